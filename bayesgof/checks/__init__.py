@@ -1,0 +1,1 @@
+"""One file per check: a fit in, a frozen result out."""

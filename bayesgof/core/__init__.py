@@ -1,0 +1,1 @@
+"""Array kernels: risk sets, piecewise functions, multipliers and envelopes."""

@@ -1,0 +1,1 @@
+"""Samplers, the Newton solver, convergence checks and replicate loops."""

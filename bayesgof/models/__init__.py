@@ -1,0 +1,1 @@
+"""The models, and the protocol through which checks see them."""

@@ -1,0 +1,1 @@
+"""Arrays and tidy frames in, matplotlib axes out."""

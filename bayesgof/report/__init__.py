@@ -1,0 +1,1 @@
+"""Every check that applies, read together and written up."""
