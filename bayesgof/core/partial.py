@@ -1,0 +1,188 @@
+"""The partial likelihood of Cox, and of Fine and Gray when rows have competing events."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from bayesgof.core.estimators import CensoringCurve
+from bayesgof.core.rows import Array, Rows, standardise, sum_by, sum_runs
+from bayesgof.core.spans import Exposure, Spans, lane_openings, search_lanes
+
+
+class RiskSets:
+    """Who is at risk at each distinct event time of each stratum (a *slot*).
+
+    `ended` lists the event rows in slot order, `slot` gives each one's slot and `first` each slot's first.
+    """
+
+    def __init__(self, rows: Rows) -> None:
+        ended = np.flatnonzero(rows.event)
+        self.ended = ended[np.lexsort((rows.stop[ended], rows.stratum[ended]))]
+        times, strata = rows.stop[self.ended], rows.stratum[self.ended]
+        fresh = np.append(True, (times[1:] != times[:-1]) | (strata[1:] != strata[:-1]))
+        self.first, self.slot = np.flatnonzero(fresh), np.cumsum(fresh) - 1
+        self.times, self.stratum = times[fresh], strata[fresh]
+        self.edges = np.searchsorted(self.stratum, np.arange(rows.stratum.max() + 2))
+        self.events = self.sum_events(rows.weight[self.ended])
+
+        opens, size = lane_openings(self.edges), len(self.times)
+        high = search_lanes(self.times, self.edges, rows.stratum, rows.stop, inclusive=True)
+        low = self.edges[rows.stratum]
+        if rows.has_entry:
+            low = search_lanes(self.times, self.edges, rows.stratum, rows.start, inclusive=True)
+        zero = np.zeros(len(rows))
+        parts = [Spans(np.arange(len(rows)), low, high, zero, zero, zero + 1, np.ones(size), opens)]
+        self.curve = CensoringCurve(rows) if rows.competing.any() else None
+        if self.curve is not None:
+            own = np.flatnonzero(rows.competing)
+            end, factor = self.edges[rows.stratum[own] + 1], 1 / self.curve.before(rows.stop[own])
+            parts.append(Spans(own, high[own], end, zero[own], zero[own], factor, self.curve.before(self.times), opens))
+        self.exposure = Exposure(tuple(parts), len(rows))
+
+    def sum_events(self, values: Array) -> Array:
+        """Sum values of the event rows (in the order of `ended`) within slots."""
+        return sum_runs(values, self.first)
+
+
+class PartialLikelihood:
+    """The partial likelihood as a function of the coefficients of the standardised columns `z`."""
+
+    def __init__(self, rows: Rows, efron: bool = False, sets: RiskSets | None = None) -> None:
+        self.rows, self.sets = rows, sets or RiskSets(rows)
+        self.z, self.centre, self.scale = standardise(rows.x, rows.weight)
+        sets = self.sets
+        tied = np.bincount(sets.slot)[sets.slot]
+        self.efron = efron and bool(tied.max() > 1)
+        # Efron: the k-th of d tied events sees k/d of the tied rows gone, and carries their mean weight.
+        self.gone = (np.arange(len(tied)) - sets.first[sets.slot]) / tied * self.efron
+        self.share = sets.events[sets.slot] / tied
+
+    def at(self, beta: Array) -> PartialState:
+        return PartialState(self, beta)
+
+    def __call__(self, beta: Array) -> tuple[float, Array, Array]:
+        """Value, gradient and information, for the Newton solver."""
+        state = self.at(beta)
+        return state.log_likelihood, state.score, state.information
+
+
+class PartialState:
+    """Everything that follows from one value of the coefficients. Arrays are on the standardised scale."""
+
+    def __init__(self, likelihood: PartialLikelihood, beta: Array) -> None:
+        self.likelihood, self.beta = likelihood, beta
+        self.rows, self.sets, self.z = rows, sets, z = likelihood.rows, likelihood.sets, likelihood.z
+        eta = z @ beta + rows.offset
+        self.shift = float(eta.max())
+        self.eta = eta - self.shift
+        self.relative_risk = np.exp(self.eta)
+        self.risk = rows.weight * self.relative_risk
+        moments = np.column_stack([self.risk, self.risk[:, None] * z])
+        totals = sets.exposure.totals(moments)
+        self.risk_total = totals[:, 0]
+        totals = totals[sets.slot]
+        if likelihood.efron:
+            totals -= likelihood.gone[:, None] * sets.sum_events(moments[sets.ended])[sets.slot]
+        self.event_total = totals[:, 0]
+        self.event_mean = totals[:, 1:] / totals[:, :1]
+        self.event_hazard = likelihood.share / self.event_total
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        ended = self.sets.ended
+        return float(self.rows.weight[ended] @ self.eta[ended] - self.likelihood.share @ np.log(self.event_total))
+
+    @cached_property
+    def hazard(self) -> Array:
+        """The baseline's jump in each slot, for a relative risk of one."""
+        return self.sets.sum_events(self.event_hazard)
+
+    @cached_property
+    def mean(self) -> Array:
+        """The risk-weighted mean of `z` in each slot."""
+        return self.sets.sum_events(self.event_mean) / np.bincount(self.sets.slot)[:, None]
+
+    @cached_property
+    def schoenfeld(self) -> Array:
+        """Unweighted Schoenfeld residuals, in the order of `sets.ended`."""
+        return self.z[self.sets.ended] - self.mean[self.sets.slot]
+
+    @cached_property
+    def score(self) -> Array:
+        return self.rows.weight[self.sets.ended] @ self.schoenfeld
+
+    def integrate(self, values: Array) -> Array:
+        """For each row, the sum of `values` (events, k) times the hazard jumps it was exposed to."""
+        sets, jumps = self.sets, self.event_hazard[:, None] * values
+        total = sets.exposure.integrate(sets.sum_events(jumps))
+        if self.likelihood.efron:
+            total[sets.ended] -= sets.sum_events(self.likelihood.gone[:, None] * jumps)[sets.slot]
+        return total
+
+    @cached_property
+    def expected(self) -> Array:
+        """Each row's cumulative intensity, unweighted."""
+        return self.relative_risk * self.integrate(np.ones((len(self.event_hazard), 1)))[:, 0]
+
+    @cached_property
+    def information(self) -> Array:
+        return self._information(self.expected * self.rows.weight, self.likelihood.share)
+
+    def weighted_information(self, g: Array) -> Array:
+        """The information with each event's term multiplied by `g` (events,)."""
+        return self._information(self.risk * self.integrate(g[:, None])[:, 0], self.likelihood.share * g)
+
+    def _information(self, by_row: Array, by_event: Array) -> Array:
+        return (self.z.T * by_row) @ self.z - (self.event_mean.T * by_event) @ self.event_mean
+
+    def score_residuals(self, g: Array | None = None) -> Array:
+        """Unweighted score residuals (rows, p), with each event's term multiplied by `g` if given."""
+        g = np.ones((len(self.event_hazard), 1)) if g is None else g[:, None]
+        sums = self.integrate(np.column_stack([g, g * self.event_mean]))
+        residuals = self.relative_risk[:, None] * (sums[:, 1:] - self.z * sums[:, :1])
+        residuals[self.sets.ended] += g * self.schoenfeld
+        return residuals
+
+    @cached_property
+    def competing_drift(self) -> Array:
+        """In each slot, the compensator of the score that is owed to rows kept on after a competing event."""
+        tail = Exposure(self.sets.exposure.parts[1:], len(self.rows))
+        totals = tail.totals(np.column_stack([self.risk, self.risk[:, None] * self.z]))
+        return self.hazard[:, None] * (totals[:, 1:] - self.mean * totals[:, :1])
+
+    def censoring_influence(self, compensated: bool = True) -> Array:
+        """How each row moves the score (rows, p) through the estimated censoring weights (Fine and Gray's psi)."""
+        curve, rows, sets = self.sets.curve, self.rows, self.sets
+        if curve is None or not len(curve.times):
+            return np.zeros_like(self.z)
+        # q(u) sums over rows that left before u and slots from u on: all slots from u on, less the part of the
+        # rows that left at u or later, whose slots all lie after u.
+        tail = Exposure(sets.exposure.parts[1:], len(rows))
+        sums = tail.integrate(self.hazard[:, None] * np.column_stack([np.ones(len(self.hazard)), self.mean]))
+        by_row = self.risk[:, None] * (self.z * sums[:, :1] - sums[:, 1:])
+        passed = np.searchsorted(curve.times, rows.stop, side="right")
+        size = len(curve.times) + 1
+        steps = sum_by(np.searchsorted(curve.times, sets.times, side="right"), self.competing_drift, size)
+        steps -= sum_by(passed, by_row, size)
+        jump = np.cumsum(steps[::-1], axis=0)[::-1][1:] / curve.at_risk[:, None]
+        zero = np.zeros((1, jump.shape[1]))
+        influence = np.vstack([zero, jump])[passed] * curve.censored[:, None]
+        if compensated:
+            influence -= np.cumsum(np.vstack([zero, jump * (curve.counts / curve.at_risk)[:, None]]), axis=0)[passed]
+        return influence
+
+    def subject_scores(self, copies: Array, g: Array | None = None) -> Array:
+        """Independent terms (subjects, p) whose squares add up to the sandwich variance of the score."""
+        by_row = self.rows.weight[:, None] * self.score_residuals(g) + self.censoring_influence()
+        return self.rows.by_subject(by_row) / np.sqrt(copies)[:, None]
+
+    @cached_property
+    def information_path(self) -> tuple[Array, Array]:
+        """The distinct event times, and the diagonal of the information gathered at each (times, p)."""
+        second = self.sets.exposure.totals(self.risk[:, None] * self.z**2) / self.risk_total[:, None]
+        times, place = np.unique(self.sets.times, return_inverse=True)
+        variance = np.maximum(second - self.mean**2, 0.0)
+        variance[variance < 1e-12 * second] = 0.0  # a risk set whose members agree carries no information
+        return times, sum_by(place, self.sets.events[:, None] * variance, len(times))

@@ -1,0 +1,98 @@
+"""Survival rows as plain arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Intervals `(start, stop]` at risk, each with fixed covariates; every array has one entry a row.
+
+    `competing` marks rows ended by another cause. `stratum` and `subject` are codes from zero.
+    `position` is the row's place in the table's frame. Without `has_entry`, rows are at risk at time zero too.
+    """
+
+    start: Array
+    stop: Array
+    event: Array
+    competing: Array
+    x: Array
+    offset: Array
+    weight: Array
+    stratum: Array
+    subject: Array
+    position: Array
+    has_entry: bool
+
+    def __len__(self) -> int:
+        return len(self.stop)
+
+    def take(self, which: Array | slice) -> Rows:
+        """Some of the rows. Codes keep their meaning."""
+        return replace(self, **{name: getattr(self, name)[which] for name in ARRAY_FIELDS})
+
+    @cached_property
+    def n_subjects(self) -> int:
+        return int(self.subject.max()) + 1
+
+    def by_subject(self, values: Array) -> Array:
+        """Sum `values` (rows, ...) over each subject's rows, giving (subjects, ...)."""
+        return sum_by(self.subject, values, self.n_subjects)
+
+    def chunks(self, size: int) -> Iterator[tuple[Array, Array]]:
+        """Yield about `size` row numbers at a time, whole subjects together, and where each subject begins."""
+        order = np.argsort(self.subject, kind="stable")
+        first = np.flatnonzero(np.diff(self.subject[order], prepend=-1))
+        marks = np.unique(np.searchsorted(first, np.arange(0, len(self), max(size, 1)), side="right") - 1)
+        edges = np.append(first, len(self))
+        for low, high in zip(marks, [*marks[1:], len(first)], strict=True):
+            yield order[edges[low] : edges[high]], first[low:high] - first[low]
+
+
+ARRAY_FIELDS = tuple(field.name for field in fields(Rows) if field.name != "has_entry")
+
+
+def sum_by(codes: Array, values: Array, size: int) -> Array:
+    """Sum `values` (n, ...) within `codes` (n,), giving (size, ...)."""
+    if values.ndim == 1:
+        return np.bincount(codes, values, size).astype(float, copy=False)
+    columns = values.reshape(len(values), int(np.prod(values.shape[1:])))
+    total = np.empty((size, columns.shape[1]))
+    for j in range(columns.shape[1]):
+        total[:, j] = np.bincount(codes, columns[:, j], size)
+    return total.reshape(size, *values.shape[1:])
+
+
+def sum_runs(values: Array, first: Array) -> Array:
+    """Sum the runs of `values` that begin at `first`, along the first axis."""
+    return values if len(first) == len(values) else np.add.reduceat(values, first, axis=0)
+
+
+def batches(total: int, cells_each: int, budget: int = 2_000_000) -> Iterator[slice]:
+    """Slices over `total` items, each few enough that their working arrays hold about `budget` numbers."""
+    step = max(1, budget // max(cells_each, 1))
+    return (slice(low, min(low + step, total)) for low in range(0, total, step))
+
+
+def standardise(x: Array, weight: Array) -> tuple[Array, Array, Array]:
+    """Centre and scale the columns of `x`; return them with the centres and scales."""
+    share = weight / weight.sum()
+    centre = share @ x
+    centred = x - centre
+    # Dividing by the largest value first keeps the squares of huge or tiny columns in range.
+    largest = np.abs(centred).max(axis=0, initial=0.0)
+    largest[largest == 0] = 1.0
+    centred /= largest
+    spread = np.sqrt(share @ centred**2)
+    spread[spread == 0] = 1.0
+    centred /= spread
+    return centred, centre, spread * largest

@@ -1,0 +1,66 @@
+"""A damped Newton solver for small, smooth maximisation problems on a unit scale."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesgof.core.rows import Array
+from bayesgof.errors import FitError
+
+Objective = Callable[[Array], tuple[float, Array, Array]]
+
+
+class Optimum(NamedTuple):
+    """`runaway` marks parameters that were still moving when the objective had stopped rising."""
+
+    x: Array
+    value: float
+    information: Array
+    converged: bool
+    runaway: Array
+
+
+def maximise(objective: Objective, start: Array, tolerance: float = 1e-10, most: int = 100) -> Optimum:
+    """Maximise an objective that returns its value, gradient and negative Hessian."""
+    with np.errstate(all="ignore"):
+        x, (value, gradient, information) = start, objective(start)
+        if not np.isfinite(value + gradient.sum() + information.sum()):
+            raise FitError("the likelihood is not finite at the starting values; look for extreme times or offsets")
+        step, gain = np.zeros(len(x)), 0.0
+        for _ in range(most):
+            step = _ascent(information, gradient)
+            gain = float(gradient @ step)
+            if gain < tolerance:
+                break
+            # The slack lets the last steps through when the objective is too large to show their gain.
+            size, slack = min(1.0, 3.0 / np.abs(step).max()), 1e-13 * abs(value)
+            for _ in range(30):
+                trial = objective(x + size * step)
+                if np.isfinite(trial[0] + trial[1].sum() + trial[2].sum()) and trial[0] >= value - slack:
+                    break
+                size /= 2
+            else:
+                break
+            x, (value, gradient, information) = x + size * step, trial
+    runaway = np.abs(step) > 1e-2
+    if gain < tolerance and not runaway.any():
+        x = x + step  # convergence is quadratic, so this last step doubles the correct digits
+    return Optimum(x, value, information, gain < max(tolerance, 1e-5), runaway)
+
+
+def _ascent(information: Array, gradient: Array) -> Array:
+    """Newton's step, with any wrongly curved direction turned uphill."""
+    if not len(gradient):
+        return gradient
+    values, vectors = np.linalg.eigh(information)
+    size = np.abs(values)
+    return vectors @ (gradient @ vectors / np.maximum(size, 1e-15 * size.max() + 1e-14))
+
+
+def invert(information: Array) -> Array:
+    """The inverse of an information matrix; a direction with no information gets a huge variance."""
+    if not len(information):
+        return information
+    values, vectors = np.linalg.eigh(information)
+    return (vectors / np.maximum(values, 1e-15 * np.abs(values).max() + 1e-14)) @ vectors.T
