@@ -1,0 +1,64 @@
+"""What the caller asked for, and the checks that every format shares."""
+
+import importlib
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import ModuleType
+
+from bayesgof import limits
+from bayesgof.errors import BayesgofError, FileFormatError
+
+
+@dataclass(frozen=True)
+class Request:
+    """The file's name as messages give it, the columns needed and the decimal mark, if stated."""
+
+    source: str
+    columns: tuple[str, ...] | None
+    decimal: str | None
+
+    def needs(self, name: str) -> bool:
+        """Say whether a fault in this column is an error."""
+        return self.columns is None or name in self.columns
+
+    def enforce_bytes(self, size: int, what: str = "bytes") -> None:
+        """Refuse a file that is too large."""
+        limits.enforce(f"{what} in {self.source}", size, limits.FILE_BYTES, "save only the columns needed")
+
+    def enforce_rows(self, rows: int) -> None:
+        """Refuse a table that is too long."""
+        limits.enforce(f"rows in {self.source}", rows, limits.ROWS, "save a subset of the rows")
+
+    def reader(self, module: str, extra: str) -> ModuleType:
+        """Import an optional reader."""
+        try:
+            return importlib.import_module(module)
+        except ImportError as error:
+            package = module.partition(".")[0]
+            raise FileFormatError(
+                f"reading {self.source} needs {package}; install it with: pip install 'bayesgof[{extra}]'"
+            ) from error
+
+    @contextmanager
+    def parsing(self, kind: str) -> Iterator[None]:
+        """Turn a library's failure, which for a damaged file can be of any class, into one line."""
+        try:
+            with warnings.catch_warnings():
+                # openpyxl remarks on styles and extensions that it skips; none of them holds data.
+                warnings.filterwarnings("ignore", module="openpyxl")
+                yield
+        except (BayesgofError, MemoryError):
+            raise
+        except Exception as error:
+            cause = " ".join(str(error).split())[:120] or type(error).__name__
+            raise FileFormatError(
+                f"{self.source} cannot be read as {kind} ({cause}); save it again"
+            ) from error
+
+
+def quoted(cell: object) -> str:
+    """Show a cell on one short line."""
+    text = str(cell)
+    return repr(text if len(text) <= 40 else text[:37] + "...")
