@@ -16,7 +16,9 @@ class LifeTable(NamedTuple):
 
     @property
     def hazard(self) -> Array:
-        return np.minimum(np.divide(self.events, self.at_risk, out=np.zeros(len(self.times)), where=self.at_risk > 0), 1)
+        return np.minimum(
+            np.divide(self.events, self.at_risk, out=np.zeros(len(self.times)), where=self.at_risk > 0), 1
+        )
 
     @property
     def survival(self) -> Array:
@@ -66,4 +68,6 @@ class CensoringCurve:
     def integral(self, times: Array) -> Array:
         """The integral of G from zero."""
         knots = np.concatenate([[0.0], self.times, [self.end]])
-        return np.interp(times, knots, np.append(0.0, np.cumsum(np.diff(knots) * np.append(1.0, self.survival))))
+        return np.interp(
+            times, knots, np.append(0.0, np.cumsum(np.diff(knots) * np.append(1.0, self.survival)))
+        )

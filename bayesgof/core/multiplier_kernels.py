@@ -112,9 +112,26 @@ def score_statistics(plan: Plan, blocks: Array, cvm: Array, ad: Array, record: A
     The sweep runs back in time, so that risk sets mostly grow, from the end, where the process is zero.
     """
     risk, z, unit, amplitude, exit_step = plan.risk, plan.z, plan.unit, plan.amplitude, plan.exit_step
-    by_time, times_at, lanes, hazard, mean, drift = plan.by_time, plan.times_at, plan.lane, plan.hazard, plan.mean, plan.drift
-    entering_at, leaving, leaving_at, slot_step = plan.entering_at, plan.leaving, plan.leaving_at, plan.slot_step
-    events_at, event_unit, event_amplitude, residual = plan.events_at, plan.event_unit, plan.event_amplitude, plan.event_residual
+    by_time, times_at, lanes, hazard, mean, drift = (
+        plan.by_time,
+        plan.times_at,
+        plan.lane,
+        plan.hazard,
+        plan.mean,
+        plan.drift,
+    )
+    entering_at, leaving, leaving_at, slot_step = (
+        plan.entering_at,
+        plan.leaving,
+        plan.leaving_at,
+        plan.slot_step,
+    )
+    events_at, event_unit, event_amplitude, residual = (
+        plan.events_at,
+        plan.event_unit,
+        plan.event_amplitude,
+        plan.event_residual,
+    )
     p = z.shape[1]
     result, rate = np.zeros((len(blocks), 3, p, BLOCK)), np.empty(BLOCK)
     for block in range(len(blocks)):
@@ -171,7 +188,14 @@ def _compensate(plan: Plan, xi: Array, fitted: bool, rates: Array, baseline: Arr
     Without `fitted`, nothing is allowed for estimation: the result describes the raw martingales.
     """
     risk, z, unit, amplitude, exit_step = plan.risk, plan.z, plan.unit, plan.amplitude, plan.exit_step
-    low, high, opens, hazard, twin, slot_step = plan.low, plan.high, plan.opens, plan.hazard, plan.twin, plan.slot_step
+    low, high, opens, hazard, twin, slot_step = (
+        plan.low,
+        plan.high,
+        plan.opens,
+        plan.hazard,
+        plan.twin,
+        plan.slot_step,
+    )
     events_at, event_unit, event_amplitude = plan.events_at, plan.event_unit, plan.event_amplitude
     slot_risk, share = plan.slot_risk, plan.share
     theta, censoring = _perturb(plan, xi)
@@ -217,12 +241,21 @@ def _compensate(plan: Plan, xi: Array, fitted: bool, rates: Array, baseline: Arr
 
 
 @_compile
-def ordered_statistics(plan: Plan, blocks: Array, order: Array, record: Array, starts: Array, paths: Array) -> Array:
+def ordered_statistics(
+    plan: Plan, blocks: Array, order: Array, record: Array, starts: Array, paths: Array
+) -> Array:
     """Suprema (blocks, processes, block) of residuals summed along each run `order[starts[q]:starts[q + 1]]`.
 
     `record` is -2 inside a run of tied values, -1 at its end, or else the place in `paths` to keep the sum.
     """
-    row, low, high, risk, opens, cumulative = plan.row, plan.low, plan.high, plan.risk, plan.opens, plan.cumulative
+    row, low, high, risk, opens, cumulative = (
+        plan.row,
+        plan.low,
+        plan.high,
+        plan.risk,
+        plan.opens,
+        plan.cumulative,
+    )
     event_row, event_unit, event_amplitude = plan.event_row, plan.event_unit, plan.event_amplitude
     rates, baseline = np.empty((len(row), BLOCK)), np.empty((len(cumulative), BLOCK))
     residual = np.empty((max(order.max(), row.max()) + 1, BLOCK))
@@ -238,7 +271,9 @@ def ordered_statistics(plan: Plan, blocks: Array, order: Array, record: Array, s
             late = 0.0 if opens[first] else 1.0
             exposure = cumulative[last] - late * cumulative[first - 1]
             for b in range(BLOCK):
-                residual[i, b] -= exposure * rates[s, b] + r * (baseline[last, b] - late * baseline[first - 1, b])
+                residual[i, b] -= exposure * rates[s, b] + r * (
+                    baseline[last, b] - late * baseline[first - 1, b]
+                )
         for e in range(len(event_row)):
             i, u, amount = event_row[e], event_unit[e], event_amplitude[e]
             for b in range(BLOCK):
@@ -268,7 +303,14 @@ def grid_processes(
 
     `groups` is (groupings, rows) and `cell[j]` is the first grid time that includes slot j.
     """
-    row, low, high, risk, opens, cumulative = plan.row, plan.low, plan.high, plan.risk, plan.opens, plan.cumulative
+    row, low, high, risk, opens, cumulative = (
+        plan.row,
+        plan.low,
+        plan.high,
+        plan.risk,
+        plan.opens,
+        plan.cumulative,
+    )
     event_row, event_unit, event_amplitude = plan.event_row, plan.event_unit, plan.event_amplitude
     events_at, entering_at = plan.events_at, plan.entering_at
     rates, baseline = np.empty((len(row), BLOCK)), np.empty((len(cumulative), BLOCK))
@@ -300,7 +342,9 @@ def grid_processes(
                         steps[g, end, b] -= level * rates[s, b] + r * baseline[j, b]
                     if not opens[first]:
                         for b in range(BLOCK):
-                            steps[g, begin, b] += cumulative[first - 1] * rates[s, b] + r * baseline[first - 1, b]
+                            steps[g, begin, b] += (
+                                cumulative[first - 1] * rates[s, b] + r * baseline[first - 1, b]
+                            )
                 if opens[j + 1]:
                     latest = opened
                     for t in range(cell[opened], end):
@@ -308,7 +352,9 @@ def grid_processes(
                             latest += 1
                         for g in range(n_groups):
                             for b in range(BLOCK):
-                                out[g, t, b] -= cumulative[latest] * at_risk[g, t, b] + plain[g, t] * baseline[latest, b]
+                                out[g, t, b] -= (
+                                    cumulative[latest] * at_risk[g, t, b] + plain[g, t] * baseline[latest, b]
+                                )
                                 at_risk[g, t + 1, b] += at_risk[g, t, b]
                                 at_risk[g, t, b] = 0.0
                             plain[g, t + 1] += plain[g, t]

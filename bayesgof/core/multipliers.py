@@ -28,7 +28,9 @@ class Task(NamedTuple):
         """(blocks, units, block) standard normal deviates, on a grid of 65,536 quantiles."""
         out = np.empty((self.n_blocks, self.n_units, BLOCK), dtype=np.float32)
         stream = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=(self.first,)))
-        kernels.look_up(stream.random_raw(out.size // 4).view(np.uint16), _normal_quantiles(), out.reshape(-1))
+        kernels.look_up(
+            stream.random_raw(out.size // 4).view(np.uint16), _normal_quantiles(), out.reshape(-1)
+        )
         return out
 
 
@@ -48,8 +50,9 @@ class Engine:
     """
 
     def __init__(self, state: PartialState, inverse: Array, copies: Array, kind: str) -> None:
-        self.state = state
+        self.state, self._inverse = state, inverse
         rows, sets, liu = state.rows, state.sets, kind == "liu"
+        self._plain = not liu and sets.curve is None and bool((copies == 1).all())
         curve = None if kind == "observed" else sets.curve
         root = np.ones(len(rows)) if kind == "observed" else np.sqrt(copies)[rows.subject]
         if liu or curve is not None:
@@ -113,6 +116,12 @@ class Engine:
             censoring_step=step, censoring_jump=jump, censoring_rate=rate,
         )  # fmt: skip
 
+    def observed(self) -> "Engine":
+        """The engine whose multipliers of one give the data's own processes."""
+        if self._plain:
+            return self
+        return Engine(self.state, self._inverse, np.ones(self.state.rows.n_subjects), "observed")
+
     def tasks(self, n_resamples: int, seed: int) -> Iterator[Task]:
         """Split the resamples into pieces of a few milliseconds or one block, whichever is more."""
         for some in batches(-(-n_resamples // BLOCK), max(len(self.unit), 1000) * BLOCK, budget=1_100_000):
@@ -124,7 +133,9 @@ class Engine:
     def grid(self, xi: Array, groups: Array, grid: Array, fitted: bool = True) -> Array:
         """Residuals within `groups` (groupings, rows) up to each grid time: (resamples, groupings, groups, times)."""
         cell = np.searchsorted(grid, self.slot_times)
-        sums = kernels.grid_processes(self.plan, xi, np.array(groups), int(groups.max()) + 1, cell, len(grid), fitted)
+        sums = kernels.grid_processes(
+            self.plan, xi, np.array(groups), int(groups.max()) + 1, cell, len(grid), fitted
+        )
         return _unblock(sums[:, :, :, :-1])
 
 

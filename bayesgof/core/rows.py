@@ -36,6 +36,10 @@ class Rows:
     def __len__(self) -> int:
         return len(self.stop)
 
+    def freeze(self) -> None:
+        for name in ARRAY_FIELDS:
+            getattr(self, name).flags.writeable = False
+
     def take(self, which: Array | slice) -> Rows:
         """Some of the rows. Codes keep their meaning."""
         return replace(self, **{name: getattr(self, name)[which] for name in ARRAY_FIELDS})

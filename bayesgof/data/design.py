@@ -94,7 +94,9 @@ class Design:
             if atom.function() not in FACTORS and not isinstance(values, pd.Categorical):
                 _refuse_stray_words(label, codes, present, frame.index)
             if len(present) < 2:
-                raise DataError(f"{label} is constant (always {present[0]!r}), so it has no effect; remove it")
+                raise DataError(
+                    f"{label} is constant (always {present[0]!r}), so it has no effect; remove it"
+                )
             if len(present) > min(limits.DESIGN_COLUMNS, max(30, len(frame) / 2)):
                 raise LimitError(
                     f"{label} has {len(present):,} levels in {len(frame):,} rows, past the limit for a factor; "
@@ -106,7 +108,9 @@ class Design:
         unseen = [level for level in present if level not in place]
         if unseen:
             raise DataError(f"{label} has new levels ({some(unseen)}); the fit knows {some(list(place), 8)}")
-        return pd.Categorical.from_codes(np.array([place[level] for level in present])[codes], range(len(place)))
+        return pd.Categorical.from_codes(
+            np.array([place[level] for level in present])[codes], range(len(place))
+        )
 
     def _translate(self, text: str) -> str:
         """Put the user's words back into one of formulaic's names or messages."""
@@ -195,12 +199,17 @@ def _spline_call(key: str, atom: Expression, frame: pd.DataFrame, values: Array)
     if kind == "ns":  # R's natural spline: knots at quantiles of the rows, not of the distinct values
         kind = "cr"
         if "knots" not in options:
-            options["knots"] = np.quantile(values, np.linspace(0, 1, int(options.pop("df", 1)) + 1)[1:-1]).tolist()
+            options["knots"] = np.quantile(
+                values, np.linspace(0, 1, int(options.pop("df", 1)) + 1)[1:-1]
+            ).tolist()
     if kind in ("cr", "cc"):
         options["constraints"] = "center"  # the baseline hazard holds the constant
     if kind == "bs":
         options["extrapolation"] = "extend"
-    return f"{kind}({', '.join([key, *(f'{name}={value!r}' for name, value in options.items())])})", width or 3
+    return (
+        f"{kind}({', '.join([key, *(f'{name}={value!r}' for name, value in options.items())])})",
+        width or 3,
+    )
 
 
 def _refuse_stray_words(label: str, codes: Array, levels: list[Any], index: pd.Index) -> None:

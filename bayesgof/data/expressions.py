@@ -27,8 +27,8 @@ NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TOKEN = re.compile(rf"{STRING}|`[^`]+`|{NUMBER}|{NAME}|%in%|%%|&&|\|\||!=|\S")
 _SPELLING = {
     **{word: word for word in ("and", "or", "not", "in", "True", "False")},
-    **{"TRUE": "True", "FALSE": "False", "^": "**", "%%": "%", "%in%": " in "},
-    **{"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ", "~": " not "},
+    "TRUE": "True", "FALSE": "False", "^": "**", "%%": "%", "%in%": " in ",
+    "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ", "~": " not ",
 }
 _OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
@@ -102,7 +102,9 @@ class Expression:
     def function(self, node: ast.AST | None = None) -> str | None:
         """The name of the function that `node` (by default the whole expression) calls, if it is a call."""
         node = node or self.node
-        return self._name(node.func) if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+        return (
+            self._name(node.func) if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+        )
 
     def _name(self, node: ast.Name) -> str:
         if not re.fullmatch(r"_\d+", node.id):
@@ -179,10 +181,14 @@ class Expression:
                 left, right = (np.asarray(self._evaluate(part, frame)) for part in (node.left, node.right))
                 if isinstance(node.op, ast.Sub) and left.dtype.kind == right.dtype.kind == "M":
                     return (left - right) / np.timedelta64(1, "D")
-                return _OPERATORS[type(node.op)](self._numeric(left, node.left), self._numeric(right, node.right))
+                return _OPERATORS[type(node.op)](
+                    self._numeric(left, node.left), self._numeric(right, node.right)
+                )
             case ast.Compare() if all(type(op) in _OPERATORS for op in node.ops):
                 sides = [_comparable(self._evaluate(part, frame)) for part in (node.left, *node.comparators)]
-                tests = [_OPERATORS[type(op)](*pair) for op, pair in zip(node.ops, pairwise(sides), strict=True)]
+                tests = [
+                    _OPERATORS[type(op)](*pair) for op, pair in zip(node.ops, pairwise(sides), strict=True)
+                ]
                 return np.asarray(reduce(np.logical_and, tests))
             case ast.Call(func=ast.Attribute(attr="isin", value=owner), args=[options], keywords=[]):
                 return _OPERATORS[ast.In](self._evaluate(owner, frame), self._evaluate(options, frame))
@@ -205,7 +211,9 @@ class Expression:
             case "I", [arg]:
                 return self._evaluate(arg, frame)
             case "ifelse" | "where", [test, yes, no]:
-                return np.where(self._number(test, frame) != 0, self._evaluate(yes, frame), self._evaluate(no, frame))
+                return np.where(
+                    self._number(test, frame) != 0, self._evaluate(yes, frame), self._evaluate(no, frame)
+                )
             case "center" | "scale", [arg]:
                 centred = self._number(arg, frame) - self._summary("mean", arg, frame)
                 return centred / self._summary("sd", arg, frame) if name == "scale" else centred
@@ -216,7 +224,9 @@ class Expression:
                 bad = np.broadcast_to(values <= _LOGARITHMS[name], len(frame))
                 if bad.any():
                     inner, where = self.source(arg), name_rows(frame.index, bad, "non-positive value")
-                    raise DataError(f"{name}({inner}) meets {where}; shift it, as in log({inner} + 1), or use sqrt")
+                    raise DataError(
+                        f"{name}({inner}) meets {where}; shift it, as in log({inner} + 1), or use sqrt"
+                    )
                 return _NUMERIC[name](values)
             case _ if name in _NUMERIC and (name not in _UNARY or len(args) == 1):
                 return _NUMERIC[name](*(self._number(arg, frame) for arg in args))

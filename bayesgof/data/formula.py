@@ -45,7 +45,9 @@ class SurvivalFormula:
             parsed = formulaic.Formula(self._placeholders(right))
             terms = [tuple(factor.expr for factor in term.factors) for term in parsed]  # type: ignore[attr-defined]
         except (FormulaicError, SyntaxError, TypeError, AttributeError):
-            raise FormulaError(f"cannot read the terms {right.strip()!r}; check operators and brackets") from None
+            raise FormulaError(
+                f"cannot read the terms {right.strip()!r}; check operators and brackets"
+            ) from None
         self.has_intercept = ("1",) in terms
         terms = [term for term in terms if term != ("1",)]
         if any(key not in self.atoms for term in terms for key in term):
@@ -95,6 +97,10 @@ class SurvivalFormula:
         """An atom as the user wrote it, without backticks round a plain column."""
         atom = self.atoms[key]
         return atom.columns()[0] if isinstance(atom.node, ast.Name) else atom.text
+
+    @property
+    def strata_text(self) -> str:
+        return " + ".join(sorted(self.label(key) for key in self.strata))
 
     @property
     def covariate_columns(self) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import limits
-from bayesgof.core.rows import ARRAY_FIELDS, Array, Rows
+from bayesgof.core.rows import Array, Rows
 from bayesgof.data.columns import as_frame, as_values, column_of, missing_in, name_rows, some
 from bayesgof.data.design import Design, require_full_rank
 from bayesgof.data.formula import SurvivalFormula
@@ -75,6 +75,10 @@ class SurvivalTable:
             raise FormulaError(f"{self.formula!r} no longer gives the saved design; fit the model again")
         return design
 
+    def require_intercept(self) -> None:
+        if not self.design.formula.has_intercept:
+            raise FormulaError(f"this model needs its intercept; remove the - 1 or + 0 from {self.formula!r}")
+
     def new_rows(self, frame: pd.DataFrame) -> Rows:
         """Rows that carry the covariates of new data, with no follow-up."""
         design = self.design
@@ -83,7 +87,9 @@ class SurvivalTable:
         codes, labels = design.strata(frame)
         known = {label: code for code, label in enumerate(self.strata)}
         if unseen := [label for label in labels if label not in known]:
-            raise DataError(f"the fit has no baseline for {some(unseen)}; its strata are {some(self.strata, 8)}")
+            raise DataError(
+                f"the fit has no baseline for {some(unseen)}; its strata are {some(self.strata, 8)}"
+            )
         stratum = np.array([known[label] for label in labels])[codes]
         return blank_rows(design.matrix(frame), design.offset(frame), stratum)
 
@@ -95,7 +101,12 @@ def blank_rows(x: Array, offset: Array, stratum: Array) -> Rows:
 
 
 def build_table(
-    formula: str, data: Any, *, weights: Any = None, subject: Any = None, causes: tuple[Any, Any] | None = None
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    subject: Any = None,
+    causes: tuple[Any, Any] | None = None,
 ) -> SurvivalTable:
     """Validate `data` against `formula`. `causes` is the cause of interest and the code for censoring."""
     parsed, given = SurvivalFormula(formula), as_frame(data)
@@ -110,7 +121,10 @@ def build_table(
         counts = ", ".join(f"{name}: {where.sum():,}" for name, where in missing.items())
         if not len(kept):
             raise DataError(f"every row has a missing value ({counts}); leave out the emptiest columns")
-        warn(f"dropped {len(given) - len(kept):,} of {len(given):,} rows with missing values ({counts})", DroppedRowsWarning)
+        warn(
+            f"dropped {len(given) - len(kept):,} of {len(given):,} rows with missing values ({counts})",
+            DroppedRowsWarning,
+        )
     frame = given.take(kept)
 
     start, stop = read_times(parsed, frame)
@@ -144,10 +158,19 @@ def build_table(
     limits.enforce("baseline strata", len(strata), limits.BASELINE_STRATA, "group them")
     require_full_rank(x, design.names, stratum)
     rows = Rows(
-        start, stop, event, competing, x, design.offset(frame), weight, stratum, codes, np.arange(len(x)), has_entry
+        start,
+        stop,
+        event,
+        competing,
+        x,
+        design.offset(frame),
+        weight,
+        stratum,
+        codes,
+        np.arange(len(x)),
+        has_entry,
     )
-    for name in ARRAY_FIELDS:
-        getattr(rows, name).flags.writeable = False
+    rows.freeze()
     entry = parsed.response.columns(parsed.arguments[0]) if has_entry else []
     outcome = [name for name in parsed.response.columns() if name not in (*entry, *parsed.covariate_columns)]
     return SurvivalTable(

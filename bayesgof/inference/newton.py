@@ -26,7 +26,9 @@ def maximise(objective: Objective, start: Array, tolerance: float = 1e-10, most:
     with np.errstate(all="ignore"):
         x, (value, gradient, information) = start, objective(start)
         if not np.isfinite(value + gradient.sum() + information.sum()):
-            raise FitError("the likelihood is not finite at the starting values; look for extreme times or offsets")
+            raise FitError(
+                "the likelihood is not finite at the starting values; look for extreme times or offsets"
+            )
         step, gain = np.zeros(len(x)), 0.0
         for _ in range(most):
             step = _ascent(information, gradient)
@@ -44,7 +46,7 @@ def maximise(objective: Objective, start: Array, tolerance: float = 1e-10, most:
                 break
             x, (value, gradient, information) = x + size * step, trial
     runaway = np.abs(step) > 1e-2
-    if gain < tolerance and not runaway.any():
+    if gain < tolerance and np.abs(step).max(initial=0.0) < max(1e-2, 10 * tolerance):
         x = x + step  # convergence is quadratic, so this last step doubles the correct digits
     return Optimum(x, value, information, gain < max(tolerance, 1e-5), runaway)
 

@@ -47,19 +47,41 @@ class Sampling:
 
     @classmethod
     def checked(
-        cls, sampler: str, draws: int, tune: int, chains: int, target_accept: float, random_seed: Seed,
-        n_jobs: int | None, progressbar: bool, samplers: tuple[str, ...] = ("auto", "nuts", "metropolis"),
-    ) -> "Sampling":  # fmt: skip
-        draws, chains = limits.count("draws", draws, 10, limits.DRAWS), limits.count("chains", chains, 1, 1000)
+        cls,
+        sampler: str,
+        draws: int,
+        tune: int,
+        chains: int,
+        target_accept: float,
+        random_seed: Seed,
+        n_jobs: int | None,
+        progressbar: bool,
+        samplers: tuple[str, ...] = ("auto", "nuts", "metropolis"),
+    ) -> "Sampling":
+        draws, chains = (
+            limits.count("draws", draws, 10, limits.DRAWS),
+            limits.count("chains", chains, 1, 1000),
+        )
         limits.enforce("draws x chains", draws * chains, limits.DRAWS, "ask for fewer")
         return cls(
-            limits.choice("sampler", sampler, samplers), draws, limits.count("tune", tune, 10, limits.DRAWS), chains,
-            limits.probability("target_accept", target_accept), resolve_seed(random_seed), n_jobs, progressbar,
-        )  # fmt: skip
+            limits.choice("sampler", sampler, samplers),
+            draws,
+            limits.count("tune", tune, 10, limits.DRAWS),
+            chains,
+            limits.probability("target_accept", target_accept),
+            resolve_seed(random_seed),
+            n_jobs,
+            progressbar,
+        )
 
-    def settings(self, sampler: str) -> dict[str, Any]:
+    def settings(self, sampler: str, nuts_possible: bool = False) -> dict[str, Any]:
         """What a fit records of how it was sampled."""
-        return {"method": "mcmc", "sampler": sampler, "tune": self.tune, "seed": self.seed}
+        remedy = (
+            {"remedy": "raise draws, or use sampler='nuts'"}
+            if sampler == "metropolis" and nuts_possible
+            else {}
+        )
+        return {"method": "mcmc", "sampler": sampler, "tune": self.tune, "seed": self.seed} | remedy
 
     def require_room(self, n_parameters: int) -> None:
         cells = self.chains * self.draws * n_parameters

@@ -1,0 +1,54 @@
+"""What every test result has."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from bayesgof.core.envelopes import monte_carlo_error
+from bayesgof.data.display import Shown
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Shown):
+    """A test's outcome.
+
+    Attributes
+    ----------
+    table : DataFrame
+        The statistics and p-values.
+    pvalue : float
+        One overall p-value, which allows for the number of rows.
+    notes : tuple of str
+        What was assumed or could not be tested.
+    n_resamples, random_seed : int or None
+        The size and seed of the simulation, if there was one.
+    """
+
+    _title: str
+    table: pd.DataFrame
+    pvalue: float
+    notes: tuple[str, ...]
+    n_resamples: int | None
+    random_seed: int | None
+
+    @property
+    def mc_error(self) -> float:
+        """The Monte Carlo standard error of `pvalue`."""
+        return float(monte_carlo_error(self.pvalue, self.n_resamples)) if self.n_resamples else 0.0
+
+    def _parts(self) -> tuple[str, list[str], pd.DataFrame | None, list[str]]:
+        line = f"Overall p = {self.pvalue:.3g}"
+        if self.n_resamples:
+            line += f" (Monte Carlo error {self.mc_error:.2g}; {self.n_resamples:,} resamples, seed {self.random_seed})"
+        return (
+            self._title,
+            [
+                f"{line}: {'evidence' if self.pvalue <= self._level else 'no evidence'} of misfit at {self._level:.3g}"
+            ],
+            self.table,
+            list(self.notes),
+        )
+
+    @property
+    def _level(self) -> float:
+        return 0.05

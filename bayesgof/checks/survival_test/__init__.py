@@ -1,0 +1,239 @@
+"""Price and Jones's martingale survival test, calibrated by simulating and refitting."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import kolmogorov
+
+from bayesgof import limits
+from bayesgof.checks.result import Result
+from bayesgof.checks.survival_test import causes as setup
+from bayesgof.checks.survival_test.rounding import find_step, heaped, restore
+from bayesgof.checks.survival_test.study import Cause, Study, transforms
+from bayesgof.core import envelopes
+from bayesgof.core.rows import Array
+from bayesgof.core.uniformity import Ecdf
+from bayesgof.errors import FitError, ValidityWarning, warn
+from bayesgof.inference.running import Resampling, Seed, replicate, stream
+from bayesgof.models.base import Model
+from bayesgof.models.cohort import CARRIED_FORWARD, Cohort
+from bayesgof.models.fit import Fit, model_of
+from bayesgof.plots import style, uniformity
+
+STATISTICS = ("ks", "cvm", "ad")
+_FINE = 0.1  # rounding matters when one step's chance of exit passes this many times 1 / sqrt(n)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MartingaleSurvivalTest(Result):
+    """The result of `martingale_survival_test`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        For `ks`, `cvm` and `ad`: the `statistic`, its calibrated `pvalue` and `mc_error`.
+    statistic, pvalue : float
+        Those of the statistic that was chosen beforehand.
+    asymptotic_pvalue : float
+        The paper's p-value, from Kolmogorov's table. It ignores the fitting, so it is far too lenient.
+    residuals : Series
+        By subject: `1/2 - exp(-cumulative hazards)` at exit.
+    censoring_model : str
+        What stood for censoring.
+    n_failed : int
+        Replicates whose refit failed; they are left out.
+    statistic_draws : ndarray or None
+        For a Bayesian fit, the statistic at each of 200 posterior draws.
+    """
+
+    statistic: float
+    asymptotic_pvalue: float
+    residuals: pd.Series
+    censoring_model: str
+    n_failed: int
+    statistic_draws: Array | None
+    _ecdf: Ecdf
+    _reach: float
+
+    def plot(self, *, ax: Any = None) -> Array:
+        """The residuals' histogram, and their ECDF less the uniform's with a calibrated simultaneous envelope."""
+        edges = np.linspace(
+            0, self._ecdf.edges[-1], int(np.clip(np.sqrt(len(self.residuals)) / 1.5, 5, 25)) + 1
+        )
+        heights = np.append(0.0, self._ecdf.at(edges[1:]))
+        x, difference = self._ecdf.difference()
+        title = f"KS {style.p_text(self.table.loc['ks', 'pvalue'])}"
+        return uniformity.survival_residuals(
+            edges - 0.5, np.diff(heights) / np.diff(edges), x - 0.5, difference, self._reach, title, ax
+        )
+
+
+def martingale_survival_test(
+    fit: Fit,
+    *,
+    censoring: str | Fit = "auto",
+    closing: Any = "auto",
+    competing: Fit | Sequence[Fit] = (),
+    rounding: float | str | None = "auto",
+    statistic: str = "ks",
+    n_resamples: int = 999,
+    random_seed: Seed = None,
+    n_jobs: int | None = None,
+    progressbar: bool = True,
+) -> MartingaleSurvivalTest:
+    """Test whether each subject's predicted chance of lasting to its exit is uniform, as it is under a true model.
+
+    The p-value comes from simulating the whole study from the fit and refitting it. Both the data and the simulations
+    are then summarised at the same quick refit, which for a Bayesian model is its posterior mode.
+
+    Parameters
+    ----------
+    censoring : str or Fit
+        The residual needs a hazard of censoring too. `"auto"` fits a piecewise Cox model on the same terms. Or name a
+        parametric family, pass your own fit to the censorings of the same rows, or pass `"censored"` to treat
+        censored residuals as censored and test the event model alone.
+    closing : "auto", None, float, str or array
+        When follow-up would have ended by design; residuals of subjects who reach it are censored. `"auto"` finds a
+        common closing date. For staggered entry, give each subject's own as a column, expression or array.
+    competing : Fit or list of Fit
+        Fits of other causes to the same rows. Their hazards are added, so all are tested together.
+    rounding : "auto", None or float
+        The step to which times were recorded. If it is coarse, exits are drawn at random within their steps, and the
+        statistic then depends on the seed.
+    statistic : {"ks", "cvm", "ad"}
+        Which row of the table gives `.statistic` and `.pvalue`. Choose it before you look.
+    n_resamples : int
+        Simulated studies.
+    n_jobs : int, optional
+        Processes, through joblib; `joblib.parallel_config` can send them to a Dask cluster.
+
+    References
+    ----------
+    Price and Jones, A general goodness-of-fit test for survival analysis.
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> fit = bg.fit_parametric("Surv(time, status == 2) ~ 1", bg.datasets.load_lung(), family="exponential", method="mle")
+    >>> bg.martingale_survival_test(fit, n_resamples=199, random_seed=1).pvalue < 0.05
+    True
+    """
+    model, options = model_of(fit), Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
+    chosen = STATISTICS.index(limits.choice("statistic", statistic, STATISTICS))
+    study, fitted, censoring_model, notes = prepare(
+        model, censoring, closing, competing, rounding, options.seed
+    )
+    values, ended = transforms(fitted)
+    observed, ecdf = Ecdf.of(values, ended).statistics(), Ecdf.of(*transforms(study.causes))
+
+    results = replicate(
+        study.replicate, options.size, options.seed, options.n_jobs, "Refitting", options.progressbar
+    )
+    simulated = np.array([result for result in results if result is not None])
+    n_failed = options.size - len(simulated)
+    if n_failed > options.size / 2:
+        raise FitError(
+            f"{n_failed} of {options.size} refits failed, so the test cannot be calibrated; simplify the model"
+        )
+    if n_failed:
+        notes.append(f"{n_failed} of {options.size} refits failed and were left out.")
+    if n_failed > options.size / 20:
+        warn(
+            f"{n_failed} of {options.size} refits failed, which may bias the p-value; simplify the model",
+            ValidityWarning,
+        )
+    p = envelopes.pvalues(ecdf.statistics(), simulated)
+    table = pd.DataFrame(
+        {"statistic": observed, "pvalue": p, "mc_error": envelopes.monte_carlo_error(p, len(simulated))},
+        index=STATISTICS,
+    )
+    asymptotic = max(float(kolmogorov(np.sqrt(len(values)) * observed[0])), 1e-300)
+    notes.append(
+        f"The overall p-value is that of {statistic}. Kolmogorov's table, which ignores the fitting, gives {asymptotic:.3g}."
+    )
+    draws = _over_draws(model, fitted, chosen)
+    if draws is not None:
+        notes.append(
+            "Over posterior draws, the statistic's 95% interval is {:.3g} to {:.3g}.".format(
+                *envelopes.interval(draws, 0.95)
+            )
+        )
+    residuals = pd.Series(values - 0.5, index=model.table.subject_index[study.cohort.origin], name="residual")
+    return MartingaleSurvivalTest(
+        "Martingale survival test",
+        table,
+        float(p[chosen]),
+        tuple(notes),
+        len(simulated),
+        options.seed,
+        float(observed[chosen]),
+        asymptotic,
+        residuals,
+        censoring_model,
+        n_failed,
+        draws,
+        ecdf,
+        float(envelopes.critical_value(simulated[:, 0], 0.95)),
+    )
+
+
+def prepare(
+    model: Model, censoring: Any, closing: Any, competing: Any, rounding: Any, seed: int
+) -> tuple[Study, list[Cause], str, list[str]]:
+    """The study to simulate from, the causes as the user fitted them, the censoring model's name, and notes."""
+    model.require_event_times(setup.PURPOSE)
+    cohort = Cohort.of(model.table, setup.PURPOSE)
+    causes = setup.event_causes(model, cohort, competing)
+    rows, ended = causes[0].rows, np.any([cause.rows.event for cause in causes], axis=0)
+    exits, n = rows.stop[cohort.last], rows.n_subjects
+    closes, notes = setup.closing_times(model, cohort, closing, exits, ~ended[cohort.last])
+    lost = cohort.last & ~ended & (rows.stop < closes[rows.subject])
+    if isinstance(rounding, str):
+        limits.choice("rounding", rounding, ("auto",))
+    step = (
+        find_step(rows.stop[ended | lost])
+        if rounding == "auto"
+        else 0.0
+        if rounding is None
+        else limits.positive("rounding", rounding)
+    )
+    if (heap := heaped(rows.stop[ended], rows.stop[ended], step, n)) is not None:
+        warn(
+            f"events heap at {heap:.6g} more than rounding explains, which alone can fail this test; set rounding=",
+            ValidityWarning,
+        )
+    cause, name = setup.censoring_cause(model, cohort, censoring, replace(rows, event=lost), step)
+    causes += [cause] if cause else []
+    notes = [f"Censoring model: {name}.", *notes, *[CARRIED_FORWARD] * (not cohort.last.all())]
+    if any(cause.refit is None for cause in causes):
+        notes.append(
+            "An outside posterior cannot be refitted, so the p-value is simulated without refits and is conservative."
+        )
+    if step * (ended | lost).sum() / (rows.stop - rows.start).sum() * np.sqrt(n) <= _FINE:
+        notes += [f"Simulated times are rounded to steps of {step:.6g}, like the data."] * (step > 0)
+        study = Study(
+            cohort,
+            [cause.refitted(cause.rows) for cause in causes],
+            closes,
+            step,
+            float(rows.stop[ended].min()),
+        )
+        return study, causes, name, notes
+    causes, direction = restore(causes, step, closes, stream(seed, "rounding"))
+    notes.append(
+        f"Times are coarse, taken as rounded {direction} in steps of {step:.6g}; exits were drawn within their steps and the model refitted."
+    )
+    return Study(cohort, causes, closes), causes, name, notes
+
+
+def _over_draws(model: Model, causes: list[Cause], chosen: int) -> Array | None:
+    if model.posterior is None:
+        return None
+    hazard = model.draws(200)
+    swapped = (
+        [causes[0]._replace(hazard=hazard.take(slice(s, s + 1))), *causes[1:]] for s in range(hazard.size)
+    )
+    return np.array([Ecdf.of(*transforms(one)).statistics()[chosen] for one in swapped])

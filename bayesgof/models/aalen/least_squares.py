@@ -1,0 +1,148 @@
+"""Aalen's least-squares increments, plain and weighted, and the residual process that they imply."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayesgof import limits
+from bayesgof.core.partial import RiskSets
+from bayesgof.core.piecewise import Intervals
+from bayesgof.core.rows import Array, Rows, batches, sum_by
+from bayesgof.core.spans import Exposure
+from bayesgof.errors import FitError
+from bayesgof.models.marginal import Scaling
+from bayesgof.models.piecewise_hazards import AdditiveHazard
+
+_LEAST_HAZARD = 0.2  # weights treat no hazard as below this share of the mean
+
+
+def design_of(rows: Rows, scaling: Scaling) -> Array:
+    return np.column_stack([np.ones(len(rows)), scaling.z(rows)])
+
+
+def inverse_grams(
+    exposure: Exposure, design: Array, weight: Array, cells: slice = slice(None)
+) -> tuple[Array, Array]:
+    """`(X' W X)^-1` (cells, q, q) over each cell's risk set, and where it exists; it is zero elsewhere."""
+    gram = np.stack(
+        [exposure.totals(design * (weight * column)[:, None])[cells] for column in design.T], axis=1
+    )
+    values = np.linalg.eigvalsh(gram)
+    regular = values[:, 0] > 1e-10 * values[:, -1]
+    inverse = np.zeros_like(gram)
+    inverse[regular] = np.linalg.inv(gram[regular])
+    return inverse, regular
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquares:
+    """Everything is for the standardised design, and events are in the order of `sets.ended`."""
+
+    rows: Rows
+    scaling: Scaling
+    weighted: bool = False
+
+    @cached_property
+    def sets(self) -> RiskSets:
+        return RiskSets(self.rows)
+
+    @cached_property
+    def design(self) -> Array:
+        return design_of(self.rows, self.scaling)
+
+    @cached_property
+    def _solved(self) -> tuple[Array, Array]:
+        rows, sets, design = self.rows, self.sets, self.design
+        cells = len(sets.times) * design.shape[1] ** 2
+        limits.enforce(
+            "event times x design columns squared",
+            cells,
+            limits.ARRAY_CELLS,
+            "use fewer terms, or round the times",
+        )
+        intervals = Intervals.automatic(rows, 1, None if self.weighted else 1)
+        window = intervals.locate(sets.stratum, sets.times)
+        exposure = intervals.exposure(rows).totals(rows.weight)
+        steps, regular = np.zeros((len(sets.ended), design.shape[1])), np.zeros(len(sets.times), dtype=bool)
+        gathered, at_risk = np.zeros((len(intervals), design.shape[1])), sets.exposure.totals(rows.weight)
+        for k in np.unique(window):
+            # Weights come from earlier windows alone. So they are predictable, which keeps the estimate unbiased,
+            # and one pass in time order is the fixed point of iterating them.
+            slope, precision = (
+                gathered[k // 2 : k].sum(axis=0) / (exposure[k // 2 : k].sum() or 1.0),
+                np.ones(len(rows)),
+            )
+            if (mean := np.average(design @ slope, weights=rows.weight)) > 0:
+                precision = 1 / np.maximum(design @ slope / mean, _LEAST_HAZARD)
+            slots = slice(*np.searchsorted(window, [k, k + 1]))
+            inverse, regular[slots] = inverse_grams(sets.exposure, design, rows.weight * precision, slots)
+            events = slice(*np.searchsorted(sets.slot, [slots.start, slots.stop]))
+            own, slot = sets.ended[events], sets.slot[events]
+            for j in range(design.shape[1]):
+                steps[events] += (
+                    inverse[slot - slots.start, :, j]
+                    * (design[own, j] * (rows.weight * precision)[own])[:, None]
+                )
+            gathered[k] = at_risk[slot] @ steps[events]
+        return steps, regular
+
+    def require_estimable(self) -> None:
+        if not self.regular.any():
+            raise FitError("no risk set has enough distinct subjects to separate the terms; use fewer terms")
+
+    @property
+    def steps(self) -> Array:
+        """Each event's increment (events, q) of the cumulative coefficients."""
+        return self._solved[0]
+
+    @property
+    def regular(self) -> Array:
+        """The event times whose risk set has full rank; the others add nothing."""
+        return self._solved[1]
+
+    def intensity(self) -> Array:
+        return (self.sets.exposure.integrate(self.sets.sum_events(self.steps)) * self.design).sum(axis=1)
+
+    def residual_steps(self, group: Array, n_groups: int) -> tuple[Array, Array]:
+        """What each event adds (events, groups) to the expected events, and to the residual martingale."""
+        sets, expected = self.sets, np.empty((len(self.steps), n_groups))
+        for g in range(n_groups):
+            totals = sets.exposure.totals(self.design * (self.rows.weight * (group == g))[:, None])
+            expected[:, g] = (totals[sets.slot] * self.steps).sum(axis=1)
+        observed = (group[sets.ended, None] == np.arange(n_groups)) * self.rows.weight[sets.ended, None]
+        # Where too few are left to estimate anything, the model is saturated and the residual stays put.
+        expected = np.where(self.regular[sets.slot, None], expected, observed)
+        return expected, observed - expected
+
+
+def interval_count(rows: Rows) -> int:
+    """Each interval has coefficients of its own, so there are fewer than for a Cox baseline."""
+    events = int(rows.event.sum())
+    return max(1, min(round(1.5 * events ** (1 / 3)), events // (8 * (1 + rows.x.shape[1]))))
+
+
+def piecewise_fit(scaling: Scaling, intervals: Intervals | int | None, rows: Rows) -> AdditiveHazard:
+    """Least squares on intervals, with effects shrunk just enough to keep every row's hazard positive."""
+    if not isinstance(intervals, Intervals):
+        intervals = Intervals.automatic(rows, 1, intervals or interval_count(rows))
+    design, exposure, ended = design_of(rows, scaling), intervals.exposure(rows), rows.event
+    counts = sum_by(
+        intervals.locate(rows.stratum[ended], rows.stop[ended]),
+        design[ended] * rows.weight[ended, None],
+        len(intervals),
+    )
+    slopes = (inverse_grams(exposure, design, rows.weight)[0] @ counts[:, :, None])[:, :, 0]
+    flat = np.zeros_like(slopes)
+    flat[:, 0] = np.maximum(counts[:, 0], 1e-3) / np.maximum(
+        exposure.totals(rows.weight), 1e-6 * rows.stop.max()
+    )
+    lowest = (
+        np.min([(design[some] @ slopes.T).min(axis=0) for some in batches(len(rows), len(slopes))], axis=0)
+        / flat[:, 0]
+    )
+    keep = np.where(slopes.any(axis=1), 0.99 / (1 - np.minimum(lowest, 0.01)), 0.0)[:, None]
+    hazard = AdditiveHazard(intervals, (keep * slopes + (1 - keep) * flat)[None], scaling.centre)
+    return replace(hazard, slopes=hazard.slopes / np.append(1.0, scaling.scale))

@@ -1,0 +1,200 @@
+"""Aalen's additive hazards model, by least squares and Bayesian."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayesgof.core.envelopes import independent_increments, interval
+from bayesgof.core.piecewise import Intervals
+from bayesgof.core.rows import Array, sum_by
+from bayesgof.inference.running import Resampling, stream
+from bayesgof.models.aalen.least_squares import LeastSquares, design_of, piecewise_fit
+from bayesgof.models.aalen.slice_sampler import Problem
+from bayesgof.models.base import Model, Parameters, Refit, ResidualProcess, thinned
+from bayesgof.models.cox_partial import windows
+from bayesgof.models.marginal import Scaling
+from bayesgof.models.piecewise_hazards import AdditiveHazard
+
+
+class _Additive(Model):
+    @property
+    def names(self) -> list[str]:
+        return ["Intercept", *self.table.names]
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        return Scaling.of(self.table.rows)
+
+    @cached_property
+    def to_user(self) -> Array:
+        """Standardised slopes times this matrix are slopes on the user's scale."""
+        matrix = np.diag(np.append(1.0, 1 / self.scaling.scale))
+        matrix[1:, 0] = -self.scaling.centre / self.scaling.scale
+        return matrix
+
+    @cached_property
+    def least_squares(self) -> LeastSquares:
+        return LeastSquares(self.table.rows, self.scaling, self.settings.get("weighted", False))
+
+    @cached_property
+    def _root_copies(self) -> Array:
+        return np.sqrt(self.table.copies)[self.table.rows.subject[self.least_squares.sets.ended], None]
+
+    def risk_score(self) -> Array:
+        return (self.table.rows.x * self.coef[1:]).sum(axis=1)
+
+    def _martingale_process(
+        self, group: Array, n_groups: int, grid: Array, options: Resampling
+    ) -> ResidualProcess:
+        """The least-squares residuals are martingales, so each event adds its own independent variance."""
+        sets = self.least_squares.sets
+        cell, rng = np.searchsorted(grid, sets.times[sets.slot]), stream(options.seed, "envelope")
+        steps = self.least_squares.residual_steps(group, n_groups)
+        expected, tested = (np.cumsum(sum_by(cell, part, len(grid) + 1)[:-1], axis=0).T for part in steps)
+        ends = np.searchsorted(cell, np.arange(1, len(grid) + 1))
+        errors, noise = (
+            np.array([one.T @ one for one in np.split(part / self._root_copies, ends)[:-1]]) for part in steps
+        )
+        suprema = np.concatenate(
+            [np.abs(paths).max(axis=2) for paths in independent_increments(noise, options.size, rng)]
+        )
+        return ResidualProcess(
+            expected,
+            expected + np.concatenate(list(independent_increments(errors, 1000, rng))),
+            tested,
+            suprema,
+        )
+
+
+class LeastSquaresModel(_Additive):
+    kind = "aalen_least_squares"
+
+    @property
+    def title(self) -> str:
+        return f"Aalen's additive model, {'weighted ' * self.settings['weighted']}least squares; effects averaged over time at risk"
+
+    @property
+    def likelihood_kind(self) -> None:
+        return None
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        fit, rows = self.least_squares, self.table.rows
+        sets, end = fit.sets, np.inf if fit.regular[-1] else fit.sets.times[fit.regular][-1]
+        exposure = rows.weight @ (np.minimum(rows.stop, end) - np.minimum(rows.start, end)) or 1.0
+        parts = sets.exposure.totals(rows.weight)[sets.slot, None] * fit.steps @ self.to_user / exposure
+        return Parameters(self.names, parts.sum(axis=0), np.linalg.norm(parts / self._root_copies, axis=0))
+
+    @cached_property
+    def point(self) -> AdditiveHazard:
+        return piecewise_fit(self.scaling, None, self.table.rows)
+
+    def intensity(self) -> Array:
+        return self.least_squares.intensity()
+
+    def draws(self, most: int = 0, seed: int = 0) -> AdditiveHazard:
+        raise self.refusal("draws of its hazard", "fit it with method='mcmc'")
+
+    def residual_process(
+        self, group: Array, n_groups: int, grid: Array, options: Resampling
+    ) -> ResidualProcess:
+        return self._martingale_process(group, n_groups, grid, options)
+
+    def refitter(self) -> Refit:
+        return partial(piecewise_fit, self.scaling, None)
+
+    def _rise(self, contrasts: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        """The rise of `contrasts @ B` over windows `(low, high]` and its standard error, as (contrasts, windows)."""
+        fit = self.least_squares
+        first, last = (
+            np.searchsorted(fit.sets.times[fit.sets.slot], ends, side="right") for ends in (low, high)
+        )
+        result = np.empty((2, len(contrasts), len(low)))
+        for j, contrast in enumerate(contrasts):
+            steps = fit.steps @ contrast
+            running = np.cumsum(
+                np.pad([steps, (steps / self._root_copies[:, 0]) ** 2], ((0, 0), (1, 0))), axis=1
+            )
+            result[:, j] = running[:, last] - running[:, first]
+        return result[0], np.sqrt(result[1])
+
+    def cumulative_coefficients(self, times: Array, prob: float) -> Array:
+        estimate, se = self._rise(self.to_user.T, np.full(len(times), -1.0), times)
+        reach = ndtri((1 + prob) / 2) * se
+        return np.array([estimate, se, estimate - reach, estimate + reach])
+
+    def predict(
+        self, frame: pd.DataFrame, times: Array, cumulative: bool, prob: float, show: Callable[[Array], Array]
+    ) -> Array:
+        """Least squares can give negative hazards; predictions are cut off at zero."""
+        low, high, width = (
+            (np.full(len(times), -1.0), times, 1.0) if cumulative else windows(self.table, 0, times)
+        )
+        estimate, se = self._rise(design_of(self.table.new_rows(frame), self.scaling), low, high)
+        reach = ndtri((1 + prob) / 2) * se
+        result = show(np.maximum([estimate, estimate - reach, estimate + reach], 0.0) / width)
+        return np.array([result[0], result[1:].min(axis=0), result[1:].max(axis=0)])
+
+
+class BayesianAalenModel(_Additive):
+    kind = "aalen"
+
+    @property
+    def title(self) -> str:
+        return (
+            f"Bayesian additive model on {len(self.intervals)} intervals; effects averaged over time at risk"
+        )
+
+    @cached_property
+    def intervals(self) -> Intervals:
+        return Intervals(self.arrays["left"], np.array([0, len(self.arrays["left"])]))
+
+    @cached_property
+    def problem(self) -> Problem:
+        return Problem.of(self.table.rows, self.scaling, self.intervals, self.settings["temper"])
+
+    @cached_property
+    def theta(self) -> Array:
+        assert self.posterior is not None
+        slopes = self.posterior.flat("coefficient").copy()
+        slopes[:, :, 0] += slopes[:, :, 1:] @ self.scaling.centre
+        return slopes.reshape(len(slopes), -1)
+
+    def hazard_at(self, theta: Array) -> AdditiveHazard:
+        return AdditiveHazard(
+            self.intervals, theta.reshape(len(theta), len(self.intervals), -1), self.scaling.centre
+        )
+
+    def residual_process(
+        self, group: Array, n_groups: int, grid: Array, options: Resampling
+    ) -> ResidualProcess:
+        # The prior's walls and the coarse intervals bias the posterior residual, so the verdict is least squares'.
+        reference = self._martingale_process(group, n_groups, grid, options)
+        return ResidualProcess(
+            *self.expected_draws(group, n_groups, grid, options.seed), reference.tested, reference.suprema
+        )
+
+    def refitter(self) -> Refit:
+        cuts = self.settings["cuts"]
+        return partial(piecewise_fit, self.scaling, self.intervals if isinstance(cuts, list) else cuts)
+
+    def pymc_model(self) -> Any:
+        return self.problem.recipe().model()
+
+    def cumulative_coefficients(self, times: Array, prob: float) -> Array:
+        assert self.posterior is not None
+        lengths = np.maximum(
+            np.minimum(times[:, None], self.intervals.right)
+            - np.maximum(self.intervals.left, self.origin[0]),
+            0.0,
+        )
+        draws = (lengths @ self.posterior.flat("coefficient")[thinned(self.posterior.size, 2000)]).swapaxes(
+            1, 2
+        )
+        return np.array([draws.mean(axis=0), draws.std(axis=0, ddof=1), *interval(draws, prob)])

@@ -1,0 +1,101 @@
+"""Subjects followed through their rows, and new exits for them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayesgof import limits
+from bayesgof.core.estimators import life_table, step_at
+from bayesgof.core.rows import Array, Rows
+from bayesgof.data.table import SurvivalTable
+from bayesgof.errors import NotApplicableError
+from bayesgof.models.hazard import Hazard
+
+CARRIED_FORWARD = "Covariates past a subject's last row are taken to keep their last values."
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """`order` lists the table's rows subject by subject in time order; `origin` is the table's code of each subject."""
+
+    order: Array
+    subject: Array
+    origin: Array
+
+    @classmethod
+    def of(cls, table: SurvivalTable, purpose: str, chosen: Array | None = None) -> Cohort:
+        """The `chosen` subjects, or all, each as often as its weight says."""
+        if table.weighting == "sampling":
+            raise NotApplicableError(f"{purpose} cannot allow for sampling weights")
+        rows = table.rows
+        if chosen is None:
+            limits.enforce(
+                "subjects, counting weights",
+                table.copies.sum(),
+                limits.ROWS,
+                f"{purpose} must simulate each one",
+            )
+            chosen = np.repeat(np.arange(rows.n_subjects), table.copies.astype(int))
+        by_time, counts = np.lexsort((rows.start, rows.subject)), np.bincount(rows.subject)
+        first, own = np.cumsum(counts) - counts, counts[chosen]
+        places = np.repeat(first[chosen] - (np.cumsum(own) - own), own) + np.arange(own.sum())
+        return cls(by_time[places], np.repeat(np.arange(len(chosen)), own), chosen)
+
+    @cached_property
+    def last(self) -> Array:
+        """Marks each subject's last row."""
+        return np.append(self.subject[1:] != self.subject[:-1], True)
+
+    def rows(self, rows: Rows) -> Rows:
+        return replace(rows.take(self.order), subject=self.subject, weight=np.ones(len(self.order)))
+
+    def followed(self, rows: Rows, purpose: str) -> Rows:
+        """As `rows`, for uses in which an event ends follow-up."""
+        arranged = self.rows(rows)
+        if (arranged.event & ~self.last).any():
+            raise NotApplicableError(
+                f"{purpose} needs follow-up to end at the event, but some subjects have later rows"
+            )
+        return arranged
+
+    def exits(
+        self, causes: list[tuple[Rows, Hazard]], closing: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """Simulate competing causes up to each subject's `closing` time.
+
+        Returns the rows reached, their new stop times and the cause that ended each, or -1.
+        """
+        rows = causes[0][0]
+        limit = (
+            closing[self.subject]
+            if self.last.all()
+            else np.where(self.last, closing[self.subject], rows.stop)
+        )
+        times = np.array(
+            [
+                hazard.inverse(own, hazard.at_entry(own)[0] + rng.exponential(size=len(own)))
+                for own, hazard in causes
+            ]
+        )
+        stop = np.maximum(times.min(axis=0), np.nextafter(rows.start, np.inf))
+        # A hazard that dies away leaves some never exiting. They are censored when the real study ended.
+        limit = np.where((stop > 1e50 * rows.stop.max()) & np.isinf(limit), rows.stop.max(), limit)
+        cause, stop = np.where(stop <= limit, times.argmin(axis=0), -1), np.minimum(stop, limit)
+        if self.last.all():
+            return np.arange(len(rows)), stop, cause
+        earlier = np.cumsum(cause >= 0) - (cause >= 0)
+        reached = np.flatnonzero(earlier == earlier[np.append(True, self.last[:-1])][self.subject])
+        return reached, stop[reached], cause[reached]
+
+
+def imputed_censoring(rows: Rows, last: Array, rng: np.random.Generator) -> Array:
+    """Each subject's censoring time: its own if it was censored, or else a later one from the Kaplan-Meier curve."""
+    exits = rows.stop[last]
+    table = life_table(replace(rows, event=last & ~rows.event))
+    total = np.cumsum(-np.log(np.maximum(1 - table.hazard, 1e-300)))
+    target = step_at(table.times, total, exits, left=True) + rng.exponential(size=len(exits))
+    drawn = np.append(table.times, exits.max())[np.searchsorted(total, target)]
+    return np.where(rows.event[last], drawn, exits)

@@ -1,0 +1,177 @@
+"""Cox and Fine-Gray fits by maximum partial likelihood, with Breslow's baseline."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayesgof.core.partial import PartialLikelihood, PartialState
+from bayesgof.core.piecewise import Intervals
+from bayesgof.core.rows import Array, Rows, batches
+from bayesgof.data.formula import SurvivalFormula
+from bayesgof.data.table import SurvivalTable
+from bayesgof.errors import FitError
+from bayesgof.inference.convergence import optimum_problems
+from bayesgof.inference.newton import invert, maximise
+from bayesgof.inference.running import Resampling
+from bayesgof.models.base import Parameters, Refit, ResidualProcess
+from bayesgof.models.piecewise_hazards import ProportionalHazard
+from bayesgof.models.risk_sets import RiskSetModel
+
+
+class PartialModel(RiskSetModel):
+    kind = "partial"
+
+    @property
+    def title(self) -> str:
+        return f"{self.family_name}, partial likelihood with {self.settings['ties'].title()} ties"
+
+    @property
+    def likelihood_kind(self) -> str:
+        name = "Fine-Gray" if self.fine_gray else f"{self.settings['ties'].title()} partial"
+        return name + (
+            f" within {SurvivalFormula(self.table.formula).strata_text}" if len(self.table.strata) > 1 else ""
+        )
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        return Parameters(self.names, self.arrays["coef"], self.arrays["se"])
+
+    @cached_property
+    def point(self) -> ProportionalHazard:
+        return interpolated(self.state, len(self.table.strata))
+
+    def intensity(self) -> Array:
+        return self.state.expected
+
+    def draws(self, most: int = 0, seed: int = 0) -> ProportionalHazard:
+        raise self.refusal("draws of its hazard", "fit it with method='mcmc'")
+
+    def residual_process(
+        self, group: Array, n_groups: int, grid: Array, options: Resampling
+    ) -> ResidualProcess:
+        return self.breslow_process(group, n_groups, grid, options)
+
+    def refitter(self) -> Refit:
+        self.require_finite()
+        return partial(_refit, self.coef, self.settings["ties"] == "efron", len(self.table.strata))
+
+    def predict(
+        self, frame: pd.DataFrame, times: Array, cumulative: bool, prob: float, show: Callable[[Array], Array]
+    ) -> Array:
+        """Breslow's estimate, with delta-method limits on the log scale. The hazard is its slope over intervals."""
+        new, state = self.table.new_rows(frame), self.state
+        z = (new.x - state.likelihood.centre) / state.likelihood.scale
+        risk = np.exp(np.minimum(z @ state.beta + new.offset - state.shift, 600.0))
+        result = np.empty((3, len(new), len(times)))
+        for stratum in np.unique(new.stratum):
+            own = new.stratum == stratum
+            low, high, width = (
+                (np.full(len(times), -1.0), times, 1.0) if cumulative else windows(self.table, stratum, times)
+            )
+            total, variance = self._increments(stratum, low, high, z[own])
+            factor = np.exp(
+                np.minimum(ndtri((1 + prob) / 2) * np.sqrt(variance) / np.where(total > 0, total, 1.0), 50.0)
+            )
+            estimate = risk[own, None] * total / width
+            result[:, own] = estimate, estimate / factor, estimate * factor
+        result = show(result)
+        return np.array([result[0], result[1:].min(axis=0), result[1:].max(axis=0)])
+
+    def _increments(self, stratum: int, low: Array, high: Array, z: Array) -> tuple[Array, Array]:
+        """The baseline's rise over windows `(low, high]`, and its variance (rows, windows) at covariates `z`."""
+        state, sets, rows = self.state, self.state.sets, self.table.rows
+        lane = slice(sets.edges[stratum], sets.edges[stratum + 1])
+        first, last = (np.searchsorted(sets.times[lane], ends, side="right") for ends in (low, high))
+        jumps = state.event_hazard[:, None] * np.column_stack(
+            [np.ones(len(sets.ended)), 1 / state.event_total, state.event_mean]
+        )
+        running = np.cumsum(np.vstack([0 * jumps[:1], sets.sum_events(jumps)[lane]]), axis=0)
+        sums = running[last] - running[first]
+        slope = z[:, None] * sums[:, :1] - sums[:, 2:]
+        own, shared = sums[:, 1].copy(), np.zeros((len(low), z.shape[1]))
+        if self.settings["robust"]:
+            pull = state.subject_scores(self.table.copies) @ invert(state.information)
+            times = sets.times[sets.slot, None]
+            for some in batches(len(low), len(rows)):
+                inside = (
+                    (sets.stratum[sets.slot, None] == stratum) & (low[some] < times) & (times <= high[some])
+                )
+                share = inside / state.event_total[:, None]
+                by_row = -state.relative_risk[:, None] * state.integrate(share)
+                by_row[sets.ended] += (sets.sum_events(share) / np.bincount(sets.slot)[:, None])[sets.slot]
+                influence = (
+                    rows.by_subject(by_row * rows.weight[:, None]) / np.sqrt(self.table.copies)[:, None]
+                )
+                own[some], shared[some] = (influence**2).sum(axis=0), influence.T @ pull
+        variance = own + ((slope @ self.arrays["covariance"] + 2 * shared) * slope).sum(axis=2)
+        return sums[:, 0], np.maximum(variance, 0.0)
+
+
+def windows(table: SurvivalTable, stratum: int, times: Array) -> tuple[Array, Array, Array]:
+    """The ends and lengths of the automatic intervals that hold `times`, to average a step estimate's hazard over."""
+    rows = table.rows.take(table.rows.stratum == stratum)
+    cuts = Intervals.automatic(table.rows, len(table.strata)).cuts(stratum)
+    k, edges = np.searchsorted(cuts, times), np.concatenate([[rows.start.min()], cuts, [rows.stop.max()]])
+    return np.where(k > 0, edges[k], -1.0), edges[k + 1], np.maximum(edges[k + 1] - edges[k], 1e-300)
+
+
+def interpolated(state: PartialState, n_strata: int) -> ProportionalHazard:
+    """Breslow's estimate joined by straight lines, and carried on past the last event at its recent slope."""
+    sets, cuts, levels = state.sets, [], []
+    edges = np.pad(sets.edges, (0, n_strata + 1 - len(sets.edges)), mode="edge")
+    for low, high in zip(edges[:-1], edges[1:], strict=True):
+        times, total = sets.times[low:high], np.cumsum(state.hazard[low:high])
+        times, total = np.append(0.0, times[times > 0]), np.append(0.0, total[times > 0])
+        back = -1 - int(np.sqrt(len(times) - 1))
+        cuts.append(times[1:])
+        levels.append(
+            np.append(
+                np.diff(total) / np.diff(times),
+                (total[-1] - total[back]) / ((times[-1] - times[back]) or 1.0),
+            )
+        )
+    beta = state.beta / state.likelihood.scale
+    return ProportionalHazard(
+        Intervals.from_cuts(cuts),
+        np.concatenate(levels)[None],
+        beta[None],
+        state.likelihood.centre,
+        state.shift,
+    )
+
+
+def _refit(coef: Array, efron: bool, n_strata: int, rows: Rows) -> ProportionalHazard:
+    if not rows.event.any():
+        raise FitError("there are no events")
+    likelihood = PartialLikelihood(rows, efron)
+    optimum = maximise(likelihood, coef * likelihood.scale, tolerance=1e-2)
+    if not optimum.converged:
+        raise FitError("the partial likelihood did not converge")
+    return interpolated(likelihood.at(optimum.x), n_strata)
+
+
+def fit_partial(table: SurvivalTable, ties: str, settings: dict[str, Any]) -> PartialModel:
+    likelihood = PartialLikelihood(table.rows, efron=ties == "efron")
+    optimum = maximise(likelihood, np.zeros(len(table.names)))
+    state = likelihood.at(optimum.x)
+    settings = settings | {
+        "method": "mle",
+        "ties": ties,
+        "log_likelihood": state.log_likelihood,
+        "n_parameters": len(optimum.x),
+    }
+    settings |= optimum_problems(optimum, table.names) | {"robust": table.robust or "cause" in settings}
+    model = PartialModel(table, settings, {"coef": optimum.x / likelihood.scale})
+    # The states are the costly part, and the checks would only build them again.
+    vars(model)["state"] = state
+    if not likelihood.efron:
+        vars(model)["breslow"] = state
+    covariance = model.sandwich() if settings["robust"] else invert(state.information)
+    model.arrays.update(covariance=covariance, se=np.sqrt(np.diag(covariance)) / likelihood.scale)
+    return model

@@ -1,0 +1,81 @@
+"""What every model can give for a batch of its draws: hazards, cumulative hazards and what follows from them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from bayesgof.core.rows import Array, Rows, batches
+
+
+class Hazard(ABC):
+    """`size` draws of a hazard. `times` holds one time for each row, and results are (draws, rows)."""
+
+    size: int
+    cost = 50  # the work of `expected` for one row and draw, in evaluations of the hazard
+
+    @abstractmethod
+    def cumulative(self, rows: Rows, times: Array) -> Array:
+        """The integral of the hazard from zero, at each row's covariates."""
+
+    @abstractmethod
+    def log_rate(self, rows: Rows, times: Array) -> Array:
+        """The log of the hazard."""
+
+    @abstractmethod
+    def take(self, which: slice | Array) -> Hazard:
+        """Some of the draws."""
+
+    def at_entry(self, rows: Rows) -> Array:
+        return self.cumulative(rows, rows.start) if rows.has_entry else np.zeros((1, len(rows)))
+
+    def intensity(self, rows: Rows) -> Array:
+        """Each row's expected number of events, unweighted."""
+        return self.cumulative(rows, rows.stop) - self.at_entry(rows)
+
+    def log_likelihood(self, rows: Rows) -> Array:
+        """Each row's log-likelihood, unweighted."""
+        total, ended = -self.intensity(rows), rows.take(rows.event)
+        if len(ended):
+            total[:, rows.event] += self.log_rate(ended, ended.stop)
+        return total
+
+    def paths(self, rows: Rows, grid: Array) -> Array:
+        """Each row's expected events up to each grid time (rows, times), averaged over the draws."""
+        entry, whole = self.at_entry(rows).mean(axis=0), self.intensity(rows).mean(axis=0)
+        paths = whole[:, None] * (rows.stop[:, None] <= grid)
+        for k, time in enumerate(grid):
+            inside = np.flatnonzero((rows.start < time) & (time < rows.stop))
+            if len(inside):
+                so_far = self.cumulative(rows.take(inside), np.full(len(inside), time))
+                paths[inside, k] = so_far.mean(axis=0) - entry[inside]
+        return paths
+
+    def expected(self, rows: Rows, group: Array, n_groups: int, grid: Array) -> Array:
+        """The weighted expected events of each group up to each grid time: (draws, groups, times)."""
+        total = np.zeros((self.size, n_groups, len(grid)))
+        for some in batches(len(rows), self.size, budget=500_000):
+            part = rows.take(some)
+            member = (group[some, None] == np.arange(n_groups)) * part.weight[:, None]
+            entry, whole = self.at_entry(part), self.intensity(part)
+            ends = np.searchsorted(grid, part.stop)
+            finished = np.zeros((self.size, n_groups))
+            for k, time in enumerate(grid):
+                finished += whole[:, ends == k] @ member[ends == k]
+                total[:, :, k] += finished
+                inside = np.flatnonzero((part.start < time) & (ends > k))
+                if len(inside):
+                    so_far = self.cumulative(part.take(inside), np.full(len(inside), time))
+                    total[:, :, k] += (so_far - entry[:, inside]) @ member[inside]
+        return total
+
+    def inverse(self, rows: Rows, target: Array) -> Array:
+        """For one draw, the time at which each row's cumulative hazard reaches `target`; infinite if never."""
+        low, high = np.full(len(rows), -250.0), np.full(len(rows), 250.0)
+        with np.errstate(all="ignore"):
+            for _ in range(45):
+                middle = (low + high) / 2
+                short = self.cumulative(rows, np.exp(middle))[0] < target
+                low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return np.where(high < 250.0, np.exp(high), np.inf)

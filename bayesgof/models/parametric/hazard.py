@@ -1,0 +1,90 @@
+"""The hazard of a parametric family."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from bayesgof.core.rows import Array, Rows, batches
+from bayesgof.data.table import blank_rows
+from bayesgof.models.hazard import Hazard
+from bayesgof.models.parametric.families import NUMPY
+from bayesgof.models.parametric.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class ParametricHazard(Hazard):
+    layout: Layout
+    theta: Array
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self.theta)
+
+    @property
+    def cost(self) -> int:  # type: ignore[override]
+        return 5 if self.layout.family.proportional else 50
+
+    def take(self, which: slice | Array) -> ParametricHazard:
+        return replace(self, theta=self.theta[which])
+
+    def cumulative(self, rows: Rows, times: Array) -> Array:
+        layout, t = self.layout, np.where(times > 0, times / self.layout.time_unit, 1.0)
+        with np.errstate(over="ignore"):
+            total = layout.family.cumulative(NUMPY, t, *layout.channels(self.theta, rows))
+        return np.where(times > 0, np.minimum(total, 1e250), 0.0)
+
+    def log_rate(self, rows: Rows, times: Array) -> Array:
+        layout, t = self.layout, np.maximum(times / self.layout.time_unit, 1e-300)
+        with np.errstate(all="ignore"):
+            value = layout.family.log_rate(NUMPY, t, *layout.channels(self.theta, rows))
+        # An additive hazard can be negative at covariates, or normal draws, that the fit never had to allow for.
+        return np.where(np.isnan(value), -700.0, value - np.log(layout.time_unit))
+
+    def inverse(self, rows: Rows, target: Array) -> Array:
+        layout = self.layout
+        if layout.family.inverse is None:
+            return super().inverse(rows, target)
+        with np.errstate(all="ignore"):
+            return layout.family.inverse(target, *layout.channels(self.theta, rows))[0] * layout.time_unit
+
+    def paths(self, rows: Rows, grid: Array) -> Array:
+        if self.size > 1 or self.layout.n_strata > 1 or not self.layout.family.proportional:
+            return super().paths(rows, grid)
+        baseline, risk = self._separated(rows, grid)
+        entry = self.at_entry(rows).T
+        return np.clip(risk.T * baseline, entry, self.cumulative(rows, rows.stop).T) - entry
+
+    def expected(self, rows: Rows, group: Array, n_groups: int, grid: Array) -> Array:
+        if self.layout.n_strata > 1 or not self.layout.family.proportional:
+            return super().expected(rows, group, n_groups, grid)
+        # With H(t | x) = r(x) H(t), a row adds r H(t) while at risk, less its entry and plus its exit for good.
+        fixed, at_risk = np.zeros((2, n_groups * (len(grid) + 1), self.size))
+        for some in batches(len(rows), self.size, budget=500_000):
+            part = rows.take(some)
+            baseline, risk = self._separated(part, grid)
+            for sign, times in ((1.0, part.start), (-1.0, part.stop)):
+                cell = group[some] * (len(grid) + 1) + np.searchsorted(grid, times)
+                adder = sparse.csr_array(
+                    (sign * part.weight, (cell, np.arange(len(part)))), (len(fixed), len(part))
+                )
+                at_risk += adder @ risk.T
+                if times.any():
+                    fixed -= adder @ self.cumulative(part, times).T
+        fixed, at_risk = (
+            np.cumsum(sums.T.reshape(self.size, n_groups, -1), axis=2)[:, :, :-1] for sums in (fixed, at_risk)
+        )
+        return fixed + at_risk * baseline[:, None]
+
+    def _separated(self, rows: Rows, grid: Array) -> tuple[Array, Array]:
+        """The cumulative hazard (draws, times) at the mean covariates, and each row's ratio to it (draws, rows)."""
+        scaling, count = self.layout.scaling, len(grid) + 1
+        mean = blank_rows(
+            np.tile(scaling.centre, (count, 1)), np.full(count, scaling.shift), np.zeros(count, dtype=int)
+        )
+        baseline = self.cumulative(mean, np.append(grid, self.layout.time_unit))
+        return baseline[:, :-1], self.cumulative(rows, np.full(len(rows), self.layout.time_unit)) / baseline[
+            :, -1:
+        ]

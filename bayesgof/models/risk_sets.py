@@ -1,0 +1,109 @@
+"""What Cox and Fine-Gray fits share, however they were fitted: a partial likelihood and its multiplier engine."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from bayesgof.core.multipliers import Engine, Task
+from bayesgof.core.partial import PartialLikelihood, PartialState
+from bayesgof.core.rows import Array
+from bayesgof.errors import NotApplicableError
+from bayesgof.inference.newton import invert
+from bayesgof.inference.running import Resampling, in_threads, stream
+from bayesgof.models.base import Model, ResidualProcess, observed_events
+
+
+class RiskSetModel(Model):
+    @property
+    def fine_gray(self) -> bool:
+        return "cause" in self.settings
+
+    @property
+    def family_name(self) -> str:
+        return f"Fine-Gray model for cause {self.settings['cause']}" if self.fine_gray else "Cox model"
+
+    @property
+    def ratio_name(self) -> str:
+        return "subdistribution_hazard_ratio" if self.fine_gray else "hazard_ratio"
+
+    def risk_score(self) -> Array:
+        rows = self.table.rows
+        # Summed column by column, equal rows get exactly equal scores, which BLAS does not promise.
+        return (rows.x * self.coef).sum(axis=1) + rows.offset
+
+    def risk_sets(self) -> RiskSetModel:
+        return self
+
+    def require_event_times(self, purpose: str) -> None:
+        if self.fine_gray:
+            raise NotApplicableError(
+                f"{purpose} needs the hazards of all causes, which a Fine-Gray fit leaves open; fit a Cox model for each cause"
+            )
+        super().require_event_times(purpose)
+
+    @cached_property
+    def breslow(self) -> PartialState:
+        """The partial likelihood at the coefficients, with Breslow's handling of ties."""
+        likelihood = PartialLikelihood(self.table.rows)
+        return likelihood.at(self.coef * likelihood.scale)
+
+    @cached_property
+    def state(self) -> PartialState:
+        """The same, with ties handled as the fit did."""
+        if self.settings.get("ties") != "efron":
+            return self.breslow
+        likelihood = PartialLikelihood(self.table.rows, efron=True)
+        return likelihood.at(self.coef * likelihood.scale)
+
+    def sandwich(self) -> Array:
+        """The robust covariance of the standardised coefficients."""
+        pull = self.state.subject_scores(self.table.copies) @ invert(self.state.information)
+        return pull.T @ pull
+
+    def score_residuals(self) -> tuple[Array, Array]:
+        state, scale = self.state, self.state.likelihood.scale
+        scores = state.score_residuals()
+        pull = (scores * self.table.rows.weight[:, None] + state.censoring_influence()) @ invert(
+            state.information
+        )
+        return scores * scale, pull / scale
+
+    def default_multipliers(self, proportionality: bool = False) -> str:
+        """Lin's, unless the counts alone do not carry the variance."""
+        return "liu" if self.table.robust or (self.fine_gray and proportionality) else "lin"
+
+    def engines(self, multipliers: str) -> tuple[Engine, Engine]:
+        """The engine of the observed processes and that of the simulated ones."""
+        self.require_finite()
+        engine = Engine(self.breslow, invert(self.breslow.information), self.table.copies, multipliers)
+        return engine.observed(), engine
+
+    def multiplier_process(
+        self, group: Array, grid: Array, options: Resampling, n_errors: int = 0
+    ) -> tuple[Array, Array, Array]:
+        """The residual of each group after one Newton step, its null suprema, and `n_errors` draws of the
+        estimation error in the expected events."""
+        observed, engine = self.engines(self.default_multipliers())
+        tasks = list(engine.tasks(options.size, int(stream(options.seed, "multipliers").integers(2**62))))
+
+        def work(task: Task) -> tuple[Array, Array]:
+            xi = task.multipliers()
+            paths = engine.grid(xi, group[None], grid)[:, 0]
+            wanted = task.first * xi.shape[2] < n_errors
+            return np.abs(paths).max(axis=2), engine.grid(xi, group[None], grid, fitted=False)[
+                :, 0
+            ] - paths if wanted else paths[:0]
+
+        parts = in_threads(work, tasks, options.n_jobs, "Envelope", options.progressbar)
+        suprema, errors = (np.concatenate(part) for part in zip(*parts, strict=True))
+        return observed.grid(observed.ones(), group[None], grid)[0, 0], suprema[: options.size], errors
+
+    def breslow_process(
+        self, group: Array, n_groups: int, grid: Array, options: Resampling
+    ) -> ResidualProcess:
+        """The residual process of a fit with Breslow's baseline."""
+        tested, suprema, errors = self.multiplier_process(group, grid, options, n_errors=500)
+        expected = observed_events(self.table.rows, group, n_groups, grid) - tested
+        return ResidualProcess(expected, expected + np.concatenate([errors, -errors]), tested, suprema)
