@@ -16,12 +16,7 @@ if TYPE_CHECKING:
     from bayesgof.checks.comparison import compare
     from bayesgof.checks.fit_plots import plot_change_points, plot_coefficients, plot_posterior
     from bayesgof.checks.homogeneity import homogeneity_test, nelson_aalen
-    from bayesgof.checks.multipliers import (
-        functional_form_test,
-        link_test,
-        omnibus_test,
-        proportionality_test,
-    )
+    from bayesgof.checks.multipliers import functional_form_test, link_test, omnibus_test, proportionality_test
     from bayesgof.checks.power import power
     from bayesgof.checks.predictive import predictive_check
     from bayesgof.checks.residual_plots import plot_residuals

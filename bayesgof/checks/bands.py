@@ -54,9 +54,7 @@ class ResidualBands(Result):
     def plot(self, kind: str = "residual", *, ax: Any = None) -> Array:
         """A panel for each stratum: the `"residual"` against time, or expected against observed `"counts"`."""
         draw = {"residual": processes.residual_bands, "counts": processes.expected_counts}
-        return draw[limits.choice("kind", kind, draw)](
-            self.curves, self.table["pvalue"], self.prob, self._interval, ax
-        )
+        return draw[limits.choice("kind", kind, draw)](self.curves, self.table["pvalue"], self.prob, self._interval, ax)
 
 
 def residual_bands(
@@ -104,12 +102,8 @@ def residual_bands(
     model, prob = model_of(fit), limits.probability("prob", prob)
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
     rows, (group, labels) = model.table.rows, group_rows(model.table, by, bins, cuts, model.risk_score)
-    limits.enforce(
-        "resamples x strata", options.size * len(labels), limits.ARRAY_CELLS // 10, "ask for fewer"
-    )
-    grid = np.union1d(
-        time_grid(rows.stop[rows.event], int(np.clip(320 // len(labels), 20, 100))), rows.stop.max()
-    )
+    limits.enforce("resamples x strata", options.size * len(labels), limits.ARRAY_CELLS // 10, "ask for fewer")
+    grid = np.union1d(time_grid(rows.stop[rows.event], int(np.clip(320 // len(labels), 20, 100))), rows.stop.max())
     grid = grid[grid > 0]
     testable = ~_absorbed(model, group, len(labels))
     if testable.any():
@@ -126,9 +120,7 @@ def residual_bands(
     worst, present = np.abs(process.tested).argmax(axis=1), np.unique(group * rows.n_subjects + rows.subject)
     table = pd.DataFrame(
         {
-            "n": np.bincount(
-                present // rows.n_subjects, model.table.copies[present % rows.n_subjects]
-            ).astype(int),
+            "n": np.bincount(present // rows.n_subjects, model.table.copies[present % rows.n_subjects]).astype(int),
             "observed": observed[:, -1],
             "expected": process.expected[:, -1],
             "statistic": statistic,
@@ -144,26 +136,19 @@ def residual_bands(
     columns = {"observed": observed, "expected": process.expected, "residual": observed - process.expected}
     columns |= dict(zip(("lower", "upper"), envelopes.interval(residuals, prob), strict=True))
     columns |= dict(
-        zip(
-            ("simultaneous_lower", "simultaneous_upper"),
-            envelopes.simultaneous_band(residuals, prob),
-            strict=True,
-        )
+        zip(("simultaneous_lower", "simultaneous_upper"), envelopes.simultaneous_band(residuals, prob), strict=True)
     )
     columns |= {"tested": process.tested, "envelope": np.repeat(reach, len(grid))}
     keys = {"stratum": np.repeat(labels, len(grid)), "time": np.tile(grid, len(labels))}
     curves = pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()})
 
-    notes = [
-        f"{label} has nothing to test: its residual is zero by construction."
-        for label in table.index[~testable]
-    ]
+    notes = [f"{label} has nothing to test: its residual is zero by construction." for label in table.index[~testable]]
     if (
-        sparse := testable
-        & (np.maximum(observed[:, -1], process.expected[:, -1]) < FEW_EVENTS * rows.weight.mean())
+        sparse := testable & (np.maximum(observed[:, -1], process.expected[:, -1]) < FEW_EVENTS * rows.weight.mean())
     ).any():
         notes.append(
-            f"Fewer than {FEW_EVENTS} events are seen or expected in {'; '.join(table.index[sparse])}, so p-values there are rough."
+            f"Fewer than {FEW_EVENTS} events are seen or expected in {'; '.join(table.index[sparse])}, "
+            "so p-values there are rough."
         )
     interval = "confidence" if model.posterior is None else "credibility"
     return ResidualBands(

@@ -36,10 +36,7 @@ class Comparison(Shown):
         if self.criterion == "aic":
             return estimates.comparison(self.table["difference"], None, "AIC above the best", ax)
         return estimates.comparison(
-            self.table["difference"],
-            self.table["difference_se"],
-            "elpd below the best, with one standard error",
-            ax,
+            self.table["difference"], self.table["difference_se"], "elpd below the best, with one standard error", ax
         )
 
     def _parts(self) -> tuple[str, list[str], pd.DataFrame | None, list[str]]:
@@ -76,13 +73,9 @@ def compare(fits: Mapping[str, Fit], *, k: float = 2.0, progressbar: bool = True
     models, k = {name: model_of(fit) for name, fit in fits.items()}, limits.positive("k", k)
     orders = _require_comparable(models)
     if next(iter(models.values())).posterior is None:
-        rows = {
-            name: (fit.log_likelihood, models[name].settings["n_parameters"]) for name, fit in fits.items()
-        }
+        rows = {name: (fit.log_likelihood, models[name].settings["n_parameters"]) for name, fit in fits.items()}
         table = pd.DataFrame(
-            list(rows.values()),
-            index=pd.Index(rows, name="model"),
-            columns=["log_likelihood", "n_parameters"],
+            list(rows.values()), index=pd.Index(rows, name="model"), columns=["log_likelihood", "n_parameters"]
         )
         table["aic"] = -2 * table["log_likelihood"] + k * table["n_parameters"]
         table["difference"] = table["aic"] - table["aic"].min()
@@ -111,8 +104,7 @@ def compare(fits: Mapping[str, Fit], *, k: float = 2.0, progressbar: bool = True
         "n_high_k": [(~(loo.pareto_k <= PARETO_LIMIT)).sum() for loo in loos.values()],
     }
     return Comparison(
-        pd.DataFrame(columns, index=pd.Index(loos, name="model")).sort_values("difference", kind="stable"),
-        "loo",
+        pd.DataFrame(columns, index=pd.Index(loos, name="model")).sort_values("difference", kind="stable"), "loo"
     )
 
 
@@ -134,16 +126,15 @@ def _require_comparable(models: dict[str, Model]) -> dict[str, Array]:
         if model.likelihood_kind is None:
             raise NotApplicableError(f"{name} ({model.title}) has no likelihood to rank it by")
         if model.table.weighting == "sampling":
-            raise NotApplicableError(
-                f"{name} has sampling weights, so its likelihood is not one that can be ranked"
-            )
+            raise NotApplicableError(f"{name} has sampling weights, so its likelihood is not one that can be ranked")
         if (model.posterior is None) != (base.posterior is None):
             raise NotApplicableError(
                 f"one of {first} and {name} is Bayesian and the other is not; fit both by one method"
             )
         if model.likelihood_kind != base.likelihood_kind:
             raise NotApplicableError(
-                f"{first} has a likelihood of kind '{base.likelihood_kind}' and {name} of kind '{model.likelihood_kind}', which are on "
+                f"{first} has a likelihood of kind '{base.likelihood_kind}' and {name} of kind "
+                f"'{model.likelihood_kind}', which are on "
                 "different scales; with method='mcmc', Cox and parametric fits both have full likelihoods"
             )
         ours, theirs, index, labels = (

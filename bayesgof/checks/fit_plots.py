@@ -31,17 +31,13 @@ def _baselines(model: Model, cumulative: bool, prob: float) -> dict[str, pd.Data
     for stratum, name in enumerate(model.table.strata[:MOST_STRATA]):
         times = np.linspace(model.origin[stratum], rows.stop[rows.stratum == stratum].max(), 300)
         x, offset = np.tile(rows.x.mean(axis=0), (len(times), 1)), np.full(len(times), rows.offset.mean())
-        mean = replace(
-            blank_rows(x, offset, np.full(len(times), stratum)), position=np.zeros(len(times), dtype=int)
-        )
+        mean = replace(blank_rows(x, offset, np.full(len(times), stratum)), position=np.zeros(len(times), dtype=int))
         values = hazard.cumulative(mean, times) if cumulative else np.exp(hazard.log_rate(mean, times))
         curves[name] = _curve(times, values - values[:, :1] * cumulative, prob)
     return curves
 
 
-def plot_posterior(
-    fit: Fit, terms: Sequence[str] | str | None = None, *, prob: float = 0.95, ax: Any = None
-) -> Array:
+def plot_posterior(fit: Fit, terms: Sequence[str] | str | None = None, *, prob: float = 0.95, ax: Any = None) -> Array:
     """Volf's Figure 2: each parameter's trace and posterior, and the baseline cumulative hazard with its band.
 
     The baseline is drawn at the mean covariates, for up to seven strata; for an outside posterior, at its first row.
@@ -53,11 +49,7 @@ def plot_posterior(
     names = chosen(terms, labels) if labels or terms else []
     chains = {name: draws[:, labels.index(name)].reshape(model.posterior.shape) for name in names}
     return estimates.posterior(
-        chains,
-        _baselines(model, True, prob),
-        "At the mean covariates" if model.kind else "For the first row",
-        prob,
-        ax,
+        chains, _baselines(model, True, prob), "At the mean covariates" if model.kind else "For the first row", prob, ax
     )
 
 
@@ -75,20 +67,14 @@ def plot_coefficients(
 def plot_change_points(fit: Fit, *, prob: float = 0.95, ax: Any = None) -> Array:
     """For `baseline="changepoint"`: the baseline hazard, where its change points fall, and how many there are."""
     model, prob = model_of(fit), limits.probability("prob", prob)
-    if (
-        model.posterior is None
-        or "change_point" not in model.posterior.variables
-        or "edges" not in model.arrays
-    ):
+    if model.posterior is None or "change_point" not in model.posterior.variables or "edges" not in model.arrays:
         raise model.refusal("change points", "fit it with fit_cox(..., baseline='changepoint')")
     chance, left, edges = (
         model.posterior.flat("change_point").mean(axis=0),
         model.arrays["left"],
         model.arrays["edges"],
     )
-    lanes = {
-        name: slice(edges[s] + 1, edges[s + 1]) for s, name in enumerate(model.table.strata[:MOST_STRATA])
-    }
+    lanes = {name: slice(edges[s] + 1, edges[s + 1]) for s, name in enumerate(model.table.strata[:MOST_STRATA])}
     chances = {name: (left[lane], chance[lane]) for name, lane in lanes.items()}
     return estimates.change_points(
         _baselines(model, False, prob), chances, model.posterior.flat("n_change_points"), prob, ax

@@ -122,9 +122,7 @@ def homogeneity_test(
     options = Resampling.checked(n_resamples, random_seed, None, False)
     table, group, labels = _grouped(formula, data, by, bins, cuts, weights, subject)
     rows, pooled, size, n = table.rows, life_table(table.rows), len(labels), table.copies.sum()
-    limits.enforce(
-        "event times x strata", len(pooled.times) * size, limits.ARRAY_CELLS // 10, "use fewer strata"
-    )
+    limits.enforce("event times x strata", len(pooled.times) * size, limits.ARRAY_CELLS // 10, "use fewer strata")
     counts = [life_table(rows.take(group == g), pooled.times) for g in range(size)]
     events, at_risk = (
         np.column_stack([one.events for one in counts]),
@@ -137,9 +135,7 @@ def homogeneity_test(
         source, ratio, live = np.ones(size), share, np.ones(len(share))
     else:
         named = [label for label in labels if label.endswith(f" = {reference}")]
-        source = np.array(labels) == limits.choice(
-            "reference", named[0] if len(named) == 1 else reference, labels
-        )
+        source = np.array(labels) == limits.choice("reference", named[0] if len(named) == 1 else reference, labels)
         live = (at_risk @ source > 0) * 1.0
         ratio = at_risk / np.maximum(at_risk @ source, 1)[:, None] * live[:, None]
     expected = ratio * (events @ source)[:, None]
@@ -189,11 +185,7 @@ def homogeneity_test(
     columns["asymptotic_p_ks"] = np.array(
         [bridge_tail(ks, end) for ks, end in zip(observed[0], bridge_time[:, -1], strict=True)]
     )
-    curves = {
-        "stratum": np.repeat(names, len(grid)),
-        "time": np.tile(grid, len(names)),
-        "residual": residual.ravel(),
-    }
+    curves = {"stratum": np.repeat(names, len(grid)), "time": np.tile(grid, len(names)), "residual": residual.ravel()}
     curves |= {"variance": variance.ravel(), "standardised": (residual * damping).ravel()}
     panels = [
         processes.Panel(name, "Time", grid, (residual * damping)[g], shown[:, g], reach[g], p[0, g])
@@ -244,19 +236,11 @@ def nelson_aalen(
             life_table(rows, np.union1d(0.0, rows.stop[rows.event])),
             table.copies[np.unique(rows.subject)].sum(),
         )
-        estimate, variance = (
-            np.cumsum(counts.hazard),
-            np.cumsum(counts.hazard / np.maximum(counts.at_risk, 1)),
-        )
+        estimate, variance = (np.cumsum(counts.hazard), np.cumsum(counts.hazard / np.maximum(counts.at_risk, 1)))
         factor = np.exp(ndtri((1 + prob) / 2) * np.sqrt(variance) / np.where(estimate > 0, estimate, 1.0))
         end = n * variance[-1] / (1 + n * variance[-1])
         level = (
-            brentq(
-                lambda level, end: bridge_tail(level, end) - (1 - prob),
-                1e-3 * np.sqrt(end),
-                10.0,
-                args=(end,),
-            )
+            brentq(lambda level, end: bridge_tail(level, end) - (1 - prob), 1e-3 * np.sqrt(end), 10.0, args=(end,))
             if end
             else 0.0
         )
@@ -272,10 +256,7 @@ def nelson_aalen(
         parts.append(
             pd.DataFrame(
                 columns
-                | {
-                    "simultaneous_lower": np.maximum(estimate - reach, 0.0),
-                    "simultaneous_upper": estimate + reach,
-                }
+                | {"simultaneous_lower": np.maximum(estimate - reach, 0.0), "simultaneous_upper": estimate + reach}
             )
         )
     return NelsonAalen(pd.concat(parts, ignore_index=True), prob)

@@ -42,7 +42,8 @@ def leave_one_out(model: Model, name: str, progressbar: bool) -> LeaveOneOut:
     result = LeaveOneOut(*(np.concatenate(part) for part in zip(*parts, strict=True)))
     if (high := ~(result.pareto_k <= PARETO_LIMIT)).any():
         warn(
-            f"{name}Pareto k is above {PARETO_LIMIT} for {high.sum():,} of {len(high):,} subjects (first: {model.table.subject_index[high][0]}), "
+            f"{name}Pareto k is above {PARETO_LIMIT} for {high.sum():,} of {len(high):,} subjects (first: "
+            f"{model.table.subject_index[high][0]}), "
             "so their leave-one-out values are unreliable; look at those subjects, or use a simpler model",
             ParetoKWarning,
         )

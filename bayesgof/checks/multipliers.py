@@ -68,12 +68,8 @@ class _Question(NamedTuple):
     notes: list[str]
 
 
-def _resample(
-    model: RiskSetModel, question: _Question, multipliers: str, options: Resampling
-) -> MultiplierTest:
-    limits.enforce(
-        "resamples x terms", options.size * len(question.names), limits.ARRAY_CELLS // 10, "ask for fewer"
-    )
+def _resample(model: RiskSetModel, question: _Question, multipliers: str, options: Resampling) -> MultiplierTest:
+    limits.enforce("resamples x terms", options.size * len(question.names), limits.ARRAY_CELLS // 10, "ask for fewer")
     data, engine = model.engines(multipliers)
     observed, path = (part[0] for part in question.process(data, data.ones(), 1))
 
@@ -104,13 +100,7 @@ def _resample(
     )
     panels = [
         processes.Panel(
-            question.names[j],
-            question.axis_names[j],
-            x,
-            path[j, : len(x)],
-            paths[:, j, : len(x)],
-            reach[k],
-            p[0, k],
+            question.names[j], question.axis_names[j], x, path[j, : len(x)], paths[:, j, : len(x)], reach[k], p[0, k]
         )
         for k, j in enumerate(kept)
         for x in [question.axes[j]]
@@ -180,16 +170,7 @@ def proportionality_test(
     scale = model.breslow.likelihood.scale
     return _resample(
         model,
-        _Question(
-            "Proportionality test",
-            "Score process",
-            process,
-            model.names,
-            axes,
-            ["Time"] * len(axes),
-            scale,
-            [],
-        ),
+        _Question("Proportionality test", "Score process", process, model.names, axes, ["Time"] * len(axes), scale, []),
         multipliers,
         options,
     )
@@ -201,9 +182,7 @@ def ordering(table: SurvivalTable, name: str) -> Array:
     if is_factor(values):
         ordered, (values, levels) = getattr(values, "ordered", False), levels_of(values)
         if len(levels) > 2 and not ordered:
-            raise DataError(
-                f"{name} holds labels, which have no order to sum along; use residual_bands(fit, {name!r})"
-            )
+            raise DataError(f"{name} holds labels, which have no order to sum along; use residual_bands(fit, {name!r})")
     full = np.full(len(known), np.nan)
     full[known] = values.astype("M8[s]").astype(float) if values.dtype.kind == "M" else values
     return full
@@ -235,14 +214,7 @@ def _ordered(title: str, columns: dict[str, Array], notes: list[str]) -> _Questi
         raise NotApplicableError(" ".join(notes))
     process, axes = ordered_process(list(columns.values()))
     return _Question(
-        title,
-        "Cumulative residual",
-        process,
-        list(columns),
-        axes,
-        list(columns),
-        np.ones(len(columns)),
-        notes,
+        title, "Cumulative residual", process, list(columns), axes, list(columns), np.ones(len(columns)), notes
     )
 
 
@@ -284,9 +256,7 @@ def functional_form_test(
             raise OptionError(f"terms must name one or more columns or expressions, not {terms!r}")
         columns = {name: ordering(table, name) for name in names}
     binary = [
-        name
-        for name, values in columns.items()
-        if (name in table.names or name in table.terms) and _two_valued(values)
+        name for name, values in columns.items() if (name in table.names or name in table.terms) and _two_valued(values)
     ]
     notes = [f"{name} has two values, so it has no form to test." for name in binary]
     notes += [

@@ -48,9 +48,7 @@ class PowerCurve(Shown):
             return None
         margin = 0.5 / self.n_replicates
         root = np.interp(
-            ndtri(goal),
-            ndtri(np.clip(rising[k - 1 : k + 1], margin, 1 - margin)),
-            np.sqrt(sizes[k - 1 : k + 1]),
+            ndtri(goal), ndtri(np.clip(rising[k - 1 : k + 1], margin, 1 - margin)), np.sqrt(sizes[k - 1 : k + 1])
         )
         return int(np.ceil(root**2 - 1e-9))
 
@@ -60,9 +58,7 @@ class PowerCurve(Shown):
 
     def _parts(self) -> tuple[str, list[str], pd.DataFrame | None, list[str]]:
         needed = self.n_needed()
-        line = f"{self.target:.0%} power " + (
-            "lies outside these sizes" if needed is None else f"needs n = {needed:,}"
-        )
+        line = f"{self.target:.0%} power " + ("lies outside these sizes" if needed is None else f"needs n = {needed:,}")
         return (
             f"Power at level {self.alpha:g}",
             [line],
@@ -113,9 +109,7 @@ def power(
     rows = []
     for n in ns:
         own_seed = int(stream(seed, "power", n).integers(2**62))
-        results = replicate(
-            partial(_one, generate, test, n), count, own_seed, n_jobs, f"n = {n}", progressbar
-        )
+        results = replicate(partial(_one, generate, test, n), count, own_seed, n_jobs, f"n = {n}", progressbar)
         failures = [result for result in results if isinstance(result, str)]
         if len(failures) == count:
             raise FitError(f"every replicate failed at n = {n}: {failures[0]}")
@@ -140,10 +134,6 @@ def _one(generate: Generate | Fit, test: Test, n: int, rng: np.random.Generator)
     except (DataError, FitError, NotApplicableError) as error:
         return str(error)
     pvalue = getattr(result, "pvalue", result)
-    if (
-        isinstance(pvalue, bool | np.bool_)
-        or not isinstance(pvalue, float | int | np.floating)
-        or not 0 <= pvalue <= 1
-    ):
+    if isinstance(pvalue, bool | np.bool_) or not isinstance(pvalue, float | int | np.floating) or not 0 <= pvalue <= 1:
         raise OptionError(f"test must return a test result or a p-value, not {pvalue!r}")
     return float(pvalue)

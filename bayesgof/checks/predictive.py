@@ -93,9 +93,7 @@ def predictive_check(
         return curves(replace(rows.take(reached), stop=stop, event=cause == 0), group[reached])
 
     observed = curves(rows, group)
-    simulated = np.array(
-        list(track(map(simulate, range(hazard.size)), hazard.size, "Simulating", progressbar))
-    )
+    simulated = np.array(list(track(map(simulate, range(hazard.size)), hazard.size, "Simulating", progressbar)))
     mean = simulated.mean(axis=0)
     distance = np.abs(observed - mean).max(axis=1)
     pvalues = (1 + (np.abs(simulated - mean).max(axis=2) >= distance).sum(axis=0)) / (1 + hazard.size)
@@ -129,8 +127,7 @@ def predictive_check(
         seed,
         pd.DataFrame(tidy),
         pd.DataFrame(
-            {"pit": pit, "pareto_k": loo.pareto_k[cohort.origin]},
-            index=model.table.subject_index[cohort.origin],
+            {"pit": pit, "pareto_k": loo.pareto_k[cohort.origin]}, index=model.table.subject_index[cohort.origin]
         ),
         (labels, grid, observed, simulated, *ecdf.difference(), kolmogi(0.05) / root),
     )

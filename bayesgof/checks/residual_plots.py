@@ -20,12 +20,7 @@ from bayesgof.plots import scatter, uniformity
 
 
 def plot_residuals(
-    fit: Fit,
-    kind: str = "martingale",
-    terms: Sequence[str] | str | None = None,
-    *,
-    n_labels: int = 3,
-    ax: Any = None,
+    fit: Fit, kind: str = "martingale", terms: Sequence[str] | str | None = None, *, n_labels: int = 3, ax: Any = None
 ) -> Array:
     """Draw a classical residual plot, and return its axes.
 
@@ -43,10 +38,7 @@ def plot_residuals(
     table, rows = model.table, model.table.rows
 
     def largest(values: Any) -> dict[int, str]:
-        return {
-            int(place): str(values.index[place])
-            for place in np.argsort(-np.abs(values.to_numpy()))[:n_labels]
-        }
+        return {int(place): str(values.index[place]) for place in np.argsort(-np.abs(values.to_numpy()))[:n_labels]}
 
     match limits.choice("kind", kind, ("cox_snell", "martingale", "deviance", "dfbeta", "scaled_schoenfeld")):
         case "cox_snell":
@@ -56,9 +48,7 @@ def plot_residuals(
         case "martingale":
             y = residuals(fit).to_numpy()
             names = [terms] if isinstance(terms, str) else terms
-            columns = (
-                model_orderings(table) if names is None else {name: ordering(table, name) for name in names}
-            )
+            columns = model_orderings(table) if names is None else {name: ordering(table, name) for name in names}
             clouds = [
                 scatter.Cloud(
                     None,
@@ -105,9 +95,7 @@ def _cox_snell(model: Model, ax: Any) -> Array:
     # On the scale of its own cumulative hazard, each subject's events are a unit Poisson process.
     start = so_far(rows, intensity)
     table = life_table(
-        replace(
-            rows, start=start, stop=np.maximum(start + intensity, np.nextafter(start, np.inf)), has_entry=True
-        )
+        replace(rows, start=start, stop=np.maximum(start + intensity, np.nextafter(start, np.inf)), has_entry=True)
     )
     hazard = np.cumsum(table.hazard)
     factor = np.exp(1.96 * np.sqrt(np.cumsum(table.hazard / table.at_risk)) / hazard)

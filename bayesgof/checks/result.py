@@ -42,9 +42,7 @@ class Result(Shown):
             line += f" (Monte Carlo error {self.mc_error:.2g}; {self.n_resamples:,} resamples, seed {self.random_seed})"
         return (
             self._title,
-            [
-                f"{line}: {'evidence' if self.pvalue <= self._level else 'no evidence'} of misfit at {self._level:.3g}"
-            ],
+            [f"{line}: {'evidence' if self.pvalue <= self._level else 'no evidence'} of misfit at {self._level:.3g}"],
             self.table,
             list(self.notes),
         )

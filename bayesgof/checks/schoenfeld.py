@@ -66,10 +66,7 @@ class SchoenfeldTest(Result):
 def scaled_residuals(model: RiskSetModel) -> Array:
     """In the order of the risk sets' events."""
     state = model.state
-    return (
-        model.coef
-        + len(state.schoenfeld) * state.schoenfeld @ invert(state.information) / state.likelihood.scale
-    )
+    return model.coef + len(state.schoenfeld) * state.schoenfeld @ invert(state.information) / state.likelihood.scale
 
 
 def clock(state: PartialState, transform: str) -> Array:
@@ -96,13 +93,8 @@ def time_score(model: RiskSetModel, g: Array, robust: bool) -> tuple[Array, Arra
     if not robust:
         return score, state.weighted_information(g * g) - mixed @ share
     copies = model.table.copies
-    plain = (
-        state.rows.by_subject(state.rows.weight[:, None] * state.score_residuals()) / np.sqrt(copies)[:, None]
-    )
-    timed = (
-        state.rows.by_subject(state.rows.weight[:, None] * state.score_residuals(g))
-        / np.sqrt(copies)[:, None]
-    )
+    plain = state.rows.by_subject(state.rows.weight[:, None] * state.score_residuals()) / np.sqrt(copies)[:, None]
+    timed = state.rows.by_subject(state.rows.weight[:, None] * state.score_residuals(g)) / np.sqrt(copies)[:, None]
     return score, (timed - plain @ share).T @ (timed - plain @ share)
 
 
@@ -111,11 +103,7 @@ def chi_square(score: Array, variance: Array, floor: float) -> tuple[float, int,
     values, vectors = np.linalg.eigh(variance)
     live = values > floor
     statistic = float(((score @ vectors[:, live]) ** 2 / values[live]).sum())
-    return (
-        statistic,
-        int(live.sum()),
-        max(float(chdtrc(live.sum(), statistic)), 1e-300) if live.any() else 1.0,
-    )
+    return (statistic, int(live.sum()), max(float(chdtrc(live.sum(), statistic)), 1e-300) if live.any() else 1.0)
 
 
 def schoenfeld_test(fit: Fit, *, transform: str = "km", robust: bool = False) -> SchoenfeldTest:
@@ -157,30 +145,14 @@ def schoenfeld_test(fit: Fit, *, transform: str = "km", robust: bool = False) ->
     floor = 1e-11 * np.trace(model.state.information) * (model.table.rows.weight.mean() if robust else 1.0)
     statistic, df, pvalue = chi_square(score, variance, max(floor, 1e-12 * model.table.rows.weight.mean()))
     if not df:
-        raise NotApplicableError(
-            "there is nothing to test: the terms carry information at one event time only"
-        )
-    tests = {
-        term: chi_square(score[own], variance[np.ix_(own, own)], floor)
-        for term, own in model.table.terms.items()
-    }
+        raise NotApplicableError("there is nothing to test: the terms carry information at one event time only")
+    tests = {term: chi_square(score[own], variance[np.ix_(own, own)], floor) for term, own in model.table.terms.items()}
     table = pd.DataFrame(
         list(tests.values()), index=pd.Index(tests, name="term"), columns=["statistic", "df", "pvalue"]
     )
     notes = (
-        f"Global statistic {statistic:.4g} on {df} degrees of freedom"
-        + ", with the sandwich variance" * robust
-        + ".",
+        f"Global statistic {statistic:.4g} on {df} degrees of freedom" + ", with the sandwich variance" * robust + ".",
     )
     return SchoenfeldTest(
-        f"Schoenfeld test, {transform} transform",
-        table,
-        pvalue,
-        notes,
-        None,
-        None,
-        statistic,
-        df,
-        model,
-        times,
+        f"Schoenfeld test, {transform} transform", table, pvalue, notes, None, None, statistic, df, model, times
     )

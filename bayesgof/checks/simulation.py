@@ -110,25 +110,18 @@ def _from_fit(
     causes = [(own, model.point)]
     end = _censoring_times(censoring, closing, table.frame.take(cohort.order[cohort.last]), rng)
     if censoring is None:
-        closes = setup.closing_times(
-            model, everyone, "auto", rows.stop[everyone.last], ~rows.event[everyone.last]
-        )[0][0]
+        closes = setup.closing_times(model, everyone, "auto", rows.stop[everyone.last], ~rows.event[everyone.last])[0][
+            0
+        ]
         end = np.minimum(end, closes) if closing is None else end
         if (lost := everyone.last & ~rows.event & (rows.stop < closes)).any():
             causes.append(
-                (
-                    replace(own, offset=0 * own.offset),
-                    setup.default_censoring(model, replace(rows, event=lost)).hazard,
-                )
+                (replace(own, offset=0 * own.offset), setup.default_censoring(model, replace(rows, event=lost)).hazard)
             )
     reached, stop, cause = cohort.exits(causes, np.full(len(end), np.inf) if own.has_entry else end, rng)
     limit = end[cohort.subject[reached]]
     seen = limit > own.start[reached]  # subjects censored before they enter are never observed
-    reached, stop, event = (
-        reached[seen],
-        np.minimum(stop, limit)[seen],
-        ((cause == 0) & (stop <= limit))[seen],
-    )
+    reached, stop, event = (reached[seen], np.minimum(stop, limit)[seen], ((cause == 0) & (stop <= limit))[seen])
     outcome = {"subject": cohort.subject[reached], "start": own.start[reached]} if own.has_entry else {}
     outcome |= {"time": stop, "event": event.astype(int)}
     frame = (
@@ -149,9 +142,7 @@ def _first_passage(hazard: StatedHazard, frame: pd.DataFrame, rng: np.random.Gen
 
     def rates(rows: Array, times: Array) -> Array:
         with np.errstate(all="ignore"):
-            values = np.asarray(
-                hazard(np.tile(times, len(rows)), frame.take(np.repeat(rows, len(times)))), dtype=float
-            )
+            values = np.asarray(hazard(np.tile(times, len(rows)), frame.take(np.repeat(rows, len(times)))), dtype=float)
         if values.shape not in ((), (len(rows) * len(times),)):
             raise DataError(f"{name}(t, data) must return one number for each row of data")
         return np.broadcast_to(values, len(rows) * len(times)).reshape(len(rows), -1)

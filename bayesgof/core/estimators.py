@@ -68,6 +68,4 @@ class CensoringCurve:
     def integral(self, times: Array) -> Array:
         """The integral of G from zero."""
         knots = np.concatenate([[0.0], self.times, [self.end]])
-        return np.interp(
-            times, knots, np.append(0.0, np.cumsum(np.diff(knots) * np.append(1.0, self.survival)))
-        )
+        return np.interp(times, knots, np.append(0.0, np.cumsum(np.diff(knots) * np.append(1.0, self.survival))))

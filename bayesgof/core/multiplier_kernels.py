@@ -120,12 +120,7 @@ def score_statistics(plan: Plan, blocks: Array, cvm: Array, ad: Array, record: A
         plan.mean,
         plan.drift,
     )
-    entering_at, leaving, leaving_at, slot_step = (
-        plan.entering_at,
-        plan.leaving,
-        plan.leaving_at,
-        plan.slot_step,
-    )
+    entering_at, leaving, leaving_at, slot_step = (plan.entering_at, plan.leaving, plan.leaving_at, plan.slot_step)
     events_at, event_unit, event_amplitude, residual = (
         plan.events_at,
         plan.event_unit,
@@ -241,21 +236,12 @@ def _compensate(plan: Plan, xi: Array, fitted: bool, rates: Array, baseline: Arr
 
 
 @_compile
-def ordered_statistics(
-    plan: Plan, blocks: Array, order: Array, record: Array, starts: Array, paths: Array
-) -> Array:
+def ordered_statistics(plan: Plan, blocks: Array, order: Array, record: Array, starts: Array, paths: Array) -> Array:
     """Suprema (blocks, processes, block) of residuals summed along each run `order[starts[q]:starts[q + 1]]`.
 
     `record` is -2 inside a run of tied values, -1 at its end, or else the place in `paths` to keep the sum.
     """
-    row, low, high, risk, opens, cumulative = (
-        plan.row,
-        plan.low,
-        plan.high,
-        plan.risk,
-        plan.opens,
-        plan.cumulative,
-    )
+    row, low, high, risk, opens, cumulative = (plan.row, plan.low, plan.high, plan.risk, plan.opens, plan.cumulative)
     event_row, event_unit, event_amplitude = plan.event_row, plan.event_unit, plan.event_amplitude
     rates, baseline = np.empty((len(row), BLOCK)), np.empty((len(cumulative), BLOCK))
     residual = np.empty((max(order.max(), row.max()) + 1, BLOCK))
@@ -271,9 +257,7 @@ def ordered_statistics(
             late = 0.0 if opens[first] else 1.0
             exposure = cumulative[last] - late * cumulative[first - 1]
             for b in range(BLOCK):
-                residual[i, b] -= exposure * rates[s, b] + r * (
-                    baseline[last, b] - late * baseline[first - 1, b]
-                )
+                residual[i, b] -= exposure * rates[s, b] + r * (baseline[last, b] - late * baseline[first - 1, b])
         for e in range(len(event_row)):
             i, u, amount = event_row[e], event_unit[e], event_amplitude[e]
             for b in range(BLOCK):
@@ -303,14 +287,7 @@ def grid_processes(
 
     `groups` is (groupings, rows) and `cell[j]` is the first grid time that includes slot j.
     """
-    row, low, high, risk, opens, cumulative = (
-        plan.row,
-        plan.low,
-        plan.high,
-        plan.risk,
-        plan.opens,
-        plan.cumulative,
-    )
+    row, low, risk, opens, cumulative = (plan.row, plan.low, plan.risk, plan.opens, plan.cumulative)
     event_row, event_unit, event_amplitude = plan.event_row, plan.event_unit, plan.event_amplitude
     events_at, entering_at = plan.events_at, plan.entering_at
     rates, baseline = np.empty((len(row), BLOCK)), np.empty((len(cumulative), BLOCK))
@@ -342,9 +319,7 @@ def grid_processes(
                         steps[g, end, b] -= level * rates[s, b] + r * baseline[j, b]
                     if not opens[first]:
                         for b in range(BLOCK):
-                            steps[g, begin, b] += (
-                                cumulative[first - 1] * rates[s, b] + r * baseline[first - 1, b]
-                            )
+                            steps[g, begin, b] += cumulative[first - 1] * rates[s, b] + r * baseline[first - 1, b]
                 if opens[j + 1]:
                     latest = opened
                     for t in range(cell[opened], end):

@@ -28,9 +28,7 @@ class Task(NamedTuple):
         """(blocks, units, block) standard normal deviates, on a grid of 65,536 quantiles."""
         out = np.empty((self.n_blocks, self.n_units, BLOCK), dtype=np.float32)
         stream = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=(self.first,)))
-        kernels.look_up(
-            stream.random_raw(out.size // 4).view(np.uint16), _normal_quantiles(), out.reshape(-1)
-        )
+        kernels.look_up(stream.random_raw(out.size // 4).view(np.uint16), _normal_quantiles(), out.reshape(-1))
         return out
 
 
@@ -133,9 +131,7 @@ class Engine:
     def grid(self, xi: Array, groups: Array, grid: Array, fitted: bool = True) -> Array:
         """Residuals within `groups` (groupings, rows) up to each grid time: (resamples, groupings, groups, times)."""
         cell = np.searchsorted(grid, self.slot_times)
-        sums = kernels.grid_processes(
-            self.plan, xi, np.array(groups), int(groups.max()) + 1, cell, len(grid), fitted
-        )
+        sums = kernels.grid_processes(self.plan, xi, np.array(groups), int(groups.max()) + 1, cell, len(grid), fitted)
         return _unblock(sums[:, :, :, :-1])
 
 

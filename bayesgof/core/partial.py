@@ -38,9 +38,7 @@ class RiskSets:
         if self.curve is not None:
             own = np.flatnonzero(rows.competing)
             end, factor = self.edges[rows.stratum[own] + 1], 1 / self.curve.before(rows.stop[own])
-            parts.append(
-                Spans(own, high[own], end, zero[own], zero[own], factor, self.curve.before(self.times), opens)
-            )
+            parts.append(Spans(own, high[own], end, zero[own], zero[own], factor, self.curve.before(self.times), opens))
         self.exposure = Exposure(tuple(parts), len(rows))
 
     def sum_events(self, values: Array) -> Array:
@@ -94,9 +92,7 @@ class PartialState:
     @cached_property
     def log_likelihood(self) -> float:
         ended = self.sets.ended
-        return float(
-            self.rows.weight[ended] @ self.eta[ended] - self.likelihood.share @ np.log(self.event_total)
-        )
+        return float(self.rows.weight[ended] @ self.eta[ended] - self.likelihood.share @ np.log(self.event_total))
 
     @cached_property
     def hazard(self) -> Array:
@@ -174,9 +170,7 @@ class PartialState:
         zero = np.zeros((1, jump.shape[1]))
         influence = np.vstack([zero, jump])[passed] * curve.censored[:, None]
         if compensated:
-            influence -= np.cumsum(np.vstack([zero, jump * (curve.counts / curve.at_risk)[:, None]]), axis=0)[
-                passed
-            ]
+            influence -= np.cumsum(np.vstack([zero, jump * (curve.counts / curve.at_risk)[:, None]]), axis=0)[passed]
         return influence
 
     def subject_scores(self, copies: Array, g: Array | None = None) -> Array:

@@ -95,24 +95,14 @@ class Intervals:
         if curve is not None and rows.competing.any():
             own = np.flatnonzero(rows.competing)
             exits, end = rows.stop[own], np.full(len(own), curve.end)
-            parts.append(
-                self._spans(own, rows.stratum[own], exits, end, 1 / curve.before(exits), curve.integral)
-            )
+            parts.append(self._spans(own, rows.stratum[own], exits, end, 1 / curve.before(exits), curve.integral))
         return Exposure(tuple(parts), len(rows))
 
     def _spans(
-        self,
-        row: Array,
-        lane: Array,
-        start: Array,
-        stop: Array,
-        factor: Array,
-        clock: Callable[[Array], Array],
+        self, row: Array, lane: Array, start: Array, stop: Array, factor: Array, clock: Callable[[Array], Array]
     ) -> Spans:
         high = self.locate(lane, stop)
         low = np.minimum(search_lanes(self.right, self.edges, lane, start, inclusive=True), high)
         left = clock(self.left)
         width = clock(self.left + self.width) - left
-        return Spans(
-            row, low, high, clock(start) - left[low], clock(stop) - left[high], factor, width, self.opens
-        )
+        return Spans(row, low, high, clock(start) - left[low], clock(stop) - left[high], factor, width, self.opens)

@@ -25,8 +25,5 @@ def smooth(x: Array, y: Array, weight: Array) -> Array:
     basis, shown = spline_basis(x, knots), spline_basis(grid, knots)
     hat = np.linalg.pinv((basis.T * weight) @ basis) @ (basis.T * weight)
     pull = hat * (y - basis @ (hat @ y))
-    curve, reach = (
-        shown @ (hat @ y),
-        1.96 * np.sqrt(np.maximum(((shown @ (pull @ pull.T)) * shown).sum(axis=1), 0.0)),
-    )
+    curve, reach = (shown @ (hat @ y), 1.96 * np.sqrt(np.maximum(((shown @ (pull @ pull.T)) * shown).sum(axis=1), 0.0)))
     return np.array([grid, curve, curve - reach, curve + reach])

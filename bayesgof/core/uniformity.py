@@ -46,9 +46,7 @@ class Ecdf(NamedTuple):
         ks = (self.weight * np.maximum(-below, above)).max()
         cvm = square @ (above * above * above - below * below * below) / 3
         ad = square @ (
-            height**2 * (logs[1:] - logs[:-1])
-            - (1 - height) ** 2 * (rests[1:] - rests[:-1])
-            - (above - below)
+            height**2 * (logs[1:] - logs[:-1]) - (1 - height) ** 2 * (rests[1:] - rests[:-1]) - (above - below)
         )
         return np.array([ks, cvm, ad])
 
@@ -59,9 +57,7 @@ class Ecdf(NamedTuple):
         """The corners of the weighted difference from the uniform, thinned but keeping the extremes."""
         x = np.repeat(self.edges, 2)[1:-1]
         y = np.repeat(self.weight, 2) * (np.repeat(self.height, 2) - x)
-        shown = np.union1d(
-            np.linspace(0, len(x) - 1, min(len(x), most)).astype(int), [y.argmin(), y.argmax()]
-        )
+        shown = np.union1d(np.linspace(0, len(x) - 1, min(len(x), most)).astype(int), [y.argmin(), y.argmax()])
         return x[shown], y[shown]
 
 

@@ -16,9 +16,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         data = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     elif isinstance(data, dict):
         try:
-            data = pd.DataFrame(
-                {key: [value] if np.ndim(value) == 0 else value for key, value in data.items()}
-            )
+            data = pd.DataFrame({key: [value] if np.ndim(value) == 0 else value for key, value in data.items()})
         except ValueError as error:
             raise DataError(f"{name} is not a table: {error}") from None
     if not isinstance(data, pd.DataFrame):
@@ -42,11 +40,7 @@ def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
     if name not in frame.columns:
         known = {label.casefold(): label for label in frame.columns}
         close = difflib.get_close_matches(name.casefold(), known, 1)
-        hint = (
-            f"did you mean {known[close[0]]!r}?"
-            if close
-            else f"the columns are {some(list(frame.columns), 12)}"
-        )
+        hint = f"did you mean {known[close[0]]!r}?" if close else f"the columns are {some(list(frame.columns), 12)}"
         raise FormulaError(f"there is no column {name!r}; {hint}")
     column = frame[name]
     if isinstance(column, pd.DataFrame):

@@ -94,9 +94,7 @@ class Design:
             if atom.function() not in FACTORS and not isinstance(values, pd.Categorical):
                 _refuse_stray_words(label, codes, present, frame.index)
             if len(present) < 2:
-                raise DataError(
-                    f"{label} is constant (always {present[0]!r}), so it has no effect; remove it"
-                )
+                raise DataError(f"{label} is constant (always {present[0]!r}), so it has no effect; remove it")
             if len(present) > min(limits.DESIGN_COLUMNS, max(30, len(frame) / 2)):
                 raise LimitError(
                     f"{label} has {len(present):,} levels in {len(frame):,} rows, past the limit for a factor; "
@@ -108,9 +106,7 @@ class Design:
         unseen = [level for level in present if level not in place]
         if unseen:
             raise DataError(f"{label} has new levels ({some(unseen)}); the fit knows {some(list(place), 8)}")
-        return pd.Categorical.from_codes(
-            np.array([place[level] for level in present])[codes], range(len(place))
-        )
+        return pd.Categorical.from_codes(np.array([place[level] for level in present])[codes], range(len(place)))
 
     def _translate(self, text: str) -> str:
         """Put the user's words back into one of formulaic's names or messages."""
@@ -145,7 +141,7 @@ def _options(atom: Expression, second: str, allowed: tuple[str, ...]) -> dict[st
     """The keyword arguments of a call; a second positional argument stands for `second`."""
     assert isinstance(atom.node, ast.Call)
     options = {str(keyword.arg): keyword.value for keyword in atom.node.keywords}
-    options.update({second: node for node in atom.node.args[1:]})
+    options.update(zip([second], atom.node.args[1:], strict=False))
     if unknown := [name for name in options if name not in allowed]:
         raise FormulaError(f"{atom.text} does not take {unknown[0]}=; it takes {', '.join(allowed)}")
     return options
@@ -199,17 +195,12 @@ def _spline_call(key: str, atom: Expression, frame: pd.DataFrame, values: Array)
     if kind == "ns":  # R's natural spline: knots at quantiles of the rows, not of the distinct values
         kind = "cr"
         if "knots" not in options:
-            options["knots"] = np.quantile(
-                values, np.linspace(0, 1, int(options.pop("df", 1)) + 1)[1:-1]
-            ).tolist()
+            options["knots"] = np.quantile(values, np.linspace(0, 1, int(options.pop("df", 1)) + 1)[1:-1]).tolist()
     if kind in ("cr", "cc"):
         options["constraints"] = "center"  # the baseline hazard holds the constant
     if kind == "bs":
         options["extrapolation"] = "extend"
-    return (
-        f"{kind}({', '.join([key, *(f'{name}={value!r}' for name, value in options.items())])})",
-        width or 3,
-    )
+    return (f"{kind}({', '.join([key, *(f'{name}={value!r}' for name, value in options.items())])})", width or 3)
 
 
 def _refuse_stray_words(label: str, codes: Array, levels: list[Any], index: pd.Index) -> None:

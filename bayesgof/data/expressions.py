@@ -11,7 +11,7 @@ import difflib
 import operator
 import re
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -27,8 +27,17 @@ NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TOKEN = re.compile(rf"{STRING}|`[^`]+`|{NUMBER}|{NAME}|%in%|%%|&&|\|\||!=|\S")
 _SPELLING = {
     **{word: word for word in ("and", "or", "not", "in", "True", "False")},
-    "TRUE": "True", "FALSE": "False", "^": "**", "%%": "%", "%in%": " in ",
-    "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ", "~": " not ",
+    "TRUE": "True",
+    "FALSE": "False",
+    "^": "**",
+    "%%": "%",
+    "%in%": " in ",
+    "&": " and ",
+    "&&": " and ",
+    "|": " or ",
+    "||": " or ",
+    "!": " not ",
+    "~": " not ",
 }
 _OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
@@ -51,7 +60,7 @@ _LOGARITHMS = {"log": 0, "log2": 0, "log10": 0, "log1p": -1}
 _UNARY = ("exp", "sqrt", "abs", "sin", "cos", "tanh", "floor", "sign", "square", *_LOGARITHMS)
 _NUMERIC: dict[str, Callable[..., Any]] = {
     # The wrappers keep a second argument from reaching NumPy, which would write its result there.
-    **{name: (lambda value, function=getattr(np, name): function(value)) for name in _UNARY},
+    **{name: partial(lambda function, value: function(value), getattr(np, name)) for name in _UNARY},
     **dict.fromkeys(("ceil", "ceiling"), lambda value: np.ceil(value)),
     **dict.fromkeys(("pmin", "minimum"), lambda a, b: np.minimum(a, b)),
     **dict.fromkeys(("pmax", "maximum"), lambda a, b: np.maximum(a, b)),
@@ -102,9 +111,7 @@ class Expression:
     def function(self, node: ast.AST | None = None) -> str | None:
         """The name of the function that `node` (by default the whole expression) calls, if it is a call."""
         node = node or self.node
-        return (
-            self._name(node.func) if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
-        )
+        return self._name(node.func) if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
 
     def _name(self, node: ast.Name) -> str:
         if not re.fullmatch(r"_\d+", node.id):
@@ -181,14 +188,10 @@ class Expression:
                 left, right = (np.asarray(self._evaluate(part, frame)) for part in (node.left, node.right))
                 if isinstance(node.op, ast.Sub) and left.dtype.kind == right.dtype.kind == "M":
                     return (left - right) / np.timedelta64(1, "D")
-                return _OPERATORS[type(node.op)](
-                    self._numeric(left, node.left), self._numeric(right, node.right)
-                )
+                return _OPERATORS[type(node.op)](self._numeric(left, node.left), self._numeric(right, node.right))
             case ast.Compare() if all(type(op) in _OPERATORS for op in node.ops):
                 sides = [_comparable(self._evaluate(part, frame)) for part in (node.left, *node.comparators)]
-                tests = [
-                    _OPERATORS[type(op)](*pair) for op, pair in zip(node.ops, pairwise(sides), strict=True)
-                ]
+                tests = [_OPERATORS[type(op)](*pair) for op, pair in zip(node.ops, pairwise(sides), strict=True)]
                 return np.asarray(reduce(np.logical_and, tests))
             case ast.Call(func=ast.Attribute(attr="isin", value=owner), args=[options], keywords=[]):
                 return _OPERATORS[ast.In](self._evaluate(owner, frame), self._evaluate(options, frame))
@@ -211,9 +214,7 @@ class Expression:
             case "I", [arg]:
                 return self._evaluate(arg, frame)
             case "ifelse" | "where", [test, yes, no]:
-                return np.where(
-                    self._number(test, frame) != 0, self._evaluate(yes, frame), self._evaluate(no, frame)
-                )
+                return np.where(self._number(test, frame) != 0, self._evaluate(yes, frame), self._evaluate(no, frame))
             case "center" | "scale", [arg]:
                 centred = self._number(arg, frame) - self._summary("mean", arg, frame)
                 return centred / self._summary("sd", arg, frame) if name == "scale" else centred
@@ -224,9 +225,7 @@ class Expression:
                 bad = np.broadcast_to(values <= _LOGARITHMS[name], len(frame))
                 if bad.any():
                     inner, where = self.source(arg), name_rows(frame.index, bad, "non-positive value")
-                    raise DataError(
-                        f"{name}({inner}) meets {where}; shift it, as in log({inner} + 1), or use sqrt"
-                    )
+                    raise DataError(f"{name}({inner}) meets {where}; shift it, as in log({inner} + 1), or use sqrt")
                 return _NUMERIC[name](values)
             case _ if name in _NUMERIC and (name not in _UNARY or len(args) == 1):
                 return _NUMERIC[name](*(self._number(arg, frame) for arg in args))

@@ -45,9 +45,7 @@ class SurvivalFormula:
             parsed = formulaic.Formula(self._placeholders(right))
             terms = [tuple(factor.expr for factor in term.factors) for term in parsed]  # type: ignore[attr-defined]
         except (FormulaicError, SyntaxError, TypeError, AttributeError):
-            raise FormulaError(
-                f"cannot read the terms {right.strip()!r}; check operators and brackets"
-            ) from None
+            raise FormulaError(f"cannot read the terms {right.strip()!r}; check operators and brackets") from None
         self.has_intercept = ("1",) in terms
         terms = [term for term in terms if term != ("1",)]
         if any(key not in self.atoms for term in terms for key in term):

@@ -17,9 +17,7 @@ from bayesgof.errors import DataError, OptionError
 RISK_SCORE = "risk_score"
 
 
-def covariate(
-    table: SurvivalTable, text: str, risk_score: Callable[[], Array] | None = None
-) -> tuple[Any, Array]:
+def covariate(table: SurvivalTable, text: str, risk_score: Callable[[], Array] | None = None) -> tuple[Any, Array]:
     """The values of a design column, data column or expression where it is known, and where that is."""
     known = np.ones(len(table.frame), dtype=bool)
     if text not in table.frame.columns:
@@ -58,9 +56,7 @@ def group_rows(
         raise OptionError("with several columns in by, give cuts as a dict: {'age': [50, 60]}")
     parts = []
     for key in keys:
-        name, (values, known) = (
-            (key, covariate(table, key, risk_score)) if isinstance(key, str) else _given(table, key)
-        )
+        name, (values, known) = (key, covariate(table, key, risk_score)) if isinstance(key, str) else _given(table, key)
         codes, labels = _split(name, values, bins, cuts.get(name) if isinstance(cuts, Mapping) else cuts)
         full = np.full(len(known), len(labels))
         full[known] = codes
@@ -102,11 +98,7 @@ def _split(name: str, values: Any, bins: int, cuts: Any) -> tuple[Array, list[st
     else:
         edges = increasing("cuts", cuts)
     text = _digits(edges)
-    labels = [
-        f"{name} ≤ {text[0]}",
-        *(f"{a} < {name} ≤ {b}" for a, b in pairwise(text)),
-        f"{name} > {text[-1]}",
-    ]
+    labels = [f"{name} ≤ {text[0]}", *(f"{a} < {name} ≤ {b}" for a, b in pairwise(text)), f"{name} > {text[-1]}"]
     present, codes = np.unique(np.searchsorted(edges, values), return_inverse=True)
     return codes, [labels[i] for i in present]
 

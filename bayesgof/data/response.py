@@ -24,9 +24,7 @@ def read_times(formula: SurvivalFormula, frame: pd.DataFrame) -> tuple[Array, Ar
             where = name_rows(frame.index, values < 0, "negative value")
             raise DataError(f"{name} has {where}; durations must be zero or more")
         if values.any() and not 1e-100 < values.max() < 1e100:
-            raise DataError(
-                f"{name} reaches {values.max():.3g}, too extreme a scale; change the unit of time"
-            )
+            raise DataError(f"{name} reaches {values.max():.3g}, too extreme a scale; change the unit of time")
         times.append(values)
         names.append(name)
     merged = merge_near_ties(np.concatenate(times))
@@ -63,18 +61,14 @@ def read_events(formula: SurvivalFormula, frame: pd.DataFrame) -> Array:
     )
 
 
-def read_causes(
-    formula: SurvivalFormula, frame: pd.DataFrame, cause: Any, censored: Any
-) -> tuple[Array, Array]:
+def read_causes(formula: SurvivalFormula, frame: pd.DataFrame, cause: Any, censored: Any) -> tuple[Array, Array]:
     """Indicators of the cause of interest and of any other cause."""
     node = formula.arguments[-1]
     codes, levels = levels_of(formula.response.values(frame, node))
     name, listed = formula.response.source(node), some([repr(level) for level in levels], 8)
     if isinstance(node, ast.Compare):
         column = quote(formula.response.columns(node)[0])
-        raise DataError(
-            f"{name} hides the competing causes; give {column} itself and name the event in cause="
-        )
+        raise DataError(f"{name} hides the competing causes; give {column} itself and name the event in cause=")
     is_cause = np.array([level == cause for level in levels])
     is_censored = np.array([level == censored or level == str(censored) for level in levels])
     if not is_cause.any() or (is_cause & is_censored).any():

@@ -87,9 +87,7 @@ class SurvivalTable:
         codes, labels = design.strata(frame)
         known = {label: code for code, label in enumerate(self.strata)}
         if unseen := [label for label in labels if label not in known]:
-            raise DataError(
-                f"the fit has no baseline for {some(unseen)}; its strata are {some(self.strata, 8)}"
-            )
+            raise DataError(f"the fit has no baseline for {some(unseen)}; its strata are {some(self.strata, 8)}")
         stratum = np.array([known[label] for label in labels])[codes]
         return blank_rows(design.matrix(frame), design.offset(frame), stratum)
 
@@ -101,12 +99,7 @@ def blank_rows(x: Array, offset: Array, stratum: Array) -> Rows:
 
 
 def build_table(
-    formula: str,
-    data: Any,
-    *,
-    weights: Any = None,
-    subject: Any = None,
-    causes: tuple[Any, Any] | None = None,
+    formula: str, data: Any, *, weights: Any = None, subject: Any = None, causes: tuple[Any, Any] | None = None
 ) -> SurvivalTable:
     """Validate `data` against `formula`. `causes` is the cause of interest and the code for censoring."""
     parsed, given = SurvivalFormula(formula), as_frame(data)
@@ -158,17 +151,7 @@ def build_table(
     limits.enforce("baseline strata", len(strata), limits.BASELINE_STRATA, "group them")
     require_full_rank(x, design.names, stratum)
     rows = Rows(
-        start,
-        stop,
-        event,
-        competing,
-        x,
-        design.offset(frame),
-        weight,
-        stratum,
-        codes,
-        np.arange(len(x)),
-        has_entry,
+        start, stop, event, competing, x, design.offset(frame), weight, stratum, codes, np.arange(len(x)), has_entry
     )
     rows.freeze()
     entry = parsed.response.columns(parsed.arguments[0]) if has_entry else []

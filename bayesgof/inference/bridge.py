@@ -80,9 +80,7 @@ def sample_nuts(recipe: Recipe, options: Sampling) -> tuple[dict[str, Array], di
             compiled = nutpie.compile_pymc_model(recipe.model())
         if len(_COMPILED) >= _KEEP_COMPILED:
             del _COMPILED[next(iter(_COMPILED))]
-        used = {
-            getattr(key, "name", key) for key in getattr(compiled, "shared_var_keys", compiled.shared_data)
-        }
+        used = {getattr(key, "name", key) for key in getattr(compiled, "shared_var_keys", compiled.shared_data)}
         _COMPILED[recipe.key] = compiled, used
     compiled, used = _COMPILED[recipe.key]
 
@@ -100,15 +98,11 @@ def sample_nuts(recipe: Recipe, options: Sampling) -> tuple[dict[str, Array], di
         )  # fmt: skip
         try:
             trace = running.wait()
-        except (
-            KeyboardInterrupt
-        ):  # nutpie alone would hand back the unfinished chains as if they were complete
+        except KeyboardInterrupt:  # nutpie alone would hand back the unfinished chains as if they were complete
             running.cancel()
             raise
     except RuntimeError as error:
-        raise FitError(
-            f"NUTS failed ({str(error).splitlines()[0]}); try tighter priors or fewer terms"
-        ) from None
+        raise FitError(f"NUTS failed ({str(error).splitlines()[0]}); try tighter priors or fewer terms") from None
     names = {
         "diverging": "diverging",
         "energy": "energy",
@@ -139,9 +133,7 @@ def smoothed_weights(log_likelihood: Array) -> tuple[Array, Array]:
     """Normalised leave-one-out log weights (points, draws) by Pareto smoothing, and each point's Pareto k."""
     log_weight = np.full(log_likelihood.shape, -np.log(log_likelihood.shape[1]))
     k = np.zeros(len(log_likelihood))
-    varies = (
-        np.ptp(log_likelihood, axis=1) > 1e-12
-    )  # a subject with no exposure says nothing, and has no tail
+    varies = np.ptp(log_likelihood, axis=1) > 1e-12  # a subject with no exposure says nothing, and has no tail
     if varies.any():
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
@@ -150,10 +142,7 @@ def smoothed_weights(log_likelihood: Array) -> tuple[Array, Array]:
 
                 array = xarray.DataArray(log_likelihood[varies], dims=["point", "draw"])
                 smoothed = array.azstats.psislw(dim="draw", r_eff=1.0)
-                log_weight[varies], k[varies] = (
-                    smoothed[0].transpose("point", "draw").values,
-                    smoothed[1].values,
-                )
+                log_weight[varies], k[varies] = (smoothed[0].transpose("point", "draw").values, smoothed[1].values)
             else:
                 log_weight[varies], k[varies] = arviz().psislw(-log_likelihood[varies], reff=1.0)
     return log_weight, k

@@ -30,24 +30,16 @@ def problems(table: pd.DataFrame, posterior: Posterior, remedy: str | None = Non
     """Each sign that the draws cannot be trusted."""
     found, remedy = [], remedy or "raise draws and tune, or simplify the model"
     if len(table):
-        rhat = np.nan_to_num(
-            table["r_hat"].to_numpy(), nan=np.inf, posinf=np.inf
-        )  # chains that never moved have none
+        rhat = np.nan_to_num(table["r_hat"].to_numpy(), nan=np.inf, posinf=np.inf)  # chains that never moved have none
         ess = np.nan_to_num(table.to_numpy()[:, 1:]).min(axis=1)
         if rhat.max() > RHAT_LIMIT:
-            message = (
-                f"the chains disagree: R-hat is {rhat.max():.3f} for {table.index[rhat.argmax()]}; {remedy}"
-            )
+            message = f"the chains disagree: R-hat is {rhat.max():.3f} for {table.index[rhat.argmax()]}; {remedy}"
             found.append([errors.RhatWarning.__name__, message])
         if ess.min() < ESS_LIMIT:
-            message = (
-                f"only {ess.min():.0f} effective draws for {table.index[ess.argmin()]}, below {ESS_LIMIT}"
-            )
+            message = f"only {ess.min():.0f} effective draws for {table.index[ess.argmin()]}, below {ESS_LIMIT}"
             found.append([errors.LowESSWarning.__name__, f"{message}; {remedy}"])
     if divergences := int(np.sum(posterior.stats.get("diverging", 0))):
-        message = (
-            f"{divergences} divergent transitions; raise target_accept towards 0.99, or use tighter priors"
-        )
+        message = f"{divergences} divergent transitions; raise target_accept towards 0.99, or use tighter priors"
         found.append([errors.DivergenceWarning.__name__, message])
     return found
 
@@ -63,7 +55,8 @@ def optimum_problems(optimum: Optimum, labels: list[str]) -> dict[str, Any]:
     """The settings that record trouble with a maximum-likelihood estimate."""
     if lost := _unbounded(optimum, labels):
         message = (
-            f"the data do not bound {', '.join(lost)} (separation): the estimate is not finite and its error means nothing; "
+            f"the data do not bound {', '.join(lost)} (separation): "
+            "the estimate is not finite and its error means nothing; "
             "simplify the model, or use method='mcmc'"
         )
         return {"separated": lost, "problems": [[errors.SeparationWarning.__name__, message]]}

@@ -50,9 +50,7 @@ class Chains(NamedTuple):
 class Metropolis:
     """Tunes a proposal on a pilot run, whose `efficiency` (0 to 1) foretells how well the chains will mix."""
 
-    def __init__(
-        self, density: BatchDensity, mode: Optimum, n_events: int, n_rows: int, options: Sampling
-    ) -> None:
+    def __init__(self, density: BatchDensity, mode: Optimum, n_events: int, n_rows: int, options: Sampling) -> None:
         self.density, self.options, self.n_rows = density, options, n_rows
         self.rng = stream(options.seed, "metropolis")
         self.proposal = Proposal.at(mode, df=float(np.clip(n_events / 5, 5, 100)))
@@ -70,9 +68,7 @@ class Metropolis:
         self.efficiency = effective / len(points)
         trust = effective / (effective + 10 * len(old.centre))
         mean = share @ points
-        covariance = (
-            trust * ((points - mean).T * share) @ (points - mean) + (1 - trust) * old.root @ old.root.T
-        )
+        covariance = trust * ((points - mean).T * share) @ (points - mean) + (1 - trust) * old.root @ old.root.T
         self.proposal = Proposal(
             trust * mean + (1 - trust) * old.centre, np.linalg.cholesky(covariance), min(old.df, 10)
         )

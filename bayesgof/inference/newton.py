@@ -26,9 +26,7 @@ def maximise(objective: Objective, start: Array, tolerance: float = 1e-10, most:
     with np.errstate(all="ignore"):
         x, (value, gradient, information) = start, objective(start)
         if not np.isfinite(value + gradient.sum() + information.sum()):
-            raise FitError(
-                "the likelihood is not finite at the starting values; look for extreme times or offsets"
-            )
+            raise FitError("the likelihood is not finite at the starting values; look for extreme times or offsets")
         step, gain = np.zeros(len(x)), 0.0
         for _ in range(most):
             step = _ascent(information, gradient)

@@ -58,10 +58,7 @@ class Sampling:
         progressbar: bool,
         samplers: tuple[str, ...] = ("auto", "nuts", "metropolis"),
     ) -> "Sampling":
-        draws, chains = (
-            limits.count("draws", draws, 10, limits.DRAWS),
-            limits.count("chains", chains, 1, 1000),
-        )
+        draws, chains = (limits.count("draws", draws, 10, limits.DRAWS), limits.count("chains", chains, 1, 1000))
         limits.enforce("draws x chains", draws * chains, limits.DRAWS, "ask for fewer")
         return cls(
             limits.choice("sampler", sampler, samplers),
@@ -76,11 +73,7 @@ class Sampling:
 
     def settings(self, sampler: str, nuts_possible: bool = False) -> dict[str, Any]:
         """What a fit records of how it was sampled."""
-        remedy = (
-            {"remedy": "raise draws, or use sampler='nuts'"}
-            if sampler == "metropolis" and nuts_possible
-            else {}
-        )
+        remedy = {"remedy": "raise draws, or use sampler='nuts'"} if sampler == "metropolis" and nuts_possible else {}
         return {"method": "mcmc", "sampler": sampler, "tune": self.tune, "seed": self.seed} | remedy
 
     def require_room(self, n_parameters: int) -> None:

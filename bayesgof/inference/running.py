@@ -27,9 +27,7 @@ def resolve_seed(random_seed: Seed) -> int:
     if random_seed is None or isinstance(random_seed, np.random.Generator):
         return int(np.random.default_rng(random_seed).integers(2**32))
     if not isinstance(random_seed, Integral) or random_seed < 0:
-        raise OptionError(
-            f"random_seed must be a whole number from 0, a Generator or None, not {random_seed!r}"
-        )
+        raise OptionError(f"random_seed must be a whole number from 0, a Generator or None, not {random_seed!r}")
     return int(random_seed)
 
 
@@ -43,9 +41,7 @@ class Resampling:
     progressbar: bool = False
 
     @classmethod
-    def checked(
-        cls, n_resamples: int, random_seed: Seed, n_jobs: int | None, progressbar: bool
-    ) -> Resampling:
+    def checked(cls, n_resamples: int, random_seed: Seed, n_jobs: int | None, progressbar: bool) -> Resampling:
         size = limits.count("n_resamples", n_resamples, 19, limits.RESAMPLES)
         return cls(size, resolve_seed(random_seed), _checked_jobs(n_jobs), progressbar)
 
@@ -55,9 +51,7 @@ def stream(seed: int, purpose: str, *place: int) -> np.random.Generator:
 
     Users pass one seed to their simulation, the fit and the checks; those must not share random numbers.
     """
-    return np.random.default_rng(
-        np.random.SeedSequence(seed, spawn_key=(int.from_bytes(purpose.encode()), *place))
-    )
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int.from_bytes(purpose.encode()), *place)))
 
 
 def in_notebook() -> bool:
@@ -107,10 +101,7 @@ def _notebook_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
     def draw(markup: str) -> dict[str, str]:
         return {"text/html": markup, "text/plain": ""}
 
-    handle, bar = (
-        display(draw(""), raw=True, display_id=True),
-        f'{html.escape(label)} <progress max="{total}"',
-    )
+    handle, bar = (display(draw(""), raw=True, display_id=True), f'{html.escape(label)} <progress max="{total}"')
     try:
         yield lambda done: handle.update(draw(f'{bar} value="{done}"></progress>'), raw=True)
     finally:
@@ -119,9 +110,7 @@ def _notebook_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
 
 def _checked_jobs(n_jobs: int | None) -> int | None:
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise OptionError(
-            f"n_jobs must be a whole number other than 0 (-1 for all cores) or None, not {n_jobs!r}"
-        )
+        raise OptionError(f"n_jobs must be a whole number other than 0 (-1 for all cores) or None, not {n_jobs!r}")
     return n_jobs
 
 
@@ -137,9 +126,7 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def in_threads(
-    work: Callable[[Any], T], tasks: Sequence[Any], n_jobs: int | None, label: str, show: bool
-) -> list[T]:
+def in_threads(work: Callable[[Any], T], tasks: Sequence[Any], n_jobs: int | None, label: str, show: bool) -> list[T]:
     """Run work that releases the GIL, in order, on `n_jobs` threads (by default up to eight)."""
     jobs = _checked_jobs(n_jobs)
     if len(tasks) > 1 and jobs != 1:
@@ -157,12 +144,7 @@ def in_threads(
 
 
 def replicate(
-    work: Callable[[np.random.Generator], T],
-    count: int,
-    seed: int,
-    n_jobs: int | None,
-    label: str,
-    show: bool,
+    work: Callable[[np.random.Generator], T], count: int, seed: int, n_jobs: int | None, label: str, show: bool
 ) -> list[T]:
     """Run `work` on `count` independent streams through joblib. The results do not depend on the back end."""
     from joblib import Parallel, delayed

@@ -149,9 +149,7 @@ class Model(ABC):
         axes = square_root(covariance / scale / scale[:, None]) * scale
         return Spread(self.hazard_at(self.theta.mean(axis=0) + step * np.vstack([0 * scale, axes])), step)
 
-    def residual_process(
-        self, group: Array, n_groups: int, grid: Array, options: Resampling
-    ) -> ResidualProcess:
+    def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         """Observed minus expected events in each group, with a reference from the infinitesimal jackknife."""
         self.require_finite()
         expected, draws = self.expected_draws(group, n_groups, grid, options.seed)
@@ -192,9 +190,7 @@ class Model(ABC):
         for some in batches(len(row), hazard.size):
             with np.errstate(over="ignore", divide="ignore"):
                 draws = np.minimum(values(hazard, some), 1e300)
-                result[0, some] = (
-                    values(self.point, some)[0] if self.posterior is None else draws.mean(axis=0)
-                )
+                result[0, some] = values(self.point, some)[0] if self.posterior is None else draws.mean(axis=0)
             result[1:, some] = interval(draws, prob)
         return result.reshape(3, len(new), len(times))
 
@@ -212,9 +208,7 @@ class Model(ABC):
     # What only some models offer.
 
     def refusal(self, what: str, remedy: str = "") -> NotApplicableError:
-        return NotApplicableError(
-            f"this fit ({self.title}) has no {what}" + (f"; {remedy}" if remedy else "")
-        )
+        return NotApplicableError(f"this fit ({self.title}) has no {what}" + (f"; {remedy}" if remedy else ""))
 
     def require_finite(self) -> None:
         """Refuse to test at an estimate that has run off to infinity."""
@@ -231,9 +225,7 @@ class Model(ABC):
 
     def risk_sets(self) -> RiskSetModel:
         """The model as a partial likelihood, for the checks that are built on risk sets."""
-        raise self.refusal(
-            "partial likelihood", "this check is for Cox and Fine-Gray fits, so use residual_bands"
-        )
+        raise self.refusal("partial likelihood", "this check is for Cox and Fine-Gray fits, so use residual_bands")
 
     def proportional_twin(self) -> Model:
         """A fit with a free baseline that holds whenever this one does, to tell covariates' faults from the baseline's."""
@@ -261,9 +253,7 @@ class Model(ABC):
             name: np.tile(self.posterior.flat(name)[draw], (1, 2) + (1,) * (values.ndim - 2))
             for name, values in self.posterior.variables.items()
         }
-        arrays = self.arrays | (
-            {"theta": self.arrays["theta"][[draw, draw]]} if "theta" in self.arrays else {}
-        )
+        arrays = self.arrays | ({"theta": self.arrays["theta"][[draw, draw]]} if "theta" in self.arrays else {})
         return replace(self, posterior=replace(self.posterior, variables=variables), arrays=arrays)
 
     def robust_se(self) -> Array | None:
@@ -275,9 +265,7 @@ class Model(ABC):
         order, first = self._subject_rows
         counts = first[subjects + 1] - first[subjects]
         starts = np.cumsum(counts) - counts
-        rows = self.table.rows.take(
-            order[np.repeat(first[subjects] - starts, counts) + np.arange(counts.sum())]
-        )
+        rows = self.table.rows.take(order[np.repeat(first[subjects] - starts, counts) + np.arange(counts.sum())])
         return np.add.reduceat(hazard.log_likelihood(rows) * rows.weight, starts, axis=1)
 
     @cached_property

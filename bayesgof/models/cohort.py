@@ -33,10 +33,7 @@ class Cohort:
         rows = table.rows
         if chosen is None:
             limits.enforce(
-                "subjects, counting weights",
-                table.copies.sum(),
-                limits.ROWS,
-                f"{purpose} must simulate each one",
+                "subjects, counting weights", table.copies.sum(), limits.ROWS, f"{purpose} must simulate each one"
             )
             chosen = np.repeat(np.arange(rows.n_subjects), table.copies.astype(int))
         by_time, counts = np.lexsort((rows.start, rows.subject)), np.bincount(rows.subject)
@@ -69,16 +66,9 @@ class Cohort:
         Returns the rows reached, their new stop times and the cause that ended each, or -1.
         """
         rows = causes[0][0]
-        limit = (
-            closing[self.subject]
-            if self.last.all()
-            else np.where(self.last, closing[self.subject], rows.stop)
-        )
+        limit = closing[self.subject] if self.last.all() else np.where(self.last, closing[self.subject], rows.stop)
         times = np.array(
-            [
-                hazard.inverse(own, hazard.at_entry(own)[0] + rng.exponential(size=len(own)))
-                for own, hazard in causes
-            ]
+            [hazard.inverse(own, hazard.at_entry(own)[0] + rng.exponential(size=len(own))) for own, hazard in causes]
         )
         stop = np.maximum(times.min(axis=0), np.nextafter(rows.start, np.inf))
         # A hazard that dies away leaves some never exiting. They are censored when the real study ended.

@@ -68,10 +68,7 @@ class PiecewiseModel(RiskSetModel):
     def theta(self) -> Array:
         assert self.posterior is not None
         return np.hstack(
-            [
-                self.posterior.flat("beta") * self.scaling.scale,
-                self.posterior.flat("baseline_hazard") / self._unit,
-            ]
+            [self.posterior.flat("beta") * self.scaling.scale, self.posterior.flat("baseline_hazard") / self._unit]
         )
 
     @cached_property
@@ -89,9 +86,7 @@ class PiecewiseModel(RiskSetModel):
             self.curve,
         )
 
-    def residual_process(
-        self, group: Array, n_groups: int, grid: Array, options: Resampling
-    ) -> ResidualProcess:
+    def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         if self.likelihood_kind == "full":
             return super().residual_process(group, n_groups, grid, options)
         # The jackknife needs a true posterior, and would miss the noise of Fine and Gray's estimated weights.
@@ -99,22 +94,13 @@ class PiecewiseModel(RiskSetModel):
         return ResidualProcess(*self.expected_draws(group, n_groups, grid, options.seed), tested, suprema)
 
     def robust_se(self) -> Array | None:
-        return (
-            np.sqrt(np.diag(self.sandwich())) / self.scaling.scale
-            if self.table.robust or self.fine_gray
-            else None
-        )
+        return np.sqrt(np.diag(self.sandwich())) / self.scaling.scale if self.table.robust or self.fine_gray else None
 
     def refitter(self) -> Refit:
-        cuts, levels = (
-            self.settings["cuts"],
-            self._level_prior if self.settings["baseline"] == "gamma" else VAGUE,
-        )
+        cuts, levels = (self.settings["cuts"], self._level_prior if self.settings["baseline"] == "gamma" else VAGUE)
         intervals = None if self.free_baseline else cuts if isinstance(cuts, int) else self.intervals
         start = self.coef * self.scaling.scale
-        return QuickFit(
-            self.scaling, len(self.table.strata), PriorSet(*self.arrays["prior"]), start, levels, intervals
-        )
+        return QuickFit(self.scaling, len(self.table.strata), PriorSet(*self.arrays["prior"]), start, levels, intervals)
 
     def pymc_model(self) -> Any:
         return self._recipe().model()
@@ -123,15 +109,11 @@ class PiecewiseModel(RiskSetModel):
 
     @property
     def _level_prior(self) -> Gamma:
-        return (
-            VAGUE if self.settings["baseline"] == "random_walk" else Gamma(*self.settings["baseline_prior"])
-        )
+        return VAGUE if self.settings["baseline"] == "random_walk" else Gamma(*self.settings["baseline_prior"])
 
     def _marginal_on(self, intervals: Intervals, levels: Gamma) -> Marginal:
         rows = replace(self.table.rows, weight=self.table.rows.weight * self.settings["temper"])
-        return Marginal.on_intervals(
-            rows, self.scaling, intervals, levels, PriorSet(*self.arrays["prior"]), self.curve
-        )
+        return Marginal.on_intervals(rows, self.scaling, intervals, levels, PriorSet(*self.arrays["prior"]), self.curve)
 
     @cached_property
     def marginal(self) -> Marginal:
@@ -141,9 +123,7 @@ class PiecewiseModel(RiskSetModel):
     def target(self) -> Marginal:
         """The density whose mode guides the sampler of the coefficients."""
         if self.settings["baseline"] == "changepoint":
-            return self._marginal_on(
-                Intervals.automatic(self.table.rows, len(self.table.strata)), self._level_prior
-            )
+            return self._marginal_on(Intervals.automatic(self.table.rows, len(self.table.strata)), self._level_prior)
         if self.settings["likelihood"] == "full":
             return self.marginal
         sets = RiskSets(self.table.rows)
@@ -198,9 +178,7 @@ def read_cuts(cuts: Any, table: SurvivalTable, count: int | None = None) -> tupl
 
 def interval_labels(intervals: Intervals, strata: list[str]) -> list[str]:
     ends = zip(intervals.stratum, intervals.left, intervals.right, strict=True)
-    return [
-        (f"{strata[s]}: " if len(strata) > 1 else "") + f"{low:.10g} to {high:.10g}" for s, low, high in ends
-    ]
+    return [(f"{strata[s]}: " if len(strata) > 1 else "") + f"{low:.10g} to {high:.10g}" for s, low, high in ends]
 
 
 def fit_piecewise(
@@ -218,18 +196,12 @@ def fit_piecewise(
     default = BASELINES[limits.choice("baseline", baseline, BASELINES)]
     level_prior = default if baseline_prior is None else baseline_prior
     if type(level_prior) is not type(default):
-        raise OptionError(
-            f"baseline={baseline!r} takes a bayesgof.{type(default).__name__} as baseline_prior"
-        )
+        raise OptionError(f"baseline={baseline!r} takes a bayesgof.{type(default).__name__} as baseline_prior")
     if limits.choice("likelihood", likelihood, ("full", "partial")) == "partial" and baseline != "gamma":
         raise OptionError("likelihood='partial' draws gamma levels; use baseline='gamma'")
     if (baseline, options.sampler) in (("random_walk", "metropolis"), ("changepoint", "nuts")):
-        raise OptionError(
-            f"sampler={options.sampler!r} cannot sample baseline={baseline!r}; use sampler='auto'"
-        )
-    candidates = (
-        max(10, min(changepoint.CANDIDATES, 1000 // len(table.strata))) if baseline == "changepoint" else None
-    )
+        raise OptionError(f"sampler={options.sampler!r} cannot sample baseline={baseline!r}; use sampler='auto'")
+    candidates = max(10, min(changepoint.CANDIDATES, 1000 // len(table.strata))) if baseline == "changepoint" else None
     intervals, cuts = read_cuts(cuts, table, candidates)
     options.require_room(len(intervals) + len(table.names))
 
@@ -241,18 +213,11 @@ def fit_piecewise(
         numbers = [float(level_prior.shape), level_prior.rate and float(level_prior.rate)]
     else:
         words["drift of the log baseline"], numbers = repr(level_prior), [float(level_prior.sigma)]  # type: ignore[attr-defined]
-    settings = settings | {
-        "baseline": baseline,
-        "cuts": cuts,
-        "likelihood": likelihood,
-        "baseline_prior": numbers,
-    }
+    settings = settings | {"baseline": baseline, "cuts": cuts, "likelihood": likelihood, "baseline_prior": numbers}
     settings |= {"priors": words, "shift": scaling.shift, "temper": tempering(table)}
     if baseline == "changepoint":
         settings["expected_changes"] = limits.positive("expected_changes", expected_changes)
-        words["change points"] = (
-            f"each candidate independently, {expected_changes:g} expected in each stratum"
-        )
+        words["change points"] = f"each candidate independently, {expected_changes:g} expected in each stratum"
     arrays = {
         "left": intervals.left,
         "edges": intervals.edges,
@@ -266,9 +231,7 @@ def fit_piecewise(
     variables = {"beta": draws.beta / scaling.scale, "baseline_hazard": draws.levels, **draws.extras}
     dims = {"beta": ["term"], "baseline_hazard": ["interval"], "change_point": ["interval"]}
     coords = {"term": table.names, "interval": interval_labels(intervals, table.strata)}
-    watch = {"gamma": (), "random_walk": ("drift", "baseline_hazard"), "changepoint": ("n_change_points",)}[
-        baseline
-    ]
+    watch = {"gamma": (), "random_walk": ("drift", "baseline_hazard"), "changepoint": ("n_change_points",)}[baseline]
     watch = tuple(name for name in watch if np.ptp(variables[name]) > 0)
     posterior = Posterior(
         variables, {name: dims.get(name, []) for name in variables}, coords, draws.stats, ("beta", *watch)
@@ -276,9 +239,7 @@ def fit_piecewise(
     unbounded = maximise(PartialLikelihood(table.rows), plan.mode.x, tolerance=1e-7)
     return PiecewiseModel(
         table,
-        settings
-        | options.settings(draws.sampler, baseline == "gamma")
-        | held_by_prior(unbounded, table.names),
+        settings | options.settings(draws.sampler, baseline == "gamma") | held_by_prior(unbounded, table.names),
         arrays,
         posterior,
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -52,9 +53,7 @@ class PartialModel(RiskSetModel):
     def draws(self, most: int = 0, seed: int = 0) -> ProportionalHazard:
         raise self.refusal("draws of its hazard", "fit it with method='mcmc'")
 
-    def residual_process(
-        self, group: Array, n_groups: int, grid: Array, options: Resampling
-    ) -> ResidualProcess:
+    def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         return self.breslow_process(group, n_groups, grid, options)
 
     def refitter(self) -> Refit:
@@ -99,15 +98,11 @@ class PartialModel(RiskSetModel):
             pull = state.subject_scores(self.table.copies) @ invert(state.information)
             times = sets.times[sets.slot, None]
             for some in batches(len(low), len(rows)):
-                inside = (
-                    (sets.stratum[sets.slot, None] == stratum) & (low[some] < times) & (times <= high[some])
-                )
+                inside = (sets.stratum[sets.slot, None] == stratum) & (low[some] < times) & (times <= high[some])
                 share = inside / state.event_total[:, None]
                 by_row = -state.relative_risk[:, None] * state.integrate(share)
                 by_row[sets.ended] += (sets.sum_events(share) / np.bincount(sets.slot)[:, None])[sets.slot]
-                influence = (
-                    rows.by_subject(by_row * rows.weight[:, None]) / np.sqrt(self.table.copies)[:, None]
-                )
+                influence = rows.by_subject(by_row * rows.weight[:, None]) / np.sqrt(self.table.copies)[:, None]
                 own[some], shared[some] = (influence**2).sum(axis=0), influence.T @ pull
         variance = own + ((slope @ self.arrays["covariance"] + 2 * shared) * slope).sum(axis=2)
         return sums[:, 0], np.maximum(variance, 0.0)
@@ -125,24 +120,17 @@ def interpolated(state: PartialState, n_strata: int) -> ProportionalHazard:
     """Breslow's estimate joined by straight lines, and carried on past the last event at its recent slope."""
     sets, cuts, levels = state.sets, [], []
     edges = np.pad(sets.edges, (0, n_strata + 1 - len(sets.edges)), mode="edge")
-    for low, high in zip(edges[:-1], edges[1:], strict=True):
+    for low, high in pairwise(edges):
         times, total = sets.times[low:high], np.cumsum(state.hazard[low:high])
         times, total = np.append(0.0, times[times > 0]), np.append(0.0, total[times > 0])
         back = -1 - int(np.sqrt(len(times) - 1))
         cuts.append(times[1:])
         levels.append(
-            np.append(
-                np.diff(total) / np.diff(times),
-                (total[-1] - total[back]) / ((times[-1] - times[back]) or 1.0),
-            )
+            np.append(np.diff(total) / np.diff(times), (total[-1] - total[back]) / ((times[-1] - times[back]) or 1.0))
         )
     beta = state.beta / state.likelihood.scale
     return ProportionalHazard(
-        Intervals.from_cuts(cuts),
-        np.concatenate(levels)[None],
-        beta[None],
-        state.likelihood.centre,
-        state.shift,
+        Intervals.from_cuts(cuts), np.concatenate(levels)[None], beta[None], state.likelihood.centre, state.shift
     )
 
 

@@ -54,9 +54,7 @@ class Fit(Shown):
     @property
     def coef(self) -> pd.Series:
         """Posterior means or estimates, by design column, on the scale of the data."""
-        return pd.Series(
-            self._model.coef, index=pd.Index(self._model.names, name="term"), name="coef", copy=True
-        )
+        return pd.Series(self._model.coef, index=pd.Index(self._model.names, name="term"), name="coef", copy=True)
 
     @property
     def se(self) -> pd.Series:
@@ -77,9 +75,7 @@ class Fit(Shown):
         if (robust := model.robust_se()) is not None:
             table.insert(2, "robust_se", robust)
         if model.ratio_name:
-            table[model.ratio_name] = np.exp(np.minimum(table["coef"], 700)).where(
-                table.index.isin(model.table.names)
-            )
+            table[model.ratio_name] = np.exp(np.minimum(table["coef"], 700)).where(table.index.isin(model.table.names))
         if draws is None:
             table["pvalue"] = 2 * ndtr(-np.abs(estimate) / np.maximum(se, 1e-300))
         else:
@@ -135,20 +131,14 @@ class Fit(Shown):
         """The hazard, as in `survival`. Where the estimate is a step function, its slope over short intervals."""
         return self._predict(newdata, times, prob, False, lambda rate: rate)
 
-    def cumulative_hazard(
-        self, newdata: Any = None, times: Any = None, *, prob: float = 0.95
-    ) -> pd.DataFrame:
+    def cumulative_hazard(self, newdata: Any = None, times: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
         """The cumulative hazard, as in `survival`."""
         return self._predict(newdata, times, prob, True, lambda total: total)
 
-    def cumulative_incidence(
-        self, newdata: Any = None, times: Any = None, *, prob: float = 0.95
-    ) -> pd.DataFrame:
+    def cumulative_incidence(self, newdata: Any = None, times: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
         """The chance of the cause of a Fine-Gray fit by each time, as in `survival`."""
         if "cause" not in self._model.settings:
-            raise self._model.refusal(
-                "cumulative incidence", "use fit_fine_gray, or 1 - survival if nothing competes"
-            )
+            raise self._model.refusal("cumulative incidence", "use fit_fine_gray, or 1 - survival if nothing competes")
         return self._predict(newdata, times, prob, True, lambda total: -np.expm1(-total))
 
     def cumulative_coefficients(self, times: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
@@ -201,17 +191,13 @@ class Fit(Shown):
         lines = [table.formula, ", ".join(counts)]
         if table.weighting != "none":
             lines.append(
-                "Weights count repeated subjects"
-                if table.weighting == "frequency"
-                else "Weights are sampling weights"
+                "Weights count repeated subjects" if table.weighting == "frequency" else "Weights are sampling weights"
             )
         if model.settings.get("robust"):
             lines.append("Standard errors are robust (sandwich)")
         if model.posterior is not None and "seed" in model.settings:
             chains, draws = model.posterior.shape
-            lines.append(
-                f"Sampler {self.sampler}: {chains} chains of {draws:,} draws, seed {model.settings['seed']}"
-            )
+            lines.append(f"Sampler {self.sampler}: {chains} chains of {draws:,} draws, seed {model.settings['seed']}")
         notes = [f"Prior, {name}: {prior}" for name, prior in model.settings.get("priors", {}).items()]
         if "log_likelihood" in model.settings:
             notes.append(f"Log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}")
@@ -241,10 +227,6 @@ def finish(model: Model) -> Fit:
 def model_of(fit: Any) -> Model:
     """The model inside a fit, for the checks."""
     if not isinstance(fit, Fit):
-        hint = (
-            "wrap it with from_lifelines"
-            if type(fit).__module__.startswith("lifelines")
-            else "fit a model first"
-        )
+        hint = "wrap it with from_lifelines" if type(fit).__module__.startswith("lifelines") else "fit a model first"
         raise NotApplicableError(f"expected a bayesgof fit, not {type(fit).__name__}; {hint}")
     return fit._model

@@ -31,19 +31,13 @@ def from_bytes(array: Array) -> Any:
 
 
 def _plain(value: Any, where: str) -> Any:
-    value = (
-        value.item()
-        if isinstance(value, np.number | np.bool_) and not isinstance(value, np.timedelta64)
-        else value
-    )
+    value = value.item() if isinstance(value, np.number | np.bool_) and not isinstance(value, np.timedelta64) else value
     if value is pd.NA or value is pd.NaT:
         return None
     if value is None or isinstance(value, str | bool | int | float):
         return value
     if isinstance(value, tuple | list):
-        return {
-            type(value).__name__ if type(value) is list else "tuple": [_plain(item, where) for item in value]
-        }
+        return {type(value).__name__ if type(value) is list else "tuple": [_plain(item, where) for item in value]}
     if isinstance(value, pd.Interval):
         return {"interval": [_plain(value.left, where), _plain(value.right, where), value.closed]}
     if isinstance(value, pd.Period):
@@ -115,11 +109,7 @@ def decode(spec: dict[str, Any], arrays: dict[str, Array]) -> pd.Series:
         return values
     try:
         return values.astype(spec["dtype"])
-    except (
-        TypeError,
-        ImportError,
-        NotImplementedError,
-    ):  # a type of another library; the values are still whole
+    except (TypeError, ImportError, NotImplementedError):  # a type of another library; the values are still whole
         return values
 
 

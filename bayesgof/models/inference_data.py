@@ -17,9 +17,7 @@ def draw_groups(posterior: Posterior) -> dict[str, Any]:
 
     both = {"chain": np.arange(posterior.shape[0]), "draw": np.arange(posterior.shape[1])}
     variables = {
-        name: ([*both, *posterior.dims[name]], draws)
-        for name, draws in posterior.variables.items()
-        if draws.size
+        name: ([*both, *posterior.dims[name]], draws) for name, draws in posterior.variables.items() if draws.size
     }
     coords = {name: np.array(labels, dtype=object) for name, labels in posterior.coords.items() if labels}
     groups = {"posterior": xarray.Dataset(variables, both | coords)}
@@ -49,9 +47,7 @@ def inference_data(model: Model) -> Any:
         return values
 
     index = model.table.subject_index
-    subject = {
-        "subject": index.to_numpy() if index.is_unique and index.nlevels == 1 else np.arange(len(index))
-    }
+    subject = {"subject": index.to_numpy() if index.is_unique and index.nlevels == 1 else np.arange(len(index))}
     values = bridge.lazy_variable(["chain", "draw", "subject"], (chains, draws, rows.n_subjects), compute)
     groups["log_likelihood"] = xarray.Dataset(
         {"events": values}, {"chain": np.arange(chains), "draw": np.arange(draws)} | subject

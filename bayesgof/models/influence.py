@@ -24,13 +24,7 @@ class Spread(NamedTuple):
 
 
 def residual_covariance(
-    table: SurvivalTable,
-    point: Hazard,
-    spread: Spread,
-    fitted: Array,
-    group: Array,
-    grid: Array,
-    options: Resampling,
+    table: SurvivalTable, point: Hazard, spread: Spread, fitted: Array, group: Array, grid: Array, options: Resampling
 ) -> Array:
     """The covariance, laid out group by group, of the sum over subjects of
 
@@ -52,13 +46,9 @@ def residual_covariance(
             part, codes = rows.take(which), group[which]
             root = np.sqrt(table.copies[part.subject])
             weight = (part.weight / root)[:, None]
-            residual = weight * (
-                (part.event[:, None] & (part.stop[:, None] <= grid)) - point.paths(part, grid)
-            )
+            residual = weight * ((part.event[:, None] & (part.stop[:, None] <= grid)) - point.paths(part, grid))
             pull = sum_runs(spread.deviations(spread.hazard.log_likelihood(part)).T * weight, first)
-            pull = np.column_stack(
-                [pull if late else pull @ fitted, root[first]]
-            )  # the last column gives the sums
+            pull = np.column_stack([pull if late else pull @ fitted, root[first]])  # the last column gives the sums
             pulls += pull.T @ pull
             if (np.repeat(codes[first], np.diff(first, append=len(codes))) == codes).all():
                 residual = sum_runs(residual, first)

@@ -24,23 +24,14 @@ def from_lifelines(fitter: Any, data: Any) -> Fit:
     if not hasattr(fitter, "params_"):
         raise NotApplicableError(f"this {kind} has not been fitted; call its fit method first")
     if np.any(fitter.penalizer):
-        raise NotApplicableError(
-            "the checks assume no penalty; refit with penalizer=0, or use priors in fit_cox"
-        )
-    if (
-        getattr(fitter, "baseline_estimation_method", "breslow") != "breslow"
-        or fitter._censoring_type.value != "right"
-    ):
-        raise NotApplicableError(
-            "only right-censored fits, and for Cox only Breslow's baseline, can be converted"
-        )
+        raise NotApplicableError("the checks assume no penalty; refit with penalizer=0, or use priors in fit_cox")
+    if getattr(fitter, "baseline_estimation_method", "breslow") != "breslow" or fitter._censoring_type.value != "right":
+        raise NotApplicableError("only right-censored fits, and for Cox only Breslow's baseline, can be converted")
     frame = as_frame(data)
     try:
         design = fitter.regressors.transform_df(frame)
     except Exception as error:  # lifelines passes on whatever its formula library raises
-        raise DataError(
-            f"data does not have the covariates that were fitted: {str(error).splitlines()[0]}"
-        ) from None
+        raise DataError(f"data does not have the covariates that were fitted: {str(error).splitlines()[0]}") from None
     cox = kind == "CoxPHFitter"
     if not cox and (list(design["rho_"]) != ["Intercept"] or "Intercept" not in design["lambda_"]):
         raise NotApplicableError("only Weibull fits with an intercept and a constant shape can be converted")
@@ -65,14 +56,11 @@ def from_lifelines(fitter: Any, data: Any) -> Fit:
             "the checks assume independent subjects, so a fit with cluster_col cannot be converted"
         )
     options = {"method": "mle", "weights": fitter.weights_col}
-    fit = (
-        fit_cox(formula, frame, **options)
-        if cox
-        else fit_parametric(formula, frame, family="weibull", **options)
-    )
+    fit = fit_cox(formula, frame, **options) if cox else fit_parametric(formula, frame, family="weibull", **options)
     if abs(fit.log_likelihood - fitter.log_likelihood_) > 0.01 + 1e-7 * abs(fit.log_likelihood):
         raise DataError(
-            f"these data give a log-likelihood of {fit.log_likelihood:.3f}, but lifelines reached {fitter.log_likelihood_:.3f}; "
+            f"these data give a log-likelihood of {fit.log_likelihood:.3f}, "
+            f"but lifelines reached {fitter.log_likelihood_:.3f}; "
             "pass the frame that was fitted, and check that lifelines converged"
         )
     return fit

@@ -97,11 +97,7 @@ class Marginal:
         information += (moments[:, 1:].T * self.exposure.integrate(level)) @ self.z - (
             first.T * (level / total)
         ) @ first
-        return (
-            value + self.score @ beta - count @ np.log(total),
-            gradient + self.score - level @ first,
-            information,
-        )
+        return (value + self.score @ beta - count @ np.log(total), gradient + self.score - level @ first, information)
 
     def batch(self, beta: Array) -> tuple[Array, Array]:
         """Log densities (draws,) and `E_k(b)`."""
@@ -117,10 +113,7 @@ class Marginal:
         """The arrays that `symbolic_totals` and the PyMC models read. Parts that add nothing are left out."""
         data = {"prior": self.prior.array, "score": self.score, "events": self.events}
         for j, part in enumerate(self.exposure.parts):
-            data |= {
-                f"z{j}": self.z[part.row],
-                f"log_weight{j}": self.log_weight[part.row] + np.log(part.factor),
-            }
+            data |= {f"z{j}": self.z[part.row], f"log_weight{j}": self.log_weight[part.row] + np.log(part.factor)}
             data |= {f"high{j}": part.high, f"after{j}": part.after, f"width{j}": part.width}
             if part.low.any() or part.before.any():
                 data |= {f"low{j}": part.low, f"before{j}": part.before}
@@ -171,6 +164,4 @@ class QuickFit:
         totals = marginal.exposure.totals(np.exp(marginal.z @ beta + marginal.log_weight))
         levels = (marginal.shape + marginal.events) / (marginal.rate + totals)
         scaling = self.scaling
-        return ProportionalHazard(
-            intervals, levels[None], (beta / scaling.scale)[None], scaling.centre, scaling.shift
-        )
+        return ProportionalHazard(intervals, levels[None], (beta / scaling.scale)[None], scaling.centre, scaling.shift)

@@ -50,12 +50,12 @@ class OutsideHazard(Hazard):
         shape = len(next(iter(self.variables.values()))), len(rows)
         with np.errstate(all="ignore"):
             values = np.asarray(
-                self.functions[name](times.copy(), self.frame.take(rows.position), dict(self.variables)),
-                dtype=float,
+                self.functions[name](times.copy(), self.frame.take(rows.position), dict(self.variables)), dtype=float
             )
         if values.shape != shape:
             raise DataError(
-                f"{name} returned shape {values.shape} for {shape[0]} draws and {shape[1]} rows; it must return (draws, rows). "
+                f"{name} returned shape {values.shape} for {shape[0]} draws and {shape[1]} rows; "
+                "it must return (draws, rows). "
                 "A scalar parameter has shape (draws,), so write draws['name'][:, None]"
             )
         return values.mean(axis=0, keepdims=True) if self.pooled else values
@@ -91,12 +91,7 @@ class OutsideModel(Model):
             axes = [posterior.coords[dim] for dim in posterior.dims[name]]
             places = np.ndindex(*map(len, axes))
             labels += [
-                name
-                + (
-                    f"[{', '.join(str(axis[i]) for axis, i in zip(axes, place, strict=True))}]"
-                    if axes
-                    else ""
-                )
+                name + (f"[{', '.join(str(axis[i]) for axis, i in zip(axes, place, strict=True))}]" if axes else "")
                 for place in places
             ]
             blocks.append(posterior.flat(name).reshape(posterior.size, -1))
@@ -124,9 +119,7 @@ class OutsideModel(Model):
         rows = self.table.rows
         return np.concatenate([self.point.intensity(rows.take(some))[0] for some in batches(len(rows), 400)])
 
-    def residual_process(
-        self, group: Array, n_groups: int, grid: Array, options: Resampling
-    ) -> ResidualProcess:
+    def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         rows, spread = self.table.rows, Spread(self.draws())
         draws = spread.hazard.expected(rows, group, n_groups, grid)
         covariance = residual_covariance(
@@ -134,10 +127,7 @@ class OutsideModel(Model):
         )
         suprema = normal_suprema(covariance, n_groups, options.size, stream(options.seed, "envelope"))
         return ResidualProcess(
-            draws.mean(axis=0),
-            draws,
-            observed_events(rows, group, n_groups, grid) - draws.mean(axis=0),
-            suprema,
+            draws.mean(axis=0), draws, observed_events(rows, group, n_groups, grid) - draws.mean(axis=0), suprema
         )
 
 
@@ -247,27 +237,24 @@ def _verify(model: OutsideModel) -> None:
             if isinstance(error, DataError):
                 raise
             raise DataError(
-                f"{name}(t, data, draws) failed on 7 draws and {len(rows)} rows ({type(error).__name__}: {error}); it must use "
+                f"{name}(t, data, draws) failed on 7 draws and {len(rows)} rows ({type(error).__name__}: "
+                f"{error}); it must use "
                 "only the rows and draws that it is given, and return shape (draws, rows)"
             ) from error
         if not (np.isfinite(values[name]) & (values[name] >= 0)).all():
-            raise DataError(
-                f"{name} returned negative or non-finite values" + "; is it the log?" * (name == "hazard")
-            )
+            raise DataError(f"{name} returned negative or non-finite values" + "; is it the log?" * (name == "hazard"))
         if not np.allclose(part, values[name][1:4, 5:10], rtol=1e-6, atol=0):
             raise DataError(
                 f"{name} gives a row different values depending on the other rows; centre covariates beforehand"
             )
     step = 1e-5 * times
     slope = (hazard.cumulative(rows, times + step) - hazard.cumulative(rows, times - step)) / (2 * step)
-    wrong = ~(
-        np.abs(slope - values["hazard"])
-        <= 1e-3 * values["hazard"] + 1e-8 * values["cumulative_hazard"] / times
-    )
+    wrong = ~(np.abs(slope - values["hazard"]) <= 1e-3 * values["hazard"] + 1e-8 * values["cumulative_hazard"] / times)
     if wrong.mean() > 0.02:  # a few times may straddle a step of the hazard
         draw, row = np.argwhere(wrong)[0]
         raise DataError(
-            f"cumulative_hazard is not the integral of hazard: at time {times[row]:.4g} its slope is {slope[draw, row]:.4g}, "
+            "cumulative_hazard is not the integral of hazard: "
+            f"at time {times[row]:.4g} its slope is {slope[draw, row]:.4g}, "
             f"but hazard gives {values['hazard'][draw, row]:.4g}"
         )
     if (hazard.cumulative(rows, 1e-100 * times) > 1e-3 * values["cumulative_hazard"] + 1e-12).any():

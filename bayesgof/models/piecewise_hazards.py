@@ -56,17 +56,13 @@ class ProportionalHazard(Hazard):
     def intensity(self, rows: Rows) -> Array:
         if self.curve is None:
             return super().intensity(rows)
-        return self.intervals.exposure(rows, self.curve).integrate(self.levels.T).T * np.exp(
-            self._log_risk(rows)
-        )
+        return self.intervals.exposure(rows, self.curve).integrate(self.levels.T).T * np.exp(self._log_risk(rows))
 
     def paths(self, rows: Rows, grid: Array) -> Array:
         if self.size > 1:
             return super().paths(rows, grid)
         strata, place = np.unique(rows.stratum, return_inverse=True)
-        on_grid = self._baseline(np.repeat(strata, len(grid)), np.tile(grid, len(strata))).reshape(
-            len(strata), -1
-        )
+        on_grid = self._baseline(np.repeat(strata, len(grid)), np.tile(grid, len(strata))).reshape(len(strata), -1)
         low, high = (self._baseline(rows.stratum, times).T for times in (rows.start, rows.stop))
         return (np.clip(on_grid[place], low, high) - low) * np.exp(self._log_risk(rows)).T
 
@@ -77,8 +73,7 @@ class ProportionalHazard(Hazard):
         for some in batches(self.size, len(cells.source)):
             parts.append(
                 cells.gather(
-                    cells.exposure.risk_totals(x, log_weight, self.beta[some])
-                    * self.levels[some][:, cells.source]
+                    cells.exposure.risk_totals(x, log_weight, self.beta[some]) * self.levels[some][:, cells.source]
                 )
             )
         return np.concatenate(parts)
@@ -155,14 +150,10 @@ class _Cells:
         curve: CensoringCurve | None = None,
     ) -> None:
         pairs, lane = np.unique(rows.stratum * n_groups + group, return_inverse=True)
-        fine = Intervals.from_cuts(
-            [np.union1d(intervals.cuts(pair // n_groups), grid[grid > 0]) for pair in pairs]
-        )
+        fine = Intervals.from_cuts([np.union1d(intervals.cuts(pair // n_groups), grid[grid > 0]) for pair in pairs])
         self.exposure: Exposure = fine.exposure(replace(rows, stratum=lane), curve)
         pair = pairs[fine.stratum]
-        self.source = search_lanes(
-            intervals.right, intervals.edges, pair // n_groups, fine.left, inclusive=True
-        )
+        self.source = search_lanes(intervals.right, intervals.edges, pair // n_groups, fine.left, inclusive=True)
         self.shape = n_groups, len(grid) + 1
         self.target = pair % n_groups * (len(grid) + 1) + np.searchsorted(grid, fine.right)
 

@@ -110,9 +110,7 @@ class PriorSet:
     def default(cls, size: int) -> PriorSet:
         return cls.normal(np.zeros(size), DEFAULT_SD)
 
-    def replaced(
-        self, chosen: dict[int, Normal | StudentT], unit: Array, origin: Array | None = None
-    ) -> PriorSet:
+    def replaced(self, chosen: dict[int, Normal | StudentT], unit: Array, origin: Array | None = None) -> PriorSet:
         """With the user's priors in some places, where their value is `origin + unit * ours`."""
         loc, scale, df = self.loc.copy(), self.scale.copy(), self.df.copy()
         for j, prior in chosen.items():
@@ -155,9 +153,7 @@ def choose(priors: Priors, labels: list[str], terms: dict[str, list[int]]) -> di
     chosen: dict[int, Normal | StudentT] = {}
     for prior in given.values() if isinstance(priors, Mapping) else [priors]:
         if not isinstance(prior, Normal | StudentT):
-            raise OptionError(
-                f"a prior must be a bayesgof.Normal or bayesgof.StudentT, not {type(prior).__name__}"
-            )
+            raise OptionError(f"a prior must be a bayesgof.Normal or bayesgof.StudentT, not {type(prior).__name__}")
     for name in sorted(given, key=lambda name: name in labels):
         if name not in places:
             close = difflib.get_close_matches(str(name), places, 1)

@@ -39,7 +39,8 @@ class RiskSetModel(Model):
     def require_event_times(self, purpose: str) -> None:
         if self.fine_gray:
             raise NotApplicableError(
-                f"{purpose} needs the hazards of all causes, which a Fine-Gray fit leaves open; fit a Cox model for each cause"
+                f"{purpose} needs the hazards of all causes, which a Fine-Gray fit leaves open; "
+                "fit a Cox model for each cause"
             )
         super().require_event_times(purpose)
 
@@ -65,9 +66,7 @@ class RiskSetModel(Model):
     def score_residuals(self) -> tuple[Array, Array]:
         state, scale = self.state, self.state.likelihood.scale
         scores = state.score_residuals()
-        pull = (scores * self.table.rows.weight[:, None] + state.censoring_influence()) @ invert(
-            state.information
-        )
+        pull = (scores * self.table.rows.weight[:, None] + state.censoring_influence()) @ invert(state.information)
         return scores * scale, pull / scale
 
     def default_multipliers(self, proportionality: bool = False) -> str:
@@ -100,9 +99,7 @@ class RiskSetModel(Model):
         suprema, errors = (np.concatenate(part) for part in zip(*parts, strict=True))
         return observed.grid(observed.ones(), group[None], grid)[0, 0], suprema[: options.size], errors
 
-    def breslow_process(
-        self, group: Array, n_groups: int, grid: Array, options: Resampling
-    ) -> ResidualProcess:
+    def breslow_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         """The residual process of a fit with Breslow's baseline."""
         tested, suprema, errors = self.multiplier_process(group, grid, options, n_errors=500)
         expected = observed_events(self.table.rows, group, n_groups, grid) - tested

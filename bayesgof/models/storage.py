@@ -32,16 +32,7 @@ _MODELS: dict[str, type[Model]] = {
     model.kind: model
     for model in (PiecewiseModel, PartialModel, ParametricModel, LeastSquaresModel, BayesianAalenModel)
 }
-_TABLE_FIELDS = (
-    "formula",
-    "names",
-    "terms",
-    "sources",
-    "strata",
-    "outcome_columns",
-    "weighting",
-    "n_dropped",
-)
+_TABLE_FIELDS = ("formula", "names", "terms", "sources", "strata", "outcome_columns", "weighting", "n_dropped")
 
 
 def _path(path: Any) -> Path:
@@ -57,9 +48,7 @@ def _digest(groups: dict[str, dict[str, Array]]) -> str:
         for name, values in sorted(groups[group].items()):
             digest.update(f"{group}/{name}{values.shape}".encode())
             digest.update(
-                np.ascontiguousarray(
-                    values, "i1" if values.dtype == bool else values.dtype.newbyteorder("<")
-                ).data
+                np.ascontiguousarray(values, "i1" if values.dtype == bool else values.dtype.newbyteorder("<")).data
                 if values.size
                 else b""
             )
@@ -79,13 +68,9 @@ def save(model: Model, path: Any) -> None:
         "settings": model.settings,
         "has_entry": table.rows.has_entry,
         "table": {name: getattr(table, name) for name in _TABLE_FIELDS},
-        "columns": [
-            codec.encode(column, f"column{j}", arrays) for j, (_, column) in enumerate(table.frame.items())
-        ],
+        "columns": [codec.encode(column, f"column{j}", arrays) for j, (_, column) in enumerate(table.frame.items())],
         "index": codec.encode_index(table.frame.index, "index", arrays),
-        "subjects": None
-        if table.subjects is None
-        else codec.encode_index(table.subjects, "subjects", arrays),
+        "subjects": None if table.subjects is None else codec.encode_index(table.subjects, "subjects", arrays),
         "posterior": None
         if posterior is None
         else {"dims": posterior.dims, "coords": posterior.coords, "monitored": posterior.monitored},
@@ -131,10 +116,7 @@ def _netcdf_bytes(groups: dict[str, Any]) -> memoryview:
     buffer = io.BytesIO()
     xarray.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf")
     limits.enforce(
-        "bytes in a saved fit",
-        buffer.getbuffer().nbytes,
-        limits.FILE_BYTES,
-        "fit to a frame with fewer columns",
+        "bytes in a saved fit", buffer.getbuffer().nbytes, limits.FILE_BYTES, "fit to a frame with fewer columns"
     )
     return buffer.getbuffer()
 
@@ -171,18 +153,14 @@ def _read(file: Any, size: int, path: Any) -> dict[str, dict[str, Array]]:
     import h5py
 
     if "bayesgof_format" not in file.attrs:
-        raise FileFormatError(
-            f"{path} is not a saved bayesgof fit; for a posterior of your own, use from_posterior"
-        )
+        raise FileFormatError(f"{path} is not a saved bayesgof fit; for a posterior of your own, use from_posterior")
     if (version := int(np.ravel(file.attrs["bayesgof_format"])[0])) > FORMAT_VERSION:
         raise FileFormatError(
             f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}; upgrade bayesgof"
         )
 
     def members(node: Any) -> list[tuple[str, Any]]:
-        return [
-            (name, node[name]) for name in node if isinstance(node.get(name, getlink=True), h5py.HardLink)
-        ]
+        return [(name, node[name]) for name in node if isinstance(node.get(name, getlink=True), h5py.HardLink)]
 
     found = {
         group: {name: one for name, one in members(node) if not one.is_scale}
@@ -224,9 +202,7 @@ def _rebuild(groups: dict[str, dict[str, Array]]) -> Model:
             for name, one in groups.get("sample_stats", {}).items()
         }
         posterior = Posterior(variables, about["dims"], about["coords"], stats, tuple(about["monitored"]))
-    own = {
-        name.removeprefix("model_"): values for name, values in arrays.items() if name.startswith("model_")
-    }
+    own = {name.removeprefix("model_"): values for name, values in arrays.items() if name.startswith("model_")}
     return _MODELS[header["kind"]](table, header["settings"], own, posterior)
 
 

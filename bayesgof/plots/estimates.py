@@ -11,43 +11,30 @@ from bayesgof.plots.style import BLUE, CYCLE, GREY, ORANGE, SKY
 
 
 def _curve(ax: Any, curve: pd.DataFrame, steps: bool, colour: str = BLUE) -> tuple[Any, Any]:
-    line = ax.plot(
-        curve["time"], curve["estimate"], drawstyle="steps-post" if steps else "default", color=colour
-    )[0]
+    line = ax.plot(curve["time"], curve["estimate"], drawstyle="steps-post" if steps else "default", color=colour)[0]
     return line, style.band(
         ax, curve["time"], curve["lower"], curve["upper"], colour=colour, step="post" if steps else None
     )
 
 
 def _by_stratum(ax: Any, curves: dict[str, pd.DataFrame], steps: bool, prob: float) -> None:
-    drawn = {
-        name: _curve(ax, curve, steps, CYCLE[k % len(CYCLE)])
-        for k, (name, curve) in enumerate(curves.items())
-    }
+    drawn = {name: _curve(ax, curve, steps, CYCLE[k % len(CYCLE)]) for k, (name, curve) in enumerate(curves.items())}
     entries = {name if len(drawn) > 1 else "Posterior mean": line for name, (line, _) in drawn.items()}
-    style.legend(
-        np.array([ax]), entries | {f"{prob:.0%} pointwise band": next(iter(drawn.values()))[1]}, inside=True
-    )
+    style.legend(np.array([ax]), entries | {f"{prob:.0%} pointwise band": next(iter(drawn.values()))[1]}, inside=True)
 
 
-def posterior(
-    draws: dict[str, Array], baselines: dict[str, pd.DataFrame], where: str, prob: float, ax: Any
-) -> Array:
+def posterior(draws: dict[str, Array], baselines: dict[str, pd.DataFrame], where: str, prob: float, ax: Any) -> Array:
     """A trace and a histogram for each parameter's (chain, draw) array, then the baseline."""
     axes = style.panels(2 * len(draws) + 1, ax, columns=3 if len(draws) == 1 else 2 if len(draws) < 3 else 4)
     for k, (name, chains) in enumerate(draws.items()):
         for number, chain in enumerate(chains):
-            axes[2 * k].plot(
-                chain, color=CYCLE[number % len(CYCLE)], linewidth=0.4, alpha=0.7, rasterized=True
-            )
+            axes[2 * k].plot(chain, color=CYCLE[number % len(CYCLE)], linewidth=0.4, alpha=0.7, rasterized=True)
         style.label(axes[2 * k], "Draw", name, "Trace of each chain")
         axes[2 * k + 1].hist(chains.ravel(), bins=40, density=True, color=SKY)
         low, high = np.quantile(chains, [(1 - prob) / 2, (1 + prob) / 2])
         for end in (low, high):
             axes[2 * k + 1].axvline(end, color=BLUE, linestyle=":")
-        style.label(
-            axes[2 * k + 1], name, "Posterior density", f"{prob:.0%} interval {low:.3g} to {high:.3g}"
-        )
+        style.label(axes[2 * k + 1], name, "Posterior density", f"{prob:.0%} interval {low:.3g} to {high:.3g}")
     _by_stratum(axes[-1], baselines, False, prob)
     style.label(axes[-1], "Time", "Cumulative hazard", where)
     return axes
@@ -67,11 +54,7 @@ def curves(shown: dict[str, pd.DataFrame], quantity: str, steps: bool, prob: flo
 
 
 def change_points(
-    hazards: dict[str, pd.DataFrame],
-    chances: dict[str, tuple[Array, Array]],
-    counts: Array,
-    prob: float,
-    ax: Any,
+    hazards: dict[str, pd.DataFrame], chances: dict[str, tuple[Array, Array]], counts: Array, prob: float, ax: Any
 ) -> Array:
     axes = style.panels(3, ax)
     _by_stratum(axes[0], hazards, True, prob)

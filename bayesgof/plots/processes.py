@@ -25,15 +25,11 @@ def residual_bands(curves: pd.DataFrame, pvalues: pd.Series, prob: float, interv
             one, time, c["simultaneous_lower"], c["simultaneous_upper"], 0.13
         )
         if not np.allclose(c["tested"], c["residual"], atol=1e-6):
-            entries["Residual under test"] = one.step(
-                time, c["tested"], where="post", color="black", linewidth=1
-            )[0]
+            entries["Residual under test"] = one.step(time, c["tested"], where="post", color="black", linewidth=1)[0]
         entries[f"{prob:.0%} reference envelope (the verdict)"] = style.envelope(one, reach)
         title = f"{name}\n{style.p_text(p)}"
         if (outside := np.abs(c["tested"]) > reach).any():
-            entries["Outside the envelope"] = one.plot(
-                time[outside], c["tested"][outside], ".", color=ORANGE
-            )[0]
+            entries["Outside the envelope"] = one.plot(time[outside], c["tested"][outside], ".", color=ORANGE)[0]
             worst = int(np.abs(c["tested"]).argmax())
             title += f": too {'many' if c['tested'][worst] > 0 else 'few'} events by {time[worst]:.4g}"
         style.label(one, "Time", "Observed - expected events", title)
@@ -74,9 +70,7 @@ class Panel(NamedTuple):
 def resampled(shown: list[Panel], quantity: str, ax: Any) -> Array:
     axes, entries = style.panels(len(shown), ax), {}
     for one, panel in zip(axes, shown, strict=True):
-        entries[f"{len(panel.simulated)} simulated under the model"] = style.spaghetti(
-            one, panel.x, panel.simulated
-        )
+        entries[f"{len(panel.simulated)} simulated under the model"] = style.spaghetti(one, panel.x, panel.simulated)
         entries["Observed"] = one.step(panel.x, panel.observed, where="post", color=BLUE, linewidth=1.6)[0]
         entries["95% simultaneous band"] = style.envelope(one, panel.reach)
         if min(panel.observed.min(), panel.simulated.min()) >= 0:

@@ -39,9 +39,7 @@ def clouds(shown: list[Cloud], reference: str, ax: Any) -> Array:
         for place, name in (cloud.named or {}).items():
             at = cloud.x[place], cloud.y[place]
             entries["Largest, by row label"] = one.plot(*at, "o", color=BLUE, markersize=4)[0]
-            style.literal(
-                one.annotate("", at, xytext=(4, 2), textcoords="offset points", fontsize="small"), name
-            )
+            style.literal(one.annotate("", at, xytext=(4, 2), textcoords="offset points", fontsize="small"), name)
         if cloud.ticks is not None:
             one.set_xticks(*cloud.ticks)
         style.label(one, *cloud.axes, cloud.title)

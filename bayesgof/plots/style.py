@@ -47,10 +47,7 @@ def panels(count: int, ax: Any, columns: int | None = None) -> Array:
         return axes[:count]
     columns = min(count, columns or (2 if count == 4 else 3))
     rows = -(-count // columns)
-    options: dict[str, Any] = {
-        "figsize": (max(4.1 * columns, 6.4), 2.9 * rows + 1.1),
-        "layout": "constrained",
-    }
+    options: dict[str, Any] = {"figsize": (max(4.1 * columns, 6.4), 2.9 * rows + 1.1), "layout": "constrained"}
     if _OFFSCREEN.get():
         from matplotlib.figure import Figure
 
@@ -74,9 +71,7 @@ def _font_with(character: str) -> str | None:
 
     if font_manager.get_font(font_manager.findfont("DejaVu Sans")).get_char_index(ord(character)):
         return None
-    for entry in sorted(
-        font_manager.fontManager.ttflist, key=lambda entry: ("Sans" not in entry.name, entry.name)
-    ):
+    for entry in sorted(font_manager.fontManager.ttflist, key=lambda entry: ("Sans" not in entry.name, entry.name)):
         if entry.style == "normal" and entry.weight == 400 and "Last Resort" not in entry.name:
             try:
                 if font_manager.get_font(entry.fname).get_char_index(ord(character)):
@@ -88,9 +83,7 @@ def _font_with(character: str) -> str | None:
 
 def literal(text: Any, words: str | None = None) -> None:
     """Make a matplotlib Text show its words as they are, in whatever script."""
-    words = "".join(
-        c if c.isprintable() or c == "\n" else " " for c in (text.get_text() if words is None else words)
-    )
+    words = "".join(c if c.isprintable() or c == "\n" else " " for c in (text.get_text() if words is None else words))
     fonts = [font for font in dict.fromkeys(_font_with(c) for c in words if not c.isascii()) if font]
     text.set(text=words, parse_math=False, usetex=False, fontfamily=[*text.get_fontfamily(), *fonts])
 
@@ -115,13 +108,7 @@ def legend(axes: Array, entries: dict[str, Any], inside: bool = False) -> None:
 
 
 def band(
-    ax: Any,
-    x: Any,
-    lower: Any,
-    upper: Any,
-    alpha: float = 0.25,
-    colour: str = BLUE,
-    step: str | None = "post",
+    ax: Any, x: Any, lower: Any, upper: Any, alpha: float = 0.25, colour: str = BLUE, step: str | None = "post"
 ) -> Any:
     return ax.fill_between(x, lower, upper, step=step, color=colour, alpha=alpha, linewidth=0)
 
@@ -130,13 +117,13 @@ def envelope(ax: Any, half_width: float) -> Any:
     """The reference envelope: always a pair of dashed orange lines, never a fill."""
     ax.axhline(0, color=GREY, linewidth=0.6)
     reach = half_width if np.isfinite(half_width) else np.nan
-    return [ax.axhline(sign * reach, color=ORANGE, linestyle="--", linewidth=1.4) for sign in (-1, 1)][0]
+    for sign in (-1, 1):
+        line = ax.axhline(sign * reach, color=ORANGE, linestyle="--", linewidth=1.4)
+    return line
 
 
 def spaghetti(ax: Any, x: Array, paths: Array, colour: str = GREY) -> Any:
-    return ax.plot(
-        x, paths.T, drawstyle="steps-post", color=colour, alpha=0.25, linewidth=0.6, rasterized=True
-    )[0]
+    return ax.plot(x, paths.T, drawstyle="steps-post", color=colour, alpha=0.25, linewidth=0.6, rasterized=True)[0]
 
 
 def points(ax: Any, x: Array, y: Array) -> Any:

@@ -9,9 +9,7 @@ from bayesgof.plots import style
 from bayesgof.plots.style import BLUE, ORANGE, SKY
 
 
-def ecdf_difference(
-    ax: Any, x: Array, difference: Array, reach: float, name: str, title: str
-) -> dict[str, Any]:
+def ecdf_difference(ax: Any, x: Array, difference: Array, reach: float, name: str, title: str) -> dict[str, Any]:
     entries = {
         "ECDF - uniform": ax.plot(x, difference, color=BLUE)[0],
         "95% simultaneous envelope": style.envelope(ax, reach),
@@ -50,9 +48,7 @@ def predictive(
         )[0]
         axes[g].set_ylim(0, 1.02)
         style.label(axes[g], "Time", "Survival", name)
-    style.legend(
-        axes, entries | ecdf_difference(axes[-1], x, difference, reach, "Leave-one-out PIT", "Calibration")
-    )
+    style.legend(axes, entries | ecdf_difference(axes[-1], x, difference, reach, "Leave-one-out PIT", "Calibration"))
     return axes
 
 

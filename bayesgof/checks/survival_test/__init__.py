@@ -60,9 +60,7 @@ class MartingaleSurvivalTest(Result):
 
     def plot(self, *, ax: Any = None) -> Array:
         """The residuals' histogram, and their ECDF less the uniform's with a calibrated simultaneous envelope."""
-        edges = np.linspace(
-            0, self._ecdf.edges[-1], int(np.clip(np.sqrt(len(self.residuals)) / 1.5, 5, 25)) + 1
-        )
+        edges = np.linspace(0, self._ecdf.edges[-1], int(np.clip(np.sqrt(len(self.residuals)) / 1.5, 5, 25)) + 1)
         heights = np.append(0.0, self._ecdf.at(edges[1:]))
         x, difference = self._ecdf.difference()
         title = f"KS {style.p_text(self.table.loc['ks', 'pvalue'])}"
@@ -123,15 +121,11 @@ def martingale_survival_test(
     """
     model, options = model_of(fit), Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
     chosen = STATISTICS.index(limits.choice("statistic", statistic, STATISTICS))
-    study, fitted, censoring_model, notes = prepare(
-        model, censoring, closing, competing, rounding, options.seed
-    )
+    study, fitted, censoring_model, notes = prepare(model, censoring, closing, competing, rounding, options.seed)
     values, ended = transforms(fitted)
     observed, ecdf = Ecdf.of(values, ended).statistics(), Ecdf.of(*transforms(study.causes))
 
-    results = replicate(
-        study.replicate, options.size, options.seed, options.n_jobs, "Refitting", options.progressbar
-    )
+    results = replicate(study.replicate, options.size, options.seed, options.n_jobs, "Refitting", options.progressbar)
     simulated = np.array([result for result in results if result is not None])
     n_failed = options.size - len(simulated)
     if n_failed > options.size / 2:
@@ -152,7 +146,8 @@ def martingale_survival_test(
     )
     asymptotic = max(float(kolmogorov(np.sqrt(len(values)) * observed[0])), 1e-300)
     notes.append(
-        f"The overall p-value is that of {statistic}. Kolmogorov's table, which ignores the fitting, gives {asymptotic:.3g}."
+        f"The overall p-value is that of {statistic}. Kolmogorov's table, which ignores the fitting, "
+        f"gives {asymptotic:.3g}."
     )
     draws = _over_draws(model, fitted, chosen)
     if draws is not None:
@@ -215,16 +210,13 @@ def prepare(
     if step * (ended | lost).sum() / (rows.stop - rows.start).sum() * np.sqrt(n) <= _FINE:
         notes += [f"Simulated times are rounded to steps of {step:.6g}, like the data."] * (step > 0)
         study = Study(
-            cohort,
-            [cause.refitted(cause.rows) for cause in causes],
-            closes,
-            step,
-            float(rows.stop[ended].min()),
+            cohort, [cause.refitted(cause.rows) for cause in causes], closes, step, float(rows.stop[ended].min())
         )
         return study, causes, name, notes
     causes, direction = restore(causes, step, closes, stream(seed, "rounding"))
     notes.append(
-        f"Times are coarse, taken as rounded {direction} in steps of {step:.6g}; exits were drawn within their steps and the model refitted."
+        f"Times are coarse, taken as rounded {direction} in steps of {step:.6g}; "
+        "exits were drawn within their steps and the model refitted."
     )
     return Study(cohort, causes, closes), causes, name, notes
 
@@ -233,7 +225,5 @@ def _over_draws(model: Model, causes: list[Cause], chosen: int) -> Array | None:
     if model.posterior is None:
         return None
     hazard = model.draws(200)
-    swapped = (
-        [causes[0]._replace(hazard=hazard.take(slice(s, s + 1))), *causes[1:]] for s in range(hazard.size)
-    )
+    swapped = ([causes[0]._replace(hazard=hazard.take(slice(s, s + 1))), *causes[1:]] for s in range(hazard.size))
     return np.array([Ecdf.of(*transforms(one)).statistics()[chosen] for one in swapped])

@@ -28,13 +28,10 @@ PURPOSE = "the martingale survival test"
 def cause_of(model: Model, main: Model, cohort: Cohort, role: str) -> Cause:
     ours, theirs = main.table.rows, model.table.rows
     same = len(ours) == len(theirs) and all(
-        np.array_equal(getattr(ours, name), getattr(theirs, name))
-        for name in ("start", "stop", "subject", "weight")
+        np.array_equal(getattr(ours, name), getattr(theirs, name)) for name in ("start", "stop", "subject", "weight")
     )
     if not same:
-        raise NotApplicableError(
-            f"the {role} was fitted to other rows, times or weights than the fit under test"
-        )
+        raise NotApplicableError(f"the {role} was fitted to other rows, times or weights than the fit under test")
     if model is not main and (ours.event & theirs.event).any():
         raise NotApplicableError(f"the {role} counts some of the same events as the fit under test")
     model.require_event_times(PURPOSE)
@@ -51,9 +48,7 @@ def event_causes(model: Model, cohort: Cohort, competing: Fit | Sequence[Fit]) -
     return causes
 
 
-def closing_times(
-    model: Model, cohort: Cohort, closing: Any, exits: Array, censored: Array
-) -> tuple[Array, list[str]]:
+def closing_times(model: Model, cohort: Cohort, closing: Any, exits: Array, censored: Array) -> tuple[Array, list[str]]:
     """Each subject's closing time, infinite if there is none."""
     table, never = model.table, np.full(len(exits), np.inf)
     if closing is None:
@@ -68,22 +63,17 @@ def closing_times(
     if isinstance(closing, pd.Series):
         closing = closing if closing.index.equals(table.frame.index) else closing.reindex(table.frame.index)
     values = (
-        expression_for(closing, table.frame).numbers(table.frame)
-        if isinstance(closing, str)
-        else np.asarray(closing)
+        expression_for(closing, table.frame).numbers(table.frame) if isinstance(closing, str) else np.asarray(closing)
     )
-    if (
-        values.dtype.kind not in "iuf"
-        or values.shape not in ((), (len(table.frame),))
-        or np.isnan(values).any()
-    ):
+    if values.dtype.kind not in "iuf" or values.shape not in ((), (len(table.frame),)) or np.isnan(values).any():
         raise OptionError(
             f"closing must be 'auto', None, a time, a column, or {len(table.frame):,} times with none missing"
         )
     values = np.broadcast_to(values.astype(float), len(table.frame))
     if (early := values < table.rows.stop * (1 - 1e-9)).any():
         raise DataError(
-            f"closing is before the exit in {name_rows(table.frame.index, early, 'row')}; give it on the formula's time scale"
+            f"closing is before the exit in {name_rows(table.frame.index, early, 'row')}; "
+            "give it on the formula's time scale"
         )
     times = values[cohort.order][cohort.last]
     times = np.where(times <= exits * (1 + 1e-9), exits, times)
@@ -93,16 +83,12 @@ def closing_times(
 def default_censoring(model: Model, rows: Rows) -> Cause:
     """A piecewise Cox model on the fit's own terms, with a prior that a handful of censorings cannot upset."""
     rows, size = replace(rows, offset=np.zeros(len(rows))), rows.x.shape[1]
-    quick = QuickFit(
-        Scaling.of(rows), len(model.table.strata), PriorSet.normal(np.zeros(size), 1.0), np.zeros(size)
-    )
+    quick = QuickFit(Scaling.of(rows), len(model.table.strata), PriorSet.normal(np.zeros(size), 1.0), np.zeros(size))
     hazard = quick(rows)
     return Cause(rows, hazard, replace(quick, start=hazard.beta[0] * quick.scaling.scale))
 
 
-def censoring_cause(
-    model: Model, cohort: Cohort, censoring: Any, rows: Rows, step: float
-) -> tuple[Cause | None, str]:
+def censoring_cause(model: Model, cohort: Cohort, censoring: Any, rows: Rows, step: float) -> tuple[Cause | None, str]:
     """The model of the exits that `rows.event` marks, and its description."""
     if not isinstance(censoring, Fit):
         limits.choice("censoring", censoring, ("auto", "censored", *FAMILIES))

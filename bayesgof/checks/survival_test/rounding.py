@@ -54,10 +54,7 @@ def _bounds(causes: list[Cause], step: float, below: float, closing: Array) -> t
 
 def _rises(causes: list[Cause], low: Array, high: Array) -> Array:
     return np.array(
-        [
-            (cause.hazard.cumulative(cause.rows, high) - cause.hazard.cumulative(cause.rows, low))[0]
-            for cause in causes
-        ]
+        [(cause.hazard.cumulative(cause.rows, high) - cause.hazard.cumulative(cause.rows, low))[0] for cause in causes]
     )
 
 
@@ -69,19 +66,13 @@ def _draw(causes: list[Cause], low: Array, high: Array, rng: np.random.Generator
         for _ in range(20):
             if not len(waiting):
                 break
-            some, a, b = (
-                [one._replace(rows=one.rows.take(waiting)) for one in causes],
-                low[waiting],
-                high[waiting],
-            )
+            some, a, b = ([one._replace(rows=one.rows.take(waiting)) for one in causes], low[waiting], high[waiting])
             start = cause.hazard.cumulative(some[k].rows, a)[0]
             rise = cause.hazard.cumulative(some[k].rows, b)[0] - start
             times = cause.hazard.inverse(some[k].rows, start - np.log1p(rng.random(len(a)) * np.expm1(-rise)))
             stop[waiting] = times = np.clip(times, a + 1e-9 * (b - a), b)
             others = some[:k] + some[k + 1 :]
-            waiting = waiting[
-                rng.exponential(size=len(a)) < (_rises(others, a, times).sum(axis=0) if others else 0.0)
-            ]
+            waiting = waiting[rng.exponential(size=len(a)) < (_rises(others, a, times).sum(axis=0) if others else 0.0)]
     return stop
 
 
@@ -94,15 +85,11 @@ def _log_likelihood(causes: list[Cause], low: Array, high: Array) -> float:
     return float(within.sum() - _rises(causes, rows.start, np.where(exits, low, rows.stop)).sum())
 
 
-def restore(
-    causes: list[Cause], step: float, closing: Array, rng: np.random.Generator
-) -> tuple[list[Cause], str]:
+def restore(causes: list[Cause], step: float, closing: Array, rng: np.random.Generator) -> tuple[list[Cause], str]:
     """The causes refitted to completed data, and the direction of rounding that the data favour."""
     recorded, exits = causes[0].rows.stop, np.any([cause.rows.event for cause in causes], axis=0)
 
-    def iterate(
-        current: list[Cause], low: Array, high: Array, rounds: int, stop: Array | None = None
-    ) -> list[Cause]:
+    def iterate(current: list[Cause], low: Array, high: Array, rounds: int, stop: Array | None = None) -> list[Cause]:
         for _ in range(rounds):
             stop = _draw(current, low, high, rng) if stop is None else stop
             current, stop = [cause.refitted(replace(cause.rows, stop=stop)) for cause in current], None
@@ -111,16 +98,10 @@ def restore(
     trials = {}
     for name, below in DIRECTIONS.items():
         low, high = _bounds(causes, step, below, closing)
-        if (
-            below != 0.5 and (exits & (high <= low)).any()
-        ):  # an exit at entry or at closing rules a direction out
+        if below != 0.5 and (exits & (high <= low)).any():  # an exit at entry or at closing rules a direction out
             continue
         fitted = iterate(
-            causes,
-            low,
-            high,
-            _TRIAL_ROUNDS,
-            np.where(exits, high - rng.random(len(low)) * (high - low), recorded),
+            causes, low, high, _TRIAL_ROUNDS, np.where(exits, high - rng.random(len(low)) * (high - low), recorded)
         )
         # Rounding up is the usual way, so another must fit clearly better.
         trials[name] = _log_likelihood(fitted, low, high) + 2.0 * (name == "up"), fitted, low, high

@@ -51,20 +51,14 @@ class Study:
             [(cause.rows, cause.hazard) for cause in self.causes], self.closing, rng
         )
         if self.step:
-            stop = np.where(
-                exit_cause >= 0, self.origin + np.ceil((stop - self.origin) / self.step) * self.step, stop
-            )
+            stop = np.where(exit_cause >= 0, self.origin + np.ceil((stop - self.origin) / self.step) * self.step, stop)
         whole, causes = len(reached) == len(self.cohort.order), []
         try:
             for k, cause in enumerate(self.causes):
                 if cause.counted:
                     causes.append(
                         cause.refitted(
-                            replace(
-                                cause.rows if whole else cause.rows.take(reached),
-                                stop=stop,
-                                event=exit_cause == k,
-                            )
+                            replace(cause.rows if whole else cause.rows.take(reached), stop=stop, event=exit_cause == k)
                         )
                     )
         except (FitError, np.linalg.LinAlgError):

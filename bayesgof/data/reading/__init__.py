@@ -118,9 +118,7 @@ def _kind(file: Path, request: Request) -> str:
         hint = "only local files are read, so download it first" if "://" in source else "check the path"
         raise FileFormatError(f"{source} does not exist; {hint}")
     if not file.is_file():
-        raise FileFormatError(
-            f"{source} is a {'directory' if file.is_dir() else 'pipe or device'}, not a file"
-        )
+        raise FileFormatError(f"{source} is a {'directory' if file.is_dir() else 'pipe or device'}, not a file")
     request.enforce_bytes(file.stat().st_size)
     with file.open("rb") as handle:
         start = handle.read(16)

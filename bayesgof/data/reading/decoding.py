@@ -84,6 +84,4 @@ def _refuse_binary(data: bytes, request: Request) -> None:
     # The C parser would cut a cell short at a NUL.
     if (position := data.find(b"\0")) >= 0:
         line = data.count(b"\n", 0, position) + 1
-        raise FileFormatError(
-            f"{request.source}: line {line} has a NUL byte, so the file is binary or damaged"
-        )
+        raise FileFormatError(f"{request.source}: line {line} has a NUL byte, so the file is binary or damaged")

@@ -96,9 +96,7 @@ def _records(data: bytes, sep: str, request: Request) -> Iterator[tuple[int, int
 
 def _shapes(data: bytes, sep: str, request: Request) -> np.ndarray:
     """Return the first line, last line and number of fields of each row that is not empty."""
-    return np.fromiter(
-        ((first, last, len(row)) for first, last, row in _records(data, sep, request)), _RECORD
-    )
+    return np.fromiter(((first, last, len(row)) for first, last, row in _records(data, sep, request)), _RECORD)
 
 
 def _plain_shapes(data: bytes, sep: str) -> np.ndarray | None:
@@ -136,9 +134,7 @@ def _find_separator(data: bytes) -> str:
     def longest_run(sep: str) -> int:
         widths = []
         with suppress(FileFormatError):
-            for *_, row in islice(
-                _records(_trim(start, sep), sep, Request("", None, None)), layout.SAMPLE_ROWS
-            ):
+            for *_, row in islice(_records(_trim(start, sep), sep, Request("", None, None)), layout.SAMPLE_ROWS):
                 widths.append(len(row))
         return max((len(list(run)) for width, run in groupby(widths) if width > 1), default=0)
 
@@ -250,9 +246,7 @@ def _align(header: list[str], columns: list[np.ndarray], body: bytes, request: R
     index = layout.row_names(columns[0]) if used == len(header) + 1 else None
     # A header that has lost a name looks like write.table's, and would shift every column by one.
     if index is not None and (
-        body.startswith(b'"')
-        or not is_number(str(index[0]))
-        or np.array_equal(index, np.arange(len(index)) + 1)
+        body.startswith(b'"') or not is_number(str(index[0])) or np.array_equal(index, np.arange(len(index)) + 1)
     ):
         return ["", *header] + [""] * (width - used)
     raise FileFormatError(

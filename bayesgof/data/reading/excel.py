@@ -29,9 +29,7 @@ def read_workbook(file: Path, request: Request, sheet: str | None, *, legacy: bo
     start = layout.find_header(rows[: layout.SAMPLE_ROWS], request) + 1
     layout.require_rows(len(rows) - start, request)
     shape = len(rows) - start + 1, max(map(len, rows[start - 1 :]))
-    limits.enforce(
-        f"cells in {request.source}", shape[0] * shape[1], limits.ARRAY_CELLS, "delete stray cells"
-    )
+    limits.enforce(f"cells in {request.source}", shape[0] * shape[1], limits.ARRAY_CELLS, "delete stray cells")
     grid = np.full(shape, "", dtype=object)
     for line, row in zip(grid, rows[start - 1 :], strict=True):
         line[: len(row)] = row
@@ -54,9 +52,7 @@ def _choose(names: Sequence[str], filled: Iterator[str], sheet: str | None, requ
         raise FileFormatError(f"{request.source} is empty")
     if len(choices) > 1:
         listed = ", ".join(map(repr, choices))
-        raise FileFormatError(
-            f"{request.source} has several sheets ({listed}); name one with the option sheet"
-        )
+        raise FileFormatError(f"{request.source} has several sheets ({listed}); name one with the option sheet")
     return choices[0]
 
 

@@ -17,8 +17,7 @@ SAMPLE_ROWS = 1000
 _TITLE_ROWS = 50
 _FOOTER_ROWS = 5
 _SUMMARY = re.compile(
-    r"((grand |sub)?totals?|totale|totaal|sum|summe|somme|gesamt|mean|average|median)( ?[:(].*)?",
-    re.IGNORECASE,
+    r"((grand |sub)?totals?|totale|totaal|sum|summe|somme|gesamt|mean|average|median)( ?[:(].*)?", re.IGNORECASE
 )
 
 
@@ -67,9 +66,7 @@ def column_names(header: Sequence[Cell], request: Request) -> list[str]:
     for name, count in Counter(names).items():
         if name and count > 1:
             positions = ", ".join(str(i + 1) for i, other in enumerate(names) if other == name)
-            raise FileFormatError(
-                f"{request.source}: columns {positions} share the name {quoted(name)}; rename one"
-            )
+            raise FileFormatError(f"{request.source}: columns {positions} share the name {quoted(name)}; rename one")
     wanted = request.columns or ()
     for name in wanted:
         if name in names:
@@ -77,9 +74,7 @@ def column_names(header: Sequence[Cell], request: Request) -> list[str]:
         found = [i for i, other in enumerate(names) if other not in wanted and _key(other) == _key(name)]
         if len(found) > 1:
             rivals = " or ".join(quoted(names[i]) for i in found)
-            raise FileFormatError(
-                f"{request.source}: {quoted(name)} could be column {rivals}; use the exact name"
-            )
+            raise FileFormatError(f"{request.source}: {quoted(name)} could be column {rivals}; use the exact name")
         if found:
             names[found[0]] = name
     return names
@@ -134,9 +129,7 @@ def _heads_numbers(row: Sequence[Cell], below: Sequence[Sequence[Cell]]) -> bool
     """Say whether some word of the row has only numbers under it, as a column name would."""
     for position, cell in enumerate(row):
         if cell not in MISSING and not is_number(cell):
-            under = [
-                other[position] for other in below if position < len(other) and other[position] not in MISSING
-            ]
+            under = [other[position] for other in below if position < len(other) and other[position] not in MISSING]
             if under and all(map(is_number, under)):
                 return True
     return False

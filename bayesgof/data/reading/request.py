@@ -53,9 +53,7 @@ class Request:
             raise
         except Exception as error:
             cause = " ".join(str(error).split())[:120] or type(error).__name__
-            raise FileFormatError(
-                f"{self.source} cannot be read as {kind} ({cause}); save it again"
-            ) from error
+            raise FileFormatError(f"{self.source} cannot be read as {kind} ({cause}); save it again") from error
 
 
 def quoted(cell: object) -> str:

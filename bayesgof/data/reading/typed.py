@@ -11,9 +11,7 @@ from bayesgof.data.reading import layout
 from bayesgof.data.reading.request import Request
 from bayesgof.data.reading.values import Context, convert
 
-_STATA_HEADER = re.compile(
-    rb"<release>(\d+)</release><byteorder>([LM])SF</byteorder><K>.{2,4}</K><N>", re.DOTALL
-)
+_STATA_HEADER = re.compile(rb"<release>(\d+)</release><byteorder>([LM])SF</byteorder><K>.{2,4}</K><N>", re.DOTALL)
 
 
 def read_parquet(file: Path, request: Request) -> pd.DataFrame:

@@ -33,10 +33,7 @@ def _number_pattern(mark: str, groups: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _number_pattern(".", ", '\u2019"), ",": _number_pattern(",", ". '\u2019")}
-_TO_PYTHON = {
-    ".": str.maketrans("\u2212", "-", ", '\u2019"),
-    ",": str.maketrans("\u2212,", "-.", ". '\u2019"),
-}
+_TO_PYTHON = {".": str.maketrans("\u2212", "-", ", '\u2019"), ",": str.maketrans("\u2212,", "-.", ". '\u2019")}
 _TWO_READINGS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _WHOLE = re.compile(r"[-+]?\d{1,18}", re.ASCII)
 _CODE = re.compile(r"0\d+|\d{16,}", re.ASCII)

@@ -23,13 +23,9 @@ def design_of(rows: Rows, scaling: Scaling) -> Array:
     return np.column_stack([np.ones(len(rows)), scaling.z(rows)])
 
 
-def inverse_grams(
-    exposure: Exposure, design: Array, weight: Array, cells: slice = slice(None)
-) -> tuple[Array, Array]:
+def inverse_grams(exposure: Exposure, design: Array, weight: Array, cells: slice = slice(None)) -> tuple[Array, Array]:
     """`(X' W X)^-1` (cells, q, q) over each cell's risk set, and where it exists; it is zero elsewhere."""
-    gram = np.stack(
-        [exposure.totals(design * (weight * column)[:, None])[cells] for column in design.T], axis=1
-    )
+    gram = np.stack([exposure.totals(design * (weight * column)[:, None])[cells] for column in design.T], axis=1)
     values = np.linalg.eigvalsh(gram)
     regular = values[:, 0] > 1e-10 * values[:, -1]
     inverse = np.zeros_like(gram)
@@ -58,10 +54,7 @@ class LeastSquares:
         rows, sets, design = self.rows, self.sets, self.design
         cells = len(sets.times) * design.shape[1] ** 2
         limits.enforce(
-            "event times x design columns squared",
-            cells,
-            limits.ARRAY_CELLS,
-            "use fewer terms, or round the times",
+            "event times x design columns squared", cells, limits.ARRAY_CELLS, "use fewer terms, or round the times"
         )
         intervals = Intervals.automatic(rows, 1, None if self.weighted else 1)
         window = intervals.locate(sets.stratum, sets.times)
@@ -83,8 +76,7 @@ class LeastSquares:
             own, slot = sets.ended[events], sets.slot[events]
             for j in range(design.shape[1]):
                 steps[events] += (
-                    inverse[slot - slots.start, :, j]
-                    * (design[own, j] * (rows.weight * precision)[own])[:, None]
+                    inverse[slot - slots.start, :, j] * (design[own, j] * (rows.weight * precision)[own])[:, None]
                 )
             gathered[k] = at_risk[slot] @ steps[events]
         return steps, regular
@@ -136,12 +128,9 @@ def piecewise_fit(scaling: Scaling, intervals: Intervals | int | None, rows: Row
     )
     slopes = (inverse_grams(exposure, design, rows.weight)[0] @ counts[:, :, None])[:, :, 0]
     flat = np.zeros_like(slopes)
-    flat[:, 0] = np.maximum(counts[:, 0], 1e-3) / np.maximum(
-        exposure.totals(rows.weight), 1e-6 * rows.stop.max()
-    )
+    flat[:, 0] = np.maximum(counts[:, 0], 1e-3) / np.maximum(exposure.totals(rows.weight), 1e-6 * rows.stop.max())
     lowest = (
-        np.min([(design[some] @ slopes.T).min(axis=0) for some in batches(len(rows), len(slopes))], axis=0)
-        / flat[:, 0]
+        np.min([(design[some] @ slopes.T).min(axis=0) for some in batches(len(rows), len(slopes))], axis=0) / flat[:, 0]
     )
     keep = np.where(slopes.any(axis=1), 0.99 / (1 - np.minimum(lowest, 0.01)), 0.0)[:, None]
     hazard = AdditiveHazard(intervals, (keep * slopes + (1 - keep) * flat)[None], scaling.centre)

@@ -49,9 +49,7 @@ class _Additive(Model):
     def risk_score(self) -> Array:
         return (self.table.rows.x * self.coef[1:]).sum(axis=1)
 
-    def _martingale_process(
-        self, group: Array, n_groups: int, grid: Array, options: Resampling
-    ) -> ResidualProcess:
+    def _martingale_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         """The least-squares residuals are martingales, so each event adds its own independent variance."""
         sets = self.least_squares.sets
         cell, rng = np.searchsorted(grid, sets.times[sets.slot]), stream(options.seed, "envelope")
@@ -65,10 +63,7 @@ class _Additive(Model):
             [np.abs(paths).max(axis=2) for paths in independent_increments(noise, options.size, rng)]
         )
         return ResidualProcess(
-            expected,
-            expected + np.concatenate(list(independent_increments(errors, 1000, rng))),
-            tested,
-            suprema,
+            expected, expected + np.concatenate(list(independent_increments(errors, 1000, rng))), tested, suprema
         )
 
 
@@ -77,7 +72,10 @@ class LeastSquaresModel(_Additive):
 
     @property
     def title(self) -> str:
-        return f"Aalen's additive model, {'weighted ' * self.settings['weighted']}least squares; effects averaged over time at risk"
+        return (
+            f"Aalen's additive model, {'weighted ' * self.settings['weighted']}least squares; "
+            "effects averaged over time at risk"
+        )
 
     @property
     def likelihood_kind(self) -> None:
@@ -101,9 +99,7 @@ class LeastSquaresModel(_Additive):
     def draws(self, most: int = 0, seed: int = 0) -> AdditiveHazard:
         raise self.refusal("draws of its hazard", "fit it with method='mcmc'")
 
-    def residual_process(
-        self, group: Array, n_groups: int, grid: Array, options: Resampling
-    ) -> ResidualProcess:
+    def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         return self._martingale_process(group, n_groups, grid, options)
 
     def refitter(self) -> Refit:
@@ -112,15 +108,11 @@ class LeastSquaresModel(_Additive):
     def _rise(self, contrasts: Array, low: Array, high: Array) -> tuple[Array, Array]:
         """The rise of `contrasts @ B` over windows `(low, high]` and its standard error, as (contrasts, windows)."""
         fit = self.least_squares
-        first, last = (
-            np.searchsorted(fit.sets.times[fit.sets.slot], ends, side="right") for ends in (low, high)
-        )
+        first, last = (np.searchsorted(fit.sets.times[fit.sets.slot], ends, side="right") for ends in (low, high))
         result = np.empty((2, len(contrasts), len(low)))
         for j, contrast in enumerate(contrasts):
             steps = fit.steps @ contrast
-            running = np.cumsum(
-                np.pad([steps, (steps / self._root_copies[:, 0]) ** 2], ((0, 0), (1, 0))), axis=1
-            )
+            running = np.cumsum(np.pad([steps, (steps / self._root_copies[:, 0]) ** 2], ((0, 0), (1, 0))), axis=1)
             result[:, j] = running[:, last] - running[:, first]
         return result[0], np.sqrt(result[1])
 
@@ -133,9 +125,7 @@ class LeastSquaresModel(_Additive):
         self, frame: pd.DataFrame, times: Array, cumulative: bool, prob: float, show: Callable[[Array], Array]
     ) -> Array:
         """Least squares can give negative hazards; predictions are cut off at zero."""
-        low, high, width = (
-            (np.full(len(times), -1.0), times, 1.0) if cumulative else windows(self.table, 0, times)
-        )
+        low, high, width = (np.full(len(times), -1.0), times, 1.0) if cumulative else windows(self.table, 0, times)
         estimate, se = self._rise(design_of(self.table.new_rows(frame), self.scaling), low, high)
         reach = ndtri((1 + prob) / 2) * se
         result = show(np.maximum([estimate, estimate - reach, estimate + reach], 0.0) / width)
@@ -147,9 +137,7 @@ class BayesianAalenModel(_Additive):
 
     @property
     def title(self) -> str:
-        return (
-            f"Bayesian additive model on {len(self.intervals)} intervals; effects averaged over time at risk"
-        )
+        return f"Bayesian additive model on {len(self.intervals)} intervals; effects averaged over time at risk"
 
     @cached_property
     def intervals(self) -> Intervals:
@@ -167,13 +155,9 @@ class BayesianAalenModel(_Additive):
         return slopes.reshape(len(slopes), -1)
 
     def hazard_at(self, theta: Array) -> AdditiveHazard:
-        return AdditiveHazard(
-            self.intervals, theta.reshape(len(theta), len(self.intervals), -1), self.scaling.centre
-        )
+        return AdditiveHazard(self.intervals, theta.reshape(len(theta), len(self.intervals), -1), self.scaling.centre)
 
-    def residual_process(
-        self, group: Array, n_groups: int, grid: Array, options: Resampling
-    ) -> ResidualProcess:
+    def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         # The prior's walls and the coarse intervals bias the posterior residual, so the verdict is least squares'.
         reference = self._martingale_process(group, n_groups, grid, options)
         return ResidualProcess(
@@ -190,11 +174,7 @@ class BayesianAalenModel(_Additive):
     def cumulative_coefficients(self, times: Array, prob: float) -> Array:
         assert self.posterior is not None
         lengths = np.maximum(
-            np.minimum(times[:, None], self.intervals.right)
-            - np.maximum(self.intervals.left, self.origin[0]),
-            0.0,
+            np.minimum(times[:, None], self.intervals.right) - np.maximum(self.intervals.left, self.origin[0]), 0.0
         )
-        draws = (lengths @ self.posterior.flat("coefficient")[thinned(self.posterior.size, 2000)]).swapaxes(
-            1, 2
-        )
+        draws = (lengths @ self.posterior.flat("coefficient")[thinned(self.posterior.size, 2000)]).swapaxes(1, 2)
         return np.array([draws.mean(axis=0), draws.std(axis=0, ddof=1), *interval(draws, prob)])

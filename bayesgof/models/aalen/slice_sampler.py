@@ -39,12 +39,7 @@ class Problem(NamedTuple):
         corners = corners[np.argsort(-(corners**2).sum(axis=1), kind="stable")]
         rate = VAGUE.rate_for(weight[ended].sum() / totals[:, 0].sum())
         return cls(
-            z[ended],
-            weight[ended],
-            intervals.locate(rows.stratum[ended], rows.stop[ended]),
-            totals,
-            corners,
-            rate,
+            z[ended], weight[ended], intervals.locate(rows.stratum[ended], rows.stop[ended]), totals, corners, rate
         )
 
     def recipe(self) -> bridge.Recipe:
@@ -60,8 +55,7 @@ class Problem(NamedTuple):
                 relative = pt.maximum(1 + (g[self.interval] * self.z).sum(axis=1), 1e-300)
                 exposure = exposure + (g * self.totals[:, 1:]).sum(axis=1)
             pm.Potential(
-                "likelihood",
-                (self.weight * pt.log(level[self.interval] * relative)).sum() - (level * exposure).sum(),
+                "likelihood", (self.weight * pt.log(level[self.interval] * relative)).sum() - (level * exposure).sum()
             )
 
         return bridge.Recipe(None, build, {}, np.empty(0), np.empty(0))
@@ -73,11 +67,7 @@ def sample(problem: Problem, options: Sampling) -> Array:
     lengths = np.linalg.norm(problem.corners, axis=1)
 
     def chain(task: tuple[int, int]) -> Array:
-        rng, own, totals = (
-            stream(options.seed, "slice", *task),
-            problem.interval == task[1],
-            problem.totals[task[1]],
-        )
+        rng, own, totals = (stream(options.seed, "slice", *task), problem.interval == task[1], problem.totals[task[1]])
         z, weight = problem.z[own], problem.weight[own]
         count, g, kept = VAGUE.shape + weight.sum(), np.zeros(p), []
         centred = z - totals[1:] / (totals[0] or 1.0)

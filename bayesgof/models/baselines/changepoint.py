@@ -70,38 +70,23 @@ def sample(marginal: Marginal, probability: Array, mode: Optimum, options: Sampl
             size = (some.stop - some.start) * sweeps
             points, log_proposal = proposal.draw(size, rng)
             # Place zero holds the state that the last batch ended in.
-            weights = np.append(
-                weight, points @ marginal.score + marginal.prior.log_density(points) - log_proposal
-            )
+            weights = np.append(weight, points @ marginal.score + marginal.prior.log_density(points) - log_proposal)
             points, exposures = np.vstack([beta, points]), np.vstack([totals, marginal.totals(points)])
             uniforms = rng.random((size, 1 + 3 * max(10, cells // 2)))
             states, partitions = run(
-                marginal.events,
-                exposures,
-                weights,
-                opens,
-                fixed,
-                log_odds,
-                marginal.shape,
-                marginal.rate,
-                uniforms,
+                marginal.events, exposures, weights, opens, fixed, log_odds, marginal.shape, marginal.rate, uniforms
             )
             beta, totals, weight = points[states[-1]], exposures[states[-1]], weights[states[-1]]
             accepted = states == np.arange(1, size + 1)
             kept.append(
-                [
-                    part[sweeps - 1 :: sweeps]
-                    for part in (points[states], exposures[states], partitions, accepted)
-                ]
+                [part[sweeps - 1 :: sweeps] for part in (points[states], exposures[states], partitions, accepted)]
             )
         betas, exposures, partitions, accepted = (
             np.concatenate(part)[options.tune :] for part in zip(*kept, strict=True)
         )
         segment = np.cumsum(partitions.ravel()) - 1
         events = np.bincount(segment, np.tile(marginal.events, options.draws))
-        levels = gamma_draws(
-            marginal.shape + events, marginal.rate + np.bincount(segment, exposures.ravel()), rng
-        )
+        levels = gamma_draws(marginal.shape + events, marginal.rate + np.bincount(segment, exposures.ravel()), rng)
         return betas, levels[segment].reshape(partitions.shape), partitions & ~fixed, accepted
 
     chains = in_threads(chain, range(options.chains), options.n_jobs, "Sampling", options.progressbar)
@@ -169,9 +154,7 @@ def run(
                 low -= 1
             while high < cells and not opens[high]:
                 high += 1
-            split = _segment(events, exposure, low, k, shape, rate) + _segment(
-                events, exposure, k, high, shape, rate
-            )
+            split = _segment(events, exposure, low, k, shape, rate) + _segment(events, exposure, k, high, shape, rate)
             if u[move + 1] < 0.5:  # add or remove
                 gain = split + log_odds[k] - _segment(events, exposure, low, high, shape, rate)
                 if threshold < (-gain if opens[k] else gain):

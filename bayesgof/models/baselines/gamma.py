@@ -33,19 +33,14 @@ def recipe(marginal: Marginal, scale: Array, mode: Optimum) -> bridge.Recipe:
         totals = symbolic_totals(pt, data, beta)
         if size:
             pm.Potential(
-                "likelihood",
-                (data["score"] * beta).sum() - ((shape + data["events"]) * pt.log(rate + totals)).sum(),
+                "likelihood", (data["score"] * beta).sum() - ((shape + data["events"]) * pt.log(rate + totals)).sum()
             )
         else:  # with no coefficients, nothing would be left once the levels were integrated out
             levels = pm.Gamma("baseline_hazard", alpha=shape, beta=rate, shape=cells)
             pm.Potential("likelihood", (data["events"] * pt.log(levels) - levels * totals).sum())
 
     return bridge.Recipe(
-        ("gamma", size, normal, tuple(data)),
-        build,
-        data,
-        mode.x,
-        2 * np.sqrt(np.diag(invert(mode.information))),
+        ("gamma", size, normal, tuple(data)), build, data, mode.x, 2 * np.sqrt(np.diag(invert(mode.information)))
     )
 
 
@@ -64,9 +59,7 @@ def sample(
     stats: dict[str, Array] = {}
     if not len(scale):
         beta, sampler = np.empty((*shape, 0)), "exact"
-    elif chain := metropolis_if_suited(
-        lambda: Metropolis(density, mode, n_events, n_rows, options), n_rows, options
-    ):
+    elif chain := metropolis_if_suited(lambda: Metropolis(density, mode, n_events, n_rows, options), n_rows, options):
         (beta, extras, stats), sampler = chain.sample(), "metropolis"
         totals = extras if target is marginal else None
     else:

@@ -22,9 +22,7 @@ from bayesgof.models.marginal import Marginal, symbolic_totals
 LEVEL_SD = 5.0  # of a stratum's mean log level, about the crude rate
 
 
-def recipe(
-    marginal: Marginal, intervals: Intervals, scale: Array, mode: Optimum, drift: float
-) -> bridge.Recipe:
+def recipe(marginal: Marginal, intervals: Intervals, scale: Array, mode: Optimum, drift: float) -> bridge.Recipe:
     size, normal, cells = len(scale), marginal.prior.is_normal, len(intervals)
     precision, totals = marginal.events + 0.5, marginal.totals(mode.x[None])[0]
     guess = np.log(precision / (marginal.crude * totals + 0.5))
@@ -46,10 +44,7 @@ def recipe(
     }
 
     def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
-        beta, (drift, crude, n_steps) = (
-            coefficients(pm, data, size, normal),
-            (data["constants"][j] for j in range(3)),
-        )
+        beta, (drift, crude, n_steps) = (coefficients(pm, data, size, normal), (data["constants"][j] for j in range(3)))
         sigma, noise = pm.HalfNormal("drift", sigma=drift), pm.Flat("walk_standardised", shape=cells)
         variance = sigma**2 / (sigma**2 + data["penalty"])
         walk = data["guess"] * variance + pt.sqrt(variance) * noise

@@ -97,26 +97,15 @@ def plan_for(table: SurvivalTable, family: str, additive: bool = False) -> Param
     limits.enforce("strata of a parametric fit", len(table.strata), limits.BAND_STRATA, "group them")
     times, weight, scaling = rows.stop[rows.stop > 0], rows.weight[rows.stop > 0], Scaling.of(rows)
     unit = (
-        np.average(times, weights=weight)
-        if form.defined_at_zero
-        else np.exp(np.average(np.log(times), weights=weight))
+        np.average(times, weights=weight) if form.defined_at_zero else np.exp(np.average(np.log(times), weights=weight))
     )
-    settings = {
-        "family": family,
-        "additive": bool(additive),
-        "shift": scaling.shift,
-        "time_unit": float(unit),
-    }
+    settings = {"family": family, "additive": bool(additive), "shift": scaling.shift, "time_unit": float(unit)}
     return ParametricModel(table, settings, {"centre": scaling.centre, "scale": scaling.scale})
 
 
 def estimate(plan: ParametricModel) -> ParametricModel:
     optimum = plan.likelihood.optimum()
-    settings = (
-        plan.settings
-        | optimum_problems(optimum, plan.labels)
-        | {"method": "mle", "robust": plan.table.robust}
-    )
+    settings = plan.settings | optimum_problems(optimum, plan.labels) | {"method": "mle", "robust": plan.table.robust}
     settings |= {"log_likelihood": plan.likelihood.value(optimum.x), "n_parameters": len(optimum.x)}
     inverse = invert(optimum.information)
     covariance = plan.sandwich(optimum.x) if plan.table.robust else inverse
@@ -134,9 +123,7 @@ def with_priors(plan: ParametricModel, priors: Priors) -> ParametricModel:
         priors, labels, {term: [first + j for j in columns] for term, columns in table.terms.items()}
     )
     if family.effect == "additive" and 0 in chosen:
-        raise OptionError(
-            "the intercept of an additive Siler model takes no prior; it follows from the least hazard"
-        )
+        raise OptionError("the intercept of an additive Siler model takes no prior; it follows from the least hazard")
     shapes = [shape for shape in family.shapes for _ in table.strata]
     mean = [0.0] * layout.n_linear + [shape.mean for shape in shapes]
     sd = [10.0] * first + [DEFAULT_SD] * len(table.names) + [shape.sd for shape in shapes]
@@ -148,13 +135,9 @@ def with_priors(plan: ParametricModel, priors: Priors) -> ParametricModel:
         if family.effect == "additive" and j == 0:
             words["least constant hazard"] = f"LogNormal{FLOOR}, with time in units of {layout.time_unit:.4g}"
         else:
-            words[labels[j]] = f"Normal({mean[j]:g}, {sd[j]:g})" + inner * (
-                not labels[j].startswith("log_scale")
-            )
+            words[labels[j]] = f"Normal({mean[j]:g}, {sd[j]:g})" + inner * (not labels[j].startswith("log_scale"))
     arrays = {"prior": PriorSet.normal(mean, sd).replaced(chosen, unit, origin).array, "prior_mix": prior_mix}
-    return ParametricModel(
-        table, plan.settings | {"priors": words, "temper": tempering(table)}, plan.arrays | arrays
-    )
+    return ParametricModel(table, plan.settings | {"priors": words, "temper": tempering(table)}, plan.arrays | arrays)
 
 
 def _sample(plan: ParametricModel, options: Sampling) -> ParametricModel:
@@ -182,6 +165,4 @@ def _sample(plan: ParametricModel, options: Sampling) -> ParametricModel:
     settings = plan.settings | options.settings("metropolis" if chain else "nuts", nuts_possible=True)
     settings |= held_by_prior(maximise(Likelihood(layout, table.rows), mode.x, tolerance=1e-7), plan.labels)
     posterior = Posterior(variables, dims, coords, stats, tuple(variables))
-    return ParametricModel(
-        table, settings, plan.arrays | {"theta": theta.reshape(-1, layout.size)}, posterior
-    )
+    return ParametricModel(table, settings, plan.arrays | {"theta": theta.reshape(-1, layout.size)}, posterior)

@@ -13,11 +13,7 @@ import numpy as np
 from scipy import special
 
 NUMPY = SimpleNamespace(
-    exp=np.exp,
-    log=np.log,
-    softplus=lambda x: np.logaddexp(0.0, x),
-    log_ndtr=special.log_ndtr,
-    exprel=special.exprel,
+    exp=np.exp, log=np.log, softplus=lambda x: np.logaddexp(0.0, x), log_ndtr=special.log_ndtr, exprel=special.exprel
 )
 
 
@@ -30,11 +26,7 @@ def symbolic(pm: Any, pt: Any) -> SimpleNamespace:
         return pt.switch(small, 1 + x / 2, pt.expm1(safe) / safe)
 
     return SimpleNamespace(
-        exp=pt.exp,
-        log=pt.log,
-        softplus=pt.softplus,
-        log_ndtr=lambda x: pm.logcdf(pm.Normal.dist(), x),
-        exprel=exprel,
+        exp=pt.exp, log=pt.log, softplus=pt.softplus, log_ndtr=lambda x: pm.logcdf(pm.Normal.dist(), x), exprel=exprel
     )
 
 
@@ -96,9 +88,7 @@ def _ends(xp: Any, t: Any, log_a1: Any, log_b1: Any, log_a3: Any, log_b3: Any) -
 
 
 def _ends_integral(xp: Any, t: Any, log_a1: Any, log_b1: Any, log_a3: Any, log_b3: Any) -> Any:
-    return t * (
-        xp.exp(log_a1) * xp.exprel(-xp.exp(log_b1) * t) + xp.exp(log_a3) * xp.exprel(xp.exp(log_b3) * t)
-    )
+    return t * (xp.exp(log_a1) * xp.exprel(-xp.exp(log_b1) * t) + xp.exp(log_a3) * xp.exprel(xp.exp(log_b3) * t))
 
 
 def _siler_shapes(level: str) -> tuple[Shape, ...]:
@@ -145,9 +135,7 @@ FAMILIES = {
         "Siler",
         "hazard",
         lambda xp, t, eta, a1, b1, a3, b3, a2: eta + xp.log(xp.exp(a2) + _ends(xp, t, a1, b1, a3, b3)),
-        lambda xp, t, eta, a1, b1, a3, b3, a2: (
-            xp.exp(eta) * (xp.exp(a2) * t + _ends_integral(xp, t, a1, b1, a3, b3))
-        ),
+        lambda xp, t, eta, a1, b1, a3, b3, a2: xp.exp(eta) * (xp.exp(a2) * t + _ends_integral(xp, t, a1, b1, a3, b3)),
         (*_siler_shapes("log_level"), Shape("log_a2", "log_level", -1.0, 2.5)),
         intercept=False,
     ),

@@ -67,9 +67,7 @@ class ParametricHazard(Hazard):
             baseline, risk = self._separated(part, grid)
             for sign, times in ((1.0, part.start), (-1.0, part.stop)):
                 cell = group[some] * (len(grid) + 1) + np.searchsorted(grid, times)
-                adder = sparse.csr_array(
-                    (sign * part.weight, (cell, np.arange(len(part)))), (len(fixed), len(part))
-                )
+                adder = sparse.csr_array((sign * part.weight, (cell, np.arange(len(part)))), (len(fixed), len(part)))
                 at_risk += adder @ risk.T
                 if times.any():
                     fixed -= adder @ self.cumulative(part, times).T
@@ -85,6 +83,4 @@ class ParametricHazard(Hazard):
             np.tile(scaling.centre, (count, 1)), np.full(count, scaling.shift), np.zeros(count, dtype=int)
         )
         baseline = self.cumulative(mean, np.append(grid, self.layout.time_unit))
-        return baseline[:, :-1], self.cumulative(rows, np.full(len(rows), self.layout.time_unit)) / baseline[
-            :, -1:
-        ]
+        return baseline[:, :-1], self.cumulative(rows, np.full(len(rows), self.layout.time_unit)) / baseline[:, -1:]

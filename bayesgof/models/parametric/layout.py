@@ -52,9 +52,7 @@ class Layout:
         unit[slopes] = 1 / scaling.scale
         if family.intercept:
             mix[0, slopes] = -scaling.centre / scaling.scale
-            origin[0] = {"time": log_unit, "hazard": -log_unit, "additive": 0.0}[
-                family.effect
-            ] - scaling.shift
+            origin[0] = {"time": log_unit, "hazard": -log_unit, "additive": 0.0}[family.effect] - scaling.shift
         if family.effect == "additive":
             unit[: self.n_linear] /= self.time_unit
         for j, shape in enumerate(family.shapes):

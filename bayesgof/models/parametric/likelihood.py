@@ -19,9 +19,7 @@ from bayesgof.models.parametric.layout import Layout
 from bayesgof.models.priors import PriorSet, declare
 
 _STEP = 1e-4
-_BARRIER = (
-    1e-3  # keeps the constant part of an additive hazard positive; it costs at most this log-likelihood
-)
+_BARRIER = 1e-3  # keeps the constant part of an additive hazard positive; it costs at most this log-likelihood
 FLOOR = (-1.0, 2.5)  # the log-normal prior of that part's least value
 
 
@@ -30,9 +28,7 @@ def _terms(family: Family, xp: Any, data: dict[str, Any], channels: list[Any]) -
     total = data["ended"] * family.log_rate(xp, data["stop"], *channels) - data["exits"] * family.cumulative(
         xp, data["stop"], *channels
     )
-    return (
-        total + data["enters"] * family.cumulative(xp, data["start"], *channels) if "start" in data else total
-    )
+    return total + data["enters"] * family.cumulative(xp, data["start"], *channels) if "start" in data else total
 
 
 @cache
@@ -42,16 +38,11 @@ def _stencil(size: int) -> tuple[Array, Array, Array]:
     diagonals = np.array([axes[a] + axes[b] for a, b in pairs]).reshape(-1, size)
     points = np.vstack([np.zeros(size), axes, -axes, diagonals, -diagonals])
     pick = np.eye(len(points))
-    first, second = (
-        (pick[1 : size + 1] - pick[size + 1 : 2 * size + 1]) / 2,
-        np.zeros((size, size, len(points))),
-    )
+    first, second = ((pick[1 : size + 1] - pick[size + 1 : 2 * size + 1]) / 2, np.zeros((size, size, len(points))))
     for a in range(size):
         second[a, a] = pick[1 + a] + pick[1 + size + a] - 2 * pick[0]
     for k, (a, b) in enumerate(pairs, 2 * size + 1):
-        second[a, b] = second[b, a] = (
-            pick[k] + pick[k + len(pairs)] - 2 * pick[0] - second[a, a] - second[b, b]
-        ) / 2
+        second[a, b] = second[b, a] = (pick[k] + pick[k + len(pairs)] - 2 * pick[0] - second[a, a] - second[b, b]) / 2
     return points * _STEP, first / _STEP, second / _STEP**2
 
 
@@ -85,8 +76,7 @@ class Likelihood:
         strata = np.eye(layout.n_strata)[rows.stratum]
         self.jacobian = np.hstack([self.design, *[strata] * len(layout.family.shapes)])
         self.channel = np.repeat(
-            np.arange(1 + len(layout.family.shapes)),
-            [layout.n_linear, *[layout.n_strata] * len(layout.family.shapes)],
+            np.arange(1 + len(layout.family.shapes)), [layout.n_linear, *[layout.n_strata] * len(layout.family.shapes)]
         )
 
     def _on_stencil(self, theta: Array) -> tuple[Array, list[Array]]:
@@ -103,9 +93,7 @@ class Likelihood:
 
     def value(self, theta: Array) -> float:
         """The log-likelihood on the user's time scale."""
-        inner = _terms(
-            self.layout.family, NUMPY, self.data, self.layout.channels(theta[None], self.rows, self.design)
-        )
+        inner = _terms(self.layout.family, NUMPY, self.data, self.layout.channels(theta[None], self.rows, self.design))
         return float(inner.sum() - self.data["ended"].sum() * np.log(self.layout.time_unit))
 
     def __call__(self, theta: Array) -> tuple[float, Array, Array]:
@@ -146,9 +134,7 @@ class Likelihood:
         exposure = self.data["exits"] @ (self.rows.stop - self.rows.start) / layout.time_unit
         log_rate, start = np.log(self.data["ended"].sum() / exposure), np.zeros(layout.size)
         if family.intercept:
-            start[0] = {"time": -log_rate, "hazard": log_rate, "additive": np.exp(log_rate) / 3}[
-                family.effect
-            ]
+            start[0] = {"time": -log_rate, "hazard": log_rate, "additive": np.exp(log_rate) / 3}[family.effect]
         if len(family.shapes) < 4:
             return maximise(self, start, most=200)
         optima, last = [], self.data["stop"].max()
@@ -181,16 +167,10 @@ class Likelihood:
         data |= {"to_user": unit[:, None] * mix, "origin": origin}
 
         def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
-            theta = pt.dot(
-                data["unmix"], declare(pm, "standardised", data["prior"], layout.size - additive, normal)
-            )
-            if (
-                additive
-            ):  # sampling the least constant part, not the intercept, leaves no wall for NUTS to hit
+            theta = pt.dot(data["unmix"], declare(pm, "standardised", data["prior"], layout.size - additive, normal))
+            if additive:  # sampling the least constant part, not the intercept, leaves no wall for NUTS to hit
                 lowest = (
-                    pt.dot(data["design"][:, 1:], theta[: layout.n_linear - 1]).min()
-                    if layout.n_linear > 1
-                    else 0.0
+                    pt.dot(data["design"][:, 1:], theta[: layout.n_linear - 1]).min() if layout.n_linear > 1 else 0.0
                 )
                 theta = pt.concatenate([(pm.LogNormal("floor", *FLOOR) - lowest)[None], theta])
             pm.Deterministic("inner", theta)

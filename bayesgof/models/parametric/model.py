@@ -65,9 +65,7 @@ class ParametricModel(Model):
         return ParametricHazard(self.layout, theta)
 
     def jackknife_covariance(self) -> Array:
-        return (
-            self.arrays["inverse_information"] if self.posterior is None else super().jackknife_covariance()
-        )
+        return self.arrays["inverse_information"] if self.posterior is None else super().jackknife_covariance()
 
     def risk_score(self) -> Array:
         if len(self.table.strata) > 1:
@@ -78,11 +76,7 @@ class ParametricModel(Model):
 
     @cached_property
     def prior(self) -> Prior | None:
-        return (
-            Prior(PriorSet(*self.arrays["prior"]), self.arrays["prior_mix"])
-            if "prior" in self.arrays
-            else None
-        )
+        return Prior(PriorSet(*self.arrays["prior"]), self.arrays["prior_mix"]) if "prior" in self.arrays else None
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -100,16 +94,10 @@ class ParametricModel(Model):
         plain = Likelihood(self.layout, self.table.rows)
         scores = plain.scores(theta)
         unmix = 2 * np.eye(len(mix)) - mix  # the inverse, as the part off the diagonal squares to zero
-        return scores / self.table.rows.weight[:, None] @ unmix / unit, scores @ invert(
-            plain(theta)[2]
-        ) @ mix.T * unit
+        return scores / self.table.rows.weight[:, None] @ unmix / unit, scores @ invert(plain(theta)[2]) @ mix.T * unit
 
     def robust_se(self) -> Array | None:
-        return (
-            self._user_se(self.sandwich(self.theta.mean(axis=0)))
-            if self.table.robust and self.posterior
-            else None
-        )
+        return self._user_se(self.sandwich(self.theta.mean(axis=0))) if self.table.robust and self.posterior else None
 
     def proportional_twin(self) -> Model:
         if not self.layout.family.proportional or len(self.table.strata) > 1 or self.table.rows.offset.any():
