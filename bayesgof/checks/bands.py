@@ -1,6 +1,6 @@
 """Volf's residual processes per stratum, with credibility bands and a calibrated envelope."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,7 @@ def residual_bands(
     prob: float = 0.95,
     bins: int = 4,
     cuts: Any = None,
+    n_draws: int = 1000,
     n_resamples: int = 2000,
     random_seed: Seed = None,
     n_jobs: int | None = None,
@@ -84,6 +85,8 @@ def residual_bands(
         Continuous values are cut at quantiles into this many strata.
     cuts : sequence of float, or dict of them by column
         Cut points to use instead.
+    n_draws : int
+        Evenly spaced posterior draws behind the bands; for a point estimate, draws from its normal law.
     n_resamples : int
         Simulated processes behind the envelope and the p-values.
 
@@ -101,10 +104,14 @@ def residual_bands(
     """
     model, prob = model_of(fit), limits.probability("prob", prob)
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
+    options = replace(options, n_draws=limits.count("n_draws", n_draws, 100, limits.DRAWS))
     rows, (group, labels) = model.table.rows, group_rows(model.table, by, bins, cuts, model.risk_score)
     limits.enforce("resamples x strata", options.size * len(labels), limits.ARRAY_CELLS // 10, "ask for fewer")
     grid = np.union1d(time_grid(rows.stop[rows.event], int(np.clip(320 // len(labels), 20, 100))), rows.stop.max())
     grid = grid[grid > 0]
+    limits.enforce(
+        "draws x strata x times", n_draws * len(labels) * len(grid), limits.ARRAY_CELLS // 5, "lower n_draws"
+    )
     testable = ~_absorbed(model, group, len(labels))
     if testable.any():
         process = model.residual_process(group, len(labels), grid, options)

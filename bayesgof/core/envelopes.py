@@ -40,9 +40,16 @@ def critical_value(simulated: Array, prob: float) -> Array:
     return np.sort(simulated, axis=0)[-hits] if hits else np.full(simulated.shape[1:], np.inf)
 
 
+def _quantiles(draws: Array, probs: list[float]) -> Array:
+    """As `numpy.quantile` over the first axis. A full sort is vectorised, and so several times as fast."""
+    ordered, places = np.sort(draws, axis=0), np.array(probs) * (len(draws) - 1)
+    low, share = places.astype(int), (places % 1).reshape(-1, *[1] * (draws.ndim - 1))
+    return ordered[low] + share * (ordered[np.minimum(low + 1, len(draws) - 1)] - ordered[low])
+
+
 def interval(draws: Array, prob: float) -> Array:
     """Lower and upper ends of equal-tailed intervals over the first axis."""
-    return np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    return _quantiles(draws, [(1 - prob) / 2, (1 + prob) / 2])
 
 
 def simultaneous_band(draws: Array, prob: float) -> Array:
@@ -50,7 +57,7 @@ def simultaneous_band(draws: Array, prob: float) -> Array:
 
     The pointwise interval is stretched about the median by one factor, so the band keeps its skew.
     """
-    lower, centre, upper = np.quantile(draws, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
+    lower, centre, upper = _quantiles(draws, [(1 - prob) / 2, 0.5, (1 + prob) / 2])
     floor = 1e-3 * (upper - lower).max(axis=-1, keepdims=True) + 1e-300
     down, up = np.maximum(centre - lower, floor), np.maximum(upper - centre, floor)
     stretch = np.maximum((centre - draws) / down, (draws - centre) / up).max(axis=-1)

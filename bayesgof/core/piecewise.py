@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
-from bayesgof.core.estimators import CensoringCurve, time_grid
+from bayesgof.core.estimators import CensoringCurve
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.spans import Exposure, Spans, lane_openings, search_lanes
 
@@ -28,26 +30,24 @@ class Intervals:
     @classmethod
     def from_cuts(cls, cuts: list[Array]) -> Intervals:
         """From each stratum's positive, increasing cut points."""
-        lefts = [np.append(0.0, own) for own in cuts]
-        return cls(np.concatenate(lefts), np.cumsum([0, *map(len, lefts)]))
+        left = np.concatenate([part for own in cuts for part in ([0.0], own)])
+        return cls(left, np.array([0, *accumulate(len(own) + 1 for own in cuts)]))
 
     @classmethod
-    def automatic(cls, rows: Rows, n_strata: int, count: int | None = None) -> Intervals:
-        """Cut each stratum at quantiles of its event times, into `count` or about sqrt(events) intervals."""
-        ended = np.flatnonzero(rows.event)
-        ended = ended[np.argsort(rows.stratum[ended], kind="stable")]
-        cuts = []
-        for own in np.split(ended, np.searchsorted(rows.stratum[ended], np.arange(1, n_strata))):
-            times, weight = rows.stop[own], rows.weight[own]
-            if weight.max(initial=0) > 1 and weight.sum() < 1e7 and (weight == np.round(weight)).all():
-                times = np.repeat(times, weight.astype(int))  # whole weights give the cuts of repeated rows
-            size = count or min(MOST_INTERVALS, int(np.ceil(np.sqrt(len(times)))))
-            # With few distinct times, each gets its own interval: merging them would pass for misfit.
-            if count is None and len(np.unique(times)) <= min(3 * size, len(times) / 2):
-                size = len(times)
-            grid = time_grid(times, max(size, 1))[:-1]
-            cuts.append(grid[grid > 0])
-        return cls.from_cuts(cuts)
+    def automatic(cls, rows: Rows, n_strata: int, count: int | None = None, fine: bool = False) -> Intervals:
+        """Cut each stratum at quantiles of its event times, into `count` or about sqrt(events) intervals.
+
+        `fine` doubles the number and cuts at the first event too, for hazards that switch on abruptly.
+        """
+        times, weight, ends = rows.stop[rows.event], rows.weight[rows.event], [None]
+        order = np.argsort(times) if n_strata == 1 else np.lexsort((times, rows.stratum[rows.event]))
+        times, weight = times[order], weight[order]
+        if n_strata > 1:
+            ends = np.cumsum(np.bincount(rows.stratum[rows.event], minlength=n_strata)).tolist()
+        # Whole weights give the cuts of repeated rows.
+        counted = weight.max(initial=0) > 1 and (weight == np.round(weight)).all()
+        lanes = (slice(*pair) for pair in pairwise([0, *ends]))
+        return cls.from_cuts([_cuts(times[lane], weight[lane] if counted else None, count, fine) for lane in lanes])
 
     def __len__(self) -> int:
         return len(self.left)
@@ -62,7 +62,7 @@ class Intervals:
 
     @cached_property
     def right(self) -> Array:
-        return np.where(self.opens[1:], np.inf, np.roll(self.left, -1))
+        return np.where(self.opens[1:], np.inf, np.concatenate([self.left[1:], [0.0]]))
 
     @cached_property
     def width(self) -> Array:
@@ -106,3 +106,16 @@ class Intervals:
         left = clock(self.left)
         width = clock(self.left + self.width) - left
         return Spans(row, low, high, clock(start) - left[low], clock(stop) - left[high], factor, width, self.opens)
+
+
+def _cuts(times: Array, copies: Array | None, count: int | None, fine: bool) -> Array:
+    """Cuts from one stratum's sorted event times; the last time is never one."""
+    total = len(times) if copies is None else int(copies.sum())
+    size = count or min(MOST_INTERVALS, math.ceil(math.sqrt(total))) * (1 + fine)
+    cuts = times[:-1][times[1:] > times[:-1]]
+    # With few distinct times, each gets its own interval: merging them would pass for misfit.
+    if len(cuts) >= (size if count else max(size, min(3 * size, total // 2))) and len(cuts):
+        places = (np.arange(1 - fine, size) * total - 1).clip(0) // size
+        picked = times[places if copies is None else np.searchsorted(np.cumsum(copies), places, side="right")]
+        cuts = picked[picked < np.concatenate([picked[1:], times[-1:]])] if len(picked) else picked
+    return cuts[cuts > 0]

@@ -40,14 +40,16 @@ class Design:
         if not terms:
             return np.empty((len(frame), 0))
         keys = dict.fromkeys(key for term in terms for key in term)
-        values = pd.DataFrame({key: self._atom(key, frame) for key in keys})
+        values = {key: self._atom(key, frame) for key in keys}
         if self._spec is None:
             width = sum(math.prod(self._width[key] for key in term) for term in terms)
             limits.enforce("design columns", width, limits.DESIGN_COLUMNS, "use fewer terms or levels")
             limits.enforce("rows x design columns", width * len(frame), limits.ARRAY_CELLS, "use fewer terms")
+        if not self._levels and all(len(term) == 1 and self._code[term[0]] == term[0] for term in terms):
+            return self._plain(values)
         source = self._spec or " + ".join(":".join(self._code[key] for key in term) for term in terms)
         try:
-            matrix = formulaic.model_matrix(source, values, context={}, output="numpy", na_action="raise")
+            matrix = formulaic.model_matrix(source, pd.DataFrame(values), context={}, output="numpy", na_action="raise")
         except (formulaic.errors.FormulaicError, ValueError, np.linalg.LinAlgError) as error:
             reason = self._translate(str(error).splitlines()[0])
             raise FormulaError(f"cannot build the terms of {self.formula.text!r}: {reason}") from None
@@ -55,6 +57,14 @@ class Design:
             self._spec = matrix.model_spec
             self._name_columns()
         return np.ascontiguousarray(np.asarray(matrix, dtype=float)[:, 1:])
+
+    def _plain(self, values: dict[str, Array]) -> Array:
+        """Terms that are each one numeric column need no coding, and formulaic would take longer than a small fit."""
+        if self._spec is None:
+            self._spec, self.names = "plain", [self.formula.label(key) for key in values]
+            self.terms = {name: [j] for j, name in enumerate(self.names)}
+            self.sources = {self.formula.label(key): self.formula.atoms[key].columns() for key in values}
+        return np.column_stack(list(values.values()))
 
     def offset(self, frame: pd.DataFrame) -> Array:
         total = np.zeros(len(frame))

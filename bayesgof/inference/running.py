@@ -39,6 +39,7 @@ class Resampling:
     seed: int
     n_jobs: int | None = None
     progressbar: bool = False
+    n_draws: int = 1000  # behind a band
 
     @classmethod
     def checked(cls, n_resamples: int, random_seed: Seed, n_jobs: int | None, progressbar: bool) -> Resampling:

@@ -152,7 +152,7 @@ class Model(ABC):
     def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         """Observed minus expected events in each group, with a reference from the infinitesimal jackknife."""
         self.require_finite()
-        expected, draws = self.expected_draws(group, n_groups, grid, options.seed)
+        expected, draws = self.expected_draws(group, n_groups, grid, options)
         fitted = self.spread.deviations(self.spread.hazard.expected(self.table.rows, group, n_groups, grid))
         fitted *= self.settings.get("temper", 1.0)
         covariance = residual_covariance(self.table, self.point, self.spread, fitted, group, grid, options)
@@ -161,10 +161,10 @@ class Model(ABC):
             expected, draws, observed_events(self.table.rows, group, n_groups, grid) - expected, suprema
         )
 
-    def expected_draws(self, group: Array, n_groups: int, grid: Array, seed: int) -> tuple[Array, Array]:
+    def expected_draws(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> tuple[Array, Array]:
         """Expected events (groups, times), as a posterior mean or at the estimate, and draws of them."""
         rows = self.table.rows
-        theta = self._some_theta(affordable(len(rows) * self.point.cost), seed)
+        theta = self._some_theta(options.n_draws, options.seed)
         means = np.array([self.theta.mean(axis=0), theta.mean(axis=0)])
         values = self.hazard_at(np.vstack([means, theta])).expected(rows, group, n_groups, grid)
         if self.posterior is None:
@@ -228,7 +228,7 @@ class Model(ABC):
         raise self.refusal("partial likelihood", "this check is for Cox and Fine-Gray fits, so use residual_bands")
 
     def proportional_twin(self) -> Model:
-        """A fit with a free baseline that holds whenever this one does, to tell covariates' faults from the baseline's."""
+        """A fit with a free baseline that holds whenever this one does: it tells faults of terms from the shape's."""
         return self.risk_sets()
 
     def refitter(self) -> Refit | None:
@@ -277,11 +277,6 @@ class Model(ABC):
 def thinned(total: int, most: int) -> Array:
     """At most `most` evenly spaced places out of `total`."""
     return np.arange(min(total, most)) * total // min(total, most)
-
-
-def affordable(cost_each: int) -> int:
-    """How many draws to spend on a band."""
-    return int(np.clip(10_000_000 // max(cost_each, 1), 400, MOST_DRAWS))
 
 
 def observed_events(rows: Rows, group: Array, n_groups: int, grid: Array) -> Array:

@@ -91,7 +91,7 @@ class PiecewiseModel(RiskSetModel):
             return super().residual_process(group, n_groups, grid, options)
         # The jackknife needs a true posterior, and would miss the noise of Fine and Gray's estimated weights.
         tested, suprema, _ = self.multiplier_process(group, grid, options)
-        return ResidualProcess(*self.expected_draws(group, n_groups, grid, options.seed), tested, suprema)
+        return ResidualProcess(*self.expected_draws(group, n_groups, grid, options), tested, suprema)
 
     def robust_se(self) -> Array | None:
         return np.sqrt(np.diag(self.sandwich())) / self.scaling.scale if self.table.robust or self.fine_gray else None

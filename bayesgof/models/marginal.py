@@ -9,10 +9,10 @@ import numpy as np
 
 from bayesgof.core.estimators import CensoringCurve
 from bayesgof.core.piecewise import Intervals
+from bayesgof.core.piecewise_mode import find_mode
 from bayesgof.core.rows import Array, Rows, standardise
 from bayesgof.core.spans import Exposure
 from bayesgof.errors import FitError
-from bayesgof.inference.newton import maximise
 from bayesgof.models.piecewise_hazards import TINY, ProportionalHazard
 from bayesgof.models.priors import Gamma, PriorSet
 
@@ -34,6 +34,12 @@ class Scaling:
 
     def z(self, rows: Rows) -> Array:
         return (rows.x - self.centre) / self.scale
+
+
+def crude_rate(rows: Rows, offset: Array) -> float:
+    """Events per unit of time at risk, counting half an event if there is none."""
+    events = rows.weight @ rows.event or 0.5 * rows.weight.min()
+    return float(events / ((rows.weight * np.exp(offset)) @ (rows.stop - rows.start)))
 
 
 @dataclass(frozen=True)
@@ -65,7 +71,7 @@ class Marginal:
     ) -> Marginal:
         z, log_weight = scaling.z(rows), np.log(rows.weight) + rows.offset - scaling.shift
         events, exposure = intervals.events(rows), intervals.exposure(rows, curve)
-        crude = max(events.sum(), 0.5 * rows.weight.min()) / (np.exp(log_weight) @ (rows.stop - rows.start))
+        crude = crude_rate(rows, rows.offset - scaling.shift)
         return cls(
             z,
             log_weight,
@@ -149,19 +155,30 @@ class QuickFit:
     start: Array
     levels: Gamma = VAGUE
     intervals: Intervals | int | None = None
+    fine: bool = False
 
     def __call__(self, rows: Rows) -> ProportionalHazard:
-        intervals = self.intervals
+        intervals, scaling = self.intervals, self.scaling
         if not isinstance(intervals, Intervals):
-            intervals = Intervals.automatic(rows, self.n_strata, intervals)
-        marginal = Marginal.on_intervals(rows, self.scaling, intervals, self.levels, self.prior)
-        beta = self.start
-        if len(beta):
-            mode = maximise(marginal, beta, tolerance=1e-2)
-            if not mode.converged:
-                raise FitError("the piecewise model did not converge")
-            beta = mode.x
-        totals = marginal.exposure.totals(np.exp(marginal.z @ beta + marginal.log_weight))
-        levels = (marginal.shape + marginal.events) / (marginal.rate + totals)
-        scaling = self.scaling
+            intervals = Intervals.automatic(rows, self.n_strata, intervals, self.fine)
+        offset, high = rows.offset - scaling.shift, intervals.locate(rows.stratum, rows.stop)
+        low = intervals.locate(rows.stratum, rows.start) if rows.has_entry else intervals.edges[rows.stratum]
+        rate, beta, levels = self.levels.rate_for(crude_rate(rows, offset)), self.start.copy(), np.empty(len(intervals))
+        # Copies have one type whether or not the rows are frozen, so the kernel compiles once.
+        columns = (np.array(part) for part in (rows.weight, rows.event, rows.start, rows.stop))
+        cells = intervals.left, intervals.width, intervals.opens
+        if not find_mode(
+            scaling.z(rows),
+            offset,
+            *columns,
+            low,
+            high,
+            *cells,
+            float(self.levels.shape),
+            rate,
+            self.prior.array,
+            beta,
+            levels,
+        ):
+            raise FitError("the piecewise model did not converge")
         return ProportionalHazard(intervals, levels[None], (beta / scaling.scale)[None], scaling.centre, scaling.shift)

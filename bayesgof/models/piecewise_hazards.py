@@ -44,7 +44,7 @@ class ProportionalHazard(Hazard):
 
     def _baseline(self, stratum: Array, times: Array) -> Array:
         k = self.intervals.locate(stratum, times)
-        return self._before[:, k] + self.levels[:, k] * (times - self.intervals.left[k])
+        return self._before.take(k, axis=1) + self.levels.take(k, axis=1) * (times - self.intervals.left[k])
 
     def cumulative(self, rows: Rows, times: Array) -> Array:
         return self._baseline(rows.stratum, times) * np.exp(self._log_risk(rows))

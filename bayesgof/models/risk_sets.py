@@ -101,6 +101,6 @@ class RiskSetModel(Model):
 
     def breslow_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         """The residual process of a fit with Breslow's baseline."""
-        tested, suprema, errors = self.multiplier_process(group, grid, options, n_errors=500)
+        tested, suprema, errors = self.multiplier_process(group, grid, options, n_errors=options.n_draws // 2)
         expected = observed_events(self.table.rows, group, n_groups, grid) - tested
         return ResidualProcess(expected, expected + np.concatenate([errors, -errors]), tested, suprema)

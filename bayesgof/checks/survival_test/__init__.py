@@ -1,7 +1,8 @@
 """Price and Jones's martingale survival test, calibrated by simulating and refitting."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -45,8 +46,6 @@ class MartingaleSurvivalTest(Result):
         What stood for censoring.
     n_failed : int
         Replicates whose refit failed; they are left out.
-    statistic_draws : ndarray or None
-        For a Bayesian fit, the statistic at each of 200 posterior draws.
     """
 
     statistic: float
@@ -54,9 +53,21 @@ class MartingaleSurvivalTest(Result):
     residuals: pd.Series
     censoring_model: str
     n_failed: int
-    statistic_draws: Array | None
     _ecdf: Ecdf
     _reach: float
+    _over_draws: Callable[[], Array | None]
+
+    @cached_property
+    def statistic_draws(self) -> Array | None:
+        """For a Bayesian fit, the statistic at each of 200 posterior draws."""
+        return self._over_draws()
+
+    def _parts(self) -> tuple[str, list[str], pd.DataFrame | None, list[str]]:
+        title, lines, table, notes = super()._parts()
+        if self.statistic_draws is not None:
+            low, high = envelopes.interval(self.statistic_draws, 0.95)
+            notes.append(f"Over posterior draws, the statistic's 95% interval is {low:.3g} to {high:.3g}.")
+        return title, lines, table, notes
 
     def plot(self, *, ax: Any = None) -> Array:
         """The residuals' histogram, and their ECDF less the uniform's with a calibrated simultaneous envelope."""
@@ -115,7 +126,8 @@ def martingale_survival_test(
     Examples
     --------
     >>> import bayesgof as bg
-    >>> fit = bg.fit_parametric("Surv(time, status == 2) ~ 1", bg.datasets.load_lung(), family="exponential", method="mle")
+    >>> lung = bg.datasets.load_lung()
+    >>> fit = bg.fit_parametric("Surv(time, status == 2) ~ 1", lung, family="exponential", method="mle")
     >>> bg.martingale_survival_test(fit, n_resamples=199, random_seed=1).pvalue < 0.05
     True
     """
@@ -149,13 +161,6 @@ def martingale_survival_test(
         f"The overall p-value is that of {statistic}. Kolmogorov's table, which ignores the fitting, "
         f"gives {asymptotic:.3g}."
     )
-    draws = _over_draws(model, fitted, chosen)
-    if draws is not None:
-        notes.append(
-            "Over posterior draws, the statistic's 95% interval is {:.3g} to {:.3g}.".format(
-                *envelopes.interval(draws, 0.95)
-            )
-        )
     residuals = pd.Series(values - 0.5, index=model.table.subject_index[study.cohort.origin], name="residual")
     return MartingaleSurvivalTest(
         "Martingale survival test",
@@ -169,9 +174,9 @@ def martingale_survival_test(
         residuals,
         censoring_model,
         n_failed,
-        draws,
         ecdf,
         float(envelopes.critical_value(simulated[:, 0], 0.95)),
+        partial(_over_draws, model, fitted, chosen),
     )
 
 

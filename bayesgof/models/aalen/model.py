@@ -161,7 +161,7 @@ class BayesianAalenModel(_Additive):
         # The prior's walls and the coarse intervals bias the posterior residual, so the verdict is least squares'.
         reference = self._martingale_process(group, n_groups, grid, options)
         return ResidualProcess(
-            *self.expected_draws(group, n_groups, grid, options.seed), reference.tested, reference.suprema
+            *self.expected_draws(group, n_groups, grid, options), reference.tested, reference.suprema
         )
 
     def refitter(self) -> Refit:

@@ -1,0 +1,1 @@
+"""Size and power simulations: `python -m tests.studies [NAME ...]`."""

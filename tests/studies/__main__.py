@@ -1,0 +1,38 @@
+"""Run studies and write their tables to docs/tables, which the manual includes."""
+
+import argparse
+import importlib
+from pathlib import Path
+
+from tests.studies.common import Runner, markdown
+
+STUDIES = {
+    "calibration": ["sbc", "coverage"],
+    "bands": ["bands", "bands_power", "bands_other", "frailty"],
+    "multipliers": ["table2", "multipliers"],
+    "survival_test": ["survival_size", "examples", "example3"],
+    "classical": ["classical"],
+    "report": ["check_size", "check_faults"],
+}
+
+
+def main():
+    homes = {name: module for module, names in STUDIES.items() for name in names}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of: {', '.join(homes)}")
+    parser.add_argument("--jobs", type=int, default=-1, help="processes; the numbers do not depend on it")
+    parser.add_argument("--share", type=float, default=1.0, help="run this share of the replicates, and write nothing")
+    parser.add_argument("--only", default="", help="run the cells whose names hold this text, and write nothing")
+    parser.add_argument("--out", type=Path, default=Path(__file__).parents[2] / "docs" / "tables")
+    options = parser.parse_args()
+    for name in options.names or homes:
+        study = getattr(importlib.import_module(f"tests.studies.{homes[name]}"), name)
+        text = markdown(study(Runner(name, options.jobs, options.share, options.only)))
+        print(f"\n{name}\n{text}", flush=True)
+        if options.share == 1 and not options.only:
+            options.out.mkdir(parents=True, exist_ok=True)
+            (options.out / f"{name}.md").write_text(text)
+
+
+if __name__ == "__main__":
+    main()
