@@ -46,7 +46,7 @@ class HomogeneityTest(Result):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NelsonAalen(Shown):
-    """The result of `nelson_aalen`. Its tidy `table` has the `estimate`, `se` and both bands, by `stratum` and `time`."""
+    """The result of `nelson_aalen`: a `table` of `estimate`, `se` and both bands, by `stratum` and `time`."""
 
     table: pd.DataFrame
     prob: float
@@ -240,7 +240,7 @@ def nelson_aalen(
         factor = np.exp(ndtri((1 + prob) / 2) * np.sqrt(variance) / np.where(estimate > 0, estimate, 1.0))
         end = n * variance[-1] / (1 + n * variance[-1])
         level = (
-            brentq(lambda level, end: bridge_tail(level, end) - (1 - prob), 1e-3 * np.sqrt(end), 10.0, args=(end,))
+            brentq(lambda level, end: bridge_tail(level, end) - (1 - prob), 0.1 * np.sqrt(end), 10.0, args=(end,))
             if end
             else 0.0
         )

@@ -63,14 +63,16 @@ class Exposure:
         total = np.zeros((self.n_cells, len(beta)))
         coefficients = np.vstack([beta.T, np.ones(len(beta))])
         for part in self.parts:
+            # As in `_totals`, rounding errors are carried, but only if some span starts late and needs it.
             steps = np.zeros_like(total)
+            errors = steps[:0] if part.opens[part.low].all() else np.zeros_like(total)
             for some in batches(len(part.row), len(beta), budget=60_000):
                 rows = part.row[some]
                 risk = np.column_stack([x[rows], log_weight[rows]]) @ coefficients
                 np.exp(np.minimum(risk, 600.0, out=risk), out=risk)
-                spans = (array[some] for array in part[1:6])
-                _scatter(*spans, part.opens, risk, steps, total)
-            _accumulate(part.width, part.opens, steps, total)
+                low, high, before, after, factor = (array[some] for array in part[1:6])
+                _scatter(low, high, before, after, factor, part.opens, risk, steps, errors, total)
+            _accumulate(part.width, part.opens, steps, errors, total)
         return np.maximum(total, 0.0).T
 
 
@@ -180,14 +182,16 @@ def _integrate(
 @njit(cache=True, nogil=True)
 def _scatter(
     low: Array, high: Array, before: Array, after: Array, factor: Array, opens: Array, risk: Array,
-    steps: Array, total: Array,
+    steps: Array, errors: Array, total: Array,
 ) -> None:  # fmt: skip
     for s in range(len(low)):
         a, b = low[s], high[s]
-        if b > a:
+        if b > a and not len(errors):
             _add(steps[b - 1], factor[s], risk[s])
+        elif b > a:
+            _add_exactly(steps[b - 1], errors[b - 1], factor[s], risk[s])
             if not opens[a]:
-                _add(steps[a - 1], -factor[s], risk[s])
+                _add_exactly(steps[a - 1], errors[a - 1], -factor[s], risk[s])
         if before[s] != 0:
             _add(total[a], -before[s] * factor[s], risk[s])
         if after[s] != 0:
@@ -195,11 +199,23 @@ def _scatter(
 
 
 @njit(cache=True, nogil=True)
-def _accumulate(width: Array, opens: Array, steps: Array, total: Array) -> None:
+def _accumulate(width: Array, opens: Array, steps: Array, errors: Array, total: Array) -> None:
     for c in range(len(width) - 1, -1, -1):
-        if not opens[c + 1]:
+        if not opens[c + 1] and not len(errors):
             _add(steps[c], 1.0, steps[c + 1])
+        elif not opens[c + 1]:
+            _add_exactly(steps[c], errors[c], 1.0, steps[c + 1])
+            _add(errors[c], 1.0, errors[c + 1])
         _add(total[c], width[c], steps[c])
+        if len(errors):
+            _add(total[c], width[c], errors[c])
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _add_exactly(target: Array, errors: Array, amount: float, source: Array) -> None:
+    for j in range(len(target)):
+        target[j], error = _two_sum(target[j], amount * source[j])
+        errors[j] += error
 
 
 @njit(cache=True, nogil=True, inline="always")

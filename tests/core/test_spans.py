@@ -1,0 +1,101 @@
+"""Sums over spans and intervals against the rows-by-cells tables that they avoid."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from bayesgof.core.estimators import CensoringCurve
+from bayesgof.core.partial import RiskSets
+from bayesgof.core.piecewise import MOST_INTERVALS, Intervals
+from bayesgof.core.spans import search_lanes
+from tests.core.dense import DESIGNS, make_rows, risk_table, uncensored_before
+from tests.reference.cases import agree
+
+# Cuts fall on, between and beyond the tied times, and one stratum has none.
+CUTS = [np.array(cuts) for cuts in ([1.0, 2.5, 4.0, 90.0], [3.0], [], [0.5, 2.0, 7.0], [1.0, 2.0])]
+
+
+def interval_table(rows, cuts):
+    """Each row's time at risk, and its event, in each interval."""
+    exposure, events = [], []
+    for stratum, own in enumerate(cuts):
+        for left, right in pairwise([0.0, *own, np.inf]):
+            inside = rows.stratum == stratum
+            time = np.clip(rows.stop, left, right) - np.clip(rows.start, left, right)
+            for i in np.flatnonzero(rows.competing):
+                for a, b in pairwise(np.unique(np.clip(rows.stop[rows.stop >= rows.stop[i]], left, right))):
+                    time[i] += (b - a) * uncensored_before(rows, b) / uncensored_before(rows, rows.stop[i])
+            exposure.append(inside * time)
+            events.append(inside & rows.event & ((left < rows.stop) | (left == 0)) & (rows.stop <= right))
+    return np.transpose(exposure), np.transpose(events)
+
+
+@pytest.mark.parametrize("cells", ["intervals", "event times"])
+@pytest.mark.parametrize("design", DESIGNS)
+def test_exposure_is_its_matrix(design, cells):
+    rows, rng = make_rows(n=30, **DESIGNS[design])[0], np.random.default_rng(1)
+    if cells == "intervals":
+        cuts = CUTS[: rows.stratum.max() + 1]
+        intervals, (dense, events) = Intervals.from_cuts(cuts), interval_table(rows, cuts)
+        exposure = intervals.exposure(rows, CensoringCurve(rows))
+        agree(intervals.events(rows), rows.weight @ events, 1e-12)
+    else:
+        exposure, dense = RiskSets(rows).exposure, risk_table(rows)[1]
+    values, levels = rng.normal(size=(len(rows), 3)), rng.normal(size=(exposure.n_cells, 2))
+    beta = rng.normal(size=(4, 3)) * [0.01, 0.5, 10]
+    agree(exposure.totals(values), dense.T @ values, 1e-11)
+    agree(exposure.totals(values[:, 0]), dense.T @ values[:, 0], 1e-11)
+    agree(exposure.integrate(levels), dense @ levels, 1e-11)
+    agree(exposure.integrate(levels[:, 0]), dense @ levels[:, 0], 1e-11)
+    agree(exposure.risk_totals(rows.x, rows.offset, beta), np.exp(beta @ rows.x.T + rows.offset) @ dense, 1e-11)
+
+
+def test_a_huge_late_risk_leaves_no_noise_in_early_sums():
+    rows, _ = make_rows(entry=True, tied=False)
+    exposure, dense = RiskSets(rows).exposure, risk_table(rows)[1]
+    risk = np.exp(rows.offset + 35.0 * (rows.start > 2))
+    agree(exposure.totals(risk), risk @ dense, 1e-12)
+    agree(exposure.risk_totals(rows.x, np.log(risk), np.zeros((1, 3))), risk @ dense, 1e-9)
+    levels = np.append(1e15, np.linspace(0.1, 1, exposure.n_cells - 1))
+    agree(exposure.integrate(levels), dense @ levels, 1e-12)
+
+
+@pytest.mark.parametrize("inclusive", [False, True])
+@pytest.mark.parametrize("edges", [[0, 3], [0, 3, 3, 6]])
+def test_search_lanes(edges, inclusive):
+    values = np.array([1.0, 2.0, 4.0, 0.0, 2.0, 3.0])[: edges[-1]]
+    lane, times = (part.ravel() for part in np.meshgrid(np.arange(len(edges) - 1), np.arange(0, 5, 0.5)))
+    slow = [
+        edges[k] + sum(v < t or (inclusive and v == t) for v in values[edges[k] : edges[k + 1]])
+        for k, t in zip(lane, times, strict=True)
+    ]
+    assert search_lanes(values, np.array(edges), lane, times, inclusive).tolist() == slow
+
+
+def test_intervals_are_closed_on_the_right_and_accumulate_within_strata():
+    intervals = Intervals.from_cuts([np.array([1.0, 3.0]), np.array([]), np.array([2.0])])
+    found = intervals.locate(np.array([0, 0, 0, 0, 1, 2, 2]), np.array([0, 1, 1.1, 99, 5, 2, 2.1]))
+    assert found.tolist() == [0, 0, 1, 2, 3, 4, 5]
+    assert intervals.accumulate(np.arange(1.0, 7)).tolist() == [0, 1, 1 + 2 * 2, 0, 0, 5 * 2]
+
+
+@pytest.mark.parametrize("n", [30, 400, 30_000])
+def test_automatic_intervals_share_the_events_evenly(n):
+    rows, _ = make_rows(n=n, tied=False)
+    intervals = Intervals.automatic(rows, 1)
+    assert len(intervals) == min(np.ceil(np.sqrt(rows.event.sum())), MOST_INTERVALS)
+    assert np.ptp(intervals.events(rows)) <= 1
+    assert np.isin(intervals.cuts(0), rows.stop[rows.event]).all()
+
+
+def test_automatic_intervals_with_ties_weights_and_empty_strata():
+    rows, _ = make_rows(n=300, entry=True)
+    coarse = replace(rows, stop=np.minimum(rows.stop, 12))
+    assert Intervals.automatic(coarse, 1).cuts(0).tolist() == np.unique(coarse.stop[coarse.event])[:-1].tolist()
+    rows, _ = make_rows(weights="counts", tied=False, strata=True)
+    repeated = rows.take(np.repeat(np.arange(len(rows)), rows.weight.astype(int)))
+    ours, theirs = Intervals.automatic(rows, 5), Intervals.automatic(replace(repeated, weight=repeated.weight**0), 5)
+    assert ours.left.tolist() == theirs.left.tolist()
+    assert len(ours.cuts(0)) == 0
