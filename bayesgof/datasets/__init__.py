@@ -10,7 +10,7 @@ __all__ = ["load_heart", "load_lung", "load_metal_fatigue", "load_motorettes", "
 
 def _read(name: str) -> pd.DataFrame:
     with files(__name__).joinpath(f"{name}.csv").open("rb") as stream:
-        return pd.read_csv(stream, float_precision="round_trip")
+        return pd.read_csv(stream)
 
 
 def load_pbc() -> pd.DataFrame:

@@ -47,7 +47,7 @@ def _other(rng, kind, n=300, **design):
     groupings = {name: by for name, by in GROUPINGS.items() if "50" not in name}
     if kind == "fine_gray":
         x = rng.normal(size=n)
-        data = competing_data(rng, x, 0.5 * x, 0.6, 4.0).assign(x=x, chance=rng.random(n))
+        data = competing_data(rng, x, 0.5 * x, 0.6, 0.4).assign(x=x, chance=rng.random(n))
         fit = bg.fit_fine_gray("Surv(time, status) ~ x", data, cause=1, method="mle")
     elif kind == "recurrent":
         fit = bg.fit_cox(cox_formula(True), recurrent_data(rng, n, 0.5), subject="id", method="mle")

@@ -116,13 +116,13 @@ def recurrent_data(rng, n, frailty=0.0):
     )
 
 
-def competing_data(rng, z, eta, share, censoring_end):
+def competing_data(rng, z, eta, share, censoring_rate):
     """Fine and Gray's design: cause 1 has incidence `1 - (1 - share (1 - exp(-t))) ** exp(eta)`."""
     n, u = len(z), rng.random(len(z))
     first = u < 1 - (1 - share) ** np.exp(eta)
     with np.errstate(invalid="ignore"):
-        life = np.where(first, -np.log1p(-(1 - (1 - u) ** np.exp(-eta)) / share), rng.exponential(size=n))
-    end = rng.uniform(0, censoring_end, n) if censoring_end else np.full(n, np.inf)
+        life = np.where(first, -np.log1p(-(1 - (1 - u) ** np.exp(-eta)) / share), rng.exponential(np.exp(0.5 * z)))
+    end = rng.exponential(1 / censoring_rate, n) if censoring_rate else np.full(n, np.inf)
     return pd.DataFrame({"time": np.minimum(life, end), "status": np.where(life <= end, 2 - first, 0), "z": z})
 
 

@@ -14,7 +14,7 @@ from bayesgof.core.rows import Array
 
 # How far below a recorded time the true one may lie, in steps.
 DIRECTIONS = {"up": 1.0, "to the nearest": 0.5, "down": 0.0}
-_TRIAL_ROUNDS, _ROUNDS = 6, 8
+_TRIAL_ROUNDS, _ROUNDS = 3, 5
 
 
 def find_step(times: Array) -> float:
