@@ -33,6 +33,7 @@ class Design:
         self._code: dict[str, str] = {}
         self._width: dict[str, int] = {}
         self._spec: Any = None
+        self._kept: list[int] = []
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         """The (rows, columns) design without an intercept. The first call is the one that learns."""
@@ -47,7 +48,10 @@ class Design:
             limits.enforce("rows x design columns", width * len(frame), limits.ARRAY_CELLS, "use fewer terms")
         if not self._levels and all(len(term) == 1 and self._code[term[0]] == term[0] for term in terms):
             return self._plain(values)
-        source = self._spec or " + ".join(":".join(self._code[key] for key in term) for term in terms)
+        # The baseline spans the strata's own effects. Formulaic must know that, to code their interactions.
+        spanned = dict.fromkeys(tuple(key for key in term if key in self.formula.strata) for term in terms)
+        coded = [*filter(None, spanned), *terms]
+        source = self._spec or " + ".join(":".join(self._code[key] for key in term) for term in coded)
         try:
             matrix = formulaic.model_matrix(source, pd.DataFrame(values), context={}, output="numpy", na_action="raise")
         except (formulaic.errors.FormulaicError, ValueError, np.linalg.LinAlgError) as error:
@@ -56,7 +60,7 @@ class Design:
         if self._spec is None:
             self._spec = matrix.model_spec
             self._name_columns()
-        return np.ascontiguousarray(np.asarray(matrix, dtype=float)[:, 1:])
+        return np.ascontiguousarray(np.asarray(matrix, dtype=float)[:, self._kept])
 
     def _plain(self, values: dict[str, Array]) -> Array:
         """Terms that are each one numeric column need no coding, and formulaic would take longer than a small fit."""
@@ -91,7 +95,7 @@ class Design:
         if kind == "strata":
             codes, labels = _stratify(atom, frame)
             return self._factor(key, pd.Categorical.from_codes(codes, labels), frame)
-        values = atom.values(frame, _arguments(atom, most=2)[0] if kind in FACTORS else None)
+        values = _labels(atom, frame, _arguments(atom, most=2)[0]) if kind in FACTORS else atom.values(frame)
         if kind in FACTORS or key in self._levels or (self._spec is None and is_factor(values)):
             return self._factor(key, values, frame)
         return atom.numbers(frame)
@@ -131,13 +135,15 @@ class Design:
         return re.sub(atom + r"(?P<suffix>\[(?P<contrast>T\.)?(?P<level>\d+)\])?", restore, text)
 
     def _name_columns(self) -> None:
-        self.names = [self._translate(name) for name in self._spec.column_names[1:]]
-        for term, columns in list(self._spec.term_indices.items())[1:]:
-            if columns:
+        for term, columns in self._spec.term_indices.items():
+            keys = re.findall(r"\bv\d+\b", str(term))
+            if columns and not set(keys) <= set(self.formula.strata):
                 label = self._translate(str(term))
-                self.terms[label] = [column - 1 for column in columns]
-                atoms = [self.formula.atoms[key] for key in re.findall(r"\bv\d+\b", str(term))]
+                self.terms[label] = list(range(len(self._kept), len(self._kept) + len(columns)))
+                self._kept += columns
+                atoms = [self.formula.atoms[key] for key in keys]
                 self.sources[label] = list(dict.fromkeys(name for atom in atoms for name in atom.columns()))
+        self.names = [self._translate(self._spec.column_names[column]) for column in self._kept]
 
 
 def _arguments(atom: Expression, most: int) -> list[ast.expr]:
@@ -145,6 +151,15 @@ def _arguments(atom: Expression, most: int) -> list[ast.expr]:
     if not 1 <= len(atom.node.args) <= most:
         raise FormulaError(f"{atom.text} has the wrong number of arguments")
     return atom.node.args
+
+
+def _labels(atom: Expression, frame: pd.DataFrame, node: ast.expr) -> Any:
+    """The values of an argument that is taken as a factor anyway, as in `relevel(factor(stage), ref=4)`."""
+    if isinstance(node, ast.Call) and atom.function(node) in FACTORS and len(node.args) == 1 and not node.keywords:
+        node = node.args[0]
+    values = atom.values(frame, node)
+    # An undefined number has no level, and must not pass for the last one.
+    return atom.numbers(frame, node) if isinstance(values, np.ndarray) and values.dtype.kind == "f" else values
 
 
 def _options(atom: Expression, second: str, allowed: tuple[str, ...]) -> dict[str, ast.expr]:
@@ -160,7 +175,7 @@ def _options(atom: Expression, second: str, allowed: tuple[str, ...]) -> dict[st
 def _stratify(atom: Expression, frame: pd.DataFrame) -> tuple[Array, list[str]]:
     parts = []
     for node in _arguments(atom, most=20):
-        codes, levels = levels_of(atom.values(frame, node))
+        codes, levels = levels_of(_labels(atom, frame, node))
         limits.enforce(f"levels of {atom.text}", len(levels), limits.BASELINE_STRATA, "group them")
         # 1 and 1.0 must name the same stratum in new data.
         whole = [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels]

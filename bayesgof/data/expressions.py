@@ -191,13 +191,23 @@ class Expression:
                 return _OPERATORS[type(node.op)](self._numeric(left, node.left), self._numeric(right, node.right))
             case ast.Compare() if all(type(op) in _OPERATORS for op in node.ops):
                 sides = [_comparable(self._evaluate(part, frame)) for part in (node.left, *node.comparators)]
+                self._require_alike(sides, node)
                 tests = [_OPERATORS[type(op)](*pair) for op, pair in zip(node.ops, pairwise(sides), strict=True)]
                 return np.asarray(reduce(np.logical_and, tests))
             case ast.Call(func=ast.Attribute(attr="isin", value=owner), args=[options], keywords=[]):
-                return _OPERATORS[ast.In](self._evaluate(owner, frame), self._evaluate(options, frame))
+                sides = [self._evaluate(part, frame) for part in (owner, options)]
+                self._require_alike(sides, node)
+                return _OPERATORS[ast.In](*sides)
             case ast.Call(func=ast.Name() as function, keywords=[]):
                 return self._call(self._name(function), node.args, frame)
         raise FormulaError(f"{self.source(node)} is not allowed in an expression; compute a column first")
+
+    def _require_alike(self, sides: list[Any], node: ast.AST) -> None:
+        """NumPy finds text unequal to every number or date, which would silently select no rows."""
+        kinds = sorted({kind for side in sides for kind in _kinds(side)})
+        if len(kinds) > 1:
+            remedy = "compute a column first" if "dates" in kinds else "put quotes round text, and none round numbers"
+            raise DataError(f"{self.source(node)} compares {kinds[0]} with {kinds[1]}; {remedy}")
 
     def _number(self, node: ast.AST, frame: pd.DataFrame) -> np.ndarray:
         return self._numeric(self._evaluate(node, frame), node)
@@ -242,6 +252,16 @@ class Expression:
 def _comparable(value: Any) -> Any:
     """Ordered factors compare by level; others by their plain values."""
     return np.asarray(value) if isinstance(value, pd.Categorical) and not value.ordered else value
+
+
+def _kinds(value: Any) -> set[str]:
+    """Which of numbers, text and dates a value holds; nothing for a column of mixed objects."""
+    if isinstance(value, list):
+        return {kind for item in value for kind in _kinds(item)}
+    array = np.atleast_1d(np.asarray(value.categories if isinstance(value, pd.Categorical) else value))
+    if array.dtype.kind in "biufM":
+        return {"dates" if array.dtype.kind == "M" else "numbers"}
+    return {"text"} if pd.api.types.infer_dtype(array) == "string" else set()
 
 
 def quote(name: str) -> str:

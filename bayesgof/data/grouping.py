@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesgof import limits
 from bayesgof.core.rows import Array
-from bayesgof.data.columns import as_values, cross, is_factor, levels_of, missing_in
+from bayesgof.data.columns import as_values, cross, is_factor, levels_of, missing_in, name_rows
 from bayesgof.data.expressions import expression_for
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, OptionError
@@ -28,7 +28,7 @@ def covariate(table: SurvivalTable, text: str, risk_score: Callable[[], Array] |
     expression = expression_for(text, table.frame)
     for name in expression.columns():
         if name in table.outcome_columns:
-            raise DataError(f"{name} is part of the outcome; grouping or ordering by it would fake a misfit")
+            raise _outcome_error(name)
     for where in missing_in(table.frame, expression.columns()).values():
         known &= ~where
     if not known.any():
@@ -38,6 +38,10 @@ def covariate(table: SurvivalTable, text: str, risk_score: Callable[[], Array] |
     if np.asarray(values).dtype.kind == "f" and not isinstance(values, pd.Categorical):
         values = expression.numbers(frame)
     return values, known
+
+
+def _outcome_error(name: str) -> DataError:
+    return DataError(f"{name} is part of the outcome; grouping or ordering by it would fake a misfit")
 
 
 def group_rows(
@@ -75,8 +79,15 @@ def _given(table: SurvivalTable, values: Any) -> tuple[str, tuple[Any, Array]]:
     if np.ndim(values) != 1 or len(values) != len(index):
         raise OptionError(f"by must be a column, an expression, a list of these, or {len(index):,} values")
     column = pd.Series(values)
-    known = column.notna().to_numpy()
-    return str(column.name or "group"), (as_values(column[known]), known)
+    name, known = str(column.name or "group"), column.notna().to_numpy()
+    if name in table.outcome_columns:
+        raise _outcome_error(name)
+    if not known.any():
+        raise DataError(f"{name} is missing in every row of the fit")
+    values = as_values(column[known])
+    if not is_factor(values) and values.dtype.kind == "f" and np.isinf(values).any():
+        raise DataError(f"{name} has {name_rows(index[known], np.isinf(values), 'infinite value')}")
+    return name, (values, known)
 
 
 def _split(name: str, values: Any, bins: int, cuts: Any) -> tuple[Array, list[str]]:
@@ -116,5 +127,6 @@ def increasing(name: str, values: Any) -> Array:
 
 def _digits(values: Array) -> list[str]:
     """The shortest roundings, from four digits, that tell the values apart."""
-    candidates = ([f"{value:.{digits}g}" for value in values] for digits in range(4, 18))
+    whole = len(f"{np.abs(values).max():.0f}")  # so that 12345 is not shown as 1.234e+04
+    candidates = ([f"{value:.{digits}g}" for value in values] for digits in range(whole if 4 < whole < 10 else 4, 18))
     return next(text for text in candidates if len(set(text)) == len(values))

@@ -46,9 +46,18 @@ def merge_near_ties(times: Array) -> Array:
     return distinct[apart][np.cumsum(apart) - 1][place]
 
 
+def _status(formula: SurvivalFormula, frame: pd.DataFrame) -> tuple[Array, list[Any]]:
+    node = formula.arguments[-1]
+    codes, levels = levels_of(formula.response.values(frame, node))
+    if (codes < 0).any():
+        where = name_rows(frame.index, codes < 0, "undefined value")
+        raise DataError(f"{formula.response.source(node)} has {where}; correct or remove those rows")
+    return codes, levels
+
+
 def read_events(formula: SurvivalFormula, frame: pd.DataFrame) -> Array:
     """The event indicator. Any coding but 0/1 or booleans is refused, with what to write instead."""
-    codes, levels = levels_of(formula.response.values(frame, formula.arguments[-1]))
+    codes, levels = _status(formula, frame)
     if all(level in (0, 1) for level in levels):
         return np.array([level == 1 for level in levels])[codes]
     likely = next((level for level in levels if str(level).casefold() in _EVENT_WORDS), levels[-1])
@@ -64,7 +73,7 @@ def read_events(formula: SurvivalFormula, frame: pd.DataFrame) -> Array:
 def read_causes(formula: SurvivalFormula, frame: pd.DataFrame, cause: Any, censored: Any) -> tuple[Array, Array]:
     """Indicators of the cause of interest and of any other cause."""
     node = formula.arguments[-1]
-    codes, levels = levels_of(formula.response.values(frame, node))
+    codes, levels = _status(formula, frame)
     name, listed = formula.response.source(node), some([repr(level) for level in levels], 8)
     if isinstance(node, ast.Compare):
         column = quote(formula.response.columns(node)[0])
