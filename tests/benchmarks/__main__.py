@@ -1,0 +1,145 @@
+"""Measure bayesgof beside its peers and write the tables in docs/tables. Needs R with survival and mets, and lifelines."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from tests.benchmarks.work import cohort
+from tests.studies.common import markdown
+
+HERE = Path(__file__).parent
+
+
+def measure(command, **environment):
+    """What a command prints as its last line, with its peak memory in GB and its wall time."""
+    began = time.perf_counter()
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, env=os.environ | environment, cwd=HERE.parents[1]
+    ) as process:
+        output = process.stdout.read().strip()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"failed: {' '.join(map(str, command))}")
+    found = json.loads(output.splitlines()[-1]) if output else {}
+    return found | {"memory": usage.ru_maxrss / 1e6, "wall": time.perf_counter() - began}
+
+
+def python(*arguments, **environment):
+    return measure([sys.executable, "-m", "tests.benchmarks.work", *map(str, arguments)], **environment)
+
+
+def r(work, n):
+    with tempfile.TemporaryDirectory() as folder:
+        cohort(n)[0].to_csv(Path(folder, "data.csv"), index=False)
+        return measure(["Rscript", HERE / "peers.R", work, Path(folder, "data.csv")])
+
+
+def cell(result, key="seconds"):
+    return f"{result[key]:.3g} s, {result['memory']:.2f} GB"
+
+
+def row(work, ours, name, peer, target):
+    ratio = f"{peer['seconds'] / ours['seconds']:.3g} times as fast"
+    return {"Work": work, "bayesgof": cell(ours), "Peer": f"{name}: {cell(peer)}", "Result": ratio, "Target": target}
+
+
+def speed():
+    for n, label in (("pbc", "PBC"), (5000, "5,000 rows")):
+        peer = python("poisson_table", n)
+        for sampler, target in (("metropolis", "50 times"), ("nuts", "" if n == "pbc" else "3 times")):
+            ours = python("ours_sampling", n, sampler)
+            rates = [one["ess"] / one["seconds"] for one in (ours, peer)]
+            yield {
+                "Work": f"Effective draws, {label}, {sampler}",
+                "bayesgof": f"{rates[0]:,.0f} a second, {ours['memory']:.2f} GB",
+                "Peer": f"Poisson table: {rates[1]:,.0f} a second, {peer['memory']:.2f} GB",
+                "Result": (
+                    f"{rates[0] / rates[1]:.3g} times; "
+                    f"{ours['ess'] / ours['whole'] / rates[1]:.3g} with our diagnostics"
+                ),
+                "Target": target,
+            }
+    for n, target in ((10_000, "10 times"), (100_000, "20 times")):
+        yield row(
+            f"Proportionality test, {n:,} rows",
+            python("resampling", "proportionality_test", n),
+            "`mets::gof`",
+            r("gof", n),
+            target,
+        )
+    ours = python("resampling", "functional_form_test", 1000)
+    yield row("Functional form test, 1,000 rows", ours, "`gofZ.phreg`", r("gofZ", 1000), "100 times")
+    work, ours = "Partial likelihood and Schoenfeld test, 100,000 rows", python("partial_likelihood", 100_000)
+    yield row(work, ours, "`coxph`, `cox.zph`", r("coxph", 100_000), "no slower")
+    yield row(work, ours, "lifelines", python("lifelines_fit", 100_000), "10 times")
+    imports = [
+        min((measure([sys.executable, "-c", f"import {name}"]) for _ in range(2)), key=lambda one: one["wall"])
+        for name in ("bayesgof", "pymc")
+    ]
+    yield row(
+        "`import bayesgof`",
+        imports[0] | {"seconds": imports[0]["wall"]},
+        "`import pymc`",
+        imports[1] | {"seconds": imports[1]["wall"]},
+        "2 times",
+    )
+
+
+def million():
+    small, large = python("fit_and_check", 100_000), python("fit_and_check", 1_000_000)
+    for n, one in (("100,000", small), ("1,000,000", large)):
+        ratio = f"{one['seconds'] / small['seconds']:.1f}"
+        yield {
+            "Rows": n,
+            "Fit and check": cell(one),
+            "Of which the fit": f"{one['fit']:.3g} s ({one['sampler']})",
+            "Ratio": ratio,
+        }
+
+
+def scaling():
+    for test in ("proportionality_test", "functional_form_test"):
+        for model, multipliers in (("cox", "liu"), ("fine-gray", "lin"), ("fine-gray", "liu")):
+            sizes = {f"{n:,} rows": cell(python("resampling", test, n, model, multipliers)) for n in (10_000, 100_000)}
+            yield {"Test": f"`{test}`", "Model": model.title(), "Multipliers": multipliers.title()} | sizes
+
+
+def waiting():
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"NUMBA_CACHE_DIR": f"{folder}/numba", "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor"}
+        runs = [python("newcomer", **caches) for _ in range(2)]
+        caches["NUMBA_CACHE_DIR"] += "-again"
+        calls = [python("resampling", "proportionality_test", 10_000, **caches) for _ in range(2)]
+    columns = ("Empty caches", "A later process", "Again in one process")
+    for work, seconds in {
+        "`fit_cox` on PBC (NUTS)": [runs[0]["fit"], runs[1]["fit"], runs[1]["fit_again"]],
+        "`check` of that fit": [runs[0]["check"], runs[1]["check"], runs[1]["check_again"]],
+        "`martingale_survival_test` of that fit, 999 refits": [None, None, runs[1]["survival_test"]],
+        "`proportionality_test`, 10,000 rows": [calls[0]["first"], calls[1]["first"], calls[1]["seconds"]],
+    }.items():
+        yield {"Work": work} | {
+            name: f"{value:.2g} s" if value else "" for name, value in zip(columns, seconds, strict=True)
+        }
+
+
+def main():
+    tables = {table.__name__: table for table in (speed, million, scaling, waiting)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of: {', '.join(tables)}")
+    parser.add_argument("--out", type=Path, default=HERE.parents[1] / "docs" / "tables")
+    options = parser.parse_args()
+    for name in options.names or tables:
+        rows = []
+        for one in tables[name]():
+            print(*one.values(), sep=" | ", flush=True)
+            rows.append(one)
+        (options.out / f"{name}.md").write_text(markdown(rows))
+
+
+if __name__ == "__main__":
+    main()
