@@ -16,7 +16,7 @@ from bayesgof.core.uniformity import bridge_tail
 from bayesgof.data.display import Shown
 from bayesgof.data.grouping import group_rows
 from bayesgof.data.table import SurvivalTable, build_table
-from bayesgof.errors import FormulaError, NotApplicableError
+from bayesgof.errors import FormulaError, NotApplicableError, ValidityWarning, warn
 from bayesgof.inference.running import Resampling, Seed, stream
 from bayesgof.plots import estimates, processes
 
@@ -82,6 +82,12 @@ def _grouped(
         raise NotApplicableError(
             "these variances cannot allow for sampling weights; use residual_bands on fit_cox with ~ 1"
         )
+    if table.recurrent:
+        warn(
+            "these variances take a subject's repeated events for independent ones, and are too small if some subjects "
+            "are more prone than others; fit_cox with ~ 1 and subject=, then residual_bands, allows for that",
+            ValidityWarning,
+        )
     return table, *group_rows(table, by, bins, cuts)
 
 
@@ -101,7 +107,7 @@ def homogeneity_test(
     """Test whether strata share one hazard, from each one's Nelson-Aalen residual process.
 
     The process is `R(t) / sqrt(n) / (1 + V(t) / n)`, for observed minus expected events R with variance V. Unlike
-    the log-rank test, it sees hazards that cross.
+    the log-rank test, it sees hazards that cross. Past 300 distinct event times, it is read at 300 of their quantiles.
 
     Parameters
     ----------

@@ -15,6 +15,7 @@ from bayesgof.core.rows import Array, Rows
 from bayesgof.data.display import Shown
 from bayesgof.errors import DataError, NotApplicableError, OptionError
 from bayesgof.models.base import Model, thinned
+from bayesgof.models.cox_partial import PartialModel
 from bayesgof.models.fit import Fit, model_of
 
 KINDS = (
@@ -138,6 +139,21 @@ def residual_draws(
     )
 
 
+def _timing(model: Model) -> Callable[[float], Array]:
+    """When each row has gathered a given share of its expected events."""
+    if isinstance(model, PartialModel):
+        # Breslow's hazard lies on the event times. Spread between them, it would come too early and bias the result.
+        state = model.state
+        spans, total = state.sets.exposure.parts[0], np.append(0.0, np.cumsum(state.hazard))
+        begin, length = total[spans.low], state.expected / np.maximum(state.relative_risk, 1e-300)
+        return lambda share: state.sets.times[
+            np.minimum(np.maximum(np.searchsorted(total, begin + share * length) - 1, spans.low), spans.high - 1)
+        ]
+    rows, hazard = model.table.rows, model.point
+    begin, length = hazard.at_entry(rows)[0], hazard.intensity(rows)[0]
+    return lambda share: hazard.inverse(rows, begin + share * length)
+
+
 def generalised_residuals(
     fit: Fit, weight: Callable[[Array, Array, pd.DataFrame], Any], *, by_subject: bool = False
 ) -> pd.Series:
@@ -148,7 +164,8 @@ def generalised_residuals(
     weight : callable
         `weight(t, cumulative, data)` gets, for each row of `data`, a time and the subject's cumulative hazard since
         entry, and returns a number for each. A weight of 1 gives the martingale residual, and
-        `-exp(-cumulative) / 2` the martingale survival residual. The integral uses 128 points in each row.
+        `-exp(-cumulative) / 2` the martingale survival residual. The integral uses 128 points in each row,
+        so a weight that jumps gets about two decimals. A least-squares Aalen fit places them by its smoothed hazard.
 
     Examples
     --------
@@ -159,26 +176,27 @@ def generalised_residuals(
     True
     """
     model = model_of(fit)
-    table, rows, hazard, intensity = model.table, model.table.rows, model.point, model.intensity()
+    table, rows, intensity = model.table, model.table.rows, model.intensity()
+    if not callable(weight):
+        raise OptionError(f"weight must be a function of (t, cumulative, data), not {weight!r}")
     if rows.competing.any():
         raise NotApplicableError(
             "generalised residuals need a hazard, not a subdistribution hazard; fit a Cox model for the cause"
         )
-    before, entry, length = so_far(rows, intensity), hazard.at_entry(rows)[0], hazard.intensity(rows)[0]
-    frame = table.frame.copy()
+    before, time_at, frame = so_far(rows, intensity), _timing(model), table.frame.copy()
 
     def evaluate(times: Array, share: float) -> Array:
-        values = np.asarray(weight(times.copy(), before + share * intensity, frame), dtype=float)
-        if values.shape not in ((), times.shape) or not np.isfinite(values).all():
+        values = np.asarray(weight(times.copy(), before + share * intensity, frame))
+        if values.dtype.kind not in "biuf" or values.shape not in ((), times.shape) or not np.isfinite(values).all():
             raise DataError(f"weight must return one finite number for each of the {len(times):,} rows")
-        return values
+        return values.astype(float)
 
     nodes, widths = np.polynomial.legendre.leggauss(4)
     total = rows.event * evaluate(rows.stop, 1.0)
     for panel in range(32):
         for node, width in zip(nodes, widths, strict=True):
             share = (panel + (1 + node) / 2) / 32
-            times = np.clip(hazard.inverse(rows, entry + share * length), rows.start, rows.stop)
+            times = np.clip(time_at(share), rows.start, rows.stop)
             total = total - width / 64 * intensity * evaluate(times, share)
     if by_subject:
         return pd.Series(rows.by_subject(total), index=table.subject_index, name="generalised")
@@ -207,6 +225,8 @@ def residual_density(values: Any, kind: str = "martingale_survival", *, censored
         d, odds = np.asarray(values, dtype=float), censored / (1 - censored)
     except (TypeError, ValueError):
         raise OptionError("values must be numbers") from None
+    if np.isnan(d).any():
+        raise OptionError("values must be numbers, with none missing")
     if kind == "martingale":
         return (d <= 1) * np.exp(np.minimum(d - 1, 0) * (1 + odds)) + (d <= 0) * odds * np.exp(
             np.minimum(d, 0) * (1 + odds)

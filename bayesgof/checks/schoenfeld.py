@@ -38,9 +38,8 @@ class SchoenfeldTest(Result):
         model, state = self._model, self._model.state
         residuals, times = scaled_residuals(model), state.rows.stop[state.sets.ended]
         weight = state.rows.weight[state.sets.ended]
-        residuals = (
-            model.coef + (residuals - model.coef) * weight.mean()
-        )  # R's scaling counts events without their weights
+        # R's scaling counts events without their weights.
+        residuals = model.coef + (residuals - model.coef) * weight.mean()
         marks = np.argsort(times)[
             np.searchsorted(np.sort(self._clock), np.linspace(self._clock.min(), self._clock.max(), 5)).clip(
                 max=len(times) - 1
@@ -92,10 +91,8 @@ def time_score(model: RiskSetModel, g: Array, robust: bool) -> tuple[Array, Arra
     score = (state.rows.weight[state.sets.ended] * g) @ state.schoenfeld - state.score @ share
     if not robust:
         return score, state.weighted_information(g * g) - mixed @ share
-    copies = model.table.copies
-    plain = state.rows.by_subject(state.rows.weight[:, None] * state.score_residuals()) / np.sqrt(copies)[:, None]
-    timed = state.rows.by_subject(state.rows.weight[:, None] * state.score_residuals(g)) / np.sqrt(copies)[:, None]
-    return score, (timed - plain @ share).T @ (timed - plain @ share)
+    terms = state.subject_scores(model.table.copies, g) - state.subject_scores(model.table.copies) @ share
+    return score, terms.T @ terms
 
 
 def chi_square(score: Array, variance: Array, floor: float) -> tuple[float, int, float]:
@@ -116,7 +113,8 @@ def schoenfeld_test(fit: Fit, *, transform: str = "km", robust: bool = False) ->
     transform : {"km", "rank", "identity", "log"}
         The scale of time.
     robust : bool
-        Use the sandwich variance of the score, as sampling weights need. Fine-Gray fits always use it.
+        Use the sandwich variance of the score, as sampling weights and recurrent events need. Fine-Gray fits always use
+        it.
 
     References
     ----------
@@ -150,9 +148,11 @@ def schoenfeld_test(fit: Fit, *, transform: str = "km", robust: bool = False) ->
     table = pd.DataFrame(
         list(tests.values()), index=pd.Index(tests, name="term"), columns=["statistic", "df", "pvalue"]
     )
-    notes = (
-        f"Global statistic {statistic:.4g} on {df} degrees of freedom" + ", with the sandwich variance" * robust + ".",
-    )
+    notes = [f"Global statistic {statistic:.4g} on {df} degrees of freedom{', with the sandwich variance' * robust}."]
+    if model.table.recurrent and not robust:
+        notes.append(
+            "As in R, a subject's repeated events are taken for independent ones; robust=True allows for them."
+        )
     return SchoenfeldTest(
-        f"Schoenfeld test, {transform} transform", table, pvalue, notes, None, None, statistic, df, model, times
+        f"Schoenfeld test, {transform} transform", table, pvalue, tuple(notes), None, None, statistic, df, model, times
     )

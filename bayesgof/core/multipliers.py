@@ -143,7 +143,7 @@ Process = Callable[[Engine, Array, int], tuple[Array, Array]]
 def score_process(state: PartialState) -> tuple[Process, list[Array]]:
     """The score process on the user's scale with its KS, CvM and AD statistics, and the times of its points."""
     times, gathered = state.information_path
-    gathered = gathered / gathered.sum(axis=0)
+    gathered = gathered / np.maximum(gathered.sum(axis=0), 1e-300)  # a term may vary in no risk set
     done, left = np.cumsum(gathered, axis=0), np.cumsum(gathered[::-1], axis=0)[::-1]
     # Each step is weighted at its left end, and AD skips the steps where its denominator is zero.
     cvm, left = (np.vstack([part[1:], np.zeros(part.shape[1])]) for part in (gathered, left))

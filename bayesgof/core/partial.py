@@ -152,19 +152,23 @@ class PartialState:
         totals = tail.totals(np.column_stack([self.risk, self.risk[:, None] * self.z]))
         return self.hazard[:, None] * (totals[:, 1:] - self.mean * totals[:, :1])
 
-    def censoring_influence(self, compensated: bool = True) -> Array:
-        """How each row moves the score (rows, p) through the estimated censoring weights (Fine and Gray's psi)."""
+    def censoring_influence(self, compensated: bool = True, g: Array | None = None) -> Array:
+        """How each row moves the score (rows, p) through the estimated censoring weights (Fine and Gray's psi).
+
+        Each event's term is multiplied by `g` if given, which must be the same for tied events.
+        """
         curve, rows, sets = self.sets.curve, self.rows, self.sets
         if curve is None or not len(curve.times):
             return np.zeros_like(self.z)
         # q(u) sums over rows that left before u and slots from u on: all slots from u on, less the part of the
         # rows that left at u or later, whose slots all lie after u.
         tail = Exposure(sets.exposure.parts[1:], len(rows))
-        sums = tail.integrate(self.hazard[:, None] * np.column_stack([np.ones(len(self.hazard)), self.mean]))
+        g = np.ones((len(self.hazard), 1)) if g is None else g[sets.first, None]
+        sums = tail.integrate(self.hazard[:, None] * np.column_stack([g, g * self.mean]))
         by_row = self.risk[:, None] * (self.z * sums[:, :1] - sums[:, 1:])
         passed = np.searchsorted(curve.times, rows.stop, side="right")
         size = len(curve.times) + 1
-        steps = sum_by(np.searchsorted(curve.times, sets.times, side="right"), self.competing_drift, size)
+        steps = sum_by(np.searchsorted(curve.times, sets.times, side="right"), g * self.competing_drift, size)
         steps -= sum_by(passed, by_row, size)
         jump = np.cumsum(steps[::-1], axis=0)[::-1][1:] / curve.at_risk[:, None]
         zero = np.zeros((1, jump.shape[1]))
@@ -175,7 +179,7 @@ class PartialState:
 
     def subject_scores(self, copies: Array, g: Array | None = None) -> Array:
         """Independent terms (subjects, p) whose squares add up to the sandwich variance of the score."""
-        by_row = self.rows.weight[:, None] * self.score_residuals(g) + self.censoring_influence()
+        by_row = self.rows.weight[:, None] * self.score_residuals(g) + self.censoring_influence(g=g)
         return self.rows.by_subject(by_row) / np.sqrt(copies)[:, None]
 
     @cached_property

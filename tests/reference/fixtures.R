@@ -33,6 +33,7 @@ repeated <- do.call(rbind, lapply(1:24, function(id) {
   rows <- cbind(id, people(1)[rep(1, k), ], start = c(0, head(stop, -1)) + rbinom(k, 1, 0.2), stop, status = rbinom(k, 1, 0.7))
   transform(rows, x = round(x + rnorm(k, 0, 0.5), 2))
 }))
+repeated$untied <- repeated$stop - seq_len(nrow(repeated)) / 100
 repeated <- keep(repeated, "repeated")
 sets <- list(single = single, repeated = repeated, heart = bundled("heart"), lung = bundled("lung"), pbc = bundled("pbc"))
 sets$pbc <- subset(sets$pbc, !is.na(protime))
@@ -141,6 +142,11 @@ aalen_case <- function(formula) {
   list(data = "single", formula = formula, options = list(method = "ols"), times = fit$cum[-1, 1],
        estimate = t(plain(fit$cum[-1, -1])), variance = t(plain(fit$var.cum[-1, -1])))
 }
+clustered_case <- function() {
+  fit <- aalen(Surv(start, untied, status) ~ x + z, repeated, id = repeated$id, robust = 1, n.sim = 0, max.time = 10)
+  list(data = "repeated", formula = "Surv(start, untied, status) ~ x + z", options = list(method = "ols", subject = "id"),
+       times = fit$cum[-1, 1], estimate = t(plain(fit$cum[-1, -1])), variance = t(plain(fit$robvar.cum[-1, -1])))
+}
 # timereg breaks ties at random, so tied times come from aareg, which has a row for each event.
 aareg_case <- function(formula, weights = NULL) {
   data <- transform(single, case_weight = if (is.null(weights)) 1 else single[[weights]])
@@ -153,6 +159,7 @@ aareg_case <- function(formula, weights = NULL) {
 save_json(list(
   timereg = aalen_case("Surv(untied, status) ~ x + z"),
   `timereg entry` = aalen_case("Surv(entry, untied, status) ~ x + z"),
+  `timereg recurrent` = clustered_case(),
   `aareg ties` = aareg_case("Surv(time, status) ~ x + z"),
   `aareg entry` = aareg_case("Surv(entry, time, status) ~ x + z"),
   `aareg sampling weights` = aareg_case("Surv(time, status) ~ x + z", "w")

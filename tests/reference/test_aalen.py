@@ -5,6 +5,9 @@ import pandas as pd
 import pytest
 
 import bayesgof as bg
+from bayesgof.models.cox_partial import windows
+from bayesgof.models.fit import model_of
+from tests.core.dense import risk_table
 from tests.reference.cases import agree, each_case, load
 
 
@@ -27,6 +30,60 @@ def test_whole_weights_equal_repeated_rows(method):
     repeated = bg.fit_aalen(formula, data.loc[data.index.repeat(data["count"])], method=method)
     agree(list(curves(weighted, [2, 5, 9])), list(curves(repeated, [2, 5, 9])), 1e-9)
     agree(weighted.summary(), repeated.summary(), 1e-9)
+
+
+@pytest.mark.parametrize("weights", ["count", "w"])
+def test_recurrent_events_get_the_infinitesimal_jackknife(weights):
+    data, times = load("repeated"), [9, 0, 4, 4, 12]
+    copies = data.groupby("id")["count"].first() ** (weights == "count")
+
+    def at(weight):
+        fit = bg.fit_aalen("Surv(start, stop, status) ~ x + z", data, method="ols", weights=weight, subject="id")
+        return fit, *curves(fit, times)
+
+    fit, estimate, se = at(data[weights])
+    pulls = [
+        (at(data[weights] * (1 + 1e-6 * (data.id == i)))[1] - estimate) / 1e-6 / np.sqrt(k) for i, k in copies.items()
+    ]
+    agree(se, np.linalg.norm(pulls, axis=0), 1e-5)
+    assert "robust" in repr(fit)
+
+
+@pytest.mark.parametrize("method", ["ols", "wls"])
+def test_recurrent_envelope_and_errors_match_dense_sums(method):
+    data = load("repeated")
+    fit = bg.fit_aalen("Surv(start, stop, status) ~ x", data, method=method, weights="w", subject="id")
+    model = model_of(fit)
+    solver, rows = model.least_squares, model.table.rows
+    times, at_risk, events = risk_table(rows)
+    design, group = np.column_stack([np.ones(len(data)), data.x]), (data.x > 0).to_numpy() * 1
+    member, steps, pulls, residuals = np.eye(2)[group], [], [], []
+    for slots, slope in solver._solved[2]:
+        for y, dn in zip(at_risk.T[slots], events.T[slots], strict=True):
+            weight = rows.weight * solver._precision(slope) * y
+            regular = y.sum() > 1
+            hat = np.linalg.pinv((design.T * weight) @ design) @ (design.T * weight) * regular
+            dm = (dn - y * (design @ hat @ dn)) * regular
+            steps.append(hat @ dn)
+            pulls.append(rows.by_subject((hat * dm).T))
+            residuals.append(
+                rows.by_subject(
+                    (member * rows.weight[:, None] * dm[:, None]) - (hat * dm).T @ (design.T * rows.weight * y) @ member
+                )
+            )
+    estimate, se = curves(fit, times)
+    agree(estimate, np.cumsum(steps, axis=0).T, 1e-9)
+    agree(se, np.linalg.norm(np.cumsum(pulls, axis=0), axis=1).T, 1e-9)
+    share = rows.weight @ at_risk
+    agree(fit.se / fit.coef, np.linalg.norm(np.tensordot(share, pulls, 1), axis=0) / (share @ steps), 1e-9)
+    terms = np.cumsum(residuals, axis=0)[::3].transpose(1, 2, 0).reshape(rows.n_subjects, -1)
+    agree(model._clustered_noise(group, 2, times[::3])[1], terms.T @ terms, 1e-9)
+
+    at = np.array([3.0, 8.0, 3.0, 5.0])
+    low, high, _ = windows(model.table, 0, at)
+    inside, hazard = (low[:, None] < times) & (times <= high[:, None]), fit.hazard({"x": [0.5]}, at)
+    relative = np.linalg.norm(np.tensordot(inside, pulls, 1) @ [1, 0.5], axis=1) / (inside @ steps @ [1, 0.5])
+    agree(hazard["upper"] / hazard["estimate"], 1 + 1.959964 * relative)
 
 
 def test_weighted_least_squares_matches_a_regression_at_each_event():

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +36,13 @@ def inverse_grams(exposure: Exposure, design: Array, weight: Array, cells: slice
     return inverse, regular
 
 
+class _Window(NamedTuple):
+    """Event times that share their weights, which come from the hazard `design @ slope`."""
+
+    slots: slice
+    slope: Array
+
+
 @dataclass(frozen=True, eq=False)
 class LeastSquares:
     """Everything is for the standardised design, and events are in the order of `sets.ended`."""
@@ -50,7 +60,7 @@ class LeastSquares:
         return design_of(self.rows, self.scaling)
 
     @cached_property
-    def _solved(self) -> tuple[Array, Array]:
+    def _solved(self) -> tuple[Array, Array, list[_Window]]:
         rows, sets, design = self.rows, self.sets, self.design
         cells = len(sets.times) * design.shape[1] ** 2
         limits.enforce(
@@ -61,16 +71,13 @@ class LeastSquares:
         exposure = intervals.exposure(rows).totals(rows.weight)
         steps, regular = np.zeros((len(sets.ended), design.shape[1])), np.zeros(len(sets.times), dtype=bool)
         gathered, at_risk = np.zeros((len(intervals), design.shape[1])), sets.exposure.totals(rows.weight)
+        windows = []
         for k in np.unique(window):
             # Weights come from earlier windows alone. So they are predictable, which keeps the estimate unbiased,
             # and one pass in time order is the fixed point of iterating them.
-            slope, precision = (
-                gathered[k // 2 : k].sum(axis=0) / (exposure[k // 2 : k].sum() or 1.0),
-                np.ones(len(rows)),
-            )
-            if (mean := np.average(design @ slope, weights=rows.weight)) > 0:
-                precision = 1 / np.maximum(design @ slope / mean, _LEAST_HAZARD)
-            slots = slice(*np.searchsorted(window, [k, k + 1]))
+            slope = gathered[k // 2 : k].sum(axis=0) / (exposure[k // 2 : k].sum() or 1.0)
+            slots, precision = slice(*np.searchsorted(window, [k, k + 1])), self._precision(slope)
+            windows.append(_Window(slots, slope))
             inverse, regular[slots] = inverse_grams(sets.exposure, design, rows.weight * precision, slots)
             events = slice(*np.searchsorted(sets.slot, [slots.start, slots.stop]))
             own, slot = sets.ended[events], sets.slot[events]
@@ -79,7 +86,43 @@ class LeastSquares:
                     inverse[slot - slots.start, :, j] * (design[own, j] * (rows.weight * precision)[own])[:, None]
                 )
             gathered[k] = at_risk[slot] @ steps[events]
-        return steps, regular
+        return steps, regular, windows
+
+    def _precision(self, slope: Array) -> Array:
+        hazard = self.design @ slope
+        mean = np.average(hazard, weights=self.rows.weight)
+        return 1 / np.maximum(hazard / mean, _LEAST_HAZARD) if mean > 0 else np.ones(len(hazard))
+
+    def pulls(self, contrasts: Array, ends: Array) -> Iterator[tuple[Array, Array]]:
+        """Each row's part in the error of the sum of `contrasts[slot] @ dB`, for sandwich variances.
+
+        `contrasts` is (slots, k, q). For each of the increasing slot numbers `ends`, this yields the parts (rows, k)
+        gathered in the slots before it, and the rows' weighted martingale residuals over the same slots. Both arrays
+        are updated in place.
+        """
+        rows, sets, design = self.rows, self.sets, self.design
+        spans, jumps = sets.exposure.parts[0], sets.sum_events(self.steps)
+        parts, residual = np.zeros((len(rows), contrasts.shape[1])), np.zeros(len(rows))
+        repeats = np.bincount(ends, minlength=len(jumps) + 1)
+        yield from [(parts, residual)] * repeats[0]
+        for slots, slope in self._solved[2]:
+            weight = rows.weight * self._precision(slope)
+            loadings = contrasts[slots] @ inverse_grams(sets.exposure, design, weight, slots)[0]
+            for low, high in pairwise(np.union1d(ends.clip(slots.start, slots.stop), [slots.start, slots.stop])):
+                own = np.flatnonzero((spans.low < high) & (spans.high > low))
+                first, last = (edge[own].clip(low, high) - low for edge in (spans.low, spans.high))
+                ended = rows.event[own] & (spans.high[own] <= high) & self.regular[low + last - 1]
+                x, loading = design[own], loadings[low - slots.start : high - slots.start]
+                residual[own] += rows.weight[own] * (ended - (_rises(jumps[low:high], first, last) * x).sum(axis=1))
+                for k in range(parts.shape[1]):
+                    drift = _rises(loading[:, k, :, None] * jumps[low:high, None], first, last)
+                    pull = ended[:, None] * loading[last - 1, k] - np.einsum("iab,ib->ia", drift, x)
+                    parts[own, k] += weight[own] * (pull * x).sum(axis=1)
+                yield from [(parts, residual)] * repeats[high]
+
+    def group_totals(self, group: Array, g: int) -> Array:
+        """The sum of the design (slots, q) over the rows of group `g` at risk."""
+        return self.sets.exposure.totals(self.design * (self.rows.weight * (group == g))[:, None])
 
     def require_estimable(self) -> None:
         if not self.regular.any():
@@ -102,12 +145,16 @@ class LeastSquares:
         """What each event adds (events, groups) to the expected events, and to the residual martingale."""
         sets, expected = self.sets, np.empty((len(self.steps), n_groups))
         for g in range(n_groups):
-            totals = sets.exposure.totals(self.design * (self.rows.weight * (group == g))[:, None])
-            expected[:, g] = (totals[sets.slot] * self.steps).sum(axis=1)
+            expected[:, g] = (self.group_totals(group, g)[sets.slot] * self.steps).sum(axis=1)
         observed = (group[sets.ended, None] == np.arange(n_groups)) * self.rows.weight[sets.ended, None]
         # Where too few are left to estimate anything, the model is saturated and the residual stays put.
         expected = np.where(self.regular[sets.slot, None], expected, observed)
         return expected, observed - expected
+
+
+def _rises(steps: Array, first: Array, last: Array) -> Array:
+    running = np.concatenate([np.zeros_like(steps[:1]), np.cumsum(steps, axis=0)])
+    return running[last] - running[first]
 
 
 def interval_count(rows: Rows) -> int:

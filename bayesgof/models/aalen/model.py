@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayesgof.core.envelopes import independent_increments, interval
+from bayesgof import limits
+from bayesgof.core.envelopes import independent_increments, interval, normal_draws, normal_suprema
 from bayesgof.core.piecewise import Intervals
 from bayesgof.core.rows import Array, sum_by
 from bayesgof.inference.running import Resampling, stream
@@ -46,15 +47,51 @@ class _Additive(Model):
     def _root_copies(self) -> Array:
         return np.sqrt(self.table.copies)[self.table.rows.subject[self.least_squares.sets.ended], None]
 
+    def _by_subject(self, values: Array) -> Array:
+        """Independent terms (subjects, k) whose squares add up to the sandwich variance of the sum of `values`."""
+        return self.table.rows.by_subject(values) / np.sqrt(self.table.copies)[:, None]
+
+    def _mean_effects(self) -> tuple[Array, Array]:
+        """The least-squares coefficients averaged over the time at risk, and their errors."""
+        fit, rows = self.least_squares, self.table.rows
+        sets, end = fit.sets, np.inf if fit.regular[-1] else fit.sets.times[fit.regular].max(initial=0.0)
+        exposure = rows.weight @ (np.minimum(rows.stop, end) - np.minimum(rows.start, end)) or 1.0
+        share = sets.exposure.totals(rows.weight) / exposure
+        parts = share[sets.slot, None] * fit.steps @ self.to_user
+        terms = parts / self._root_copies
+        if self.table.recurrent:
+            terms = self._by_subject(next(fit.pulls(share[:, None, None] * self.to_user.T, np.array([len(share)])))[0])
+        return parts.sum(axis=0), np.linalg.norm(terms, axis=0)
+
+    def _clustered_noise(self, group: Array, n_groups: int, grid: Array) -> tuple[Array, Array]:
+        """Sandwich covariances, laid out group by group, of the expected events and of the residuals."""
+        fit, size = self.least_squares, self.table.rows.n_subjects
+        limits.enforce(
+            "subjects x strata x times", size * n_groups * len(grid), limits.ARRAY_CELLS // 2, "use fewer strata"
+        )
+        totals = np.stack([fit.group_totals(group, g) for g in range(n_groups)], axis=1)
+        terms, member = np.empty((2, size, n_groups, len(grid))), group[:, None] == np.arange(n_groups)
+        for k, (parts, residual) in enumerate(fit.pulls(totals, np.searchsorted(fit.sets.times, grid, side="right"))):
+            terms[..., k] = self._by_subject(parts), self._by_subject(member * residual[:, None] - parts)
+        errors, noise = terms.reshape(2, size, -1)
+        return errors.T @ errors, noise.T @ noise
+
     def risk_score(self) -> Array:
         return (self.table.rows.x * self.coef[1:]).sum(axis=1)
 
     def _martingale_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
-        """The least-squares residuals are martingales, so each event adds its own independent variance."""
+        """The least-squares residuals are martingales, so each event adds its own independent variance.
+
+        A subject's repeated events are seldom independent, so they get a sandwich covariance instead.
+        """
         sets = self.least_squares.sets
         cell, rng = np.searchsorted(grid, sets.times[sets.slot]), stream(options.seed, "envelope")
         steps = self.least_squares.residual_steps(group, n_groups)
         expected, tested = (np.cumsum(sum_by(cell, part, len(grid) + 1)[:-1], axis=0).T for part in steps)
+        if self.table.recurrent:
+            errors, noise = self._clustered_noise(group, n_groups, grid)
+            draws = expected + normal_draws(errors, 1000, rng).reshape(-1, *expected.shape)
+            return ResidualProcess(expected, draws, tested, normal_suprema(noise, n_groups, options.size, rng))
         ends = np.searchsorted(cell, np.arange(1, len(grid) + 1))
         errors, noise = (
             np.array([one.T @ one for one in np.split(part / self._root_copies, ends)[:-1]]) for part in steps
@@ -74,7 +111,7 @@ class LeastSquaresModel(_Additive):
     def title(self) -> str:
         return (
             f"Aalen's additive model, {'weighted ' * self.settings['weighted']}least squares; "
-            "effects averaged over time at risk"
+            f"effects averaged over time at risk{'; robust (sandwich) errors' * self.table.recurrent}"
         )
 
     @property
@@ -83,11 +120,7 @@ class LeastSquaresModel(_Additive):
 
     @cached_property
     def parameters(self) -> Parameters:
-        fit, rows = self.least_squares, self.table.rows
-        sets, end = fit.sets, np.inf if fit.regular[-1] else fit.sets.times[fit.regular][-1]
-        exposure = rows.weight @ (np.minimum(rows.stop, end) - np.minimum(rows.start, end)) or 1.0
-        parts = sets.exposure.totals(rows.weight)[sets.slot, None] * fit.steps @ self.to_user / exposure
-        return Parameters(self.names, parts.sum(axis=0), np.linalg.norm(parts / self._root_copies, axis=0))
+        return Parameters(self.names, *self._mean_effects())
 
     @cached_property
     def point(self) -> AdditiveHazard:
@@ -114,7 +147,23 @@ class LeastSquaresModel(_Additive):
             steps = fit.steps @ contrast
             running = np.cumsum(np.pad([steps, (steps / self._root_copies[:, 0]) ** 2], ((0, 0), (1, 0))), axis=1)
             result[:, j] = running[:, last] - running[:, first]
-        return result[0], np.sqrt(result[1])
+        if self.table.recurrent:
+            result[1] = np.einsum("ja,wab,jb->jw", contrasts, self._sandwich(low, high), contrasts)
+        return result[0], np.sqrt(np.maximum(result[1], 0.0))
+
+    def _sandwich(self, low: Array, high: Array) -> Array:
+        """The covariance (windows, q, q) of the rise of B over windows that all start together or do not overlap."""
+        fit, q = self.least_squares, len(self.names)
+        first, last = (np.searchsorted(fit.sets.times, ends, side="right") for ends in (low, high))
+        ends, covariance = np.union1d(first, last), np.zeros((len(low), q, q))
+        opened = np.zeros((self.table.rows.n_subjects, q))
+        for end, (parts, _) in zip(
+            ends, fit.pulls(np.broadcast_to(np.eye(q), (len(fit.regular), q, q)), ends), strict=True
+        ):
+            terms = self._by_subject(parts)
+            covariance[(last == end) & (first < end)] = (terms - opened).T @ (terms - opened)
+            opened = terms if end in first else opened
+        return covariance
 
     def cumulative_coefficients(self, times: Array, prob: float) -> Array:
         estimate, se = self._rise(self.to_user.T, np.full(len(times), -1.0), times)
@@ -167,6 +216,9 @@ class BayesianAalenModel(_Additive):
     def refitter(self) -> Refit:
         cuts = self.settings["cuts"]
         return partial(piecewise_fit, self.scaling, self.intervals if isinstance(cuts, list) else cuts)
+
+    def robust_se(self) -> Array | None:
+        return self._mean_effects()[1] if self.table.recurrent else None
 
     def pymc_model(self) -> Any:
         return self.problem.recipe().model()
