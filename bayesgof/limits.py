@@ -15,6 +15,7 @@ BAND_STRATA = 100
 DRAWS = 1_000_000
 RESAMPLES = 1_000_000
 ARRAY_CELLS = 500_000_000
+SCALE = 1e60  # of times and covariates: an additive effect's variance has the square of their product
 
 
 def enforce(what: str, size: float, limit: int, remedy: str) -> None:

@@ -64,7 +64,8 @@ def compare(fits: Mapping[str, Fit], *, k: float = 2.0, progressbar: bool = True
     --------
     >>> import bayesgof as bg
     >>> lung, formula = bg.datasets.load_lung(), "Surv(time, status == 2) ~ sex"
-    >>> fits = {name: bg.fit_parametric(formula, lung, family=name, method="mle") for name in ("exponential", "weibull")}
+    >>> names = "exponential", "weibull"
+    >>> fits = {name: bg.fit_parametric(formula, lung, family=name, method="mle") for name in names}
     >>> bg.compare(fits).table.index[0]
     'weibull'
     """
@@ -91,7 +92,8 @@ def compare(fits: Mapping[str, Fit], *, k: float = 2.0, progressbar: bool = True
     behind = elpd[(elpd @ copies).argmax()] - elpd
 
     def error(values: Array) -> Array:
-        return np.sqrt((values - (values @ copies / copies.sum())[:, None]) ** 2 @ copies)
+        n = copies.sum()
+        return np.sqrt((values - (values @ copies / n)[:, None]) ** 2 @ copies * n / max(n - 1, 1))
 
     columns = {
         "elpd": elpd @ copies,
@@ -117,6 +119,14 @@ def _outcomes(model: Model) -> Array:
         np.column_stack([rows.stop - rows.start, rows.stop * rows.event, rows.event, rows.competing])
     )
     return np.column_stack([exits, sums, model.table.copies])
+
+
+def _strata(model: Model) -> Array:
+    """For each subject, the stratum that it ends in."""
+    rows = model.table.rows
+    order, own = np.argsort(rows.stop, kind="stable"), np.empty(rows.n_subjects, dtype=int)
+    own[rows.subject[order]] = rows.stratum[order]
+    return own
 
 
 def _require_comparable(models: dict[str, Model]) -> dict[str, Array]:
@@ -162,4 +172,7 @@ def _require_comparable(models: dict[str, Model]) -> dict[str, Array]:
                 f"{first} and {name} were fitted to different rows: their times, events or weights differ"
             )
         orders[name] = matching[0]
+        codes = (pd.factorize(own)[0] for own in (_strata(base), _strata(model)[matching[0]]))
+        if model.likelihood_kind != "full" and not np.array_equal(*codes):
+            raise NotApplicableError(f"{first} and {name} put subjects in different strata, so their risk sets differ")
     return orders

@@ -221,6 +221,8 @@ def _spline_call(key: str, atom: Expression, frame: pd.DataFrame, values: Array)
         kind = "cr"
         if "knots" not in options:
             options["knots"] = np.quantile(values, np.linspace(0, 1, int(options.pop("df", 1)) + 1)[1:-1]).tolist()
+        if not options["knots"]:  # with no inner knot it is a straight line
+            return key, 1
     if kind in ("cr", "cc"):
         options["constraints"] = "center"  # the baseline hazard holds the constant
     if kind == "bs":
@@ -246,7 +248,7 @@ def require_full_rank(x: Array, names: list[str], stratum: Array) -> None:
     for name, spread, largest in zip(names, np.ptp(x, axis=0), size, strict=True):
         if spread <= 1e-13 * largest:
             raise DataError(f"{name} is constant, so its effect cannot be estimated; remove it")
-        if not 1e-100 < spread < 1e100:
+        if not 1 / limits.SCALE < spread < limits.SCALE:
             raise DataError(f"{name} varies by {spread:.3g}, too extreme a scale to compute with; rescale it")
     centred = x - x.mean(axis=0)
     centred /= np.linalg.norm(centred, axis=0)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesgof import limits
 from bayesgof.core.rows import Array
 from bayesgof.data.columns import levels_of, name_rows, some
 from bayesgof.data.expressions import quote
@@ -23,7 +24,7 @@ def read_times(formula: SurvivalFormula, frame: pd.DataFrame) -> tuple[Array, Ar
         if (values < 0).any():
             where = name_rows(frame.index, values < 0, "negative value")
             raise DataError(f"{name} has {where}; durations must be zero or more")
-        if values.any() and not 1e-100 < values.max() < 1e100:
+        if values.any() and not 1 / limits.SCALE < values.max() < limits.SCALE:
             raise DataError(f"{name} reaches {values.max():.3g}, too extreme a scale; change the unit of time")
         times.append(values)
         names.append(name)
@@ -78,6 +79,8 @@ def read_causes(formula: SurvivalFormula, frame: pd.DataFrame, cause: Any, censo
     if isinstance(node, ast.Compare):
         column = quote(formula.response.columns(node)[0])
         raise DataError(f"{name} hides the competing causes; give {column} itself and name the event in cause=")
+    if np.ndim(cause) or np.ndim(censored):
+        raise DataError(f"cause and censored each take one code, not a list; merge the codes in {name} first")
     is_cause = np.array([level == cause for level in levels])
     is_censored = np.array([level == censored or level == str(censored) for level in levels])
     if not is_cause.any() or (is_cause & is_censored).any():

@@ -99,9 +99,19 @@ def blank_rows(x: Array, offset: Array, stratum: Array) -> Rows:
 
 
 def build_table(
-    formula: str, data: Any, *, weights: Any = None, subject: Any = None, causes: tuple[Any, Any] | None = None
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    subject: Any = None,
+    causes: tuple[Any, Any] | None = None,
+    free_strata: bool = True,
 ) -> SurvivalTable:
-    """Validate `data` against `formula`. `causes` is the cause of interest and the code for censoring."""
+    """Validate `data` against `formula`.
+
+    `causes` is the cause of interest and the code for censoring. With `free_strata`, each stratum has a baseline of
+    its own, which absorbs any term that is constant within strata.
+    """
     parsed, given = SurvivalFormula(formula), as_frame(data)
     extras = {
         name: _per_row(name, value, given)
@@ -149,7 +159,7 @@ def build_table(
     x = design.matrix(frame)
     stratum, strata = design.strata(frame)
     limits.enforce("baseline strata", len(strata), limits.BASELINE_STRATA, "group them")
-    require_full_rank(x, design.names, stratum)
+    require_full_rank(x, design.names, stratum * free_strata)
     rows = Rows(
         start, stop, event, competing, x, design.offset(frame), weight, stratum, codes, np.arange(len(x)), has_entry
     )

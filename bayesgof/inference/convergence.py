@@ -48,7 +48,9 @@ def _unbounded(optimum: Optimum, labels: list[str]) -> list[str]:
     """Parameters that ran away, or along which the likelihood is flat."""
     values, vectors = np.linalg.eigh(optimum.information)
     flat = (np.abs(vectors[:, values < 1e-9 * max(values.max(initial=0.0), 1e-3)]) > 0.1).any(axis=1)
-    return [label for label, lost in zip(labels, optimum.runaway | flat, strict=True) if lost]
+    lost = [label for label, unbounded in zip(labels, optimum.runaway | flat, strict=True) if unbounded]
+    # The inner intercept is at the mean covariates, so it follows any other parameter that runs away.
+    return [label for label in lost if label != "Intercept"] or lost
 
 
 def optimum_problems(optimum: Optimum, labels: list[str]) -> dict[str, Any]:

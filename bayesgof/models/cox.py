@@ -93,6 +93,9 @@ def fit_cox(
     """
     limits.choice("ties", ties, ("efron", "breslow"))
     options = Sampling.checked(sampler, draws, tune, chains, target_accept, random_seed, n_jobs, progressbar)
+    limits.choice("likelihood", likelihood, ("full", "partial"))
+    if expected_changes != 3.0 and baseline != "changepoint":
+        raise OptionError("expected_changes belongs to baseline='changepoint'")
     if limits.choice("method", method, METHODS) == "mle":
         require_unused(
             method,
@@ -102,8 +105,6 @@ def fit_cox(
             baseline_prior=baseline_prior is not None,
         )
         return finish(fit_partial(build_table(formula, data, weights=weights, subject=subject), ties, {}))
-    if expected_changes != 3.0 and baseline != "changepoint":
-        raise OptionError("expected_changes belongs to baseline='changepoint'")
     table = build_table(formula, data, weights=weights, subject=subject)
     return finish(
         fit_piecewise(

@@ -197,7 +197,7 @@ def fit_piecewise(
     level_prior = default if baseline_prior is None else baseline_prior
     if type(level_prior) is not type(default):
         raise OptionError(f"baseline={baseline!r} takes a bayesgof.{type(default).__name__} as baseline_prior")
-    if limits.choice("likelihood", likelihood, ("full", "partial")) == "partial" and baseline != "gamma":
+    if likelihood == "partial" and baseline != "gamma":
         raise OptionError("likelihood='partial' draws gamma levels; use baseline='gamma'")
     if (baseline, options.sampler) in (("random_walk", "metropolis"), ("changepoint", "nuts")):
         raise OptionError(f"sampler={options.sampler!r} cannot sample baseline={baseline!r}; use sampler='auto'")

@@ -15,7 +15,7 @@ from bayesgof import errors, limits
 from bayesgof.core.envelopes import interval
 from bayesgof.core.estimators import time_grid
 from bayesgof.core.rows import Array
-from bayesgof.data.columns import as_frame
+from bayesgof.data.columns import as_frame, name_rows
 from bayesgof.data.display import Shown
 from bayesgof.errors import DataError, ExtrapolationWarning, NotApplicableError, OptionError, warn
 from bayesgof.inference import convergence
@@ -77,7 +77,8 @@ class Fit(Shown):
         if model.ratio_name:
             table[model.ratio_name] = np.exp(np.minimum(table["coef"], 700)).where(table.index.isin(model.table.names))
         if draws is None:
-            table["pvalue"] = 2 * ndtr(-np.abs(estimate) / np.maximum(se, 1e-300))
+            with np.errstate(over="ignore"):
+                table["pvalue"] = 2 * ndtr(-np.abs(estimate) / np.maximum(se, 1e-300))
         else:
             table[convergence.COLUMNS] = model.arrays["diagnostics"][: len(labels)]
         return table
@@ -153,7 +154,9 @@ class Fit(Shown):
             return time_grid(rows.stop[rows.event], 100)
         try:
             at = np.atleast_1d(np.asarray(times))
-            at = at / np.timedelta64(1, "D") if at.dtype.kind == "m" else at.astype(float)
+            if pd.api.types.infer_dtype(at.ravel()).startswith("timedelta"):
+                at = (pd.to_timedelta(at) / pd.Timedelta(days=1)).to_numpy()
+            at = np.empty(0) if at.dtype.kind in "Mc" else at.astype(float)
         except (TypeError, ValueError):
             at = np.empty(0)
         if at.ndim != 1 or not at.size or not (np.isfinite(at) & (at >= 0)).all():
@@ -168,12 +171,20 @@ class Fit(Shown):
     def _predict(
         self, newdata: Any, times: Any, prob: float, cumulative: bool, show: Callable[[Array], Array]
     ) -> pd.DataFrame:
+        if self._model.posterior is None and (lost := self._model.settings.get("separated")):
+            raise NotApplicableError(
+                f"the estimate of {', '.join(lost)} is not finite, so predictions have no valid intervals; "
+                "simplify the model, or use method='mcmc'"
+            )
         if newdata is None and (needed := self._model.table.design.formula.covariate_columns):
             raise DataError(f"give newdata with the columns {', '.join(needed)}")
         frame = pd.DataFrame(index=[0]) if newdata is None else as_frame(newdata, "newdata")
         at = self._times(times)
         limits.enforce("rows x times", len(frame) * len(at), limits.ROWS, "predict for fewer")
         values = self._model.predict(frame, at, cumulative, limits.probability("prob", prob), show)
+        if (undefined := np.isnan(values).any(axis=(0, 2))).any():
+            where = name_rows(frame.index, undefined, "row")
+            raise DataError(f"the prediction is undefined for {where} of newdata; look for missing or extreme values")
         return _tidy("row", frame.index, at, values, ["estimate", "lower", "upper"])
 
     def save(self, path: str | os.PathLike[str]) -> None:

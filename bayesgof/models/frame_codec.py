@@ -62,6 +62,15 @@ def _restore(value: Any) -> Any:
     return pd.Interval(*items) if tag == "interval" else tuple(items) if tag == "tuple" else items
 
 
+def _zone_name(zone: Any) -> str:
+    """A name that pandas can read back. A zone without one is saved as UTC, which keeps the instants."""
+    try:
+        pd.Timestamp(0, tz=str(zone))
+    except (KeyError, ValueError, TypeError, OSError):
+        return "UTC"
+    return str(zone)
+
+
 def encode(column: pd.Series | pd.Index, key: str, arrays: dict[str, Array]) -> dict[str, Any]:
     """Put a column's arrays in `arrays` under names that begin with `key`, and describe it."""
     dtype, where = column.dtype, f"the column {column.name!r}"
@@ -83,7 +92,7 @@ def encode(column: pd.Series | pd.Index, key: str, arrays: dict[str, Array]) -> 
         return spec | {"form": "numpy"}
     if isinstance(dtype, pd.DatetimeTZDtype):
         arrays[key] = pd.DatetimeIndex(column).asi8
-        return spec | {"form": "zoned", "unit": dtype.unit, "zone": str(dtype.tz)}
+        return spec | {"form": "zoned", "unit": dtype.unit, "zone": _zone_name(dtype.tz)}
     arrays[key] = to_bytes([_plain(value, where) for value in column])
     return spec | {"form": "values"}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,6 +14,7 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof.core.envelopes import normal_suprema
 from bayesgof.core.rows import Array, Rows, batches
+from bayesgof.data.columns import name_rows
 from bayesgof.data.table import build_table
 from bayesgof.errors import DataError, OptionError
 from bayesgof.inference.posterior import Posterior
@@ -108,7 +110,15 @@ class OutsideModel(Model):
         )
 
     def draws_for(self, frame: pd.DataFrame) -> OutsideHazard:
-        return replace(self.draws(), frame=frame)
+        hazard, rows = replace(self.draws(), frame=frame), self.table.new_rows(frame)
+        try:
+            for name in self.functions:
+                hazard.take(slice(0, 2)).call(name, rows, np.full(len(rows), self.table.rows.stop.max()))
+        except (KeyError, AttributeError, IndexError) as error:
+            raise DataError(
+                f"your functions failed on newdata ({type(error).__name__}: {error}); give it the columns they read"
+            ) from error
+        return hazard
 
     @cached_property
     def point(self) -> OutsideHazard:
@@ -170,7 +180,10 @@ def from_posterior(
     >>> bool(bg.residual_bands(fit, "sex", random_seed=1).pvalue < 0.05)
     True
     """
-    posterior, table = _read_posterior(idata), build_table(formula, data, weights=weights, subject=subject)
+    posterior, table = (
+        _read_posterior(idata),
+        build_table(formula, data, weights=weights, subject=subject, free_strata=False),
+    )
     functions = {"hazard": hazard, "cumulative_hazard": cumulative_hazard}
     for name, function in functions.items():
         if not callable(function):
@@ -193,7 +206,7 @@ def _read_posterior(idata: Any) -> Posterior:
                 coords |= {dim: array[dim].values.tolist() for dim in array.dims[2:]}
         if "diverging" in getattr(idata, "sample_stats", ()):
             stats["diverging"] = np.asarray(idata.sample_stats["diverging"].transpose("chain", "draw"))
-    elif isinstance(group, Mapping):
+    elif isinstance(group, Mapping) and not any(isinstance(draws, Mapping) for draws in group.values()):
         variables = {name: np.asarray(draws) for name, draws in group.items()}
         dims = {name: [f"{name}_dim_{k}" for k in range(draws.ndim - 2)] for name, draws in variables.items()}
         coords = {
@@ -204,10 +217,11 @@ def _read_posterior(idata: Any) -> Posterior:
     shapes = {draws.shape[:2] if draws.ndim > 1 else () for draws in variables.values()}
     if len(shapes) != 1 or () in shapes:
         raise DataError("idata must hold a posterior whose variables all have dimensions (chain, draw, ...)")
+    limits.count("the number of draws", math.prod(shapes.pop()), 100, limits.DRAWS)
     for name, draws in variables.items():
         if draws.dtype.kind not in "biuf" or not np.isfinite(draws).all():
             raise DataError(f"the posterior of {name} has missing, infinite or non-numeric draws")
-    posterior = Posterior(
+    return Posterior(
         variables,
         dims,
         coords,
@@ -218,8 +232,6 @@ def _read_posterior(idata: Any) -> Posterior:
             if draws[0, 0].size <= _SHOWN and np.ptp(draws * 1.0, axis=(0, 1)).all()
         ),
     )
-    limits.count("the number of draws", posterior.size, 100, limits.DRAWS)
-    return posterior
 
 
 def _verify(model: OutsideModel) -> None:
@@ -233,7 +245,7 @@ def _verify(model: OutsideModel) -> None:
         try:
             values[name] = hazard.call(name, rows, times)
             part = hazard.take(slice(1, 4)).call(name, rows.take(slice(5, 10)), times[5:10])
-        except (ValueError, TypeError, KeyError, IndexError) as error:
+        except (ValueError, TypeError, KeyError, IndexError, AttributeError) as error:
             if isinstance(error, DataError):
                 raise
             raise DataError(
@@ -247,6 +259,16 @@ def _verify(model: OutsideModel) -> None:
             raise DataError(
                 f"{name} gives a row different values depending on the other rows; centre covariates beforehand"
             )
+    # One undefined row would spoil every sum, so each is tried at its exit.
+    undefined = np.concatenate(
+        [~np.isfinite(hazard.log_likelihood(everyone.take(some))).all(axis=0) for some in batches(len(everyone), 7)]
+    )
+    if undefined.any():
+        where = name_rows(model.table.frame.index, undefined, "row")
+        raise DataError(
+            f"your functions are not finite at the exit of {where}; name their columns in the formula, "
+            "so that rows with missing values are dropped"
+        )
     step = 1e-5 * times
     slope = (hazard.cumulative(rows, times + step) - hazard.cumulative(rows, times - step)) / (2 * step)
     wrong = ~(np.abs(slope - values["hazard"]) <= 1e-3 * values["hazard"] + 1e-8 * values["cumulative_hazard"] / times)

@@ -145,7 +145,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
         raise
     except PermissionError as error:
         raise FileFormatError(f"cannot read {path}: {error.strerror}") from None
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, OverflowError):
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, OverflowError, AttributeError):
         raise FileFormatError(f"{path} is truncated or damaged; restore it, or fit again") from None
 
 

@@ -20,6 +20,8 @@ from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import in_threads, stream
 from bayesgof.models.marginal import VAGUE, Scaling, gamma_draws
 
+_WINDOWS = (0.1, 0.15, 0.25, 0.5)  # shares of the tuning draws, after each of which the directions adapt
+
 
 class Problem(NamedTuple):
     """`totals[k]` is the exposure of interval k times `(1, z)`; `corners` are the distinct rows, longest first."""
@@ -69,26 +71,23 @@ def sample(problem: Problem, options: Sampling) -> Array:
     def chain(task: tuple[int, int]) -> Array:
         rng, own, totals = (stream(options.seed, "slice", *task), problem.interval == task[1], problem.totals[task[1]])
         z, weight = problem.z[own], problem.weight[own]
-        count, g, kept = VAGUE.shape + weight.sum(), np.zeros(p), []
-        centred = z - totals[1:] / (totals[0] or 1.0)
-        axes = square_root(invert(np.eye(p) + (centred.T * weight) @ centred)) if p else np.empty((0, 0))
-        for some in batches(options.tune + options.draws, (len(z) + 20) * max(p, 1), budget=1_000_000):
-            kept.append(
-                _sweeps(
-                    g,
-                    axes,
-                    z,
-                    weight,
-                    totals,
-                    problem.rate,
-                    count,
-                    problem.corners,
-                    lengths,
-                    some.stop - some.start,
-                    rng,
-                )
+        count, g = VAGUE.shape + weight.sum(), np.zeros(p)
+
+        def run(covariance: Array, n_draws: int) -> Array:
+            fixed = (square_root(covariance) if p else covariance, z, weight, totals, problem.rate, count)
+            parts = batches(n_draws, (len(z) + 20) * max(p, 1), budget=1_000_000)
+            return np.concatenate(
+                [_sweeps(g, *fixed, problem.corners, lengths, some.stop - some.start, rng) for some in parts]
             )
-        draws = np.concatenate(kept)[options.tune :]
+
+        # The curvature at no effect misjudges strong effects and ignores the walls, so tuning corrects it.
+        centred = z - totals[1:] / (totals[0] or 1.0)
+        covariance = invert(np.eye(p) + (centred.T * weight) @ centred)
+        for share in _WINDOWS:
+            draws = run(covariance, max(2, round(share * options.tune)))
+            draws -= draws.mean(axis=0)
+            covariance = (draws.T @ draws + 2 * p * covariance) / (len(draws) + 2 * p)
+        draws = run(covariance, options.draws)
         level = gamma_draws(np.full(len(draws), count), problem.rate + totals[0] + draws @ totals[1:], rng)
         return level[:, None] * np.column_stack([np.ones(len(draws)), draws])
 

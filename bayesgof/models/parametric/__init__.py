@@ -74,7 +74,7 @@ def fit_parametric(
         raise OptionError("additive effects belong to family='siler'; for a free baseline use fit_aalen")
     if limits.choice("method", method, METHODS) == "mle":
         prior_rules.require_unused(method, priors=priors is not None)
-    table = build_table(formula, data, weights=weights, subject=subject)
+    table = build_table(formula, data, weights=weights, subject=subject, free_strata=False)
     table.require_intercept()
     plan = plan_for(table, family, additive)
     return finish(estimate(plan) if method == "mle" else _sample(with_priors(plan, priors), options))

@@ -32,9 +32,10 @@ class ParametricHazard(Hazard):
 
     def cumulative(self, rows: Rows, times: Array) -> Array:
         layout, t = self.layout, np.where(times > 0, times / self.layout.time_unit, 1.0)
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             total = layout.family.cumulative(NUMPY, t, *layout.channels(self.theta, rows))
-        return np.where(times > 0, np.minimum(total, 1e250), 0.0)
+        # At wild parameters a level that underflows meets a growth that overflows; the growth wins.
+        return np.where(times > 0, np.fmin(total, 1e250), 0.0)
 
     def log_rate(self, rows: Rows, times: Array) -> Array:
         layout, t = self.layout, np.maximum(times / self.layout.time_unit, 1e-300)
@@ -51,14 +52,14 @@ class ParametricHazard(Hazard):
             return layout.family.inverse(target, *layout.channels(self.theta, rows))[0] * layout.time_unit
 
     def paths(self, rows: Rows, grid: Array) -> Array:
-        if self.size > 1 or self.layout.n_strata > 1 or not self.layout.family.proportional:
+        if self.size > 1 or not self._separable(grid):
             return super().paths(rows, grid)
         baseline, risk = self._separated(rows, grid)
         entry = self.at_entry(rows).T
         return np.clip(risk.T * baseline, entry, self.cumulative(rows, rows.stop).T) - entry
 
     def expected(self, rows: Rows, group: Array, n_groups: int, grid: Array) -> Array:
-        if self.layout.n_strata > 1 or not self.layout.family.proportional:
+        if not self._separable(grid):
             return super().expected(rows, group, n_groups, grid)
         # With H(t | x) = r(x) H(t), a row adds r H(t) while at risk, less its entry and plus its exit for good.
         fixed, at_risk = np.zeros((2, n_groups * (len(grid) + 1), self.size))
@@ -71,16 +72,27 @@ class ParametricHazard(Hazard):
                 at_risk += adder @ risk.T
                 if times.any():
                     fixed -= adder @ self.cumulative(part, times).T
-        fixed, at_risk = (
-            np.cumsum(sums.T.reshape(self.size, n_groups, -1), axis=2)[:, :, :-1] for sums in (fixed, at_risk)
-        )
-        return fixed + at_risk * baseline[:, None]
+        fixed, at_risk = (sums.T.reshape(self.size, n_groups, -1) for sums in (fixed, at_risk))
+        # Summed from the end, a huge risk that leaves early leaves no rounding error in the later risk sets.
+        at_risk = -np.cumsum(at_risk[:, :, :0:-1], axis=2)[:, :, ::-1]
+        return np.cumsum(fixed, axis=2)[:, :, :-1] + at_risk * baseline[:, None]
 
-    def _separated(self, rows: Rows, grid: Array) -> tuple[Array, Array]:
-        """The cumulative hazard (draws, times) at the mean covariates, and each row's ratio to it (draws, rows)."""
+    def _separable(self, grid: Array) -> bool:
+        """Whether the hazard is a baseline times a risk, with a baseline that neither underflows nor overflows."""
+        if self.layout.n_strata > 1 or not self.layout.family.proportional:
+            return False
+        baseline = self._baseline(grid)
+        return bool(baseline[:, -1].min() > 1e-20 and baseline.max() < 1e20)
+
+    def _baseline(self, grid: Array) -> Array:
+        """The cumulative hazard (draws, times + 1) at the mean covariates, on the grid and then at the time unit."""
         scaling, count = self.layout.scaling, len(grid) + 1
         mean = blank_rows(
             np.tile(scaling.centre, (count, 1)), np.full(count, scaling.shift), np.zeros(count, dtype=int)
         )
-        baseline = self.cumulative(mean, np.append(grid, self.layout.time_unit))
+        return self.cumulative(mean, np.append(grid, self.layout.time_unit))
+
+    def _separated(self, rows: Rows, grid: Array) -> tuple[Array, Array]:
+        """The baseline (draws, times), and each row's ratio to it (draws, rows)."""
+        baseline = self._baseline(grid)
         return baseline[:, :-1], self.cumulative(rows, np.full(len(rows), self.layout.time_unit)) / baseline[:, -1:]

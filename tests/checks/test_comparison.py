@@ -1,0 +1,133 @@
+"""`compare`, against ArviZ and exact leave-one-out."""
+
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import bayesgof as bg
+from bayesgof.checks.loo import leave_one_out
+from bayesgof.errors import NotApplicableError, OptionError, ParetoKWarning
+from bayesgof.inference import bridge
+from tests.models.support import METROPOLIS, cohort, poisson_table
+
+DATA = cohort()
+FORMULA = "Surv(entry, time, event) ~ x"
+
+
+def bayesian(formula=FORMULA, data=DATA, family="weibull", **options):
+    return bg.fit_parametric(formula, data, family=family, **METROPOLIS, **options)
+
+
+def estimated(formula=FORMULA, data=DATA, family="weibull", **options):
+    return bg.fit_parametric(formula, data, family=family, method="mle", **options)
+
+
+def test_agrees_with_arviz():
+    fits = {"none": bayesian("Surv(entry, time, event) ~ 1"), "cox": bg.fit_cox(FORMULA, DATA, cuts=3, **METROPOLIS)}
+    table, pointwise = bg.compare(fits).table, {}
+    for name, fit in fits.items():
+        loo = bridge.arviz().loo(fit.idata, pointwise=True, reff=1.0)
+        new = hasattr(loo, "elpd_i")
+        pointwise[name] = (loo.elpd_i if new else loo.loo_i).values
+        # The older ArviZ divides the variance by n; the newer, like R's loo, by n - 1.
+        expected = [loo.elpd, loo.se, loo.p] if new else [loo.elpd_loo, loo.se * np.sqrt(80 / 79), loo.p_loo]
+        assert_allclose(table.loc[name, ["elpd", "se", "p_loo"]], expected)
+    behind = pointwise["cox"] - pointwise["none"]
+    assert table.index.tolist() == ["cox", "none"]
+    assert_allclose(table[["difference", "difference_se"]], [[0, 0], [behind.sum(), behind.std(ddof=1) * np.sqrt(80)]])
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_agrees_with_exact_conjugate_leave_one_out(weights):
+    copies, fits, exact = DATA["w"].to_numpy() if weights else np.ones(80), {}, {}
+    for name, cuts in {"one": [5.0], "two": [3.0, 8.0]}.items():
+        options = {"cuts": cuts, "baseline_prior": bg.Gamma(2, 15), "weights": weights, "random_seed": 1}
+        fits[name] = bg.fit_cox("Surv(entry, time, event) ~ 1", DATA, **options)
+        exposure, events = poisson_table(DATA, cuts)
+        shape, rate = 2 + copies @ events - events, 15 + copies @ exposure - exposure
+        log_survival = (shape * np.log(rate / (rate + exposure))).sum(axis=1)
+        exact[name] = log_survival + (events * np.log(shape / (rate + exposure))).sum(axis=1)
+        loo = leave_one_out(fits[name]._model, "", False)
+        assert_allclose(loo.elpd, exact[name], atol=0.05)
+        assert_allclose(loo.survival, np.exp(log_survival), atol=0.005)
+    table = bg.compare(fits).table
+    assert_allclose(table.loc[list(exact), "elpd"], [copies @ values for values in exact.values()], atol=0.2)
+
+
+def test_subjects_are_matched_whatever_their_order_or_rows():
+    data, middle = DATA.rename_axis("id").reset_index(), (DATA["entry"] + DATA["time"]) / 2
+    halves = pd.concat([data.assign(time=middle, event=0), data.assign(entry=middle)])[::-1]
+    fits = {"plain": bayesian(), "shuffled": bayesian(data=DATA[::-1]), "split": bayesian(data=halves, subject="id")}
+    assert (bg.compare(fits).table[["difference", "difference_se"]] < 0.2).all(axis=None)
+
+
+def test_an_influential_subject_is_named():
+    data = DATA.set_axis([f"s{i}" for i in range(80)])
+    data.loc["s7", ["x", "time", "event"]] = 25.0, 30.0, 1
+    fits = {
+        "with": bayesian(data=data, family="exponential"),
+        "without": bayesian("Surv(entry, time, event) ~ 1", data),
+    }
+    with pytest.warns(ParetoKWarning, match="with: Pareto k .* 1 of 80 subjects .first: s7"):
+        assert bg.compare(fits).table["n_high_k"].to_dict() == {"with": 1, "without": 0}
+
+
+def test_aic_with_any_penalty():
+    fits = {"exponential": estimated(family="exponential"), "weibull": estimated()}
+    table = bg.compare(fits).table
+    assert table["aic"].to_dict() == {name: fit.aic for name, fit in fits.items()}
+    assert_allclose(table["difference"], table["aic"] - table["aic"].iloc[0])
+    assert bg.compare(fits, k=0.01).table.index[0] == "weibull"
+    heavy = bg.compare(fits, k=50).table
+    assert_allclose(
+        heavy["aic"], [100 - 2 * fits["exponential"].log_likelihood, 150 - 2 * fits["weibull"].log_likelihood]
+    )
+
+
+def cox(formula=FORMULA, **options):
+    return bg.fit_cox(formula, DATA, **{"method": "mle"} | options)
+
+
+def fine_gray(cause):
+    return bg.fit_fine_gray("Surv(time, status) ~ x", DATA, cause=cause, method="mle")
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "message"),
+    [
+        (estimated, cox, "different scales"),
+        (cox, lambda: cox(ties="breslow"), "different scales"),
+        (cox, lambda: cox(FORMULA + " + strata(g)"), "different scales"),
+        (lambda: cox(FORMULA + " + strata(b)"), lambda: cox(FORMULA + " + strata(g)"), "different scales"),
+        (lambda: cox("Surv(time, status == 1) ~ x", ties="breslow"), lambda: fine_gray(1), "different scales"),
+        (lambda: fine_gray(1), lambda: fine_gray(2), "different rows"),
+        (estimated, bayesian, "one method"),
+        (estimated, lambda: bg.fit_aalen(FORMULA, DATA, method="ols"), "no likelihood"),
+        (bayesian, lambda: cox(method="mcmc", likelihood="partial", **METROPOLIS), "no likelihood"),
+        (estimated, lambda: estimated(data=DATA[1:]), "80 and 79 subjects"),
+        (lambda: estimated(data=DATA[1:]), lambda: estimated(data=DATA[:-1]), "different rows"),
+        (estimated, lambda: estimated("Surv(time, event) ~ x"), "different rows"),
+        (estimated, lambda: estimated(weights="w"), "weights differ"),
+        (estimated, lambda: estimated(weights="o"), "sampling weights"),
+        (estimated, lambda: estimated("Surv(entry * 12, time * 12, event) ~ x"), r"time units \(by a factor of 12\)"),
+        (estimated, lambda: "weibull", "expected a bayesgof fit"),
+    ],
+)
+def test_unlike_fits_are_refused(first, second, message):
+    with pytest.raises(NotApplicableError, match=message):
+        bg.compare({"first": first(), "second": second()})
+
+
+def test_strata_of_one_name_but_other_members_are_refused():
+    formula = FORMULA + " + strata(g)"
+    with pytest.raises(NotApplicableError, match="strata"):
+        bg.compare({"first": cox(formula), "second": bg.fit_cox(formula, DATA.assign(g=DATA["b"]), method="mle")})
+
+
+def test_bad_arguments():
+    fit = estimated()
+    for fits, k in (([fit, fit], 2), ({"a": fit}, 2), ({"a": fit, "b": fit}, -1), (dict.fromkeys("ab", bayesian()), 3)):
+        with pytest.raises(OptionError):
+            bg.compare(fits, k=k)

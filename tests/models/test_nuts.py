@@ -1,0 +1,107 @@
+"""NUTS. Each model structure compiles once, which is slow, so there are only four."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import bayesgof as bg
+from bayesgof.errors import DivergenceWarning
+from bayesgof.inference import bridge
+from bayesgof.models.baselines.random_walk import LEVEL_SD
+from tests.models.support import (
+    METROPOLIS,
+    PBC,
+    assert_moments,
+    cohort,
+    draws_of,
+    normalised,
+    poisson_table,
+    short_chains,
+)
+
+
+@pytest.fixture(scope="module")
+def pbc():
+    return bg.datasets.load_pbc().dropna(subset="protime")
+
+
+def assert_same_posterior(first, second, name):
+    """Means and mean squares agree within four Monte Carlo errors of their difference."""
+    both = [np.atleast_3d(draws_of(fit, name)) for fit in (first, second)]
+    for j, centre in enumerate(both[0].mean(axis=(0, 1))):
+        for power in (1, 2):
+            values = [(draws[..., j] - centre) ** power for draws in both]
+            variance = sum(one.var() / float(bridge.arviz().ess(one, method="mean")) for one in values)
+            assert abs(values[0].mean() - values[1].mean()) < 4 * np.sqrt(variance)
+
+
+def test_the_default_fit_of_pbc(pbc):
+    fit, estimate = bg.fit_cox(PBC, pbc, random_seed=1), bg.fit_cox(PBC, pbc, method="mle")
+    assert fit.sampler == "nuts"
+    assert ((fit.coef - estimate.coef).abs() < estimate.se / 2).all()
+    for name in ("beta", "baseline_hazard"):
+        assert_same_posterior(fit, bg.fit_cox(PBC, pbc, **METROPOLIS), name)
+    assert_array_equal(draws_of(fit, "beta"), draws_of(bg.fit_cox(PBC, pbc, random_seed=1, n_jobs=1), "beta"))
+
+
+@pytest.mark.parametrize(
+    "options", [{"cuts": 4, "priors": {"edema": bg.Normal(0, 0.1)}}, {"likelihood": "partial"}], ids=str
+)
+def test_a_compiled_sampler_takes_new_data_and_priors(pbc, options):
+    nuts, metropolis = (
+        bg.fit_cox(PBC, pbc[100:], sampler=name, random_seed=2, **options) for name in ("nuts", "metropolis")
+    )
+    assert_same_posterior(nuts, metropolis, "beta")
+
+
+def test_divergences_are_reported(pbc):
+    with short_chains(), pytest.warns(DivergenceWarning, match="raise target_accept"):
+        bg.fit_cox(PBC, pbc, target_accept=0.01, draws=200, random_seed=1)
+
+
+def test_the_random_walk_matches_importance_sampling_from_its_stated_prior():
+    data, cuts, size, rng = cohort(20), [3.0, 8.0], 400_000, np.random.default_rng(0)
+    options = {"baseline": "random_walk", "cuts": cuts, "baseline_prior": bg.HalfNormal(1.5), "target_accept": 0.95}
+    fit = bg.fit_cox(
+        "Surv(entry, time, event) ~ x", data, priors=bg.Normal(0.2, 0.2), draws=2000, random_seed=1, **options
+    )
+    (exposure, events), x = poisson_table(data, cuts), (data["x"] - data["x"].mean()).to_numpy()
+    beta, drift, mean = rng.normal(0.2, 0.2, size), np.abs(rng.normal(0, 1.5, size)), rng.normal(0, 0.6, size)
+    walk = np.cumsum(rng.normal(size=(size, 3)), axis=1) * drift[:, None] / np.sqrt(2)
+    log_levels = np.log(events.sum() / exposure.sum()) + mean[:, None] + walk - walk.mean(axis=1, keepdims=True)
+    log_weight = stats.norm(0, LEVEL_SD).logpdf(mean) - stats.norm(0, 0.6).logpdf(mean)
+    log_weight += log_levels @ events.sum(axis=0) + beta * (x @ events.sum(axis=1))
+    mass = normalised(log_weight - (np.exp(np.outer(beta, x)) @ exposure * np.exp(log_levels)).sum(axis=1))
+    assert 1 / (mass @ mass) > 30_000
+    assert_moments(draws_of(fit, "beta")[..., 0], beta, mass)
+    assert_moments(draws_of(fit, "drift"), drift, mass)
+    for k in range(3):
+        assert_moments(np.log(draws_of(fit, "baseline_hazard")[..., k]), log_levels[:, k], mass)
+
+
+def test_weibull_by_both_samplers():
+    formula, priors = "Surv(entry, time, event) ~ x + b", {"Intercept": bg.Normal(2, 0.3)}
+    nuts, metropolis = (
+        bg.fit_parametric(formula, cohort(), family="weibull", priors=priors, sampler=name, draws=2000, random_seed=1)
+        for name in ("auto", "metropolis")
+    )
+    assert nuts.sampler == "nuts"
+    for name in ("beta", "log_scale"):
+        assert_same_posterior(nuts, metropolis, name)
+
+
+def test_additive_siler_recovers_its_parameters(tmp_path):
+    rng, n = np.random.default_rng(0), 600
+    x, total = rng.uniform(0, 2, n), rng.exponential(size=(3, n))
+    with np.errstate(invalid="ignore"):
+        infancy = np.nan_to_num(-np.log1p(-total[0] * 2 / 0.6) / 2, nan=np.inf)
+    life = np.min([infancy, total[1] / (0.09 - 0.035 * x), np.log1p(total[2] * 0.4 / 1e-3) / 0.4], axis=0)
+    data = pd.DataFrame({"time": life, "x": x})
+    fit = bg.fit_parametric("Surv(time, TRUE) ~ x", data, family="siler", additive=True, random_seed=1)
+    summary, beta = fit.summary(), draws_of(fit, "beta")
+    assert (np.abs(summary["coef"] - [0.09, -0.035, *np.log([0.6, 2, 1e-3, 0.4])]) < 3 * summary["se"]).all()
+    assert (beta[..., :1] + beta[..., 1:] * x).min() > 0
+    fit.save(tmp_path / "fit.nc")
+    assert_allclose(bg.load(tmp_path / "fit.nc").survival(data[:2]), fit.survival(data[:2]))

@@ -1,0 +1,192 @@
+"""Posteriors and fits from elsewhere."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import bayesgof as bg
+from bayesgof.errors import DataError, DroppedRowsWarning, NotApplicableError, OptionError
+from bayesgof.inference import bridge
+from tests.models.support import METROPOLIS, cohort, draws_of
+
+FORMULA = "Surv(entry, time, event) ~ x + b"
+DATA = cohort(60)
+
+
+def cumulative(t, data, draws):
+    eta = draws["beta"] @ np.array([np.ones(len(data)), data["x"], data["b"]])
+    return (t / np.exp(eta)) ** draws["shape"][:, None]
+
+
+def hazard(t, data, draws):
+    return cumulative(t, data, draws) * draws["shape"][:, None] / t
+
+
+@pytest.fixture(scope="module")
+def ours():
+    return bg.fit_parametric(FORMULA, DATA, family="weibull", **METROPOLIS)
+
+
+@pytest.fixture(scope="module")
+def draws(ours):
+    return {"beta": draws_of(ours, "beta"), "shape": np.exp(-draws_of(ours, "log_scale"))}
+
+
+def wrap(idata, data=DATA, **changes):
+    return bg.from_posterior(
+        idata, data, **{"formula": FORMULA, "hazard": hazard, "cumulative_hazard": cumulative} | changes
+    )
+
+
+def test_every_container_gives_the_same_fit(ours, draws):
+    import xarray
+
+    variables = {"beta": (("chain", "draw", "k"), draws["beta"]), "shape": (("chain", "draw"), draws["shape"])}
+    dataset = xarray.Dataset(variables, {"k": ["one", "x", "b"]})
+    tree = xarray.DataTree.from_dict({"posterior": dataset})
+    for idata in (dataset.transpose("k", "draw", "chain"), tree, bridge.container({"posterior": dataset})):
+        fit = wrap(idata)
+        assert fit.coef.index.tolist() == ["beta[one]", "beta[x]", "beta[b]", "shape"]
+        assert_allclose(fit.summary()[:3], ours.summary().drop(columns="time_ratio")[:3])
+    assert_allclose(fit.idata["log_likelihood"]["events"], ours.idata["log_likelihood"]["events"])
+    for wrong in (bridge.container({"prior": dataset}), xarray.DataTree.from_dict({"prior": dataset})):
+        with pytest.raises(DataError, match="must hold a posterior"):
+            wrap(wrong)
+
+
+def test_the_checks_agree_with_those_of_the_built_in_model(ours, draws):
+    theirs = wrap(draws)
+    assert_allclose(theirs.survival(DATA[5:8], [0, 2, 9]), ours.survival(DATA[5:8], [0, 2, 9]))
+    thinned = {name: np.concatenate(values)[::10] for name, values in draws.items()}
+    low, high = (cumulative(DATA[name].to_numpy(), DATA, thinned).mean(axis=0) for name in ("entry", "time"))
+    assert_allclose(bg.residuals(theirs), DATA["event"] - (high - low))
+    assert_allclose(bg.compare({"theirs": theirs, "ours": ours}).table["difference"], 0, atol=1e-8)
+    first, second = (bg.residual_bands(fit, "x", bins=2, random_seed=1) for fit in (theirs, ours))
+    assert_allclose(first.curves["expected"], second.curves["expected"], rtol=1e-6)
+    assert_allclose(first.curves["envelope"], second.curves["envelope"], rtol=0.1)
+    first, second = (bg.predictive_check(fit, "b", n_draws=30, random_seed=1) for fit in (theirs, ours))
+    assert_allclose(first.table, second.table, atol=1e-6)
+
+
+def test_functions_get_the_right_rows_after_some_are_dropped(draws):
+    holed = DATA.assign(x=DATA["x"].where(DATA.index % 7 > 0))[::-1]
+    with pytest.warns(DroppedRowsWarning):
+        residuals = bg.residuals(wrap(draws, holed))
+    pd.testing.assert_series_equal(residuals, bg.residuals(wrap(draws)).loc[holed.dropna().index])
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"hazard": lambda *given: hazard(*given).T}, r"returned shape \(211, 7\)"),
+        ({"hazard": lambda t, data, draws: t}, "must return"),
+        ({"hazard": lambda t, data, draws: draws["shape"] * t}, "failed on 7 draws"),
+        ({"hazard": lambda t, data, draws: hazard(t, DATA, draws)}, "only the rows"),
+        ({"hazard": lambda t, data, draws: draws["scale"]}, "KeyError"),
+        ({"hazard": lambda *given: np.log(hazard(*given))}, "is it the log"),
+        ({"hazard": lambda *given: 1.01 * hazard(*given)}, "not the integral"),
+        ({"hazard": lambda t, data, draws: hazard(t, data - data.mean(), draws)}, "depending on the other rows"),
+        ({"cumulative_hazard": lambda *given: np.exp(-cumulative(*given))}, "not the integral"),
+        ({"cumulative_hazard": lambda *given: 1 + cumulative(*given)}, "start from zero"),
+    ],
+)
+def test_faulty_functions_are_caught_at_once(draws, changes, message):
+    with pytest.raises(DataError, match=message):
+        wrap(draws, **changes)
+
+
+def test_one_undefined_row_among_many_is_caught(draws):
+    data = cohort(5000)
+    data.loc[1234, "x"] = np.nan
+    with pytest.raises(DataError, match="1234|non-finite"):
+        wrap(draws, data, formula="Surv(entry, time, event) ~ 1")
+
+
+def test_new_data_must_serve_the_functions(draws):
+    fit = wrap(draws, formula="Surv(entry, time, event) ~ 1")
+    with pytest.raises(DataError, match="KeyError: 'x'"):
+        fit.survival()
+    with pytest.raises(DataError, match="undefined for 1 row"):
+        fit.survival({"x": [1, np.nan], "b": [0, 1]})
+
+
+def test_faulty_posteriors_are_refused(draws, tmp_path):
+    flat = {name: values.reshape(4000, -1).squeeze() for name, values in draws.items()}
+    for wrong in (None, {}, flat, draws | {"shape": draws["shape"][:2]}, draws | {"shape": np.nan * draws["shape"]}):
+        with pytest.raises(DataError):
+            wrap(wrong)
+    for kept in (0, 5):
+        with pytest.raises(OptionError, match="number of draws"):
+            wrap({name: values[:, :kept] for name, values in draws.items()})
+    with pytest.raises(OptionError, match="must be a function"):
+        wrap(draws, hazard=0.1)
+    with pytest.raises(NotApplicableError, match="your own functions"):
+        wrap(draws).save(tmp_path / "fit.nc")
+
+
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="lifelines needs pandas 2")
+@pytest.mark.filterwarnings("ignore:::lifelines")
+class TestLifelines:
+    data = cohort(150).assign(arm=np.resize(list("uvw"), 150), flag=lambda frame: frame["b"] == 1)
+    data = data.rename(columns={"time": "follow up"}).sample(frac=1, random_state=0)
+
+    def fitted(self, kind="CoxPHFitter", data=None, penalizer=0.0, **options):
+        import lifelines
+
+        data = self.data if data is None else data
+        return getattr(lifelines, kind)(penalizer=penalizer).fit(data, "follow up", "event", **options)
+
+    @pytest.mark.parametrize(
+        "options",
+        [
+            {"formula": "x * flag + C(arm) + np.log(o) + bs(w + o, df=4)"},
+            {"formula": "x + b", "strata": "arm"},
+            {"formula": "x + b", "strata": ["arm", "g"]},
+            {"formula": "x + b", "weights_col": "w"},
+            {"formula": "x + b", "entry_col": "entry"},
+        ],
+        ids=str,
+    )
+    def test_cox(self, options):
+        fitter = self.fitted(**options)
+        fit = bg.from_lifelines(fitter, self.data)
+        assert fit.coef.index.tolist() == fitter.params_.index.tolist()
+        assert_allclose([fit.coef, fit.se], [fitter.params_, fitter.standard_errors_], rtol=1e-3, atol=1e-4)
+        assert bg.residuals(fit).index.equals(self.data.index)
+
+    def test_cox_on_every_column_with_ties_and_a_repeated_index(self):
+        data = self.data[["follow up", "event", "x", "flag"]].round().set_axis(np.arange(150) // 2)
+        fitter = self.fitted(data=data)
+        assert_allclose(bg.from_lifelines(fitter, data).coef, fitter.params_, rtol=1e-3)
+
+    def test_weibull(self):
+        fitter = self.fitted("WeibullAFTFitter", formula="x + arm", weights_col="w", entry_col="entry")
+        fit = bg.from_lifelines(fitter, self.data)
+        assert_allclose(fit.coef, fitter.params_["lambda_"][fit.coef.index], atol=1e-3)
+        assert_allclose(fit.summary().loc["log_scale", "coef"], -fitter.params_["rho_"].iloc[0], atol=1e-3)
+
+    def test_refusals(self):
+        import lifelines
+
+        plain = self.fitted(formula="x + b")
+        for fitter, data, error, message in (
+            (plain, self.data[:100], DataError, "pass the frame that was fitted"),
+            (plain, self.data.drop(columns="x"), DataError, "covariates"),
+            (lifelines.CoxPHFitter(), self.data, NotApplicableError, "not been fitted"),
+            (lifelines.KaplanMeierFitter(), self.data, NotApplicableError, "takes a CoxPHFitter"),
+            (self.fitted(formula="x", penalizer=0.1), self.data, NotApplicableError, "penalty"),
+            (self.fitted(formula="x", cluster_col="arm"), self.data, NotApplicableError, "cluster_col"),
+            (
+                self.fitted("WeibullAFTFitter", formula="x", ancillary="b"),
+                self.data,
+                NotApplicableError,
+                "constant shape",
+            ),
+        ):
+            with pytest.raises(error, match=message):
+                bg.from_lifelines(fitter, data)
+        with pytest.raises(NotApplicableError, match="wrap it with from_lifelines"):
+            bg.residuals(plain)

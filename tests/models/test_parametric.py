@@ -1,0 +1,165 @@
+"""The parametric families, against their definitions on the user's scale."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import bayesgof as bg
+from bayesgof.data.table import build_table
+from bayesgof.errors import DataError, FormulaError, OptionError
+from bayesgof.models.parametric import plan_for, with_priors
+from bayesgof.models.parametric.families import FAMILIES
+from tests.models.support import METROPOLIS, assert_moments, cohort, draws_of, normalised, pymc_density
+
+FORMULA = "Surv(entry, time, event) ~ x + b"
+
+
+def defined(family, p, data, t):
+    """The hazard and cumulative hazard that the documentation states, for parameters `p` by name."""
+    eta = p.get("Intercept", 0) + p["x"] * data["x"].to_numpy() + p["b"] * data["b"].to_numpy() + data["o"].to_numpy()
+    if family == "gompertz":
+        return np.exp(eta + p["slope"] * t), np.exp(eta) * np.expm1(p["slope"] * t) / p["slope"]
+    if "siler" in family:
+        a1, b1, a3, b3, a2 = (np.exp(p.get(f"log_{name}", -np.inf)) for name in ("a1", "b1", "a3", "b3", "a2"))
+        rate = a1 * np.exp(-b1 * t) + a2 + a3 * np.exp(b3 * t)
+        total = -a1 / b1 * np.expm1(-b1 * t) + a2 * t + a3 / b3 * np.expm1(b3 * t)
+        return (rate * np.exp(eta), total * np.exp(eta)) if family == "siler" else (rate + eta, total + eta * t)
+    scale = np.exp(p.get("log_scale", 0))
+    law = {"lognormal": stats.lognorm(scale), "loglogistic": stats.fisk(1 / scale)}.get(
+        family, stats.weibull_min(1 / scale)
+    )
+    return law.pdf(t / np.exp(eta)) / law.sf(t / np.exp(eta)) / np.exp(eta), -law.logsf(t / np.exp(eta))
+
+
+def log_likelihood(family, p, data):
+    rate, total = defined(family, p, data, data["time"].to_numpy())
+    return data["w"] @ (
+        data["event"] * np.log(rate) - total + defined(family, p, data, data["entry"].to_numpy() + 1e-30)[1]
+    )
+
+
+@pytest.mark.parametrize("family", [*FAMILIES, "additive siler"])
+def test_numpy_and_pymc_give_the_documented_likelihood(family):
+    additive = family not in FAMILIES
+    data = cohort().assign(o=lambda frame: frame["o"] * (not additive))
+    table = build_table(FORMULA + " + offset(o)", data, weights="w")
+    model = with_priors(plan_for(table, family.split()[-1], additive), None)
+    points = np.random.default_rng(0).normal(0, 0.1, (3, model.layout.size))
+    points[:, 0] += additive
+    points[:, model.layout.n_linear :] -= "siler" in family
+    expected = [
+        log_likelihood(family, dict(zip(model.labels, model.layout.user(p), strict=True)), data) for p in points
+    ]
+    assert_allclose([model.likelihood.value(point) for point in points], expected)
+    assert_allclose(model.hazard_at(points).log_likelihood(table.rows) @ data["w"], expected)
+
+    class Recipe:
+        pymc_model = model.likelihood.recipe(model.likelihood.optimum()).model()
+
+    density, (mean, sd, _) = pymc_density(Recipe), model.arrays["prior"]
+    log_prior = stats.norm(mean, sd).logpdf(points)
+    values = [{"standardised": point} for point in points]
+    if additive:
+        floors = (points[:, :3] @ model.likelihood.design.T).min(axis=1)
+        log_prior[:, 0] = stats.lognorm(2.5, scale=np.exp(-1)).logpdf(floors)
+        values = [{"standardised": p[1:], "floor_log__": np.log(f)} for p, f in zip(points, floors, strict=True)]
+    else:
+        assert_allclose(np.diff(model.likelihood.batch(points)[0]), np.diff(expected + log_prior.sum(axis=1)))
+    assert_allclose(np.diff([density(value) for value in values]), np.diff(expected + log_prior.sum(axis=1)))
+
+
+@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "siler"])
+def test_the_estimate_is_the_maximum_and_its_errors_are_the_curvature(family):
+    data = cohort()
+    fit = bg.fit_parametric(FORMULA + " + offset(o)", data, family=family, method="mle", weights="w")
+    summary = fit.summary()
+    steps = np.diag(summary["se"]) * 1e-3
+
+    def value(step):
+        return log_likelihood(family, summary["coef"] + step, data)
+
+    assert_allclose(fit.log_likelihood, value(0))
+    assert_allclose(fit.aic, 2 * len(summary) - 2 * value(0))
+    assert_allclose([(value(step) - value(-step)) / 2e-3 for step in steps], 0, atol=1e-4)
+    curvature = [[(value(a - b) + value(b - a) - value(a + b) - value(-a - b)) / 4e-6 for a in steps] for b in steps]
+    assert_allclose(np.diag(np.linalg.inv(curvature)), 1, rtol=1e-4)
+    for name, expected in zip(
+        ("hazard", "cumulative_hazard"), defined(family, summary["coef"], data[:3], 7.0), strict=True
+    ):
+        assert_allclose(getattr(fit, name)(data[:3], 7.0)["estimate"], expected)
+
+
+def test_strata_have_their_own_scales():
+    data = cohort()
+    joint = bg.fit_parametric("Surv(time, event) ~ g + strata(g)", data, family="weibull", method="mle").summary()
+    alone = [
+        bg.fit_parametric("Surv(time, event) ~ 1", own, family="weibull", method="mle").summary()
+        for _, own in data.groupby("g")
+    ]
+    for g in (0, 1):
+        assert_allclose(
+            joint.loc[f"log_scale[g={g}]", ["coef", "se"]], alone[g].loc["log_scale", ["coef", "se"]], rtol=1e-5
+        )
+
+
+@pytest.mark.parametrize(("family", "shape", "reach"), [("weibull", "log_scale", 2), ("gompertz", "slope", 0.3)])
+def test_the_posterior_under_the_users_priors_matches_grid_integration(family, shape, reach):
+    data, sign = cohort(20).assign(w=1), 1 if family == "weibull" else -1
+    priors = {
+        "Intercept": bg.Normal(2 * sign, 0.5),
+        shape: bg.StudentT(5, reach / 10, reach / 8),
+        "x": bg.Normal(-0.2 * sign, 1e-5),
+        "b": bg.Normal(0.3, 1e-5),
+    }
+    fit = bg.fit_parametric(FORMULA + " + offset(o)", data, family=family, priors=priors, draws=4000, **METROPOLIS)
+    intercept, other = np.meshgrid(2 * sign + np.linspace(-3, 3, 120), np.linspace(-reach, reach, 120))
+    p = {"Intercept": intercept[..., None], shape: other[..., None], "x": -0.2 * sign, "b": 0.3}
+    with np.errstate(all="ignore"):
+        rate, total = defined(family, p, data, data["time"].to_numpy())
+        total -= defined(family, p, data, data["entry"].to_numpy())[1]
+        log_density = np.nan_to_num(
+            (data["event"].to_numpy() * np.log(rate) - total).sum(axis=2), nan=-1e300, posinf=-1e300
+        )
+    mass = normalised(
+        log_density + stats.norm(2 * sign, 0.5).logpdf(intercept) + stats.t(5, reach / 10, reach / 8).logpdf(other)
+    )
+    assert_moments(draws_of(fit, "beta")[..., 0], intercept, mass)
+    assert_moments(draws_of(fit, shape), other, mass)
+
+
+def test_silers_estimate_recovers_a_bathtub():
+    rng, truth = (
+        np.random.default_rng(0),
+        {"x": 0.3, "b": -0.5, "log_a1": -1, "log_b1": 0.5, "log_a3": -7, "log_b3": -1.2},
+    )
+    truth["log_a2"] = -3.5
+    data, grid = cohort(1500).assign(o=0.0, x=lambda frame: frame["x"] - 3), np.linspace(0, 40, 4001)
+    baseline = defined("siler", truth, data[:1].assign(x=0, b=0), grid)[1]
+    data["time"] = np.interp(rng.exponential(size=1500) * np.exp(0.5 * data["b"] - 0.3 * data["x"]), baseline, grid)
+    summary = bg.fit_parametric("Surv(time, TRUE) ~ x + b", data, family="siler", method="mle").summary()
+    assert (np.abs(summary["coef"] - [truth[name] for name in summary.index]) < 3 * summary["se"]).all()
+
+
+def test_the_default_priors_do_not_depend_on_units():
+    data = cohort()
+    days = data.assign(entry=data["entry"] * 365, time=data["time"] * 365, x=data["x"] * 100)
+    plain, scaled = (bg.fit_parametric(FORMULA, own, family="gompertz", **METROPOLIS).summary() for own in (data, days))
+    assert_allclose(scaled["coef"] * [1, 100, 1, 365] + [np.log(365), 0, 0, 0], plain["coef"], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "error", "message"),
+    [
+        (FORMULA, {"family": "gamma"}, OptionError, "family must be one of"),
+        (FORMULA, {"family": "weibull", "additive": True}, OptionError, "additive"),
+        (FORMULA, {"family": "siler", "additive": True, "sampler": "metropolis"}, OptionError, "cannot sample"),
+        (FORMULA, {"family": "weibull", "priors": {"scale": bg.Normal()}}, OptionError, "did you mean 'log_scale'"),
+        (FORMULA + " - 1", {"family": "weibull"}, FormulaError, "intercept"),
+        (FORMULA + " + strata(g)", {"family": "gompertz"}, FormulaError, "own scale"),
+        ("Surv(time * b, event) ~ x", {"family": "weibull"}, DataError, "no density at time zero"),
+    ],
+)
+def test_refusals(formula, options, error, message):
+    with pytest.raises(error, match=message):
+        bg.fit_parametric(formula, cohort(), **options)
