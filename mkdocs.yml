@@ -1,0 +1,63 @@
+site_name: bayesgof
+site_description: Does a survival model fit, where does it fail, and what should change?
+use_directory_urls: false
+
+theme:
+  name: mkdocs
+  highlightjs: false # it would be fetched from the network
+extra_css: [style.css]
+
+exclude_docs: |
+  tables/
+  *.py
+  __pycache__/
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Start: index.md
+  - Guide:
+      - Reading the plots and choosing a check: checks.md
+      - Data and formulas: data.md
+      - Models and priors: models.md
+      - Outside models: outside.md
+      - The command line: command.md
+      - Reading files: files.md
+      - Coming from R or lifelines: migrating.md
+  - Evidence:
+      - Methods: methods.md
+      - Validation: validation.md
+      - Performance: performance.md
+  - Reference:
+      - API: api.md
+      - Limits and saved fits: limits.md
+      - Architecture: architecture.md
+
+markdown_extensions:
+  - pymdownx.snippets:
+      base_path: [docs]
+      check_paths: true
+
+plugins:
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warn_missing_types: false
+              warn_unknown_params: false
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            separate_signature: true
+            line_length: 90
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
