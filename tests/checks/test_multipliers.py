@@ -146,14 +146,12 @@ def test_columns_left_out_of_the_model():
 
 
 @pytest.mark.parametrize("multipliers", ["lin", "liu"])
-def test_a_term_that_varies_in_no_risk_set_is_set_aside(multipliers):
-    early = DATA.index < 4
-    data = DATA.assign(time=DATA.time * ~early, status=DATA.status * ~early, q=1 * (DATA.index < 2))
-    with pytest.warns(SeparationWarning):
-        fit = cox("x + q", data, **BAYES)
-    result = bg.proportionality_test(fit, multipliers=multipliers, **RUN)
+def test_a_term_that_varies_at_one_event_time_is_set_aside(multipliers):
+    data = DATA.assign(q=1 * (DATA.index < 2), time=DATA.time * (DATA.index >= 4))
+    data.loc[:3, "status"] = [1, 0, 1, 0]
+    result = bg.proportionality_test(cox("x + q", data), multipliers=multipliers, **RUN)
     assert result.notes == ("q has nothing to test: its process is zero by construction.",)
-    agree(statistics(result), statistics(bg.proportionality_test(cox("x", data), **RUN)), 0.05)
+    assert list(result.table.index) == ["x"]
 
 
 def test_the_plot_draws_the_tested_process():

@@ -1,5 +1,6 @@
 """The linear-time engine against a dense transcription of Sfumato et al., on the same multipliers."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -119,6 +120,16 @@ def test_long_paths_are_thinned_but_statistics_are_not():
     assert len(axes[0]) == PATH_POINTS
     agree(statistics[0], np.abs(dense).max(), 1e-4)
     agree(paths, dense[np.searchsorted(np.sort(rows.x[:, 2]), axes[0])], 1e-4)
+
+
+def test_a_term_that_varies_in_no_risk_set_has_zero_statistics():
+    rows, copies = make_rows()
+    likelihood = PartialLikelihood(replace(rows, x=rows.x * [1, 0, 1]))
+    state = likelihood.at(np.zeros(3))
+    engine = Engine(state, np.linalg.pinv(state.information), copies, "lin")
+    statistics, _ = score_process(state)[0](engine, engine.ones(), 0)
+    assert (statistics[0] > 0).tolist() == [[True, False, True]] * 3
+    assert np.isfinite(statistics).all()
 
 
 def test_multipliers_are_independent_standard_normals():

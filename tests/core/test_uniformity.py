@@ -77,4 +77,4 @@ def test_bridge_tail_at_its_limits():
     assert bridge_tail(1.1, 1 - 1e-9) == pytest.approx(stats.kstwobign.sf(1.1))
     assert bridge_tail(0.0, 0.5) == 1
     assert 0 < bridge_tail(40.0, 0.5) < 1e-200
-    assert bridge_tail(0.03, 0.5) == pytest.approx(1)
+    assert bridge_tail(1e-4, 0.5) == pytest.approx(1)

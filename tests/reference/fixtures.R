@@ -25,6 +25,7 @@ single$cause <- single$status * sample(c(1, 1, 2), 60, TRUE)
 single$untied <- single$time + round(runif(60), 4)
 single$closed <- pmin(single$time, 12)  # a closing date, on which events happen too
 single$closed_cause <- single$cause * (single$time <= 12)
+single$last_censored <- single$cause * (single$time < 12)  # so the censoring curve ends at zero
 single$sure_cause <- pmax(single$cause, 1)
 single <- keep(single, "single")
 repeated <- do.call(rbind, lapply(1:24, function(id) {
@@ -109,6 +110,7 @@ save_json(list(
   untied = crr_case("single", "untied", "cause", "x + z"),
   `time zero` = crr_case("single", "early", "cause", "x + z"),
   `closing date` = crr_case("single", "closed", "closed_cause", "x + z"),
+  `censoring curve reaches zero` = crr_case("single", "closed", "last_censored", "x + z"),
   uncensored = crr_case("single", "time", "sure_cause", "x + z"),
   pbc = crr_case("pbc", "time", "status", "age + edema + log(bili) + log(albumin) + log(protime)", 2)
 ), "fine_gray")
