@@ -42,6 +42,7 @@ markdown_extensions:
       check_paths: true
 
 plugins:
+  - search
   - mkdocstrings:
       handlers:
         python:
@@ -51,7 +52,6 @@ plugins:
             docstring_options:
               warn_missing_types: false
               warn_unknown_params: false
-            docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3
             members_order: source
