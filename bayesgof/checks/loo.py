@@ -42,9 +42,11 @@ def leave_one_out(model: Model, name: str, progressbar: bool) -> LeaveOneOut:
     result = LeaveOneOut(*(np.concatenate(part) for part in zip(*parts, strict=True)))
     if (high := ~(result.pareto_k <= PARETO_LIMIT)).any():
         warn(
-            f"{name}Pareto k is above {PARETO_LIMIT} for {high.sum():,} of {len(high):,} subjects (first: "
+            f"{name}Pareto k is above {PARETO_LIMIT} for {high.sum():,} of {len(high):,} subjects (the first is "
+            "labelled "
             f"{model.table.subject_index[high][0]}), "
-            "so their leave-one-out values are unreliable; look at those subjects, or use a simpler model",
+            "so their leave-one-out values are unreliable; predictive_check(fit).pit has each one's k; "
+            "look at those subjects, or use a simpler model",
             ParetoKWarning,
         )
     return result

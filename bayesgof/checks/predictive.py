@@ -32,7 +32,8 @@ class PredictiveCheck(Result):
         By stratum, the largest distance of the Kaplan-Meier curve from the predictive mean; in the last row, that
         of the PIT values from the uniform. `pvalue` joins the rows' p-values by Bonferroni's rule.
     curves : DataFrame
-        By `stratum` and `time`: the `observed` curve, and the `predicted` mean with its 95% interval.
+        By `stratum` and `time`, up to the stratum's last exit: the `observed` curve, and the `predicted` mean with its
+        95% interval.
     pit : DataFrame
         By subject: the leave-one-out `pit` and `pareto_k`.
     """
@@ -80,7 +81,9 @@ def predictive_check(
         group_rows(model.table, by, bins, cuts, model.risk_score),
     )
     rows, group = cohort.followed(model.table.rows, purpose), group[cohort.order]
-    grid = time_grid(rows.stop[rows.event], 200)
+    ends = np.array([rows.stop[group == g].max() for g in range(len(labels))])
+    grid = np.union1d(time_grid(rows.stop[rows.event], 200), ends)
+    followed = grid <= ends[:, None]  # past its last exit, a stratum's Kaplan-Meier curve estimates nothing
 
     def curves(rows: Rows, group: Array) -> Array:
         tables = [life_table(rows.take(group == g)) for g in range(len(labels))]
@@ -95,8 +98,8 @@ def predictive_check(
     observed = curves(rows, group)
     simulated = np.array(list(track(map(simulate, range(hazard.size)), hazard.size, "Simulating", progressbar)))
     mean = simulated.mean(axis=0)
-    distance = np.abs(observed - mean).max(axis=1)
-    pvalues = (1 + (np.abs(simulated - mean).max(axis=2) >= distance).sum(axis=0)) / (1 + hazard.size)
+    distance = np.abs((observed - mean) * followed).max(axis=1)
+    pvalues = (1 + (np.abs((simulated - mean) * followed).max(axis=2) >= distance).sum(axis=0)) / (1 + hazard.size)
 
     loo, ended = leave_one_out(model, "", progressbar), rows.event[cohort.last]
     pit = 1 - loo.survival[cohort.origin] * np.where(ended, 1.0, rng.random(len(ended)))
@@ -125,9 +128,15 @@ def predictive_check(
         notes,
         hazard.size,
         seed,
-        pd.DataFrame(tidy),
+        pd.DataFrame(tidy)[followed.ravel()].reset_index(drop=True),
         pd.DataFrame(
             {"pit": pit, "pareto_k": loo.pareto_k[cohort.origin]}, index=model.table.subject_index[cohort.origin]
         ),
-        (labels, grid, observed, simulated, *ecdf.difference(), kolmogi(0.05) / root),
+        (
+            labels,
+            grid,
+            *(np.where(followed, part, np.nan) for part in (observed, simulated)),
+            *ecdf.difference(),
+            kolmogi(0.05) / root,
+        ),
     )

@@ -14,9 +14,10 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """A pandas frame from a pandas or polars frame, or from a dict of columns."""
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         data = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
-    elif isinstance(data, dict):
+    elif isinstance(data, dict | pd.Series):
+        data = dict(data)  # a Series is one row
         try:
-            data = pd.DataFrame({key: [value] if np.ndim(value) == 0 else value for key, value in data.items()})
+            data = pd.DataFrame(data, index=None if any(np.ndim(value) for value in data.values()) else [0])
         except ValueError as error:
             raise DataError(f"{name} is not a table: {error}") from None
     if not isinstance(data, pd.DataFrame):

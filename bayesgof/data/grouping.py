@@ -99,7 +99,7 @@ def _split(name: str, values: Any, bins: int, cuts: Any) -> tuple[Array, list[st
         codes, levels = levels_of(values)
         limits.enforce(f"levels of {name}", len(levels), limits.BAND_STRATA, "group them first")
         if isinstance(levels[0], bool):
-            return codes, [name if level else f"not {name}" for level in levels]
+            return codes, [name if level else f"not ({name})" if " " in name else f"not {name}" for level in levels]
         shown = _digits(np.array(levels)) if isinstance(levels[0], float) else levels
         return codes, [f"{name} = {level}" for level in shown]
     if cuts is None:

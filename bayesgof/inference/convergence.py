@@ -12,6 +12,7 @@ from bayesgof.inference.posterior import Posterior
 
 RHAT_LIMIT = 1.01
 ESS_LIMIT = 400
+_SAME_FOR_ALL = "In a Cox model, remove a term that is the same for everyone at risk: the baseline holds its effect"
 COLUMNS = ["r_hat", "ess_bulk", "ess_tail"]
 
 
@@ -59,7 +60,7 @@ def optimum_problems(optimum: Optimum, labels: list[str]) -> dict[str, Any]:
         message = (
             f"the data do not bound {', '.join(lost)} (separation): "
             "the estimate is not finite and its error means nothing; "
-            "simplify the model, or use method='mcmc'"
+            "simplify the model, or use method='mcmc'. " + _SAME_FOR_ALL
         )
         return {"separated": lost, "problems": [[errors.SeparationWarning.__name__, message]]}
     if not optimum.converged:

@@ -148,6 +148,8 @@ def fit_fine_gray(
     likelihood, which gives a *pseudo-posterior*: it takes the weights as known, so the summary shows the sandwich
     error beside it. The weights assume that censoring does not depend on the covariates.
 
+    Parameters not listed here are those of `fit_cox`.
+
     Parameters
     ----------
     formula : str
@@ -157,8 +159,6 @@ def fit_fine_gray(
         The code or label of the cause of interest.
     censored : int, str or None
         The code or label for censoring, or None if nobody is censored.
-
-    The other parameters are those of `fit_cox`.
 
     References
     ----------

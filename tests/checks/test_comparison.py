@@ -1,6 +1,5 @@
 """`compare`, against ArviZ and exact leave-one-out."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -70,7 +69,7 @@ def test_an_influential_subject_is_named():
         "with": bayesian(data=data, family="exponential"),
         "without": bayesian("Surv(entry, time, event) ~ 1", data),
     }
-    with pytest.warns(ParetoKWarning, match="with: Pareto k .* 1 of 80 subjects .first: s7"):
+    with pytest.warns(ParetoKWarning, match="with: Pareto k .* 1 of 80 subjects .the first is labelled s7"):
         assert bg.compare(fits).table["n_high_k"].to_dict() == {"with": 1, "without": 0}
 
 
@@ -79,6 +78,7 @@ def test_aic_with_any_penalty():
     table = bg.compare(fits).table
     assert table["aic"].to_dict() == {name: fit.aic for name, fit in fits.items()}
     assert_allclose(table["difference"], table["aic"] - table["aic"].iloc[0])
+    assert f"{fits['weibull'].aic:.2f}" in repr(bg.compare(fits))
     assert bg.compare(fits, k=0.01).table.index[0] == "weibull"
     heavy = bg.compare(fits, k=50).table
     assert_allclose(

@@ -72,6 +72,17 @@ def test_split_rows_and_whole_weights():
     assert "last values" in " ".join(split.notes)
 
 
+def test_a_stratum_is_compared_only_while_it_is_followed():
+    data = cohort(300)
+    closed = (data["g"] == 1) & (data["time"] > 5)
+    data.loc[closed, ["time", "event"]] = 5.0, 0
+    result = bg.predictive_check(fitted(data), "g", n_draws=50, random_seed=1)
+    own = result.curves.query("stratum == 'g = 1'")
+    assert own["time"].max() == 5
+    assert result.table.loc["g = 1", "statistic"] == (own["observed"] - own["predicted"]).abs().max()
+    assert result.table.loc["g = 1", "pvalue"] > 0.05
+
+
 def test_one_seed_gives_one_answer():
     fit = fitted(cohort())
     first, again, other = (bg.predictive_check(fit, n_draws=19, random_seed=seed) for seed in (1, 1, 2))

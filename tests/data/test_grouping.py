@@ -35,7 +35,7 @@ def test_given_cuts_leave_no_empty_group():
 
 def test_few_values_are_levels():
     assert groups("dose") == {"dose = 0": [3, 6, 9, 12], "dose = 1": [1, 4, 7, 10], "dose = 2": [2, 5, 8, 11]}
-    assert groups("x < 3") == {"not x < 3": [*range(3, 13)], "x < 3": [1, 2]}
+    assert groups("x < 3") == {"not (x < 3)": [*range(3, 13)], "x < 3": [1, 2]}
     assert groups(None) == {"all": X.tolist()}
 
 
@@ -49,7 +49,7 @@ def test_several_columns_are_crossed():
 
 
 def test_missing_values_form_their_own_group():
-    assert groups("gap < 5") == {"not gap < 5": [*range(5, 13)], "gap < 5": [3, 4], "gap < 5 missing": [1, 2]}
+    assert groups("gap < 5") == {"not (gap < 5)": [*range(5, 13)], "gap < 5": [3, 4], "gap < 5 missing": [1, 2]}
 
 
 def test_a_heap_at_the_top_does_not_swallow_the_rest():

@@ -92,16 +92,36 @@ def test_weibull_by_both_samplers():
         assert_same_posterior(nuts, metropolis, name)
 
 
-def test_additive_siler_recovers_its_parameters(tmp_path):
-    rng, n = np.random.default_rng(0), 600
+def test_additive_siler_matches_importance_sampling(tmp_path):
+    rng, n, size = np.random.default_rng(0), 600, 60_000
     x, total = rng.uniform(0, 2, n), rng.exponential(size=(3, n))
     with np.errstate(invalid="ignore"):
         infancy = np.nan_to_num(-np.log1p(-total[0] * 2 / 0.6) / 2, nan=np.inf)
     life = np.min([infancy, total[1] / (0.09 - 0.035 * x), np.log1p(total[2] * 0.4 / 1e-3) / 0.4], axis=0)
     data = pd.DataFrame({"time": life, "x": x})
-    fit = bg.fit_parametric("Surv(time, TRUE) ~ x", data, family="siler", additive=True, random_seed=1)
-    summary, beta = fit.summary(), draws_of(fit, "beta")
-    assert (np.abs(summary["coef"] - [0.09, -0.035, *np.log([0.6, 2, 1e-3, 0.4])]) < 3 * summary["se"]).all()
+    fit = bg.fit_parametric(
+        "Surv(time, TRUE) ~ x", data, family="siler", additive=True, target_accept=0.98, random_seed=1
+    )
+    beta, shapes = draws_of(fit, "beta"), [draws_of(fit, f"log_{name}") for name in ("a1", "b1", "a3", "b3")]
+    draws, unit = np.dstack([beta, *shapes]), life.mean()
+    flat = draws.reshape(-1, 6)
+    proposal = stats.multivariate_t(flat.mean(axis=0), 1.5 * np.cov(flat.T), df=4)
+    points = proposal.rvs(size, random_state=rng)
+    least = (points[:, :1] + points[:, 1:2] * [x.min(), x.max()]).min(axis=1)
+    points, least = points[least > 0], least[least > 0]
+    log_weight = stats.lognorm(2.5, scale=np.exp(-1)).logpdf(least * unit) - proposal.logpdf(points)
+    log_weight += stats.norm(0, 2.5).logpdf(points[:, 1] * x.std() * unit)
+    log_weight += stats.norm([0, 2, -3, 1], [2.5, 2, 4, 1]).logpdf(points[:, 2:] + np.log(unit)).sum(axis=1)
+    a1, b1, a3, b3 = np.exp(points[:, 2:].T)
+    with np.errstate(all="ignore"):
+        for t, value in zip(life, x, strict=True):
+            constant, falls, rises = points[:, 0] + points[:, 1] * value, np.exp(-b1 * t), np.exp(b3 * t)
+            log_weight += np.log(constant + a1 * falls + a3 * rises)
+            log_weight -= constant * t + a1 / b1 * (1 - falls) + a3 / b3 * (rises - 1)
+    mass = normalised(np.where(np.isfinite(log_weight), log_weight, -np.inf))
+    assert 1 / (mass @ mass) > 5000
+    for j in range(6):
+        assert_moments(draws[..., j], points[:, j], mass)
     assert (beta[..., :1] + beta[..., 1:] * x).min() > 0
     fit.save(tmp_path / "fit.nc")
     assert_allclose(bg.load(tmp_path / "fit.nc").survival(data[:2]), fit.survival(data[:2]))

@@ -75,6 +75,8 @@ def test_times_and_refusals():
     for times in (-1, [], [np.nan], "soon", [[1, 2]], np.datetime64("2020-01-01")):
         with pytest.raises(OptionError, match="times"):
             fit.survival(NEW, times)
+    for one in (NEW.iloc[0], {"b": 1}):
+        assert fit.survival(one, 2)["estimate"][0] == pytest.approx(fit.survival(NEW, 2)["estimate"][0])
     with pytest.warns(ExtrapolationWarning, match="follow-up ends"):
         fit.survival(NEW, 1000)
     with pytest.raises(DataError, match="give newdata with the columns b"):

@@ -37,6 +37,11 @@ def fit_aalen(
     `fit.cumulative_coefficients()` gives the integrals of the b's and `plot_coefficients(fit)` draws them.
     `fit.coef` is each b averaged over the time at risk.
 
+    Where least squares gives some rows a negative hazard, the posterior cannot follow it, and its effects can be
+    much smaller. A large gap between `"mcmc"` and `"ols"` is a sign that the effects do not add.
+
+    Parameters not listed here are those of `fit_cox`.
+
     Parameters
     ----------
     method : {"mcmc", "ols", "wls", "mle"}
@@ -45,8 +50,6 @@ def fit_aalen(
         hazard as estimated from earlier times. `"mle"`, the name of the point estimate elsewhere, means `"ols"`.
     cuts : int or sequence of float, optional
         The number of intervals, or the times between them, for `"mcmc"`.
-
-    The other parameters are those of `fit_cox`.
 
     References
     ----------

@@ -46,6 +46,9 @@ def fit_parametric(
 ) -> Fit:
     """Fit a parametric survival model.
 
+    Parameters not listed here are those of `fit_cox`. `fit.coef` holds the coefficients, and `fit.summary()` the shape
+    parameters too.
+
     Parameters
     ----------
     family : {"exponential", "weibull", "lognormal", "loglogistic", "gompertz", "siler"}
@@ -56,9 +59,6 @@ def fit_parametric(
         For Siler: covariates add `x beta` to the hazard instead, and `Intercept` is a2.
     priors : Normal, StudentT or dict, optional
         As in `fit_cox`. A dict may also name `Intercept` and the shape parameters, as the summary labels them.
-
-    The other parameters are those of `fit_cox`. `fit.coef` holds the coefficients, and `fit.summary()` the shape
-    parameters too.
 
     Examples
     --------
