@@ -1,0 +1,53 @@
+"""Write the small saved fits that later releases must still load, and the results that they give.
+
+    python -m tests.models.saved.write [NAME ...]
+
+A file that exists is never written again. Name some under Python 3.11 and the rest under 3.12 or later, so that both
+generations of pandas and xarray are among the writers. With no names, only the results are renewed, which is right
+after a deliberate change to `residual_bands`.
+"""
+
+import json
+import sys
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import bayesgof as bg
+from tests.models.support import cohort, short_chains
+
+FOLDER = Path(__file__).parent
+FORMULA = "Surv(entry, time, event) ~ x + arm"
+SHORT = {"draws": 50, "chains": 2, "random_seed": 1}
+FITS = {
+    "cox": partial(bg.fit_cox, FORMULA + " + strata(g)", cuts=2, sampler="metropolis", **SHORT),
+    "cox_mle": partial(bg.fit_cox, FORMULA, method="mle", weights="w"),
+    "changepoint": partial(bg.fit_cox, FORMULA, baseline="changepoint", cuts=4, **SHORT),
+    "fine_gray_mle": partial(bg.fit_fine_gray, "Surv(time, status) ~ ns(x, 2)", cause=1, method="mle"),
+    "weibull": partial(bg.fit_parametric, FORMULA, family="weibull", sampler="metropolis", **SHORT),
+    "gompertz_mle": partial(bg.fit_parametric, FORMULA, family="gompertz", method="mle"),
+    "aalen": partial(bg.fit_aalen, FORMULA, cuts=2, **SHORT),
+    "aalen_ols": partial(bg.fit_aalen, FORMULA, method="ols"),
+}
+
+
+def results(fit):
+    bands = bg.residual_bands(fit, "x", bins=2, n_resamples=199, random_seed=1)
+    tables = {
+        "summary": fit.summary()[["coef", "se", "lower", "upper"]],
+        "survival": fit.survival(fit.data[:2], 5.0)[["estimate", "lower", "upper"]],
+        "bands": bands.table[["observed", "expected", "statistic", "pvalue"]],
+        "envelope": bands.curves.groupby("stratum")[["envelope", "lower", "upper"]].last(),
+    }
+    return {name: table.to_numpy().tolist() for name, table in tables.items()}
+
+
+if __name__ == "__main__":
+    data = cohort(40).assign(arm=np.resize(["léčba", "control", "control"], 40)).drop(columns=["b", "o"])
+    for name in sys.argv[1:]:
+        if not (FOLDER / f"{name}.v1.nc").exists():
+            with short_chains():
+                FITS[name](data).save(FOLDER / f"{name}.v1.nc")
+    lines = [f'"{path.name}": {json.dumps(results(bg.load(path)))}' for path in sorted(FOLDER.glob("*.nc"))]
+    (FOLDER / "results.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

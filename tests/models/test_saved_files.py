@@ -1,0 +1,23 @@
+"""Committed files of format 1, from both generations of our dependencies, give their recorded results in both."""
+
+import json
+
+import pytest
+from numpy.testing import assert_allclose
+
+import bayesgof as bg
+from bayesgof.models import storage
+from tests.models.saved.write import FOLDER, results
+
+RECORDED = json.loads((FOLDER / "results.json").read_text())
+
+
+@pytest.mark.parametrize("name", RECORDED)
+def test_a_saved_fit_gives_its_recorded_results(name):
+    found = results(bg.load(FOLDER / name))
+    for part, expected in RECORDED[name].items():
+        assert_allclose(found[part], expected, rtol=1e-6, atol=1e-9, err_msg=part)
+
+
+def test_every_kind_of_model_has_a_file():
+    assert {bg.load(FOLDER / name)._model.kind for name in RECORDED} == set(storage._MODELS)
