@@ -50,11 +50,12 @@ class MultiplierTest(Result):
 
 
 def chosen(terms: Sequence[str] | str | None, known: list[str]) -> list[str]:
-    """The names that a `terms` argument picks from `known`."""
+    """The names that a `terms` argument picks from `known`; a factor or spline picks all its columns."""
     names = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
     if not names:
         raise OptionError("there is nothing to show: terms is empty, or the model has none")
-    return [limits.choice("terms", name, known) for name in names]
+    columns = {name: [one for one in known if one.startswith(f"{name}[")] for name in names if name not in known}
+    return [one for name in names for one in columns.get(name) or [limits.choice("terms", name, known)]]
 
 
 class _Question(NamedTuple):

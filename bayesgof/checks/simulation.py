@@ -103,6 +103,7 @@ def _from_fit(
 ) -> pd.DataFrame:
     table, purpose = model.table, "simulation"
     model.require_event_times(purpose)
+    model.require_finite()
     everyone = Cohort.of(table, purpose)
     rows = everyone.followed(table.rows, purpose)
     cohort = everyone if n is None else Cohort.of(table, purpose, rng.choice(everyone.origin, n))

@@ -1,4 +1,4 @@
-"""The mode of the piecewise Cox model in one compiled call, for tests that refit it a thousand times."""
+"""Compiled calls on the piecewise Cox marginal, for work that repeats them thousands of times."""
 
 import math
 
@@ -102,3 +102,65 @@ def find_mode(
             beta[a] += system[a, p] / largest
         done = gain < 0.01 and largest == 1.0  # the step just taken leaves about a hundredth of a standard error
     return False
+
+
+@njit(cache=True, nogil=True)
+def density_and_gradient(
+    row: Array,
+    low: Array,
+    high: Array,
+    before: Array,
+    after: Array,
+    factor: Array,
+    width: Array,
+    opens: Array,
+    columns: Array,
+    log_weight: Array,
+    score: Array,
+    count: Array,
+    rate: float,
+    prior: Array,
+    beta: Array,
+) -> tuple[float, Array]:
+    """The log marginal density, for `Spans` whose cells run through the model's one or more times.
+
+    `columns` is the transposed design and `count` each cell's events plus the levels' prior shape.
+    """
+    (p, n), cells, size = columns.shape, len(count), len(width)
+    risk, value, gradient = log_weight.copy(), 0.0, np.empty(p)
+    for a in range(p):
+        for i in range(n):
+            risk[i] += columns[a, i] * beta[a]
+    for i in range(n):
+        risk[i] = math.exp(risk[i])
+    steps, ends, totals = np.zeros(size + 1), np.zeros(size + 1), np.full(cells, rate)
+    for s in range(len(row)):
+        amount = risk[row[s]] * factor[s]
+        ends[low[s]] -= amount * before[s]
+        ends[high[s]] += amount * after[s]
+        if high[s] > low[s]:
+            steps[high[s] - 1] += amount
+            if not opens[low[s]]:
+                steps[low[s] - 1] -= amount
+    for c in range(size - 1, -1, -1):
+        steps[c] += 0.0 if opens[c + 1] else steps[c + 1]
+        totals[c % cells] += width[c] * steps[c] + ends[c]
+    for k in range(cells):
+        if not 0 < totals[k] < np.inf:
+            return -np.inf, np.zeros(p)
+        value -= count[k] * math.log(totals[k])
+    levels, running, expected = np.zeros(size + 1), np.zeros(size + 1), np.zeros(n)
+    for c in range(size):
+        levels[c] = count[c % cells] / totals[c % cells]
+        running[c + 1] = running[c] + width[c] * levels[c]
+    for s in range(len(row)):
+        rise = running[high[s]] - running[low[s]] + after[s] * levels[high[s]] - before[s] * levels[low[s]]
+        expected[row[s]] += rise * factor[s] * risk[row[s]]
+    for a in range(p):
+        gap, spread = beta[a] - prior[0, a], prior[2, a] * prior[1, a] * prior[1, a]
+        value += score[a] * beta[a] - (prior[2, a] + 1) / 2 * math.log1p(gap * gap / spread)
+        slope = score[a] - (prior[2, a] + 1) * gap / (spread + gap * gap)
+        for i in range(n):
+            slope -= columns[a, i] * expected[i]
+        gradient[a] = slope
+    return value, gradient

@@ -65,7 +65,7 @@ def bridge_tail(level: float, end: float) -> float:
     """P(sup |B| > level) for a Brownian bridge on [0, end] (Hall and Wellner, 1980)."""
     if end >= 1 - 1e-12:
         return float(kolmogorov(level))
-    if level <= 0:
+    if level <= 0.1 * np.sqrt(end):  # the tail is one to fifty digits here, and the series would be slow
         return 1.0
     k, r, d = np.arange(1, 201), level * np.sqrt((1 - end) / end), 1 / (1 - end)
     series = (-1.0) ** k * np.exp(-2 * k**2 * level**2) * (ndtr(r * (d - 2 * k)) - ndtr(-r * (d + 2 * k)))

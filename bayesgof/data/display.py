@@ -15,14 +15,19 @@ def number(value: Any) -> str:
     return str(value)
 
 
+def _cells(table: pd.DataFrame) -> pd.DataFrame:
+    """Criteria keep two decimals, since only their differences matter."""
+    fixed = {name: table[name].map("{:.2f}".format) for name in ("log_likelihood", "aic", "elpd") if name in table}
+    return table.map(number).assign(**fixed).rename_axis(index=[None] * table.index.nlevels)
+
+
 def table_text(table: pd.DataFrame) -> str:
-    return table.rename_axis(index=[None] * table.index.nlevels).map(number).to_string(max_rows=MOST_ROWS)
+    return _cells(table).to_string(max_rows=MOST_ROWS)
 
 
 def table_html(table: pd.DataFrame, most: int | None = MOST_ROWS) -> str:
     # The class keeps notebooks from reading dollar signs as mathematics.
-    plain = table.rename_axis(index=[None] * table.index.nlevels).map(number)
-    return plain.to_html(max_rows=most, border=0, escape=True, classes="tex2jax_ignore mathjax_ignore")
+    return _cells(table).to_html(max_rows=most, border=0, escape=True, classes="tex2jax_ignore mathjax_ignore")
 
 
 class Shown:

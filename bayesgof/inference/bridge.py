@@ -5,12 +5,15 @@ on first use, so that maximum-likelihood work never pays for it.
 """
 
 import dataclasses
+import re
 import warnings
 from collections.abc import Callable, Hashable
 from functools import cache
+from importlib import metadata
 from typing import Any
 
 import numpy as np
+from scipy.special import log_softmax
 
 from bayesgof.core.rows import Array
 from bayesgof.errors import FitError
@@ -57,6 +60,9 @@ class Recipe:
     start: Array
     spread: Array
 
+    def first_point(self, seed: Any) -> Array:
+        return self.start + self.spread * np.random.default_rng(seed).uniform(-1, 1, len(self.start))
+
     def model(self) -> Any:
         pm, pt = pymc()
         with pm.Model() as model:
@@ -84,23 +90,60 @@ def sample_nuts(recipe: Recipe, options: Sampling) -> tuple[dict[str, Array], di
         _COMPILED[recipe.key] = compiled, used
     compiled, used = _COMPILED[recipe.key]
 
-    def start(seed: Any) -> Array:
-        return recipe.start + recipe.spread * np.random.default_rng(seed).uniform(-1, 1, len(recipe.start))
-
     compiled = compiled.with_data(**{name: values for name, values in recipe.data.items() if name in used})
-    cores = options.n_jobs if options.n_jobs and options.n_jobs > 0 else None
+    compiled = dataclasses.replace(compiled, initial_point_func=recipe.first_point)
+    return _run(compiled, options, options.n_jobs if options.n_jobs and options.n_jobs > 0 else None)
+
+
+def takes_python_density() -> bool:
+    """Whether `sample_density` is safe. Earlier nutpie can deadlock while it calls back into Python."""
+    return tuple(map(int, re.findall(r"\d+", metadata.version("nutpie"))[:3])) >= (0, 16, 11)
+
+
+def sample_density(
+    density: Callable[[Array], tuple[float, Array]], recipe: Recipe, options: Sampling
+) -> tuple[Array, dict[str, Array]]:
+    """NUTS on a ready-made log density and gradient of the recipe's one free vector. PyMC has nothing to compile."""
+    arviz()
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    size = len(recipe.start)
+    model = from_pyfunc(
+        size,
+        lambda: density,
+        lambda *_: lambda x: {"x": x.copy()},
+        [np.dtype(float)],
+        [(size,)],
+        ["x"],
+        make_initial_point_fn=recipe.first_point,
+    )
+    variables, stats = _run(model, options, cores=1)  # more threads would only queue for Python's lock
+    return variables["x"], stats
+
+
+def _run(compiled: Any, options: Sampling, cores: int | None) -> tuple[dict[str, Array], dict[str, Array]]:
+    import nutpie
+
     try:
         running = nutpie.sample(
-            dataclasses.replace(compiled, initial_point_func=start), draws=options.draws, tune=options.tune,
-            chains=options.chains, cores=cores, seed=int(stream(options.seed, "nuts").integers(2**31)),
-            target_accept=options.target_accept, save_warmup=False, progress_bar=options.progressbar and watched(),
+            compiled,
+            draws=options.draws,
+            tune=options.tune,
+            chains=options.chains,
+            cores=cores,
+            seed=int(stream(options.seed, "nuts").integers(2**31)),
+            target_accept=options.target_accept,
+            save_warmup=False,
+            progress_bar=options.progressbar and watched(),
             blocking=False,
-        )  # fmt: skip
+        )
         try:
             trace = running.wait()
         except KeyboardInterrupt:  # nutpie alone would hand back the unfinished chains as if they were complete
             running.cancel()
             raise
+        if getattr(running, "display_id", None) is not None:  # in a notebook, the bar goes once the work is done
+            running.display_id.update({"text/html": "", "text/plain": ""}, raw=True)
     except RuntimeError as error:
         raise FitError(f"NUTS failed ({str(error).splitlines()[0]}); try tighter priors or fewer terms") from None
     names = {
@@ -134,6 +177,11 @@ def smoothed_weights(log_likelihood: Array) -> tuple[Array, Array]:
     log_weight = np.full(log_likelihood.shape, -np.log(log_likelihood.shape[1]))
     k = np.zeros(len(log_likelihood))
     varies = np.ptp(log_likelihood, axis=1) > 1e-12  # a subject with no exposure says nothing, and has no tail
+    # Where the largest weights are one repeated draw, no tail can be fitted, and the raw weights are unreliable.
+    draws = log_likelihood.shape[1]
+    tail = np.sort(log_likelihood, axis=1)[:, : int(min(draws / 5, 3 * np.sqrt(draws)))]
+    stuck = varies & (np.ptp(tail, axis=1) < 1e-13)
+    varies &= ~stuck
     if varies.any():
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
@@ -145,6 +193,9 @@ def smoothed_weights(log_likelihood: Array) -> tuple[Array, Array]:
                 log_weight[varies], k[varies] = (smoothed[0].transpose("point", "draw").values, smoothed[1].values)
             else:
                 log_weight[varies], k[varies] = arviz().psislw(-log_likelihood[varies], reff=1.0)
+    stuck |= np.isnan(log_weight).any(axis=1) | np.isnan(k)
+    if stuck.any():
+        log_weight[stuck], k[stuck] = log_softmax(-log_likelihood[stuck], axis=1), np.inf
     return log_weight, k
 
 

@@ -229,7 +229,7 @@ class Model(ABC):
 
     def proportional_twin(self) -> Model:
         """A fit with a free baseline that holds whenever this one does: it tells faults of terms from the shape's."""
-        return self.risk_sets()
+        raise NotApplicableError("these need proportional hazards, so the covariates are checked by residual bands")
 
     def refitter(self) -> Refit | None:
         """A cheap fit of the same model to simulated rows, if there is one."""

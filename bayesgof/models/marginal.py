@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bayesgof.core.estimators import CensoringCurve
 from bayesgof.core.piecewise import Intervals
-from bayesgof.core.piecewise_mode import find_mode
+from bayesgof.core.piecewise_mode import density_and_gradient, find_mode
 from bayesgof.core.rows import Array, Rows, standardise
 from bayesgof.core.spans import Exposure
 from bayesgof.errors import FitError
@@ -110,6 +112,25 @@ class Marginal:
         totals = self.totals(beta)
         value = beta @ self.score - np.log(self.rate + totals) @ (self.shape + self.events)
         return value + self.prior.log_density(beta), totals
+
+    def with_gradient(self) -> Callable[[Array], tuple[float, Array]]:
+        """The log density and its gradient as one compiled call, for NUTS."""
+        parts = self.exposure.parts
+        # Each part's cells follow those of the part before, so that one set of spans holds them all.
+        joined = [
+            np.concatenate([part[k] + (k in (1, 2)) * j * len(self.events) for j, part in enumerate(parts)])
+            for k in range(7)
+        ]
+        opens = np.concatenate([*(part.opens[:-1] for part in parts), [True]])
+        fixed = (
+            np.ascontiguousarray(self.z.T),
+            self.log_weight,
+            self.score,
+            self.shape + self.events,
+            float(self.rate),
+            self.prior.array,
+        )
+        return partial(density_and_gradient, *joined, opens, *fixed)
 
     def draw_levels(self, totals: Array, rng: np.random.Generator) -> Array:
         """The levels given the coefficients, exactly."""

@@ -34,7 +34,16 @@ class RiskSetModel(Model):
         return (rows.x * self.coef).sum(axis=1) + rows.offset
 
     def risk_sets(self) -> RiskSetModel:
+        self.require_finite()
+        if lost := self.settings.get("separated"):
+            raise NotApplicableError(
+                f"the partial likelihood does not bound {', '.join(lost)}, so checks built on it are not valid; "
+                "use residual_bands, or simplify the model"
+            )
         return self
+
+    def proportional_twin(self) -> RiskSetModel:
+        return self.risk_sets()
 
     def require_event_times(self, purpose: str) -> None:
         if self.fine_gray:
@@ -64,6 +73,7 @@ class RiskSetModel(Model):
         return pull.T @ pull
 
     def score_residuals(self) -> tuple[Array, Array]:
+        self.require_finite()
         state, scale = self.state, self.state.likelihood.scale
         scores = state.score_residuals()
         pull = (scores * self.table.rows.weight[:, None] + state.censoring_influence()) @ invert(state.information)
@@ -75,7 +85,7 @@ class RiskSetModel(Model):
 
     def engines(self, multipliers: str) -> tuple[Engine, Engine]:
         """The engine of the observed processes and that of the simulated ones."""
-        self.require_finite()
+        self.risk_sets()
         engine = Engine(self.breslow, invert(self.breslow.information), self.table.copies, multipliers)
         return engine.observed(), engine
 

@@ -31,7 +31,7 @@ def residual_bands(curves: pd.DataFrame, pvalues: pd.Series, prob: float, interv
         if (outside := np.abs(c["tested"]) > reach).any():
             entries["Outside the envelope"] = one.plot(time[outside], c["tested"][outside], ".", color=ORANGE)[0]
             worst = int(np.abs(c["tested"]).argmax())
-            title += f": too {'many' if c['tested'][worst] > 0 else 'few'} events by {time[worst]:.4g}"
+            title += f": too {'many' if c['tested'][worst] > 0 else 'few'} events by time {time[worst]:.4g}"
         style.label(one, "Time", "Observed - expected events", title)
     style.legend(axes, entries)
     return axes

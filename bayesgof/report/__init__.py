@@ -138,6 +138,7 @@ class Report:
         _, lines, summary, _ = self._fit._parts()
         return page.render(
             whole=whole,
+            alpha=self.alpha,
             about=self._about,
             verdict=self.verdict,
             findings=self._pictures[0],
@@ -160,14 +161,15 @@ class Report:
             details = [
                 f"Next step: {one.advice}",
                 *[f"Size: {one.size}."] * bool(one.size),
-                f"Evidence: {one.evidence}; adjusted p = {one.pvalue:.2g}.",
+                f"Evidence: {one.evidence}. {one.allowance(self.alpha)}",
             ]
             lines += [
                 f"{number}. {one.message}",
                 *(textwrap.fill(text, 100, initial_indent="   ", subsequent_indent="     ") for text in details),
             ]
-        lines += [f"Warning: {problem}" for problem in self._problems]
-        return "\n".join([*lines, *(f"Skipped {name}: {reason}" for name, reason in self.skipped.items()), *self.notes])
+        remarks = [f"Warning: {problem}" for problem in self._problems]
+        remarks += [*(f"Skipped {name}: {reason}" for name, reason in self.skipped.items()), *self.notes]
+        return "\n".join([*lines, *(textwrap.fill(text, 100, subsequent_indent="  ") for text in remarks)])
 
 
 def check(
@@ -211,6 +213,10 @@ def check(
     if table.empty:
         raise NotApplicableError(
             "no check applies: " + "; ".join(f"{name}: {why}" for name, why in battery.skipped.items())
+        )
+    if options.size * alpha < 10:
+        battery.notes.append(
+            f"{options.size} resamples are too few for most resampling tests to reach a finding at {alpha:g}."
         )
     found, table = findings(battery, table, alpha), table.drop(columns="within")
     return Report(

@@ -50,6 +50,10 @@ class Finding:
     plot: Callable[..., Any]
     strength: float = 0.0
 
+    def allowance(self, alpha: float) -> str:
+        shown = ", so it is listed only because this term has another finding" * (self.pvalue > alpha)
+        return f"Allowing for all the tests, p = {self.pvalue:.2g}{shown}."
+
 
 def findings(battery: Battery, tests: pd.DataFrame, alpha: float) -> list[Finding]:
     model = model_of(battery.fit)
@@ -126,7 +130,7 @@ def _describe(battery: Battery, kind: str, term: str, rows: list[Any]) -> Findin
                 " The censoring model may be at fault instead: try martingale_survival_test(fit, censoring='censored')."
             )
         return make(
-            kind, term, "The exits do not follow the model as a whole", advice, _distance(shown), plot=shown.plot
+            kind, term, "The model as a whole does not match the data", advice, _distance(shown), plot=shown.plot
         )
     bands = battery.bands.get((kind, term))
     if kind == "baseline":
@@ -229,8 +233,8 @@ def _time_advice(battery: Battery, term: str) -> str:
     few = len(np.unique(model.table.rows.x[:, model.table.terms[term][0]])) <= 5 and model.semiparametric
     first = f"Stratify with strata({', '.join(map(quote, model.table.sources[term]))}), or split" if few else "Split"
     return (
-        f"{first} follow-up into start/stop rows with a coefficient for each period; "
-        "fit_aalen shows the effect over time."
+        f"{first} follow-up into start/stop rows with a coefficient for each period, as under 'Data and formulas' "
+        "in the manual; fit_aalen shows the effect over time."
     )
 
 

@@ -1,4 +1,4 @@
-"""Measure bayesgof beside its peers and write the tables in docs/tables. Needs R with survival and mets, and lifelines."""
+"""Measure bayesgof beside its peers, into docs/tables. Needs lifelines, and R with survival and mets."""
 
 import argparse
 import json

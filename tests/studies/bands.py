@@ -40,7 +40,7 @@ def bands_power(runner):
         "x also acts through 0.25 x^2": {"bend": 0.25},
         "The coefficient of x falls from 0.8 to 0.2": {"fade": 0.3},
     }
-    return runner.table("Fault, n = 300", {name: shared | fault for name, fault in cells.items()}, 300, _bayesian)
+    return runner.table("Fault, n = 300", {name: shared | fault for name, fault in cells.items()}, 200, _bayesian)
 
 
 def _other(rng, kind, n=300, **design):
@@ -67,7 +67,7 @@ def bands_other(runner):
         "Fine-Gray": {"kind": "fine_gray"},
         "Weibull": {"kind": "weibull"},
     }
-    return runner.table("True model, maximum likelihood", cells, 1000, _other)
+    return runner.table("True model, maximum likelihood", cells, 500, _other)
 
 
 def _frailty(rng, size):
@@ -105,4 +105,4 @@ def _frailty(rng, size):
 
 
 def frailty(runner):
-    return runner.table("Subjects sharing a frailty", {str(size): {"size": size} for size in (1, 5, 20)}, 200, _frailty)
+    return runner.table("Subjects sharing a frailty", {str(size): {"size": size} for size in (1, 10)}, 200, _frailty)

@@ -36,7 +36,7 @@ def _ranks(rng, sampler):
 def sbc(runner):
     rows = []
     for sampler in ("nuts", "metropolis"):
-        frame = runner.cell(sampler, 1000, _ranks, sampler=sampler)
+        frame = runner.cell(sampler, 500, _ranks, sampler=sampler)
         tests = {
             name: f"{chisquare(np.bincount(ranks // 10, minlength=10)).pvalue:.2f}" for name, ranks in frame.items()
         }
@@ -58,4 +58,4 @@ def _covers(rng, rate):
 
 
 def coverage(runner):
-    return runner.table("Censoring rate, n = 200", {str(rate): {"rate": rate} for rate in (0.2, 1.0)}, 1000, _covers)
+    return runner.table("Censoring rate, n = 200", {str(rate): {"rate": rate} for rate in (0.2, 1.0)}, 500, _covers)

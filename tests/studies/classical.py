@@ -42,7 +42,7 @@ def classical(runner):
     rows = []
     for name, work, options, against in cells:
         size = runner.cell(name, 1000, work, fault=False, **options)
-        power = runner.cell(f"{name} power", 300, work, fault=True, **options)
+        power = runner.cell(f"{name} power", 200, work, fault=True, **options)
         if size is not None:
             rows.append({"Test": name, "Size": rates(size)["p"], "Power": rates(power)["p"], "Against": against})
     return rows

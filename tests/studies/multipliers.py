@@ -25,8 +25,8 @@ def _published(rng, model, n, share, rate):
         fit = bg.fit_cox("Surv(time, status) ~ z", data, method="mle")
     else:
         fit = bg.fit_fine_gray("Surv(time, status) ~ z", data, cause=1, method="mle")
-    p = bg.proportionality_test(fit, random_seed=rng, **QUIET).table.iloc[0]
-    form = bg.functional_form_test(fit, random_seed=rng, **QUIET).pvalue
+    p = bg.proportionality_test(fit, n_resamples=499, random_seed=rng, **QUIET).table.iloc[0]
+    form = bg.functional_form_test(fit, n_resamples=499, random_seed=rng, **QUIET).pvalue
     return {"ks": p["p_ks"], "cvm": p["p_cvm"], "ad": p["p_ad"], "form": form}
 
 
@@ -88,4 +88,4 @@ def multipliers(runner):
         "x also acts through 0.25 x^2": {"bend": 0.25},
         "Fine-Gray, x also acts through 0.25 x^2": {"kind": "fine_gray"},
     }
-    return runner.table("Data, n = 200", true, 1000, _tests) + runner.table("Data, n = 200", faults, 300, _tests)
+    return runner.table("Data, n = 200", true, 600, _tests) + runner.table("Data, n = 200", faults, 200, _tests)

@@ -202,7 +202,8 @@ def prepare(
     )
     if (heap := heaped(rows.stop[ended], rows.stop[ended], step, n)) is not None:
         warn(
-            f"events heap at {heap:.6g} more than rounding explains, which alone can fail this test; set rounding=",
+            f"events heap at {heap:.6g} more than rounding explains, which alone can fail this test; "
+            "give martingale_survival_test the step in rounding=",
             ValidityWarning,
         )
     cause, name = setup.censoring_cause(model, cohort, censoring, replace(rows, event=lost), step)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesgof.core.rows import Array, batches
 from bayesgof.inference import bridge
-from bayesgof.inference.metropolis import Metropolis, metropolis_if_suited
+from bayesgof.inference.metropolis import LARGE_ROWS, Metropolis, metropolis_if_suited
 from bayesgof.inference.newton import Optimum, invert
 from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import in_threads, stream
@@ -62,6 +62,12 @@ def sample(
     elif chain := metropolis_if_suited(lambda: Metropolis(density, mode, n_events, n_rows, options), n_rows, options):
         (beta, extras, stats), sampler = chain.sample(), "metropolis"
         totals = extras if target is marginal else None
+    elif options.sampler == "auto" and n_rows < LARGE_ROWS and bridge.takes_python_density():
+        # On small data, compiling the PyMC model would take many times as long as sampling the same density.
+        (beta, stats), sampler = (
+            bridge.sample_density(target.with_gradient(), recipe(target, scale, mode), options),
+            "nuts",
+        )
     else:
         variables, stats = bridge.sample_nuts(recipe(target, scale, mode), options)
         beta, sampler = variables["beta_standardised"], "nuts"
