@@ -1,0 +1,230 @@
+from dataclasses import replace
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayesgof as bg
+from bayesgof.checks.survival_test.rounding import find_step
+from bayesgof.core.piecewise import Intervals
+from bayesgof.data.table import build_table
+from bayesgof.errors import DataError, FitError, NotApplicableError, ValidityWarning
+from bayesgof.inference.newton import maximise
+from bayesgof.models.marginal import VAGUE, Marginal, QuickFit, Scaling
+from bayesgof.models.parametric.model import ParametricModel
+from bayesgof.models.priors import PriorSet
+from tests.studies.common import competing_data, cox_data, cox_formula, recurrent_data
+from tests.studies.survival_test import linear_hazard
+
+NULL = "Surv(time, event) ~ 1"
+
+
+def exponential(data, formula=NULL, **options):
+    return bg.fit_parametric(formula, data, family="exponential", method="mle", **options)
+
+
+def run(fit, n_resamples=99, **options):
+    return bg.martingale_survival_test(fit, n_resamples=n_resamples, random_seed=1, **options)
+
+
+def test_residuals_and_tabled_pvalue_are_the_papers():
+    data = linear_hazard(300, np.random.default_rng(1))
+    result = run(exponential(data), censoring="exponential")
+    expected = 0.5 - np.exp(-data["time"] / data["time"].mean())  # both rates together are exits over exposure
+    np.testing.assert_allclose(result.residuals, expected, atol=1e-7)
+    table = stats.kstest(expected + 0.5, "uniform", method="asymp")
+    assert (result.statistic, result.asymptotic_pvalue) == pytest.approx((table.statistic, table.pvalue), rel=1e-5)
+    assert result.table.loc["cvm", "statistic"] == pytest.approx(
+        stats.cramervonmises(expected + 0.5, "uniform").statistic, rel=1e-5
+    )
+
+
+def test_calibration_gives_lilliefors_critical_value():
+    # Stephens (1974): with a fitted exponential rate, (D - 0.2/n)(sqrt(n) + 0.26 + 0.5/sqrt(n)) passes 1.094 in 5%.
+    result = run(exponential({"time": np.random.default_rng(1).exponential(size=100), "event": 1}), 2999)
+    assert (result._reach - 0.002) * 10.31 == pytest.approx(1.094, abs=0.03)
+    assert result.censoring_model == "none needed"
+
+
+def test_examples_one_and_two():
+    right, wrong = (run(exponential(linear_hazard(1000, np.random.default_rng(1), slope))) for slope in (0.0, 0.005))
+    assert wrong.pvalue == 0.01 < right.pvalue
+    assert wrong.asymptotic_pvalue < 1e-4 < 0.05 < right.asymptotic_pvalue
+
+
+def test_example_four():
+    from tests.studies.survival_test import _siler
+
+    tabled = {
+        model: _siler(np.random.default_rng(1), model)["Tabled p-value"] for model in ("additive", "multiplicative")
+    }
+    assert tabled["multiplicative"] < 0.05 < tabled["additive"]
+
+
+def test_a_closing_date_is_found_and_matters():
+    fit = exponential(cox_data(np.random.default_rng(1), 600, censoring="closing"), cox_formula())
+    found = run(fit)
+    assert found.pvalue > 0.01 and any("closing date at 1.2" in note for note in found.notes)
+    assert run(fit, closing="closing").pvalue == run(fit, closing=1.2).pvalue == found.pvalue
+    assert "heap at 1.2" in run(fit, closing=None).censoring_model
+    with pytest.raises(DataError, match="before the exit"):
+        run(fit, closing=1.0)
+
+
+def test_the_users_censoring_fit_equals_the_named_family():
+    data = cox_data(np.random.default_rng(1), 200, censoring="covariate")
+    fit, own = exponential(data, cox_formula()), exponential(data, "Surv(time, !event) ~ x + arm")
+    assert run(fit, censoring=own).table.to_numpy() == pytest.approx(run(fit, censoring="exponential").table.to_numpy())
+    with pytest.raises(NotApplicableError, match="every censored exit"):
+        run(fit, censoring=fit)
+    with pytest.raises(NotApplicableError, match="same events"):
+        run(fit, competing=fit)
+    with pytest.raises(NotApplicableError, match="other rows"):
+        run(fit, censoring=exponential(data.head(150), "Surv(time, !event) ~ 1"))
+
+
+def test_censored_residuals_test_the_event_model_alone():
+    rng = np.random.default_rng(1)
+    life, end = rng.exponential(size=800), rng.weibull(5, 800)
+    fit = exponential({"time": np.minimum(life, end), "event": life <= end})
+    assert run(fit, censoring="exponential").pvalue == 0.01 < run(fit, censoring="censored").pvalue
+
+
+def test_competing_hazards_add():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"time": rng.exponential(size=200), "status": rng.integers(1, 3, 200)})
+    first, second = (exponential(data, f"Surv(time, status == {cause}) ~ 1") for cause in (1, 2))
+    np.testing.assert_allclose(
+        run(first, competing=second).residuals, 0.5 - np.exp(-data["time"] / data["time"].mean()), atol=1e-7
+    )
+
+
+def test_hazard_accumulates_from_entry_and_over_a_subjects_rows():
+    data = cox_data(np.random.default_rng(1), 120, entry=True, censoring="none").assign(id=range(120))
+    middle, length = (data["start"] + data["time"]) / 2, (data["time"] - data["start"]).to_numpy()
+    halves = pd.concat([data.assign(start=middle), data.assign(time=middle, event=False)])
+    for rows in (data, halves):
+        result = run(exponential(rows, "Surv(start, time, event) ~ 1", subject="id"))
+        np.testing.assert_allclose(result.residuals, 0.5 - np.exp(-length / length.mean()), atol=1e-7)
+    assert any("last values" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(("rounder", "direction"), [(np.ceil, "up"), (np.round, "to the nearest"), (np.floor, "down")])
+def test_coarse_rounding_is_undone(rounder, direction):
+    fit = exponential({"time": rounder(np.random.default_rng(1).exponential(3, 3000)), "event": 1})
+    result = run(fit)
+    # Rounding down is rounding up less one step, and an exponential law has no memory; zeros tell them apart.
+    assert any(f"rounded {direction} in steps of 1;" in note for note in result.notes)
+    assert result.pvalue > 0.01
+    with pytest.warns(ValidityWarning, match="heap"):
+        assert run(fit, rounding=None).pvalue == 0.01
+
+
+def test_a_wrong_shape_is_still_seen_through_rounding():
+    assert (
+        run(exponential({"time": np.ceil(4 * np.random.default_rng(1).weibull(1.6, 400)), "event": 1})).pvalue == 0.01
+    )
+
+
+@pytest.mark.parametrize(
+    ("times", "step"),
+    [
+        ([3, 3, 5, 8], 1),
+        ([0.5, 0.5, 1.5, 4.5], 1),
+        (np.array([30, 30, 31, 4000]) / 365.25, 1 / 365.25),
+        ([1, 2, 3], 0),
+        ([1, 1, 2**0.5, np.pi, 7.123], 0),
+    ],
+)
+def test_find_step(times, step):
+    assert find_step(np.array(times, dtype=float)) == pytest.approx(step)
+
+
+def test_bayesian_fits_of_every_kind():
+    data = cox_data(np.random.default_rng(1), 150)
+    fits = [
+        bg.fit_cox(cox_formula(), data, sampler="metropolis", baseline=name, random_seed=1)
+        for name in ("gamma", "changepoint")
+    ]
+    for fit in [*fits, bg.fit_aalen(cox_formula(), data, random_seed=1)]:
+        result = run(fit)
+        low, high = np.quantile(result.statistic_draws, [0, 1])
+        assert (
+            len(result.statistic_draws) == 200
+            and low / 2 < result.statistic < high
+            and "posterior draws" in repr(result)
+        )
+    assert run(exponential(data)).statistic_draws is None
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_compiled_refit_is_the_mode_of_the_marginal(seed):
+    rng = np.random.default_rng(seed)
+    data = cox_data(rng, 80, entry=bool(seed % 2), step=0.1 * (seed > 1))
+    formula = f"Surv({'start, ' * (seed % 2)}time, event) ~ x + chance + offset(chance^2) + strata(arm)"
+    rows = build_table(formula, data, weights=rng.uniform(0.5, 2, len(data))).rows
+    scaling, prior = Scaling.of(rows), replace(PriorSet.normal([0.1, 0.0], 0.5), df=np.array([3.0, 1e8]))
+    marginal = Marginal.on_intervals(rows, scaling, Intervals.automatic(rows, 2), VAGUE, prior)
+    mode, hazard = maximise(marginal, np.zeros(2)), QuickFit(scaling, 2, prior, np.zeros(2))(rows)
+    beta = hazard.beta * scaling.scale
+    assert np.abs((beta[0] - mode.x) * np.sqrt(np.diag(mode.information))).max() < 0.02
+    np.testing.assert_allclose(
+        hazard.levels, (marginal.shape + marginal.events) / (marginal.rate + marginal.totals(beta))
+    )
+
+
+def test_failed_refits_are_counted(monkeypatch):
+    fit, real = exponential(linear_hazard(50, np.random.default_rng(1))), ParametricModel.refitter
+    seen = []
+
+    def flaky(model):
+        def refit(rows):
+            seen.append(None)
+            if len(seen) % 4 == 0:
+                raise FitError("no")
+            return real(model)(rows)
+
+        return refit
+
+    monkeypatch.setattr(ParametricModel, "refitter", flaky)
+    with pytest.warns(ValidityWarning, match="25 of 99"):
+        result = run(fit)
+    assert (result.n_failed, result.n_resamples) == (25, 74) and "25 of 99 refits failed" in repr(result)
+
+
+def test_refusals():
+    rng = np.random.default_rng(1)
+    z = rng.normal(size=100)
+    for text, fit in {
+        "Fine-Gray": bg.fit_fine_gray(
+            "Surv(time, status) ~ z", competing_data(rng, z, z, 0.5, 0.3), cause=1, method="mle"
+        ),
+        "at most one event": bg.fit_cox(cox_formula(True), recurrent_data(rng, 40), subject="id", method="mle"),
+        "sampling weights": exponential(linear_hazard(100, rng), weights=np.exp(z)),
+    }.items():
+        with pytest.raises(NotApplicableError, match=text):
+            run(fit)
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_dask_cluster_gives_the_serial_numbers():
+    from distributed import Client, LocalCluster
+
+    fit = bg.fit_cox(cox_formula(), cox_data(np.random.default_rng(1), 80), method="mle")
+
+    def tested(data, rng):
+        return stats.ttest_1samp(data["time"], 0.5).pvalue
+
+    def both(**options):
+        return run(fit, **options).table, bg.power(fit, tested, [30], n_replicates=40, random_seed=1, **options).table
+
+    serial = both()
+    options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**options) as cluster, Client(cluster), joblib.parallel_config(backend="dask"):
+        clustered = both(n_jobs=-1)
+        assert cluster.scheduler.n_tasks > 0
+    for one, other in zip(serial, clustered, strict=True):
+        pd.testing.assert_frame_equal(one, other)
