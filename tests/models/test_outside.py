@@ -27,7 +27,7 @@ def hazard(t, data, draws):
 
 @pytest.fixture(scope="module")
 def ours():
-    return bg.fit_parametric(FORMULA, DATA, family="weibull", **METROPOLIS)
+    return bg.fit_parametric(FORMULA, DATA, family="weibull", draws=800, **METROPOLIS)
 
 
 @pytest.fixture(scope="module")
@@ -60,12 +60,14 @@ def test_every_container_gives_the_same_fit(ours, draws):
 def test_the_checks_agree_with_those_of_the_built_in_model(ours, draws):
     theirs = wrap(draws)
     assert_allclose(theirs.survival(DATA[5:8], [0, 2, 9]), ours.survival(DATA[5:8], [0, 2, 9]))
-    thinned = {name: np.concatenate(values)[::10] for name, values in draws.items()}
+    thinned = {name: np.concatenate(values)[::8] for name, values in draws.items()}
     low, high = (cumulative(DATA[name].to_numpy(), DATA, thinned).mean(axis=0) for name in ("entry", "time"))
     assert_allclose(bg.residuals(theirs), DATA["event"] - (high - low))
     assert_allclose(bg.compare({"theirs": theirs, "ours": ours}).table["difference"], 0, atol=1e-8)
     first, second = (bg.residual_bands(fit, "x", bins=2, random_seed=1) for fit in (theirs, ours))
-    assert_allclose(first.curves["expected"], second.curves["expected"], rtol=1e-6)
+    # The built-in bands thin the draws, so they agree only within the Monte Carlo error of that.
+    error = second.expected_draws.std(axis=0).ravel() / np.sqrt(len(second.expected_draws))
+    assert (np.abs(first.curves["expected"] - second.curves["expected"]) < 4 * error).all()
     assert_allclose(first.curves["envelope"], second.curves["envelope"], rtol=0.1)
     first, second = (bg.predictive_check(fit, "b", n_draws=30, random_seed=1) for fit in (theirs, ours))
     assert_allclose(first.table, second.table, atol=1e-6)
@@ -114,7 +116,7 @@ def test_new_data_must_serve_the_functions(draws):
 
 
 def test_faulty_posteriors_are_refused(draws, tmp_path):
-    flat = {name: values.reshape(4000, -1).squeeze() for name, values in draws.items()}
+    flat = {name: values.reshape(3200, -1).squeeze() for name, values in draws.items()}
     for wrong in (None, {}, flat, draws | {"shape": draws["shape"][:2]}, draws | {"shape": np.nan * draws["shape"]}):
         with pytest.raises(DataError):
             wrap(wrong)
