@@ -51,7 +51,6 @@ plugins:
             docstring_style: numpy
             docstring_options:
               warn_missing_types: false
-              warn_unknown_params: false
             filters: ["!^_"]
             heading_level: 3
             members_order: source

@@ -107,7 +107,7 @@ def _demo(options: argparse.Namespace) -> None:
         options.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise FileFormatError(f"cannot make the folder {options.out}: {error.strerror}") from None
-    _show("Fitting the Mayo PBC data. The first run compiles the sampler, which can take a minute.", sys.stderr)
+    _show("Fitting the Mayo PBC data. The first run compiles some code, which can take a minute.", sys.stderr)
     pbc = bg.datasets.load_pbc().dropna(subset=["protime"])
     for term, name in (("bili", "bands"), ("log(bili)", "bands-log")):
         fit = bg.fit_cox(DEMO_FORMULA.format(term), pbc, random_seed=1)

@@ -231,13 +231,13 @@ def functional_form_test(
 ) -> MultiplierTest:
     """Test the form of each covariate's effect, from martingale residuals summed along it, at every distinct value.
 
+    The options are those of `proportionality_test`.
+
     Parameters
     ----------
     terms : str or list of str, optional
         Design columns, or columns and expressions that the model leaves out. By default, every design column; a
         spline is tested along its own column. Terms with two values have no form, and are named in `.notes`.
-
-    The other parameters are those of `proportionality_test`.
 
     Examples
     --------

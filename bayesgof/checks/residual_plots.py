@@ -100,6 +100,5 @@ def _cox_snell(model: Model, ax: Any) -> Array:
     hazard = np.cumsum(table.hazard)
     factor = np.exp(1.96 * np.sqrt(np.cumsum(table.hazard / table.at_risk)) / hazard)
     shown = np.union1d(thinned(len(hazard), 2000), len(hazard) - 1)
-    return uniformity.cox_snell(
-        *(np.append(0.0, part[shown]) for part in (table.times, hazard, hazard / factor, hazard * factor)), ax
-    )
+    curves = np.array([table.times, hazard, hazard / factor, hazard * factor])
+    return uniformity.cox_snell(np.pad(curves[:, shown], ((0, 0), (1, 0))), ax)

@@ -39,9 +39,9 @@ class Intervals:
 
         `fine` doubles the number and cuts at the first event too, for hazards that switch on abruptly.
         """
-        times, weight, ends = rows.stop[rows.event], rows.weight[rows.event], [None]
+        times, weight = rows.stop[rows.event], rows.weight[rows.event]
         order = np.argsort(times) if n_strata == 1 else np.lexsort((times, rows.stratum[rows.event]))
-        times, weight = times[order], weight[order]
+        times, weight, ends = times[order], weight[order], [len(times)]
         if n_strata > 1:
             ends = np.cumsum(np.bincount(rows.stratum[rows.event], minlength=n_strata)).tolist()
         # Whole weights give the cuts of repeated rows.

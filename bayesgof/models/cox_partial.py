@@ -144,6 +144,17 @@ def _refit(coef: Array, efron: bool, n_strata: int, rows: Rows) -> ProportionalH
     return interpolated(likelihood.at(optimum.x), n_strata)
 
 
+def _refuse_absorbed(likelihood: PartialLikelihood, names: list[str]) -> None:
+    """A flat likelihood at zero is no separation: the term is a function of time, which the baseline already is."""
+    information = np.diag(likelihood.at(np.zeros(len(names))).information)
+    for name, amount in zip(names, information, strict=True):
+        if amount < 1e-10 * likelihood.sets.events.sum():
+            raise FitError(
+                f"{name} is the same for everybody at risk at each event, so the baseline absorbs it; remove it, "
+                "and for an effect that changes by period write x:period, not x*period"
+            )
+
+
 def fit_partial(table: SurvivalTable, ties: str, settings: dict[str, Any]) -> PartialModel:
     likelihood = PartialLikelihood(table.rows, efron=ties == "efron")
     optimum = maximise(likelihood, np.zeros(len(table.names)))
@@ -155,6 +166,8 @@ def fit_partial(table: SurvivalTable, ties: str, settings: dict[str, Any]) -> Pa
         "n_parameters": len(optimum.x),
     }
     settings |= optimum_problems(optimum, table.names) | {"robust": table.robust or "cause" in settings}
+    if settings.get("separated"):
+        _refuse_absorbed(likelihood, table.names)
     model = PartialModel(table, settings, {"coef": optimum.x / likelihood.scale})
     # The states are the costly part, and the checks would only build them again.
     vars(model)["state"] = state

@@ -41,19 +41,19 @@ def predictive(
 ) -> Array:
     axes, entries, times = style.panels(len(names) + 1, ax), {}, np.append(0.0, times)
     for g, name in enumerate(names):
-        paths = np.pad(simulated[:50, g], ((0, 0), (1, 0)), constant_values=1.0)
-        entries["Posterior predictive Kaplan-Meier"] = style.spaghetti(axes[g], times, paths, SKY)
-        entries["Observed Kaplan-Meier"] = axes[g].step(
-            times, np.append(1.0, observed[g]), where="post", color="black"
-        )[0]
+        known = np.append(True, ~np.isnan(observed[g]))
+        paths = np.pad(simulated[:50, g], ((0, 0), (1, 0)), constant_values=1.0)[:, known]
+        entries["Posterior predictive Kaplan-Meier"] = style.spaghetti(axes[g], times[known], paths, SKY)
+        curve = np.append(1.0, observed[g])[known]
+        entries["Observed Kaplan-Meier"] = axes[g].step(times[known], curve, where="post", color="black")[0]
         axes[g].set_ylim(0, 1.02)
         style.label(axes[g], "Time", "Survival", name)
     style.legend(axes, entries | ecdf_difference(axes[-1], x, difference, reach, "Leave-one-out PIT", "Calibration"))
     return axes
 
 
-def cox_snell(residual: Array, hazard: Array, lower: Array, upper: Array, ax: Any) -> Array:
-    axes = style.panels(1, ax)
+def cox_snell(curves: Array, ax: Any) -> Array:
+    axes, (residual, hazard, lower, upper) = style.panels(1, ax), curves
     entries = {"Nelson-Aalen of the residuals": axes[0].step(residual, hazard, where="post", color=BLUE)[0]}
     entries["95% pointwise interval"] = style.band(axes[0], residual, lower, upper)
     entries["Unit exponential"] = axes[0].axline((0, 0), slope=1, color=ORANGE, linestyle="--")

@@ -168,10 +168,9 @@ class Battery:
             self.skipped[name] = f"it is slow past {LARGE:,} subjects; call martingale_survival_test to run it"
             return
         # A p-value that is plainly large after 99 refits could never become a finding.
-        for size in (99, max(self.options.size - 1, 99)):
-            result = self._attempt(
-                name, partial(martingale_survival_test, fit, **self._shared(size) | {"n_jobs": None})
-            )
+        for size in sorted({99, max(self.options.size - 1, 99)}):
+            shared = self._shared(size) | {"n_jobs": None}  # threads would not help, and processes are slow to start
+            result = self._attempt(name, partial(martingale_survival_test, fit, **shared))
             if result is None:
                 return
             if result.pvalue > 0.02:

@@ -75,11 +75,11 @@ def findings(battery: Battery, tests: pd.DataFrame, alpha: float) -> list[Findin
 
 
 def _describe(battery: Battery, kind: str, term: str, rows: list[Any]) -> Finding:
-    model, results = model_of(battery.fit), battery.results
+    model = model_of(battery.fit)
+    results: dict[str, Any] = battery.results
     first = {row.check: row for row in reversed(rows)}
     evidence = "; ".join(f"{TESTS[name]} p = {row.pvalue:.2g}" for name, row in reversed(first.items()))
     make = partial(Finding, evidence=evidence, pvalue=float(rows[0].adjusted), side_effect=False)
-    shown: Any
     if kind == "functional_form":
         bend, shown = battery.bends[term], results[kind]
         size = _factor(bend, "over the middle 95% of its values, the hazard is off by a factor of up to about")

@@ -35,6 +35,7 @@ def cause_of(model: Model, main: Model, cohort: Cohort, role: str) -> Cause:
     if model is not main and (ours.event & theirs.event).any():
         raise NotApplicableError(f"the {role} counts some of the same events as the fit under test")
     model.require_event_times(PURPOSE)
+    model.require_finite()
     return Cause(cohort.followed(theirs, PURPOSE), model.point, model.refitter())
 
 
