@@ -151,7 +151,7 @@ def proportionality_test(
         Simulated processes. The smallest possible p-value is `1 / (1 + n_resamples)`.
     multipliers : {"lin", "liu"}, optional
         Lin's multiply the events, and Liu's each subject's martingale residual. The default is Lin's, but Liu's for
-        Fine-Gray proportionality, recurrent events and sampling weights.
+        Fine-Gray proportionality, recurrent events, sampling weights and heavily tied times.
 
     References
     ----------

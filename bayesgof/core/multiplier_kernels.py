@@ -1,4 +1,4 @@
-"""The compiled loops of the multiplier engine. The innermost loop always runs over a block of resamples.
+"""The compiled loops of the multiplier engine. Each step works on a block of resamples at once (see `lanes`).
 
 For multipliers `xi`, row i's perturbed residual in slot j is
 
@@ -9,16 +9,15 @@ centred within risk sets. A row kept on after a competing event is one more span
 slots, and also carries `C(slot) - C(exit)`, the perturbed censoring hazard between the two.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
+from bayesgof.core.lanes import BLOCK, add, get, put, zero
 from bayesgof.core.rows import Array
 
-BLOCK = 16
-_compile = njit(cache=True, nogil=True, fastmath={"contract", "nnan", "nsz"})
-_inline = njit(cache=True, nogil=True, fastmath={"contract", "nnan", "nsz"}, inline="always")
+_compile = njit(cache=True, nogil=True)
 
 
 class Plan(NamedTuple):
@@ -65,44 +64,30 @@ def look_up(bits: Array, table: Array, out: Array) -> None:
 
 
 @_compile
-def _perturb(plan: Plan, xi: Array) -> tuple[Array, Array]:
-    """theta (p, block) and the perturbed censoring hazard C (steps, block)."""
-    pull, steps = plan.pull, len(plan.censoring_rate)
-    theta, censoring = np.zeros((pull.shape[1], BLOCK)), np.zeros((steps, BLOCK))
+def _perturb(plan: Plan, xi: Array, theta: Array, censoring: Array) -> None:
+    """Fill theta (p, block) and the perturbed censoring hazard C (steps, block), which start at zero."""
+    pull, step, jump, rate = plan.pull, plan.censoring_step, plan.censoring_jump, plan.censoring_rate
     for u in range(len(pull)):
+        own = get(xi, u)
         for c in range(pull.shape[1]):
-            amount = pull[u, c]
-            for b in range(BLOCK):
-                theta[c, b] += amount * xi[u, b]
-    if steps > 1:
-        at_risk = np.zeros((steps + 1, BLOCK))
+            add(theta, c, pull[u, c] * own)
+    if len(rate) > 1:
+        at_risk = np.zeros((len(rate) + 1, BLOCK))
         for u in range(len(pull)):
-            k = plan.censoring_step[u]
-            for b in range(BLOCK):
-                censoring[k, b] += plan.censoring_jump[u] * xi[u, b]
-                at_risk[k, b] += xi[u, b]
-        for k in range(steps - 1, 0, -1):
-            for b in range(BLOCK):
-                at_risk[k, b] += at_risk[k + 1, b]
-        for k in range(1, steps):
-            for b in range(BLOCK):
-                censoring[k, b] += censoring[k - 1, b] - plan.censoring_rate[k] * at_risk[k, b]
-    return theta, censoring
+            add(censoring, step[u], jump[u] * get(xi, u))
+            add(at_risk, step[u], get(xi, u))
+        for k in range(len(rate) - 1, 0, -1):
+            add(at_risk, k, get(at_risk, k + 1))
+        for k in range(1, len(rate)):
+            add(censoring, k, get(censoring, k - 1) - rate[k] * get(at_risk, k))
 
 
-@_inline
-def _rate(
-    s: int, sign: float, risk: Array, z: Array, unit: Array, amplitude: Array, exit_step: Array,
-    xi: Array, theta: Array, censoring: Array, out: Array,
-) -> None:  # fmt: skip
-    """Span s's perturbed risk, times `sign`."""
-    own, u, k, r = amplitude[s], unit[s], exit_step[s], sign * risk[s]
-    for b in range(BLOCK):
-        out[b] = r * (own * xi[u, b] + censoring[k, b])
-    for c in range(z.shape[1]):
-        amount = r * z[s, c]
-        for b in range(BLOCK):
-            out[b] += amount * theta[c, b]
+@njit(inline="always")
+def _keep(paths: Array, block: int, panel: int, point: int, values: Any, spare: Array) -> None:
+    """Copy a block's values into as many of `paths` as it covers."""
+    put(spare, 0, values)
+    for b in range(min(BLOCK, len(paths) - block * BLOCK)):
+        paths[block * BLOCK + b, panel, point] = spare[0, b]
 
 
 @_compile
@@ -112,67 +97,47 @@ def score_statistics(plan: Plan, blocks: Array, cvm: Array, ad: Array, record: A
     The sweep runs back in time, so that risk sets mostly grow, from the end, where the process is zero.
     """
     risk, z, unit, amplitude, exit_step = plan.risk, plan.z, plan.unit, plan.amplitude, plan.exit_step
-    by_time, times_at, lanes, hazard, mean, drift = (
-        plan.by_time,
-        plan.times_at,
-        plan.lane,
-        plan.hazard,
-        plan.mean,
-        plan.drift,
-    )
-    entering_at, leaving, leaving_at, slot_step = (plan.entering_at, plan.leaving, plan.leaving_at, plan.slot_step)
-    events_at, event_unit, event_amplitude, residual = (
-        plan.events_at,
-        plan.event_unit,
-        plan.event_amplitude,
-        plan.event_residual,
-    )
-    p = z.shape[1]
-    result, rate = np.zeros((len(blocks), 3, p, BLOCK)), np.empty(BLOCK)
+    by_time, times_at, lanes, hazard, mean = plan.by_time, plan.times_at, plan.lane, plan.hazard, plan.mean
+    entering_at, leaving, leaving_at, slot_step = plan.entering_at, plan.leaving, plan.leaving_at, plan.slot_step
+    events_at, event_unit, event_amplitude = plan.events_at, plan.event_unit, plan.event_amplitude
+    residual, drift, p = plan.event_residual, plan.drift, z.shape[1]
+    result, spare = np.zeros((len(blocks), 3, p, BLOCK)), np.empty((1, BLOCK))
     for block in range(len(blocks)):
         xi, statistics = blocks[block], result[block]
-        theta, censoring = _perturb(plan, xi)
+        theta, censoring = np.zeros((p, BLOCK)), np.zeros((len(plan.censoring_rate), BLOCK))
+        _perturb(plan, xi, theta, censoring)
         path, sums = np.zeros((p, BLOCK)), np.zeros((lanes[-1] + 1, p + 1, BLOCK))
         for k in range(len(record) - 1, -1, -1):
             for c in range(p):
-                plain, weighted = cvm[k, c], ad[k, c]
-                for b in range(BLOCK):
-                    square = path[c, b] * path[c, b]
-                    statistics[0, c, b] = square if square > statistics[0, c, b] else statistics[0, c, b]
-                    statistics[1, c, b] += plain * square
-                    statistics[2, c, b] += weighted * square
-            if record[k] >= 0:
-                for b in range(min(BLOCK, len(paths) - block * BLOCK)):
-                    for c in range(p):
-                        paths[block * BLOCK + b, c, record[k]] = path[c, b]
+                square = get(path, c) * get(path, c)
+                put(statistics, (0, c), max(square, get(statistics, (0, c))))
+                add(statistics, (1, c), cvm[k, c] * square)
+                add(statistics, (2, c), ad[k, c] * square)
+            if record[k] >= 0 and len(paths) > block * BLOCK:
+                for c in range(p):
+                    _keep(paths, block, c, record[k], get(path, c), spare)
             for place in range(times_at[k], times_at[k + 1]):
                 j = by_time[place]
                 lane, entering = lanes[j], entering_at[j + 1] - entering_at[j]
                 for move in range(entering + leaving_at[j + 1] - leaving_at[j]):
                     s = entering_at[j] + move if move < entering else leaving[leaving_at[j] + move - entering]
-                    sign = 1.0 if move < entering else -1.0
-                    _rate(s, sign, risk, z, unit, amplitude, exit_step, xi, theta, censoring, rate)
-                    for b in range(BLOCK):
-                        sums[lane, p, b] += rate[b]
+                    rate = amplitude[s] * get(xi, unit[s]) + get(censoring, exit_step[s])
                     for c in range(p):
-                        amount = z[s, c]
-                        for b in range(BLOCK):
-                            sums[lane, c, b] += amount * rate[b]
-                jump, step = hazard[j], slot_step[j]
+                        rate = rate + z[s, c] * get(theta, c)
+                    rate = rate * (risk[s] if move < entering else -risk[s])
+                    add(sums, (lane, p), rate)
+                    for c in range(p):
+                        add(sums, (lane, c), z[s, c] * rate)
+                total = get(sums, (lane, p))
                 for c in range(p):
-                    centre = mean[j, c]
-                    for b in range(BLOCK):
-                        path[c, b] += jump * (sums[lane, c, b] - centre * sums[lane, p, b])
-                    if step:
-                        amount = drift[j, c]
-                        for b in range(BLOCK):
-                            path[c, b] -= amount * censoring[step, b]
-                for e in range(events_at[j], events_at[j + 1]):
-                    u = event_unit[e]
+                    add(path, c, hazard[j] * (get(sums, (lane, c)) - mean[j, c] * total))
+                if slot_step[j]:
                     for c in range(p):
-                        amount = event_amplitude[e] * residual[e, c]
-                        for b in range(BLOCK):
-                            path[c, b] -= amount * xi[u, b]
+                        add(path, c, -drift[j, c] * get(censoring, slot_step[j]))
+                for e in range(events_at[j], events_at[j + 1]):
+                    own = -event_amplitude[e] * get(xi, event_unit[e])
+                    for c in range(p):
+                        add(path, c, residual[e, c] * own)
     return result
 
 
@@ -183,56 +148,44 @@ def _compensate(plan: Plan, xi: Array, fitted: bool, rates: Array, baseline: Arr
     Without `fitted`, nothing is allowed for estimation: the result describes the raw martingales.
     """
     risk, z, unit, amplitude, exit_step = plan.risk, plan.z, plan.unit, plan.amplitude, plan.exit_step
-    low, high, opens, hazard, twin, slot_step = (
-        plan.low,
-        plan.high,
-        plan.opens,
-        plan.hazard,
-        plan.twin,
-        plan.slot_step,
-    )
+    low, high, opens, hazard, twin, slot_step = plan.low, plan.high, plan.opens, plan.hazard, plan.twin, plan.slot_step
     events_at, event_unit, event_amplitude = plan.events_at, plan.event_unit, plan.event_amplitude
     slot_risk, share = plan.slot_risk, plan.share
-    theta, censoring = _perturb(plan, xi)
-    if not fitted:
-        theta, censoring = np.zeros(theta.shape), np.zeros(censoring.shape)
+    theta, censoring = np.zeros((z.shape[1], BLOCK)), np.zeros((len(plan.censoring_rate), BLOCK))
+    if fitted:
+        _perturb(plan, xi, theta, censoring)
     for j in range(len(baseline)):
-        for b in range(BLOCK):
-            baseline[j, b] = 0.0
-    rate, running = np.empty(BLOCK), np.zeros(BLOCK)
+        put(baseline, j, zero())
     for s in range(len(risk)):
-        _rate(s, 1.0, risk, z, unit, amplitude, exit_step, xi, theta, censoring, rate)
-        first, last = low[s], high[s] - 1
-        for b in range(BLOCK):
-            rates[s, b] = rate[b]
+        rate = amplitude[s] * get(xi, unit[s]) + get(censoring, exit_step[s])
+        for c in range(z.shape[1]):
+            rate = rate + z[s, c] * get(theta, c)
+        rate = rate * risk[s]
+        put(rates, s, rate)
         if fitted:
-            for b in range(BLOCK):
-                baseline[last, b] += rate[b]
-            if not opens[first]:
-                for b in range(BLOCK):
-                    baseline[first - 1, b] -= rate[b]
+            add(baseline, high[s] - 1, rate)
+            if not opens[low[s]]:
+                add(baseline, low[s] - 1, -1.0 * rate)
     if not fitted:
         return
+    running = zero()
     for j in range(len(hazard) - 1, -1, -1):  # each slot's total residual
-        keep, jump, total, step = 0.0 if opens[j + 1] else 1.0, hazard[j], slot_risk[j], slot_step[j]
-        for b in range(BLOCK):
-            running[b] = keep * running[b] + baseline[j, b]
-            baseline[j, b] = jump * (total * censoring[step, b] - running[b])
+        running = (0.0 if opens[j + 1] else 1.0) * running + get(baseline, j)
+        total = hazard[j] * (slot_risk[j] * get(censoring, slot_step[j]) - running)
         for e in range(events_at[j], events_at[j + 1]):
-            u, amount = event_unit[e], event_amplitude[e]
-            for b in range(BLOCK):
-                baseline[j, b] += amount * xi[u, b]
+            total = total + event_amplitude[e] * get(xi, event_unit[e])
+        put(baseline, j, total)
     for j in range(len(hazard)):
-        real = twin[j]
-        if real != j:
-            for b in range(BLOCK):
-                baseline[real, b] += baseline[j, b]
-                baseline[j, b] = baseline[real, b]
+        if twin[j] != j:
+            add(baseline, twin[j], get(baseline, j))
+            put(baseline, j, get(baseline, twin[j]))
     for j in range(len(hazard)):
-        keep, jump, part, step = 0.0 if opens[j] else 1.0, hazard[j], share[j], slot_step[j]
-        for b in range(BLOCK):
-            running[b] = keep * running[b] + part * baseline[j, b] - jump * censoring[step, b]
-            baseline[j, b] = running[b]
+        running = (
+            (0.0 if opens[j] else 1.0) * running
+            + share[j] * get(baseline, j)
+            - hazard[j] * get(censoring, slot_step[j])
+        )
+        put(baseline, j, running)
 
 
 @_compile
@@ -241,42 +194,34 @@ def ordered_statistics(plan: Plan, blocks: Array, order: Array, record: Array, s
 
     `record` is -2 inside a run of tied values, -1 at its end, or else the place in `paths` to keep the sum.
     """
-    row, low, high, risk, opens, cumulative = (plan.row, plan.low, plan.high, plan.risk, plan.opens, plan.cumulative)
+    row, low, high, risk, opens, cumulative = plan.row, plan.low, plan.high, plan.risk, plan.opens, plan.cumulative
     event_row, event_unit, event_amplitude = plan.event_row, plan.event_unit, plan.event_amplitude
     rates, baseline = np.empty((len(row), BLOCK)), np.empty((len(cumulative), BLOCK))
-    residual = np.empty((max(order.max(), row.max()) + 1, BLOCK))
+    residual, spare = np.empty((max(order.max(), row.max()) + 1, BLOCK)), np.empty((1, BLOCK))
     result = np.zeros((len(blocks), len(starts) - 1, BLOCK))
     for block in range(len(blocks)):
         xi = blocks[block]
         _compensate(plan, xi, True, rates, baseline)
         for i in range(len(residual)):
-            for b in range(BLOCK):
-                residual[i, b] = 0.0
+            put(residual, i, zero())
         for s in range(len(row)):
-            i, first, last, r = row[s], low[s], high[s] - 1, risk[s]
-            late = 0.0 if opens[first] else 1.0
-            exposure = cumulative[last] - late * cumulative[first - 1]
-            for b in range(BLOCK):
-                residual[i, b] -= exposure * rates[s, b] + r * (baseline[last, b] - late * baseline[first - 1, b])
+            first, last = low[s], high[s] - 1
+            exposure, rise = cumulative[last], get(baseline, last)
+            if not opens[first]:
+                exposure, rise = exposure - cumulative[first - 1], rise - get(baseline, first - 1)
+            add(residual, row[s], -exposure * get(rates, s) - risk[s] * rise)
         for e in range(len(event_row)):
-            i, u, amount = event_row[e], event_unit[e], event_amplitude[e]
-            for b in range(BLOCK):
-                residual[i, b] += amount * xi[u, b]
+            add(residual, event_row[e], event_amplitude[e] * get(xi, event_unit[e]))
         for q in range(len(starts) - 1):
-            path, largest = np.zeros(BLOCK), np.zeros(BLOCK)
+            path, largest = zero(), zero()
             for place in range(starts[q], starts[q + 1]):
-                i, mark = order[place], record[place]
-                counts = 0.0 if mark == -2 else 1.0
-                for b in range(BLOCK):
-                    path[b] += residual[i, b]
-                    size = counts * abs(path[b])
-                    largest[b] = size if size > largest[b] else largest[b]
-                if mark >= 0:
-                    for b in range(min(BLOCK, len(paths) - block * BLOCK)):
-                        paths[block * BLOCK + b, q, mark] = path[b]
-            for b in range(BLOCK):
-                result[block, q, b] = largest[b]
-    return result
+                path = path + get(residual, order[place])
+                if record[place] != -2:
+                    largest = max(path * path, largest)
+                if record[place] >= 0:
+                    _keep(paths, block, q, record[place], path, spare)
+            put(result, (block, q), largest)
+    return np.sqrt(result)
 
 
 @_compile
@@ -287,7 +232,7 @@ def grid_processes(
 
     `groups` is (groupings, rows) and `cell[j]` is the first grid time that includes slot j.
     """
-    row, low, risk, opens, cumulative = (plan.row, plan.low, plan.risk, plan.opens, plan.cumulative)
+    row, low, risk, opens, cumulative = plan.row, plan.low, plan.risk, plan.opens, plan.cumulative
     event_row, event_unit, event_amplitude = plan.event_row, plan.event_unit, plan.event_amplitude
     events_at, entering_at = plan.events_at, plan.entering_at
     rates, baseline = np.empty((len(row), BLOCK)), np.empty((len(cumulative), BLOCK))
@@ -302,42 +247,37 @@ def grid_processes(
             steps, at_risk = np.zeros(out.shape), np.zeros(out.shape)
             plain, opened = np.zeros((n_groups, n_cells + 1)), 0
             for j in range(len(cumulative)):
-                end, level = cell[j], cumulative[j]
+                end = cell[j]
                 for e in range(events_at[j], events_at[j + 1]):
-                    g, u, amount = group[event_row[e]], event_unit[e], event_amplitude[e]
-                    for b in range(BLOCK):
-                        steps[g, end, b] += amount * xi[u, b]
+                    add(steps, (group[event_row[e]], end), event_amplitude[e] * get(xi, event_unit[e]))
                 for s in range(entering_at[j], entering_at[j + 1]):
-                    g, first, r = group[row[s]], low[s], risk[s]
+                    g, first, r, rate = group[row[s]], low[s], risk[s], get(rates, s)
                     begin = cell[first]
                     plain[g, begin] += r
                     plain[g, end] -= r
-                    for b in range(BLOCK):
-                        at_risk[g, begin, b] += rates[s, b]
-                    for b in range(BLOCK):
-                        at_risk[g, end, b] -= rates[s, b]
-                        steps[g, end, b] -= level * rates[s, b] + r * baseline[j, b]
+                    add(at_risk, (g, begin), rate)
+                    add(at_risk, (g, end), -1.0 * rate)
+                    add(steps, (g, end), -cumulative[j] * rate - r * get(baseline, j))
                     if not opens[first]:
-                        for b in range(BLOCK):
-                            steps[g, begin, b] += cumulative[first - 1] * rates[s, b] + r * baseline[first - 1, b]
+                        add(steps, (g, begin), cumulative[first - 1] * rate + r * get(baseline, first - 1))
                 if opens[j + 1]:
                     latest = opened
                     for t in range(cell[opened], end):
                         while cell[latest + 1] <= t:
                             latest += 1
                         for g in range(n_groups):
-                            for b in range(BLOCK):
-                                out[g, t, b] -= (
-                                    cumulative[latest] * at_risk[g, t, b] + plain[g, t] * baseline[latest, b]
-                                )
-                                at_risk[g, t + 1, b] += at_risk[g, t, b]
-                                at_risk[g, t, b] = 0.0
+                            add(
+                                out,
+                                (g, t),
+                                -cumulative[latest] * get(at_risk, (g, t)) - plain[g, t] * get(baseline, latest),
+                            )
+                            add(at_risk, (g, t + 1), get(at_risk, (g, t)))
+                            put(at_risk, (g, t), zero())
                             plain[g, t + 1] += plain[g, t]
                             plain[g, t] = 0.0
                     opened = j + 1
             for g in range(n_groups):
                 for t in range(n_cells):
-                    for b in range(BLOCK):
-                        out[g, t, b] += steps[g, t, b]
-                        steps[g, t + 1, b] += steps[g, t, b]
+                    add(out, (g, t), get(steps, (g, t)))
+                    add(steps, (g, t + 1), get(steps, (g, t)))
     return result

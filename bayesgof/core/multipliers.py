@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayesgof.core import multiplier_kernels as kernels
-from bayesgof.core.multiplier_kernels import BLOCK, Plan
+from bayesgof.core.lanes import BLOCK
+from bayesgof.core.multiplier_kernels import Plan
 from bayesgof.core.partial import PartialState
 from bayesgof.core.rows import Array, batches, sum_by
 from bayesgof.core.spans import Exposure

@@ -61,17 +61,14 @@ class Exposure:
     def risk_totals(self, x: Array, log_weight: Array, beta: Array) -> Array:
         """`Y' exp(x beta + log_weight)` for a batch `beta` (draws, p), as (draws, cells), a few rows at a time."""
         total = np.zeros((self.n_cells, len(beta)))
-        coefficients = np.vstack([beta.T, np.ones(len(beta))])
+        coefficients, x, log_weight = np.ascontiguousarray(beta.T), _columns(x), _columns(log_weight)[:, 0]
         for part in self.parts:
             # As in `_totals`, rounding errors are carried, but only if some span starts late and needs it.
             steps = np.zeros_like(total)
             errors = steps[:0] if part.opens[part.low].all() else np.zeros_like(total)
-            for some in batches(len(part.row), len(beta), budget=60_000):
-                rows = part.row[some]
-                risk = np.column_stack([x[rows], log_weight[rows]]) @ coefficients
-                np.exp(np.minimum(risk, 600.0, out=risk), out=risk)
-                low, high, before, after, factor = (array[some] for array in part[1:6])
-                _scatter(low, high, before, after, factor, part.opens, risk, steps, errors, total)
+            for some in batches(len(part.row), len(beta), budget=20_000_000):  # Ctrl-C is heard between calls
+                spans = (array[some] for array in part[:6])
+                _scatter(*spans, part.opens, x, np.ascontiguousarray(log_weight), coefficients, steps, errors, total)
             _accumulate(part.width, part.opens, steps, errors, total)
         return np.maximum(total, 0.0).T
 
@@ -179,23 +176,55 @@ def _integrate(
             total[row[s], j] += factor[s] * value
 
 
+@njit(cache=True, nogil=True, fastmath={"contract", "nnan", "nsz"})
+def _relative_risks(
+    x: Array, i: int, start: float, coefficients: Array, out: Array, powers: Array, scales: Array
+) -> None:
+    """`exp(start + x[i] @ coefficients)`, to rounding error, in loops that vectorise as the library's exp does not.
+
+    With `eta = k log 2 + r`, exp(r) is a Taylor polynomial, and `2^k` is built in `powers`, which `scales` views.
+    """
+    for d in range(len(out)):
+        out[d] = start
+    for j in range(x.shape[1]):
+        value = x[i, j]
+        for d in range(len(out)):
+            out[d] += value * coefficients[j, d]
+    for d in range(len(out)):
+        eta = min(max(out[d], -700.0), 600.0)
+        k = np.floor(eta * 1.4426950408889634 + 0.5)
+        r = (eta - k * 0.6931471803691238) - k * 1.9082149292705877e-10
+        high = 1 / 5040 + r * (
+            1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r * (1 / 479001600))))
+        )
+        out[d] = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720 + r * high))))))
+        scales[d] = k + 4503599627371519.0  # 2^52 + 1023, which leaves the biased exponent in the low bits
+    for d in range(len(out)):
+        powers[d] <<= 52
+    for d in range(len(out)):
+        out[d] *= scales[d]
+
+
 @njit(cache=True, nogil=True)
 def _scatter(
-    low: Array, high: Array, before: Array, after: Array, factor: Array, opens: Array, risk: Array,
-    steps: Array, errors: Array, total: Array,
+    row: Array, low: Array, high: Array, before: Array, after: Array, factor: Array, opens: Array, x: Array,
+    log_weight: Array, coefficients: Array, steps: Array, errors: Array, total: Array,
 ) -> None:  # fmt: skip
+    risk, powers = np.empty(coefficients.shape[1]), np.empty(coefficients.shape[1], np.int64)
+    scales = powers.view(np.float64)
     for s in range(len(low)):
+        _relative_risks(x, row[s], log_weight[row[s]], coefficients, risk, powers, scales)
         a, b = low[s], high[s]
         if b > a and not len(errors):
-            _add(steps[b - 1], factor[s], risk[s])
+            _add(steps[b - 1], factor[s], risk)
         elif b > a:
-            _add_exactly(steps[b - 1], errors[b - 1], factor[s], risk[s])
+            _add_exactly(steps[b - 1], errors[b - 1], factor[s], risk)
             if not opens[a]:
-                _add_exactly(steps[a - 1], errors[a - 1], -factor[s], risk[s])
+                _add_exactly(steps[a - 1], errors[a - 1], -factor[s], risk)
         if before[s] != 0:
-            _add(total[a], -before[s] * factor[s], risk[s])
+            _add(total[a], -before[s] * factor[s], risk)
         if after[s] != 0:
-            _add(total[b], after[s] * factor[s], risk[s])
+            _add(total[b], after[s] * factor[s], risk)
 
 
 @njit(cache=True, nogil=True)

@@ -132,18 +132,17 @@ class Model(ABC):
 
     def jackknife_covariance(self) -> Array:
         """The posterior covariance of `theta`, or the inverse information: never a sandwich."""
-        return np.atleast_2d(np.cov(self.theta.T))
-
-    @cached_property
-    def spread(self) -> Spread:
-        """Small steps from the point along the axes of the covariance: they give covariances of any functions."""
-        if self.posterior is not None and 4 * self.theta.shape[1] > len(self.theta):
+        if 4 * self.theta.shape[1] > len(self.theta):
             warn(
                 f"{len(self.theta):,} draws are few for {self.theta.shape[1]:,} parameters, which widens the envelope; "
                 "raise draws",
                 ValidityWarning,
             )
-            return Spread(self.draws())
+        return np.atleast_2d(np.cov(self.theta.T))
+
+    @cached_property
+    def spread(self) -> Spread:
+        """Small steps from the point along the axes of the covariance: they give covariances of any functions."""
         covariance = self.jackknife_covariance()
         scale, step = np.sqrt(np.maximum(np.diag(covariance), 1e-300)), 1e-4
         axes = square_root(covariance / scale / scale[:, None]) * scale

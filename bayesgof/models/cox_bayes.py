@@ -93,6 +93,19 @@ class PiecewiseModel(RiskSetModel):
         tested, suprema, _ = self.multiplier_process(group, grid, options)
         return ResidualProcess(*self.expected_draws(group, n_groups, grid, options), tested, suprema)
 
+    def jackknife_covariance(self) -> Array:
+        if self.settings["baseline"] != "gamma":
+            return super().jackknife_covariance()
+        # Given the coefficients the levels are independent gammas. Using that leaves none of the sampling noise that
+        # a covariance of many levels has, and which would widen the envelope of a large stratum.
+        p, marginal, mean = len(self.names), self.marginal, self.theta.mean(axis=0)
+        risk = np.exp(marginal.z @ mean[:p] + marginal.log_weight)
+        sums = marginal.exposure.totals(np.column_stack([risk, risk[:, None] * marginal.z]))
+        slopes = np.vstack([np.eye(p), -sums[:, 1:] * (mean[p:] / (marginal.rate + sums[:, 0]))[:, None]])
+        centred = self.theta[:, :p] - mean[:p]
+        own = np.append(np.zeros(p), mean[p:] ** 2 / (marginal.shape + marginal.events))
+        return slopes @ (centred.T @ centred / (len(centred) - 1)) @ slopes.T + np.diag(own)
+
     def robust_se(self) -> Array | None:
         return np.sqrt(np.diag(self.sandwich())) / self.scaling.scale if self.table.robust or self.fine_gray else None
 

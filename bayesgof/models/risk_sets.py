@@ -81,7 +81,11 @@ class RiskSetModel(Model):
 
     def default_multipliers(self, proportionality: bool = False) -> str:
         """Lin's, unless the counts alone do not carry the variance."""
-        return "liu" if self.table.robust or (self.fine_gray and proportionality) else "lin"
+        sets = self.breslow.sets
+        # Lin's take tied events for independent counts, which overstates their variance by about this share.
+        tied = (np.bincount(sets.slot) - 1) / sets.exposure.totals(np.ones(len(self.table.rows)))
+        coarse = np.average(tied, weights=sets.events) > 0.05
+        return "liu" if self.table.robust or coarse or (self.fine_gray and proportionality) else "lin"
 
     def engines(self, multipliers: str) -> tuple[Engine, Engine]:
         """The engine of the observed processes and that of the simulated ones."""

@@ -1,12 +1,8 @@
 """Saved fits: one netCDF file, with ArviZ's groups beside a `bayesgof` group of plain arrays and JSON."""
 
-import contextlib
 import hashlib
 import io
 import os
-import secrets
-import shutil
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +12,8 @@ from bayesgof import limits
 from bayesgof._version import __version__
 from bayesgof.core.rows import ARRAY_FIELDS, Array, Rows
 from bayesgof.data.table import SurvivalTable
-from bayesgof.errors import BayesgofError, FileFormatError, OptionError
+from bayesgof.data.writing import as_path, write_atomically
+from bayesgof.errors import BayesgofError, FileFormatError
 from bayesgof.inference.posterior import Posterior
 from bayesgof.models import frame_codec as codec
 from bayesgof.models.aalen.model import BayesianAalenModel, LeastSquaresModel
@@ -33,12 +30,6 @@ _MODELS: dict[str, type[Model]] = {
     for model in (PiecewiseModel, PartialModel, ParametricModel, LeastSquaresModel, BayesianAalenModel)
 }
 _TABLE_FIELDS = ("formula", "names", "terms", "sources", "strata", "outcome_columns", "weighting", "n_dropped")
-
-
-def _path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise OptionError(f"path must be the name of a file, not a {type(path).__name__}")
-    return Path(path).expanduser()
 
 
 def _digest(groups: dict[str, dict[str, Array]]) -> str:
@@ -60,7 +51,7 @@ def save(model: Model, path: Any) -> None:
 
     if model.kind not in _MODELS:
         raise model.refusal("saved form", "it holds your own functions, so save the posterior with ArviZ")
-    target, table, posterior = Path(os.path.realpath(_path(path))), model.table, model.posterior
+    table, posterior = model.table, model.posterior
     arrays = {f"rows_{name}": getattr(table.rows, name) for name in ARRAY_FIELDS}
     arrays |= {f"model_{name}": values for name, values in model.arrays.items()}
     header = {
@@ -92,22 +83,8 @@ def save(model: Model, path: Any) -> None:
         attrs={"bayesgof_format": FORMAT_VERSION, "bayesgof_version": __version__, "sha256": digest}
     )
 
-    temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
-    try:
-        temporary.touch(exist_ok=False)
-        # Built in memory: the HDF5 library does not recover cleanly from a full disk.
-        with temporary.open("wb") as stream:
-            stream.write(_netcdf_bytes(groups))
-            stream.flush()
-            os.fsync(stream.fileno())
-        if target.is_file():
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
-    except OSError as error:
-        raise FileFormatError(f"cannot write {path}: {error.strerror or error}") from None
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
+    # Built in memory: the HDF5 library does not recover cleanly from a full disk.
+    write_atomically(path, _netcdf_bytes(groups))
 
 
 def _netcdf_bytes(groups: dict[str, Any]) -> memoryview:
@@ -131,7 +108,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     """
     import h5py
 
-    source = _path(path)
+    source = as_path(path)
     if not source.is_file():
         raise FileFormatError(f"{path} {'is not a file' if source.exists() else 'does not exist'}")
     limits.enforce(f"bytes in {path}", source.stat().st_size, limits.FILE_BYTES, "it cannot be a saved fit")

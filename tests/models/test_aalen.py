@@ -69,7 +69,8 @@ def test_protective_effects_are_recovered():
 
 @pytest.mark.filterwarnings("ignore::bayesgof.errors.DroppedRowsWarning")
 def test_pbc_mixes_at_the_defaults_and_no_hazard_is_negative():
-    fit = bg.fit_aalen(PBC, bg.datasets.load_pbc(), random_seed=1)
+    with pytest.warns(bg.errors.ValidityWarning, match=r"log\(bili\) is far from least squares"):
+        fit = bg.fit_aalen(PBC, bg.datasets.load_pbc(), random_seed=1)
     slopes = draws_of(fit, "coefficient")
     assert fit.summary()["ess_bulk"].min() > 800
     assert (slopes[..., :1] + slopes[..., 1:] @ fit._model.table.rows.x.T).min() > 0

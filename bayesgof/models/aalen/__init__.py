@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 from bayesgof import limits
 from bayesgof.data.table import build_table
-from bayesgof.errors import FormulaError
+from bayesgof.errors import FormulaError, ValidityWarning
 from bayesgof.inference.posterior import Posterior, Sampling
 from bayesgof.inference.running import Seed
 from bayesgof.models.aalen import slice_sampler
@@ -92,4 +94,21 @@ def fit_aalen(
         {"beta": ["term"], "coefficient": ["interval", "term"]},
         {"term": plan.names, "interval": interval_labels(intervals, table.strata)},
     )
-    return finish(BayesianAalenModel(table, settings, plan.arrays, posterior))
+    model = BayesianAalenModel(table, settings, plan.arrays, posterior)
+    settings["problems"] = _held_by_walls(model)
+    return finish(model)
+
+
+def _held_by_walls(model: BayesianAalenModel) -> list[list[str]]:
+    """Keeping hazards positive shrinks effects that are not really additive, and narrows their intervals."""
+    if not model.least_squares.regular.any():
+        return []
+    free = LeastSquaresModel(model.table, {"weighted": False}, {}).parameters
+    far = np.abs(model.coef - free.estimate) > 3 * np.hypot(free.se, model.parameters.se)
+    if not (names := [name for name, one in zip(model.names[1:], far[1:], strict=True) if one]):
+        return []
+    message = (
+        f"the posterior of {', '.join(names)} is far from least squares, as happens when only negative hazards could "
+        "make the effects add; compare method='ols', and check the fit"
+    )
+    return [[ValidityWarning.__name__, message]]
