@@ -27,12 +27,13 @@ from bayesgof.inference.running import Resampling
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.risk_sets import RiskSetModel
 
-# Each check's share of the false-alarm rate. Most goes to the checks that name a cause.
+# Each check's share of the false-alarm rate. Most goes to the checks that name a cause. Tests of one fault are
+# strongly correlated, so its share is best spent mostly on one of them; the spline test is sharp enough to need less.
 SHARES = {
-    "functional_form": 10,
-    "spline_score": 24,
-    "proportionality": 10,
-    "schoenfeld": 24,
+    "functional_form": 6,
+    "spline_score": 16,
+    "proportionality": 38,
+    "schoenfeld": 10,
     "baseline": 24,
     "covariate_bands": 40,
     "chosen_bands": 12,
@@ -169,7 +170,8 @@ class Battery:
             return
         # A p-value that is plainly large after 99 refits could never become a finding.
         for size in sorted({99, max(self.options.size - 1, 99)}):
-            shared = self._shared(size) | {"n_jobs": None}  # threads would not help, and processes are slow to start
+            shared = self._shared(size)
+            shared["n_jobs"] = None  # threads would not help, and processes are slow to start
             result = self._attempt(name, partial(martingale_survival_test, fit, **shared))
             if result is None:
                 return

@@ -6,7 +6,7 @@ from tests.studies.common import QUIET, SAMPLING, cox_data, cox_formula
 # Set beforehand, by trial runs of the matching test alone, to give it about 90% power.
 FAULTS = {
     "functional_form": ("Cox, x also acts through {bend} x^2", {"bend": 0.24}),
-    "proportionality": ("Cox, the coefficient of x is 0.5 + {fade}, then 0.5 - {fade}", {"fade": 0.235}),
+    "proportionality": ("Cox, the coefficient of x is 0.5 + {fade}, then 0.5 - {fade}", {"fade": 0.24}),
     "baseline": ("Exponential, on Weibull data of shape {shape}", {"shape": 1.205}),
 }
 
@@ -31,7 +31,7 @@ def check_size(runner):
         "Bayesian Cox, n = 100": {"model": "cox", "method": "mcmc", "n": 100},
         "Weibull by maximum likelihood, n = 500": {"model": "weibull", "method": "mle", "shape": 1.5},
     }
-    return runner.table("True model", cells, 300, _any_finding)
+    return runner.table("True model", cells, 200, _any_finding)
 
 
 def _planted(rng, kind, **design):

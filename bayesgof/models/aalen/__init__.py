@@ -94,9 +94,9 @@ def fit_aalen(
         {"beta": ["term"], "coefficient": ["interval", "term"]},
         {"term": plan.names, "interval": interval_labels(intervals, table.strata)},
     )
-    model = BayesianAalenModel(table, settings, plan.arrays, posterior)
-    settings["problems"] = _held_by_walls(model)
-    return finish(model)
+    sampled = BayesianAalenModel(table, settings, plan.arrays, posterior)
+    settings["problems"] = _held_by_walls(sampled)
+    return finish(sampled)
 
 
 def _held_by_walls(model: BayesianAalenModel) -> list[list[str]]:
