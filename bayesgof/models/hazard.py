@@ -13,7 +13,6 @@ class Hazard(ABC):
     """`size` draws of a hazard. `times` holds one time for each row, and results are (draws, rows)."""
 
     size: int
-    cost = 50  # the work of `expected` for one row and draw, in evaluations of the hazard
 
     @abstractmethod
     def cumulative(self, rows: Rows, times: Array) -> Array:

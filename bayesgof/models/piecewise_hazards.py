@@ -26,7 +26,6 @@ class ProportionalHazard(Hazard):
     centre: Array
     shift: float
     curve: CensoringCurve | None = None
-    cost = 1
 
     @property
     def size(self) -> int:  # type: ignore[override]
@@ -94,7 +93,6 @@ class AdditiveHazard(Hazard):
     intervals: Intervals
     slopes: Array
     centre: Array
-    cost = 0
 
     @property
     def size(self) -> int:  # type: ignore[override]

@@ -23,10 +23,6 @@ class ParametricHazard(Hazard):
     def size(self) -> int:  # type: ignore[override]
         return len(self.theta)
 
-    @property
-    def cost(self) -> int:  # type: ignore[override]
-        return 5 if self.layout.family.proportional else 50
-
     def take(self, which: slice | Array) -> ParametricHazard:
         return replace(self, theta=self.theta[which])
 
