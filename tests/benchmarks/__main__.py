@@ -104,7 +104,7 @@ def million():
 
 def scaling():
     for test in ("proportionality_test", "functional_form_test"):
-        for model, multipliers in (("cox", "liu"), ("fine-gray", "lin"), ("fine-gray", "liu")):
+        for model, multipliers in (("cox", "liu"), ("fine-gray", "liu")):
             sizes = {f"{n:,} rows": cell(python("resampling", test, n, model, multipliers)) for n in (10_000, 100_000)}
             yield {"Test": f"`{test}`", "Model": model.title(), "Multipliers": multipliers.title()} | sizes
 

@@ -30,9 +30,9 @@ def _data(n):
 
 
 def best(work):
-    """The first call's time, and the best of up to five more within about five seconds."""
+    """The first call's time, and the best of up to five more within about two seconds."""
     times = []
-    while len(times) < 2 or (len(times) < 6 and sum(times[1:]) < 5):
+    while len(times) < 2 or (len(times) < 6 and sum(times[1:]) < 2):
         began = time.perf_counter()
         result = work()
         times.append(time.perf_counter() - began)
