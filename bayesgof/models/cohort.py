@@ -76,7 +76,7 @@ class Cohort:
         cause, stop = np.where(stop <= limit, times.argmin(axis=0), -1), np.minimum(stop, limit)
         if self.last.all():
             return np.arange(len(rows)), stop, cause
-        earlier = np.cumsum(cause >= 0) - (cause >= 0)
+        earlier: Array = np.cumsum(cause >= 0) - (cause >= 0)
         reached = np.flatnonzero(earlier == earlier[np.append(True, self.last[:-1])][self.subject])
         return reached, stop[reached], cause[reached]
 

@@ -183,7 +183,7 @@ class Fit(Shown):
         limits.enforce("rows x times", len(frame) * len(at), limits.ROWS, "predict for fewer")
         values = self._model.predict(frame, at, cumulative, limits.probability("prob", prob), show)
         if (undefined := np.isnan(values).any(axis=(0, 2))).any():
-            where = name_rows(frame.index, undefined, "row")
+            where = name_rows(frame.index, np.asarray(undefined), "row")
             raise DataError(f"the prediction is undefined for {where} of newdata; look for missing or extreme values")
         return _tidy("row", frame.index, at, values, ["estimate", "lower", "upper"])
 
