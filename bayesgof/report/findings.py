@@ -173,6 +173,8 @@ def _describe(battery: Battery, kind: str, term: str, rows: list[Any]) -> Findin
 def _factor(departure: Departure, words: str) -> str:
     if not departure.df:
         return ""
+    if departure.factor > 4:  # one Newton step overshoots a fault this large
+        return words.replace("a factor of up to about", "a large factor")
     return f"{words} {departure.factor:.3g}" + ", which is too small to matter for most purposes" * (
         departure.factor < SMALL
     )
