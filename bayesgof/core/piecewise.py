@@ -6,12 +6,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import accumulate
 
 import numpy as np
+from numba import njit
 
 from bayesgof.core.estimators import CensoringCurve
-from bayesgof.core.rows import Array, Rows
+from bayesgof.core.rows import Array, Rows, plain
 from bayesgof.core.spans import Exposure, Spans, lane_openings, search_lanes
 
 MOST_INTERVALS = 100
@@ -39,15 +40,8 @@ class Intervals:
 
         `fine` doubles the number and cuts at the first event too, for hazards that switch on abruptly.
         """
-        times, weight = rows.stop[rows.event], rows.weight[rows.event]
-        order = np.argsort(times) if n_strata == 1 else np.lexsort((times, rows.stratum[rows.event]))
-        times, weight, ends = times[order], weight[order], [len(times)]
-        if n_strata > 1:
-            ends = np.cumsum(np.bincount(rows.stratum[rows.event], minlength=n_strata)).tolist()
-        # Whole weights give the cuts of repeated rows.
-        counted = weight.max(initial=0) > 1 and (weight == np.round(weight)).all()
-        lanes = (slice(*pair) for pair in pairwise([0, *ends]))
-        return cls.from_cuts([_cuts(times[lane], weight[lane] if counted else None, count, fine) for lane in lanes])
+        data = plain(rows.stop, rows.event, rows.weight, rows.stratum)
+        return cls(*_quantile_cuts(rows.stop.argsort(), *data, int(n_strata), int(count or 0), fine))
 
     def __len__(self) -> int:
         return len(self.left)
@@ -108,14 +102,35 @@ class Intervals:
         return Spans(row, low, high, clock(start) - left[low], clock(stop) - left[high], factor, width, self.opens)
 
 
-def _cuts(times: Array, copies: Array | None, count: int | None, fine: bool) -> Array:
-    """Cuts from one stratum's sorted event times; the last time is never one."""
-    total = len(times) if copies is None else int(copies.sum())
-    size = count or min(MOST_INTERVALS, math.ceil(math.sqrt(total))) * (1 + fine)
-    cuts = times[:-1][times[1:] > times[:-1]]
-    # With few distinct times, each gets its own interval: merging them would pass for misfit.
-    if len(cuts) >= (size if count else max(size, min(3 * size, total // 2))) and len(cuts):
-        places = (np.arange(1 - fine, size) * total - 1).clip(0) // size
-        picked = times[places if copies is None else np.searchsorted(np.cumsum(copies), places, side="right")]
-        cuts = picked[picked < np.concatenate([picked[1:], times[-1:]])] if len(picked) else picked
-    return cuts[cuts > 0]
+@njit(cache=True, nogil=True)
+def _quantile_cuts(
+    order: Array, stop: Array, event: Array, weight: Array, stratum: Array, n_strata: int, count: int, fine: bool
+) -> tuple[Array, Array]:
+    """`left` and `edges` from rows listed in time `order`. A stratum's last event time is never a cut."""
+    first, whole = np.zeros(n_strata + 1, np.int64), True
+    for i in range(len(stop)):
+        first[stratum[i] + 1] += event[i]
+        whole &= not event[i] or weight[i] == math.floor(weight[i])
+    for s in range(n_strata):
+        first[s + 1] += first[s]
+    times, copies, filled = np.empty(first[-1]), np.empty(first[-1]), first.copy()
+    for i in order:
+        if event[i]:  # whole weights give the cuts of repeated rows
+            times[filled[stratum[i]]], copies[filled[stratum[i]]] = stop[i], weight[i] if whole else 1.0
+            filled[stratum[i]] += 1
+    left, edges = np.zeros(first[-1] + n_strata), np.zeros(n_strata + 1, np.int64)
+    for s in range(n_strata):
+        total, gaps, used = 0.0, 0, edges[s] + 1
+        for j in range(first[s], first[s + 1]):
+            total, gaps = total + copies[j], gaps + (j > first[s] and times[j] > times[j - 1])
+        size = count if count else math.ceil(min(MOST_INTERVALS, math.sqrt(total))) * (1 + fine)
+        # With few distinct times, each gets its own interval: merging them would pass for misfit.
+        every, quantile, seen = gaps < (size if count else max(size, min(3 * size, total // 2))), 1 - fine, 0.0
+        for j in range(first[s], first[s + 1]):
+            seen, cut = seen + copies[j], every
+            while quantile < size and max(quantile * total - 1, 0) // size < seen:
+                quantile, cut = quantile + 1, True
+            if cut and left[used - 1] < times[j] < times[first[s + 1] - 1]:
+                left[used], used = times[j], used + 1
+        edges[s + 1] = used
+    return left[: edges[-1]].copy(), edges

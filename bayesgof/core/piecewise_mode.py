@@ -5,86 +5,97 @@ import math
 import numpy as np
 from numba import njit
 
+from bayesgof.core.one_draw import holding, integral_before
 from bayesgof.core.rows import Array
 
 
-@njit(cache=True, nogil=True)
-def find_mode(
-    z: Array,
-    offset: Array,
-    weight: Array,
-    event: Array,
-    start: Array,
-    stop: Array,
-    low: Array,
-    high: Array,
-    left: Array,
-    width: Array,
-    opens: Array,
-    shape: float,
-    rate: float,
-    prior: Array,
-    beta: Array,
-    levels: Array,
-) -> bool:
-    """Move `beta` to the mode, with gamma levels integrated out, and fill `levels` with their means there.
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def _dot(first: Array, second: Array) -> float:
+    total = 0.0
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total
 
-    Row i runs from interval `low[i]` to `high[i]`. `prior` holds the t priors' locations, scales and degrees of
-    freedom. Returns whether Newton's method converged.
+
+@njit(cache=True, nogil=True)
+def _scatter(cell: Array, length: Array, values: Array, sign: float, steps: Array, sums: Array) -> None:
+    for i in range(len(cell)):
+        k, value = np.uint64(cell[i]), sign * values[i]
+        steps[k] += value
+        sums[k] += value * length[i]
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def find_mode(
+    x: Array, offset: Array, weight: Array, event: Array, start: Array, stop: Array, stratum: Array,
+    left: Array, edges: Array, centre: Array, scale: Array, prior: Array, shift: float, shape: float, rate: float,
+    beta: Array, levels: Array,
+) -> bool:  # fmt: skip
+    """Move the standardised `beta` to the mode, with gamma levels integrated out, and fill `levels` with their means.
+
+    `prior` holds the t priors' locations, scales and degrees of freedom. A `rate` of zero gives the levels' prior
+    the crude event rate as its mean. Returns whether Newton's method converged.
     """
-    (n, p), cells = z.shape, len(left)
-    count, score, risk = np.full(cells, shape), np.zeros(p), np.empty(n)
+    (n, p), cells = x.shape, len(left)
+    low, high = holding(left, edges, stratum, start), holding(left, edges, stratum, stop)
+    count, ended, before, after = np.full(cells, shape), np.empty(n), np.empty(n), np.empty(n)
+    columns, events, lightest, exposure, late = np.empty((p, n)), 0.0, np.inf, 0.0, False
     for i in range(n):
-        if event[i]:
-            count[high[i]] += weight[i]
-            for a in range(p):
-                score[a] += weight[i] * z[i, a]
-    done = p == 0
+        ended[i], before[i], after[i] = weight[i] * event[i], start[i] - left[low[i]], stop[i] - left[high[i]]
+        count[high[i]] += ended[i]
+        events, lightest, late = events + ended[i], min(lightest, weight[i]), late or start[i] > 0
+        exposure += weight[i] * (1.0 if offset[i] == shift else math.exp(offset[i] - shift)) * (stop[i] - start[i])
+        for a in range(p):
+            columns[a, i] = (x[i, a] - centre[a]) / scale[a]
+    if rate == 0:
+        rate = shape * exposure / (events if events > 0 else lightest / 2)
+    risk, scaled, done = np.empty(n), np.empty(n), p == 0
     for _ in range(60):
-        columns = 1 if done else p + 1
-        steps, sums = np.zeros((cells + 1, columns)), np.zeros((cells, columns))
         for i in range(n):
-            eta, first, last = offset[i], low[i], high[i]
-            for a in range(p):
-                eta += z[i, a] * beta[a]
-            risk[i] = weight[i] * math.exp(eta)
-            before, after = start[i] - left[first], stop[i] - left[last]
-            for a in range(columns):
-                value = risk[i] * z[i, a - 1] if a else risk[i]
-                steps[last, a] += value
-                sums[last, a] += value * after
-                if start[i] > 0:
-                    steps[first, a] -= value
-                    sums[first, a] -= value * before
-        for k in range(cells - 1, -1, -1):
-            for a in range(columns):
-                if not opens[k + 1]:
-                    sums[k, a] += width[k] * steps[k + 1, a]
-                    steps[k, a] += steps[k + 1, a]
-            sums[k, 0] = rate + max(sums[k, 0], 0.0)
-            levels[k] = count[k] / sums[k, 0]
+            risk[i] = offset[i] - shift
+        for a in range(p):
+            for i in range(n):
+                risk[i] += columns[a, i] * beta[a]
+        moments = 1 if done else p + 1
+        steps, sums = np.zeros((moments, cells)), np.zeros((moments, cells))
+        for i in range(n):
+            risk[i] = weight[i] * math.exp(risk[i])
+        for a in range(moments):
+            for i in range(n):
+                scaled[i] = risk[i] * columns[a - 1, i] if a else risk[i]
+            _scatter(high, after, scaled, 1.0, steps[a], sums[a])
+            if late:
+                _scatter(low, before, scaled, -1.0, steps[a], sums[a])
+        for s in range(len(edges) - 1):
+            for k in range(edges[s + 1] - 2, edges[s] - 1, -1):
+                for a in range(moments):
+                    sums[a, k] += (left[k + 1] - left[k]) * steps[a, k + 1]
+                    steps[a, k] += steps[a, k + 1]
+        for k in range(cells):
+            sums[0, k] = rate + max(sums[0, k], 0.0)
+            levels[k] = count[k] / sums[0, k]
         if done:
             return True
 
-        system, running = np.zeros((p, p + 1)), np.zeros(cells)  # the information, with the gradient beside it
+        system, running = np.zeros((p, p + 1)), integral_before(left, edges, levels)  # information, then gradient
         for k in range(cells):
-            running[k] = 0.0 if opens[k] else running[k - 1] + width[k - 1] * levels[k - 1]
             for a in range(p):
-                system[a, p] -= levels[k] * sums[k, a + 1]
+                system[a, p] -= levels[k] * sums[a + 1, k]
                 for b in range(a, p):
-                    system[a, b] -= levels[k] * sums[k, a + 1] * sums[k, b + 1] / sums[k, 0]
+                    system[a, b] -= levels[k] * sums[a + 1, k] * sums[b + 1, k] / sums[0, k]
         for i in range(n):
-            first, last = low[i], high[i]
-            rise = running[last] + levels[last] * (stop[i] - left[last])
-            rise = risk[i] * (rise - running[first] - levels[first] * (start[i] - left[first]))
-            for a in range(p):
-                for b in range(a, p):
-                    system[a, b] += rise * z[i, a] * z[i, b]
+            first, last = np.uint64(low[i]), np.uint64(high[i])
+            risk[i] *= running[last] + levels[last] * after[i] - running[first] - levels[first] * before[i]
+        for a in range(p):
+            for i in range(n):
+                scaled[i] = risk[i] * columns[a, i]
+            for b in range(a, p):
+                system[a, b] += _dot(scaled, columns[b])
         for a in range(p):
             gap = beta[a] - prior[0, a]
             pull = (prior[2, a] + 1) / (prior[2, a] * prior[1, a] * prior[1, a] + gap * gap)
             system[a, a] += pull
-            system[a, p] += score[a] - pull * gap
+            system[a, p] += _dot(ended, columns[a]) - pull * gap
         gain, largest = 0.0, 1.0
         for a in range(p):  # symmetric elimination
             if not system[a, a] > 0:

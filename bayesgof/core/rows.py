@@ -65,6 +65,11 @@ class Rows:
 ARRAY_FIELDS = tuple(field.name for field in fields(Rows) if field.name != "has_entry")
 
 
+def plain(*arrays: Array) -> list[Array]:
+    """The arrays, copied where they are frozen or strided, so that a kernel meets one type and compiles once."""
+    return [array if array.flags.carray else array.copy() for array in arrays]
+
+
 def sum_by(codes: Array, values: Array, size: int) -> Array:
     """Sum `values` (n, ...) within `codes` (n,), giving (size, ...)."""
     if values.ndim == 1:

@@ -1,8 +1,10 @@
 """How far values, some of them right-censored, are from uniform; and the law of a truncated Brownian bridge."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 from scipy.special import kolmogorov, ndtr
 
 from bayesgof.core.rows import Array
@@ -41,14 +43,7 @@ class Ecdf(NamedTuple):
 
     def statistics(self) -> Array:
         """Kolmogorov-Smirnov's D, Cramer-von Mises' W^2 and Anderson-Darling's A^2."""
-        edges, height, square = self.edges, self.height, self.weight**2 * (len(self.height) - 1)
-        below, above, logs, rests = edges[:-1] - height, edges[1:] - height, np.log(edges), np.log1p(-edges)
-        ks = (self.weight * np.maximum(-below, above)).max()
-        cvm = square @ (above * above * above - below * below * below) / 3
-        ad = square @ (
-            height**2 * (logs[1:] - logs[:-1]) - (1 - height) ** 2 * (rests[1:] - rests[:-1]) - (above - below)
-        )
-        return np.array([ks, cvm, ad])
+        return _distances(*self)
 
     def at(self, x: Array) -> Array:
         return self.height[np.clip(np.searchsorted(self.edges, x, side="right") - 1, 0, len(self.height) - 1)]
@@ -59,6 +54,22 @@ class Ecdf(NamedTuple):
         y = np.repeat(self.weight, 2) * (np.repeat(self.height, 2) - x)
         shown = np.union1d(np.linspace(0, len(x) - 1, min(len(x), most)).astype(int), [y.argmin(), y.argmax()])
         return x[shown], y[shown]
+
+
+@njit(cache=True, nogil=True)
+def _distances(edges: Array, height: Array, weight: Array) -> Array:
+    """The integrals are exact, a step of the distribution function at a time."""
+    result, n = np.zeros(3), len(height) - 1
+    log, rest = math.log(edges[0]), math.log1p(-edges[0])
+    for k in range(n + 1):
+        below, above, square = edges[k] - height[k], edges[k + 1] - height[k], n * weight[k] ** 2
+        next_log, next_rest = math.log(edges[k + 1]), math.log1p(-edges[k + 1])
+        result[0] = max(result[0], weight[k] * max(-below, above))
+        result[1] += square * (above**3 - below**3) / 3
+        ends = height[k] ** 2 * (next_log - log) - (1 - height[k]) ** 2 * (next_rest - rest)
+        result[2] += square * (ends - (above - below))
+        log, rest = next_log, next_rest
+    return result
 
 
 def bridge_tail(level: float, end: float) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from bayesgof.core.estimators import CensoringCurve
 from bayesgof.core.piecewise import Intervals
 from bayesgof.core.piecewise_mode import density_and_gradient, find_mode
-from bayesgof.core.rows import Array, Rows, standardise
+from bayesgof.core.rows import Array, Rows, plain, standardise
 from bayesgof.core.spans import Exposure
 from bayesgof.errors import FitError
 from bayesgof.models.piecewise_hazards import TINY, ProportionalHazard
@@ -168,7 +168,7 @@ def gamma_draws(shape: Array, rate: Array, rng: np.random.Generator) -> Array:
 
 @dataclass(frozen=True)
 class QuickFit:
-    """The piecewise Cox model at the mode of its coefficients, with posterior-mean levels: a fit in a millisecond."""
+    """The piecewise Cox model at the mode of its coefficients, with posterior-mean levels."""
 
     scaling: Scaling
     n_strata: int
@@ -182,24 +182,10 @@ class QuickFit:
         intervals, scaling = self.intervals, self.scaling
         if not isinstance(intervals, Intervals):
             intervals = Intervals.automatic(rows, self.n_strata, intervals, self.fine)
-        offset, high = rows.offset - scaling.shift, intervals.locate(rows.stratum, rows.stop)
-        low = intervals.locate(rows.stratum, rows.start) if rows.has_entry else intervals.edges[rows.stratum]
-        rate, beta, levels = self.levels.rate_for(crude_rate(rows, offset)), self.start.copy(), np.empty(len(intervals))
-        # Copies have one type whether or not the rows are frozen, so the kernel compiles once.
-        columns = (np.array(part) for part in (rows.weight, rows.event, rows.start, rows.stop))
-        cells = intervals.left, intervals.width, intervals.opens
-        if not find_mode(
-            scaling.z(rows),
-            offset,
-            *columns,
-            low,
-            high,
-            *cells,
-            float(self.levels.shape),
-            rate,
-            self.prior.array,
-            beta,
-            levels,
-        ):
+        data = rows.x, rows.offset, rows.weight, rows.event, rows.start, rows.stop, rows.stratum
+        arrays = plain(*data, intervals.left, intervals.edges, scaling.centre, scaling.scale, self.prior.array)
+        numbers = scaling.shift, float(self.levels.shape), float(self.levels.rate or 0.0)
+        beta, levels = self.start.copy(), np.empty(len(intervals))
+        if not find_mode(*arrays, *numbers, beta, levels):
             raise FitError("the piecewise model did not converge")
         return ProportionalHazard(intervals, levels[None], (beta / scaling.scale)[None], scaling.centre, scaling.shift)

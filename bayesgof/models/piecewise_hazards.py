@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from bayesgof.core.estimators import CensoringCurve
+from bayesgof.core.one_draw import hazard_or_time
 from bayesgof.core.piecewise import Intervals
-from bayesgof.core.rows import Array, Rows, batches
+from bayesgof.core.rows import Array, Rows, batches, plain
 from bayesgof.core.spans import Exposure, search_lanes
 from bayesgof.models.hazard import Hazard
 
@@ -45,7 +46,13 @@ class ProportionalHazard(Hazard):
         k = self.intervals.locate(stratum, times)
         return self._before.take(k, axis=1) + self.levels.take(k, axis=1) * (times - self.intervals.left[k])
 
+    def _on_one_draw(self, rows: Rows, values: Array, inverse: bool) -> Array:
+        own = plain(self.intervals.left, self.intervals.edges, self.levels[0], self.beta[0], self.centre)
+        return hazard_or_time(*own, self.shift, *plain(rows.x, rows.offset, rows.stratum, values), inverse)
+
     def cumulative(self, rows: Rows, times: Array) -> Array:
+        if self.size == 1:
+            return self._on_one_draw(rows, times, False)[None]
         return self._baseline(rows.stratum, times) * np.exp(self._log_risk(rows))
 
     def log_rate(self, rows: Rows, times: Array) -> Array:
@@ -78,12 +85,7 @@ class ProportionalHazard(Hazard):
         return np.concatenate(parts)
 
     def inverse(self, rows: Rows, target: Array) -> Array:
-        intervals, before, levels = self.intervals, self._before[0], self.levels[0]
-        reach = np.where(intervals.opens[1:], np.inf, before + levels * intervals.width)
-        with np.errstate(over="ignore"):
-            scaled = np.minimum(target * np.exp(-self._log_risk(rows)[0]), 1e300)
-            k = search_lanes(reach, intervals.edges, rows.stratum, scaled, inclusive=False)
-            return intervals.left[k] + (scaled - before[k]) / np.maximum(levels[k], TINY)
+        return self._on_one_draw(rows, target, True)
 
 
 @dataclass(frozen=True, eq=False)

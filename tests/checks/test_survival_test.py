@@ -16,7 +16,7 @@ from bayesgof.models.marginal import VAGUE, Marginal, QuickFit, Scaling
 from bayesgof.models.parametric.model import ParametricModel
 from bayesgof.models.priors import PriorSet
 from tests.studies.common import competing_data, cox_data, cox_formula, recurrent_data
-from tests.studies.survival_test import linear_hazard
+from tests.studies.price_jones import linear_hazard
 
 NULL = "Surv(time, event) ~ 1"
 
@@ -55,7 +55,7 @@ def test_examples_one_and_two():
 
 
 def test_example_four():
-    from tests.studies.survival_test import _siler
+    from tests.studies.price_jones import _siler
 
     tabled = {
         model: _siler(np.random.default_rng(1), model)["Tabled p-value"] for model in ("additive", "multiplicative")
@@ -160,14 +160,15 @@ def test_bayesian_fits_of_every_kind():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_compiled_refit_is_the_mode_of_the_marginal(seed):
+@pytest.mark.parametrize("levels", [VAGUE, bg.Gamma(2), bg.Gamma(2, 3)])
+def test_the_compiled_refit_is_the_mode_of_the_marginal(seed, levels):
     rng = np.random.default_rng(seed)
     data = cox_data(rng, 80, entry=bool(seed % 2), step=0.1 * (seed > 1))
     formula = f"Surv({'start, ' * (seed % 2)}time, event) ~ x + chance + offset(chance^2) + strata(arm)"
     rows = build_table(formula, data, weights=rng.uniform(0.5, 2, len(data))).rows
     scaling, prior = Scaling.of(rows), replace(PriorSet.normal([0.1, 0.0], 0.5), df=np.array([3.0, 1e8]))
-    marginal = Marginal.on_intervals(rows, scaling, Intervals.automatic(rows, 2), VAGUE, prior)
-    mode, hazard = maximise(marginal, np.zeros(2)), QuickFit(scaling, 2, prior, np.zeros(2))(rows)
+    marginal = Marginal.on_intervals(rows, scaling, Intervals.automatic(rows, 2), levels, prior)
+    mode, hazard = maximise(marginal, np.zeros(2)), QuickFit(scaling, 2, prior, np.zeros(2), levels)(rows)
     beta = hazard.beta * scaling.scale
     assert np.abs((beta[0] - mode.x) * np.sqrt(np.diag(mode.information))).max() < 0.02
     np.testing.assert_allclose(

@@ -99,3 +99,19 @@ def test_automatic_intervals_with_ties_weights_and_empty_strata():
     ours, theirs = Intervals.automatic(rows, 5), Intervals.automatic(replace(repeated, weight=repeated.weight**0), 5)
     assert ours.left.tolist() == theirs.left.tolist()
     assert len(ours.cuts(0)) == 0
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_automatic_cuts_are_quantiles_of_the_repeated_event_times(seed):
+    rng = np.random.default_rng(seed)
+    rows, _ = make_rows(n=int(rng.integers(20, 300)), weights="counts", tied=seed % 2 == 0, strata=True)
+    count, fine = [None, 1, 4, 50][rng.integers(4)], bool(rng.integers(2))
+    intervals = Intervals.automatic(rows, 5, count, fine)
+    for stratum in range(5):
+        own = rows.event & (rows.stratum == stratum)
+        times = np.sort(np.repeat(rows.stop[own], rows.weight[own].astype(int)))
+        size, cuts = count or int(np.ceil(np.sqrt(len(times)))) * (1 + fine), np.unique(times)[:-1]
+        if len(cuts) and len(cuts) >= (count or max(size, min(3 * size, len(times) // 2))):
+            ranks = [max(-(-k * len(times) // size), 1) for k in range(1 - fine, size)]
+            cuts = np.intersect1d(cuts, [times[rank - 1] for rank in ranks])
+        assert intervals.cuts(stratum).tolist() == cuts[cuts > 0].tolist()

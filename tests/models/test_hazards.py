@@ -67,7 +67,8 @@ def test_intensity_paths_and_expected(case):
 def test_inverse(case):
     hazard, rows = case
     one, times = hazard.take(np.array([2])), rows.stop * np.resize([1e-3, 1, 1.7], len(rows))
-    target = one.cumulative(rows, times)[0]
+    target = hazard.cumulative(rows, times)[2]
+    assert_allclose(one.cumulative(rows, times)[0], target, rtol=1e-12)  # one draw may take a compiled route
     assert_allclose(one.inverse(rows, target), times, rtol=1e-7)
     assert_allclose(Hazard.inverse(one, rows, target), times, rtol=1e-7)
 

@@ -10,7 +10,8 @@ STUDIES = {
     "calibration": ["sbc", "coverage"],
     "bands": ["bands", "bands_power", "bands_other", "frailty"],
     "multipliers": ["table2", "multipliers"],
-    "survival_test": ["survival_size", "examples", "example3"],
+    "survival_test": ["survival_size", "survival_options", "survival_families", "survival_power"],
+    "price_jones": ["examples", "example3"],
     "classical": ["classical"],
     "report": ["check_size", "check_faults"],
 }

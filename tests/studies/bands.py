@@ -67,7 +67,7 @@ def bands_other(runner):
         "Fine-Gray": {"kind": "fine_gray"},
         "Weibull": {"kind": "weibull"},
     }
-    return runner.table("True model, maximum likelihood", cells, 300, _other)
+    return runner.table("True model, maximum likelihood", cells, 1000, _other)
 
 
 def _frailty(rng, size):

@@ -1,12 +1,11 @@
-"""The martingale survival test: its size, and Price and Jones's examples."""
+"""The martingale survival test: its size and its power."""
 
 import numpy as np
 import pandas as pd
 
 import bayesgof as bg
-from tests.studies.common import QUIET, SAMPLING, cox_data, cox_formula, rates
+from tests.studies.common import QUIET, SAMPLING, additive_data, cox_data, cox_formula, rates
 
-SILER = (0.158, 1.53, 3.92e-3, 4.83e-5, 9.55e-2)
 DESIGNS = {
     "No censoring": {"censoring": "none"},
     "Censoring that depends on x": {"censoring": "covariate"},
@@ -16,16 +15,23 @@ DESIGNS = {
 }
 
 
+def _fit(rng, model, method, data, formula=None, **extra):
+    formula = formula or cox_formula()
+    options = {"method": "mle"} if method == "mle" else SAMPLING | {"draws": 100, "tune": 10, "random_seed": rng}
+    if model == "cox":
+        return bg.fit_cox(formula, data, **options, **extra)
+    return bg.fit_parametric(formula, data, family=model, **options, **extra)
+
+
+def _test(fit, rng, n_resamples=19, **options):
+    """With 19 simulations, p = 0.05 exactly when the data are the most extreme of the twenty."""
+    p = bg.martingale_survival_test(fit, n_resamples=n_resamples, random_seed=rng, **QUIET, **options).table["pvalue"]
+    return {"KS": p["ks"], "CvM": p["cvm"], "AD": p["ad"]}
+
+
 def _size(rng, model, method, **design):
     data = cox_data(rng, 150, shape=1.0 if model == "exponential" else 1.5, **design)
-    options = {"method": "mle"} if method == "mle" else SAMPLING | {"draws": 100, "tune": 10, "random_seed": rng}
-    fit = (
-        bg.fit_cox(cox_formula(), data, **options)
-        if model == "cox"
-        else bg.fit_parametric(cox_formula(), data, family=model, **options)
-    )
-    # With 19 simulations, p = 0.05 exactly when the data are the most extreme of the twenty.
-    return {"p": bg.martingale_survival_test(fit, n_resamples=19, random_seed=rng, **QUIET).pvalue}
+    return {"p": _test(_fit(rng, model, method, data), rng)["KS"]}
 
 
 def survival_size(runner):
@@ -43,84 +49,106 @@ def survival_size(runner):
     return rows
 
 
-def linear_hazard(n, rng, slope=0.005):
-    total, end = rng.exponential(size=n), rng.exponential(80, n)
-    life = 2 * total / (0.05 + np.sqrt(0.05**2 + 2 * slope * total))
-    return pd.DataFrame({"time": np.minimum(life, end), "event": life <= end})
+def _ended(data, end):
+    return data.assign(time=np.minimum(data["time"], end), event=data["event"] & (data["time"] <= end))
 
 
-def _both(fit, rng, n_resamples, **options):
-    result = bg.martingale_survival_test(fit, n_resamples=n_resamples, random_seed=rng, **QUIET, **options)
-    return {"Tabled p-value": result.asymptotic_pvalue, "Calibrated p-value": result.pvalue}
+def _switching(rng, n):
+    """A Weibull model whose `arm` turns from 0 to 1 at a random time, as start/stop rows."""
+    x, turn, end, total = rng.normal(size=n), rng.uniform(0, 1.5, n), rng.exponential(2.0, n), rng.exponential(size=n)
+    total, reach = total * np.exp(-0.5 * x), turn**1.5
+    life = np.where(total < reach, total, reach + (total - reach) * np.exp(-0.5)) ** (1 / 1.5)
+    data = pd.DataFrame({"id": range(n), "start": 0.0, "time": np.minimum(life, end), "event": life <= end, "x": x})
+    return pd.concat([_ended(data, turn).assign(arm=0), data.assign(start=turn, arm=1)[data["time"] > turn]])
 
 
-def _constant(rng, slope):
-    fit = bg.fit_parametric(
-        "Surv(time, event) ~ 1", linear_hazard(1000, rng, slope), family="exponential", method="mle"
-    )
-    return _both(fit, rng, 99, censoring="exponential")
+def _unusual(rng, model, method, case, n=150, **design):
+    data, formula, extra, options = cox_data(rng, n, shape=1.5, **design), None, {}, {}
+    if case in ("censored", "exponential"):
+        options = {"censoring": case}
+    elif case == "own closing":
+        data, options = _ended(data, rng.exponential(4.0, n)), {"closing": "closing"}
+    elif case == "late dropout":
+        data = _ended(data, 1.2 * rng.weibull(4, n))
+    elif case == "entry":
+        formula = cox_formula(entry=True)
+    elif case == "switching":
+        data, formula, extra = _switching(rng, n), cox_formula(entry=True), {"subject": "id"}
+    elif case == "strata":
+        formula = "Surv(time, event) ~ x + strata(arm)" + " + arm" * (model != "cox")
+    elif case == "nearest":
+        data = data.assign(time=np.round(data["time"] / 0.05) * 0.05)
+    elif case == "fine":
+        data = data.assign(time=np.ceil(data["time"] * 365))
+    elif case == "competing":
+        other = rng.exponential(2 * np.exp(0.5 * data["x"]))
+        data = _ended(data.assign(other=other < data["time"]), other)
+        options = {"competing": _fit(rng, model, method, data, "Surv(time, other) ~ x")}
+    return _test(_fit(rng, model, method, data, formula, **extra), rng, **options)
 
 
-def _siler(rng, model):
-    a1, b1, a2, a3, b3 = SILER
-    male = rng.integers(2, size=2500)
-    # The parts of an additive hazard are competing causes, each with a closed-form inverse.
-    infant, level, old = rng.exponential(size=(3, 2500))
-    with np.errstate(invalid="ignore"):
-        infant = np.where(infant < a1 / b1, -np.log1p(-infant * b1 / a1) / b1, np.inf)
-    time = np.min([infant, level / (a2 + 5 * a2 * male), np.log1p(old * b3 / a3) / b3], axis=0)
-    data, formula = {"time": time, "event": 1, "male": male}, "Surv(time, event) ~ male"
-    if model == "cox":
-        return _both(bg.fit_cox(formula, data, method="mle"), rng, 19)
-    return _both(bg.fit_parametric(formula, data, family="siler", additive=model == "additive", method="mle"), rng, 19)
+UNUSUAL = {
+    "n = 30": {"case": "", "n": 30},
+    '`censoring="censored"`': {"case": "censored", "censoring": "covariate"},
+    '`censoring="exponential"`': {"case": "exponential", "censoring": "covariate"},
+    "Own closing times, and dropout": {"case": "own closing", "censoring": "staggered"},
+    "Dropout that rises steeply": {"case": "late dropout", "censoring": "none"},
+    "Delayed entry": {"case": "entry", "entry": True},
+    "A covariate that changes": {"case": "switching"},
+    "Strata": {"case": "strata"},
+    "A competing cause": {"case": "competing"},
+    "Whole days": {"case": "fine"},
+    "Rounded to the nearest 0.05": {"case": "nearest"},
+    "n = 2,000, staggered entry": {"case": "", "n": 2000, "censoring": "staggered"},
+    "n = 2,000, 12 distinct times": {"case": "", "n": 2000, "step": 0.125},
+}
 
 
-def examples(runner):
-    first = {
-        "1: constant hazard (paper: not rejected)": {"slope": 0.0},
-        "2: linear hazard (rejected)": {"slope": 0.005},
-    }
-    fourth = {
-        "4: additive Siler (not rejected)": {"model": "additive"},
-        "4: Cox (rejected)": {"model": "cox"},
-        "4: multiplicative Siler (rejected)": {"model": "multiplicative"},
-    }
-    return runner.table("Example", first, 100, _constant) + runner.table("Example", fourth, 100, _siler)
-
-
-def _tabled(data, rng):
-    """The paper's test from its formulas, since 60,000 calibrated tests would only be thrown away."""
-    from scipy.special import kolmogorov
-
-    u, n = np.sort(-np.expm1(-data["time"].to_numpy() / data["time"].mean())), len(data)
-    return kolmogorov(np.sqrt(n) * np.maximum(np.arange(1, n + 1) / n - u, u - np.arange(n) / n).max())
-
-
-def _calibrated(data, rng):
-    fit = bg.fit_parametric("Surv(time, event) ~ 1", data, family="exponential", method="mle")
-    result = bg.martingale_survival_test(fit, censoring="exponential", n_resamples=99, random_seed=rng, **QUIET)
-    if abs(result.asymptotic_pvalue - _tabled(data, rng)) > 1e-4:
-        raise AssertionError("the tabled p-value is not the paper's")
-    return result
-
-
-def example3(runner):
+def survival_options(runner):
     rows = []
-    for name, test, sizes, count in (
-        ("Tabled (paper: 223 and 271)", _tabled, [200, 225, 250, 275, 300], 12_000),
-        ("Calibrated, 99 refits", _calibrated, [110, 140, 180], 600),
-    ):
-        curve = bg.power(
-            linear_hazard, test, sizes, n_replicates=round(count * runner.share), random_seed=3, n_jobs=runner.jobs
-        )
-        powers = ", ".join(f"{100 * power:.1f} at {n}" for n, power in curve.table["power"].items())
-        rows.append(
-            {
-                "p-value": name,
-                "n for 80%": curve.n_needed(0.8),
-                "n for 90%": curve.n_needed(0.9) or "",
-                "Power at n": powers,
-                "Replicates": f"{count:,}",
-            }
-        )
+    for name, design in UNUSUAL.items():
+        rows.append({"True model": name})
+        for label, model, method in (("Weibull", "weibull", "mle"), ("Cox", "cox", "mcmc")):
+            frame = runner.cell(f"{name} {model}", 1000, _unusual, model=model, method=method, **design)
+            if frame is not None:
+                rows[-1] |= {f"{label}, {key}": rate for key, rate in rates(frame).items()}
     return rows
+
+
+def _lifetimes(rng, family, n):
+    x, arm, total = rng.normal(size=n), rng.integers(2, size=n), rng.exponential(size=n)
+    eta = 0.5 * x + 0.5 * arm
+    life = {
+        "weibull": (total * np.exp(-eta)) ** (1 / 1.25),
+        "lognormal": np.exp(0.8 * rng.normal(size=n) - eta),
+        "loglogistic": np.exp(0.5 * rng.logistic(size=n) - eta),
+        "gompertz": np.log1p(2 * total * np.exp(-eta)),
+    }[family]
+    return _ended(pd.DataFrame({"time": life, "event": True, "x": x, "arm": arm}), rng.exponential(2.0, n))
+
+
+def _family(rng, truth, model, n=150, n_resamples=19, closing=np.inf, step=0.0, **options):
+    if truth == "additive":
+        return _test(bg.fit_aalen(cox_formula(), additive_data(rng, n), method="ols"), rng)
+    data = _ended(_lifetimes(rng, truth, n), closing)
+    data = data.assign(time=np.ceil(data["time"] / step) * step) if step else data
+    return _test(_fit(rng, model, "mle", data), rng, n_resamples, **options)
+
+
+def survival_families(runner):
+    cells = {name.title(): {"truth": name, "model": name} for name in ("lognormal", "loglogistic", "gompertz")}
+    cells["Aalen, least squares"] = {"truth": "additive", "model": None}
+    return runner.table("True model, n = 150", cells, 1000, _family)
+
+
+def survival_power(runner):
+    first = {"truth": "weibull", "model": "exponential", "n": 300, "n_resamples": 99}
+    cells = {
+        "Weibull of shape 1.25, fitted as exponential": first,
+        'The same, `censoring="censored"`': first | {"censoring": "censored"},
+        "The same, closing at time 1": first | {"closing": 1.0},
+        "The same, rounded up to eighths": first | {"step": 0.125},
+        "Log-normal, fitted as Weibull": first | {"truth": "lognormal", "model": "weibull"},
+        "Log-normal, fitted as Cox": first | {"truth": "lognormal", "model": "cox"},
+    }
+    return runner.table("Fault, n = 300", cells, 200, _family)
