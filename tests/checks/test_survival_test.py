@@ -122,6 +122,24 @@ def test_coarse_rounding_is_undone(rounder, direction):
         assert run(fit, rounding=None).pvalue == 0.01
 
 
+@pytest.mark.parametrize("rounding", ["auto", 1])
+@pytest.mark.parametrize("nudge", [0.5, 0.1, 0.001])
+@pytest.mark.parametrize("entry", [0, 1])
+def test_zeros_recoded_to_a_part_of_a_step_still_count_as_zeros(nudge, rounding, entry):
+    rng = np.random.default_rng(1)
+    start, length = rng.integers(4, size=3000) * entry, np.floor(rng.exponential(3, 3000))
+    data = {"start": start, "time": start + np.maximum(length, nudge), "event": 1}
+    result = run(exponential(data, f"Surv({'start, ' * entry}time, event) ~ 1"), rounding=rounding)
+    assert any("rounded down in steps of 1" in note for note in result.notes)
+    assert any(f"{(length == 0).sum():,} exits less than a step" in note for note in result.notes)
+    assert result.pvalue > 0.01
+
+
+def test_midpoints_of_steps_are_not_taken_for_recoded_zeros():
+    result = run(exponential({"time": np.floor(np.random.default_rng(1).exponential(3, 3000)) + 0.5, "event": 1}))
+    assert not any("less than a step" in note for note in result.notes) and result.pvalue > 0.01
+
+
 def test_a_wrong_shape_is_still_seen_through_rounding():
     assert (
         run(exponential({"time": np.ceil(4 * np.random.default_rng(1).weibull(1.6, 400)), "event": 1})).pvalue == 0.01

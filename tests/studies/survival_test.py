@@ -77,7 +77,9 @@ def _unusual(rng, model, method, case, n=150, **design):
     elif case == "strata":
         formula = "Surv(time, event) ~ x + strata(arm)" + " + arm" * (model != "cox")
     elif case == "nearest":
-        data = data.assign(time=np.round(data["time"] / 0.05) * 0.05)
+        data = data.assign(time=np.round(data["time"] * 8).clip(lower=0.5))
+    elif case == "down":
+        data = data.assign(time=np.floor(data["time"] * 8).clip(lower=0.5))
     elif case == "fine":
         data = data.assign(time=np.ceil(data["time"] * 365))
     elif case == "competing":
@@ -98,7 +100,8 @@ UNUSUAL = {
     "Strata": {"case": "strata"},
     "A competing cause": {"case": "competing"},
     "Whole days": {"case": "fine"},
-    "Rounded to the nearest 0.05": {"case": "nearest"},
+    "Rounded to the nearest, zeros recoded": {"case": "nearest"},
+    "Rounded down, zeros recoded": {"case": "down"},
     "n = 2,000, staggered entry": {"case": "", "n": 2000, "censoring": "staggered"},
     "n = 2,000, 12 distinct times": {"case": "", "n": 2000, "step": 0.125},
 }

@@ -12,7 +12,7 @@ from scipy.special import kolmogorov
 from bayesgof import limits
 from bayesgof.checks.result import Result
 from bayesgof.checks.survival_test import causes as setup
-from bayesgof.checks.survival_test.rounding import find_step, heaped, restore
+from bayesgof.checks.survival_test.rounding import heaped, nudged, recorded_step, restore
 from bayesgof.checks.survival_test.study import Cause, Study, transforms
 from bayesgof.core import envelopes
 from bayesgof.core.rows import Array
@@ -193,13 +193,10 @@ def prepare(
     lost = cohort.last & ~ended & (rows.stop < closes[rows.subject])
     if isinstance(rounding, str):
         limits.choice("rounding", rounding, ("auto",))
-    step = (
-        find_step(rows.stop[ended | lost])
-        if rounding == "auto"
-        else 0.0
-        if rounding is None
-        else limits.positive("rounding", rounding)
-    )
+        step = recorded_step(rows, ended | lost)
+    else:
+        step = 0.0 if rounding is None else limits.positive("rounding", rounding)
+    zeros = nudged(rows, ended | lost, step)
     if (heap := heaped(rows.stop[ended], rows.stop[ended], step, n)) is not None:
         warn(
             f"events heap at {heap:.6g} more than rounding explains, which alone can fail this test; "
@@ -215,15 +212,16 @@ def prepare(
         )
     if step * (ended | lost).sum() / (rows.stop - rows.start).sum() * np.sqrt(n) <= _FINE:
         notes += [f"Simulated times are rounded to steps of {step:.6g}, like the data."] * (step > 0)
-        study = Study(
-            cohort, [cause.refitted(cause.rows) for cause in causes], closes, step, float(rows.stop[ended].min())
-        )
+        origin = float(np.where(zeros, rows.start, rows.stop)[ended].min())
+        study = Study(cohort, [cause.refitted(cause.rows) for cause in causes], closes, step, origin)
         return study, causes, name, notes
     causes, direction = restore(causes, step, closes, stream(seed, "rounding"))
     notes.append(
         f"Times are coarse, taken as rounded {direction} in steps of {step:.6g}; "
         "exits were drawn within their steps and the model refitted."
     )
+    if zeros.any():
+        notes.append(f"{zeros.sum():,} exits less than a step after entry were read as rounded to their entry time.")
     return Study(cohort, causes, closes), causes, name, notes
 
 

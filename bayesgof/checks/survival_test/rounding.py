@@ -10,11 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from bayesgof.checks.survival_test.study import Cause
-from bayesgof.core.rows import Array
+from bayesgof.core.rows import Array, Rows
 
 # How far below a recorded time the true one may lie, in steps.
 DIRECTIONS = {"up": 1.0, "to the nearest": 0.5, "down": 0.0}
 _TRIAL_ROUNDS, _ROUNDS = 3, 5
+_SLACK = 0.02  # how far off the grid, in steps, a time written with few decimals may be
 
 
 def find_step(times: Array) -> float:
@@ -30,9 +31,31 @@ def find_step(times: Array) -> float:
         # Counting the steps gap by gap tolerates times that were themselves written with few decimals.
         counts = np.append(0.0, np.cumsum(np.round(np.diff(distinct) / step)))
         step = offsets[-1] / counts[-1]
-        if np.abs(offsets / step - counts).max() < 0.02 / parts:
+        if np.abs(offsets / step - counts).max() < _SLACK / parts:
             return float(step)
     return 0.0
+
+
+def nudged(rows: Rows, exits: Array, step: float) -> Array:
+    """Marks exits that stand for a row of length zero: less than a step after an entry that is on the others' grid.
+
+    Users often recode a time of zero to half a unit, since most families have no density there.
+    """
+    length = rows.stop - rows.start
+    brief = exits & (length > 0) & (length < (1 - _SLACK) * step)
+    if not brief.any() or not (others := rows.stop[exits & ~brief]).size:
+        return np.zeros_like(exits)
+    steps = (rows.start - others.min()) / step
+    return brief & (np.abs(steps - np.round(steps)) < _SLACK)
+
+
+def recorded_step(rows: Rows, exits: Array) -> float:
+    """The step of the exits' grid. Nudged zeros alone do not make it finer."""
+    length, step = rows.stop - rows.start, find_step(rows.stop[exits])
+    shortest = exits & (length <= length[exits].min() * (1 + 1e-6))
+    others = rows.stop[exits & ~shortest]
+    coarser = find_step(others) if len(np.unique(others)) >= 5 else 0.0
+    return coarser if coarser > (1 - _SLACK) * step and nudged(rows, exits, coarser)[shortest].all() else step
 
 
 def heaped(times: Array, others: Array, step: float, n: int) -> float | None:
@@ -46,10 +69,10 @@ def heaped(times: Array, others: Array, step: float, n: int) -> float | None:
     return None
 
 
-def _bounds(causes: list[Cause], step: float, below: float, closing: Array) -> tuple[Array, Array]:
-    rows = causes[0].rows
-    low = np.maximum(rows.stop - below * step, rows.start)
-    return low, np.maximum(np.minimum(rows.stop + (1 - below) * step, closing[rows.subject]), rows.stop)
+def _bounds(rows: Rows, exits: Array, step: float, below: float, closing: Array) -> tuple[Array, Array]:
+    stop = np.where(nudged(rows, exits, step), rows.start, rows.stop)
+    low = np.maximum(stop - below * step, rows.start)
+    return low, np.maximum(np.minimum(stop + (1 - below) * step, closing[rows.subject]), stop)
 
 
 def _rises(causes: list[Cause], low: Array, high: Array) -> Array:
@@ -97,7 +120,7 @@ def restore(causes: list[Cause], step: float, closing: Array, rng: np.random.Gen
 
     trials = {}
     for name, below in DIRECTIONS.items():
-        low, high = _bounds(causes, step, below, closing)
+        low, high = _bounds(causes[0].rows, exits, step, below, closing)
         if below != 0.5 and (exits & (high <= low)).any():  # an exit at entry or at closing rules a direction out
             continue
         fitted = iterate(
