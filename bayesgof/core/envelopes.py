@@ -74,10 +74,15 @@ def square_root(covariance: Array) -> Array:
     return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ np.swapaxes(vectors, -1, -2)
 
 
-def normal_draws(covariance: Array, size: int, rng: np.random.Generator) -> Array:
-    """Zero-mean normal draws (size, k), accurate however unlike the scales of the k variables are."""
+def covariance_axes(covariance: Array) -> Array:
+    """Rows whose outer products add up to the covariance, accurate however unlike the variables' scales are."""
     scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    return rng.standard_normal((size, len(scale))) @ square_root(covariance / scale / scale[:, None]) * scale
+    return square_root(covariance / scale / scale[:, None]) * scale
+
+
+def normal_draws(covariance: Array, size: int, rng: np.random.Generator) -> Array:
+    """Zero-mean normal draws (size, k)."""
+    return rng.standard_normal((size, len(covariance))) @ covariance_axes(covariance)
 
 
 def normal_suprema(covariance: Array, n_groups: int, size: int, rng: np.random.Generator) -> Array:

@@ -48,6 +48,16 @@ class Rows:
     def n_subjects(self) -> int:
         return int(self.subject.max()) + 1
 
+    @cached_property
+    def _by_time(self) -> tuple[Array, Array]:
+        return np.lexsort((self.start, self.subject)), np.append(0, np.cumsum(np.bincount(self.subject)))
+
+    def of_subjects(self, subjects: Array) -> tuple[Array, Array]:
+        """The row numbers of some subjects, one subject after another in time order, and how many each has."""
+        order, first = self._by_time
+        counts = first[subjects + 1] - first[subjects]
+        return order[np.repeat(first[subjects] - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())], counts
+
     def by_subject(self, values: Array) -> Array:
         """Sum `values` (rows, ...) over each subject's rows, giving (subjects, ...)."""
         return sum_by(self.subject, values, self.n_subjects)

@@ -12,7 +12,6 @@ from bayesgof.inference.posterior import Posterior
 
 RHAT_LIMIT = 1.01
 ESS_LIMIT = 400
-_SAME_FOR_ALL = "In a Cox model, remove a term that is the same for everyone at risk: the baseline holds its effect"
 COLUMNS = ["r_hat", "ess_bulk", "ess_tail"]
 
 
@@ -54,13 +53,13 @@ def _unbounded(optimum: Optimum, labels: list[str]) -> list[str]:
     return [label for label in lost if label != "Intercept"] or lost
 
 
-def optimum_problems(optimum: Optimum, labels: list[str]) -> dict[str, Any]:
+def optimum_problems(optimum: Optimum, labels: list[str], advice: str = "") -> dict[str, Any]:
     """The settings that record trouble with a maximum-likelihood estimate."""
     if lost := _unbounded(optimum, labels):
         message = (
             f"the data do not bound {', '.join(lost)} (separation): "
             "the estimate is not finite and its error means nothing; "
-            "simplify the model, or use method='mcmc'. " + _SAME_FOR_ALL
+            "look for an extreme value of a covariate, simplify the model, or use method='mcmc'" + advice
         )
         return {"separated": lost, "problems": [[errors.SeparationWarning.__name__, message]]}
     if not optimum.converged:

@@ -20,6 +20,10 @@ class Optimum(NamedTuple):
     converged: bool
     runaway: Array
 
+    def among(self, free: Array) -> "Optimum":
+        """With the other parameters held fixed."""
+        return self._replace(x=self.x[free], information=self.information[free][:, free], runaway=self.runaway[free])
+
 
 def maximise(objective: Objective, start: Array, tolerance: float = 1e-10, most: int = 100) -> Optimum:
     """Maximise an objective that returns its value, gradient and negative Hessian."""

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesgof.core.envelopes import interval, normal_draws, normal_suprema, square_root
+from bayesgof.core.envelopes import covariance_axes, interval, normal_suprema
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError, ValidityWarning, warn
@@ -111,24 +111,37 @@ class Model(ABC):
     def hazard_at(self, theta: Array) -> Hazard:
         raise self.refusal("draws of its hazard", "fit it with method='mcmc'")
 
+    @property
+    def curved(self) -> bool:
+        """Whether the posterior lies along a bent ridge, so that the mean of `theta` and steps from it mislead."""
+        return False
+
+    @cached_property
+    def centre(self) -> Array:
+        """The posterior mean or the estimate of `theta`; for a `curved` posterior, a point on its ridge."""
+        return self.theta.mean(axis=0)
+
     @cached_property
     def point(self) -> Hazard:
-        """The hazard at the posterior mean or the estimate."""
-        return self.hazard_at(self.theta.mean(axis=0, keepdims=True))
+        """The hazard at the centre."""
+        return self.hazard_at(self.centre[None])
 
     def intensity(self) -> Array:
         """Each row's expected number of events at the posterior mean or the estimate."""
         return self.point.intensity(self.table.rows)[0]
 
-    def _some_theta(self, most: int, seed: int) -> Array:
-        if self.posterior is not None:
-            return self.theta[thinned(len(self.theta), most)]
-        noise = normal_draws(self.arrays["covariance"], (most + 1) // 2, stream(seed, "parameters"))
-        return self.theta + np.vstack([noise, -noise])
-
     def draws(self, most: int = MOST_DRAWS, seed: int = 0) -> Hazard:
         """Evenly thinned posterior draws, or draws from the normal law of the estimate."""
-        return self.hazard_at(self._some_theta(most, seed))
+        if self.posterior is not None:
+            return self.hazard_at(self.theta[thinned(len(self.theta), most)])
+        if "theta" not in self.arrays:
+            raise self.refusal("draws of its hazard", "fit it with method='mcmc'")
+        noise = stream(seed, "parameters").standard_normal(((most + 1) // 2, self.theta.shape[1]))
+        return self.about_estimate(np.vstack([noise, -noise]))
+
+    def about_estimate(self, noise: Array) -> Hazard:
+        """Draws of an estimated hazard, from standard normal `noise` (draws, k)."""
+        return self.hazard_at(self.theta + noise @ covariance_axes(self.arrays["covariance"]))
 
     def jackknife_covariance(self) -> Array:
         """The posterior covariance of `theta`, or the inverse information: never a sandwich."""
@@ -143,10 +156,10 @@ class Model(ABC):
     @cached_property
     def spread(self) -> Spread:
         """Small steps from the point along the axes of the covariance: they give covariances of any functions."""
-        covariance = self.jackknife_covariance()
-        scale, step = np.sqrt(np.maximum(np.diag(covariance), 1e-300)), 1e-4
-        axes = square_root(covariance / scale / scale[:, None]) * scale
-        return Spread(self.hazard_at(self.theta.mean(axis=0) + step * np.vstack([0 * scale, axes])), step)
+        if self.curved:
+            return Spread(self.draws())
+        axes, step = covariance_axes(self.jackknife_covariance()), 1e-4
+        return Spread(self.hazard_at(self.centre + step * np.pad(axes, ((1, 0), (0, 0)))), step)
 
     def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         """Observed minus expected events in each group, with a reference from the infinitesimal jackknife."""
@@ -163,11 +176,15 @@ class Model(ABC):
     def expected_draws(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> tuple[Array, Array]:
         """Expected events (groups, times), as a posterior mean or at the estimate, and draws of them."""
         rows = self.table.rows
-        theta = self._some_theta(options.n_draws, options.seed)
+        if self.curved:
+            values = self.draws().expected(rows, group, n_groups, grid)
+            return values.mean(axis=0), values[thinned(len(values), options.n_draws)]
+        if self.posterior is None:
+            draws = self.draws(options.n_draws, options.seed)
+            return self.point.expected(rows, group, n_groups, grid)[0], draws.expected(rows, group, n_groups, grid)
+        theta = self.theta[thinned(len(self.theta), options.n_draws)]
         means = np.array([self.theta.mean(axis=0), theta.mean(axis=0)])
         values = self.hazard_at(np.vstack([means, theta])).expected(rows, group, n_groups, grid)
-        if self.posterior is None:
-            return values[0], values[2:]
         # The hazard at the mean of the thinned draws is a control variate: it removes the noise of thinning.
         return values[2:].mean(axis=0) + values[0] - values[1], values[2:]
 
@@ -261,21 +278,19 @@ class Model(ABC):
 
     def subject_log_likelihood(self, hazard: Hazard, subjects: Array) -> Array:
         """The weighted log-likelihood (draws, subjects) of some subjects."""
-        order, first = self._subject_rows
-        counts = first[subjects + 1] - first[subjects]
-        starts = np.cumsum(counts) - counts
-        rows = self.table.rows.take(order[np.repeat(first[subjects] - starts, counts) + np.arange(counts.sum())])
-        return np.add.reduceat(hazard.log_likelihood(rows) * rows.weight, starts, axis=1)
-
-    @cached_property
-    def _subject_rows(self) -> tuple[Array, Array]:
-        subject = self.table.rows.subject
-        return np.argsort(subject, kind="stable"), np.append(0, np.cumsum(np.bincount(subject)))
+        places, counts = self.table.rows.of_subjects(subjects)
+        rows = self.table.rows.take(places)
+        return np.add.reduceat(hazard.log_likelihood(rows) * rows.weight, np.cumsum(counts) - counts, axis=1)
 
 
 def thinned(total: int, most: int) -> Array:
     """At most `most` evenly spaced places out of `total`."""
     return np.arange(min(total, most)) * total // min(total, most)
+
+
+def with_ordered_limits(values: Array) -> Array:
+    """An estimate and its two limits (3, ...), the lower limit first whichever way they were transformed."""
+    return np.array([values[0], values[1:].min(axis=0), values[1:].max(axis=0)])
 
 
 def observed_events(rows: Rows, group: Array, n_groups: int, grid: Array) -> Array:

@@ -36,10 +36,8 @@ class Cohort:
                 "subjects, counting weights", table.copies.sum(), limits.ROWS, f"{purpose} must simulate each one"
             )
             chosen = np.repeat(np.arange(rows.n_subjects), table.copies.astype(int))
-        by_time, counts = np.lexsort((rows.start, rows.subject)), np.bincount(rows.subject)
-        first, own = np.cumsum(counts) - counts, counts[chosen]
-        places = np.repeat(first[chosen] - (np.cumsum(own) - own), own) + np.arange(own.sum())
-        return cls(by_time[places], np.repeat(np.arange(len(chosen)), own), chosen)
+        order, counts = rows.of_subjects(chosen)
+        return cls(order, np.repeat(np.arange(len(chosen)), counts), chosen)
 
     @cached_property
     def last(self) -> Array:

@@ -16,17 +16,17 @@ from bayesgof.core.piecewise import Intervals
 from bayesgof.core.rows import Array
 from bayesgof.data.grouping import increasing
 from bayesgof.data.table import SurvivalTable
-from bayesgof.errors import OptionError
+from bayesgof.errors import OptionError, ValidityWarning
 from bayesgof.inference import bridge
 from bayesgof.inference.convergence import held_by_prior
-from bayesgof.inference.newton import Optimum, maximise
+from bayesgof.inference.newton import Optimum, invert, maximise
 from bayesgof.inference.posterior import Posterior, Sampling
 from bayesgof.inference.running import Resampling
 from bayesgof.models import priors
-from bayesgof.models.base import Refit, ResidualProcess, tempering
+from bayesgof.models.base import Refit, ResidualProcess, tempering, thinned
 from bayesgof.models.baselines import Draws, changepoint, gamma, random_walk
 from bayesgof.models.marginal import VAGUE, Marginal, QuickFit, Scaling
-from bayesgof.models.piecewise_hazards import ProportionalHazard
+from bayesgof.models.piecewise_hazards import TINY, ProportionalHazard
 from bayesgof.models.priors import Gamma, HalfNormal, PriorSet
 from bayesgof.models.risk_sets import RiskSetModel
 
@@ -86,6 +86,30 @@ class PiecewiseModel(RiskSetModel):
             self.curve,
         )
 
+    @cached_property
+    def _risk_sums(self) -> Array:
+        """At the mean coefficients, each interval's risk-weighted exposure and its moments in the design."""
+        marginal = self.marginal
+        risk = np.exp(marginal.z @ self.theta[:, : len(self.names)].mean(axis=0) + marginal.log_weight)
+        return marginal.exposure.totals(np.column_stack([risk, risk[:, None] * marginal.z]))
+
+    @cached_property
+    def curved(self) -> bool:  # type: ignore[override]
+        # Levels hold at the mean covariates. Where those at risk lie far from there and a coefficient is vague, as
+        # near separation, a level follows it along an exponential; its mean is then too high by half this variance.
+        sums, beta = self._risk_sums, self.theta[thinned(len(self.theta), 1000), : len(self.names)]
+        variance = (beta @ (sums[:, 1:] / np.maximum(sums[:, :1], TINY)).T).var(axis=0)
+        return bool(np.average(variance, weights=self.marginal.events) > 0.04)
+
+    @cached_property
+    def centre(self) -> Array:
+        mean, p = self.theta.mean(axis=0), len(self.names)
+        if self.curved:  # the levels that keep each interval's posterior-mean expected events
+            theta, at_mean = self.theta[thinned(len(self.theta), 1000)], self._risk_sums[:, 0]
+            expected = (theta[:, p:] * self.marginal.totals(theta[:, :p])).mean(axis=0)
+            np.divide(expected, at_mean, out=mean[p:], where=at_mean > 0)
+        return mean
+
     def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         if self.likelihood_kind == "full":
             return super().residual_process(group, n_groups, grid, options)
@@ -98,9 +122,7 @@ class PiecewiseModel(RiskSetModel):
             return super().jackknife_covariance()
         # Given the coefficients the levels are independent gammas. Using that leaves none of the sampling noise that
         # a covariance of many levels has, and which would widen the envelope of a large stratum.
-        p, marginal, mean = len(self.names), self.marginal, self.theta.mean(axis=0)
-        risk = np.exp(marginal.z @ mean[:p] + marginal.log_weight)
-        sums = marginal.exposure.totals(np.column_stack([risk, risk[:, None] * marginal.z]))
+        p, marginal, mean, sums = len(self.names), self.marginal, self.centre, self._risk_sums
         slopes = np.vstack([np.eye(p), -sums[:, 1:] * (mean[p:] / (marginal.rate + sums[:, 0]))[:, None]])
         centred = self.theta[:, :p] - mean[:p]
         own = np.append(np.zeros(p), mean[p:] ** 2 / (marginal.shape + marginal.events))
@@ -145,6 +167,18 @@ class PiecewiseModel(RiskSetModel):
     @cached_property
     def mode(self) -> Optimum:
         return maximise(self.target, np.zeros(len(self.names)))
+
+    def pull_of_level_prior(self, beta: Array) -> dict[str, Any]:
+        """The settings that record a standardised posterior mean far from the mode under a flat prior on the levels."""
+        flat = maximise(replace(self.target, shape=1e-8, rate=1e-8 / self.target.crude), beta, tolerance=1e-2)
+        pull = np.abs(beta - flat.x) / np.sqrt(np.diag(invert(flat.information)))
+        if pull.max() <= 1:
+            return {}
+        message = (
+            f"the baseline and its prior move {self.names[pull.argmax()]} by {pull.max():.1f} standard errors; "
+            "if the term differs greatly between strata or over time, centre it there; or use method='mle'"
+        )
+        return {"problems": [[ValidityWarning.__name__, message]]}
 
     @property
     def change_probability(self) -> Array:
@@ -250,9 +284,9 @@ def fit_piecewise(
         variables, {name: dims.get(name, []) for name in variables}, coords, draws.stats, ("beta", *watch)
     )
     unbounded = maximise(PartialLikelihood(table.rows), plan.mode.x, tolerance=1e-7)
+    trouble = held_by_prior(unbounded, table.names)
+    if not trouble and table.names and baseline_prior is None and likelihood == "full":
+        trouble = plan.pull_of_level_prior(draws.beta.mean(axis=(0, 1)))
     return PiecewiseModel(
-        table,
-        settings | options.settings(draws.sampler, baseline == "gamma") | held_by_prior(unbounded, table.names),
-        arrays,
-        posterior,
+        table, settings | options.settings(draws.sampler, baseline == "gamma") | trouble, arrays, posterior
     )

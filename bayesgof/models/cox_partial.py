@@ -20,9 +20,11 @@ from bayesgof.errors import FitError
 from bayesgof.inference.convergence import optimum_problems
 from bayesgof.inference.newton import invert, maximise
 from bayesgof.inference.running import Resampling
-from bayesgof.models.base import Parameters, Refit, ResidualProcess
+from bayesgof.models.base import Parameters, Refit, ResidualProcess, with_ordered_limits
 from bayesgof.models.piecewise_hazards import ProportionalHazard
 from bayesgof.models.risk_sets import RiskSetModel
+
+_SAME_FOR_ALL = ". Remove a term that is the same for everyone at risk: the baseline holds its effect"
 
 
 class PartialModel(RiskSetModel):
@@ -50,9 +52,6 @@ class PartialModel(RiskSetModel):
     def intensity(self) -> Array:
         return self.state.expected
 
-    def draws(self, most: int = 0, seed: int = 0) -> ProportionalHazard:
-        raise self.refusal("draws of its hazard", "fit it with method='mcmc'")
-
     def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         return self.breslow_process(group, n_groups, grid, options)
 
@@ -79,8 +78,7 @@ class PartialModel(RiskSetModel):
             )
             estimate = risk[own, None] * total / width
             result[:, own] = estimate, estimate / factor, estimate * factor
-        result = show(result)
-        return np.array([result[0], result[1:].min(axis=0), result[1:].max(axis=0)])
+        return with_ordered_limits(show(result))
 
     def _increments(self, stratum: int, low: Array, high: Array, z: Array) -> tuple[Array, Array]:
         """The baseline's rise over windows `(low, high]`, and its variance (rows, windows) at covariates `z`."""
@@ -165,7 +163,7 @@ def fit_partial(table: SurvivalTable, ties: str, settings: dict[str, Any]) -> Pa
         "log_likelihood": state.log_likelihood,
         "n_parameters": len(optimum.x),
     }
-    settings |= optimum_problems(optimum, table.names) | {"robust": table.robust or "cause" in settings}
+    settings |= optimum_problems(optimum, table.names, _SAME_FOR_ALL) | {"robust": table.robust or "cause" in settings}
     if settings.get("separated"):
         _refuse_absorbed(likelihood, table.names)
     model = PartialModel(table, settings, {"coef": optimum.x / likelihood.scale})

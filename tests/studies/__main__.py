@@ -12,6 +12,7 @@ STUDIES = {
     "multipliers": ["table2", "multipliers"],
     "survival_test": ["survival_size", "survival_options", "survival_families", "survival_power"],
     "price_jones": ["examples", "example3"],
+    "ridges": ["ridges"],
     "classical": ["classical"],
     "report": ["check_size", "check_faults"],
 }

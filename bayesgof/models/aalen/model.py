@@ -17,7 +17,7 @@ from bayesgof.core.rows import Array, sum_by
 from bayesgof.inference.running import Resampling, stream
 from bayesgof.models.aalen.least_squares import LeastSquares, design_of, piecewise_fit
 from bayesgof.models.aalen.slice_sampler import Problem
-from bayesgof.models.base import Model, Parameters, Refit, ResidualProcess, thinned
+from bayesgof.models.base import Model, Parameters, Refit, ResidualProcess, thinned, with_ordered_limits
 from bayesgof.models.cox_partial import windows
 from bayesgof.models.marginal import Scaling
 from bayesgof.models.piecewise_hazards import AdditiveHazard
@@ -90,7 +90,7 @@ class _Additive(Model):
         expected, tested = (np.cumsum(sum_by(cell, part, len(grid) + 1)[:-1], axis=0).T for part in steps)
         if self.table.recurrent:
             errors, noise = self._clustered_noise(group, n_groups, grid)
-            draws = expected + normal_draws(errors, 1000, rng).reshape(-1, *expected.shape)
+            draws = expected + normal_draws(errors, options.n_draws, rng).reshape(-1, *expected.shape)
             return ResidualProcess(expected, draws, tested, normal_suprema(noise, n_groups, options.size, rng))
         ends = np.searchsorted(cell, np.arange(1, len(grid) + 1))
         errors, noise = (
@@ -99,9 +99,8 @@ class _Additive(Model):
         suprema = np.concatenate(
             [np.abs(paths).max(axis=2) for paths in independent_increments(noise, options.size, rng)]
         )
-        return ResidualProcess(
-            expected, expected + np.concatenate(list(independent_increments(errors, 1000, rng))), tested, suprema
-        )
+        draws = expected + np.concatenate(list(independent_increments(errors, options.n_draws, rng)))
+        return ResidualProcess(expected, draws, tested, suprema)
 
 
 class LeastSquaresModel(_Additive):
@@ -128,9 +127,6 @@ class LeastSquaresModel(_Additive):
 
     def intensity(self) -> Array:
         return self.least_squares.intensity()
-
-    def draws(self, most: int = 0, seed: int = 0) -> AdditiveHazard:
-        raise self.refusal("draws of its hazard", "fit it with method='mcmc'")
 
     def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         return self._martingale_process(group, n_groups, grid, options)
@@ -177,8 +173,7 @@ class LeastSquaresModel(_Additive):
         low, high, width = (np.full(len(times), -1.0), times, 1.0) if cumulative else windows(self.table, 0, times)
         estimate, se = self._rise(design_of(self.table.new_rows(frame), self.scaling), low, high)
         reach = ndtri((1 + prob) / 2) * se
-        result = show(np.maximum([estimate, estimate - reach, estimate + reach], 0.0) / width)
-        return np.array([result[0], result[1:].min(axis=0), result[1:].max(axis=0)])
+        return with_ordered_limits(show(np.maximum([estimate, estimate - reach, estimate + reach], 0.0) / width))
 
 
 class BayesianAalenModel(_Additive):

@@ -8,11 +8,11 @@ from bayesgof import limits
 from bayesgof.core.rows import Array
 from bayesgof.data.columns import name_rows
 from bayesgof.data.table import SurvivalTable, build_table
-from bayesgof.errors import DataError, FormulaError, OptionError
+from bayesgof.errors import DataError, FormulaError, OptionError, SeparationWarning
 from bayesgof.inference import bridge
 from bayesgof.inference.convergence import held_by_prior, optimum_problems
 from bayesgof.inference.metropolis import Metropolis, metropolis_if_suited
-from bayesgof.inference.newton import invert, maximise
+from bayesgof.inference.newton import maximise
 from bayesgof.inference.posterior import Posterior, Sampling
 from bayesgof.inference.running import Seed
 from bayesgof.models import priors as prior_rules
@@ -104,16 +104,25 @@ def plan_for(table: SurvivalTable, family: str, additive: bool = False) -> Param
 
 
 def estimate(plan: ParametricModel) -> ParametricModel:
-    optimum = plan.likelihood.optimum()
-    settings = plan.settings | optimum_problems(optimum, plan.labels) | {"method": "mle", "robust": plan.table.robust}
+    optimum, labels = plan.likelihood.optimum(), plan.labels
+    parts = plan.likelihood.vanished(optimum.x)
+    held = [j for places in parts.values() for j in places]
+    free = np.setdiff1d(np.arange(len(labels)), held)
+    trouble = optimum_problems(optimum.among(free), [labels[j] for j in free])
+    if held:
+        message = (
+            f"the data need no {' or '.join(parts)} part of the hazard, so the values of "
+            f"{', '.join(labels[j] for j in held)} mean nothing, and all errors and tests take that for known; "
+            "try a simpler family, or use method='mcmc'"
+        )
+        trouble |= {"held": held, "problems": [*trouble.get("problems", []), [SeparationWarning.__name__, message]]}
+    settings = plan.settings | trouble | {"method": "mle", "robust": plan.table.robust}
     settings |= {"log_likelihood": plan.likelihood.value(optimum.x), "n_parameters": len(optimum.x)}
-    inverse = invert(optimum.information)
-    covariance = plan.sandwich(optimum.x) if plan.table.robust else inverse
-    return ParametricModel(
-        plan.table,
-        settings,
-        plan.arrays | {"theta": optimum.x[None], "covariance": covariance, "inverse_information": inverse},
-    )
+    model = ParametricModel(plan.table, settings, plan.arrays | {"theta": optimum.x[None]})
+    inverse = model.inverted(optimum.information)
+    covariance = model.sandwich(optimum.x) if plan.table.robust else inverse
+    model.arrays.update(covariance=covariance, inverse_information=inverse)
+    return model
 
 
 def with_priors(plan: ParametricModel, priors: Priors) -> ParametricModel:

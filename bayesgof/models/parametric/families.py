@@ -45,7 +45,10 @@ class Shape(NamedTuple):
 
 @dataclass(frozen=True)
 class Family:
-    """`effect` is what covariates act on: "time", "hazard" or "additive"."""
+    """`effect` is what covariates act on: "time", "hazard" or "additive".
+
+    `parts` names the summands that the hazard can do without, each with its shapes, the log of its level first.
+    """
 
     title: str
     effect: str
@@ -56,6 +59,7 @@ class Family:
     intercept: bool = True
     proportional: bool = True
     defined_at_zero: bool = True
+    parts: tuple[tuple[str, tuple[int, ...]], ...] = ()
 
 
 def _accelerated(title: str, log_rate: Any, cumulative: Any, inverse: Any, proportional: bool) -> Family:
@@ -100,6 +104,7 @@ def _siler_shapes(level: str) -> tuple[Shape, ...]:
     )
 
 
+_ENDS = (("falling", (0, 1)), ("rising", (2, 3)))
 FAMILIES = {
     "exponential": Family(
         "Exponential",
@@ -138,6 +143,7 @@ FAMILIES = {
         lambda xp, t, eta, a1, b1, a3, b3, a2: xp.exp(eta) * (xp.exp(a2) * t + _ends_integral(xp, t, a1, b1, a3, b3)),
         (*_siler_shapes("log_level"), Shape("log_a2", "log_level", -1.0, 2.5)),
         intercept=False,
+        parts=(*_ENDS, ("constant", (4,))),
     ),
 }
 # The linear predictor is the constant part of the hazard, so its intercept is Siler's a2.
@@ -148,4 +154,5 @@ ADDITIVE_SILER = Family(
     lambda xp, t, eta, *ends: eta * t + _ends_integral(xp, t, *ends),
     _siler_shapes("log_rate"),
     proportional=False,
+    parts=_ENDS,
 )

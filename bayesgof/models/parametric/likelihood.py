@@ -151,6 +151,17 @@ class Likelihood:
                 optima.append(maximise(self, start.copy(), most=200))
         return max(optima, key=lambda optimum: optimum.value)
 
+    def vanished(self, theta: Array) -> dict[str, list[int]]:
+        """The parts of the hazard that add nothing at `theta`, each with the places of its parameters."""
+        found, value = {}, self.value(theta)
+        for name, shapes in self.layout.family.parts:
+            places, without = [self.layout.n_linear + j for j in shapes], theta.copy()
+            without[places] = -700.0, *[0.0] * (len(places) - 1)
+            with np.errstate(all="ignore"):
+                if abs(self.value(without) - value) < 1e-4:
+                    found[name] = places
+        return found
+
     def recipe(self, mode: Optimum) -> bridge.Recipe:
         assert self.prior is not None
         layout, family, normal = self.layout, self.layout.family, self.prior.each.is_normal

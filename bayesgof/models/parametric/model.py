@@ -11,6 +11,8 @@ from bayesgof.core.rows import Array
 from bayesgof.inference.newton import invert
 from bayesgof.models.base import Model, Parameters, Refit
 from bayesgof.models.cox_partial import fit_partial
+from bayesgof.models.hazard import Hazard
+from bayesgof.models.linearised import Linearised
 from bayesgof.models.marginal import Scaling
 from bayesgof.models.parametric.families import ADDITIVE_SILER, FAMILIES
 from bayesgof.models.parametric.hazard import ParametricHazard
@@ -54,8 +56,21 @@ class ParametricModel(Model):
     def parameters(self) -> Parameters:
         values = self.layout.user(self.theta)
         if self.posterior is None:
-            return Parameters(self.labels, values[0], self._user_se(self.arrays["covariance"]))
+            return Parameters(
+                self.labels, values[0], np.where(self._free, self._user_se(self.arrays["covariance"]), np.nan)
+            )
         return Parameters(self.labels, values.mean(axis=0), values.std(axis=0, ddof=1), values)
+
+    @cached_property
+    def _free(self) -> Array:
+        """False for the parameters of a part of the hazard that vanished from the estimate."""
+        return ~np.isin(np.arange(self.layout.size), self.settings.get("held", []))
+
+    def inverted(self, information: Array) -> Array:
+        """The inverse information of the free parameters, with zeros for the others."""
+        inverse, free = np.zeros_like(information), np.ix_(self._free, self._free)
+        inverse[free] = invert(information[free])
+        return inverse
 
     def _user_se(self, covariance: Array) -> Array:
         unit, mix, _ = self.layout.to_user
@@ -63,6 +78,21 @@ class ParametricModel(Model):
 
     def hazard_at(self, theta: Array) -> ParametricHazard:
         return ParametricHazard(self.layout, theta)
+
+    @property
+    def curved(self) -> bool:
+        # An estimate, or a posterior narrowed to one draw, has no ridge.
+        return bool(self.layout.family.parts and np.ptp(self.theta, axis=0).any())
+
+    @cached_property
+    def centre(self) -> Array:
+        return self.likelihood.optimum().x if self.curved else self.theta.mean(axis=0)
+
+    def about_estimate(self, noise: Array) -> Hazard:
+        if not self.layout.family.parts:
+            return super().about_estimate(noise)
+        # Summands trade off along curved ridges, which normal draws of their parameters would leave.
+        return Linearised.about(self.hazard_at, self.theta, self.arrays["covariance"], noise)
 
     def jackknife_covariance(self) -> Array:
         return self.arrays["inverse_information"] if self.posterior is None else super().jackknife_covariance()
@@ -86,18 +116,20 @@ class ParametricModel(Model):
         """The robust covariance of the inner parameters."""
         plain = Likelihood(self.layout, self.table.rows)
         scores = self.table.rows.by_subject(plain.scores(theta)) / np.sqrt(self.table.copies)[:, None]
-        pull = scores @ invert(plain(theta)[2])
+        pull = scores @ self.inverted(plain(theta)[2])
         return pull.T @ pull
 
     def score_residuals(self) -> tuple[Array, Array]:
-        theta, (unit, mix, _) = self.theta.mean(axis=0), self.layout.to_user
+        theta, (unit, mix, _) = self.centre, self.layout.to_user
         plain = Likelihood(self.layout, self.table.rows)
         scores = plain.scores(theta)
         unmix = 2 * np.eye(len(mix)) - mix  # the inverse, as the part off the diagonal squares to zero
-        return scores / self.table.rows.weight[:, None] @ unmix / unit, scores @ invert(plain(theta)[2]) @ mix.T * unit
+        return scores / self.table.rows.weight[:, None] @ unmix / unit, scores @ self.inverted(
+            plain(theta)[2]
+        ) @ mix.T * unit
 
     def robust_se(self) -> Array | None:
-        return self._user_se(self.sandwich(self.theta.mean(axis=0))) if self.table.robust and self.posterior else None
+        return self._user_se(self.sandwich(self.centre)) if self.table.robust and self.posterior else None
 
     def proportional_twin(self) -> Model:
         if not self.layout.family.proportional or len(self.table.strata) > 1 or self.table.rows.offset.any():
@@ -106,7 +138,7 @@ class ParametricModel(Model):
 
     def refitter(self) -> Refit:
         self.require_finite()
-        return partial(refit, self.layout, self.prior, self.theta.mean(axis=0))
+        return partial(refit, self.layout, self.prior, self.centre)
 
     def pymc_model(self) -> Any:
         if self.posterior is None:
