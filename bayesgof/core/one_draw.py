@@ -1,4 +1,4 @@
-"""Compiled calls on one draw of a piecewise proportional hazard, which simulations make thousands of times.
+"""Compiled steps of a simulation from one draw of a hazard, which tests repeat thousands of times.
 
 `left` and `edges` are those of `Intervals`, and `levels` has one entry for each interval.
 """
@@ -62,3 +62,27 @@ def hazard_or_time(
         else:
             result[i] *= before[k] + levels[k] * (values[i] - left[k])
     return result
+
+
+@njit(cache=True, nogil=True)
+def first_exits(times: Array, start: Array, stop: Array, subject: Array, closing: Array) -> tuple[Array, Array, Array]:
+    """Follow subjects through their rows until a cause's time in `times` (causes, rows) comes first.
+
+    A subject's last row runs on to its closing time. Returns the rows reached, their ends and their causes, or -1.
+    """
+    n, end, used = len(start), 0.0, 0
+    for i in range(n):
+        end = max(end, stop[i])
+    reached, ends, causes = np.empty(n, np.int64), np.empty(n), np.empty(n, np.int64)
+    for i in range(n):
+        if used and causes[used - 1] >= 0 and subject[reached[used - 1]] == subject[i]:
+            continue
+        cause, limit = 0, closing[subject[i]] if i == n - 1 or subject[i + 1] != subject[i] else stop[i]
+        for k in range(1, len(times)):
+            cause = k if times[k, i] < times[cause, i] else cause
+        time = np.nextafter(start[i], np.inf) if times[cause, i] <= start[i] else times[cause, i]
+        if time > 1e50 * end and limit == np.inf:
+            limit = end  # a hazard that dies away leaves some never exiting; they are censored when the study ended
+        reached[used], ends[used], causes[used] = i, limit if time > limit else time, cause if time <= limit else -1
+        used += 1
+    return reached[:used], ends[:used], causes[:used]

@@ -38,7 +38,8 @@ class Intervals:
     def automatic(cls, rows: Rows, n_strata: int, count: int | None = None, fine: bool = False) -> Intervals:
         """Cut each stratum at quantiles of its event times, into `count` or about sqrt(events) intervals.
 
-        `fine` doubles the number and cuts at the first event too, for hazards that switch on abruptly.
+        `fine` is for steps too small to show: it doubles the number, and lets no interval hold more than a quarter as
+        many events as came before it, since a hazard may start from zero or infinity.
         """
         data = plain(rows.stop, rows.event, rows.weight, rows.stratum)
         return cls(*_quantile_cuts(rows.stop.argsort(), *data, int(n_strata), int(count or 0), fine))
@@ -123,14 +124,15 @@ def _quantile_cuts(
         total, gaps, used = 0.0, 0, edges[s] + 1
         for j in range(first[s], first[s + 1]):
             total, gaps = total + copies[j], gaps + (j > first[s] and times[j] > times[j - 1])
-        size = count if count else math.ceil(min(MOST_INTERVALS, math.sqrt(total))) * (1 + fine)
+        size = count if count else math.ceil(min(MOST_INTERVALS * (1 + 9 * fine), math.sqrt(total))) * (1 + fine)
         # With few distinct times, each gets its own interval: merging them would pass for misfit.
-        every, quantile, seen = gaps < (size if count else max(size, min(3 * size, total // 2))), 1 - fine, 0.0
+        every, quantile, seen, at_cut = gaps < (size if count else max(size, min(3 * size, total // 2))), 1, 0.0, 0.0
         for j in range(first[s], first[s + 1]):
-            seen, cut = seen + copies[j], every
-            while quantile < size and max(quantile * total - 1, 0) // size < seen:
+            seen += copies[j]
+            cut = every or (fine and seen >= 1.25 * at_cut)
+            while quantile < size and (quantile * total - 1) // size < seen:
                 quantile, cut = quantile + 1, True
             if cut and left[used - 1] < times[j] < times[first[s + 1] - 1]:
-                left[used], used = times[j], used + 1
+                left[used], used, at_cut = times[j], used + 1, seen
         edges[s + 1] = used
     return left[: edges[-1]].copy(), edges

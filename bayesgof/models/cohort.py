@@ -9,7 +9,8 @@ import numpy as np
 
 from bayesgof import limits
 from bayesgof.core.estimators import life_table, step_at
-from bayesgof.core.rows import Array, Rows
+from bayesgof.core.one_draw import first_exits
+from bayesgof.core.rows import Array, Rows, plain
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError
 from bayesgof.models.hazard import Hazard
@@ -64,19 +65,10 @@ class Cohort:
         Returns the rows reached, their new stop times and the cause that ended each, or -1.
         """
         rows = causes[0][0]
-        limit = closing[self.subject] if self.last.all() else np.where(self.last, closing[self.subject], rows.stop)
-        times = np.array(
-            [hazard.inverse(own, hazard.at_entry(own)[0] + rng.exponential(size=len(own))) for own, hazard in causes]
-        )
-        stop = np.maximum(times.min(axis=0), np.nextafter(rows.start, np.inf))
-        # A hazard that dies away leaves some never exiting. They are censored when the real study ended.
-        limit = np.where((stop > 1e50 * rows.stop.max()) & np.isinf(limit), rows.stop.max(), limit)
-        cause, stop = np.where(stop <= limit, times.argmin(axis=0), -1), np.minimum(stop, limit)
-        if self.last.all():
-            return np.arange(len(rows)), stop, cause
-        earlier: Array = np.cumsum(cause >= 0) - (cause >= 0)
-        reached = np.flatnonzero(earlier == earlier[np.append(True, self.last[:-1])][self.subject])
-        return reached, stop[reached], cause[reached]
+        times = rng.standard_exponential((len(causes), len(rows)))
+        for k, (own, hazard) in enumerate(causes):
+            times[k] = hazard.inverse(own, hazard.at_entry(own)[0] + times[k] if own.has_entry else times[k])
+        return first_exits(times, *plain(rows.start, rows.stop, self.subject, closing))
 
 
 def imputed_censoring(rows: Rows, last: Array, rng: np.random.Generator) -> Array:

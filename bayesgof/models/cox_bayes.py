@@ -25,7 +25,7 @@ from bayesgof.inference.running import Resampling
 from bayesgof.models import priors
 from bayesgof.models.base import Refit, ResidualProcess, tempering, thinned
 from bayesgof.models.baselines import Draws, changepoint, gamma, random_walk
-from bayesgof.models.marginal import VAGUE, Marginal, QuickFit, Scaling
+from bayesgof.models.marginal import FLAT, VAGUE, Marginal, QuickFit, Scaling
 from bayesgof.models.piecewise_hazards import TINY, ProportionalHazard
 from bayesgof.models.priors import Gamma, HalfNormal, PriorSet
 from bayesgof.models.risk_sets import RiskSetModel
@@ -132,10 +132,11 @@ class PiecewiseModel(RiskSetModel):
         return np.sqrt(np.diag(self.sandwich())) / self.scaling.scale if self.table.robust or self.fine_gray else None
 
     def refitter(self) -> Refit:
-        cuts, levels = (self.settings["cuts"], self._level_prior if self.settings["baseline"] == "gamma" else VAGUE)
-        intervals = None if self.free_baseline else cuts if isinstance(cuts, int) else self.intervals
-        start = self.coef * self.scaling.scale
-        return QuickFit(self.scaling, len(self.table.strata), PriorSet(*self.arrays["prior"]), start, levels, intervals)
+        cuts, start = self.settings["cuts"], self.coef * self.scaling.scale
+        quick = QuickFit(self.scaling, len(self.table.strata), PriorSet(*self.arrays["prior"]), start)
+        if self.free_baseline:
+            return quick
+        return replace(quick, levels=self._level_prior, intervals=cuts if isinstance(cuts, int) else self.intervals)
 
     def pymc_model(self) -> Any:
         return self._recipe().model()
@@ -170,7 +171,8 @@ class PiecewiseModel(RiskSetModel):
 
     def pull_of_level_prior(self, beta: Array) -> dict[str, Any]:
         """The settings that record a standardised posterior mean far from the mode under a flat prior on the levels."""
-        flat = maximise(replace(self.target, shape=1e-8, rate=1e-8 / self.target.crude), beta, tolerance=1e-2)
+        target = replace(self.target, shape=FLAT.shape, rate=FLAT.rate_for(self.target.crude))
+        flat = maximise(target, beta, tolerance=1e-2)
         pull = np.abs(beta - flat.x) / np.sqrt(np.diag(invert(flat.information)))
         if pull.max() <= 1:
             return {}

@@ -31,7 +31,8 @@ class Hazard(ABC):
 
     def intensity(self, rows: Rows) -> Array:
         """Each row's expected number of events, unweighted."""
-        return self.cumulative(rows, rows.stop) - self.at_entry(rows)
+        total = self.cumulative(rows, rows.stop)
+        return total - self.at_entry(rows) if rows.has_entry else total
 
     def log_likelihood(self, rows: Rows) -> Array:
         """Each row's log-likelihood, unweighted."""

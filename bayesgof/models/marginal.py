@@ -19,6 +19,7 @@ from bayesgof.models.piecewise_hazards import TINY, ProportionalHazard
 from bayesgof.models.priors import Gamma, PriorSet
 
 VAGUE = Gamma(0.01)
+FLAT = Gamma(1e-8)  # even VAGUE holds down a level that is a hundred times the crude rate
 
 
 @dataclass(frozen=True)
@@ -168,20 +169,23 @@ def gamma_draws(shape: Array, rate: Array, rng: np.random.Generator) -> Array:
 
 @dataclass(frozen=True)
 class QuickFit:
-    """The piecewise Cox model at the mode of its coefficients, with posterior-mean levels."""
+    """The piecewise Cox model at the mode of its coefficients, with posterior-mean levels.
+
+    Without `intervals` the baseline is free. Simulated data follow its steps exactly and real data do not, so the
+    steps are then made too fine to show.
+    """
 
     scaling: Scaling
     n_strata: int
     prior: PriorSet
     start: Array
-    levels: Gamma = VAGUE
+    levels: Gamma = FLAT
     intervals: Intervals | int | None = None
-    fine: bool = False
 
     def __call__(self, rows: Rows) -> ProportionalHazard:
         intervals, scaling = self.intervals, self.scaling
         if not isinstance(intervals, Intervals):
-            intervals = Intervals.automatic(rows, self.n_strata, intervals, self.fine)
+            intervals = Intervals.automatic(rows, self.n_strata, intervals, fine=intervals is None)
         data = rows.x, rows.offset, rows.weight, rows.event, rows.start, rows.stop, rows.stratum
         arrays = plain(*data, intervals.left, intervals.edges, scaling.centre, scaling.scale, self.prior.array)
         numbers = scaling.shift, float(self.levels.shape), float(self.levels.rate or 0.0)

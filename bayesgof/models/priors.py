@@ -6,6 +6,7 @@ import difflib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -118,7 +119,7 @@ class PriorSet:
             scale[j], df[j] = prior.sigma / unit[j], getattr(prior, "nu", _NORMAL_DF)
         return PriorSet(loc, scale, df)
 
-    @property
+    @cached_property
     def array(self) -> Array:
         return np.array([self.loc, self.scale, self.df])
 

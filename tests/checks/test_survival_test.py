@@ -8,6 +8,7 @@ from scipy import stats
 
 import bayesgof as bg
 from bayesgof.checks.survival_test.rounding import find_step
+from bayesgof.core.one_draw import first_exits
 from bayesgof.core.piecewise import Intervals
 from bayesgof.data.table import build_table
 from bayesgof.errors import DataError, FitError, NotApplicableError, ValidityWarning
@@ -177,6 +178,20 @@ def test_bayesian_fits_of_every_kind():
     assert run(exponential(data)).statistic_draws is None
 
 
+@pytest.mark.parametrize("case", ["cox", "aalen", "dropout"])
+def test_the_steps_of_a_free_hazard_do_not_pass_for_misfit(case):
+    rng = np.random.default_rng(1)
+    data = cox_data(rng, 4000, shape=0.5 if case == "dropout" else 3.0)
+    if case == "dropout":  # both hazards start at infinity
+        end = rng.weibull(0.4, len(data))
+        data = data.assign(time=np.minimum(data["time"], end), event=data["event"] & (data["time"] <= end))
+    if case == "aalen":
+        fit = bg.fit_aalen("Surv(time, event) ~ arm", data, method="ols")
+    else:
+        fit = bg.fit_cox("Surv(time, event) ~ x + strata(arm)", data, sampler="metropolis", random_seed=1)
+    assert run(fit).table.loc["ad", "pvalue"] > 0.01
+
+
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("levels", [VAGUE, bg.Gamma(2), bg.Gamma(2, 3)])
 def test_the_compiled_refit_is_the_mode_of_the_marginal(seed, levels):
@@ -185,13 +200,35 @@ def test_the_compiled_refit_is_the_mode_of_the_marginal(seed, levels):
     formula = f"Surv({'start, ' * (seed % 2)}time, event) ~ x + chance + offset(chance^2) + strata(arm)"
     rows = build_table(formula, data, weights=rng.uniform(0.5, 2, len(data))).rows
     scaling, prior = Scaling.of(rows), replace(PriorSet.normal([0.1, 0.0], 0.5), df=np.array([3.0, 1e8]))
-    marginal = Marginal.on_intervals(rows, scaling, Intervals.automatic(rows, 2), levels, prior)
+    marginal = Marginal.on_intervals(rows, scaling, Intervals.automatic(rows, 2, fine=True), levels, prior)
     mode, hazard = maximise(marginal, np.zeros(2)), QuickFit(scaling, 2, prior, np.zeros(2), levels)(rows)
     beta = hazard.beta * scaling.scale
     assert np.abs((beta[0] - mode.x) * np.sqrt(np.diag(mode.information))).max() < 0.02
     np.testing.assert_allclose(
         hazard.levels, (marginal.shape + marginal.events) / (marginal.rate + marginal.totals(beta))
     )
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_simulated_subjects_are_followed_to_their_first_exit(seed):
+    rng = np.random.default_rng(seed)
+    counts = rng.integers(1, 4, 30)
+    subject, start = np.repeat(np.arange(30), counts), np.concatenate([np.arange(count) for count in counts]) * 1.0
+    times, closing = start + rng.exponential(3, (3, len(start))), counts + rng.choice([0.0, 0.5, np.inf], 30)
+    slow = []
+    for one in range(30):
+        own = np.flatnonzero(subject == one)
+        for row, limit in zip(own, [*start[own[1:]], closing[one]], strict=True):
+            time = times[:, row].min()
+            slow.append((row, min(time, limit), times[:, row].argmin() if time <= limit else -1))
+            if time <= limit:
+                break
+    assert list(zip(*first_exits(times, start, start + 1, subject, closing), strict=True)) == slow
+
+
+def test_those_who_never_exit_are_censored_when_the_study_ended():
+    found = first_exits(np.array([[np.inf, 9.0]]), np.zeros(2), np.array([2.0, 5.0]), np.arange(2), np.full(2, np.inf))
+    assert [part.tolist() for part in found] == [[0, 1], [5, 9], [-1, 0]]
 
 
 def test_failed_refits_are_counted(monkeypatch):

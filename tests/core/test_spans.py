@@ -112,6 +112,14 @@ def test_automatic_cuts_are_quantiles_of_the_repeated_event_times(seed):
         times = np.sort(np.repeat(rows.stop[own], rows.weight[own].astype(int)))
         size, cuts = count or int(np.ceil(np.sqrt(len(times)))) * (1 + fine), np.unique(times)[:-1]
         if len(cuts) and len(cuts) >= (count or max(size, min(3 * size, len(times) // 2))):
-            ranks = [max(-(-k * len(times) // size), 1) for k in range(1 - fine, size)]
-            cuts = np.intersect1d(cuts, [times[rank - 1] for rank in ranks])
-        assert intervals.cuts(stratum).tolist() == cuts[cuts > 0].tolist()
+            cuts = np.intersect1d(cuts, [times[-(-k * len(times) // size) - 1] for k in range(1, size)])
+        found, cuts = intervals.cuts(stratum), cuts[cuts > 0]
+        assert np.isin(cuts, found).all() and np.isin(found, times).all() and (fine or len(found) == len(cuts))
+
+
+def test_fine_intervals_start_small():
+    rows, _ = make_rows(n=3000, tied=False)
+    events = Intervals.automatic(rows, 1, fine=True).events(rows)
+    before = np.cumsum(events) - events
+    assert (events <= np.maximum(np.ceil(before / 4), 1)).all() and events.max() <= np.sqrt(events.sum()) / 2 + 1
+    assert len(events) < 2 * np.sqrt(events.sum()) + 20

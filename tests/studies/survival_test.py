@@ -62,14 +62,14 @@ def _switching(rng, n):
     return pd.concat([_ended(data, turn).assign(arm=0), data.assign(start=turn, arm=1)[data["time"] > turn]])
 
 
-def _unusual(rng, model, method, case, n=150, **design):
-    data, formula, extra, options = cox_data(rng, n, shape=1.5, **design), None, {}, {}
+def _unusual(rng, model, method, case="", n=150, shape=1.5, **design):
+    data, formula, extra, options = cox_data(rng, n, shape=shape, **design), None, {}, {}
     if case in ("censored", "exponential"):
         options = {"censoring": case}
     elif case == "own closing":
         data, options = _ended(data, rng.exponential(4.0, n)), {"closing": "closing"}
-    elif case == "late dropout":
-        data = _ended(data, 1.2 * rng.weibull(4, n))
+    elif case in ("early dropout", "late dropout"):
+        data = _ended(data, 1.2 * rng.weibull(4 if case == "late dropout" else 0.4, n))
     elif case == "entry":
         formula = cox_formula(entry=True)
     elif case == "switching":
@@ -90,7 +90,7 @@ def _unusual(rng, model, method, case, n=150, **design):
 
 
 UNUSUAL = {
-    "n = 30": {"case": "", "n": 30},
+    "n = 30": {"n": 30},
     '`censoring="censored"`': {"case": "censored", "censoring": "covariate"},
     '`censoring="exponential"`': {"case": "exponential", "censoring": "covariate"},
     "Own closing times, and dropout": {"case": "own closing", "censoring": "staggered"},
@@ -102,19 +102,29 @@ UNUSUAL = {
     "Whole days": {"case": "fine"},
     "Rounded to the nearest, zeros recoded": {"case": "nearest"},
     "Rounded down, zeros recoded": {"case": "down"},
-    "n = 2,000, staggered entry": {"case": "", "n": 2000, "censoring": "staggered"},
-    "n = 2,000, 12 distinct times": {"case": "", "n": 2000, "step": 0.125},
+    "n = 1,000, strata, shape 3": {"case": "strata", "n": 1000, "shape": 3.0},
+    "n = 2,000, hazards that start at infinity": {
+        "case": "early dropout",
+        "n": 2000,
+        "shape": 0.5,
+        "censoring": "none",
+    },
+    "n = 2,000, staggered entry": {"n": 2000, "censoring": "staggered"},
+    "n = 2,000, 12 distinct times": {"n": 2000, "step": 0.125},
 }
 
 
 def survival_options(runner):
+    fits = {"Weibull, ML": ("weibull", "mle"), "Cox, ML": ("cox", "mle"), "Cox, Bayes": ("cox", "mcmc")}
     rows = []
     for name, design in UNUSUAL.items():
         rows.append({"True model": name})
-        for label, model, method in (("Weibull", "weibull", "mle"), ("Cox", "cox", "mcmc")):
-            frame = runner.cell(f"{name} {model}", 1000, _unusual, model=model, method=method, **design)
+        for label, (model, method) in fits.items():
+            frame = runner.cell(f"{name} {label}", 500, _unusual, model=model, method=method, **design)
             if frame is not None:
-                rows[-1] |= {f"{label}, {key}": rate for key, rate in rates(frame).items()}
+                shown = rates(frame)
+                refused = f" ({shown.pop('Refused')} refused)" if "Refused" in shown else ""
+                rows[-1][label] = ", ".join(shown.values()) + refused
     return rows
 
 
@@ -133,6 +143,8 @@ def _lifetimes(rng, family, n):
 def _family(rng, truth, model, n=150, n_resamples=19, closing=np.inf, step=0.0, **options):
     if truth == "additive":
         return _test(bg.fit_aalen(cox_formula(), additive_data(rng, n), method="ols"), rng)
+    if truth == "steep":  # one binary term always acts additively
+        return _test(bg.fit_aalen("Surv(time, event) ~ arm", cox_data(rng, 1000, shape=3.0), method="ols"), rng)
     data = _ended(_lifetimes(rng, truth, n), closing)
     data = data.assign(time=np.ceil(data["time"] / step) * step) if step else data
     return _test(_fit(rng, model, "mle", data), rng, n_resamples, **options)
@@ -141,7 +153,8 @@ def _family(rng, truth, model, n=150, n_resamples=19, closing=np.inf, step=0.0, 
 def survival_families(runner):
     cells = {name.title(): {"truth": name, "model": name} for name in ("lognormal", "loglogistic", "gompertz")}
     cells["Aalen, least squares"] = {"truth": "additive", "model": None}
-    return runner.table("True model, n = 150", cells, 1000, _family)
+    cells["The same, n = 1,000, shape 3"] = {"truth": "steep", "model": None}
+    return runner.table("True model, n = 150", cells, 500, _family)
 
 
 def survival_power(runner):

@@ -84,9 +84,7 @@ def closing_times(model: Model, cohort: Cohort, closing: Any, exits: Array, cens
 def default_censoring(model: Model, rows: Rows) -> Cause:
     """A piecewise Cox model on the fit's own terms, with a prior that a handful of censorings cannot upset."""
     rows, size = replace(rows, offset=np.zeros(len(rows))), rows.x.shape[1]
-    quick = QuickFit(
-        Scaling.of(rows), len(model.table.strata), PriorSet.normal(np.zeros(size), 1.0), np.zeros(size), fine=True
-    )
+    quick = QuickFit(Scaling.of(rows), len(model.table.strata), PriorSet.normal(np.zeros(size), 1.0), np.zeros(size))
     hazard = quick(rows)
     return Cause(rows, hazard, replace(quick, start=hazard.beta[0] * quick.scaling.scale))
 

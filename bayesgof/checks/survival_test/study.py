@@ -29,10 +29,13 @@ class Cause(NamedTuple):
 
 def transforms(causes: list[Cause]) -> tuple[Array, Array]:
     """Each subject's `1 - exp(-cumulative hazard)` at exit, and whether the exit was by a counted cause."""
-    counted = [cause for cause in causes if cause.counted]
-    subject = counted[0].rows.subject
-    total = np.bincount(subject, sum(cause.hazard.intensity(cause.rows)[0] for cause in counted))
-    return -np.expm1(-total), np.bincount(subject, sum(cause.rows.event for cause in counted)) > 0
+    first, *others = (cause for cause in causes if cause.counted)
+    total, ended, subject = first.hazard.intensity(first.rows)[0], first.rows.event, first.rows.subject
+    for cause in others:
+        total, ended = total + cause.hazard.intensity(cause.rows)[0], ended | cause.rows.event
+    if subject[-1] + 1 < len(subject):  # some subjects have several rows
+        total, ended = np.bincount(subject, total), np.bincount(subject, ended) > 0
+    return -np.expm1(-total), ended
 
 
 @dataclass(frozen=True)

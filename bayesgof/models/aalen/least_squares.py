@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -164,7 +164,11 @@ def interval_count(rows: Rows) -> int:
 
 
 def piecewise_fit(scaling: Scaling, intervals: Intervals | int | None, rows: Rows) -> AdditiveHazard:
-    """Least squares on intervals, with effects shrunk just enough to keep every row's hazard positive."""
+    """Least squares on intervals, with effects shrunk just enough to keep every row's hazard positive.
+
+    Automatic intervals are coarse, so within them the whole hazard is then scaled to follow the events.
+    """
+    automatic = intervals is None
     if not isinstance(intervals, Intervals):
         intervals = Intervals.automatic(rows, 1, intervals or interval_count(rows))
     design, exposure, ended = design_of(rows, scaling), intervals.exposure(rows), rows.event
@@ -180,5 +184,10 @@ def piecewise_fit(scaling: Scaling, intervals: Intervals | int | None, rows: Row
         np.min([(design[some] @ slopes.T).min(axis=0) for some in batches(len(rows), len(slopes))], axis=0) / flat[:, 0]
     )
     keep = np.where(slopes.any(axis=1), 0.99 / (1 - np.minimum(lowest, 0.01)), 0.0)[:, None]
-    hazard = AdditiveHazard(intervals, (keep * slopes + (1 - keep) * flat)[None], scaling.centre)
-    return replace(hazard, slopes=hazard.slopes / np.append(1.0, scaling.scale))
+    slopes = keep * slopes + (1 - keep) * flat
+    if automatic:
+        left = np.union1d(intervals.left, Intervals.automatic(rows, 1, fine=True).left)
+        slopes, intervals = slopes[np.searchsorted(intervals.left, left, "right") - 1], Intervals.from_cuts([left[1:]])
+        expected = (intervals.exposure(rows).totals(design * rows.weight[:, None]) * slopes).sum(axis=1)
+        slopes *= ((intervals.events(rows) + 1e-8) / (expected + 1e-8))[:, None]
+    return AdditiveHazard(intervals, (slopes / np.append(1.0, scaling.scale))[None], scaling.centre)
