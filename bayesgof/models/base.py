@@ -95,6 +95,10 @@ class Model(ABC):
     def coef(self) -> Array:
         return self.parameters.estimate[: len(self.names)]
 
+    def remarks(self) -> list[str]:
+        """What a reader of the coefficients should know."""
+        return []
+
     def risk_score(self) -> Array:
         """Larger for rows at higher risk: by default the log cumulative hazard at the median event time."""
         rows = self.table.rows

@@ -214,7 +214,7 @@ class Fit(Shown):
             notes.append(f"Log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}")
         if model.posterior is not None and model.robust_se() is not None:
             notes.append("This posterior's own spread may mislead; robust_se is the sandwich error.")
-        notes += [f"Warning: {message}" for _, message in model.settings.get("problems", [])]
+        notes += model.remarks() + [f"Warning: {message}" for _, message in model.settings.get("problems", [])]
         return model.title, lines, self.summary() if model.parameters.labels else None, notes
 
 

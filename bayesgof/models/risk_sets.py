@@ -79,13 +79,22 @@ class RiskSetModel(Model):
         pull = (scores * self.table.rows.weight[:, None] + state.censoring_influence()) @ invert(state.information)
         return scores * scale, pull / scale
 
-    def default_multipliers(self, proportionality: bool = False) -> str:
-        """Lin's, unless the counts alone do not carry the variance."""
+    @cached_property
+    def heavily_tied(self) -> bool:
+        """Whether the others that fail with a typical event are over 5% of those at risk."""
         sets = self.breslow.sets
-        # Lin's take tied events for independent counts, which overstates their variance by about this share.
         tied = (np.bincount(sets.slot) - 1) / sets.exposure.totals(np.ones(len(self.table.rows)))
-        coarse = np.average(tied, weights=sets.events) > 0.05
-        return "liu" if self.table.robust or coarse or (self.fine_gray and proportionality) else "lin"
+        return bool(np.average(tied, weights=sets.events) > 0.05)
+
+    def default_multipliers(self, proportionality: bool = False) -> str:
+        """Lin's, unless the counts alone do not carry the variance, as when they are tied and so not independent."""
+        return "liu" if self.table.robust or self.heavily_tied or (self.fine_gray and proportionality) else "lin"
+
+    def remarks(self) -> list[str]:
+        if not self.names or self.settings.get("ties") == "efron" or not self.heavily_tied:
+            return []
+        remedy = "." if self.fine_gray else "; compare method='mle' with ties='efron'."
+        return [f"Times are heavily tied, which shrinks these coefficients towards zero{remedy}"]
 
     def engines(self, multipliers: str) -> tuple[Engine, Engine]:
         """The engine of the observed processes and that of the simulated ones."""

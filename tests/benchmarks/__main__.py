@@ -90,6 +90,16 @@ def speed():
     )
 
 
+def refits():
+    one = python("refits")
+    yield {
+        "`martingale_survival_test`, 999 refits": f"{one['seconds']:.2f} s",
+        "`fit_cox` by NUTS, already compiled": f"{one['fit']:.2f} s",
+        "Ratio": f"{one['seconds'] / one['fit']:.2f}",
+        "Target": "at most 2",
+    }
+
+
 def million():
     small, large = python("fit_and_check", 100_000), python("fit_and_check", 1_000_000)
     for n, one in (("100,000", small), ("1,000,000", large)):
@@ -119,16 +129,13 @@ def waiting():
     for work, seconds in {
         "`fit_cox` on PBC (NUTS)": [runs[0]["fit"], runs[1]["fit"], runs[1]["fit_again"]],
         "`check` of that fit": [runs[0]["check"], runs[1]["check"], runs[1]["check_again"]],
-        "`martingale_survival_test` of that fit, 999 refits": [None, None, runs[1]["survival_test"]],
         "`proportionality_test`, 10,000 rows": [calls[0]["first"], calls[1]["first"], calls[1]["seconds"]],
     }.items():
-        yield {"Work": work} | {
-            name: f"{value:.2g} s" if value else "" for name, value in zip(columns, seconds, strict=True)
-        }
+        yield {"Work": work} | {name: f"{value:.2g} s" for name, value in zip(columns, seconds, strict=True)}
 
 
 def main():
-    tables = {table.__name__: table for table in (speed, million, scaling, waiting)}
+    tables = {table.__name__: table for table in (speed, refits, million, scaling, waiting)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of: {', '.join(tables)}")
     parser.add_argument("--out", type=Path, default=HERE.parents[1] / "docs" / "tables")

@@ -116,6 +116,18 @@ def fit_and_check(n):
     return {"seconds": time.perf_counter() - began, "fit": fitted - began, "sampler": fit.sampler}
 
 
+def refits():
+    """Fits and tests take turns, so that both meet the same load on the machine. Medians of nine, after one each."""
+    (data, formula), times = _data("pbc"), []
+    for _ in range(10):
+        began = time.perf_counter()
+        fit = bg.fit_cox(formula, data, sampler="nuts", **QUIET)
+        fitted = time.perf_counter()
+        bg.martingale_survival_test(fit, n_resamples=999, **QUIET)
+        times.append((fitted - began, time.perf_counter() - fitted))
+    return dict(zip(("fit", "seconds"), np.median(times[1:], axis=0), strict=True))
+
+
 def newcomer():
     data, formula = _data("pbc")
     began = time.perf_counter()
@@ -124,7 +136,6 @@ def newcomer():
     bg.check(fit, **QUIET)
     first = {"fit": fitted - began, "check": time.perf_counter() - fitted}
     again = {"fit_again": lambda: bg.fit_cox(formula, data, **QUIET), "check_again": lambda: bg.check(fit, **QUIET)}
-    again["survival_test"] = lambda: bg.martingale_survival_test(fit, **QUIET)
     return first | {name: best(work)[0]["seconds"] for name, work in again.items()}
 
 

@@ -11,7 +11,7 @@ from bayesgof.checks.survival_test.rounding import find_step
 from bayesgof.core.one_draw import first_exits
 from bayesgof.core.piecewise import Intervals
 from bayesgof.data.table import build_table
-from bayesgof.errors import DataError, FitError, NotApplicableError, ValidityWarning
+from bayesgof.errors import DataError, FitError, FormulaError, NotApplicableError, ValidityWarning
 from bayesgof.inference.newton import maximise
 from bayesgof.models.marginal import VAGUE, Marginal, QuickFit, Scaling
 from bayesgof.models.parametric.model import ParametricModel
@@ -84,6 +84,20 @@ def test_the_users_censoring_fit_equals_the_named_family():
         run(fit, competing=fit)
     with pytest.raises(NotApplicableError, match="other rows"):
         run(fit, censoring=exponential(data.head(150), "Surv(time, !event) ~ 1"))
+
+
+def test_a_censoring_family_that_cannot_be_fitted_is_named_as_the_cause():
+    data = cox_data(np.random.default_rng(1), 100)
+    with pytest.raises(FormulaError, match="exponential model of censoring cannot be fitted: strata.*censoring='auto'"):
+        run(bg.fit_cox("Surv(time, event) ~ x + strata(arm)", data, method="mle"), censoring="exponential")
+    with pytest.raises(NotApplicableError, match="model of censoring cannot be fitted: the estimate of arm"):
+        run(exponential(data.query("event or arm == 1"), cox_formula()), censoring="exponential")
+
+
+def test_a_free_baseline_alone_is_said_to_be_untestable():
+    data = cox_data(np.random.default_rng(1), 100)
+    fits = bg.fit_cox(NULL, data, method="mle"), bg.fit_cox(cox_formula(), data, method="mle"), exponential(data)
+    assert ["next to nothing" in repr(run(fit, 19)) for fit in fits] == [True, False, False]
 
 
 def test_censored_residuals_test_the_event_model_alone():

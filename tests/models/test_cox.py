@@ -25,6 +25,7 @@ from tests.models.support import (
     pymc_density,
     short_chains,
 )
+from tests.studies.common import cox_data, cox_formula
 
 CUTS = [3.0, 8.0]
 FORMULA = "Surv(entry, time, event) ~ x + b"
@@ -249,3 +250,12 @@ print(sorted(heavy & set(sys.modules)))
     root = Path(bg.__file__).parents[1]
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True, cwd=root)
     assert done.stdout.split() == ["[]", "[]"]
+
+
+def test_a_fit_says_when_heavy_ties_shrink_its_coefficients():
+    rounded, exact = (cox_data(np.random.default_rng(1), 4000, step=step) for step in (0.4, 0.0))
+    options = [METROPOLIS, {"method": "mle", "ties": "breslow"}, {"method": "mle"}]
+    fits = [bg.fit_cox(cox_formula(), rounded, **one) for one in options]
+    fits.append(bg.fit_cox(cox_formula(), exact, **METROPOLIS))
+    assert ["heavily tied" in repr(fit) for fit in fits] == [True, True, False, False]
+    assert [fit.coef["x"] < 0.41 for fit in fits] == [True, True, False, False]  # the truth is 0.5

@@ -206,6 +206,8 @@ def prepare(
     cause, name = setup.censoring_cause(model, cohort, censoring, replace(rows, event=lost), step)
     causes += [cause] if cause else []
     notes = [f"Censoring model: {name}.", *notes, *[CARRIED_FORWARD] * (not cohort.last.all())]
+    if model.free_baseline and not model.table.names and not rows.offset.any():
+        notes.append("A free baseline with no terms follows any data, so this test can find next to nothing in it.")
     if any(cause.refit is None for cause in causes):
         notes.append(
             "An outside posterior cannot be refitted, so the p-value is simulated without refits and is conservative."

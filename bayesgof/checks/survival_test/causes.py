@@ -13,7 +13,7 @@ from bayesgof.checks.survival_test.study import Cause
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.columns import name_rows
 from bayesgof.data.expressions import expression_for
-from bayesgof.errors import DataError, NotApplicableError, OptionError
+from bayesgof.errors import BayesgofError, DataError, NotApplicableError, OptionError
 from bayesgof.models.base import Model
 from bayesgof.models.cohort import Cohort
 from bayesgof.models.fit import Fit, model_of
@@ -111,8 +111,14 @@ def censoring_cause(model: Model, cohort: Cohort, censoring: Any, rows: Rows, st
             frame=model.table.frame.take(cohort.order),
             weighting="none",
         )
-        other = estimate(plan_for(table, censoring))
-        return Cause(table.rows, other.point, other.refitter()), f"{censoring} model {terms}"
+        try:
+            other = estimate(plan_for(table, censoring))
+            return Cause(table.rows, other.point, other.refitter()), f"{censoring} model {terms}"
+        except BayesgofError as error:  # its remedy would be for the fit under test, which is not at fault
+            raise type(error)(
+                f"the {censoring} model of censoring cannot be fitted: {str(error).split(';')[0]}; "
+                "use censoring='auto', or pass a fit of your own"
+            ) from None
     cause, times = default_censoring(model, rows), rows.stop[rows.event]
     if censoring == "censored":
         return cause._replace(counted=False), "none: censored residuals are treated as censored"
