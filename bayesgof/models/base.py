@@ -149,18 +149,22 @@ class Model(ABC):
 
     def jackknife_covariance(self) -> Array:
         """The posterior covariance of `theta`, or the inverse information: never a sandwich."""
+        self._warn_of_few_draws()
+        return np.atleast_2d(np.cov(self.theta.T))
+
+    def _warn_of_few_draws(self) -> None:
         if 4 * self.theta.shape[1] > len(self.theta):
             warn(
                 f"{len(self.theta):,} draws are few for {self.theta.shape[1]:,} parameters, which widens the envelope; "
                 "raise draws",
                 ValidityWarning,
             )
-        return np.atleast_2d(np.cov(self.theta.T))
 
     @cached_property
     def spread(self) -> Spread:
         """Small steps from the point along the axes of the covariance: they give covariances of any functions."""
         if self.curved:
+            self._warn_of_few_draws()
             return Spread(self.draws())
         axes, step = covariance_axes(self.jackknife_covariance()), 1e-4
         return Spread(self.hazard_at(self.centre + step * np.pad(axes, ((1, 0), (0, 0)))), step)
@@ -224,6 +228,11 @@ class Model(ABC):
         origin = np.full(len(self.table.strata), np.inf if self.semiparametric else 0.0)
         np.minimum.at(origin, self.table.rows.stratum, self.table.rows.start)
         return origin
+
+    @property
+    def guessed_until(self) -> float:
+        """Predictions count a hazard before this time about which the data say nothing."""
+        return 0.0
 
     # What only some models offer.
 

@@ -182,6 +182,14 @@ class Fit(Shown):
         at = self._times(times)
         limits.enforce("rows x times", len(frame) * len(at), limits.ROWS, "predict for fewer")
         values = self._model.predict(frame, at, cumulative, limits.probability("prob", prob), show)
+        if cumulative and (first := self._model.guessed_until):
+            most = self._model.predict(frame, np.array([first]), True, prob, lambda total: total)[2].max()
+            if most > 0.01:
+                warn(
+                    f"nobody is at risk before {first:g}, so the cumulative hazard up to then, which may be "
+                    f"{most:.3g}, is a guess; use hazard, or differences of cumulative_hazard between later times",
+                    ExtrapolationWarning,
+                )
         if (undefined := np.isnan(values).any(axis=(0, 2))).any():
             where = name_rows(frame.index, np.asarray(undefined), "row")
             raise DataError(f"the prediction is undefined for {where} of newdata; look for missing or extreme values")

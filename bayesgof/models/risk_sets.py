@@ -38,7 +38,8 @@ class RiskSetModel(Model):
         if lost := self.settings.get("separated"):
             raise NotApplicableError(
                 f"the partial likelihood does not bound {', '.join(lost)}, so checks built on it are not valid; "
-                "use residual_bands, or simplify the model"
+                + "use residual_bands, or " * (self.likelihood_kind == "full")
+                + "simplify the model"
             )
         return self
 

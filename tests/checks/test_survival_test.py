@@ -146,8 +146,17 @@ def test_zeros_recoded_to_a_part_of_a_step_still_count_as_zeros(nudge, rounding,
     data = {"start": start, "time": start + np.maximum(length, nudge), "event": 1}
     result = run(exponential(data, f"Surv({'start, ' * entry}time, event) ~ 1"), rounding=rounding)
     assert any("rounded down in steps of 1" in note for note in result.notes)
-    assert any(f"{(length == 0).sum():,} exits less than a step" in note for note in result.notes)
+    assert any(f"less than a step after entry ({(length == 0).sum():,} here)" in note for note in result.notes)
     assert result.pvalue > 0.01
+
+
+@pytest.mark.parametrize("rounding", ["auto", 1])
+@pytest.mark.parametrize("strays", [1, 5])
+def test_a_few_finely_recorded_exits_do_not_rule_out_rounding_up(strays, rounding):
+    time = np.sort(np.ceil(5 * np.random.default_rng(1).weibull(1.5, 3000)))
+    time[:strays] = 0.5
+    result = run(bg.fit_parametric(NULL, {"time": time, "event": 1}, family="weibull", method="mle"), rounding=rounding)
+    assert any("rounded up in steps of 1;" in note for note in result.notes) and result.pvalue > 0.01
 
 
 def test_midpoints_of_steps_are_not_taken_for_recoded_zeros():

@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesgof as bg
-from bayesgof.errors import BayesgofWarning, SeparationWarning, ValidityWarning
+from bayesgof.errors import BayesgofWarning, ExtrapolationWarning, SeparationWarning, ValidityWarning
 from tests.models.support import METROPOLIS
 from tests.studies.common import cox_data
+from tests.studies.ridges import NEW, siler_data
 
 FORMULA, MEN = "Surv(time, status == 2) ~ sex", {"sex": [1]}
 
@@ -64,6 +65,18 @@ def test_vanished_parts_survive_saving_and_reporting(siler, tmp_path):
     assert "need no falling" in bg.check(again, n_resamples=19, random_seed=1).to_json()
 
 
+def test_a_siler_hazard_before_the_first_entry_is_called_a_guess():
+    data, formula = siler_data(np.random.default_rng(1), 3000, bathtub=True), "Surv(entry, time, event) ~ x + arm"
+    late, prompt = (
+        bg.fit_parametric(formula, data.assign(entry=entry).query("time > entry"), family="siler", method="mle")
+        for entry in (0.05, 1e-5)
+    )
+    with pytest.warns(ExtrapolationWarning, match="nobody is at risk before 0.05"):
+        rise = np.diff(late.cumulative_hazard(NEW, [0.2, 1])["estimate"])
+    assert_allclose(rise, np.diff(prompt.cumulative_hazard(NEW, [0.2, 1])["estimate"]), rtol=0.05)
+    assert_allclose(late.hazard(NEW, 1)["estimate"], (0.3 + 0.05 * np.exp(3)) * np.exp(0.5), rtol=0.1)
+
+
 def test_a_siler_posterior_is_checked_on_its_ridge(gompertz):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayesgofWarning)  # the ridge is hard to sample, and the fit says so
@@ -71,6 +84,8 @@ def test_a_siler_posterior_is_checked_on_its_ridge(gompertz):
     # With a free level, expected events match the 165 observed to well within their own noise, which is 13.
     assert abs(bg.residuals(fit).sum()) < 3
     assert_allclose(envelope(fit, "age"), envelope(gompertz, "age"), rtol=0.1)
+    assert_allclose(bg.residuals(fit, "dfbeta")["sex"], bg.residuals(gompertz, "dfbeta")["sex"], atol=0.005)
+    assert (np.linalg.norm(bg.residuals(fit, "dfbeta"), axis=0) < 2 * fit.summary()["se"]).all()
     draws = bg.residual_draws(fit, "cox_snell", n_draws=50).draws
     assert draws.sum().std() > 5  # each draw keeps its own hazard
 

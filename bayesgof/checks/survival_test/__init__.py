@@ -222,8 +222,8 @@ def prepare(
         f"Times are coarse, taken as rounded {direction} in steps of {step:.6g}; "
         "exits were drawn within their steps and the model refitted."
     )
-    if zeros.any():
-        notes.append(f"{zeros.sum():,} exits less than a step after entry were read as rounded to their entry time.")
+    if zeros.any() and direction != "up":
+        notes.append(f"Exits less than a step after entry ({zeros.sum():,} here) were read as rounded to their entry.")
     return Study(cohort, causes, closes), causes, name, notes
 
 

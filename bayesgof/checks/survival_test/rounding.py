@@ -8,6 +8,7 @@ refitted in turn (stochastic EM), and the completed data are tested as exact.
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import xlogy
 
 from bayesgof.checks.survival_test.study import Cause
 from bayesgof.core.rows import Array, Rows
@@ -70,9 +71,17 @@ def heaped(times: Array, others: Array, step: float, n: int) -> float | None:
 
 
 def _bounds(rows: Rows, exits: Array, step: float, below: float, closing: Array) -> tuple[Array, Array]:
-    stop = np.where(nudged(rows, exits, step), rows.start, rows.stop)
+    stop = np.where(nudged(rows, exits, step), rows.start + step * (below == 1), rows.stop)
     low = np.maximum(stop - below * step, rows.start)
     return low, np.maximum(np.minimum(stop + (1 - below) * step, closing[rows.subject]), stop)
+
+
+def _strays(rows: Rows, exits: Array, step: float) -> float:
+    """If times were rounded up, nudged exits are strays that somebody recorded finely: their log-likelihood as such."""
+    count, first = nudged(rows, exits, step).sum(), (exits & (rows.stop - rows.start < (1 + _SLACK) * step)).sum()
+    if count > max(1, first / 10):
+        return -np.inf
+    return float(xlogy([count, first - count], np.array([count, first - count]) / max(first, 1)).sum())
 
 
 def _rises(causes: list[Cause], low: Array, high: Array) -> Array:
@@ -121,12 +130,13 @@ def restore(causes: list[Cause], step: float, closing: Array, rng: np.random.Gen
     trials = {}
     for name, below in DIRECTIONS.items():
         low, high = _bounds(causes[0].rows, exits, step, below, closing)
-        if below != 0.5 and (exits & (high <= low)).any():  # an exit at entry or at closing rules a direction out
-            continue
+        # Rounding up is the usual way, so another must fit clearly better.
+        favour = 2.0 + _strays(causes[0].rows, exits, step) if name == "up" else 0.0
+        if np.isinf(favour) or (below != 0.5 and (exits & (high <= low)).any()):
+            continue  # many zeros, or an exit at entry or at closing, rule a direction out
         fitted = iterate(
             causes, low, high, _TRIAL_ROUNDS, np.where(exits, high - rng.random(len(low)) * (high - low), recorded)
         )
-        # Rounding up is the usual way, so another must fit clearly better.
-        trials[name] = _log_likelihood(fitted, low, high) + 2.0 * (name == "up"), fitted, low, high
+        trials[name] = _log_likelihood(fitted, low, high) + favour, fitted, low, high
     name = max(trials, key=lambda name: trials[name][0])
     return iterate(*trials[name][1:], _ROUNDS), name

@@ -112,7 +112,7 @@ def estimate(plan: ParametricModel) -> ParametricModel:
     if held:
         message = (
             f"the data need no {' or '.join(parts)} part of the hazard, so the values of "
-            f"{', '.join(labels[j] for j in held)} mean nothing, and all errors and tests take that for known; "
+            f"{', '.join(labels[j] for j in held)} mean nothing, and the other errors take that for known; "
             "try a simpler family, or use method='mcmc'"
         )
         trouble |= {"held": held, "problems": [*trouble.get("problems", []), [SeparationWarning.__name__, message]]}

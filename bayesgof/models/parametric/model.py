@@ -88,6 +88,11 @@ class ParametricModel(Model):
     def centre(self) -> Array:
         return self.likelihood.optimum().x if self.curved else self.theta.mean(axis=0)
 
+    @property
+    def guessed_until(self) -> float:
+        # Siler's falling part can be as large as it likes before anybody enters. One-part families are tied down.
+        return float(self.table.rows.start.min()) if self.layout.family.parts else 0.0
+
     def about_estimate(self, noise: Array) -> Hazard:
         if not self.layout.family.parts:
             return super().about_estimate(noise)
@@ -112,11 +117,15 @@ class ParametricModel(Model):
     def likelihood(self) -> Likelihood:
         return Likelihood(self.layout, self.table.rows, self.prior, self.settings.get("temper", 1.0))
 
+    def _response(self, plain: Likelihood, theta: Array) -> Array:
+        """How the parameters move with the score. On a ridge the likelihood alone is flat, and the prior holds them."""
+        return self.inverted((self.likelihood if self.curved else plain)(theta)[2])
+
     def sandwich(self, theta: Array) -> Array:
         """The robust covariance of the inner parameters."""
         plain = Likelihood(self.layout, self.table.rows)
         scores = self.table.rows.by_subject(plain.scores(theta)) / np.sqrt(self.table.copies)[:, None]
-        pull = scores @ self.inverted(plain(theta)[2])
+        pull = scores @ self._response(plain, theta)
         return pull.T @ pull
 
     def score_residuals(self) -> tuple[Array, Array]:
