@@ -74,7 +74,7 @@ def test_a_siler_hazard_before_the_first_entry_is_called_a_guess():
     with pytest.warns(ExtrapolationWarning, match="nobody is at risk before 0.05"):
         rise = np.diff(late.cumulative_hazard(NEW, [0.2, 1])["estimate"])
     assert_allclose(rise, np.diff(prompt.cumulative_hazard(NEW, [0.2, 1])["estimate"]), rtol=0.05)
-    assert_allclose(late.hazard(NEW, 1)["estimate"], (0.3 + 0.05 * np.exp(3)) * np.exp(0.5), rtol=0.1)
+    assert_allclose(late.hazard(NEW, 1)["estimate"], prompt.hazard(NEW, 1)["estimate"], rtol=0.05)
 
 
 def test_a_siler_posterior_is_checked_on_its_ridge(gompertz):
