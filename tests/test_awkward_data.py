@@ -1,5 +1,6 @@
 """Awkward data end in a finite answer or one of our own errors, for every fitting function and every check."""
 
+import re
 import warnings
 from functools import partial
 
@@ -137,6 +138,12 @@ def sound_test(result):
     return 0 <= result.pvalue <= 1 and (not blank or bool(result.notes))
 
 
+def sound_summary(fit):
+    """A parameter may go without an error, but only with a warning that names it."""
+    table, named = fit.summary(), re.search("values of (.*) mean nothing", repr(fit))
+    return finite(table["coef"]) and finite(table.drop(named[1].split(", ") if named else [])[["se", "lower", "upper"]])
+
+
 def sound_curves(table):
     return finite(table[["estimate", "lower", "upper"]]) and (table["lower"] <= table["upper"]).all()
 
@@ -145,7 +152,7 @@ def questions(fit, data):
     """Each gives whether its answer is sound."""
     new = data[:2]
     asked = {
-        "summary": lambda: finite(fit.summary()[["coef", "se", "lower", "upper"]]) and bool(repr(fit)),
+        "summary": lambda: sound_summary(fit),
         "aic": lambda: finite(fit.aic),
         "cumulative_coefficients": lambda: sound_curves(fit.cumulative_coefficients()),
         "bands": lambda: sound_test(bg.residual_bands(fit, "x", bins=2, **FEW)),

@@ -63,7 +63,10 @@ def test_survival_test_plot(fit):
     histogram, ecdf = result.plot()
     heights, edges, _ = histogram.patches[0].get_data()
     assert heights @ np.diff(edges) == pytest.approx(1)
-    assert np.abs(ecdf.lines[0].get_ydata()).max() == pytest.approx(result.statistic, abs=0.003)
+    assert f"ks is then {np.abs(ecdf.lines[0].get_ydata()).max():.4g}." in repr(result)
+    plain = bg.fit_parametric(fit.formula, fit.data, family="weibull", method="mle")
+    result = bg.martingale_survival_test(plain, n_resamples=39, random_seed=1)
+    assert np.abs(result.plot()[1].lines[0].get_ydata()).max() == pytest.approx(result.statistic, rel=0.01)
 
 
 def test_residual_plots(fit, data):

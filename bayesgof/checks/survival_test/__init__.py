@@ -96,7 +96,7 @@ def martingale_survival_test(
     """Test whether each subject's predicted chance of lasting to its exit is uniform, as it is under a true model.
 
     The p-value comes from simulating the whole study from the fit and refitting it. Both the data and the simulations
-    are then summarised at the same quick refit, which for a Bayesian model is its posterior mode.
+    are then summarised at the same quick refit, which for a Bayesian model is a posterior mode.
 
     Parameters
     ----------
@@ -151,7 +151,13 @@ def martingale_survival_test(
             f"{n_failed} of {options.size} refits failed, which may bias the p-value; simplify the model",
             ValidityWarning,
         )
-    p = envelopes.pvalues(ecdf.statistics(), simulated)
+    tested = ecdf.statistics()
+    p = envelopes.pvalues(tested, simulated)
+    if not np.allclose(tested, observed, rtol=0.01):
+        notes.append(
+            f"The p-values and the plot are of the data refitted as each simulation is; {statistic} is then "
+            f"{tested[chosen]:.4g}."
+        )
     table = pd.DataFrame(
         {"statistic": observed, "pvalue": p, "mc_error": envelopes.monte_carlo_error(p, len(simulated))},
         index=STATISTICS,
