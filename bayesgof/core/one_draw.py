@@ -3,11 +3,10 @@
 `left` and `edges` are those of `Intervals`, and `levels` has one entry for each interval.
 """
 
-import math
-
 import numpy as np
 from numba import njit
 
+from bayesgof.core.exponential import exponentiate
 from bayesgof.core.rows import Array
 
 
@@ -17,7 +16,14 @@ def holding(starts: Array, edges: Array, stratum: Array, values: Array) -> Array
 
     The search has no branch to mispredict, which makes it several times as fast as NumPy's on unsorted values.
     """
-    found = np.empty(len(values), np.int64)
+    found, size = np.zeros(len(values), np.int64), len(starts)
+    if len(edges) == 2:  # all values can take each halving together, so that none waits for the one before
+        while size > 1:
+            half = size >> 1
+            for i in range(len(values)):
+                found[i] += half * (starts[np.uint64(found[i] + half)] < values[i])
+            size -= half
+        return found
     for i in range(len(values)):
         k = edges[stratum[i]]
         size = edges[stratum[i] + 1] - k
@@ -52,8 +58,12 @@ def hazard_or_time(
         eta = offset[i] - shift
         for a in range(len(beta)):
             eta += (x[i, a] - centre[a]) * beta[a]
-        eta = 600.0 if eta > 600.0 else eta
-        result[i] = min(values[i] * math.exp(-eta), 1e300) if inverse else math.exp(eta)
+        result[i] = eta
+    powers = np.empty(len(values), np.int64)
+    exponentiate(result, powers, powers.view(np.float64))
+    if inverse:
+        for i in range(len(values)):
+            result[i] = min(values[i] / result[i], 1e300)
     place = holding(before, edges, stratum, result) if inverse else holding(left, edges, stratum, values)
     for i in range(len(values)):
         k = place[i]

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numba import njit
 
+from bayesgof.core.exponential import exponentiate
 from bayesgof.core.one_draw import holding, integral_before
 from bayesgof.core.rows import Array
 
@@ -49,7 +50,7 @@ def find_mode(
             columns[a, i] = (x[i, a] - centre[a]) / scale[a]
     if rate == 0:
         rate = shape * exposure / (events if events > 0 else lightest / 2)
-    risk, scaled, done = np.empty(n), np.empty(n), p == 0
+    risk, scaled, powers, done = np.empty(n), np.empty(n), np.empty(n, np.int64), p == 0
     for _ in range(60):
         for i in range(n):
             risk[i] = offset[i] - shift
@@ -58,8 +59,9 @@ def find_mode(
                 risk[i] += columns[a, i] * beta[a]
         moments = 1 if done else p + 1
         steps, sums = np.zeros((moments, cells)), np.zeros((moments, cells))
+        exponentiate(risk, powers, powers.view(np.float64))
         for i in range(n):
-            risk[i] = weight[i] * math.exp(risk[i])
+            risk[i] *= weight[i]
         for a in range(moments):
             for i in range(n):
                 scaled[i] = risk[i] * columns[a - 1, i] if a else risk[i]

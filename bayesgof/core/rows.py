@@ -40,6 +40,11 @@ class Rows:
         for name in ARRAY_FIELDS:
             getattr(self, name).flags.writeable = False
 
+    def ending(self, stop: Array, event: Array) -> Rows:
+        """The same rows with other exits; quicker than `replace`, for simulations."""
+        rest = self.competing, self.x, self.offset, self.weight, self.stratum, self.subject, self.position
+        return Rows(self.start, stop, event, *rest, self.has_entry)
+
     def take(self, which: Array | slice) -> Rows:
         """Some of the rows. Codes keep their meaning."""
         return replace(self, **{name: getattr(self, name)[which] for name in ARRAY_FIELDS})

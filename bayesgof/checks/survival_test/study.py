@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ class Cause(NamedTuple):
     counted: bool = True
 
     def refitted(self, rows: Rows) -> Cause:
-        return self._replace(rows=rows, hazard=self.refit(rows) if self.refit else self.hazard)
+        return Cause(rows, self.refit(rows) if self.refit else self.hazard, self.refit, self.counted)
 
 
 def transforms(causes: list[Cause]) -> tuple[Array, Array]:
@@ -59,11 +59,8 @@ class Study:
         try:
             for k, cause in enumerate(self.causes):
                 if cause.counted:
-                    causes.append(
-                        cause.refitted(
-                            replace(cause.rows if whole else cause.rows.take(reached), stop=stop, event=exit_cause == k)
-                        )
-                    )
+                    rows = cause.rows if whole else cause.rows.take(reached)
+                    causes.append(cause.refitted(rows.ending(stop, exit_cause == k)))
         except (FitError, np.linalg.LinAlgError):
             return None
         statistics = Ecdf.of(*transforms(causes)).statistics()
