@@ -1,6 +1,7 @@
 """Fits on a bent ridge of the likelihood, against simpler fits of the same hazard that have none."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from scipy import stats
 
 import bayesgof as bg
 from bayesgof.errors import BayesgofWarning, ExtrapolationWarning, SeparationWarning, ValidityWarning
+from bayesgof.inference.newton import maximise
+from bayesgof.models.parametric.likelihood import Likelihood
 from tests.models.support import METROPOLIS
 from tests.studies.common import cox_data
 from tests.studies.ridges import NEW, siler_data
@@ -88,6 +91,23 @@ def test_a_siler_posterior_is_checked_on_its_ridge(gompertz):
     assert (np.linalg.norm(bg.residuals(fit, "dfbeta"), axis=0) < 2 * fit.summary()["se"]).all()
     draws = bg.residual_draws(fit, "cox_snell", n_draws=50).draws
     assert draws.sum().std() > 5  # each draw keeps its own hazard
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_dfbeta_of_a_siler_posterior_is_how_its_mode_moves_with_a_weight(seed):
+    rng = np.random.default_rng(seed)
+    data = {"time": rng.exponential(size=120), "x": rng.normal(size=120)}  # the likelihood alone is flat in most shapes
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayesgofWarning)
+        fit = bg.fit_parametric("Surv(time, TRUE) ~ x", data, family="siler", **METROPOLIS)
+    model = fit._model
+
+    def mode(change):
+        rows = replace(model.table.rows, weight=1 + change * (np.arange(120) == 0))
+        return model.layout.user(maximise(Likelihood(model.layout, rows, model.prior), model.centre).x)
+
+    slope = (mode(0.01) - mode(-0.01)) / 0.02
+    assert_allclose(bg.residuals(fit, "dfbeta").iloc[0], slope, atol=0.01 * np.abs(slope).max())
 
 
 @pytest.mark.parametrize("baseline", ["gamma", "changepoint"])

@@ -133,9 +133,8 @@ class ParametricModel(Model):
         plain = Likelihood(self.layout, self.table.rows)
         scores = plain.scores(theta)
         unmix = 2 * np.eye(len(mix)) - mix  # the inverse, as the part off the diagonal squares to zero
-        return scores / self.table.rows.weight[:, None] @ unmix / unit, scores @ self.inverted(
-            plain(theta)[2]
-        ) @ mix.T * unit
+        pull = scores @ self._response(plain, theta) @ mix.T * unit
+        return scores / self.table.rows.weight[:, None] @ unmix / unit, pull
 
     def robust_se(self) -> Array | None:
         return self._user_se(self.sandwich(self.centre)) if self.table.robust and self.posterior else None
