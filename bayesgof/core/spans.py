@@ -12,7 +12,7 @@ import numpy as np
 from numba import njit
 
 from bayesgof.core.exponential import exponentiate
-from bayesgof.core.rows import Array, batches
+from bayesgof.core.rows import Array, batches, plain
 
 
 class Spans(NamedTuple):
@@ -75,9 +75,8 @@ class Exposure:
 
 
 def _columns(values: Array) -> Array:
-    columns = np.ascontiguousarray(values, dtype=float)
-    columns = columns[:, None] if columns.ndim == 1 else columns
-    return columns if columns.flags.writeable else columns.copy()
+    columns = np.asarray(values, dtype=float)
+    return plain(columns[:, None] if columns.ndim == 1 else columns)[0]
 
 
 def lane_openings(edges: Array) -> Array:

@@ -103,8 +103,8 @@ def _held_by_walls(model: BayesianAalenModel) -> list[list[str]]:
     """Keeping hazards positive shrinks effects that are not really additive, and narrows their intervals."""
     if not model.least_squares.regular.any():
         return []
-    free = LeastSquaresModel(model.table, {"weighted": False}, {}).parameters
-    far = np.abs(model.coef - free.estimate) > 3 * np.hypot(free.se, model.parameters.se)
+    estimate, se = model.mean_effects()
+    far = np.abs(model.coef - estimate) > 3 * np.hypot(se, model.parameters.se)
     if not (names := [name for name, one in zip(model.names[1:], far[1:], strict=True) if one]):
         return []
     message = (

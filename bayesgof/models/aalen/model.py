@@ -51,7 +51,7 @@ class _Additive(Model):
         """Independent terms (subjects, k) whose squares add up to the sandwich variance of the sum of `values`."""
         return self.table.rows.by_subject(values) / np.sqrt(self.table.copies)[:, None]
 
-    def _mean_effects(self) -> tuple[Array, Array]:
+    def mean_effects(self) -> tuple[Array, Array]:
         """The least-squares coefficients averaged over the time at risk, and their errors."""
         fit, rows = self.least_squares, self.table.rows
         sets, end = fit.sets, np.inf if fit.regular[-1] else fit.sets.times[fit.regular].max(initial=0.0)
@@ -119,7 +119,7 @@ class LeastSquaresModel(_Additive):
 
     @cached_property
     def parameters(self) -> Parameters:
-        return Parameters(self.names, *self._mean_effects())
+        return Parameters(self.names, *self.mean_effects())
 
     @cached_property
     def point(self) -> AdditiveHazard:
@@ -213,7 +213,7 @@ class BayesianAalenModel(_Additive):
         return partial(piecewise_fit, self.scaling, self.intervals if isinstance(cuts, list) else cuts)
 
     def robust_se(self) -> Array | None:
-        return self._mean_effects()[1] if self.table.recurrent else None
+        return self.mean_effects()[1] if self.table.recurrent else None
 
     def pymc_model(self) -> Any:
         return self.problem.recipe().model()
