@@ -47,7 +47,7 @@ def bend(model: RiskSetModel, x: Array) -> Departure:
     by_row, by_slot = extra.T * (rows.weight * state.expected), mean.T * sets.events
     mixed = by_row @ state.z - by_slot @ state.mean
     share = mixed @ invert(state.information)
-    score = (rows.weight * rows.event) @ extra - sets.events @ mean - share @ state.score
+    score = (rows.weight[sets.ended] * sets.count) @ extra[sets.ended] - sets.events @ mean - share @ state.score
     variance, floor = by_row @ extra - by_slot @ mean - share @ mixed.T, 1e-7 * sets.events.sum()
     missed = extra @ np.linalg.solve(variance + floor * np.eye(len(score)), score)
     return Departure(*chi_square(score, variance, floor), float(np.exp(min(np.abs(missed).max(), 20.0))))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgof.core.rows import Array, Rows
+from bayesgof.core.spans import search_lanes
 
 
 class LifeTable(NamedTuple):
@@ -52,20 +53,55 @@ def time_grid(times: Array, size: int) -> Array:
 
 
 class CensoringCurve:
-    """The Kaplan-Meier chance G of being uncensored, behind Fine and Gray's weights."""
+    """The Kaplan-Meier chance G of being uncensored, behind Fine and Gray's weights: one for each censoring group.
+
+    The curves' *steps* lie end to end, those of group g from `edges[g]`. A group's first step is a blank one, before
+    any censoring. `times`, `counts`, `at_risk` and `survival` have an entry for each step.
+    """
 
     def __init__(self, rows: Rows) -> None:
         self.censored = ~(rows.event | rows.competing)
-        self.times, self.counts = np.unique(rows.stop[self.censored], return_counts=True)
-        self.at_risk = len(rows) - np.searchsorted(np.sort(rows.stop), self.times)
-        self.survival = np.cumprod(1 - self.counts / self.at_risk)
         self.end = float(rows.stop.max())
+        group = censoring_groups(rows)
+        self.n_groups = int(group.max()) + 1
+        self.last_exit = np.empty(self.n_groups)
+        curves = []
+        for g in range(self.n_groups):
+            exits = np.sort(rows.stop[group == g])
+            times, counts = np.unique(rows.stop[self.censored & (group == g)], return_counts=True)
+            times = np.append(-np.inf, times)
+            counts = np.append(0, counts)
+            at_risk = len(exits) - np.searchsorted(exits, times)
+            curves.append((times, counts, at_risk, np.cumprod(1 - counts / at_risk)))
+            self.last_exit[g] = exits[-1]
+        self.edges = np.cumsum([0, *(len(curve[0]) for curve in curves)])
+        self.times, self.counts, self.at_risk, self.survival = map(np.concatenate, zip(*curves, strict=True))
 
-    def before(self, times: Array) -> Array:
-        """G just before each time. It is positive up to the last exit, even where G then falls to zero."""
-        return step_at(self.times, self.survival, times, initial=1.0, left=True)
+    def steps(self, group: int) -> slice:
+        return slice(self.edges[group], self.edges[group + 1])
 
-    def integral(self, times: Array) -> Array:
+    def reached(self, times: Array, group: Array | int = 0) -> Array:
+        """The last step of each one's group at or before each time."""
+        return search_lanes(self.times, self.edges, np.asarray(group), times, inclusive=True) - 1
+
+    def before(self, times: Array, group: int = 0) -> Array:
+        """G just before each time. It is positive up to the group's last exit, and zero after: nobody is seen then."""
+        own = self.steps(group)
+        chance = step_at(self.times[own], self.survival[own], times, left=True)
+        return np.where(times <= self.last_exit[group], chance, 0.0)
+
+    def integral(self, times: Array, group: int = 0) -> Array:
         """The integral of G from zero."""
-        knots = np.concatenate([[0.0], self.times, [self.end]])
-        return np.interp(times, knots, np.append(0.0, np.cumsum(np.diff(knots) * np.append(1.0, self.survival))))
+        own = self.steps(group)
+        knots = np.append(np.maximum(self.times[own], 0.0), self.last_exit[group])
+        return np.interp(times, knots, np.append(0.0, np.cumsum(np.diff(knots) * self.survival[own])))
+
+    def competing_rows(self, rows: Rows) -> list[Array]:
+        """For each group, the rows that another cause ended."""
+        group = censoring_groups(rows)
+        return [np.flatnonzero(rows.competing & (group == g)) for g in range(self.n_groups)]
+
+
+def censoring_groups(rows: Rows) -> Array:
+    """Each row's censoring group."""
+    return np.zeros(len(rows), dtype=np.int64) if rows.censoring_group is None else rows.censoring_group

@@ -5,8 +5,8 @@ For multipliers `xi`, row i's perturbed residual in slot j is
     xi_i w_i dN_ij - Y_ij r_i (liu xi_i + z_i' theta) dL_j
 
 where `theta = I^-1 (perturbed score)` allows for the estimated coefficients. Every process is a sum of these,
-centred within risk sets. A row kept on after a competing event is one more span, over a second copy of the
-slots, and also carries `C(slot) - C(exit)`, the perturbed censoring hazard between the two.
+centred within risk sets. A row kept on after a competing event is one more span, over its censoring group's copy
+of the slots, and also carries `C(slot) - C(exit)`, the perturbed censoring hazard between the two.
 """
 
 from typing import Any, NamedTuple
@@ -55,6 +55,7 @@ class Plan(NamedTuple):
     censoring_step: Array  # per unit: the steps of C it has passed
     censoring_jump: Array  # per unit: its own jump in C
     censoring_rate: Array  # per step: the compensator for each unit at risk
+    censoring_edges: Array  # where each censoring group's steps begin
 
 
 @_compile
@@ -72,14 +73,16 @@ def _perturb(plan: Plan, xi: Array, theta: Array, censoring: Array) -> None:
         for c in range(pull.shape[1]):
             add(theta, c, pull[u, c] * own)
     if len(rate) > 1:
-        at_risk = np.zeros((len(rate) + 1, BLOCK))
+        at_risk = np.zeros((len(rate), BLOCK))
         for u in range(len(pull)):
             add(censoring, step[u], jump[u] * get(xi, u))
             add(at_risk, step[u], get(xi, u))
-        for k in range(len(rate) - 1, 0, -1):
-            add(at_risk, k, get(at_risk, k + 1))
-        for k in range(1, len(rate)):
-            add(censoring, k, get(censoring, k - 1) - rate[k] * get(at_risk, k))
+        edges = plan.censoring_edges
+        for group in range(len(edges) - 1):
+            for k in range(edges[group + 1] - 2, edges[group], -1):
+                add(at_risk, k, get(at_risk, k + 1))
+            for k in range(edges[group] + 1, edges[group + 1]):
+                add(censoring, k, get(censoring, k - 1) - rate[k] * get(at_risk, k))
 
 
 @njit(inline="always")
@@ -178,6 +181,8 @@ def _compensate(plan: Plan, xi: Array, fitted: bool, rates: Array, baseline: Arr
     for j in range(len(hazard)):
         if twin[j] != j:
             add(baseline, twin[j], get(baseline, j))
+    for j in range(len(hazard)):
+        if twin[j] != j:
             put(baseline, j, get(baseline, twin[j]))
     for j in range(len(hazard)):
         running = (

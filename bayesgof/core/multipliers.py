@@ -8,11 +8,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayesgof.core import multiplier_kernels as kernels
+from bayesgof.core.estimators import censoring_groups
 from bayesgof.core.lanes import BLOCK
 from bayesgof.core.multiplier_kernels import Plan
 from bayesgof.core.partial import PartialState
 from bayesgof.core.rows import Array, batches, sum_by
-from bayesgof.core.spans import Exposure
 
 PATH_POINTS = 500
 
@@ -51,7 +51,7 @@ class Engine:
     def __init__(self, state: PartialState, inverse: Array, copies: Array, kind: str) -> None:
         self.state, self._inverse = state, inverse
         rows, sets, liu = state.rows, state.sets, kind == "liu"
-        self._plain = not liu and sets.curve is None and bool((copies == 1).all())
+        self._plain = not liu and sets.curve is None and bool((copies == 1).all() and (sets.count == 1).all())
         curve = None if kind == "observed" else sets.curve
         root = np.ones(len(rows)) if kind == "observed" else np.sqrt(copies)[rows.subject]
         if liu or curve is not None:
@@ -63,23 +63,27 @@ class Engine:
             self.unit[sets.ended] = np.arange(len(sets.ended))
         self.n_units = int(self.unit.max()) + 1
 
+        # An event that counts as less than one has that much variance, so Lin's multipliers take its root.
+        count = np.sqrt(sets.count) if kind == "lin" else sets.count
         if liu:
             scores = state.score_residuals()
         else:
             scores = np.zeros_like(state.z)
-            scores[sets.ended] = state.schoenfeld
+            scores[sets.ended] = state.deviation * count[:, None]
         scores *= (rows.weight / root)[:, None]
         step, jump, rate = np.zeros(self.n_units, dtype=np.int64), np.zeros(self.n_units), np.zeros(1)
-        marks = np.empty(0) if curve is None else curve.times
-        passed = np.searchsorted(marks, rows.stop, side="right")
-        if curve is not None:
-            scores += state.censoring_influence(compensated=liu)
-            step[self.unit] = passed
-            jump[self.unit] = curve.censored / np.append(1, curve.at_risk)[passed]
-            rate = np.append(0.0, liu * curve.counts / curve.at_risk**2)
-
         parts, m = sets.exposure.parts, len(sets.times)
         size = m * len(parts)
+        passed = np.zeros(len(rows), dtype=np.int64)
+        slot_step = np.zeros(size, dtype=np.int64)
+        if curve is not None:
+            scores += state.censoring_influence(compensated=liu)
+            passed = curve.reached(rows.stop, censoring_groups(rows))
+            step[self.unit] = passed
+            jump[self.unit] = curve.censored / curve.at_risk[passed]
+            rate = liu * curve.counts / curve.at_risk**2
+            slot_step[m:] = np.concatenate([curve.reached(sets.times, group) for group in range(curve.n_groups)])
+
         row = np.concatenate([part.row for part in parts])
         low = np.concatenate([part.low + k * m for k, part in enumerate(parts)])
         high = np.concatenate([part.high + k * m for k, part in enumerate(parts)])
@@ -95,10 +99,12 @@ class Engine:
         hazard, lane = state.hazard[twin] * width, np.cumsum(opens[:-1]) - 1
         self.slot_times = sets.times[twin]
         self.times, place = np.unique(self.slot_times, return_inverse=True)
-        by_time, tailed = np.argsort(place, kind="stable"), len(parts) > 1
-        slot_risk = np.zeros(size)
-        if tailed:
-            slot_risk[m:] = Exposure(parts[1:], len(rows)).totals(state.risk) / width[m:]
+        by_time = np.argsort(place, kind="stable")
+        slot_risk = np.concatenate([np.zeros(m), *(tail.totals(state.risk) for tail in sets.tails)])
+        np.divide(slot_risk, width, out=slot_risk, where=width > 0)
+        drift = np.zeros((1, state.z.shape[1]))
+        if sets.tails:
+            drift = np.vstack([np.zeros_like(state.mean), *state.competing_drift])
         self.plan = Plan(
             pull=sum_by(self.unit, scores, self.n_units) @ inverse,
             row=row, low=low, high=high, risk=state.risk[row] * factor, z=state.z[row],
@@ -106,13 +112,14 @@ class Engine:
             entering_at=_offsets(high - 1, size), leaving=leaving, leaving_at=_offsets(low[leaving] - 1, size),
             hazard=hazard, cumulative=np.concatenate([np.cumsum(run) for run in np.split(hazard, slots[opens][1:-1])]),
             opens=opens, lane=lane, mean=state.mean[twin],
-            drift=np.tile(state.competing_drift, (2, 1)) if tailed else np.zeros((1, state.z.shape[1])),
-            slot_step=np.searchsorted(marks, self.slot_times, side="right") * (slots[:-1] >= m),
+            drift=drift, slot_step=slot_step,
             twin=twin, share=width / state.risk_total[twin], slot_risk=slot_risk,
             events_at=_offsets(sets.slot, size), event_row=sets.ended, event_unit=self.unit[sets.ended],
-            event_amplitude=(rows.weight / root)[sets.ended], event_residual=np.ascontiguousarray(state.schoenfeld),
+            event_amplitude=(rows.weight / root)[sets.ended] * count,
+            event_residual=np.ascontiguousarray(state.deviation),
             by_time=by_time, times_at=_offsets(place, len(self.times)),
             censoring_step=step, censoring_jump=jump, censoring_rate=rate,
+            censoring_edges=np.arange(2) if curve is None else curve.edges,
         )  # fmt: skip
 
     def observed(self) -> "Engine":

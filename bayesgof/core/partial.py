@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 
-from bayesgof.core.estimators import CensoringCurve
+from bayesgof.core.estimators import CensoringCurve, censoring_groups
 from bayesgof.core.rows import Array, Rows, standardise, sum_by, sum_runs
-from bayesgof.core.spans import Exposure, Spans, lane_openings, search_lanes
+from bayesgof.core.spans import Exposure, Spans, lane_openings, search_lanes, separate_runs
 
 
 class RiskSets:
     """Who is at risk at each distinct event time of each stratum (a *slot*).
 
     `ended` lists the event rows in slot order, `slot` gives each one's slot and `first` each slot's first.
+    `count` is how much each of those events counts, beside its weight. The first part of `exposure` has a span for
+    each row; with competing events, each censoring group adds a part, the *tail* of its rows that are kept on.
     """
 
     def __init__(self, rows: Rows) -> None:
@@ -25,6 +28,7 @@ class RiskSets:
         self.first, self.slot = np.flatnonzero(fresh), np.cumsum(fresh) - 1
         self.times, self.stratum = times[fresh], strata[fresh]
         self.edges = np.searchsorted(self.stratum, np.arange(rows.stratum.max() + 2))
+        self.count = np.ones(len(self.ended))
         self.events = self.sum_events(rows.weight[self.ended])
 
         opens, size = lane_openings(self.edges), len(self.times)
@@ -32,18 +36,67 @@ class RiskSets:
         low = self.edges[rows.stratum]
         if rows.has_entry:
             low = search_lanes(self.times, self.edges, rows.stratum, rows.start, inclusive=True)
+            opens = separate_runs(opens, low, high - 1)
         zero = np.zeros(len(rows))
         parts = [Spans(np.arange(len(rows)), low, high, zero, zero, zero + 1, np.ones(size), opens)]
         self.curve = CensoringCurve(rows) if rows.competing.any() else None
         if self.curve is not None:
-            own = np.flatnonzero(rows.competing)
-            end, factor = self.edges[rows.stratum[own] + 1], 1 / self.curve.before(rows.stop[own])
-            parts.append(Spans(own, high[own], end, zero[own], zero[own], factor, self.curve.before(self.times), opens))
+            for group, own in enumerate(self.curve.competing_rows(rows)):
+                end = self.edges[rows.stratum[own] + 1]
+                factor = 1 / self.curve.before(rows.stop[own], group)
+                width = self.curve.before(self.times, group)
+                parts.append(Spans(own, high[own], end, zero[own], zero[own], factor, width, opens))
         self.exposure = Exposure(tuple(parts), len(rows))
 
     def sum_events(self, values: Array) -> Array:
         """Sum values of the event rows (in the order of `ended`) within slots."""
         return sum_runs(values, self.first)
+
+    @property
+    def tails(self) -> list[Exposure]:
+        """For each censoring group, the exposure of rows kept on after a competing event."""
+        return [Exposure((part,), self.exposure.n_rows) for part in self.exposure.parts[1:]]
+
+    @cached_property
+    def survivors(self) -> Exposure:
+        """The exposure with each event's row left out of its own slot."""
+        spans, *tails = self.exposure.parts
+        high = spans.high.copy()
+        high[self.ended] -= 1
+        return Exposure((spans._replace(high=high), *tails), self.exposure.n_rows)
+
+    def discounted(self, weight: Array, count: Array, presence: Array) -> RiskSets:
+        """Risk sets in which each event counts `count`, and its row is only `presence` at risk in its own slot."""
+        spans, *tails = self.survivors.parts
+        zero = np.zeros(len(self.ended))
+        added = self.ended, self.slot, self.slot + 1, zero, zero, presence
+        joined = Spans._make([*map(np.append, spans[:6], added), spans.width, spans.opens])
+        sets = copy(self)
+        sets.count = count
+        sets.events = self.sum_events(weight[self.ended] * count)
+        sets.exposure = Exposure((joined, *tails), self.exposure.n_rows)
+        return sets
+
+    def efron_cells(self) -> tuple[Exposure, Array]:
+        """Efron's approximation as a cell for each event: its exposure and its share of the tied events' weight."""
+        tied = np.bincount(self.slot)[self.slot]
+        cell = np.append(self.first, len(self.ended))  # the first cell of each slot
+        parts = []
+        for part in self.exposure.parts:
+            opens = np.zeros(len(self.ended) + 1, dtype=bool)
+            opens[cell] = part.opens
+            parts.append(
+                part._replace(low=cell[part.low], high=cell[part.high], width=part.width[self.slot], opens=opens)
+            )
+        own = np.flatnonzero(tied > 1)
+        if len(own):  # the k-th of d tied events sees k / d of the tied rows gone
+            gone = (np.arange(len(tied)) - self.first[self.slot]) / tied
+            slot = self.slot[own]
+            zero = np.zeros(len(own))
+            parts.append(
+                Spans(self.ended[own], cell[slot], cell[slot + 1], zero, zero, zero + 1, -gone, lane_openings(cell))
+            )
+        return Exposure(tuple(parts), self.exposure.n_rows), self.events[self.slot] / tied
 
 
 class PartialLikelihood:
@@ -58,6 +111,14 @@ class PartialLikelihood:
         # Efron: the k-th of d tied events sees k/d of the tied rows gone, and carries their mean weight.
         self.gone = (np.arange(len(tied)) - sets.first[sets.slot]) / tied * self.efron
         self.share = sets.events[sets.slot] / tied
+
+    def on(self, sets: RiskSets) -> PartialLikelihood:
+        """Breslow's likelihood of the same rows over `sets`, which hold the same events."""
+        other = copy(self)
+        other.sets = sets
+        other.efron = False
+        other.share = (sets.events / np.bincount(sets.slot))[sets.slot]
+        return other
 
     def at(self, beta: Array) -> PartialState:
         return PartialState(self, beta)
@@ -92,7 +153,8 @@ class PartialState:
     @cached_property
     def log_likelihood(self) -> float:
         ended = self.sets.ended
-        return float(self.rows.weight[ended] @ self.eta[ended] - self.likelihood.share @ np.log(self.event_total))
+        weight = self.rows.weight[ended] * self.sets.count
+        return float(weight @ self.eta[ended] - self.likelihood.share @ np.log(self.event_total))
 
     @cached_property
     def hazard(self) -> Array:
@@ -105,9 +167,14 @@ class PartialState:
         return self.sets.sum_events(self.event_mean) / np.bincount(self.sets.slot)[:, None]
 
     @cached_property
-    def schoenfeld(self) -> Array:
-        """Unweighted Schoenfeld residuals, in the order of `sets.ended`."""
+    def deviation(self) -> Array:
+        """Each event's `z` less the mean of those at risk, in the order of `sets.ended`."""
         return self.z[self.sets.ended] - self.mean[self.sets.slot]
+
+    @cached_property
+    def schoenfeld(self) -> Array:
+        """Unweighted Schoenfeld residuals, in the same order."""
+        return self.deviation * self.sets.count[:, None]
 
     @cached_property
     def score(self) -> Array:
@@ -146,11 +213,11 @@ class PartialState:
         return residuals
 
     @cached_property
-    def competing_drift(self) -> Array:
-        """In each slot, the compensator of the score that is owed to rows kept on after a competing event."""
-        tail = Exposure(self.sets.exposure.parts[1:], len(self.rows))
-        totals = tail.totals(np.column_stack([self.risk, self.risk[:, None] * self.z]))
-        return self.hazard[:, None] * (totals[:, 1:] - self.mean * totals[:, :1])
+    def competing_drift(self) -> list[Array]:
+        """For each censoring group and slot, the compensator of the score that is owed to the group's tail."""
+        moments = np.column_stack([self.risk, self.risk[:, None] * self.z])
+        totals = [tail.totals(moments) for tail in self.sets.tails]
+        return [self.hazard[:, None] * (total[:, 1:] - self.mean * total[:, :1]) for total in totals]
 
     def censoring_influence(self, compensated: bool = True, g: Array | None = None) -> Array:
         """How each row moves the score (rows, p) through the estimated censoring weights (Fine and Gray's psi).
@@ -158,24 +225,25 @@ class PartialState:
         Each event's term is multiplied by `g` if given, which must be the same for tied events.
         """
         curve, rows, sets = self.sets.curve, self.rows, self.sets
-        if curve is None or not len(curve.times):
+        if curve is None or not curve.counts.any():
             return np.zeros_like(self.z)
-        # q(u) sums over rows that left before u and slots from u on: all slots from u on, less the part of the
-        # rows that left at u or later, whose slots all lie after u.
-        tail = Exposure(sets.exposure.parts[1:], len(rows))
         g = np.ones((len(self.hazard), 1)) if g is None else g[sets.first, None]
-        sums = tail.integrate(self.hazard[:, None] * np.column_stack([g, g * self.mean]))
-        by_row = self.risk[:, None] * (self.z * sums[:, :1] - sums[:, 1:])
-        passed = np.searchsorted(curve.times, rows.stop, side="right")
-        size = len(curve.times) + 1
-        steps = sum_by(np.searchsorted(curve.times, sets.times, side="right"), g * self.competing_drift, size)
-        steps -= sum_by(passed, by_row, size)
-        jump = np.cumsum(steps[::-1], axis=0)[::-1][1:] / curve.at_risk[:, None]
-        zero = np.zeros((1, jump.shape[1]))
-        influence = np.vstack([zero, jump])[passed] * curve.censored[:, None]
-        if compensated:
-            influence -= np.cumsum(np.vstack([zero, jump * (curve.counts / curve.at_risk)[:, None]]), axis=0)[passed]
-        return influence
+        reached = curve.reached(rows.stop, censoring_groups(rows))
+        size = len(curve.times)
+        jump = np.zeros((size, self.z.shape[1]))
+        compensator = np.zeros_like(jump)
+        for group, tail in enumerate(sets.tails):
+            # q(u) sums over rows that left before u and slots from u on: all slots from u on, less the part of the
+            # rows that left at u or later, whose slots all lie after u.
+            sums = tail.integrate(self.hazard[:, None] * np.column_stack([g, g * self.mean]))
+            by_row = self.risk[:, None] * (self.z * sums[:, :1] - sums[:, 1:])
+            changes = sum_by(curve.reached(sets.times, group), g * self.competing_drift[group], size)
+            changes -= sum_by(reached, by_row, size)
+            own = curve.steps(group)
+            jump[own] = np.cumsum(changes[own][::-1], axis=0)[::-1] / curve.at_risk[own, None]
+            compensator[own] = np.cumsum(jump[own] * (curve.counts / curve.at_risk)[own, None], axis=0)
+        influence = jump[reached] * curve.censored[:, None]
+        return influence - compensator[reached] if compensated else influence
 
     def subject_scores(self, copies: Array, g: Array | None = None) -> Array:
         """Independent terms (subjects, p) whose squares add up to the sandwich variance of the score."""

@@ -19,6 +19,7 @@ class Rows:
 
     `competing` marks rows ended by another cause. `stratum` and `subject` are codes from zero.
     `position` is the row's place in the table's frame. Without `has_entry`, rows are at risk at time zero too.
+    `censoring_group` holds codes from zero if groups have censoring curves of their own.
     """
 
     start: Array
@@ -32,6 +33,7 @@ class Rows:
     subject: Array
     position: Array
     has_entry: bool
+    censoring_group: Array | None = None
 
     def __len__(self) -> int:
         return len(self.stop)
@@ -43,11 +45,14 @@ class Rows:
     def ending(self, stop: Array, event: Array) -> Rows:
         """The same rows with other exits; quicker than `replace`, for simulations."""
         rest = self.competing, self.x, self.offset, self.weight, self.stratum, self.subject, self.position
-        return Rows(self.start, stop, event, *rest, self.has_entry)
+        return Rows(self.start, stop, event, *rest, self.has_entry, self.censoring_group)
 
     def take(self, which: Array | slice) -> Rows:
         """Some of the rows. Codes keep their meaning."""
-        return replace(self, **{name: getattr(self, name)[which] for name in ARRAY_FIELDS})
+        arrays = {name: getattr(self, name)[which] for name in ARRAY_FIELDS}
+        if self.censoring_group is not None:
+            arrays["censoring_group"] = self.censoring_group[which]
+        return replace(self, **arrays)
 
     @cached_property
     def n_subjects(self) -> int:
@@ -77,7 +82,7 @@ class Rows:
             yield order[edges[low] : edges[high]], first[low:high] - first[low]
 
 
-ARRAY_FIELDS = tuple(field.name for field in fields(Rows) if field.name != "has_entry")
+ARRAY_FIELDS = tuple(field.name for field in fields(Rows) if field.name not in ("has_entry", "censoring_group"))
 
 
 def plain(*arrays: Array) -> list[Array]:

@@ -86,6 +86,17 @@ def lane_openings(edges: Array) -> Array:
     return opens
 
 
+def separate_runs(opens: Array, first: Array, last: Array) -> Array:
+    """Also open a lane at each cell that no span enters from the one before; spans touch cells `first` to `last`.
+
+    Where follow-up is split for everybody at once, risks on the two sides can differ by any factor. Sums that start
+    afresh there keep the rounding errors of one side out of the other.
+    """
+    wide = first < last
+    crossing = np.bincount(first[wide] + 1, minlength=len(opens)) - np.bincount(last[wide] + 1, minlength=len(opens))
+    return opens | (np.cumsum(crossing) == 0)
+
+
 def search_lanes(values: Array, edges: Array, lane: Array, times: Array, inclusive: bool) -> Array:
     """For each time, the first cell of its lane whose value is above it (`inclusive`) or not below it."""
     if len(edges) == 2:

@@ -46,9 +46,7 @@ def problems(table: pd.DataFrame, posterior: Posterior, remedy: str | None = Non
 
 def _unbounded(optimum: Optimum, labels: list[str]) -> list[str]:
     """Parameters that ran away, or along which the likelihood is flat."""
-    values, vectors = np.linalg.eigh(optimum.information)
-    flat = (np.abs(vectors[:, values < 1e-9 * max(values.max(initial=0.0), 1e-3)]) > 0.1).any(axis=1)
-    lost = [label for label, unbounded in zip(labels, optimum.runaway | flat, strict=True) if unbounded]
+    lost = [label for label, unbounded in zip(labels, optimum.runaway | optimum.flat, strict=True) if unbounded]
     # The inner intercept is at the mean covariates, so it follows any other parameter that runs away.
     return [label for label in lost if label != "Intercept"] or lost
 

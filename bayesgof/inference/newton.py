@@ -12,21 +12,61 @@ Objective = Callable[[Array], tuple[float, Array, Array]]
 
 
 class Optimum(NamedTuple):
-    """`runaway` marks parameters that were still moving when the objective had stopped rising."""
+    """`runaway` marks parameters that were still moving when the objective had stopped rising.
+
+    The columns of `axes`, if any, are directions in which the parameters are on a unit scale and not collinear.
+    """
 
     x: Array
     value: float
     information: Array
     converged: bool
     runaway: Array
+    axes: Array | None = None
 
     def among(self, free: Array) -> "Optimum":
         """With the other parameters held fixed."""
-        return self._replace(x=self.x[free], information=self.information[free][:, free], runaway=self.runaway[free])
+        block = np.ix_(free, free)
+        axes = None if self.axes is None else self.axes[block]
+        return self._replace(x=self.x[free], information=self.information[block], runaway=self.runaway[free], axes=axes)
+
+    @property
+    def flat(self) -> Array:
+        """Marks parameters that take part in a direction along which the objective does not curve."""
+        axes = np.eye(len(self.x)) if self.axes is None else self.axes
+        values, vectors = np.linalg.eigh(axes.T @ self.information @ axes)
+        directions = axes @ vectors[:, values < 1e-9 * max(values.max(initial=0.0), 1e-3)]
+        return (np.abs(directions) > 0.1 * np.linalg.norm(directions, axis=0)).any(axis=1)
 
 
-def maximise(objective: Objective, start: Array, tolerance: float = 1e-10, most: int = 100) -> Optimum:
-    """Maximise an objective that returns its value, gradient and negative Hessian."""
+def along(axes: Array, objective: Objective) -> Objective:
+    """The objective as a function of `y`, where its own argument is `axes @ y`."""
+
+    def turned(y: Array) -> tuple[float, Array, Array]:
+        value, gradient, information = objective(axes @ y)
+        return value, gradient @ axes, axes.T @ information @ axes
+
+    return turned
+
+
+def maximise(
+    objective: Objective, start: Array, tolerance: float = 1e-10, most: int = 100, axes: Array | None = None
+) -> Optimum:
+    """Maximise an objective that returns its value, gradient and negative Hessian.
+
+    Steps are limited and judged along `axes`, so that nearly collinear parameters can travel as far as they must.
+    """
+    if axes is None:
+        return _climb(objective, start, tolerance, most)[0]
+    mix = np.linalg.inv(axes)
+    found, step = _climb(along(axes, objective), mix @ start, tolerance, most)
+    moving = np.abs(axes @ step)
+    runaway = found.runaway.any() & (moving > 1e-2 * moving.max(initial=0.0))
+    return Optimum(axes @ found.x, found.value, mix.T @ found.information @ mix, found.converged, runaway, axes)
+
+
+def _climb(objective: Objective, start: Array, tolerance: float, most: int) -> tuple[Optimum, Array]:
+    """The optimum and the last step."""
     with np.errstate(all="ignore"):
         x, (value, gradient, information) = start, objective(start)
         if not np.isfinite(value + gradient.sum() + information.sum()):
@@ -50,7 +90,7 @@ def maximise(objective: Objective, start: Array, tolerance: float = 1e-10, most:
     runaway = np.abs(step) > 1e-2
     if gain < tolerance and np.abs(step).max(initial=0.0) < max(1e-2, 10 * tolerance):
         x = x + step  # convergence is quadratic, so this last step doubles the correct digits
-    return Optimum(x, value, information, gain < max(tolerance, 1e-5), runaway)
+    return Optimum(x, value, information, gain < max(tolerance, 1e-5), runaway), step
 
 
 def _ascent(information: Array, gradient: Array) -> Array:
