@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import math
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import formulaic
@@ -15,6 +16,7 @@ from bayesgof import limits
 from bayesgof.core.rows import Array, sum_by
 from bayesgof.data.columns import cross, is_factor, levels_of, name_rows, some
 from bayesgof.data.expressions import FACTORS, SPLINES, Expression
+from bayesgof.data.follow_up import FollowUp
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.errors import DataError, FormulaError, LimitError
 
@@ -24,8 +26,9 @@ _SPLINE_OPTIONS = ("df", "degree", "knots", "lower_bound", "upper_bound", "raw")
 class Design:
     """Learns levels, knots and centres from one frame, and applies them to any frame."""
 
-    def __init__(self, formula: SurvivalFormula) -> None:
+    def __init__(self, formula: SurvivalFormula, periods: Sequence[str] = ()) -> None:
         self.formula = formula
+        self.periods = list(periods)
         self.names: list[str] = []
         self.terms: dict[str, list[int]] = {}
         self.sources: dict[str, list[str]] = {}
@@ -35,8 +38,11 @@ class Design:
         self._spec: Any = None
         self._kept: list[int] = []
 
-    def matrix(self, frame: pd.DataFrame) -> Array:
-        """The (rows, columns) design without an intercept. The first call is the one that learns."""
+    def matrix(self, frame: pd.DataFrame, follow_up: FollowUp | None = None) -> Array:
+        """The (rows, columns) design without an intercept. The first call is the one that learns.
+
+        With the rows' `follow_up`, it also learns which factors are `periods`.
+        """
         terms = self.formula.terms
         if not terms:
             return np.empty((len(frame), 0))
@@ -48,8 +54,12 @@ class Design:
             limits.enforce("rows x design columns", width * len(frame), limits.ARRAY_CELLS, "use fewer terms")
         if not self._levels and all(len(term) == 1 and self._code[term[0]] == term[0] for term in terms):
             return self._plain(values)
-        # The baseline spans the strata's own effects. Formulaic must know that, to code their interactions.
-        spanned = dict.fromkeys(tuple(key for key in term if key in self.formula.strata) for term in terms)
+        if follow_up is not None:
+            self.periods = [
+                key for key in self._levels if (key,) not in terms and follow_up.same_for_all_at_risk(values[key].codes)
+            ]
+        # The baseline spans the effects of strata and periods. Formulaic must know that, to code their interactions.
+        spanned = dict.fromkeys(tuple(key for key in term if key in self._in_baseline) for term in terms)
         coded = [*filter(None, spanned), *terms]
         source = self._spec or " + ".join(":".join(self._code[key] for key in term) for term in coded)
         try:
@@ -61,6 +71,10 @@ class Design:
             self._spec = matrix.model_spec
             self._name_columns()
         return np.ascontiguousarray(np.asarray(matrix, dtype=float)[:, self._kept])
+
+    @property
+    def _in_baseline(self) -> set[str]:
+        return {*self.formula.strata, *self.periods}
 
     def _plain(self, values: dict[str, Array]) -> Array:
         """Terms that are each one numeric column need no coding, and formulaic would take longer than a small fit."""
@@ -137,7 +151,7 @@ class Design:
     def _name_columns(self) -> None:
         for term, columns in self._spec.term_indices.items():
             keys = re.findall(r"\bv\d+\b", str(term))
-            if columns and not set(keys) <= set(self.formula.strata):
+            if columns and not set(keys) <= self._in_baseline:
                 label = self._translate(str(term))
                 self.terms[label] = list(range(len(self._kept), len(self._kept) + len(columns)))
                 self._kept += columns
@@ -220,14 +234,36 @@ def _spline_call(key: str, atom: Expression, frame: pd.DataFrame, values: Array)
     if kind == "ns":  # R's natural spline: knots at quantiles of the rows, not of the distinct values
         kind = "cr"
         if "knots" not in options:
-            options["knots"] = np.quantile(values, np.linspace(0, 1, int(options.pop("df", 1)) + 1)[1:-1]).tolist()
+            options["knots"] = _inner_knots(values, int(options.pop("df", 1)) - 1).tolist()
         if not options["knots"]:  # with no inner knot it is a straight line
             return key, 1
     if kind in ("cr", "cc"):
         options["constraints"] = "center"  # the baseline hazard holds the constant
     if kind == "bs":
+        count = int(options.get("df", 0) - options.get("degree", 3))
+        if count > 0 and "knots" not in options and not _apart(_quantiles(values, count), values):
+            del options["df"]
+            options["knots"] = _inner_knots(values, count).tolist()
         options["extrapolation"] = "extend"
     return (f"{kind}({', '.join([key, *(f'{name}={value!r}' for name, value in options.items())])})", width or 3)
+
+
+def _quantiles(values: Array, count: int) -> Array:
+    return np.quantile(values, np.linspace(0, 1, count + 2)[1:-1])
+
+
+def _apart(knots: Array, values: Array) -> bool:
+    """Whether the knots differ from one another and from both ends of the values."""
+    return bool((np.diff([values.min(), *knots, values.max()]) > 0).all())
+
+
+def _inner_knots(values: Array, count: int) -> Array:
+    """Knots at quantiles of the rows. If those tie, at quantiles of the rows off the ends, or of distinct values."""
+    inside = values[(values > values.min()) & (values < values.max())]
+    for source in (values, inside):
+        if len(source) and _apart(knots := _quantiles(source, count), values):
+            return knots
+    return _quantiles(np.unique(values), count)
 
 
 def _refuse_stray_words(label: str, codes: Array, levels: list[Any], index: pd.Index) -> None:

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesgof.data.columns import as_values, column_of, name_rows
+from bayesgof.data.columns import as_values, column_of, name_rows, some
 from bayesgof.errors import BayesgofError, DataError, FormulaError
 
 STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
@@ -80,12 +80,13 @@ SPLINES = ("bs", "ns", "cr", "cc", "poly")
 
 
 class Expression:
-    """One parsed expression. Summaries such as `mean(x)` are fixed by the first frame it is evaluated on."""
+    """One parsed expression. The first frame it meets fixes summaries such as `mean(x)`, and the order of labels."""
 
     def __init__(self, text: str) -> None:
         self.text = text.strip()
         self._names: list[str] = []
         self._summaries: dict[tuple[str, ast.AST], Any] = {}
+        self._orders: dict[ast.AST, pd.CategoricalDtype | None] = {}
         try:
             self.node: ast.expr = ast.parse(_TOKEN.sub(self._rewrite, self.text).strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
@@ -190,7 +191,8 @@ class Expression:
                     return (left - right) / np.timedelta64(1, "D")
                 return _OPERATORS[type(node.op)](self._numeric(left, node.left), self._numeric(right, node.right))
             case ast.Compare() if all(type(op) in _OPERATORS for op in node.ops):
-                sides = [_comparable(self._evaluate(part, frame)) for part in (node.left, *node.comparators)]
+                ranked = any(isinstance(op, ast.Lt | ast.LtE | ast.Gt | ast.GtE) for op in node.ops)
+                sides = [self._comparable(part, frame, ranked) for part in (node.left, *node.comparators)]
                 self._require_alike(sides, node)
                 tests = [_OPERATORS[type(op)](*pair) for op, pair in zip(node.ops, pairwise(sides), strict=True)]
                 return np.asarray(reduce(np.logical_and, tests))
@@ -201,6 +203,24 @@ class Expression:
             case ast.Call(func=ast.Name() as function, keywords=[]):
                 return self._call(self._name(function), node.args, frame)
         raise FormulaError(f"{self.source(node)} is not allowed in an expression; compute a column first")
+
+    def _comparable(self, node: ast.AST, frame: pd.DataFrame, ranked: bool) -> Any:
+        """One side of a comparison. If it is `ranked`, labels keep the order that they had in the first frame."""
+        value = self._evaluate(node, frame)
+        is_ordered = isinstance(value, pd.Categorical) and value.ordered
+        order = self._orders.setdefault(node, value.dtype if is_ordered else None)
+        if order is None or not (ranked or is_ordered):
+            return np.asarray(value) if isinstance(value, pd.Categorical) else value
+        if not ranked:
+            return value
+        labels = np.asarray(value, dtype=object)
+        codes = order.categories.get_indexer(labels)
+        if (codes < 0).any():
+            raise DataError(
+                f"{self.source(node)} holds {labels[codes < 0][0]!r}, which has no place in its order "
+                f"({some(order.categories.tolist(), 8)})"
+            )
+        return pd.Categorical.from_codes(codes, dtype=order)
 
     def _require_alike(self, sides: list[Any], node: ast.AST) -> None:
         """NumPy finds text unequal to every number or date, which would silently select no rows."""
@@ -247,11 +267,6 @@ class Expression:
         close = difflib.get_close_matches(name, [*known, *FACTORS, *SPLINES, "strata", "offset"], 1)
         hint = f"did you mean {close[0]}()? Otherwise compute" if close else "compute"
         raise FormulaError(f"unknown function {name}() in {self.text}; {hint} a column first")
-
-
-def _comparable(value: Any) -> Any:
-    """Ordered factors compare by level; others by their plain values."""
-    return np.asarray(value) if isinstance(value, pd.Categorical) and not value.ordered else value
 
 
 def _kinds(value: Any) -> set[str]:

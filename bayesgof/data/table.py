@@ -11,11 +11,13 @@ import pandas as pd
 
 from bayesgof import limits
 from bayesgof.core.rows import Array, Rows
+from bayesgof.data import pitfalls
 from bayesgof.data.columns import as_frame, as_values, column_of, missing_in, name_rows, some
 from bayesgof.data.design import Design, require_full_rank
+from bayesgof.data.follow_up import FollowUp
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.response import read_causes, read_events, read_times
-from bayesgof.errors import DataError, DroppedRowsWarning, FormulaError, warn
+from bayesgof.errors import DataError, DroppedRowsWarning, FormulaError, ValidityWarning, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +26,8 @@ class SurvivalTable:
 
     `frame` keeps all the user's columns, so checks can group by ones outside the model. `terms` maps each term
     to its design columns and `sources` to the data columns it reads. `weighting` is "none", "frequency" or
-    "sampling". `subjects` is None when each row is its own subject.
+    "sampling". `subjects` is None when each row is its own subject. `periods` are the formula's factors that are
+    functions of time alone, whose own effects a free baseline holds.
     """
 
     formula: str
@@ -38,6 +41,7 @@ class SurvivalTable:
     weighting: str
     n_dropped: int
     subjects: pd.Index | None
+    periods: list[str] = field(default_factory=list)
     _design: Design | None = field(default=None, repr=False)
 
     @property
@@ -56,6 +60,21 @@ class SurvivalTable:
     def recurrent(self) -> bool:
         return bool(self.rows.by_subject(self.rows.event).max() > 1)
 
+    @cached_property
+    def unjoined(self) -> str | None:
+        """If rows seem to continue one another though no `subject` joins them, the advice to give."""
+        if self.subjects is not None:
+            return None
+        rows = self.rows
+        follow_up = FollowUp(rows.start, rows.stop, rows.event, rows.has_entry)
+        return pitfalls.unjoined_rows(self.frame, follow_up, SurvivalFormula(self.formula).columns)
+
+    @property
+    def tempering(self) -> float:
+        """The power for a likelihood with sampling weights: it then counts as Kish's effective sample size."""
+        weight = self.rows.weight
+        return float(weight.sum() / (weight @ weight)) if self.weighting == "sampling" else 1.0
+
     @property
     def robust(self) -> bool:
         """Whether model-based variances would be wrong or fragile, so that sandwich ones are used."""
@@ -66,7 +85,7 @@ class SurvivalTable:
         """A saved fit learns its design again from its own frame, when new data first need it."""
         if self._design is not None:
             return self._design
-        design = Design(SurvivalFormula(self.formula))
+        design = Design(SurvivalFormula(self.formula), self.periods)
         x = design.matrix(self.frame)
         design.offset(self.frame)
         design.strata(self.frame)
@@ -136,6 +155,8 @@ def build_table(
         event, competing = read_events(parsed, frame), np.zeros(len(frame), dtype=bool)
     else:
         event, competing = read_causes(parsed, frame, *causes)
+    if len(kept) < len(given):
+        pitfalls.warn_of_dropped_censoring(parsed, given, kept, int((event | competing).sum()), causes)
     if has_entry and (empty := start == stop).any():
         where = name_rows(frame.index, empty, "zero-length row")
         warn(f"dropped {where}, holding {event[empty].sum()} events: start equals stop", DroppedRowsWarning)
@@ -145,6 +166,10 @@ def build_table(
         raise DataError(f"there are no events in {parsed.response.text}; check how the event is coded")
     if not stop.any():
         raise DataError(f"every time in {parsed.response.text} is zero, so there is no follow-up")
+    follow_up = FollowUp(start, stop, event, has_entry)
+    pitfalls.refuse_outcome_as_term(parsed, follow_up)
+    if causes is None:
+        pitfalls.warn_of_reversed_event(parsed)
 
     subjects, codes = None, np.arange(len(frame))
     if subject is not None:
@@ -156,7 +181,7 @@ def build_table(
         weight, weighting = _read_weights(extras["weights"].take(kept), codes, frame.index)
 
     design = Design(parsed)
-    x = design.matrix(frame)
+    x = design.matrix(frame, follow_up if free_strata else None)
     stratum, strata = design.strata(frame)
     limits.enforce("baseline strata", len(strata), limits.BASELINE_STRATA, "group them")
     require_full_rank(x, design.names, stratum * free_strata)
@@ -166,10 +191,17 @@ def build_table(
     rows.freeze()
     entry = parsed.response.columns(parsed.arguments[0]) if has_entry else []
     outcome = [name for name in parsed.response.columns() if name not in (*entry, *parsed.covariate_columns)]
-    return SurvivalTable(
+    table = SurvivalTable(
         formula, frame, rows, design.names, design.terms, design.sources, strata, outcome, weighting,
-        len(given) - len(frame), subjects, design,
+        len(given) - len(frame), subjects, design.periods, design,
     )  # fmt: skip
+    if table.unjoined:
+        warn(
+            "rows seem to continue one another, but each is taken for a subject of its own, which is wrong for "
+            f"leave-one-out, simulation and repeated events; {table.unjoined}",
+            ValidityWarning,
+        )
+    return table
 
 
 def _per_row(name: str, value: Any, frame: pd.DataFrame) -> pd.Series:

@@ -225,7 +225,7 @@ def test_the_kind_of_weights(data):
         ("Surv(time, event) ~ C(id)", {}),
         ("Surv(time, event) ~ C(a):C(b)", {}),
         ("Surv(time, event) ~ bs(id, df=100000)", {}),
-        ("Surv(time, event) ~ strata(id)", {}),
+        ("Surv(time, event) ~ strata(id)", {"likelihood": "full"}),
         ("Surv(time, event) ~ a", {"draws": 10**9}),
         ("Surv(time, event) ~ a", {"draws": 10**6, "chains": 4}),
         ("Surv(time, event) ~ a", {"cuts": 10**9}),

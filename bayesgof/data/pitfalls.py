@@ -1,0 +1,130 @@
+"""Data and formulas that can be fitted, but would give an answer to another question than the one asked."""
+
+import ast
+import re
+
+import numpy as np
+import pandas as pd
+
+from bayesgof.core.rows import Array
+from bayesgof.data.expressions import quote
+from bayesgof.data.follow_up import FollowUp
+from bayesgof.data.formula import SurvivalFormula
+from bayesgof.data.response import read_events
+from bayesgof.errors import BayesgofError, FormulaError, ValidityWarning, warn
+
+# MASS, KMsurv and others use "cens" for the event itself, so that spelling says nothing.
+_CENSORING_NAME = re.compile(r"censor|cnsr|(?<![a-z])alive", re.IGNORECASE)
+_EVENT_NAME = re.compile(r"(un|non?t?[_. ]?)(censor|alive)", re.IGNORECASE)
+
+
+def refuse_outcome_as_term(formula: SurvivalFormula, follow_up: FollowUp) -> None:
+    """Refuse the event or the exit time on the right side. Neither is known while a row is at risk."""
+    response = formula.response
+    *times, event = formula.arguments
+    entry = response.columns(times[0]) if len(times) == 2 else []
+    for name in response.columns(event):
+        if name in formula.covariate_columns and name not in entry:
+            raise FormulaError(
+                f"{name} defines the event, so it cannot be on the right side too: the model would predict the "
+                "outcome from itself; remove it"
+            )
+    known_at_entry = {*entry, *_origins_and_units(formula, times[-1])}
+    for name in response.columns(times[-1]):
+        if name in formula.covariate_columns and name not in known_at_entry:
+            if follow_up.same_for_all_at_risk(follow_up.stop):
+                return  # rows split at every event time end at the time of their risk set, which gives nothing away
+            raise FormulaError(
+                f"{name} is the exit time, which is not known while a subject is at risk, so a term that uses it "
+                "predicts the outcome from itself; for an effect that changes over time, split follow-up into "
+                "start/stop rows and write x:period, as under 'Data and formulas' in the manual"
+            )
+
+
+def _origins_and_units(formula: SurvivalFormula, exit_time: ast.expr) -> list[str]:
+    """The columns that are subtracted from the exit time or divide it, as in `(exit - diagnosis) / unit`."""
+    names: list[str] = []
+    for node in ast.walk(exit_time):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub | ast.Div):
+            names += formula.response.columns(node.right)
+    return names
+
+
+def warn_of_reversed_event(formula: SurvivalFormula) -> None:
+    """Warn if the event is a bare column whose name says that it marks the censored."""
+    *times, event = formula.arguments
+    if not isinstance(event, ast.Name):
+        return
+    name = formula.response.columns(event)[0]
+    if _CENSORING_NAME.search(name) and not _EVENT_NAME.search(name):
+        before = ", ".join(formula.response.source(node) for node in times)
+        warn(
+            f"rows where {name} is 1 or True are taken for events, though its name suggests the opposite; if it marks "
+            f"censoring, write Surv({before}, {quote(name)} == 0), and otherwise Surv({before}, {quote(name)} == 1)",
+            ValidityWarning,
+        )
+
+
+def warn_of_dropped_censoring(
+    formula: SurvivalFormula, given: pd.DataFrame, kept: Array, n_events: int, causes: tuple | None
+) -> None:
+    """Warn if missing values took most of the censored rows but few of the others, as a blank date of death does."""
+    dropped = given.take(np.setdiff1d(np.arange(len(given)), kept))
+    columns = formula.response.columns(formula.arguments[-1])
+    blank = dropped[columns].isna().any(axis=1).to_numpy()
+    try:
+        censored = _count_censored(formula, dropped[~blank], causes)
+    except BayesgofError:
+        return  # the dropped rows hold codes that the others do not, so they cannot be counted
+    kept_censored = len(kept) - n_events
+    if not kept_censored and blank.any():
+        warn(
+            f"no censored row is left, and {columns[0]} is missing in {blank.sum():,} of the rows dropped; if a blank "
+            "means that no event was seen, fill it in, or the hazard will be far too high",
+            ValidityWarning,
+        )
+        return
+    events = (~blank).sum() - censored
+    share = censored / max(censored + kept_censored, 1)
+    if censored >= 3 and share > 0.5 and events / (events + n_events) < share / 2:
+        warn(
+            f"the rows dropped hold {censored:,} of the {censored + kept_censored:,} censored ones but only {events:,} "
+            f"of the {events + n_events:,} others, so the hazard will be too high; if a time is missing because no "
+            "event was seen, fill in the end of that subject's follow-up",
+            ValidityWarning,
+        )
+
+
+def _count_censored(formula: SurvivalFormula, frame: pd.DataFrame, causes: tuple | None) -> int:
+    if not len(frame):
+        return 0
+    if causes is None:
+        return int((~read_events(formula, frame)).sum())
+    status = np.asarray(formula.response.values(frame, formula.arguments[-1]), dtype=object)
+    return int(((status == causes[1]) | (status == str(causes[1]))).sum())
+
+
+def unjoined_rows(frame: pd.DataFrame, follow_up: FollowUp, used: list[str]) -> str | None:
+    """If start/stop rows that nothing joins seem to continue one another, the advice to give.
+
+    `used` are the formula's columns, which are not taken for a subject's label.
+    """
+    if not follow_up.has_entry or not np.isin(follow_up.start, follow_up.stop).any():
+        return None
+    for place, name in enumerate(frame.columns):
+        if name not in used and _labels_subjects(frame.iloc[:, place], follow_up):
+            return f"pass subject={name!r}"
+    return "pass their label as subject=" if follow_up.rows_continue() else None
+
+
+def _labels_subjects(column: pd.Series, follow_up: FollowUp) -> bool:
+    together = follow_up.busiest_rows
+    try:
+        if column.iloc[together].duplicated().any():
+            return False
+        codes = pd.factorize(column)[0]
+    except TypeError:  # cells that cannot be hashed are no labels
+        return False
+    if column.dtype.kind == "f" and (column % 1 != 0).any():
+        return False
+    return bool(codes.min() >= 0 and follow_up.chained_by(codes))
