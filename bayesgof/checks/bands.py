@@ -14,11 +14,14 @@ from bayesgof.core.rows import Array
 from bayesgof.data.grouping import RISK_SCORE, group_rows
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.running import Resampling, Seed
-from bayesgof.models.base import Model, observed_events
+from bayesgof.models.base import Model, ResidualProcess, observed_events
+from bayesgof.models.cox_tested import as_tested, notes_on
 from bayesgof.models.fit import Fit, model_of
+from bayesgof.models.risk_sets import RiskSetModel
 from bayesgof.plots import processes
 
 FEW_EVENTS = 3
+FEW_IN_ALL = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,14 +116,20 @@ def residual_bands(
         "draws x strata x times", n_draws * len(labels) * len(grid), limits.ARRAY_CELLS // 5, "lower n_draws"
     )
     testable = ~_absorbed(model, group, len(labels))
+    tested = as_tested(model) if isinstance(model, RiskSetModel) and model.free_baseline else model
     if testable.any():
-        process = model.residual_process(group, len(labels), grid, options)
+        process = _process(model, tested, group, len(labels), grid, options)
         testable &= process.suprema.max(axis=0) > 1e-6 * rows.weight.mean()
     if not testable.any():
         raise NotApplicableError(
             "there is nothing to test: the model fits the events of each of these strata by construction; "
             "choose a grouping that splits the baseline's strata and is not a term with its own function of time"
         )
+    # The reference is continuous, and the counts are not. With a handful of events, one of them is most of a residual.
+    sparse_fit = model.table.copies[rows.subject[rows.event]].sum() < FEW_IN_ALL
+    if sparse_fit:
+        one_event = np.mean((rows.weight / model.table.copies[rows.subject])[rows.event])
+        process = process._replace(suprema=process.suprema + one_event)
     observed, statistic = observed_events(rows, group, len(labels), grid), np.abs(process.tested).max(axis=1)
     pvalue = np.where(testable, envelopes.pvalues(statistic, process.suprema), np.nan)
     overall = envelopes.adjusted_pvalues(statistic[testable], process.suprema[:, testable]).min()
@@ -157,6 +166,9 @@ def residual_bands(
             f"Fewer than {FEW_EVENTS} events are seen or expected in {'; '.join(table.index[sparse])}, "
             "so p-values there are rough."
         )
+    if sparse_fit:
+        notes.append(f"With fewer than {FEW_IN_ALL} events in all, the envelope is widened by one event.")
+    notes += notes_on(model, tested)
     interval = "confidence" if model.posterior is None else "credibility"
     return ResidualBands(
         "Residual bands",
@@ -170,6 +182,17 @@ def residual_bands(
         prob,
         interval,
     )
+
+
+def _process(
+    model: Model, tested: Model, group: Array, n_groups: int, grid: Array, options: Resampling
+) -> ResidualProcess:
+    """The verdict is that of `tested`. A posterior keeps its own bands."""
+    process = tested.residual_process(group, n_groups, grid, options)
+    if tested is model or model.posterior is None or model.small_strata:
+        return process
+    expected, draws = model.expected_draws(group, n_groups, grid, options)
+    return process._replace(expected=expected, draws=draws)
 
 
 def _absorbed(model: Model, group: Array, n_groups: int) -> Array:

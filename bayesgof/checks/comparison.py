@@ -8,13 +8,17 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import limits
-from bayesgof.checks.loo import PARETO_LIMIT, leave_one_out
+from bayesgof.checks.loo import PARETO_LIMIT, Scores, by_partial_likelihood, leave_one_out, on_steps
 from bayesgof.core.rows import Array
 from bayesgof.data.display import Shown
 from bayesgof.errors import NotApplicableError, OptionError
 from bayesgof.models.base import Model
 from bayesgof.models.fit import Fit, model_of
+from bayesgof.models.risk_sets import RiskSetModel
 from bayesgof.plots import estimates
+
+# Pairs of likelihoods whose posteriors can be scored on one scale.
+_BRIDGED = ({"full", "grouped"}, {"Fine-Gray", "grouped Fine-Gray"})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +34,7 @@ class Comparison(Shown):
 
     table: pd.DataFrame
     criterion: str
+    _notes: tuple[str, ...] = ()
 
     def plot(self, *, ax: Any = None) -> Array:
         """How far each model is behind the best."""
@@ -41,13 +46,15 @@ class Comparison(Shown):
 
     def _parts(self) -> tuple[str, list[str], pd.DataFrame | None, list[str]]:
         title = "Comparison by AIC" if self.criterion == "aic" else "Comparison by PSIS leave-one-subject-out"
-        return title, [], self.table, ["The best of these may still fit badly; check it."]
+        return title, [], self.table, [*self._notes, "The best of these may still fit badly; check it."]
 
 
 def compare(fits: Mapping[str, Fit], *, k: float = 2.0, progressbar: bool = True) -> Comparison:
     """Rank Bayesian fits by leave-one-out prediction of subjects, and maximum-likelihood fits by AIC.
 
     Fits are refused unless their likelihoods are of one kind and describe the same subjects in the same unit of time.
+    If one Bayesian fit takes times as grouped, all are scored on its steps. If one uses the partial likelihood, and
+    all are Cox or Fine-Gray fits with the same strata, they are scored on who fails, given that somebody does.
 
     Parameters
     ----------
@@ -83,7 +90,7 @@ def compare(fits: Mapping[str, Fit], *, k: float = 2.0, progressbar: bool = True
         return Comparison(table.sort_values("aic", kind="stable"), "aic")
     if k != 2:
         raise OptionError("k is the penalty of AIC, but Bayesian fits are compared by leave-one-out")
-    loos = {name: leave_one_out(model, f"{name}: ", progressbar) for name, model in models.items()}
+    loos, notes = _on_one_scale(models, orders, progressbar)
     first = next(iter(models))
     copies, elpd = (
         models[first].table.copies[orders[first]],
@@ -105,9 +112,31 @@ def compare(fits: Mapping[str, Fit], *, k: float = 2.0, progressbar: bool = True
         "difference_se": error(behind),
         "n_high_k": [(~(loo.pareto_k <= PARETO_LIMIT)).sum() for loo in loos.values()],
     }
-    return Comparison(
-        pd.DataFrame(columns, index=pd.Index(loos, name="model")).sort_values("difference", kind="stable"), "loo"
-    )
+    table = pd.DataFrame(columns, index=pd.Index(loos, name="model"))
+    return Comparison(table.sort_values("difference", kind="stable"), "loo", notes)
+
+
+def _on_one_scale(
+    models: dict[str, Model], orders: dict[str, Array], progressbar: bool
+) -> tuple[dict[str, Scores], tuple[str, ...]]:
+    """Leave-one-out scores that can be compared, and what the reader must know of them."""
+    grouped = [model.step_times for model in models.values() if model.step_times is not None]
+    kinds = {model.likelihood_kind for model in models.values()}
+    partly_grouped_fine_gray = kinds == _BRIDGED[1]
+    if grouped and not partly_grouped_fine_gray:
+        score = on_steps(grouped[0])
+        scores = {
+            name: leave_one_out(model, f"{name}: ", progressbar, score if model.step_times is None else None).scores
+            for name, model in models.items()
+        }
+        return scores, ("Times are grouped, so each fit is scored by the chance that it gives to each subject's step.",)
+    cox = {name: model for name, model in models.items() if isinstance(model, RiskSetModel)}
+    strata = [pd.factorize(_strata(model)[orders[name]])[0] for name, model in models.items()]
+    same_risk_sets = len(cox) == len(models) and all(np.array_equal(strata[0], other) for other in strata)
+    if same_risk_sets and (partly_grouped_fine_gray or any(model.from_partial_likelihood for model in cox.values())):
+        scores = {name: by_partial_likelihood(model, f"{name}: ") for name, model in cox.items()}
+        return scores, ("Each fit is scored by its partial likelihood: on who fails, given that somebody does.",)
+    return {name: leave_one_out(model, f"{name}: ", progressbar).scores for name, model in models.items()}, ()
 
 
 def _outcomes(model: Model) -> Array:
@@ -141,7 +170,8 @@ def _require_comparable(models: dict[str, Model]) -> dict[str, Array]:
             raise NotApplicableError(
                 f"one of {first} and {name} is Bayesian and the other is not; fit both by one method"
             )
-        if model.likelihood_kind != base.likelihood_kind:
+        kinds = {model.likelihood_kind, base.likelihood_kind}
+        if len(kinds) > 1 and not (kinds in _BRIDGED and model.posterior is not None):
             raise NotApplicableError(
                 f"{first} has a likelihood of kind '{base.likelihood_kind}' and {name} of kind "
                 f"'{model.likelihood_kind}', which are on "
@@ -173,6 +203,6 @@ def _require_comparable(models: dict[str, Model]) -> dict[str, Array]:
             )
         orders[name] = matching[0]
         codes = (pd.factorize(own)[0] for own in (_strata(base), _strata(model)[matching[0]]))
-        if model.likelihood_kind != "full" and not np.array_equal(*codes):
+        if model.likelihood_kind not in ("full", "grouped") and not np.array_equal(*codes):
             raise NotApplicableError(f"{first} and {name} put subjects in different strata, so their risk sets differ")
     return orders

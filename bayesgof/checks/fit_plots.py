@@ -59,7 +59,8 @@ def plot_coefficients(
     """The cumulative coefficients of an Aalen fit. The slope of each curve is the term's effect at that time."""
     model = model_of(fit)
     rows = model.table.rows
-    table = fit.cumulative_coefficients(np.union1d(0.0, time_grid(rows.stop[rows.event], 500)), prob=prob)
+    times = np.union1d(0.0, time_grid(rows.stop[rows.event], 500))
+    table = fit.cumulative_coefficients(times[times <= model.horizon[0]], prob=prob)
     shown = {name: table[table["term"] == name] for name in chosen(terms, model.names)}
     return estimates.curves(shown, "Cumulative coefficient", model.posterior is None, prob, ax)
 

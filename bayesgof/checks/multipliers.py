@@ -18,6 +18,7 @@ from bayesgof.data.grouping import RISK_SCORE, covariate
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError, OptionError
 from bayesgof.inference.running import Resampling, Seed, in_threads, stream
+from bayesgof.models.cox_tested import as_tested, notes_on
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.risk_sets import RiskSetModel
 from bayesgof.plots import processes
@@ -69,7 +70,8 @@ class _Question(NamedTuple):
     notes: list[str]
 
 
-def _resample(model: RiskSetModel, question: _Question, multipliers: str, options: Resampling) -> MultiplierTest:
+def _resample(fitted: RiskSetModel, question: _Question, multipliers: str, options: Resampling) -> MultiplierTest:
+    model = as_tested(fitted)
     limits.enforce("resamples x terms", options.size * len(question.names), limits.ARRAY_CELLS // 10, "ask for fewer")
     data, engine = model.engines(multipliers)
     observed, path = (part[0] for part in question.process(data, data.ones(), 1))
@@ -89,6 +91,7 @@ def _resample(model: RiskSetModel, question: _Question, multipliers: str, option
     ]
     if not alive.any():
         raise NotApplicableError(" ".join(notes))
+    notes += notes_on(fitted, model)
     observed, simulated, kept = observed[:, alive], simulated[:, :, alive], np.flatnonzero(alive)
     p, index = envelopes.pvalues(observed, simulated), pd.Index(question.names, name="term")[alive]
     table = pd.DataFrame(index=index)
@@ -127,7 +130,7 @@ def _prepare(
     if terms_needed and not model.names:
         raise NotApplicableError("the model has no terms to test")
     if multipliers is None:
-        return model, model.default_multipliers(proportionality)
+        return model, as_tested(model).default_multipliers(proportionality)
     return model, limits.choice("multipliers", multipliers, ("lin", "liu"))
 
 
@@ -143,7 +146,8 @@ def proportionality_test(
     """Test whether each coefficient is constant over time, from its score process.
 
     The table has Kolmogorov-Smirnov, Cramer-von Mises and Anderson-Darling statistics for each design column.
-    A Bayesian or Efron fit is tested after one Newton step from its coefficients.
+    A Bayesian or Efron fit is tested after one Newton step from its coefficients. If ties are heavy, the terms are
+    tested under the likelihood of grouped times.
 
     Parameters
     ----------
@@ -151,7 +155,7 @@ def proportionality_test(
         Simulated processes. The smallest possible p-value is `1 / (1 + n_resamples)`.
     multipliers : {"lin", "liu"}, optional
         Lin's multiply the events, and Liu's each subject's martingale residual. The default is Lin's, but Liu's for
-        Fine-Gray proportionality, recurrent events, sampling weights and heavily tied times.
+        Fine-Gray proportionality, recurrent events, sampling weights and tied times that are not taken as grouped.
 
     References
     ----------
@@ -167,7 +171,7 @@ def proportionality_test(
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
     model, multipliers = _prepare(fit, multipliers, proportionality=True)
     model.require_finite()
-    process, axes = score_process(model.breslow)
+    process, axes = score_process(as_tested(model).breslow)
     scale = model.breslow.likelihood.scale
     return _resample(
         model,

@@ -92,6 +92,8 @@ def _cox_snell(model: Model, ax: Any) -> Array:
         raise NotApplicableError(
             "the Cox-Snell plot needs a positive hazard, which this fit does not give; use residual_bands"
         )
+    if model.step_times is not None:  # events are spread evenly over their steps, by multiples of the golden ratio
+        intensity = model.point.to_exit(rows, np.arange(1, len(rows) + 1) * (np.sqrt(5) - 1) / 2 % 1)
     # On the scale of its own cumulative hazard, each subject's events are a unit Poisson process.
     start = so_far(rows, intensity)
     table = life_table(

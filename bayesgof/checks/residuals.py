@@ -47,6 +47,8 @@ def _values(model: Model, kind: str, by_subject: bool) -> tuple[Array, pd.Index]
     if kind in ("schoenfeld", "scaled_schoenfeld"):
         partial = model.risk_sets()
         state, values = partial.state, np.zeros(rows.x.shape)
+        if kind == "scaled_schoenfeld":
+            values[rows.event] = partial.coef  # stays for events in a step that nobody survives
         values[state.sets.ended] = (
             state.schoenfeld * state.likelihood.scale if kind == "schoenfeld" else scaled_residuals(partial)
         )
@@ -56,8 +58,14 @@ def _values(model: Model, kind: str, by_subject: bool) -> tuple[Array, pd.Index]
         return gather(model.score_residuals()[kind == "dfbeta"]), index
     intensity = model.intensity()
     if kind == "martingale_survival":
-        before = so_far(rows, intensity)
-        return gather(np.exp(-before) * (1 - (1 + rows.event) * np.exp(-intensity)) / 2), index
+        to_exit = to_event = intensity
+        if (
+            model.step_times is not None
+        ):  # an event's own step counts for lasting, but not for the chance of reaching it
+            to_exit = model.point.accumulated(rows)[0]
+            to_event = to_exit - model.point.at_event(rows)[0]
+        own = 1 - np.exp(-to_exit) - rows.event * np.exp(-to_event)
+        return gather(np.exp(-so_far(rows, to_exit)) * own / 2), index
     events, expected = gather(rows.event * 1.0), gather(intensity)
     if kind != "deviance":
         return expected if kind == "cox_snell" else events - expected, index
@@ -154,6 +162,34 @@ def _timing(model: Model) -> Callable[[float], Array]:
     return lambda share: hazard.inverse(rows, begin + share * length)
 
 
+def _integral(model: Model, weight: Callable[[Array, Array], Array]) -> Array:
+    """By Gauss-Legendre quadrature over each row's expected events."""
+    rows, intensity = model.table.rows, model.intensity()
+    before, time_at = so_far(rows, intensity), _timing(model)
+    nodes, widths = np.polynomial.legendre.leggauss(4)
+    total = rows.event * weight(rows.stop, before + intensity)
+    for panel in range(32):
+        for node, width in zip(nodes, widths, strict=True):
+            share = (panel + (1 + node) / 2) / 32
+            times = np.clip(time_at(share), rows.start, rows.stop)
+            total = total - width / 64 * intensity * weight(times, before + share * intensity)
+    return total
+
+
+def _sum_over_steps(model: Model, step_times: Array, weight: Callable[[Array, Array], Array]) -> Array:
+    """For grouped times, exactly. The weight sees the cumulative hazard up to each step."""
+    rows, hazard = model.table.rows, model.point
+    before = so_far(rows, hazard.accumulated(rows)[0])
+    total, gathered = np.zeros((2, len(rows)))
+    for time in step_times:
+        times = np.clip(time, rows.start, rows.stop)
+        reached = hazard.accumulated(rows.ending(times, rows.event))[0]
+        residual = (rows.event & (rows.stop == time)) + np.expm1(gathered - reached)
+        total += weight(times, before + gathered) * residual
+        gathered = reached
+    return total
+
+
 def generalised_residuals(
     fit: Fit, weight: Callable[[Array, Array, pd.DataFrame], Any], *, by_subject: bool = False
 ) -> pd.Series:
@@ -166,6 +202,7 @@ def generalised_residuals(
         entry, and returns a number for each. A weight of 1 gives the martingale residual, and
         `-exp(-cumulative) / 2` the martingale survival residual. The integral uses 128 points in each row,
         so a weight that jumps gets about two decimals. A least-squares Aalen fit places them by its smoothed hazard.
+        For grouped times it is a sum over the steps, with the cumulative hazard before each.
 
     Examples
     --------
@@ -176,28 +213,23 @@ def generalised_residuals(
     True
     """
     model = model_of(fit)
-    table, rows, intensity = model.table, model.table.rows, model.intensity()
+    table, rows = model.table, model.table.rows
     if not callable(weight):
         raise OptionError(f"weight must be a function of (t, cumulative, data), not {weight!r}")
     if rows.competing.any():
         raise NotApplicableError(
             "generalised residuals need a hazard, not a subdistribution hazard; fit a Cox model for the cause"
         )
-    before, time_at, frame = so_far(rows, intensity), _timing(model), table.frame.copy()
+    frame = table.frame.copy()
 
-    def evaluate(times: Array, share: float) -> Array:
-        values = np.asarray(weight(times.copy(), before + share * intensity, frame))
+    def evaluate(times: Array, cumulative: Array) -> Array:
+        values = np.asarray(weight(times.copy(), cumulative, frame))
         if values.dtype.kind not in "biuf" or values.shape not in ((), times.shape) or not np.isfinite(values).all():
             raise DataError(f"weight must return one finite number for each of the {len(times):,} rows")
         return values.astype(float)
 
-    nodes, widths = np.polynomial.legendre.leggauss(4)
-    total = rows.event * evaluate(rows.stop, 1.0)
-    for panel in range(32):
-        for node, width in zip(nodes, widths, strict=True):
-            share = (panel + (1 + node) / 2) / 32
-            times = np.clip(time_at(share), rows.start, rows.stop)
-            total = total - width / 64 * intensity * evaluate(times, share)
+    steps = model.step_times
+    total = _integral(model, evaluate) if steps is None else _sum_over_steps(model, steps, evaluate)
     if by_subject:
         return pd.Series(rows.by_subject(total), index=table.subject_index, name="generalised")
     return pd.Series(total, index=table.frame.index, name="generalised")

@@ -17,6 +17,7 @@ from bayesgof.core.rows import Array
 from bayesgof.core.smooth import smooth
 from bayesgof.errors import DataError, NotApplicableError, ValidityWarning, warn
 from bayesgof.inference.newton import invert
+from bayesgof.models.cox_tested import as_tested, notes_on
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.risk_sets import RiskSetModel
 from bayesgof.plots import scatter
@@ -127,7 +128,8 @@ def schoenfeld_test(fit: Fit, *, transform: str = "km", robust: bool = False) ->
     >>> round(bg.schoenfeld_test(fit).pvalue, 2)
     0.25
     """
-    model = model_of(fit).risk_sets()
+    fitted = model_of(fit).risk_sets()
+    model = fitted if fitted.step_times is None else as_tested(fitted)  # a fit that R could make gets R's test
     limits.choice("transform", transform, TRANSFORMS)
     if not model.names:
         raise NotApplicableError("the model has no terms to test")
@@ -153,6 +155,9 @@ def schoenfeld_test(fit: Fit, *, transform: str = "km", robust: bool = False) ->
         notes.append(
             "As in R, a subject's repeated events are taken for independent ones; robust=True allows for them."
         )
+    notes += notes_on(fitted, model)
+    if fitted.ignores_grouping and not model.small_strata:
+        notes.append("Times are heavily tied, which can look like a trend; fit with ties='grouped' to allow for them.")
     return SchoenfeldTest(
         f"Schoenfeld test, {transform} transform", table, pvalue, tuple(notes), None, None, statistic, df, model, times
     )

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayesgof import limits
 from bayesgof.checks.survival_test import causes as setup
+from bayesgof.checks.survival_test.censoring import after_grouped_events, default_censoring
 from bayesgof.core.rows import Array, batches
 from bayesgof.data.columns import as_frame
 from bayesgof.data.expressions import expression_for
@@ -111,14 +112,16 @@ def _from_fit(
     causes = [(own, model.point)]
     end = _censoring_times(censoring, closing, table.frame.take(cohort.order[cohort.last]), rng)
     if censoring is None:
-        closes = setup.closing_times(model, everyone, "auto", rows.stop[everyone.last], ~rows.event[everyone.last])[0][
-            0
-        ]
-        end = np.minimum(end, closes) if closing is None else end
-        if (lost := everyone.last & ~rows.event & (rows.stop < closes)).any():
-            causes.append(
-                (replace(own, offset=0 * own.offset), setup.default_censoring(model, replace(rows, event=lost)).hazard)
-            )
+        exits, censored = rows.stop[everyone.last], ~rows.event[everyone.last]
+        closes = setup.closing_times(model, everyone, "auto", exits, censored)[0]
+        if closing is None:
+            end = np.minimum(end, closes[np.searchsorted(everyone.origin, cohort.origin)])
+        lost = everyone.last & ~rows.event & (rows.stop < closes[rows.subject])
+        if model.step_times is not None:
+            others = after_grouped_events(model, rows, lost)
+        else:
+            others = [default_censoring(model, replace(rows, event=lost))[0]] if lost.any() else []
+        causes += [(replace(own, offset=0 * own.offset), other.hazard) for other in others]
     reached, stop, cause = cohort.exits(causes, np.full(len(end), np.inf) if own.has_entry else end, rng)
     limit = end[cohort.subject[reached]]
     seen = limit > own.start[reached]  # subjects censored before they enter are never observed

@@ -57,9 +57,13 @@ class CensoringCurve:
 
     The curves' *steps* lie end to end, those of group g from `edges[g]`. A group's first step is a blank one, before
     any censoring. `times`, `counts`, `at_risk` and `survival` have an entry for each step.
+
+    As in R's `crr`, those who fail at a time could still have been censored then. With `failures_first`, as for grouped
+    times, they could not.
     """
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, failures_first: bool = False) -> None:
+        self.failures_first = failures_first
         self.censored = ~(rows.event | rows.competing)
         self.end = float(rows.stop.max())
         group = censoring_groups(rows)
@@ -71,7 +75,10 @@ class CensoringCurve:
             times, counts = np.unique(rows.stop[self.censored & (group == g)], return_counts=True)
             times = np.append(-np.inf, times)
             counts = np.append(0, counts)
-            at_risk = len(exits) - np.searchsorted(exits, times)
+            if failures_first:
+                at_risk = len(exits) - np.searchsorted(exits, times, side="right") + counts
+            else:
+                at_risk = len(exits) - np.searchsorted(exits, times)
             curves.append((times, counts, at_risk, np.cumprod(1 - counts / at_risk)))
             self.last_exit[g] = exits[-1]
         self.edges = np.cumsum([0, *(len(curve[0]) for curve in curves)])
@@ -81,8 +88,12 @@ class CensoringCurve:
         return slice(self.edges[group], self.edges[group + 1])
 
     def reached(self, times: Array, group: Array | int = 0) -> Array:
-        """The last step of each one's group at or before each time."""
-        return search_lanes(self.times, self.edges, np.asarray(group), times, inclusive=True) - 1
+        """The last step of each one's group that a failure at each time was exposed to."""
+        return search_lanes(self.times, self.edges, np.asarray(group), times, inclusive=not self.failures_first) - 1
+
+    def reached_by(self, rows: Rows) -> Array:
+        """The last step that each of the curve's own rows was exposed to."""
+        return self.reached(rows.stop, censoring_groups(rows)) + (self.censored & self.failures_first)
 
     def before(self, times: Array, group: int = 0) -> Array:
         """G just before each time. It is positive up to the group's last exit, and zero after: nobody is seen then."""

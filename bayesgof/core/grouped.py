@@ -41,6 +41,17 @@ class EventTerms(NamedTuple):
         return cls(first, second, second * (ratio - first) - first * load)
 
 
+class Corrections(NamedTuple):
+    """Two routes to the modified profile likelihood, to first order in the coefficients.
+
+    `score` is added to the profile likelihood's score. `prior_slope` is added to the slope of a log prior that is
+    flat in the log jumps: it is that of the log of their Fisher information, as they follow the coefficients.
+    """
+
+    score: Array
+    prior_slope: Array
+
+
 def saturated_steps(sets: RiskSets) -> Array:
     """Marks the steps that nobody survives. Their jump has no finite estimate, and they say nothing of the terms."""
     return sets.survivors.totals(np.ones(sets.exposure.n_rows)) < 1e-9
@@ -49,21 +60,22 @@ def saturated_steps(sets: RiskSets) -> Array:
 class GroupedLikelihood:
     """The likelihood of the standardised coefficients, with each jump at its maximum given them.
 
-    `steps` are all the steps, and `sets` those that are not `saturated`.
+    `steps` are all the steps, and `sets` those that are not `saturated`, whose events `fitted_rows` leave out.
     """
 
     def __init__(self, rows: Rows, steps: RiskSets | None = None) -> None:
-        self.rows = rows
-        self.steps = self.sets = steps or RiskSets(rows)
+        self.rows = self.fitted_rows = rows
+        self.steps = self.sets = steps if steps and steps.curve is None else RiskSets(rows, failures_first=True)
         self.saturated = saturated_steps(self.steps)
         if self.saturated.all():
             raise FitError("everybody at risk fails at once, so grouped times say nothing of the hazard")
         if self.saturated.any():
             event = rows.event.copy()
             event[self.steps.ended[self.saturated[self.steps.slot]]] = False
-            self.sets = RiskSets(replace(rows, event=event))
+            self.fitted_rows = replace(rows, event=event)
+            self.sets = RiskSets(self.fitted_rows, failures_first=True)
         self.partial = PartialLikelihood(rows, sets=self.sets)
-        self.z, self.scale = self.partial.z, self.partial.scale
+        self.z, self.centre, self.scale = self.partial.z, self.partial.centre, self.partial.scale
         self.event_weight = rows.weight[self.sets.ended]
 
     def jumps(self, relative_risk: Array) -> Array:
@@ -106,55 +118,83 @@ class GroupedLikelihood:
         value, state = self._solved(beta)
         return value, state.score, state.information
 
-    def expected_information(self, state: PartialState) -> Array:
-        """Fisher's information on the coefficients, from which a binomial regression takes its errors."""
+    def _fisher_sums(self, state: PartialState) -> tuple[Array, Array]:
         spans = self.sets.exposure.parts[0]
         design = np.column_stack([np.ones(len(self.z)), self.z])
         arrays = plain(spans.low, spans.high, state.relative_risk, state.hazard, self.rows.weight, design)
-        by_row, by_step = _fisher_weights(*arrays)
-        return (self.z.T * by_row) @ self.z - (by_step[:, 1:].T / by_step[:, 0]) @ by_step[:, 1:]
+        return _fisher_weights(*arrays)
+
+    def expected_information(self, state: PartialState) -> Array:
+        """Fisher's information on the coefficients, from which a binomial regression takes its errors."""
+        by_row, by_step = self._fisher_sums(state)
+        information = by_step[0]
+        return (self.z.T * by_row) @ self.z - (information[:, 1:].T / information[:, 0]) @ information[:, 1:]
+
+    def corrections(self, state: PartialState) -> Corrections:
+        """What undoes the bias that comes of estimating a jump from each step's few rows."""
+        information, by_load, by_ratio = self._fisher_sums(state)[1]
+        mean = information[:, 1:] / information[:, :1]
+
+        def covariance(sums: Array) -> Array:
+            return ((sums[:, 1:] - sums[:, :1] * mean) / information[:, :1]).sum(axis=0)
+
+        return Corrections(score=-covariance(by_load) / 2, prior_slope=-covariance(by_load + by_ratio))
+
+    def corrected(self, state: PartialState) -> PartialState:
+        """The state with the correction of the score shared out among the events, so that every process has it."""
+        sets = self.sets
+        information, by_load, _ = self._fisher_sums(state)[1][:, sets.slot, 0]
+        load = np.clip(state.hazard[sets.slot] * state.relative_risk[sets.ended], 1e-150, 500.0)
+        terms = EventTerms.at(load)
+        own_information = load * terms.first / -np.expm1(-load)  # an event stands for one over its chance of the rows
+        change = -own_information * (load - by_load / information) / information / 2
+        count = terms.first - terms.second
+        working = sets.discounted(self.rows.weight, np.maximum(count + change, count / 10), -terms.second / load)
+        return self.partial.on(working).at(state.beta)
 
 
 @njit(cache=True, nogil=True)
 def _fisher_weights(
     low: Array, high: Array, relative_risk: Array, jumps: Array, weight: Array, design: Array
 ) -> tuple[Array, Array]:
-    """`weight m^2 / (exp(m) - 1)`, summed over each row's steps, and times `design` over each step's rows."""
+    """With `ratio = m / (exp(m) - 1)`, a row's information in a step is `weight m ratio`.
+
+    Returns its sum over each row's steps; and (3, steps, columns), the sums over each step's rows of `design` times
+    the information, times that and `m`, and times that and `ratio`.
+    """
     by_row = np.zeros(len(low))
-    by_step = np.zeros((len(jumps), design.shape[1]))
+    by_step = np.zeros((3, len(jumps), design.shape[1]))
     for i in range(len(low)):
         for k in range(low[i], high[i]):
             load = min(max(jumps[k] * relative_risk[i], 1e-150), 500.0)
-            information = weight[i] * load * load / np.expm1(load)
+            ratio = load / np.expm1(load)
+            information = weight[i] * load * ratio
             by_row[i] += information
             for j in range(design.shape[1]):
-                by_step[k, j] += information * design[i, j]
+                term = information * design[i, j]
+                by_step[0, k, j] += term
+                by_step[1, k, j] += term * load
+                by_step[2, k, j] += term * ratio
     return by_row, by_step
 
 
 @njit(cache=True, nogil=True)
 def add_chances(
-    low: Array,
-    high: Array,
-    relative_risk: Array,
-    jumps: Array,
-    weight: Array,
-    by_row: Array,
-    by_step: Array,
-    out: Array,
-) -> None:
-    """Add row i's weighted chance of failing in each step k, from `low[i]` up to `high[i]`, to
+    row: Array, low: Array, high: Array, factor: Array, width: Array, relative_risk: Array, jumps: Array,
+    by_row: Array, by_step: Array, out: Array,
+) -> None:  # fmt: skip
+    """For each span s of row i and each of its steps k, add `factor[s] width[k]` times the chance of failing to
     `out[by_row[i], by_step[k]]`. The last axis of `relative_risk`, `jumps` and `out` runs over draws."""
     size = out.shape[2]
     lasting = np.empty(size)
     powers = np.empty(size, np.int64)
     scales = powers.view(np.float64)
-    for i in range(len(low)):
-        risk = relative_risk[i]
-        for k in range(low[i], high[i]):
-            jump, total = jumps[k], out[by_row[i], by_step[k]]
+    for s in range(len(row)):
+        risk = relative_risk[row[s]]
+        for k in range(low[s], high[s]):
+            jump, total, weight = jumps[k], out[by_row[row[s]], by_step[k]], factor[s] * width[k]
             for d in range(size):
                 lasting[d] = -jump[d] * risk[d]
             exponentiate(lasting, powers, scales)
             for d in range(size):
-                total[d] += weight[i] * (1.0 - lasting[d])
+                total[d] += weight * (1.0 - lasting[d])

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayesgof.core import multiplier_kernels as kernels
-from bayesgof.core.estimators import censoring_groups
 from bayesgof.core.lanes import BLOCK
 from bayesgof.core.multiplier_kernels import Plan
 from bayesgof.core.partial import PartialState
@@ -78,7 +77,7 @@ class Engine:
         slot_step = np.zeros(size, dtype=np.int64)
         if curve is not None:
             scores += state.censoring_influence(compensated=liu)
-            passed = curve.reached(rows.stop, censoring_groups(rows))
+            passed = curve.reached_by(rows)
             step[self.unit] = passed
             jump[self.unit] = curve.censored / curve.at_risk[passed]
             rate = liu * curve.counts / curve.at_risk**2

@@ -12,6 +12,16 @@ from bayesgof.core.rows import Array, Rows, standardise, sum_by, sum_runs
 from bayesgof.core.spans import Exposure, Spans, lane_openings, search_lanes, separate_runs
 
 
+def tail_spans(curve: CensoringCurve, rows: Rows, spans: Spans, times: Array, edges: Array) -> list[Spans]:
+    """For each censoring group, how rows that another cause ended stay on over the `times` after their own `spans`."""
+    tails = []
+    for group, own in enumerate(curve.competing_rows(rows)):
+        end, zero = edges[rows.stratum[own] + 1], np.zeros(len(own))
+        factor = 1 / curve.before(rows.stop[own], group)
+        tails.append(Spans(own, spans.high[own], end, zero, zero, factor, curve.before(times, group), spans.opens))
+    return tails
+
+
 class RiskSets:
     """Who is at risk at each distinct event time of each stratum (a *slot*).
 
@@ -20,7 +30,7 @@ class RiskSets:
     each row; with competing events, each censoring group adds a part, the *tail* of its rows that are kept on.
     """
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, failures_first: bool = False) -> None:
         ended = np.flatnonzero(rows.event)
         self.ended = ended[np.lexsort((rows.stop[ended], rows.stratum[ended]))]
         times, strata = rows.stop[self.ended], rows.stratum[self.ended]
@@ -39,13 +49,9 @@ class RiskSets:
             opens = separate_runs(opens, low, high - 1)
         zero = np.zeros(len(rows))
         parts = [Spans(np.arange(len(rows)), low, high, zero, zero, zero + 1, np.ones(size), opens)]
-        self.curve = CensoringCurve(rows) if rows.competing.any() else None
+        self.curve = CensoringCurve(rows, failures_first) if rows.competing.any() else None
         if self.curve is not None:
-            for group, own in enumerate(self.curve.competing_rows(rows)):
-                end = self.edges[rows.stratum[own] + 1]
-                factor = 1 / self.curve.before(rows.stop[own], group)
-                width = self.curve.before(self.times, group)
-                parts.append(Spans(own, high[own], end, zero[own], zero[own], factor, width, opens))
+            parts += tail_spans(self.curve, rows, parts[0], self.times, self.edges)
         self.exposure = Exposure(tuple(parts), len(rows))
 
     def sum_events(self, values: Array) -> Array:
@@ -219,20 +225,25 @@ class PartialState:
         totals = [tail.totals(moments) for tail in self.sets.tails]
         return [self.hazard[:, None] * (total[:, 1:] - self.mean * total[:, :1]) for total in totals]
 
-    def censoring_influence(self, compensated: bool = True, g: Array | None = None) -> Array:
+    def censoring_influence(self, compensated: bool = True, g: Array | None = None, as_crr: bool = False) -> Array:
         """How each row moves the score (rows, p) through the estimated censoring weights (Fine and Gray's psi).
 
-        Each event's term is multiplied by `g` if given, which must be the same for tied events.
+        Each event's term is multiplied by `g` if given, which must be the same for tied events. With `as_crr`, a
+        censoring group's curve acts only through that group's own events, as in the variance of R's `crr`.
         """
         curve, rows, sets = self.sets.curve, self.rows, self.sets
         if curve is None or not curve.counts.any():
             return np.zeros_like(self.z)
-        g = np.ones((len(self.hazard), 1)) if g is None else g[sets.first, None]
-        reached = curve.reached(rows.stop, censoring_groups(rows))
+        by_slot = np.ones((len(self.hazard), 1)) if g is None else g[sets.first, None]
+        groups = censoring_groups(rows)
+        reached = curve.reached_by(rows)
         size = len(curve.times)
         jump = np.zeros((size, self.z.shape[1]))
         compensator = np.zeros_like(jump)
         for group, tail in enumerate(sets.tails):
+            g = by_slot
+            if as_crr:
+                g = g * (sets.sum_events((groups[sets.ended] == group) * 1.0) / np.bincount(sets.slot))[:, None]
             # q(u) sums over rows that left before u and slots from u on: all slots from u on, less the part of the
             # rows that left at u or later, whose slots all lie after u.
             sums = tail.integrate(self.hazard[:, None] * np.column_stack([g, g * self.mean]))
@@ -245,9 +256,9 @@ class PartialState:
         influence = jump[reached] * curve.censored[:, None]
         return influence - compensator[reached] if compensated else influence
 
-    def subject_scores(self, copies: Array, g: Array | None = None) -> Array:
+    def subject_scores(self, copies: Array, g: Array | None = None, as_crr: bool = False) -> Array:
         """Independent terms (subjects, p) whose squares add up to the sandwich variance of the score."""
-        by_row = self.rows.weight[:, None] * self.score_residuals(g) + self.censoring_influence(g=g)
+        by_row = self.rows.weight[:, None] * self.score_residuals(g) + self.censoring_influence(g=g, as_crr=as_crr)
         return self.rows.by_subject(by_row) / np.sqrt(copies)[:, None]
 
     @cached_property

@@ -29,10 +29,10 @@ def _scatter(cell: Array, length: Array, values: Array, sign: float, steps: Arra
 @njit(cache=True, nogil=True, error_model="numpy")
 def find_mode(
     x: Array, offset: Array, weight: Array, event: Array, start: Array, stop: Array, stratum: Array,
-    left: Array, edges: Array, centre: Array, scale: Array, prior: Array, shift: float, shape: float, rate: float,
+    left: Array, edges: Array, centre: Array, to_user: Array, prior: Array, shift: float, shape: float, rate: float,
     beta: Array, levels: Array,
 ) -> bool:  # fmt: skip
-    """Move the standardised `beta` to the mode, with gamma levels integrated out, and fill `levels` with their means.
+    """Move the inner `beta` to the mode, with gamma levels integrated out, and fill `levels` with their means.
 
     `prior` holds the t priors' locations, scales and degrees of freedom. A `rate` of zero gives the levels' prior
     the crude event rate as its mean. Returns whether Newton's method converged.
@@ -47,7 +47,10 @@ def find_mode(
         events, lightest, late = events + ended[i], min(lightest, weight[i]), late or start[i] > 0
         exposure += weight[i] * (1.0 if offset[i] == shift else math.exp(offset[i] - shift)) * (stop[i] - start[i])
         for a in range(p):
-            columns[a, i] = (x[i, a] - centre[a]) / scale[a]
+            total = 0.0
+            for b in range(p):
+                total += (x[i, b] - centre[b]) * to_user[b, a]
+            columns[a, i] = total
     if rate == 0:
         rate = shape * exposure / (events if events > 0 else lightest / 2)
     risk, scaled, powers, done = np.empty(n), np.empty(n), np.empty(n, np.int64), p == 0
@@ -131,13 +134,14 @@ def density_and_gradient(
     log_weight: Array,
     score: Array,
     count: Array,
-    rate: float,
+    floor: Array,
     prior: Array,
     beta: Array,
 ) -> tuple[float, Array]:
     """The log marginal density, for `Spans` whose cells run through the model's one or more times.
 
-    `columns` is the transposed design and `count` each cell's events plus the levels' prior shape.
+    `columns` is the transposed design and `count` each cell's events plus the levels' prior shape. `floor` is
+    added to each cell's exposure.
     """
     (p, n), cells, size = columns.shape, len(count), len(width)
     risk, value, gradient = log_weight.copy(), 0.0, np.empty(p)
@@ -146,7 +150,7 @@ def density_and_gradient(
             risk[i] += columns[a, i] * beta[a]
     for i in range(n):
         risk[i] = math.exp(risk[i])
-    steps, ends, totals = np.zeros(size + 1), np.zeros(size + 1), np.full(cells, rate)
+    steps, ends, totals = np.zeros(size + 1), np.zeros(size + 1), floor.copy()
     for s in range(len(row)):
         amount = risk[row[s]] * factor[s]
         ends[low[s]] -= amount * before[s]

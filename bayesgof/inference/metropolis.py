@@ -18,6 +18,8 @@ from bayesgof.inference.running import in_threads, stream
 
 # From points (batch, p) to log densities (batch,) and any by-products (batch, k) worth keeping.
 BatchDensity = Callable[[Array], tuple[Array, Array]]
+# The same with a generator, to propose further parameters as by-products. Its density is the joint one over theirs.
+JointDensity = Callable[[Array, np.random.Generator], tuple[Array, Array]]
 PILOT = 250
 BURN_IN = 10
 
@@ -50,8 +52,17 @@ class Chains(NamedTuple):
 class Metropolis:
     """Tunes a proposal on a pilot run, whose `efficiency` (0 to 1) foretells how well the chains will mix."""
 
-    def __init__(self, density: BatchDensity, mode: Optimum, n_events: int, n_rows: int, options: Sampling) -> None:
-        self.density, self.options, self.n_rows = density, options, n_rows
+    def __init__(
+        self,
+        density: BatchDensity | JointDensity,
+        mode: Optimum,
+        n_events: int,
+        n_rows: int,
+        options: Sampling,
+        joint: bool = False,
+    ) -> None:
+        self.density: Callable[..., tuple[Array, Array]] = density
+        self.options, self.n_rows, self.joint = options, n_rows, joint
         self.rng = stream(options.seed, "metropolis")
         self.proposal = Proposal.at(mode, df=float(np.clip(n_events / 5, 5, 100)))
         points, log_proposal = self.proposal.draw(PILOT, self.rng)
@@ -81,14 +92,14 @@ class Metropolis:
         return weight / weight.sum()
 
     def _evaluate(self, points: Array, label: str) -> tuple[Array, Array]:
-        def work(some: slice) -> tuple[Array, Array]:
+        def work(task: tuple[slice, np.random.Generator]) -> tuple[Array, Array]:
+            some, rng = task
             with np.errstate(all="ignore"):
-                return self.density(points[some])
+                return self.density(points[some], rng) if self.joint else self.density(points[some])
 
-        size = max(125, 2_000_000 // self.n_rows)
-        parts = in_threads(
-            work, list(batches(len(points), 1, size)), self.options.n_jobs, label, self.options.progressbar
-        )
+        slices = list(batches(len(points), 1, max(125, 2_000_000 // self.n_rows)))
+        tasks = list(zip(slices, self.rng.spawn(len(slices)), strict=True))
+        parts = in_threads(work, tasks, self.options.n_jobs, label, self.options.progressbar)
         values, extras = (np.concatenate(part) for part in zip(*parts, strict=True))
         return np.where(np.isfinite(values), values, -np.inf), extras
 
@@ -109,6 +120,7 @@ class Metropolis:
 
 
 LARGE_ROWS = 10_000
+MIXES_WELL = 0.4
 
 
 def metropolis_if_suited(make: Callable[[], Metropolis], n_rows: int, options: Sampling) -> Metropolis | None:
@@ -116,4 +128,4 @@ def metropolis_if_suited(make: Callable[[], Metropolis], n_rows: int, options: S
     if options.sampler == "nuts" or (options.sampler == "auto" and n_rows < LARGE_ROWS):
         return None
     sampler = make()
-    return sampler if options.sampler == "metropolis" or sampler.efficiency > 0.4 else None
+    return sampler if options.sampler == "metropolis" or sampler.efficiency > MIXES_WELL else None

@@ -12,7 +12,7 @@ Objective = Callable[[Array], tuple[float, Array, Array]]
 
 
 class Optimum(NamedTuple):
-    """`runaway` marks parameters that were still moving when the objective had stopped rising.
+    """`drift` is the last step, or zero if the parameters had come to rest when the objective stopped rising.
 
     The columns of `axes`, if any, are directions in which the parameters are on a unit scale and not collinear.
     """
@@ -21,14 +21,27 @@ class Optimum(NamedTuple):
     value: float
     information: Array
     converged: bool
-    runaway: Array
+    drift: Array
     axes: Array | None = None
 
     def among(self, free: Array) -> "Optimum":
         """With the other parameters held fixed."""
         block = np.ix_(free, free)
         axes = None if self.axes is None else self.axes[block]
-        return self._replace(x=self.x[free], information=self.information[block], runaway=self.runaway[free], axes=axes)
+        return self._replace(x=self.x[free], information=self.information[block], drift=self.drift[free], axes=axes)
+
+    def turned(self, axes: Array) -> "Optimum":
+        """The same optimum, in the parameters `axes @ x`."""
+        mix = np.linalg.inv(axes)
+        return Optimum(
+            axes @ self.x, self.value, mix.T @ self.information @ mix, self.converged, axes @ self.drift, axes
+        )
+
+    @property
+    def runaway(self) -> Array:
+        """Marks parameters that were still moving."""
+        moving = np.abs(self.drift)
+        return moving > 1e-2 * max(moving.max(initial=0.0), 1.0)
 
     @property
     def flat(self) -> Array:
@@ -57,16 +70,11 @@ def maximise(
     Steps are limited and judged along `axes`, so that nearly collinear parameters can travel as far as they must.
     """
     if axes is None:
-        return _climb(objective, start, tolerance, most)[0]
-    mix = np.linalg.inv(axes)
-    found, step = _climb(along(axes, objective), mix @ start, tolerance, most)
-    moving = np.abs(axes @ step)
-    runaway = found.runaway.any() & (moving > 1e-2 * moving.max(initial=0.0))
-    return Optimum(axes @ found.x, found.value, mix.T @ found.information @ mix, found.converged, runaway, axes)
+        return _climb(objective, start, tolerance, most)
+    return _climb(along(axes, objective), np.linalg.solve(axes, start), tolerance, most).turned(axes)
 
 
-def _climb(objective: Objective, start: Array, tolerance: float, most: int) -> tuple[Optimum, Array]:
-    """The optimum and the last step."""
+def _climb(objective: Objective, start: Array, tolerance: float, most: int) -> Optimum:
     with np.errstate(all="ignore"):
         x, (value, gradient, information) = start, objective(start)
         if not np.isfinite(value + gradient.sum() + information.sum()):
@@ -87,10 +95,10 @@ def _climb(objective: Objective, start: Array, tolerance: float, most: int) -> t
             else:
                 break
             x, (value, gradient, information) = x + size * step, trial
-    runaway = np.abs(step) > 1e-2
+    drift = step * (np.abs(step).max(initial=0.0) > 1e-2)
     if gain < tolerance and np.abs(step).max(initial=0.0) < max(1e-2, 10 * tolerance):
         x = x + step  # convergence is quadratic, so this last step doubles the correct digits
-    return Optimum(x, value, information, gain < max(tolerance, 1e-5), runaway), step
+    return Optimum(x, value, information, gain < max(tolerance, 1e-5), drift)
 
 
 def _ascent(information: Array, gradient: Array) -> Array:

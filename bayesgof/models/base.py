@@ -81,6 +81,21 @@ class Model(ABC):
         return "full"
 
     @property
+    def from_partial_likelihood(self) -> bool:
+        """Whether a posterior's coefficients come from a partial likelihood, with the baseline drawn afterwards."""
+        return False
+
+    @property
+    def small_strata(self) -> bool:
+        """Whether strata, as matched sets do, hold too few subjects for their baselines to be estimated."""
+        return False
+
+    @property
+    def step_times(self) -> Array | None:
+        """For a model of grouped times, the times at which events can happen."""
+        return None
+
+    @property
     def free_baseline(self) -> bool:
         """Whether the baseline bends to the data so freely that it cannot misfit."""
         return self.semiparametric
@@ -97,7 +112,16 @@ class Model(ABC):
 
     def remarks(self) -> list[str]:
         """What a reader of the coefficients should know."""
-        return []
+        return list(self.settings.get("reasons", []))
+
+    def cautions(self) -> list[str]:
+        """Warnings about the user's choices or data, which are no fault of the fit."""
+        cautions = list(self.settings.get("cautions", []))
+        if self.table.unjoined:
+            cautions.append(
+                f"rows seem to continue one another, but each is taken for a subject; {self.table.unjoined}"
+            )
+        return cautions
 
     def risk_score(self) -> Array:
         """Larger for rows at higher risk: by default the log cumulative hazard at the median event time."""
@@ -229,6 +253,24 @@ class Model(ABC):
         np.minimum.at(origin, self.table.rows.stratum, self.table.rows.start)
         return origin
 
+    @cached_property
+    def horizon(self) -> Array:
+        """For each stratum, the time past which the data say nothing of a semiparametric baseline."""
+        horizon = np.full(len(self.table.strata), 0.0 if self.semiparametric else np.inf)
+        np.maximum.at(horizon, self.table.rows.stratum, self.table.rows.stop)
+        return horizon
+
+    def why_horizon(self, stratum: int) -> str:
+        """What happens at a stratum's horizon, in words."""
+        where = f" in {self.table.strata[stratum]}" if len(self.table.strata) > 1 else ""
+        return f"follow-up{where} ends at {self.horizon[stratum]:g}"
+
+    def strata_of(self, frame: pd.DataFrame) -> Array:
+        """The strata whose horizons limit predictions for new data."""
+        if len(self.table.strata) == 1 or not self.semiparametric:
+            return np.zeros(1, dtype=int)
+        return np.unique(self.table.new_rows(frame).stratum)
+
     @property
     def guessed_until(self) -> float:
         """Predictions count a hazard before this time about which the data say nothing."""
@@ -263,6 +305,10 @@ class Model(ABC):
     def refitter(self) -> Refit | None:
         """A cheap fit of the same model to simulated rows, if there is one."""
         return None
+
+    def continuous_refitter(self) -> Refit | None:
+        """As `refitter`, but of a hazard with no jumps."""
+        return self.refitter()
 
     def pymc_model(self) -> Any:
         raise self.refusal("PyMC model", "fit it with method='mcmc'" if self.posterior is None else "")
@@ -311,9 +357,3 @@ def observed_events(rows: Rows, group: Array, n_groups: int, grid: Array) -> Arr
     cell = group[rows.event] * (len(grid) + 1) + np.searchsorted(grid, rows.stop[rows.event])
     counts = np.bincount(cell, rows.weight[rows.event], n_groups * (len(grid) + 1))
     return np.cumsum(counts.reshape(n_groups, -1)[:, :-1], axis=1)
-
-
-def tempering(table: SurvivalTable) -> float:
-    """The power for a likelihood with sampling weights: it then counts as Kish's effective sample size."""
-    weight = table.rows.weight
-    return float(weight.sum() / (weight @ weight)) if table.weighting == "sampling" else 1.0

@@ -7,7 +7,9 @@ from bayesgof.data.table import build_table
 from bayesgof.errors import NotApplicableError, OptionError
 from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import Seed
-from bayesgof.models.cox_bayes import fit_piecewise
+from bayesgof.models.censoring_groups import with_censoring_groups
+from bayesgof.models.cox_default import Request, fit_posterior
+from bayesgof.models.cox_grouped import fit_grouped
 from bayesgof.models.cox_partial import fit_partial
 from bayesgof.models.fit import METHODS, Fit, finish
 from bayesgof.models.priors import Gamma, HalfNormal, Priors, require_unused
@@ -20,11 +22,11 @@ def fit_cox(
     method: str = "mcmc",
     baseline: str = "gamma",
     cuts: Any = None,
-    likelihood: str = "full",
+    likelihood: str = "auto",
     priors: Priors = None,
     baseline_prior: Gamma | HalfNormal | None = None,
     expected_changes: float = 3.0,
-    ties: str = "efron",
+    ties: str = "auto",
     weights: Any = None,
     subject: Any = None,
     sampler: str = "auto",
@@ -37,6 +39,11 @@ def fit_cox(
     progressbar: bool = True,
 ) -> Fit:
     """Fit a Cox proportional hazards model.
+
+    The default posterior is that of the full likelihood, with a baseline that is constant on intervals. Where that
+    would bias the coefficients, the fit cuts more finely, or uses the partial likelihood or that of grouped times,
+    and says so when printed. Your own `cuts`, `baseline`, `likelihood` and priors are always obeyed, with a warning if
+    they move a coefficient by over half a standard error.
 
     Parameters
     ----------
@@ -51,24 +58,27 @@ def fit_cox(
     cuts : int or sequence of float, optional
         The number of intervals, or the times between them. The default is about the square root of the number of
         events, cut at quantiles of the event times. For `"changepoint"` these are the candidate times.
-    likelihood : {"full", "partial"}
+    likelihood : {"auto", "full", "partial"}
         `"partial"` is Volf's procedure: coefficients from the partial-likelihood posterior, then a baseline for
         each draw.
     priors : Normal, StudentT or dict, optional
         One prior for all coefficients, or priors by term or design column, on the scale of the data. The default
-        is Normal(0, 2.5) per standard deviation of each column.
+        is Normal(0, 2.5) per standard deviation, among those at risk, of any combination of the columns; so centring a
+        column or choosing another reference level changes nothing.
     baseline_prior : Gamma or HalfNormal, optional
         The prior of the levels, or of the random walk's drift.
     expected_changes : float
         The prior mean number of change points in each stratum.
-    ties : {"efron", "breslow"}
-        For `method="mle"`.
+    ties : {"auto", "efron", "breslow", "grouped"}
+        `"grouped"` is the exact likelihood of times that are known only to lie between two visits, or within a whole
+        year: a subject recorded at a time, censored or not, was at risk for the whole step that ends there.
+        `"auto"` is Efron's approximation for `method="mle"`; a posterior is of grouped times if ties are heavy.
     weights : str or array, optional
         Whole numbers count repeated subjects; other weights are sampling weights and get robust errors.
     subject : str or array, optional
         Joins the start/stop rows of one subject.
     sampler : {"auto", "nuts", "metropolis"}
-        `"auto"` is NUTS below 10,000 rows, and Metropolis above if a pilot run mixes well.
+        `"auto"` is NUTS; but for grouped times, or from 10,000 rows on, it is Metropolis if a pilot run mixes well.
     draws, tune, chains : int
         Draws kept and tuning steps in each chain, and the number of chains.
     target_accept : float
@@ -82,7 +92,8 @@ def fit_cox(
 
     References
     ----------
-    Cox (1972), Regression models and life-tables. Volf, On analysis of martingale residuals in lifetime models.
+    Cox (1972), Regression models and life-tables. Prentice and Gloeckler (1978), Regression analysis of grouped
+    survival data. Volf, On analysis of martingale residuals in lifetime models.
 
     Examples
     --------
@@ -91,9 +102,9 @@ def fit_cox(
     >>> fit.coef.round(3).to_dict()
     {'age': 0.017, 'sex': -0.513}
     """
-    limits.choice("ties", ties, ("efron", "breslow"))
+    limits.choice("ties", ties, ("auto", "efron", "breslow", "grouped"))
     options = Sampling.checked(sampler, draws, tune, chains, target_accept, random_seed, n_jobs, progressbar)
-    limits.choice("likelihood", likelihood, ("full", "partial"))
+    limits.choice("likelihood", likelihood, ("auto", "full", "partial"))
     if expected_changes != 3.0 and baseline != "changepoint":
         raise OptionError("expected_changes belongs to baseline='changepoint'")
     if limits.choice("method", method, METHODS) == "mle":
@@ -104,21 +115,13 @@ def fit_cox(
             priors=priors is not None,
             baseline_prior=baseline_prior is not None,
         )
-        return finish(fit_partial(build_table(formula, data, weights=weights, subject=subject), ties, {}))
+        table = build_table(formula, data, weights=weights, subject=subject)
+        if ties == "grouped":
+            return finish(fit_grouped(table, {}))
+        return finish(fit_partial(table, "efron" if ties == "auto" else ties, {}))
     table = build_table(formula, data, weights=weights, subject=subject)
-    return finish(
-        fit_piecewise(
-            table,
-            {},
-            options,
-            baseline=baseline,
-            cuts=cuts,
-            coefficient_priors=priors,
-            baseline_prior=baseline_prior,
-            likelihood=likelihood,
-            expected_changes=expected_changes,
-        )
-    )
+    request = Request(baseline, cuts, priors, baseline_prior, likelihood, ties, expected_changes)
+    return finish(fit_posterior(table, {}, options, request))
 
 
 def fit_fine_gray(
@@ -127,11 +130,13 @@ def fit_fine_gray(
     *,
     cause: Any,
     censored: Any = 0,
+    censoring_groups: Any = "auto",
     method: str = "mcmc",
     baseline: str = "gamma",
     cuts: Any = None,
     priors: Priors = None,
     baseline_prior: Gamma | HalfNormal | None = None,
+    ties: str = "auto",
     sampler: str = "auto",
     draws: int = 1000,
     tune: int = 500,
@@ -146,7 +151,7 @@ def fit_fine_gray(
     Subjects who fail of another cause stay in the risk set, weighted by the Kaplan-Meier chance of remaining
     uncensored. `method="mle"` gives the full sandwich variance. `method="mcmc"` samples the weighted piecewise
     likelihood, which gives a *pseudo-posterior*: it takes the weights as known, so the summary shows the sandwich
-    error beside it. The weights assume that censoring does not depend on the covariates.
+    error beside it.
 
     Parameters not listed here are those of `fit_cox`.
 
@@ -159,6 +164,12 @@ def fit_fine_gray(
         The code or label of the cause of interest.
     censored : int, str or None
         The code or label for censoring, or None if nobody is censored.
+    censoring_groups : "auto", None, str, list of str or array
+        Groups that each get their own censoring curve, as with `cengroup` in R's `crr`; numbers with over five values
+        are cut at quartiles. None is one curve for all, which is right only if censoring does not depend on the terms.
+        `"auto"` tests that, and groups by the terms at fault, with a warning, if it moves a coefficient.
+    ties : {"auto", "breslow", "grouped"}
+        As in `fit_cox`, but `"auto"` is Breslow's approximation for `method="mle"`, as in `crr`.
 
     References
     ----------
@@ -173,6 +184,7 @@ def fit_fine_gray(
     """
     options = Sampling.checked(sampler, draws, tune, chains, target_accept, random_seed, n_jobs, progressbar)
     limits.choice("method", method, METHODS)
+    limits.choice("ties", ties, ("auto", "breslow", "grouped"))
     table = build_table(formula, data, causes=(cause, censored))
     if table.rows.has_entry:
         raise NotApplicableError(
@@ -183,7 +195,8 @@ def fit_fine_gray(
         raise NotApplicableError(
             "strata() is not supported in a Fine-Gray fit; make it a term, or fit each stratum alone"
         )
-    settings = {"cause": str(cause)}
+    table, settings = with_censoring_groups(table, censoring_groups)
+    settings["cause"] = str(cause)
     if method == "mle":
         require_unused(
             method,
@@ -192,15 +205,5 @@ def fit_fine_gray(
             priors=priors is not None,
             baseline_prior=baseline_prior is not None,
         )
-        return finish(fit_partial(table, "breslow", settings))
-    return finish(
-        fit_piecewise(
-            table,
-            settings,
-            options,
-            baseline=baseline,
-            cuts=cuts,
-            coefficient_priors=priors,
-            baseline_prior=baseline_prior,
-        )
-    )
+        return finish(fit_grouped(table, settings) if ties == "grouped" else fit_partial(table, "breslow", settings))
+    return finish(fit_posterior(table, settings, options, Request(baseline, cuts, priors, baseline_prior, ties=ties)))

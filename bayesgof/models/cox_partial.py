@@ -14,15 +14,18 @@ from scipy.special import ndtri
 from bayesgof.core.partial import PartialLikelihood, PartialState
 from bayesgof.core.piecewise import Intervals
 from bayesgof.core.rows import Array, Rows, batches
+from bayesgof.core.whitening import absorbed, plain_covariance, whitening_axes
+from bayesgof.data.columns import some
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import FitError
 from bayesgof.inference.convergence import optimum_problems
-from bayesgof.inference.newton import invert, maximise
+from bayesgof.inference.newton import Optimum, invert, maximise
 from bayesgof.inference.running import Resampling
 from bayesgof.models.base import Parameters, Refit, ResidualProcess, with_ordered_limits
 from bayesgof.models.piecewise_hazards import ProportionalHazard
 from bayesgof.models.risk_sets import RiskSetModel
+from bayesgof.models.scaling import risk_set_covariance, within_risk_sets
 
 _SAME_FOR_ALL = ". Remove a term that is the same for everyone at risk: the baseline holds its effect"
 
@@ -57,13 +60,17 @@ class PartialModel(RiskSetModel):
 
     def refitter(self) -> Refit:
         self.require_finite()
-        return partial(_refit, self.coef, self.settings["ties"] == "efron", len(self.table.strata))
+        axes = whitening_axes(risk_set_covariance(self.state.likelihood))
+        return partial(_refit, self.coef, axes, self.settings["ties"] == "efron", len(self.table.strata))
 
     def predict(
         self, frame: pd.DataFrame, times: Array, cumulative: bool, prob: float, show: Callable[[Array], Array]
     ) -> Array:
+        return with_ordered_limits(show(self._limits(self.table.new_rows(frame), times, cumulative, prob)))
+
+    def _limits(self, new: Rows, times: Array, cumulative: bool, prob: float) -> Array:
         """Breslow's estimate, with delta-method limits on the log scale. The hazard is its slope over intervals."""
-        new, state = self.table.new_rows(frame), self.state
+        state = self.state
         z = (new.x - state.likelihood.centre) / state.likelihood.scale
         risk = np.exp(np.minimum(z @ state.beta + new.offset - state.shift, 600.0))
         result = np.empty((3, len(new), len(times)))
@@ -78,7 +85,7 @@ class PartialModel(RiskSetModel):
             )
             estimate = risk[own, None] * total / width
             result[:, own] = estimate, estimate / factor, estimate * factor
-        return with_ordered_limits(show(result))
+        return result
 
     def _increments(self, stratum: int, low: Array, high: Array, z: Array) -> tuple[Array, Array]:
         """The baseline's rise over windows `(low, high]`, and its variance (rows, windows) at covariates `z`."""
@@ -95,13 +102,14 @@ class PartialModel(RiskSetModel):
         if self.settings["robust"]:
             pull = state.subject_scores(self.table.copies) @ invert(state.information)
             times = sets.times[sets.slot, None]
-            for some in batches(len(low), len(rows)):
-                inside = (sets.stratum[sets.slot, None] == stratum) & (low[some] < times) & (times <= high[some])
+            for part in batches(len(low), len(rows)):
+                inside = (sets.stratum[sets.slot, None] == stratum) & (low[part] < times) & (times <= high[part])
                 share = inside / state.event_total[:, None]
                 by_row = -state.relative_risk[:, None] * state.integrate(share)
-                by_row[sets.ended] += (sets.sum_events(share) / np.bincount(sets.slot)[:, None])[sets.slot]
+                mean_share = sets.sum_events(share) / np.bincount(sets.slot)[:, None]
+                by_row[sets.ended] += sets.count[:, None] * mean_share[sets.slot]
                 influence = rows.by_subject(by_row * rows.weight[:, None]) / np.sqrt(self.table.copies)[:, None]
-                own[some], shared[some] = (influence**2).sum(axis=0), influence.T @ pull
+                own[part], shared[part] = (influence**2).sum(axis=0), influence.T @ pull
         variance = own + ((slope @ self.arrays["covariance"] + 2 * shared) * slope).sum(axis=2)
         return sums[:, 0], np.maximum(variance, 0.0)
 
@@ -132,43 +140,47 @@ def interpolated(state: PartialState, n_strata: int) -> ProportionalHazard:
     )
 
 
-def _refit(coef: Array, efron: bool, n_strata: int, rows: Rows) -> ProportionalHazard:
+def _refit(coef: Array, axes: Array, efron: bool, n_strata: int, rows: Rows) -> ProportionalHazard:
     if not rows.event.any():
         raise FitError("there are no events")
     likelihood = PartialLikelihood(rows, efron)
-    optimum = maximise(likelihood, coef * likelihood.scale, tolerance=1e-2)
+    optimum = maximise(likelihood, coef * likelihood.scale, tolerance=1e-2, axes=axes)
     if not optimum.converged:
         raise FitError("the partial likelihood did not converge")
     return interpolated(likelihood.at(optimum.x), n_strata)
 
 
-def _refuse_absorbed(likelihood: PartialLikelihood, names: list[str]) -> None:
-    """A flat likelihood at zero is no separation: the term is a function of time, which the baseline already is."""
-    information = np.diag(likelihood.at(np.zeros(len(names))).information)
-    for name, amount in zip(names, information, strict=True):
-        if amount < 1e-10 * likelihood.sets.events.sum():
-            raise FitError(
-                f"{name} is the same for everybody at risk at each event, so the baseline absorbs it; remove it, "
-                "and for an effect that changes by period write x:period, not x*period"
-            )
+def newton_axes(likelihood: PartialLikelihood, names: list[str]) -> Array:
+    """Directions in which the partial likelihood is not collinear.
+
+    A flat likelihood at zero is no separation: the term is a function of time, which the baseline already is.
+    """
+    within = within_risk_sets(likelihood)
+    plain = plain_covariance(likelihood.z, likelihood.rows.weight)
+    if lost := [name for name, flat in zip(names, absorbed(within, plain), strict=True) if flat]:
+        what = lost[0] if len(lost) == 1 else f"a combination of {some(lost, 6)}"
+        raise FitError(
+            f"{what} is the same for everybody at risk at each event, so the baseline absorbs it; remove it, "
+            "and for an effect that changes by period write x:period, not x*period"
+        )
+    return whitening_axes(within)
+
+
+def estimate_settings(table: SurvivalTable, optimum: Optimum, settings: dict[str, Any]) -> dict[str, Any]:
+    """What every maximum-likelihood Cox or Fine-Gray fit records."""
+    robust = table.robust or "cause" in settings
+    return settings | {"method": "mle", "robust": robust} | optimum_problems(optimum, table.names, _SAME_FOR_ALL)
 
 
 def fit_partial(table: SurvivalTable, ties: str, settings: dict[str, Any]) -> PartialModel:
     likelihood = PartialLikelihood(table.rows, efron=ties == "efron")
-    optimum = maximise(likelihood, np.zeros(len(table.names)))
+    optimum = maximise(likelihood, np.zeros(len(table.names)), axes=newton_axes(likelihood, table.names))
     state = likelihood.at(optimum.x)
-    settings = settings | {
-        "method": "mle",
-        "ties": ties,
-        "log_likelihood": state.log_likelihood,
-        "n_parameters": len(optimum.x),
-    }
-    settings |= optimum_problems(optimum, table.names, _SAME_FOR_ALL) | {"robust": table.robust or "cause" in settings}
-    if settings.get("separated"):
-        _refuse_absorbed(likelihood, table.names)
+    settings = estimate_settings(table, optimum, settings)
+    settings |= {"ties": ties, "log_likelihood": state.log_likelihood, "n_parameters": len(optimum.x)}
     model = PartialModel(table, settings, {"coef": optimum.x / likelihood.scale})
     # The states are the costly part, and the checks would only build them again.
-    vars(model)["state"] = state
+    vars(model).update(state=state, sets=likelihood.sets)
     if not likelihood.efron:
         vars(model)["breslow"] = state
     covariance = model.sandwich() if settings["robust"] else invert(state.information)

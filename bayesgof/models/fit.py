@@ -117,7 +117,7 @@ class Fit(Shown):
         newdata : DataFrame or dict
             One row for each curve; it may be left out if the model has no covariates.
         times : float or sequence of float, optional
-            By default, up to 100 quantiles of the event times.
+            By default, up to 100 quantiles of the event times. A time past what the data cover gets a warning.
         prob : float
             The probability of the intervals.
 
@@ -144,26 +144,20 @@ class Fit(Shown):
 
     def cumulative_coefficients(self, times: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
         """The integrals B(t) of an Aalen fit's coefficients: `term`, `time`, `estimate`, `se`, `lower`, `upper`."""
-        at = self._times(times)
+        at = self._times(times, np.zeros(1, dtype=int))
         values = self._model.cumulative_coefficients(at, limits.probability("prob", prob))
         return _tidy("term", pd.Index(self._model.names), at, values, ["estimate", "se", "lower", "upper"])
 
-    def _times(self, times: Any) -> Array:
-        rows = self._model.table.rows
-        if times is None:
-            return time_grid(rows.stop[rows.event], 100)
-        try:
-            at = np.atleast_1d(np.asarray(times))
-            if pd.api.types.infer_dtype(at.ravel()).startswith("timedelta"):
-                at = (pd.to_timedelta(at) / pd.Timedelta(days=1)).to_numpy()
-            at = np.empty(0) if at.dtype.kind in "Mc" else at.astype(float)
-        except (TypeError, ValueError):
-            at = np.empty(0)
-        if at.ndim != 1 or not at.size or not (np.isfinite(at) & (at >= 0)).all():
-            raise OptionError("times must be one or more finite numbers from zero on")
-        if at.max() > rows.stop.max() and self._model.semiparametric:
+    def _times(self, times: Any, strata: Array) -> Array:
+        """The times to predict at, with a warning if they pass what the data say of any of the `strata`."""
+        model, rows = self._model, self._model.table.rows
+        at = _read_times(times) if times is not None else time_grid(rows.stop[rows.event], 100)
+        if times is None and (known := at <= model.horizon[strata].max()).any():
+            at = at[known]
+        first = int(strata[model.horizon[strata].argmin()])
+        if at.max() > model.horizon[first]:
             warn(
-                f"follow-up ends at {rows.stop.max():g}; the data say nothing of the baseline at {at.max():g}",
+                f"{model.why_horizon(first)}; the data say nothing of the baseline at {at.max():g}",
                 ExtrapolationWarning,
             )
         return at
@@ -179,7 +173,7 @@ class Fit(Shown):
         if newdata is None and (needed := self._model.table.design.formula.covariate_columns):
             raise DataError(f"give newdata with the columns {', '.join(needed)}")
         frame = pd.DataFrame(index=[0]) if newdata is None else as_frame(newdata, "newdata")
-        at = self._times(times)
+        at = self._times(times, self._model.strata_of(frame))
         limits.enforce("rows x times", len(frame) * len(at), limits.ROWS, "predict for fewer")
         values = self._model.predict(frame, at, cumulative, limits.probability("prob", prob), show)
         if cumulative and (first := self._model.guessed_until):
@@ -203,7 +197,8 @@ class Fit(Shown):
 
     def _parts(self) -> tuple[str, list[str], pd.DataFrame | None, list[str]]:
         model, table = self._model, self._model.table
-        counts = [f"{table.rows.n_subjects:,} subjects", f"{table.rows.event.sum():,} events"]
+        counts = [f"{table.rows.n_subjects:,} {'rows' if table.unjoined else 'subjects'}"]
+        counts.append(f"{table.rows.event.sum():,} events")
         counts += [f"{len(table.rows):,} rows"] * (len(table.rows) > table.rows.n_subjects)
         counts += [f"{table.rows.competing.sum():,} competing events"] * bool(table.rows.competing.any())
         counts += [f"{table.n_dropped:,} rows dropped"] * (table.n_dropped > 0)
@@ -223,7 +218,21 @@ class Fit(Shown):
         if model.posterior is not None and model.robust_se() is not None:
             notes.append("This posterior's own spread may mislead; robust_se is the sandwich error.")
         notes += model.remarks() + [f"Warning: {message}" for _, message in model.settings.get("problems", [])]
+        notes += [f"Warning: {message}" for message in model.cautions()]
         return model.title, lines, self.summary() if model.parameters.labels else None, notes
+
+
+def _read_times(times: Any) -> Array:
+    try:
+        at = np.atleast_1d(np.asarray(times))
+        if pd.api.types.infer_dtype(at.ravel()).startswith("timedelta"):
+            at = (pd.to_timedelta(at) / pd.Timedelta(days=1)).to_numpy()
+        at = np.empty(0) if at.dtype.kind in "Mc" else at.astype(float)
+    except (TypeError, ValueError):
+        at = np.empty(0)
+    if at.ndim != 1 or not at.size or not (np.isfinite(at) & (at >= 0)).all():
+        raise OptionError("times must be one or more finite numbers from zero on")
+    return at
 
 
 def _tidy(name: str, labels: pd.Index, times: Array, values: Array, columns: list[str]) -> pd.DataFrame:
@@ -240,6 +249,8 @@ def finish(model: Model) -> Fit:
         problems += convergence.problems(table, model.posterior, model.settings.get("remedy"))
     for category, message in problems:
         warn(message, getattr(errors, category))
+    for message in model.settings.get("cautions", []):
+        warn(message, errors.ValidityWarning)
     return Fit(model)
 
 

@@ -29,10 +29,23 @@ class Hazard(ABC):
     def at_entry(self, rows: Rows) -> Array:
         return self.cumulative(rows, rows.start) if rows.has_entry else np.zeros((1, len(rows)))
 
-    def intensity(self, rows: Rows) -> Array:
-        """Each row's expected number of events, unweighted."""
+    def accumulated(self, rows: Rows) -> Array:
+        """The cumulative hazard from each row's start to its stop: minus the log of its chance of lasting."""
         total = self.cumulative(rows, rows.stop)
         return total - self.at_entry(rows) if rows.has_entry else total
+
+    def intensity(self, rows: Rows) -> Array:
+        """Each row's expected number of events, unweighted."""
+        return self.accumulated(rows)
+
+    def at_event(self, rows: Rows) -> Array:
+        """The part of `accumulated` that lies on the time of each row's event: none, unless the hazard jumps."""
+        return np.zeros((1, len(rows)))
+
+    def to_exit(self, rows: Rows, uniforms: Array) -> Array:
+        """For one draw, `accumulated` with each event placed within its jump by a uniform number."""
+        load = self.at_event(rows)[0]
+        return self.accumulated(rows)[0] - load - np.log1p(uniforms * np.expm1(-load))
 
     def log_likelihood(self, rows: Rows) -> Array:
         """Each row's log-likelihood, unweighted."""

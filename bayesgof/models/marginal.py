@@ -4,39 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesgof.core.estimators import CensoringCurve
 from bayesgof.core.piecewise import Intervals
 from bayesgof.core.piecewise_mode import density_and_gradient, find_mode
-from bayesgof.core.rows import Array, Rows, plain, standardise
+from bayesgof.core.rows import Array, Rows, plain, sum_by
 from bayesgof.core.spans import Exposure
 from bayesgof.errors import FitError
 from bayesgof.models.piecewise_hazards import TINY, ProportionalHazard
 from bayesgof.models.priors import Gamma, PriorSet
+from bayesgof.models.scaling import Scaling
 
 VAGUE = Gamma(0.01)
 FLAT = Gamma(1e-8)  # even VAGUE holds down a level that is a hundred times the crude rate
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """Covariates are centred and scaled inside, and offsets centred, so that units do not matter."""
-
-    centre: Array
-    scale: Array
-    shift: float
-
-    @classmethod
-    def of(cls, rows: Rows) -> Scaling:
-        _, centre, scale = standardise(rows.x, rows.weight)
-        return cls(centre, scale, float(np.average(rows.offset, weights=rows.weight)))
-
-    def z(self, rows: Rows) -> Array:
-        return (rows.x - self.centre) / self.scale
 
 
 def crude_rate(rows: Rows, offset: Array) -> float:
@@ -45,11 +29,21 @@ def crude_rate(rows: Rows, offset: Array) -> float:
     return float(events / ((rows.weight * np.exp(offset)) @ (rows.stop - rows.start)))
 
 
+class LevelLaw(NamedTuple):
+    """Given the coefficients, level k is `Gamma(shape[k], rate[k] + factor[k] E_k(b))`."""
+
+    shape: Array
+    rate: Array
+    factor: Array
+
+
 @dataclass(frozen=True)
 class Marginal:
-    """`score' b - sum_k (shape + events_k) log(rate + E_k(b)) + log prior`, for standardised coefficients b.
+    """`score' b - sum_k (shape + events_k) log(rate + E_k(b)) + log prior`, for inner coefficients b.
 
-    With event times as cells and `shape = rate = 0`, this is Breslow's partial likelihood.
+    `shape = rate = 0` is the default, whose prior is on each cell's expected events `h_k E_k(b)`. It holds at the
+    covariates of those at risk, and so says nothing of b. With event times as cells, this is the partial likelihood.
+    Then a constant can be taken off `z` in each run of cells, and `anchor` (cells, p) is what was taken off.
     """
 
     z: Array
@@ -61,6 +55,16 @@ class Marginal:
     rate: float
     crude: float
     prior: PriorSet
+    anchor: Array | None = None
+
+    @classmethod
+    def on_cells(cls, rows: Rows, scaling: Scaling, exposure: Exposure, events: Array, prior: PriorSet) -> Marginal:
+        """With the default prior on the levels of any cells."""
+        z, anchor = _centred_within_runs(scaling.z(rows), rows.event, exposure)
+        offset = rows.offset - scaling.shift
+        score = (rows.weight * rows.event) @ z
+        log_weight = np.log(rows.weight) + offset
+        return cls(z, log_weight, score, exposure, events, 0.0, 0.0, crude_rate(rows, offset), prior, anchor)
 
     @classmethod
     def on_intervals(
@@ -68,31 +72,55 @@ class Marginal:
         rows: Rows,
         scaling: Scaling,
         intervals: Intervals,
-        levels: Gamma,
+        levels: Gamma | None,
         prior: PriorSet,
         curve: CensoringCurve | None = None,
     ) -> Marginal:
-        z, log_weight = scaling.z(rows), np.log(rows.weight) + rows.offset - scaling.shift
-        events, exposure = intervals.events(rows), intervals.exposure(rows, curve)
-        crude = crude_rate(rows, rows.offset - scaling.shift)
-        return cls(
-            z,
-            log_weight,
-            (rows.weight * rows.event) @ z,
-            exposure,
-            events,
-            levels.shape,
-            levels.rate_for(crude),
-            crude,
-            prior,
-        )
+        """`levels` is their prior at the mean covariates, or None for the default."""
+        marginal = cls.on_cells(rows, scaling, intervals.exposure(rows, curve), intervals.events(rows), prior)
+        if levels is None:
+            return marginal
+        z = scaling.z(rows)
+        score = (rows.weight * rows.event) @ z
+        rate = levels.rate_for(marginal.crude)
+        return replace(marginal, z=z, score=score, shape=levels.shape, rate=rate, anchor=None)
 
-    def on_risk_sets(self, exposure: Exposure, events: Array) -> Marginal:
-        return replace(self, exposure=exposure, events=events, shape=0.0, rate=0.0)
+    @cached_property
+    def _exposed(self) -> Array:
+        return self.exposure.totals(np.ones(len(self.z))) > 0
+
+    @cached_property
+    def count(self) -> Array:
+        return self.shape + self.events
+
+    @cached_property
+    def floor(self) -> Array:
+        """What is added to each `E_k(b)`: the rate, or one in a cell that would otherwise give `0 log 0`."""
+        if self.rate:
+            return np.full(len(self.events), float(self.rate))
+        return np.where(self._exposed & (self.events > 0), 0.0, 1.0)
+
+    @cached_property
+    def law(self) -> LevelLaw:
+        if self.rate:
+            return LevelLaw(self.count, self.floor, np.ones(len(self.events)))
+        # The prior mean of a cell's expected events is its events, or a half. With nobody at risk, the crude rate's.
+        rate = np.where(self._exposed, 0.0, VAGUE.rate_for(self.crude))
+        return LevelLaw(VAGUE.shape + self.events, rate, 1 + VAGUE.shape / np.maximum(self.events, 0.5))
 
     def totals(self, beta: Array) -> Array:
         """`E_k(b)` (draws, cells) for a batch of coefficients."""
-        return self.exposure.risk_totals(self.z, self.log_weight, beta)
+        return self._anchored(self.exposure.risk_totals(self.z, self.log_weight, beta), beta)
+
+    def _anchored(self, totals: Array, beta: Array) -> Array:
+        return totals if self.anchor is None else totals * np.exp(np.clip(beta @ self.anchor.T, -600, 600))
+
+    def moments(self, beta: Array) -> tuple[Array, Array]:
+        """At one value of the coefficients, `E_k(b)` and the risk-weighted mean of the design (cells, p)."""
+        risk = np.exp(self.z @ beta + self.log_weight)
+        sums = self.exposure.totals(np.column_stack([risk, risk[:, None] * self.z]))
+        mean = sums[:, 1:] / np.maximum(sums[:, :1], TINY)
+        return self._anchored(sums[:, 0], beta), mean if self.anchor is None else mean + self.anchor
 
     def __call__(self, beta: Array) -> tuple[float, Array, Array]:
         """Value, gradient and negative Hessian."""
@@ -100,19 +128,19 @@ class Marginal:
         risk = moments[:, 0] = np.exp(self.z @ beta + self.log_weight)
         np.multiply(self.z, risk[:, None], out=moments[:, 1:])
         sums = self.exposure.totals(moments)
-        total, first, count = self.rate + sums[:, 0], sums[:, 1:], self.shape + self.events
-        level = count / total
+        total, first = self.floor + sums[:, 0], sums[:, 1:]
+        level = self.count / total
         value, gradient, information = self.prior(beta)
-        information += (moments[:, 1:].T * self.exposure.integrate(level)) @ self.z - (
-            first.T * (level / total)
-        ) @ first
-        return (value + self.score @ beta - count @ np.log(total), gradient + self.score - level @ first, information)
+        information += (moments[:, 1:].T * self.exposure.integrate(level)) @ self.z
+        information -= (first.T * (level / total)) @ first
+        value += self.score @ beta - self.count @ np.log(total)
+        return value, gradient + self.score - level @ first, information
 
     def batch(self, beta: Array) -> tuple[Array, Array]:
         """Log densities (draws,) and `E_k(b)`."""
-        totals = self.totals(beta)
-        value = beta @ self.score - np.log(self.rate + totals) @ (self.shape + self.events)
-        return value + self.prior.log_density(beta), totals
+        totals = self.exposure.risk_totals(self.z, self.log_weight, beta)
+        value = beta @ self.score - np.log(self.floor + totals) @ self.count
+        return value + self.prior.log_density(beta), self._anchored(totals, beta)
 
     def with_gradient(self) -> Callable[[Array], tuple[float, Array]]:
         """The log density and its gradient as one compiled call, for NUTS."""
@@ -123,19 +151,13 @@ class Marginal:
             for k in range(7)
         ]
         opens = np.concatenate([*(part.opens[:-1] for part in parts), [True]])
-        fixed = (
-            np.ascontiguousarray(self.z.T),
-            self.log_weight,
-            self.score,
-            self.shape + self.events,
-            float(self.rate),
-            self.prior.array,
-        )
+        fixed = np.ascontiguousarray(self.z.T), self.log_weight, self.score, self.count, self.floor, self.prior.array
         return partial(density_and_gradient, *joined, opens, *fixed)
 
     def draw_levels(self, totals: Array, rng: np.random.Generator) -> Array:
         """The levels given the coefficients, exactly."""
-        return gamma_draws(np.broadcast_to(self.shape + self.events, totals.shape), self.rate + totals, rng)
+        shape, rate, factor = self.law
+        return gamma_draws(np.broadcast_to(shape, totals.shape), np.maximum(rate + factor * totals, TINY), rng)
 
     def data(self) -> dict[str, Array]:
         """The arrays that `symbolic_totals` and the PyMC models read. Parts that add nothing are left out."""
@@ -146,6 +168,23 @@ class Marginal:
             if part.low.any() or part.before.any():
                 data |= {f"low{j}": part.low, f"before{j}": part.before}
         return data
+
+
+def _centred_within_runs(z: Array, event: Array, exposure: Exposure) -> tuple[Array, Array | None]:
+    """`z` less its mean in each run of cells that no row leaves, and that mean for each cell; None for one run.
+
+    Between strata, or the periods of `x:period`, risks can differ by so much that one run's rounding errors would
+    swamp another's sums.
+    """
+    spans = exposure.parts[0]
+    run = np.cumsum(spans.opens) - 1
+    if not run[-2]:
+        return z, None
+    exposed = (spans.high > spans.low) | (spans.after != spans.before) | event
+    own = run[spans.low]
+    size = np.bincount(own[exposed], minlength=run[-1] + 1)
+    mean = sum_by(own[exposed], z[exposed], len(size)) / np.maximum(size, 1)[:, None]
+    return np.where(exposed[:, None], z - mean[own], 0.0), mean[run[:-1]]
 
 
 def symbolic_totals(pt: Any, data: dict[str, Any], beta: Any) -> Any:
@@ -172,7 +211,7 @@ class QuickFit:
     """The piecewise Cox model at the mode of its coefficients, with posterior-mean levels.
 
     Without `intervals` the baseline is free. Simulated data follow its steps exactly and real data do not, so the
-    steps are then made too fine to show.
+    steps are then made too fine to show, and cut at the `splits` where a term changes for everybody.
     """
 
     scaling: Scaling
@@ -181,15 +220,17 @@ class QuickFit:
     start: Array
     levels: Gamma = FLAT
     intervals: Intervals | int | None = None
+    splits: tuple[Array, Array] | None = None
 
     def __call__(self, rows: Rows) -> ProportionalHazard:
         intervals, scaling = self.intervals, self.scaling
         if not isinstance(intervals, Intervals):
             intervals = Intervals.automatic(rows, self.n_strata, intervals, fine=intervals is None)
+            intervals = intervals.also_cut(*self.splits) if self.splits else intervals
         data = rows.x, rows.offset, rows.weight, rows.event, rows.start, rows.stop, rows.stratum
-        arrays = plain(*data, intervals.left, intervals.edges, scaling.centre, scaling.scale, self.prior.array)
+        arrays = plain(*data, intervals.left, intervals.edges, scaling.centre, scaling.to_user, self.prior.array)
         numbers = scaling.shift, float(self.levels.shape), float(self.levels.rate or 0.0)
         beta, levels = self.start.copy(), np.empty(len(intervals))
         if not find_mode(*arrays, *numbers, beta, levels):
             raise FitError("the piecewise model did not converge")
-        return ProportionalHazard(intervals, levels[None], (beta / scaling.scale)[None], scaling.centre, scaling.shift)
+        return ProportionalHazard(intervals, levels[None], scaling.user(beta)[None], scaling.centre, scaling.shift)

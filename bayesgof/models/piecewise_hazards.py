@@ -15,6 +15,8 @@ from bayesgof.core.spans import Exposure, search_lanes
 from bayesgof.models.hazard import Hazard
 
 TINY = 1e-300
+# A late row of `x:period` would have had a huge hazard in earlier periods; past this, subtracting it loses digits.
+SWAMPING = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +61,24 @@ class ProportionalHazard(Hazard):
         level = self.levels[:, self.intervals.locate(rows.stratum, times)]
         return np.log(np.maximum(level, TINY)) + self._log_risk(rows)
 
+    def _integrated(self, rows: Rows, curve: CensoringCurve | None = None) -> Array:
+        return self.intervals.exposure(rows, curve).integrate(self.levels.T).T * np.exp(self._log_risk(rows))
+
+    def accumulated(self, rows: Rows) -> Array:
+        if not rows.has_entry:
+            return self.cumulative(rows, rows.stop)
+        entry = self.at_entry(rows)
+        return self._integrated(rows) if entry.max() > SWAMPING else self.cumulative(rows, rows.stop) - entry
+
     def intensity(self, rows: Rows) -> Array:
-        if self.curve is None:
-            return super().intensity(rows)
-        return self.intervals.exposure(rows, self.curve).integrate(self.levels.T).T * np.exp(self._log_risk(rows))
+        return self.accumulated(rows) if self.curve is None else self._integrated(rows, self.curve)
 
     def paths(self, rows: Rows, grid: Array) -> Array:
         if self.size > 1:
             return super().paths(rows, grid)
+        if self.at_entry(rows).max() > SWAMPING:
+            cut_short = (rows.ending(np.clip(time, rows.start, rows.stop), rows.event) for time in grid)
+            return np.column_stack([self._integrated(part)[0] for part in cut_short])
         strata, place = np.unique(rows.stratum, return_inverse=True)
         on_grid = self._baseline(np.repeat(strata, len(grid)), np.tile(grid, len(strata))).reshape(len(strata), -1)
         low, high = (self._baseline(rows.stratum, times).T for times in (rows.start, rows.stop))

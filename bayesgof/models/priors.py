@@ -111,6 +111,10 @@ class PriorSet:
     def default(cls, size: int) -> PriorSet:
         return cls.normal(np.zeros(size), DEFAULT_SD)
 
+    @classmethod
+    def flat(cls, size: int) -> PriorSet:
+        return cls.normal(np.zeros(size), 1e8)
+
     def replaced(self, chosen: dict[int, Normal | StudentT], unit: Array, origin: Array | None = None) -> PriorSet:
         """With the user's priors in some places, where their value is `origin + unit * ours`."""
         loc, scale, df = self.loc.copy(), self.scale.copy(), self.df.copy()
@@ -169,7 +173,7 @@ def describe(chosen: dict[int, Normal | StudentT], labels: list[str], n_coeffici
     text = {labels[j]: repr(prior) for j, prior in sorted(chosen.items())}
     if n_coefficients:
         text["other coefficients" if text else "coefficients"] = (
-            f"Normal(0, {DEFAULT_SD:g}) per standard deviation of the column"
+            f"Normal(0, {DEFAULT_SD:g}) per standard deviation of any combination of the columns"
         )
     return text
 

@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from bayesgof.core.multipliers import Engine, Task
-from bayesgof.core.partial import PartialLikelihood, PartialState
+from bayesgof.core.partial import PartialLikelihood, PartialState, RiskSets
 from bayesgof.core.rows import Array
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.newton import invert
 from bayesgof.inference.running import Resampling, in_threads, stream
+from bayesgof.models import designs
 from bayesgof.models.base import Model, ResidualProcess, observed_events
 
 
@@ -38,7 +39,7 @@ class RiskSetModel(Model):
         if lost := self.settings.get("separated"):
             raise NotApplicableError(
                 f"the partial likelihood does not bound {', '.join(lost)}, so checks built on it are not valid; "
-                + "use residual_bands, or " * (self.likelihood_kind == "full")
+                + "use residual_bands, or " * (self.posterior is not None and not (self.small_strata or self.fine_gray))
                 + "simplify the model"
             )
         return self
@@ -55,9 +56,13 @@ class RiskSetModel(Model):
         super().require_event_times(purpose)
 
     @cached_property
+    def sets(self) -> RiskSets:
+        return RiskSets(self.table.rows)
+
+    @cached_property
     def breslow(self) -> PartialState:
         """The partial likelihood at the coefficients, with Breslow's handling of ties."""
-        likelihood = PartialLikelihood(self.table.rows)
+        likelihood = PartialLikelihood(self.table.rows, sets=self.sets)
         return likelihood.at(self.coef * likelihood.scale)
 
     @cached_property
@@ -65,12 +70,12 @@ class RiskSetModel(Model):
         """The same, with ties handled as the fit did."""
         if self.settings.get("ties") != "efron":
             return self.breslow
-        likelihood = PartialLikelihood(self.table.rows, efron=True)
+        likelihood = PartialLikelihood(self.table.rows, efron=True, sets=self.sets)
         return likelihood.at(self.coef * likelihood.scale)
 
     def sandwich(self) -> Array:
         """The robust covariance of the standardised coefficients."""
-        pull = self.state.subject_scores(self.table.copies) @ invert(self.state.information)
+        pull = self.state.subject_scores(self.table.copies, as_crr=True) @ invert(self.state.information)
         return pull.T @ pull
 
     def score_residuals(self) -> tuple[Array, Array]:
@@ -83,19 +88,41 @@ class RiskSetModel(Model):
     @cached_property
     def heavily_tied(self) -> bool:
         """Whether the others that fail with a typical event are over 5% of those at risk."""
-        sets = self.breslow.sets
+        sets = self.sets
         tied = (np.bincount(sets.slot) - 1) / sets.exposure.totals(np.ones(len(self.table.rows)))
         return bool(np.average(tied, weights=sets.events) > 0.05)
 
+    @cached_property
+    def small_strata(self) -> bool:  # type: ignore[override]
+        return designs.has_small_strata(self.table, self.sets)
+
+    @cached_property
+    def ignores_grouping(self) -> bool:
+        """Whether the times are grouped, and this fit takes them for exact."""
+        return designs.is_grouped(self.table, self.breslow.likelihood, self.breslow.beta)
+
     def default_multipliers(self, proportionality: bool = False) -> str:
-        """Lin's, unless the counts alone do not carry the variance, as when they are tied and so not independent."""
+        """Lin's, unless the counts alone do not carry the variance, as when they are tied and so not independent.
+
+        In small strata a martingale residual has lost much of its variance to the baseline, so Liu's would be too few.
+        """
+        if self.small_strata and not self.table.robust:
+            return "lin"
         return "liu" if self.table.robust or self.heavily_tied or (self.fine_gray and proportionality) else "lin"
 
     def remarks(self) -> list[str]:
-        if not self.names or self.settings.get("ties") == "efron" or not self.heavily_tied:
-            return []
-        remedy = "." if self.fine_gray else "; compare method='mle' with ties='efron'."
-        return [f"Times are heavily tied, which shrinks these coefficients towards zero{remedy}"]
+        remarks = super().remarks()
+        shrunk = "Times are heavily tied, which shrinks these coefficients towards zero"
+        if self.names and self.ignores_grouping:
+            remarks.append(f"{shrunk}; ties='grouped' is exact for visits or whole years.")
+        elif self.names and self.heavily_tied:
+            remarks.append(f"{shrunk}.")
+        return remarks
+
+    def robust_se(self) -> Array | None:
+        if self.posterior is None or not (self.table.robust or self.fine_gray):
+            return None
+        return np.sqrt(np.diag(self.sandwich())) / self.state.likelihood.scale
 
     def engines(self, multipliers: str) -> tuple[Engine, Engine]:
         """The engine of the observed processes and that of the simulated ones."""

@@ -19,17 +19,28 @@ from bayesgof.models import frame_codec as codec
 from bayesgof.models.aalen.model import BayesianAalenModel, LeastSquaresModel
 from bayesgof.models.base import Model
 from bayesgof.models.cox_bayes import PiecewiseModel
+from bayesgof.models.cox_grouped import GroupedModel, GroupedPosterior
 from bayesgof.models.cox_partial import PartialModel
 from bayesgof.models.fit import Fit
 from bayesgof.models.inference_data import draw_groups
 from bayesgof.models.parametric.model import ParametricModel
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MODELS: dict[str, type[Model]] = {
     model.kind: model
-    for model in (PiecewiseModel, PartialModel, ParametricModel, LeastSquaresModel, BayesianAalenModel)
+    for model in (
+        PiecewiseModel,
+        PartialModel,
+        GroupedModel,
+        GroupedPosterior,
+        ParametricModel,
+        LeastSquaresModel,
+        BayesianAalenModel,
+    )
 }
-_TABLE_FIELDS = ("formula", "names", "terms", "sources", "strata", "outcome_columns", "weighting", "n_dropped")
+_TABLE_FIELDS = (
+    "formula", "names", "terms", "sources", "strata", "outcome_columns", "weighting", "n_dropped", "periods",
+)  # fmt: skip
 
 
 def _digest(groups: dict[str, dict[str, Array]]) -> str:
@@ -53,6 +64,8 @@ def save(model: Model, path: Any) -> None:
         raise model.refusal("saved form", "it holds your own functions, so save the posterior with ArviZ")
     table, posterior = model.table, model.posterior
     arrays = {f"rows_{name}": getattr(table.rows, name) for name in ARRAY_FIELDS}
+    if table.rows.censoring_group is not None:
+        arrays["rows_censoring_group"] = table.rows.censoring_group
     arrays |= {f"model_{name}": values for name, values in model.arrays.items()}
     header = {
         "kind": model.kind,
@@ -117,7 +130,8 @@ def load(path: str | os.PathLike[str]) -> Fit:
             if stream.read(8) != b"\x89HDF\r\n\x1a\n":
                 raise FileFormatError(f"{path} is not a saved bayesgof fit: it is not a netCDF-4 file")
             with h5py.File(stream, "r") as file:
-                return Fit(_rebuild(_read(file, source.stat().st_size, path)))
+                version = _version(file, path)
+                return Fit(_rebuild(_read(file, source.stat().st_size), version))
     except BayesgofError:
         raise
     except PermissionError as error:
@@ -126,15 +140,18 @@ def load(path: str | os.PathLike[str]) -> Fit:
         raise FileFormatError(f"{path} is truncated or damaged; restore it, or fit again") from None
 
 
-def _read(file: Any, size: int, path: Any) -> dict[str, dict[str, Array]]:
-    import h5py
-
+def _version(file: Any, path: Any) -> int:
     if "bayesgof_format" not in file.attrs:
         raise FileFormatError(f"{path} is not a saved bayesgof fit; for a posterior of your own, use from_posterior")
     if (version := int(np.ravel(file.attrs["bayesgof_format"])[0])) > FORMAT_VERSION:
         raise FileFormatError(
             f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}; upgrade bayesgof"
         )
+    return version
+
+
+def _read(file: Any, size: int) -> dict[str, dict[str, Array]]:
+    import h5py
 
     def members(node: Any) -> list[tuple[str, Any]]:
         return [(name, node[name]) for name in node if isinstance(node.get(name, getlink=True), h5py.HardLink)]
@@ -157,15 +174,28 @@ def _read(file: Any, size: int, path: Any) -> dict[str, dict[str, Array]]:
     return groups
 
 
-def _rebuild(groups: dict[str, dict[str, Array]]) -> Model:
+def _from_format_1(header: dict[str, Any], arrays: dict[str, Array]) -> None:
+    """Format 1 had no periods, and its inner coefficients were standardised column by column, not whitened."""
+    header["table"]["periods"] = []
+    if header["kind"] in ("piecewise", "parametric", "aalen"):
+        arrays["model_axes"] = np.eye(len(header["table"]["names"]))
+
+
+def _rebuild(groups: dict[str, dict[str, Array]], version: int) -> Model:
     flat = groups["bayesgof"]
     header, arrays = codec.from_bytes(flat["header"]), {}
     for name, (shape, boolean) in header["layout"].items():
         values = flat.get(name, np.empty(0)).reshape(shape)
         arrays[name] = values.astype(bool) if boolean else values
+    if version < 2:
+        _from_format_1(header, arrays)
     frame = pd.concat([codec.decode(spec, arrays) for spec in header["columns"]], axis=1)
     frame.index = codec.decode_index(header["index"], arrays)
-    rows = Rows(**{name: arrays[f"rows_{name}"] for name in ARRAY_FIELDS}, has_entry=header["has_entry"])
+    rows = Rows(
+        **{name: arrays[f"rows_{name}"] for name in ARRAY_FIELDS},
+        has_entry=header["has_entry"],
+        censoring_group=arrays.get("rows_censoring_group"),
+    )
     rows.freeze()
     subjects = None if header["subjects"] is None else codec.decode_index(header["subjects"], arrays)
     table = SurvivalTable(frame=frame, rows=rows, subjects=subjects, **header["table"])
@@ -195,4 +225,7 @@ def _require_consistent(table: SurvivalTable) -> None:
         or rows.stratum.max() >= len(table.strata)
         or rows.subject.max() >= len(rows)
     ):
+        raise ValueError
+    groups = rows.censoring_group
+    if groups is not None and (len(groups) != len(rows) or groups.max() >= len(rows) or not np.bincount(groups).all()):
         raise ValueError

@@ -14,6 +14,7 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof._version import __version__
 from bayesgof.checks.result import Result
+from bayesgof.checks.survival_test.causes import require_known
 from bayesgof.core.rows import Array
 from bayesgof.data.writing import write_atomically
 from bayesgof.errors import NotApplicableError
@@ -177,6 +178,8 @@ def check(
     by: Any = None,
     *,
     alpha: float = 0.05,
+    censoring: str | Fit = "censored",
+    closing: Any = "auto",
     n_resamples: int = 1000,
     random_seed: Seed = None,
     n_jobs: int | None = None,
@@ -193,6 +196,9 @@ def check(
         Strata of your own for one more set of `residual_bands`, such as a column left out of the model.
     alpha : float
         The level for the report as a whole.
+    censoring, closing
+        For `martingale_survival_test`. By default censored residuals are treated as censored, so that a poor model of
+        censoring cannot pass for a fault of yours.
     n_resamples : int
         For each resampling test. Raise it if you lower `alpha`.
 
@@ -208,7 +214,8 @@ def check(
         Resampling.checked(n_resamples, random_seed, n_jobs, progressbar),
     )
     model_of(fit).require_finite()
-    battery = Battery(fit, options)
+    require_known(censoring)
+    battery = Battery(fit, options, censoring, closing)
     table = battery.run(by)
     if table.empty:
         raise NotApplicableError(

@@ -21,9 +21,12 @@ from bayesgof.checks.multipliers import (
 from bayesgof.checks.result import Result
 from bayesgof.checks.schoenfeld import schoenfeld_test
 from bayesgof.checks.survival_test import martingale_survival_test
+from bayesgof.core.partial import RiskSets
 from bayesgof.data.grouping import RISK_SCORE, group_rows
 from bayesgof.errors import BayesgofWarning, FitError, LimitError, NotApplicableError
 from bayesgof.inference.running import Resampling
+from bayesgof.models import designs
+from bayesgof.models.cox_tested import as_tested, notes_on
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.risk_sets import RiskSetModel
 
@@ -51,6 +54,8 @@ class Battery:
 
     fit: Fit
     options: Resampling
+    censoring: Any = "censored"
+    closing: Any = "auto"
     results: dict[str, Result] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -58,18 +63,16 @@ class Battery:
     bends: dict[str, departures.Departure] = field(default_factory=dict)
     drifts: dict[str, departures.Departure] = field(default_factory=dict)
     bands: dict[tuple[str, str], ResidualBands] = field(default_factory=dict)
+    _simulated: Fit | None = None
 
     def run(self, by: Any) -> pd.DataFrame:
         """A row for each test, with `adjusted`, its weighted Bonferroni p-value among them all."""
         model = model_of(self.fit)
         if by is not None:
             group_rows(model.table, by, 4, None, model.risk_score)  # a mistake in `by` should not wait for the rest
-        twin = self._attempt("functional_form, proportionality, schoenfeld, link, omnibus", model.proportional_twin)
+        self.notes += [f"The fit: {message}." for message in model.cautions()]
+        twin = self._attempt("functional_form, proportionality, schoenfeld, link, omnibus", self._twin)
         if twin is not None:
-            if twin is not model:
-                self.notes.append(
-                    "The terms are checked in a Cox model, so that a wrong baseline cannot be blamed on them."
-                )
             self._terms(Fit(twin), twin.risk_sets())
             if model.table.names:
                 self._bands("bands", RISK_SCORE, RISK_SCORE)
@@ -87,6 +90,25 @@ class Battery:
         total = sum(SHARES[name] for name in set(table["check"]))
         table["adjusted"] = np.minimum(table["within"] * total / table["check"].map(SHARES), 1.0)
         return table
+
+    @property
+    def takes_grouped_for_exact(self) -> bool:
+        model = model_of(self.fit)
+        return model.step_times is None and designs.has_coarse_times(model.table, RiskSets(model.table.rows))
+
+    def _twin(self) -> RiskSetModel:
+        """The model in which the terms are checked."""
+        model = model_of(self.fit)
+        cox = model.proportional_twin().risk_sets()
+        tested = as_tested(cox).risk_sets()
+        if cox is not model:
+            self.notes.append(
+                "The terms are checked in a Cox model, so that a wrong baseline cannot be blamed on them."
+            )
+        self.notes += notes_on(cox, tested)
+        if model.free_baseline and not cox.fine_gray and model.step_times is None and tested.step_times is not None:
+            self._simulated = Fit(tested)
+        return tested
 
     def _attempt(self, name: str, work: Callable[[], Any]) -> Any:
         with warnings.catch_warnings(record=True) as caught:
@@ -145,7 +167,8 @@ class Battery:
             self.bends = {
                 name: departures.bend(model, columns[name]) for name in self.results["functional_form"].table.index
             }
-            if not (model.table.robust or model.fine_gray):  # otherwise their variance is wrong, and they only rank
+            # In these cases their variance is wrong, or ties look like a bend, so they only rank the findings.
+            if not (model.table.robust or model.fine_gray or model.ignores_grouping):
                 live = {name: one.pvalue for name, one in self.bends.items() if one.df}
                 self.rows += [("spline_score", name, p, p * len(live)) for name, p in live.items()]
 
@@ -164,13 +187,14 @@ class Battery:
                 self.notes.append(note)
 
     def _survival(self) -> None:
-        name, fit = "martingale_survival", self.fit
+        name, fit = "martingale_survival", self._simulated or self.fit
         if model_of(fit).table.copies.sum() > LARGE:
             self.skipped[name] = f"it is slow past {LARGE:,} subjects; call martingale_survival_test to run it"
             return
         # A p-value that is plainly large after 99 refits could never become a finding.
         for size in sorted({99, max(self.options.size - 1, 99)}):
             shared = self._shared(size)
+            shared |= {"censoring": self.censoring, "closing": self.closing}
             shared["n_jobs"] = None  # threads would not help, and processes are slow to start
             result = self._attempt(name, partial(martingale_survival_test, fit, **shared))
             if result is None:

@@ -126,9 +126,7 @@ def _describe(battery: Battery, kind: str, term: str, rows: list[Any]) -> Findin
         shown = results[rows[0].check]
         advice = "Look for a missing covariate or interaction."
         if rows[0].check == "martingale_survival":
-            advice += (
-                " The censoring model may be at fault instead: try martingale_survival_test(fit, censoring='censored')."
-            )
+            advice += _censoring_advice(battery)
         return make(
             kind, term, "The model as a whole does not match the data", advice, _distance(shown), plot=shown.plot
         )
@@ -137,10 +135,20 @@ def _describe(battery: Battery, kind: str, term: str, rows: list[Any]) -> Findin
         advice = "Try another family and rank them with compare, or use fit_cox, whose baseline is free."
         if model.semiparametric:
             advice = "Use more cuts, or leave them automatic."
+        if battery.takes_grouped_for_exact:
+            advice = (
+                "Times are heavily tied, and this fit takes them for exact, which alone can cause this. "
+                "Use the default fit_cox, which takes them as grouped."
+            )
         if bands is None or "baseline" not in first:
             shown = results["martingale_survival"]
             return make(
-                kind, term, "The baseline hazard has the wrong shape", advice, _distance(shown), plot=shown.plot
+                kind,
+                term,
+                "The baseline hazard has the wrong shape",
+                advice + _censoring_advice(battery),
+                _distance(shown),
+                plot=shown.plot,
             )
         return make(
             kind,
@@ -168,6 +176,12 @@ def _describe(battery: Battery, kind: str, term: str, rows: list[Any]) -> Findin
         plot=bands.plot,
         strength=_reach(bands),
     )
+
+
+def _censoring_advice(battery: Battery) -> str:
+    if battery.results["martingale_survival"].censoring_model.startswith("none"):  # type: ignore[attr-defined]
+        return ""
+    return " The model of censoring may be at fault instead: try check(fit, censoring='censored')."
 
 
 def _factor(departure: Departure, words: str) -> str:

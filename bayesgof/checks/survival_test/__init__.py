@@ -1,8 +1,8 @@
 """Price and Jones's martingale survival test, calibrated by simulating and refitting."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,20 +12,16 @@ from scipy.special import kolmogorov
 from bayesgof import limits
 from bayesgof.checks.result import Result
 from bayesgof.checks.survival_test import causes as setup
-from bayesgof.checks.survival_test.rounding import heaped, nudged, recorded_step, restore
-from bayesgof.checks.survival_test.study import Cause, Study, transforms
+from bayesgof.checks.survival_test.plans import whole_study, within_sets
 from bayesgof.core import envelopes
 from bayesgof.core.rows import Array
 from bayesgof.core.uniformity import Ecdf
 from bayesgof.errors import FitError, ValidityWarning, warn
-from bayesgof.inference.running import Resampling, Seed, replicate, stream
-from bayesgof.models.base import Model
-from bayesgof.models.cohort import CARRIED_FORWARD, Cohort
+from bayesgof.inference.running import Resampling, Seed, replicate
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.plots import style, uniformity
 
 STATISTICS = ("ks", "cvm", "ad")
-_FINE = 0.1  # rounding matters when one step's chance of exit passes this many times 1 / sqrt(n)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +37,7 @@ class MartingaleSurvivalTest(Result):
     asymptotic_pvalue : float
         The paper's p-value, from Kolmogorov's table. It ignores the fitting, so it is far too lenient.
     residuals : Series
-        By subject: `1/2 - exp(-cumulative hazards)` at exit.
+        By subject: `1/2 - exp(-cumulative hazards)` at exit. In matched sets, only subjects with events have one.
     censoring_model : str
         What stood for censoring.
     n_failed : int
@@ -96,17 +92,20 @@ def martingale_survival_test(
     """Test whether each subject's predicted chance of lasting to its exit is uniform, as it is under a true model.
 
     The p-value comes from simulating the whole study from the fit and refitting it. Both the data and the simulations
-    are then summarised at the same quick refit, which for a Bayesian model is a posterior mode.
+    are then summarised at the same quick refit, which for a Bayesian model is a posterior mode. In matched sets,
+    which are too small to show a baseline, the test is of who fails in each risk set.
 
     Parameters
     ----------
     censoring : str or Fit
-        The residual needs a hazard of censoring too. `"auto"` fits a piecewise Cox model on the same terms. Or name a
-        parametric family, pass your own fit to the censorings of the same rows, or pass `"censored"` to treat
-        censored residuals as censored and test the event model alone.
+        The residual needs a hazard of censoring too. `"auto"` fits a piecewise Cox model on the same terms, in time
+        since entry if that fits better, and drops it if it fails a test of its own. Or name a parametric family, pass
+        your own fit to the censorings of the same rows, or pass `"censored"` to treat censored residuals as censored
+        and test the event model alone.
     closing : "auto", None, float, str or array
         When follow-up would have ended by design; residuals of subjects who reach it are censored. `"auto"` finds a
-        common closing date. For staggered entry, give each subject's own as a column, expression or array.
+        common closing date or length of follow-up. For staggered entry, give each subject's own as a column,
+        expression or array.
     competing : Fit or list of Fit
         Fits of other causes to the same rows. Their hazards are added, so all are tested together.
     rounding : "auto", None or float
@@ -133,11 +132,15 @@ def martingale_survival_test(
     """
     model, options = model_of(fit), Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
     chosen = STATISTICS.index(limits.choice("statistic", statistic, STATISTICS))
-    study, fitted, censoring_model, notes = prepare(model, censoring, closing, competing, rounding, options.seed)
-    values, ended = transforms(fitted)
-    observed, ecdf = Ecdf.of(values, ended).statistics(), Ecdf.of(*transforms(study.causes))
+    setup.require_known(censoring)
+    if model.small_strata:
+        plan = within_sets(model, competing, options.seed)
+    else:
+        plan = whole_study(model, censoring, closing, competing, rounding, chosen, options)
+    notes, ecdf = plan.notes, plan.ecdf
+    observed = Ecdf.of(plan.values.to_numpy(), plan.ended).statistics()
 
-    results = replicate(study.replicate, options.size, options.seed, options.n_jobs, "Refitting", options.progressbar)
+    results = replicate(plan.replicate, options.size, options.seed, options.n_jobs, "Refitting", options.progressbar)
     simulated = np.array([result for result in results if result is not None])
     n_failed = options.size - len(simulated)
     if n_failed > options.size / 2:
@@ -162,12 +165,11 @@ def martingale_survival_test(
         {"statistic": observed, "pvalue": p, "mc_error": envelopes.monte_carlo_error(p, len(simulated))},
         index=STATISTICS,
     )
-    asymptotic = max(float(kolmogorov(np.sqrt(len(values)) * observed[0])), 1e-300)
+    asymptotic = max(float(kolmogorov(np.sqrt(len(plan.values)) * observed[0])), 1e-300)
     notes.append(
         f"The overall p-value is that of {statistic}. Kolmogorov's table, which ignores the fitting, "
         f"gives {asymptotic:.3g}."
     )
-    residuals = pd.Series(values - 0.5, index=model.table.subject_index[study.cohort.origin], name="residual")
     return MartingaleSurvivalTest(
         "Martingale survival test",
         table,
@@ -177,65 +179,10 @@ def martingale_survival_test(
         options.seed,
         float(observed[chosen]),
         asymptotic,
-        residuals,
-        censoring_model,
+        (plan.values - 0.5).rename("residual"),
+        plan.censoring_model,
         n_failed,
         ecdf,
         float(envelopes.critical_value(simulated[:, 0], 0.95)),
-        partial(_over_draws, model, fitted, chosen),
+        plan.over_draws,
     )
-
-
-def prepare(
-    model: Model, censoring: Any, closing: Any, competing: Any, rounding: Any, seed: int
-) -> tuple[Study, list[Cause], str, list[str]]:
-    """The study to simulate from, the causes as the user fitted them, the censoring model's name, and notes."""
-    model.require_event_times(setup.PURPOSE)
-    cohort = Cohort.of(model.table, setup.PURPOSE)
-    causes = setup.event_causes(model, cohort, competing)
-    rows, ended = causes[0].rows, np.any([cause.rows.event for cause in causes], axis=0)
-    exits, n = rows.stop[cohort.last], rows.n_subjects
-    closes, notes = setup.closing_times(model, cohort, closing, exits, ~ended[cohort.last])
-    lost = cohort.last & ~ended & (rows.stop < closes[rows.subject])
-    if isinstance(rounding, str):
-        limits.choice("rounding", rounding, ("auto",))
-        step = recorded_step(rows, ended | lost)
-    else:
-        step = 0.0 if rounding is None else limits.positive("rounding", rounding)
-    zeros = nudged(rows, ended | lost, step)
-    if (heap := heaped(rows.stop[ended], rows.stop[ended], step, n)) is not None:
-        warn(
-            f"events heap at {heap:.6g} more than rounding explains, which alone can fail this test; "
-            "give martingale_survival_test the step in rounding=",
-            ValidityWarning,
-        )
-    cause, name = setup.censoring_cause(model, cohort, censoring, replace(rows, event=lost), step)
-    causes += [cause] if cause else []
-    notes = [f"Censoring model: {name}.", *notes, *[CARRIED_FORWARD] * (not cohort.last.all())]
-    if model.free_baseline and not model.table.names and not rows.offset.any():
-        notes.append("A free baseline with no terms follows any data, so this test can find next to nothing in it.")
-    if any(cause.refit is None for cause in causes):
-        notes.append(
-            "An outside posterior cannot be refitted, so the p-value is simulated without refits and is conservative."
-        )
-    if step * (ended | lost).sum() / (rows.stop - rows.start).sum() * np.sqrt(n) <= _FINE:
-        notes += [f"Simulated times are rounded to steps of {step:.6g}, like the data."] * (step > 0)
-        origin = float(np.where(zeros, rows.start, rows.stop)[ended].min())
-        study = Study(cohort, [cause.refitted(cause.rows) for cause in causes], closes, step, origin)
-        return study, causes, name, notes
-    causes, direction = restore(causes, step, closes, stream(seed, "rounding"))
-    notes.append(
-        f"Times are coarse, taken as rounded {direction} in steps of {step:.6g}; "
-        "exits were drawn within their steps and the model refitted."
-    )
-    if zeros.any() and direction != "up":
-        notes.append(f"Exits less than a step after entry ({zeros.sum():,} here) were read as rounded to their entry.")
-    return Study(cohort, causes, closes), causes, name, notes
-
-
-def _over_draws(model: Model, causes: list[Cause], chosen: int) -> Array | None:
-    if model.posterior is None:
-        return None
-    hazard = model.draws(200)
-    swapped = ([causes[0]._replace(hazard=hazard.take(slice(s, s + 1))), *causes[1:]] for s in range(hazard.size))
-    return np.array([Ecdf.of(*transforms(one)).statistics()[chosen] for one in swapped])

@@ -8,21 +8,25 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import limits
+from bayesgof.checks.survival_test.censoring import default_censoring, first_entries
 from bayesgof.checks.survival_test.rounding import heaped
 from bayesgof.checks.survival_test.study import Cause
+from bayesgof.core.piecewise import common_splits
 from bayesgof.core.rows import Array, Rows
+from bayesgof.core.spans import search_lanes
 from bayesgof.data.columns import name_rows
 from bayesgof.data.expressions import expression_for
 from bayesgof.errors import BayesgofError, DataError, NotApplicableError, OptionError
 from bayesgof.models.base import Model
 from bayesgof.models.cohort import Cohort
 from bayesgof.models.fit import Fit, model_of
-from bayesgof.models.marginal import QuickFit, Scaling
 from bayesgof.models.parametric import estimate, plan_for
 from bayesgof.models.parametric.families import FAMILIES
-from bayesgof.models.priors import PriorSet
+from bayesgof.models.risk_sets import RiskSetModel
 
 PURPOSE = "the martingale survival test"
+CENSORED = "none: censored residuals are treated as censored"
+_WIDEST_SCORES = 25.0
 
 
 def cause_of(model: Model, main: Model, cohort: Cohort, role: str) -> Cause:
@@ -36,7 +40,10 @@ def cause_of(model: Model, main: Model, cohort: Cohort, role: str) -> Cause:
         raise NotApplicableError(f"the {role} counts some of the same events as the fit under test")
     model.require_event_times(PURPOSE)
     model.require_finite()
-    return Cause(cohort.followed(theirs, PURPOSE), model.point, model.refitter())
+    rows, refit = cohort.followed(theirs, PURPOSE), model.continuous_refitter()
+    if model.step_times is not None and refit is not None:
+        return Cause(rows, refit(rows), refit)
+    return Cause(rows, model.point, refit)
 
 
 def event_causes(model: Model, cohort: Cohort, competing: Fit | Sequence[Fit]) -> list[Cause]:
@@ -55,12 +62,7 @@ def closing_times(model: Model, cohort: Cohort, closing: Any, exits: Array, cens
     if closing is None:
         return never, []
     if isinstance(closing, str) and closing == "auto":
-        count = int((censored & (exits == exits.max())).sum())
-        if count < 2:
-            return never, []
-        return np.full(len(exits), exits.max()), [
-            f"A common closing date at {exits.max():.6g} censors {count:,} residuals."
-        ]
+        return _common_closing(cohort.rows(table.rows), exits, censored)
     if isinstance(closing, pd.Series):
         closing = closing if closing.index.equals(table.frame.index) else closing.reindex(table.frame.index)
     values = (
@@ -81,18 +83,57 @@ def closing_times(model: Model, cohort: Cohort, closing: Any, exits: Array, cens
     return times, [f"The closing times censor {(censored & (times == exits)).sum():,} residuals."]
 
 
-def default_censoring(model: Model, rows: Rows) -> Cause:
-    """A piecewise Cox model on the fit's own terms, with a prior that a handful of censorings cannot upset."""
-    rows, size = replace(rows, offset=np.zeros(len(rows))), rows.x.shape[1]
-    quick = QuickFit(Scaling.of(rows), len(model.table.strata), PriorSet.normal(np.zeros(size), 1.0), np.zeros(size))
-    hazard = quick(rows)
-    return Cause(rows, hazard, replace(quick, start=hazard.beta[0] * quick.scaling.scale))
+def changing_splits(model: Model) -> tuple[Array, Array]:
+    """The strata and times past which a row cannot be carried: where all rows end, and other terms take over."""
+    rows = model.table.rows
+    strata, times = common_splits(rows)
+    if model.table.subjects is None:
+        return strata, times
+    changes = np.zeros(len(times), dtype=bool)
+    for k, (stratum, time) in enumerate(zip(strata, times, strict=True)):
+        ending, starting = (rows.x[(rows.stratum == stratum) & (ends == time)] for ends in (rows.stop, rows.start))
+        changes[k] = (ending.any(axis=0) != starting.any(axis=0)).any()
+    return strata[changes], times[changes]
+
+
+def closing_at_splits(model: Model, last_rows: Rows) -> Array:
+    """For each subject's last row, the next of the `changing_splits`; infinite if there is none."""
+    strata, times = changing_splits(model)
+    if not len(times):
+        return np.full(len(last_rows), np.inf)
+    if isinstance(model, RiskSetModel) and np.ptp(model.risk_score()) > _WIDEST_SCORES:
+        raise NotApplicableError(
+            "risks differ so much between periods that simulated times would be lost to rounding; "
+            "centre the term, as in center(x):period"
+        )
+    edges = np.searchsorted(strata, np.arange(len(model.table.strata) + 1))
+    k = search_lanes(times, edges, last_rows.stratum, last_rows.stop, inclusive=False)
+    return np.where(k < edges[last_rows.stratum + 1], np.append(times, np.inf)[k], np.inf)
+
+
+def _common_closing(rows: Rows, exits: Array, censored: Array) -> tuple[Array, list[str]]:
+    """A date, or a length of follow-up, that nobody passes and at which several are censored."""
+    closes, notes = np.full(len(exits), np.inf), []
+    if (count := int((censored & (exits == exits.max())).sum())) >= 2:
+        closes[:] = exits.max()
+        notes.append(f"A common closing date at {exits.max():.6g} censors {count:,} residuals.")
+    entry = np.empty(len(exits))
+    entry[rows.subject] = first_entries(rows)
+    longest = (exits - entry).max()
+    full = exits - entry >= longest * (1 - 1e-9)
+    if len(np.unique(entry[censored & full])) >= 2:
+        closes = np.minimum(closes, np.where(full, exits, (entry + longest) * (1 + 1e-12)))
+        notes.append(f"A common length of follow-up, {longest:.6g}, censors {(censored & full).sum():,} residuals.")
+    return closes, notes
+
+
+def require_known(censoring: Any) -> None:
+    if not isinstance(censoring, Fit):
+        limits.choice("censoring", censoring, ("auto", "censored", *FAMILIES))
 
 
 def censoring_cause(model: Model, cohort: Cohort, censoring: Any, rows: Rows, step: float) -> tuple[Cause | None, str]:
     """The model of the exits that `rows.event` marks, and its description."""
-    if not isinstance(censoring, Fit):
-        limits.choice("censoring", censoring, ("auto", "censored", *FAMILIES))
     if not rows.event.any():
         return None, "none needed"
     if isinstance(censoring, Fit):
@@ -119,11 +160,11 @@ def censoring_cause(model: Model, cohort: Cohort, censoring: Any, rows: Rows, st
                 f"the {censoring} model of censoring cannot be fitted: {str(error).split(';')[0]}; "
                 "use censoring='auto', or pass a fit of your own"
             ) from None
-    cause, times = default_censoring(model, rows), rows.stop[rows.event]
+    (cause, clock), times = default_censoring(model, rows), rows.stop[rows.event]
     if censoring == "censored":
-        return cause._replace(counted=False), "none: censored residuals are treated as censored"
+        return cause._replace(counted=False), CENSORED
     if (heap := heaped(times, times, step, rows.n_subjects)) is not None:
         return cause._replace(
             counted=False
         ), f"none: censorings heap at {heap:.6g}, so their residuals are treated as censored"
-    return cause, f"piecewise Cox model {terms}"
+    return cause, f"piecewise Cox model {terms}{clock}"

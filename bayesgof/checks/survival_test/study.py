@@ -16,23 +16,33 @@ from bayesgof.models.hazard import Hazard
 
 
 class Cause(NamedTuple):
-    """One way to exit. An exit by a cause that is not `counted` censors the residual, and its hazard is left out."""
+    """One way to exit. An exit by a cause that is not `counted` censors the residual, and its hazard is left out.
+
+    If the hazard jumps, `uniforms` has a number for each subject, which places its exit within its step.
+    """
 
     rows: Rows
     hazard: Hazard
     refit: Refit | None
     counted: bool = True
+    uniforms: Array | None = None
 
     def refitted(self, rows: Rows) -> Cause:
-        return Cause(rows, self.refit(rows) if self.refit else self.hazard, self.refit, self.counted)
+        return Cause(rows, self.refit(rows) if self.refit else self.hazard, self.refit, self.counted, self.uniforms)
+
+    def accumulated(self) -> Array:
+        """Each row's cumulative hazard at its exit."""
+        if self.uniforms is None:
+            return self.hazard.accumulated(self.rows)[0]
+        return self.hazard.to_exit(self.rows, self.uniforms[self.rows.subject])
 
 
 def transforms(causes: list[Cause]) -> tuple[Array, Array]:
     """Each subject's `1 - exp(-cumulative hazard)` at exit, and whether the exit was by a counted cause."""
     first, *others = (cause for cause in causes if cause.counted)
-    total, ended, subject = first.hazard.intensity(first.rows)[0], first.rows.event, first.rows.subject
+    total, ended, subject = first.accumulated(), first.rows.event, first.rows.subject
     for cause in others:
-        total, ended = total + cause.hazard.intensity(cause.rows)[0], ended | cause.rows.event
+        total, ended = total + cause.accumulated(), ended | cause.rows.event
     if subject[-1] + 1 < len(subject):  # some subjects have several rows
         total, ended = np.bincount(subject, total), np.bincount(subject, ended) > 0
     return -np.expm1(-total), ended

@@ -12,11 +12,11 @@ from bayesgof.inference.running import Seed
 from bayesgof.models.aalen import slice_sampler
 from bayesgof.models.aalen.least_squares import interval_count
 from bayesgof.models.aalen.model import BayesianAalenModel, LeastSquaresModel
-from bayesgof.models.base import tempering
-from bayesgof.models.cox_bayes import interval_labels, read_cuts
+from bayesgof.models.cuts import interval_labels, read_cuts
 from bayesgof.models.fit import Fit, finish
 from bayesgof.models.marginal import VAGUE
 from bayesgof.models.priors import require_unused
+from bayesgof.models.scaling import Scaling
 
 
 def fit_aalen(
@@ -84,10 +84,11 @@ def fit_aalen(
     options.require_room(len(intervals) * (1 + len(table.names)))
     words = {
         "hazard at the mean covariates": VAGUE.describe(),
-        "effects relative to it": "Normal(0, 1) per standard deviation of the column, where all hazards are positive",
+        "effects relative to it": "Normal(0, 1) per standard deviation of any combination of the columns, "
+        "where all hazards are positive",
     }
-    settings = options.settings("slice") | {"cuts": cuts, "temper": tempering(table), "priors": words}
-    plan = BayesianAalenModel(table, settings, {"left": intervals.left})
+    settings = options.settings("slice") | {"cuts": cuts, "temper": table.tempering, "priors": words}
+    plan = BayesianAalenModel(table, settings, {"left": intervals.left, "axes": Scaling.whitening(table.rows).axes})
     slopes, exposure = slice_sampler.sample(plan.problem, options) @ plan.to_user, plan.problem.totals[:, 0]
     posterior = Posterior(
         {"beta": exposure / exposure.sum() @ slopes, "coefficient": slopes},

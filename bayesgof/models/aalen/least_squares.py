@@ -16,8 +16,8 @@ from bayesgof.core.piecewise import Intervals
 from bayesgof.core.rows import Array, Rows, batches, sum_by
 from bayesgof.core.spans import Exposure
 from bayesgof.errors import FitError
-from bayesgof.models.marginal import Scaling
 from bayesgof.models.piecewise_hazards import AdditiveHazard
+from bayesgof.models.scaling import Scaling
 
 _LEAST_HAZARD = 0.2  # weights treat no hazard as below this share of the mean
 
@@ -45,7 +45,7 @@ class _Window(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares:
-    """Everything is for the standardised design, and events are in the order of `sets.ended`."""
+    """Everything is for the inner design, and events are in the order of `sets.ended`."""
 
     rows: Rows
     scaling: Scaling
@@ -190,4 +190,5 @@ def piecewise_fit(scaling: Scaling, intervals: Intervals | int | None, rows: Row
         slopes, intervals = slopes[np.searchsorted(intervals.left, left, "right") - 1], Intervals.from_cuts([left[1:]])
         expected = (intervals.exposure(rows).totals(design * rows.weight[:, None]) * slopes).sum(axis=1)
         slopes *= ((intervals.events(rows) + 1e-8) / (expected + 1e-8))[:, None]
-    return AdditiveHazard(intervals, (slopes / np.append(1.0, scaling.scale))[None], scaling.centre)
+    slopes[:, 1:] = scaling.user(slopes[:, 1:])
+    return AdditiveHazard(intervals, slopes[None], scaling.centre)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -19,8 +20,8 @@ from bayesgof.models.aalen.least_squares import LeastSquares, design_of, piecewi
 from bayesgof.models.aalen.slice_sampler import Problem
 from bayesgof.models.base import Model, Parameters, Refit, ResidualProcess, thinned, with_ordered_limits
 from bayesgof.models.cox_partial import windows
-from bayesgof.models.marginal import Scaling
 from bayesgof.models.piecewise_hazards import AdditiveHazard
+from bayesgof.models.scaling import Scaling
 
 
 class _Additive(Model):
@@ -30,13 +31,16 @@ class _Additive(Model):
 
     @cached_property
     def scaling(self) -> Scaling:
-        return Scaling.of(self.table.rows)
+        if "axes" in self.arrays:
+            return replace(Scaling.of(self.table.rows), axes=self.arrays["axes"])
+        return Scaling.whitening(self.table.rows)
 
     @cached_property
     def to_user(self) -> Array:
-        """Standardised slopes times this matrix are slopes on the user's scale."""
-        matrix = np.diag(np.append(1.0, 1 / self.scaling.scale))
-        matrix[1:, 0] = -self.scaling.centre / self.scaling.scale
+        """Inner slopes times this matrix are slopes on the user's scale."""
+        matrix = np.eye(len(self.names))
+        matrix[1:, 1:] = self.scaling.to_user.T
+        matrix[1:, 0] = -self.scaling.centre @ self.scaling.to_user
         return matrix
 
     @cached_property
@@ -133,6 +137,16 @@ class LeastSquaresModel(_Additive):
 
     def refitter(self) -> Refit:
         return partial(piecewise_fit, self.scaling, None)
+
+    @cached_property
+    def horizon(self) -> Array:
+        fit = self.least_squares
+        return np.array([self.table.rows.stop.max() if fit.regular[-1] else fit.sets.times[fit.regular].max()])
+
+    def why_horizon(self, stratum: int) -> str:
+        if self.least_squares.regular[-1]:
+            return super().why_horizon(stratum)
+        return f"least squares stops at {self.horizon[0]:g}, after which too few are at risk to separate the terms"
 
     def _rise(self, contrasts: Array, low: Array, high: Array) -> tuple[Array, Array]:
         """The rise of `contrasts @ B` over windows `(low, high]` and its standard error, as (contrasts, windows)."""

@@ -18,7 +18,8 @@ from bayesgof.inference import bridge
 from bayesgof.inference.newton import invert
 from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import in_threads, stream
-from bayesgof.models.marginal import VAGUE, Scaling, gamma_draws
+from bayesgof.models.marginal import VAGUE, gamma_draws
+from bayesgof.models.scaling import Scaling
 
 _WINDOWS = (0.1, 0.15, 0.25, 0.5)  # shares of the tuning draws, after each of which the directions adapt
 
@@ -64,7 +65,7 @@ class Problem(NamedTuple):
 
 
 def sample(problem: Problem, options: Sampling) -> Array:
-    """Standardised slopes (chain, draw, interval, 1 + p)."""
+    """Inner slopes (chain, draw, interval, 1 + p)."""
     size, p = len(problem.totals), problem.z.shape[1]
     lengths = np.linalg.norm(problem.corners, axis=1)
 

@@ -6,7 +6,7 @@ from bayesgof.core.rows import Array
 
 
 class Draws(NamedTuple):
-    """Arrays of shape (chain, draw, ...); `beta` is standardised."""
+    """Arrays of shape (chain, draw, ...); `beta` holds the inner coefficients."""
 
     beta: Array
     levels: Array

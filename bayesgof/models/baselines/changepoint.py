@@ -33,9 +33,9 @@ def prior_probability(intervals: Intervals, expected_changes: float) -> Array:
     return np.where(intervals.opens[:-1], 1.0, np.minimum(expected_changes / candidates, 0.5))
 
 
-def recipe(marginal: Marginal, probability: Array, scale: Array) -> bridge.Recipe:
+def recipe(marginal: Marginal, probability: Array, to_user: Array) -> bridge.Recipe:
     """The same posterior for PyMC's own samplers. Ours is `sample`."""
-    size, normal, cells = len(scale), marginal.prior.is_normal, len(probability)
+    size, normal, cells = len(to_user), marginal.prior.is_normal, len(probability)
     free = np.flatnonzero(probability < 1)
 
     def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
@@ -53,7 +53,7 @@ def recipe(marginal: Marginal, probability: Array, scale: Array) -> bridge.Recip
         )
         pm.Potential("likelihood", each.sum() + (data["score"] * beta).sum() if size else each.sum())
 
-    return bridge.Recipe(None, build, marginal.data() | {"scale": scale}, np.empty(0), np.empty(0))
+    return bridge.Recipe(None, build, marginal.data() | {"to_user": to_user}, np.empty(0), np.empty(0))
 
 
 def sample(marginal: Marginal, probability: Array, mode: Optimum, options: Sampling) -> Draws:

@@ -22,8 +22,8 @@ from bayesgof.models.marginal import Marginal, symbolic_totals
 LEVEL_SD = 5.0  # of a stratum's mean log level, about the crude rate
 
 
-def recipe(marginal: Marginal, intervals: Intervals, scale: Array, mode: Optimum, drift: float) -> bridge.Recipe:
-    size, normal, cells = len(scale), marginal.prior.is_normal, len(intervals)
+def recipe(marginal: Marginal, intervals: Intervals, to_user: Array, mode: Optimum, drift: float) -> bridge.Recipe:
+    size, normal, cells = len(to_user), marginal.prior.is_normal, len(intervals)
     precision, totals = marginal.events + 0.5, marginal.totals(mode.x[None])[0]
     guess = np.log(precision / (marginal.crude * totals + 0.5))
     bases, penalties = [], []
@@ -35,7 +35,7 @@ def recipe(marginal: Marginal, intervals: Intervals, scale: Array, mode: Optimum
     basis, penalty = block_diag(*bases), np.concatenate(penalties)
     means = (intervals.stratum == np.arange(len(bases))[:, None]) / np.diff(intervals.edges)[:, None]
     data = marginal.data() | {
-        "scale": scale,
+        "to_user": to_user,
         "basis": basis,
         "penalty": penalty,
         "guess": basis.T @ (precision * guess),

@@ -1,28 +1,30 @@
 """`fit_parametric`."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from bayesgof import limits
 from bayesgof.core.rows import Array
+from bayesgof.core.whitening import whitening_axes
 from bayesgof.data.columns import name_rows
 from bayesgof.data.table import SurvivalTable, build_table
 from bayesgof.errors import DataError, FormulaError, OptionError, SeparationWarning
 from bayesgof.inference import bridge
 from bayesgof.inference.convergence import held_by_prior, optimum_problems
 from bayesgof.inference.metropolis import Metropolis, metropolis_if_suited
-from bayesgof.inference.newton import maximise
+from bayesgof.inference.newton import Optimum, maximise
 from bayesgof.inference.posterior import Posterior, Sampling
 from bayesgof.inference.running import Seed
 from bayesgof.models import priors as prior_rules
-from bayesgof.models.base import tempering
 from bayesgof.models.fit import METHODS, Fit, finish
-from bayesgof.models.marginal import Scaling
 from bayesgof.models.parametric.families import FAMILIES
 from bayesgof.models.parametric.likelihood import FLOOR, Likelihood
 from bayesgof.models.parametric.model import ParametricModel
 from bayesgof.models.priors import DEFAULT_SD, Priors, PriorSet
+from bayesgof.models.pull import Pull
+from bayesgof.models.scaling import Scaling
 
 
 def fit_parametric(
@@ -77,7 +79,9 @@ def fit_parametric(
     table = build_table(formula, data, weights=weights, subject=subject, free_strata=False)
     table.require_intercept()
     plan = plan_for(table, family, additive)
-    return finish(estimate(plan) if method == "mle" else _sample(with_priors(plan, priors), options))
+    return finish(
+        estimate(plan) if method == "mle" else _sample(with_priors(plan, priors), options, priors is not None)
+    )
 
 
 def plan_for(table: SurvivalTable, family: str, additive: bool = False) -> ParametricModel:
@@ -95,12 +99,12 @@ def plan_for(table: SurvivalTable, family: str, additive: bool = False) -> Param
             f"{name_rows(table.frame.index, at_zero, 'event')} at zero; add half a unit of time, or use fit_cox"
         )
     limits.enforce("strata of a parametric fit", len(table.strata), limits.BAND_STRATA, "group them")
-    times, weight, scaling = rows.stop[rows.stop > 0], rows.weight[rows.stop > 0], Scaling.of(rows)
+    times, weight, scaling = rows.stop[rows.stop > 0], rows.weight[rows.stop > 0], Scaling.whitening(rows)
     unit = (
         np.average(times, weights=weight) if form.defined_at_zero else np.exp(np.average(np.log(times), weights=weight))
     )
     settings = {"family": family, "additive": bool(additive), "shift": scaling.shift, "time_unit": float(unit)}
-    return ParametricModel(table, settings, {"centre": scaling.centre, "scale": scaling.scale})
+    return ParametricModel(table, settings, {"centre": scaling.centre, "scale": scaling.scale, "axes": scaling.axes})
 
 
 def estimate(plan: ParametricModel) -> ParametricModel:
@@ -108,7 +112,7 @@ def estimate(plan: ParametricModel) -> ParametricModel:
     parts = plan.likelihood.vanished(optimum.x)
     held = [j for places in parts.values() for j in places]
     free = np.setdiff1d(np.arange(len(labels)), held)
-    trouble = optimum_problems(optimum.among(free), [labels[j] for j in free])
+    trouble = optimum_problems(plan.layout.by_column(optimum).among(free), [labels[j] for j in free])
     if held:
         message = (
             f"the data need no {' or '.join(parts)} part of the hazard, so the values of "
@@ -137,7 +141,7 @@ def with_priors(plan: ParametricModel, priors: Priors) -> ParametricModel:
     mean = [0.0] * layout.n_linear + [shape.mean for shape in shapes]
     sd = [10.0] * first + [DEFAULT_SD] * len(table.names) + [shape.sd for shape in shapes]
     unit, mix, origin = layout.to_user
-    prior_mix = np.where(np.isin(np.arange(layout.size), list(chosen))[:, None], mix, np.eye(layout.size))
+    prior_mix = np.where(np.isin(np.arange(layout.size), list(chosen))[:, None], mix, _default_mix(plan, chosen))
     words = prior_rules.describe(chosen, labels, len(set(range(first, layout.n_linear)) - set(chosen)))
     inner = f" at the mean covariates, with time in units of {layout.time_unit:.4g}"
     for j in sorted({*range(first), *range(layout.n_linear, layout.size)} - set(chosen)):
@@ -146,10 +150,31 @@ def with_priors(plan: ParametricModel, priors: Priors) -> ParametricModel:
         else:
             words[labels[j]] = f"Normal({mean[j]:g}, {sd[j]:g})" + inner * (not labels[j].startswith("log_scale"))
     arrays = {"prior": PriorSet.normal(mean, sd).replaced(chosen, unit, origin).array, "prior_mix": prior_mix}
-    return ParametricModel(table, plan.settings | {"priors": words, "temper": tempering(table)}, plan.arrays | arrays)
+    return ParametricModel(table, plan.settings | {"priors": words, "temper": table.tempering}, plan.arrays | arrays)
 
 
-def _sample(plan: ParametricModel, options: Sampling) -> ParametricModel:
+def _default_mix(plan: ParametricModel, chosen: Collection[int]) -> Array:
+    """The combinations of inner parameters that take default priors, beside the `chosen` ones that the user's take."""
+    layout = plan.layout
+    first = int(layout.family.intercept)
+    slopes = slice(first, layout.n_linear)
+    kept = [j - first for j in chosen if first <= j < layout.n_linear]
+    axes, mix = layout.scaling.axes, np.eye(layout.size)
+    if kept:
+        mix[slopes, slopes] = np.linalg.solve(whitening_axes(np.linalg.inv(axes @ axes.T), kept), axes)
+    return mix
+
+
+def _pull_of_priors(plan: ParametricModel, mode: Optimum) -> list[str]:
+    """The remark, if any, that the user's priors move a coefficient from where the default ones leave it."""
+    default = with_priors(plan, None).likelihood.optimum()
+    unit, mix, _ = plan.layout.to_user
+    own = slice(int(plan.layout.family.intercept), plan.layout.n_linear)
+    pull = Pull.between(mode.x, default, (unit[:, None] * mix)[own], plan.table.names)
+    return pull.cautions("your priors move", "the default prior")
+
+
+def _sample(plan: ParametricModel, options: Sampling, own_priors: bool) -> ParametricModel:
     layout, table, likelihood = plan.layout, plan.table, plan.likelihood
     options.require_room(layout.size)
     mode, n_rows, n_events = likelihood.optimum(), len(table.rows), int(table.rows.event.sum())
@@ -172,6 +197,9 @@ def _sample(plan: ParametricModel, options: Sampling) -> ParametricModel:
     dims = {name: ["term"] if name == "beta" else ["stratum"] * stratified for name in variables}
     coords = {"term": plan.names, "stratum": table.strata * stratified}
     settings = plan.settings | options.settings("metropolis" if chain else "nuts", nuts_possible=True)
-    settings |= held_by_prior(maximise(Likelihood(layout, table.rows), mode.x, tolerance=1e-7), plan.labels)
+    without_prior = maximise(Likelihood(layout, table.rows), mode.x, tolerance=1e-7)
+    settings |= held_by_prior(layout.by_column(without_prior), plan.labels)
+    if own_priors and "separated" not in settings:
+        settings["cautions"] = _pull_of_priors(plan, mode)
     posterior = Posterior(variables, dims, coords, stats, tuple(variables))
     return ParametricModel(table, settings, plan.arrays | {"theta": theta.reshape(-1, layout.size)}, posterior)

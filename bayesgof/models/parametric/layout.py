@@ -8,13 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from bayesgof.core.rows import Array, Rows
-from bayesgof.models.marginal import Scaling
+from bayesgof.inference.newton import Optimum
 from bayesgof.models.parametric.families import Family
+from bayesgof.models.scaling import Scaling
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The inner vector is the intercept, the standardised coefficients, then each shape stratum by stratum."""
+    """The inner vector is the intercept, the whitened coefficients, then each shape stratum by stratum."""
 
     family: Family
     scaling: Scaling
@@ -50,8 +51,9 @@ class Layout:
         unit, mix, origin = np.ones(self.size), np.eye(self.size), np.zeros(self.size)
         slopes, log_unit = slice(first, self.n_linear), np.log(self.time_unit)
         unit[slopes] = 1 / scaling.scale
+        mix[slopes, slopes] = scaling.axes
         if family.intercept:
-            mix[0, slopes] = -scaling.centre / scaling.scale
+            mix[0, slopes] = -scaling.centre @ scaling.to_user
             origin[0] = {"time": log_unit, "hazard": -log_unit, "additive": 0.0}[family.effect] - scaling.shift
         if family.effect == "additive":
             unit[: self.n_linear] /= self.time_unit
@@ -60,10 +62,16 @@ class Layout:
             unit[own] = 1 / self.time_unit if shape.unit == "rate" else 1.0
             origin[own] = -log_unit * shape.unit.startswith("log")
             if shape.unit == "log_level":
-                mix[own, slopes] = -scaling.centre / scaling.scale
+                mix[own, slopes] = -scaling.centre @ scaling.to_user
                 origin[own] -= scaling.shift
         return unit, mix, origin
 
     def user(self, theta: Array) -> Array:
         unit, mix, origin = self.to_user
         return origin + unit * (theta @ mix.T)
+
+    def by_column(self, optimum: Optimum) -> Optimum:
+        """An optimum with a parameter for each standardised column again, so that trouble can be named."""
+        axes, slopes = np.eye(self.size), slice(int(self.family.intercept), self.n_linear)
+        axes[slopes, slopes] = self.scaling.axes
+        return optimum.turned(axes)

@@ -12,7 +12,7 @@ import numpy as np
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.errors import FitError
 from bayesgof.inference import bridge
-from bayesgof.inference.newton import Optimum, invert, maximise
+from bayesgof.inference.newton import Optimum, maximise
 from bayesgof.models.parametric.families import NUMPY, Family, symbolic
 from bayesgof.models.parametric.hazard import ParametricHazard
 from bayesgof.models.parametric.layout import Layout
@@ -196,7 +196,10 @@ class Likelihood:
                 channels.append(theta[own][data["stratum"]] if layout.n_strata > 1 else theta[own.start])
             pm.Potential("likelihood", _terms(family, symbolic(pm, pt), data, channels).sum())
 
-        start, spread = self.prior.mix @ mode.x, np.minimum(np.sqrt(np.diag(invert(mode.information))), 0.3)
+        start = self.prior.mix @ mode.x
+        # Conditional spreads: a chain that began off the ridge of two collinear parameters would be far out.
+        unmix = np.linalg.inv(self.prior.mix)
+        spread = np.minimum(1 / np.sqrt(np.abs(np.diag(unmix.T @ mode.information @ unmix)) + 1e-12), 0.3)
         if additive:
             floor = max(float((self.design @ mode.x[: layout.n_linear]).min()), 0.01)
             start, spread = np.append(start[1:], np.log(floor)), np.append(spread[1:], 0.3)

@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from bayesgof.core.partial import RiskSets
 from bayesgof.core.rows import Array
 from bayesgof.inference.newton import invert
+from bayesgof.models import designs
 from bayesgof.models.base import Model, Parameters, Refit
 from bayesgof.models.cox_partial import fit_partial
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.linearised import Linearised
-from bayesgof.models.marginal import Scaling
 from bayesgof.models.parametric.families import ADDITIVE_SILER, FAMILIES
 from bayesgof.models.parametric.hazard import ParametricHazard
 from bayesgof.models.parametric.layout import Layout
 from bayesgof.models.parametric.likelihood import Likelihood, Prior, refit
 from bayesgof.models.priors import PriorSet
+from bayesgof.models.scaling import Scaling
 
 
 class ParametricModel(Model):
@@ -28,7 +30,7 @@ class ParametricModel(Model):
     @cached_property
     def layout(self) -> Layout:
         family = ADDITIVE_SILER if self.settings["additive"] else FAMILIES[self.settings["family"]]
-        scaling = Scaling(self.arrays["centre"], self.arrays["scale"], self.settings["shift"])
+        scaling = Scaling(self.arrays["centre"], self.arrays["scale"], self.settings["shift"], self.arrays["axes"])
         return Layout(family, scaling, self.settings["time_unit"], len(self.table.strata))
 
     @property
@@ -75,6 +77,11 @@ class ParametricModel(Model):
     def _user_se(self, covariance: Array) -> Array:
         unit, mix, _ = self.layout.to_user
         return unit * np.sqrt(np.maximum(np.diag(mix @ covariance @ mix.T), 0.0))
+
+    def remarks(self) -> list[str]:
+        if not designs.has_coarse_times(self.table, RiskSets(self.table.rows)):
+            return []
+        return ["Times are heavily tied but taken for exact, which biases this fit; fit_cox takes them as grouped."]
 
     def hazard_at(self, theta: Array) -> ParametricHazard:
         return ParametricHazard(self.layout, theta)
@@ -132,7 +139,7 @@ class ParametricModel(Model):
         theta, (unit, mix, _) = self.centre, self.layout.to_user
         plain = Likelihood(self.layout, self.table.rows)
         scores = plain.scores(theta)
-        unmix = 2 * np.eye(len(mix)) - mix  # the inverse, as the part off the diagonal squares to zero
+        unmix = np.linalg.inv(mix)
         pull = scores @ self._response(plain, theta) @ mix.T * unit
         return scores / self.table.rows.weight[:, None] @ unmix / unit, pull
 
