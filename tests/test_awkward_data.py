@@ -88,6 +88,12 @@ def awkward(name, rng):
             options = {"weights": 10 ** rng.uniform(-6, 6, len(data))}
         case "large offset":
             formula += " + offset(40 * g + 1000)"
+        case "pairs":
+            data["pair"] = data.index // 2
+            formula += " + strata(pair)"
+        case "tied pairs":
+            data["pair"], data["time"] = data.index // 2, 1.0 + (data["time"] > 1)
+            formula += " + strata(pair)"
         case "no terms":
             formula = "Surv(time, event) ~ 1"
     return formula, data, options
@@ -98,7 +104,7 @@ CASES = [
     "two times", "events at zero", "only events at zero", "huge scales", "tiny scales", "opposite scales",
     "far from zero", "times over many decades", "outlier", "stratum without events", "stratum of one",
     "level without events", "perfect order", "gaps in the risk set", "never at risk together", "one subject",
-    "uneven weights", "large offset", "no terms",
+    "uneven weights", "large offset", "pairs", "tied pairs", "no terms",
 ]  # fmt: skip
 
 
@@ -108,6 +114,8 @@ def fine_gray(formula, data, weights=None, subject=None, **options):
 
 
 FITTERS = {
+    "grouped": partial(bg.fit_cox, ties="grouped", sampler="metropolis", **QUICK),
+    "grouped mle": partial(bg.fit_cox, ties="grouped", method="mle"),
     "cox mle": partial(bg.fit_cox, method="mle"),
     "cox": partial(bg.fit_cox, sampler="metropolis", **QUICK),
     "cox partial": partial(bg.fit_cox, sampler="metropolis", likelihood="partial", **QUICK),
@@ -151,6 +159,7 @@ def sound_curves(table):
 def questions(fit, data):
     """Each gives whether its answer is sound."""
     new = data[:2]
+    most = 1e300 if fit._model.kind == "grouped" else None  # a step that nobody survives has an infinite estimate
     asked = {
         "summary": lambda: sound_summary(fit),
         "aic": lambda: finite(fit.aic),
@@ -164,7 +173,7 @@ def questions(fit, data):
         "check": lambda: bool(repr(bg.check(fit, **FEW))),
     }
     for name in ("survival", "hazard", "cumulative_hazard", "cumulative_incidence"):
-        asked[name] = lambda name=name: sound_curves(getattr(fit, name)(new, [0, *data["time"][:3]]))
+        asked[name] = lambda name=name: sound_curves(getattr(fit, name)(new, [0, *data["time"][:3]]).clip(upper=most))
     for kind in KINDS:
         asked[f"{kind} residuals"] = lambda kind=kind: finite(bg.residuals(fit, kind))
     for name in ("proportionality", "functional_form", "link", "omnibus", "martingale_survival"):

@@ -49,11 +49,11 @@ def ours_sampling(n, sampler):
     """From the data frame to the draws. As for the peer, convergence diagnostics are left out."""
     from bayesgof.data.table import build_table
     from bayesgof.inference.posterior import Sampling
-    from bayesgof.models.cox_bayes import fit_piecewise
+    from bayesgof.models.cox_default import Request, fit_posterior
 
     (data, formula), options = _data(n), Sampling.checked(sampler, 1000, 500, 4, 0.8, 1, None, False)
-    defaults = {"baseline": "gamma", "cuts": 20, "coefficient_priors": None, "baseline_prior": None}
-    timing, model = best(lambda: fit_piecewise(build_table(formula, data), {}, options, **defaults))
+    request = Request(baseline="gamma", cuts=20, priors=None, baseline_prior=None)
+    timing, model = best(lambda: fit_posterior(build_table(formula, data), {}, options, request))
     whole = best(lambda: bg.fit_cox(formula, data, cuts=20, sampler=sampler, **QUIET))[0]["seconds"]
     return timing | {"ess": _worst_ess(model.posterior.variables["beta"]), "whole": whole}
 

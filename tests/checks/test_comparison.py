@@ -49,7 +49,7 @@ def test_agrees_with_exact_conjugate_leave_one_out(weights):
         log_survival = (shape * np.log(rate / (rate + exposure))).sum(axis=1)
         exact[name] = log_survival + (events * np.log(shape / (rate + exposure))).sum(axis=1)
         loo = leave_one_out(fits[name]._model, "", False)
-        assert_allclose(loo.elpd, exact[name], atol=0.05)
+        assert_allclose(loo.scores.elpd, exact[name], atol=0.05)
         assert_allclose(loo.survival, np.exp(log_survival), atol=0.005)
     table = bg.compare(fits).table
     assert_allclose(table.loc[list(exact), "elpd"], [copies @ values for values in exact.values()], atol=0.2)
@@ -105,7 +105,7 @@ def fine_gray(cause):
         (lambda: fine_gray(1), lambda: fine_gray(2), "different rows"),
         (estimated, bayesian, "one method"),
         (estimated, lambda: bg.fit_aalen(FORMULA, DATA, method="ols"), "no likelihood"),
-        (bayesian, lambda: cox(method="mcmc", likelihood="partial", **METROPOLIS), "no likelihood"),
+        (estimated, lambda: cox(ties="grouped"), "different scales"),
         (estimated, lambda: estimated(data=DATA[1:]), "80 and 79 subjects"),
         (lambda: estimated(data=DATA[1:]), lambda: estimated(data=DATA[:-1]), "different rows"),
         (estimated, lambda: estimated("Surv(time, event) ~ x"), "different rows"),

@@ -105,6 +105,7 @@ def test_the_scale_of_sampling_weights_changes_no_pvalue(test, factor):
     agree(scaled, plain, 1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:your priors move")
 def test_one_newton_step_undoes_a_tight_prior():
     data = simulated(lambda e, x, y: e * np.exp(-0.5 * x))
     estimate, shrunk = cox("x", data), cox("x", data, priors=bg.Normal(0, 0.08), **BAYES)
@@ -125,7 +126,7 @@ def test_default_multipliers():
 
 
 def test_which_forms_are_tested():
-    result = bg.functional_form_test(cox("ns(x, df=3) + z + o"), **RUN)
+    result = bg.functional_form_test(cox("ns(x, df=3) + z + o", response="Surv(untied, status)"), **RUN)
     assert list(result.table.index) == ["x", "o"]
     assert result.notes == ("z has two values, so it has no form to test.",)
     assert list(bg.omnibus_test(cox("x + z"), **RUN).table.index) == ["x", "z", "risk_score"]

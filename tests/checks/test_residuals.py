@@ -18,7 +18,7 @@ BAYES = {"sampler": "metropolis", "random_seed": 1, "progressbar": False}
 FITS = {
     "efron": lambda: bg.fit_cox("Surv(early, status) ~ x + z + strata(s)", DATA, method="mle"),
     "recurrent": lambda: bg.fit_cox("Surv(start, stop, status) ~ x", REPEATED, subject="id", method="mle"),
-    "bayesian": lambda: bg.fit_cox("Surv(entry, time, status) ~ x + z", DATA, **BAYES),
+    "bayesian": lambda: bg.fit_cox("Surv(entry, time, status) ~ x + z", DATA, likelihood="full", **BAYES),
     "weibull": lambda: bg.fit_parametric(FORMULA, DATA, family="weibull", method="mle"),
     "exponential": lambda: bg.fit_parametric(FORMULA, DATA, family="exponential", **BAYES),
     "aalen": lambda: bg.fit_aalen(FORMULA, DATA, method="ols"),

@@ -58,13 +58,15 @@ def test_the_robust_test_matches_dense_sums(make):
 def test_the_notes_say_which_variance_was_used():
     competing = bg.fit_fine_gray("Surv(time, cause) ~ x", DATA, cause=1, method="mle")
     assert "sandwich" in bg.schoenfeld_test(competing).notes[0]
-    recurrent = cox("x", load("repeated"), "Surv(start, stop, status)", subject="id")
+    recurrent = cox("x", load("repeated"), "Surv(start, untied, status)", subject="id")
     assert "robust=True" in bg.schoenfeld_test(recurrent).notes[1]
     assert len(bg.schoenfeld_test(recurrent, robust=True).notes) == 1
 
 
+@pytest.mark.filterwarnings("ignore:your priors move")
 def test_a_bayesian_fit_is_tested_with_the_efficient_score():
-    fit = cox("x", method="mcmc", sampler="metropolis", priors=bg.Normal(0, 0.1), random_seed=1, progressbar=False)
+    options = {"likelihood": "partial", "sampler": "metropolis", "random_seed": 1, "progressbar": False}
+    fit = cox("x", method="mcmc", priors=bg.Normal(0, 0.1), **options)
     rows = model_of(fit).table.rows
     paper = Paper(rows, fit.coef.to_numpy())
     score, information = (

@@ -13,9 +13,10 @@ from bayesgof.core.piecewise import Intervals
 from bayesgof.data.table import build_table
 from bayesgof.errors import DataError, FitError, FormulaError, NotApplicableError, ValidityWarning
 from bayesgof.inference.newton import maximise
-from bayesgof.models.marginal import VAGUE, Marginal, QuickFit, Scaling
+from bayesgof.models.marginal import VAGUE, Marginal, QuickFit
 from bayesgof.models.parametric.model import ParametricModel
 from bayesgof.models.priors import PriorSet
+from bayesgof.models.scaling import Scaling
 from tests.studies.common import competing_data, cox_data, cox_formula, recurrent_data
 from tests.studies.price_jones import linear_hazard
 

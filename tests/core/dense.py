@@ -1,7 +1,10 @@
 """Small awkward data sets, and their risk sets as plain rows-by-times tables."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from bayesgof.core.estimators import censoring_groups
 from bayesgof.core.rows import Rows
 
 DESIGNS = {
@@ -17,11 +20,22 @@ DESIGNS = {
     "fine gray": {"competing": True, "tied": False},
     "fine gray ties": {"competing": True},
     "fine gray uncensored": {"competing": True, "censoring": 0.0},
+    "fine gray groups": {"competing": True, "groups": 3},
+    "fine gray groups untied": {"competing": True, "groups": 2, "tied": False},
 }
 
 
 def make_rows(
-    seed=1, n=48, tied=True, entry=False, split=False, strata=False, weights=None, competing=False, censoring=0.3
+    seed=1,
+    n=48,
+    tied=True,
+    entry=False,
+    split=False,
+    strata=False,
+    weights=None,
+    competing=False,
+    censoring=0.3,
+    groups=0,
 ):
     """Rows in no order, and how many copies each subject stands for. Tied times include zero unless there is entry."""
     rng = np.random.default_rng(seed)
@@ -41,6 +55,8 @@ def make_rows(
     rows = Rows(
         start, stop, ended & ~other, other, x, rng.normal(0, 0.3, n), weight, stratum, subject, np.arange(n), entry
     )
+    if groups:
+        rows = replace(rows, censoring_group=np.arange(n) % groups)
     return rows.take(rng.permutation(n)), copies
 
 
@@ -54,12 +70,14 @@ def risk_table(rows):
     """The event times, stratum by stratum, with each row's weight at risk and its events there (rows, times)."""
     slots = sorted(set(zip(rows.stratum[rows.event], rows.stop[rows.event], strict=True)))
     at_risk, events = np.zeros((2, len(rows), len(slots)))
+    group = censoring_groups(rows)
     for j, (stratum, t) in enumerate(slots):
         for i in np.flatnonzero(rows.stratum == stratum):
             at_risk[i, j] = t <= rows.stop[i] and (rows.start[i] < t or not rows.has_entry)
             events[i, j] = rows.event[i] and rows.stop[i] == t
             if rows.competing[i] and t > rows.stop[i]:
-                at_risk[i, j] = uncensored_before(rows, t) / uncensored_before(rows, rows.stop[i])
+                own = rows.take(group == group[i])
+                at_risk[i, j] = uncensored_before(own, t) / uncensored_before(own, rows.stop[i]) * (t <= own.stop.max())
     return np.array([t for _, t in slots]), at_risk, events
 
 
@@ -102,9 +120,11 @@ class Paper:
         rows, centred = self.rows, self.centred(f)
         psi = self.accumulate(rows.weight[:, None] * centred * (self.dm if kind == "liu" else self.dn))
         censored = ~(rows.event | rows.competing)
-        for u in set(rows.stop[censored]) if kind != "observed" else ():
-            q = -self.accumulate((centred * self.dm)[rows.stop < u].sum(axis=0) * (self.times >= u))
-            at_risk, counts = rows.stop >= u, 1.0 * (censored & (rows.stop == u))
+        group = censoring_groups(rows)
+        for u, g in set(zip(rows.stop[censored], group[censored], strict=True)) if kind != "observed" else ():
+            own = group == g
+            q = -self.accumulate((centred * self.dm)[own & (rows.stop < u)].sum(axis=0) * (self.times >= u))
+            at_risk, counts = own & (rows.stop >= u), 1.0 * (own & censored & (rows.stop == u))
             if kind == "liu":
                 counts -= at_risk * counts.sum() / at_risk.sum()
             psi += np.outer(counts, q) / at_risk.sum()

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from bayesgof.core.estimators import CensoringCurve
+from bayesgof.core.estimators import CensoringCurve, censoring_groups
 from bayesgof.core.partial import RiskSets
 from bayesgof.core.piecewise import MOST_INTERVALS, Intervals
 from bayesgof.core.spans import search_lanes
@@ -25,8 +25,9 @@ def interval_table(rows, cuts):
             inside = rows.stratum == stratum
             time = np.clip(rows.stop, left, right) - np.clip(rows.start, left, right)
             for i in np.flatnonzero(rows.competing):
-                for a, b in pairwise(np.unique(np.clip(rows.stop[rows.stop >= rows.stop[i]], left, right))):
-                    time[i] += (b - a) * uncensored_before(rows, b) / uncensored_before(rows, rows.stop[i])
+                group = rows.take(censoring_groups(rows) == censoring_groups(rows)[i])
+                for a, b in pairwise(np.unique(np.clip(group.stop[group.stop >= rows.stop[i]], left, right))):
+                    time[i] += (b - a) * uncensored_before(group, b) / uncensored_before(group, rows.stop[i])
             exposure.append(inside * time)
             events.append(inside & rows.event & ((left < rows.stop) | (left == 0)) & (rows.stop <= right))
     return np.transpose(exposure), np.transpose(events)

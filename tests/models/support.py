@@ -41,6 +41,12 @@ def poisson_table(data, cuts):
     return exposure, data[["event"]].to_numpy() * ((left < stop) & (stop <= right))
 
 
+def risk_set_sd(data, x):
+    """The root of the variance of x among those at risk, averaged over the events: the default prior's unit."""
+    at_risk = [(data["entry"] < time) & (time <= data["time"]) for time in data.loc[data["event"] == 1, "time"]]
+    return np.sqrt(np.mean([x[own].var() for own in at_risk]))
+
+
 def normalised(log_density):
     mass = np.exp(log_density - log_density.max())
     return mass / mass.sum()

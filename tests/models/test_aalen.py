@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.linalg import sqrtm
 
 import bayesgof as bg
 from bayesgof.errors import FormulaError, OptionError
@@ -26,10 +27,12 @@ def test_the_posterior_matches_grid_integration():
     weight, x = data["w"].to_numpy(), data[["x", "b"]].to_numpy()
     x = x - np.average(x, axis=0, weights=weight)
     sd = np.sqrt(np.average(x**2, axis=0, weights=weight))
+    root = sqrtm(np.cov(x / sd, rowvar=False, aweights=weight, ddof=0))
+    z = x / sd @ np.linalg.inv(root)
     exposure, events = (weight[:, None] * part for part in poisson_table(data, [6.0]))
     g = np.array(np.meshgrid(*[np.linspace(-1.5, 1.5, 401)] * 2)).reshape(2, -1).T
-    g = g[(1 + g @ (x / sd).T).min(axis=1) > 0]
-    relative = 1 + g @ (x / sd).T
+    g = g[(1 + g @ z.T).min(axis=1) > 0]
+    relative = 1 + g @ z.T
     assert np.abs(g).max() < 1.49
     for k in range(2):
         count, rate = 0.01 + events[:, k].sum(), 0.01 * exposure.sum() / events.sum() + relative @ exposure[:, k]
@@ -38,7 +41,7 @@ def test_the_posterior_matches_grid_integration():
         level = slopes[..., 0] + slopes[..., 1:] @ np.average(data[["x", "b"]], axis=0, weights=weight)
         assert_mean(level, mass @ (count / rate))
         for j in range(2):
-            assert_moments(slopes[..., 1 + j] * sd[j] / level, g[:, j], mass)
+            assert_moments((slopes[..., 1:] * sd @ root)[..., j] / level, g[:, j], mass)
 
     density, points = (
         pymc_density(fit),
@@ -46,7 +49,7 @@ def test_the_posterior_matches_grid_integration():
     )
     twins = []
     for level, effect in points:
-        hazard = level * (1 + x / sd @ effect.T)
+        hazard = level * (1 + z @ effect.T)
         prior = stats.gamma(0.01, scale=100 * events.sum() / exposure.sum()).logpdf(level).sum()
         twins.append(prior + stats.norm.logpdf(effect).sum() + (events * np.log(hazard) - exposure * hazard).sum())
     assert_allclose(

@@ -21,6 +21,7 @@ from tests.models.support import (
     normalised,
     poisson_table,
     pymc_density,
+    risk_set_sd,
     short_chains,
 )
 
@@ -45,7 +46,7 @@ def tiny():
     )
     (exposure, events), x = poisson_table(data, CUTS), (data["x"] - data["x"].mean()).to_numpy()
     totals, levels = np.exp(np.outer(BETA, x)) @ exposure, np.empty((16, len(BETA), 5))
-    log_density = np.tile(BETA * (x @ events.sum(axis=1)) - (BETA * x.std() / 2.5) ** 2 / 2, (16, 1))
+    log_density = np.tile(BETA * (x @ events.sum(axis=1)) - (BETA * risk_set_sd(data, x) / 2.5) ** 2 / 2, (16, 1))
     for j, opens in enumerate(PARTITIONS):
         log_density[j] += stats.bernoulli(0.3).logpmf(opens).sum()
         for low, high in pairwise([0, *(1 + np.flatnonzero(opens)), 5]):
@@ -68,8 +69,8 @@ def test_the_sampler_agrees_with_enumeration(tiny):
 def test_the_pymc_model_is_the_same_posterior(tiny):
     fit, log_density, _ = tiny
     density, places = pymc_density(fit), [(0, 200), (5, 230), (10, 180), (15, 250)]
-    scale = fit._model.scaling.scale
-    ours = [density({"beta_standardised": BETA[k] * scale, "change_point": PARTITIONS[j]}) for j, k in places]
+    inner = fit._model.scaling.inner(BETA[:, None])
+    ours = [density({"beta_standardised": inner[k], "change_point": PARTITIONS[j]}) for j, k in places]
     assert_allclose(np.diff(ours), np.diff([log_density[place] for place in places]), atol=1e-6)
 
 

@@ -23,6 +23,7 @@ from tests.models.support import (
     normalised,
     poisson_table,
     pymc_density,
+    risk_set_sd,
     short_chains,
 )
 from tests.studies.common import cox_data, cox_formula
@@ -65,6 +66,7 @@ def test_the_marginal_is_the_poisson_table_with_its_levels_integrated_out():
         assert_allclose((down[1] - up[1]) / 2e-5, information[j], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:your choice of baseline")
 def test_the_posterior_matches_grid_integration():
     data, beta = cohort(15), np.linspace(-3, 3, 1201)
     fit = bg.fit_cox(
@@ -72,7 +74,9 @@ def test_the_posterior_matches_grid_integration():
     )
     (exposure, events), x = poisson_table(data, CUTS), (data["x"] - data["x"].mean()).to_numpy()
     count, rate = 1 + events.sum(axis=0), 8 + np.exp(np.outer(beta, x)) @ exposure
-    mass = normalised(beta * (x @ events.sum(axis=1)) - np.log(rate) @ count - (beta * x.std() / 2.5) ** 2 / 2)
+    mass = normalised(
+        beta * (x @ events.sum(axis=1)) - np.log(rate) @ count - (beta * risk_set_sd(data, x) / 2.5) ** 2 / 2
+    )
     assert_moments(draws_of(fit, "beta")[..., 0], beta, mass)
     for k in range(3):
         level = draws_of(fit, "baseline_hazard")[..., k]
@@ -96,10 +100,12 @@ def test_volfs_procedure_samples_the_partial_likelihood():
     times = data.loc[ended, "time"].to_numpy()
     at_risk = (data[["entry"]].to_numpy() < times) & (times <= data[["time"]].to_numpy())
     risk = np.exp(np.outer(beta, x))
-    mass = normalised(beta * x[ended].sum() - np.log(risk @ at_risk).sum(axis=1) - (beta * x.std() / 2.5) ** 2 / 2)
+    mass = normalised(
+        beta * x[ended].sum() - np.log(risk @ at_risk).sum(axis=1) - (beta * risk_set_sd(data, x) / 2.5) ** 2 / 2
+    )
     assert_moments(draws_of(fit, "beta")[..., 0], beta, mass)
     length = (data["time"] - data["entry"]).to_numpy()
-    level = (0.01 + len(times)) / (0.01 * length.sum() / len(times) + risk @ length)
+    level = len(times) / (risk @ length)
     assert_mean(draws_of(fit, "baseline_hazard")[..., 0], mass @ level)
 
 
@@ -160,6 +166,7 @@ def test_auto_is_metropolis_on_large_data():
         assert bg.fit_cox(FORMULA, cohort(10_000), draws=50, random_seed=1).sampler == "metropolis"
 
 
+@pytest.mark.filterwarnings("ignore:your priors move")
 def test_priors_are_on_the_scale_of_the_data():
     data = cohort().assign(x=lambda frame: frame["x"] * 1000, arm=np.resize(list("uvw"), 80))
     priors = {"arm[T.w]": bg.Normal(-1, 1e-3), "x": bg.Normal(2e-4, 1e-7), "arm": bg.Normal(0.5, 1e-3)}
@@ -257,5 +264,5 @@ def test_a_fit_says_when_heavy_ties_shrink_its_coefficients():
     options = [METROPOLIS, {"method": "mle", "ties": "breslow"}, {"method": "mle"}]
     fits = [bg.fit_cox(cox_formula(), rounded, **one) for one in options]
     fits.append(bg.fit_cox(cox_formula(), exact, **METROPOLIS))
-    assert ["heavily tied" in repr(fit) for fit in fits] == [True, True, False, False]
-    assert [fit.coef["x"] < 0.41 for fit in fits] == [True, True, False, False]  # the truth is 0.5
+    assert ["heavily tied" in repr(fit) for fit in fits] == [False, True, True, False]
+    assert [fit.coef["x"] < 0.41 for fit in fits] == [False, True, False, False]  # the truth is 0.5

@@ -49,6 +49,7 @@ def test_the_default_fit_of_pbc(pbc):
 @pytest.mark.parametrize(
     "options", [{"cuts": 4, "priors": {"edema": bg.Normal(0, 0.1)}}, {"likelihood": "partial"}], ids=str
 )
+@pytest.mark.filterwarnings("ignore:your priors move")
 def test_a_compiled_sampler_takes_new_data_and_priors(pbc, options):
     nuts, metropolis = (
         bg.fit_cox(PBC, pbc[100:], sampler=name, random_seed=2, **options) for name in ("nuts", "metropolis")
@@ -81,6 +82,7 @@ def test_the_random_walk_matches_importance_sampling_from_its_stated_prior():
         assert_moments(np.log(draws_of(fit, "baseline_hazard")[..., k]), log_levels[:, k], mass)
 
 
+@pytest.mark.filterwarnings("ignore:your priors move")
 def test_weibull_by_both_samplers():
     formula, priors = "Surv(entry, time, event) ~ x + b", {"Intercept": bg.Normal(2, 0.3)}
     nuts, metropolis = (

@@ -104,6 +104,7 @@ def test_strata_have_their_own_scales():
 
 
 @pytest.mark.parametrize(("family", "shape", "reach"), [("weibull", "log_scale", 2), ("gompertz", "slope", 0.3)])
+@pytest.mark.filterwarnings("ignore:your priors move")
 def test_the_posterior_under_the_users_priors_matches_grid_integration(family, shape, reach):
     data, sign = cohort(20).assign(w=1), 1 if family == "weibull" else -1
     priors = {

@@ -124,9 +124,11 @@ def test_cox_levels_that_follow_a_vague_coefficient(baseline):
     assert_allclose(envelope(fit, "chance"), envelope(bg.fit_cox(formula, data, method="mle"), "chance"), rtol=0.1)
 
 
-def test_a_default_prior_on_the_levels_that_biases_a_coefficient_is_reported():
+def test_the_default_prior_on_the_levels_holds_wherever_a_stratum_lies():
     data = cox_data(np.random.default_rng(1), 300).assign(dose=lambda frame: frame["x"] + 30 * frame["arm"])
-    with pytest.warns(ValidityWarning, match="prior move dose"):
-        far = bg.fit_cox("Surv(time, event) ~ dose + strata(arm)", data, **METROPOLIS)
+    formula = "Surv(time, event) ~ dose + strata(arm)"
     near = bg.fit_cox("Surv(time, event) ~ x + strata(arm)", data, **METROPOLIS)  # the same model, centred
+    assert_allclose(bg.fit_cox(formula, data, **METROPOLIS).coef, near.coef, rtol=1e-6)
+    with pytest.warns(ValidityWarning, match="your choice of baseline or likelihood moves dose"):
+        far = bg.fit_cox(formula, data, baseline_prior=bg.Gamma(0.01), **METROPOLIS)
     assert near.coef["x"] - far.coef["dose"] > near.se["x"]

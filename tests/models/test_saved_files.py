@@ -1,4 +1,4 @@
-"""Committed files of format 1, from both generations of our dependencies, give their recorded results in both."""
+"""Committed files of every format, from both generations of our dependencies, give their recorded results in both."""
 
 import json
 

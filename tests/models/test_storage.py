@@ -27,12 +27,16 @@ DATA = cohort(40).assign(
 )
 FULL = "Surv(entry, time, event) ~ ns(x, 2) + arm + strata(b) + offset(scale(o))"
 PLAIN = "Surv(time, event) ~ x + arm"
+GROUPED = "Surv(5 * ceiling(time / 5), event) ~ x + arm"
 SHORT = {"draws": 100, "chains": 2, **METROPOLIS}
 FITS = {
     "cox mle": partial(bg.fit_cox, FULL, method="mle", weights="o", subject="id"),
     "cox": partial(bg.fit_cox, FULL, weights="w", priors=bg.StudentT(3), cuts=np.array([3, 8]), **SHORT),
     "cox, no terms": partial(bg.fit_cox, "Surv(time, event) ~ 1", cuts=np.int64(3), **SHORT),
     "volf": partial(bg.fit_cox, PLAIN, likelihood="partial", **SHORT),
+    "grouped mle": partial(bg.fit_cox, GROUPED, method="mle", ties="grouped"),
+    "grouped": partial(bg.fit_cox, GROUPED, **SHORT),
+    "censoring groups": partial(bg.fit_fine_gray, "Surv(time, status) ~ x", cause=1, censoring_groups="arm", **SHORT),
     "changepoint": partial(bg.fit_cox, PLAIN, baseline="changepoint", **SHORT),
     "fine-gray mle": partial(bg.fit_fine_gray, "Surv(time, status) ~ x", cause=np.int64(1), method="mle"),
     "fine-gray": partial(bg.fit_fine_gray, "Surv(time, status) ~ x", cause=1, **SHORT),
@@ -87,7 +91,7 @@ def test_every_model_comes_back_whole(name, path):
     for ask in (
         lambda fit: fit.data,
         lambda fit: fit.summary(),
-        lambda fit: fit.survival(DATA[:3]),
+        lambda fit: fit.survival(DATA[:3], [1, 5, 20]),
         lambda fit: bg.residuals(fit, by_subject=True).to_frame(),
         lambda fit: bg.residual_bands(fit, "w", n_resamples=50, random_seed=1).curves,
     ):

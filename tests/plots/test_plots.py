@@ -101,10 +101,9 @@ def test_change_points_and_additive_coefficients(data):
     chances = [segment[1, 1] for segment in bg.plot_change_points(fit)[1].collections[0].get_segments()]
     assert sum(chances) == pytest.approx(float(fit.idata.posterior["n_change_points"].mean()))
     additive = bg.fit_aalen(cox_formula(), data, method="ols")
-    assert has_line(
-        bg.plot_coefficients(additive, "x")[0],
-        additive.cumulative_coefficients(data["time"][data["event"]].sort_values()).query("term == 'x'")["estimate"],
-    )
+    times = data["time"][data["event"]].sort_values()
+    estimated = additive.cumulative_coefficients(times[times <= additive._model.horizon[0]])
+    assert has_line(bg.plot_coefficients(additive, "x")[0], estimated.query("term == 'x'")["estimate"])
 
 
 def test_other_results(fit, data):

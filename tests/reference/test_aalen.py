@@ -10,6 +10,8 @@ from bayesgof.models.fit import model_of
 from tests.core.dense import risk_table
 from tests.reference.cases import agree, each_case, load
 
+pytestmark = pytest.mark.filterwarnings("ignore:least squares stops at")
+
 
 def curves(fit, times):
     table = fit.cumulative_coefficients(times)

@@ -6,6 +6,15 @@ from tests.reference.cases import agree, each_case, load
 
 @each_case("fine_gray")
 def test_fit_and_incidence_match_crr(case):
+    match_crr(case)
+
+
+@each_case("censoring_groups")
+def test_censoring_groups_match_crr(case):
+    match_crr(case)
+
+
+def match_crr(case):
     data = load(case["data"])
     fit = bg.fit_fine_gray(case["formula"], data, method="mle", **case["options"])
     agree(fit.coef, case["coef"], 1e-5)

@@ -7,6 +7,8 @@ from pathlib import Path
 from tests.studies.common import Runner, markdown
 
 STUDIES = {
+    "defaults": ["defaults", "defaults_other", "survival_designs"],
+    "real_models": ["real_models"],
     "calibration": ["sbc", "coverage"],
     "bands": ["bands", "bands_power", "bands_other", "frailty"],
     "multipliers": ["table2", "multipliers"],

@@ -53,9 +53,8 @@ class Runner:
 
 def rates(frame):
     """The percentage of p-values at or below 0.05, or of True, in each column."""
-    shares = {
-        name: (column if column.dtype == bool else column.dropna() <= 0.05).mean() for name, column in frame.items()
-    }
+    columns = frame.select_dtypes(["bool", "number"]).items()
+    shares = {name: (column if column.dtype == bool else column.dropna() <= 0.05).mean() for name, column in columns}
     refused = {"Refused": frame.attrs["refused"]} if frame.attrs.get("refused") else {}
     return {name: f"{100 * share:.1f}" for name, share in shares.items()} | refused
 

@@ -15,20 +15,23 @@ from pathlib import Path
 import numpy as np
 
 import bayesgof as bg
+from bayesgof.models.storage import FORMAT_VERSION
 from tests.models.support import cohort, short_chains
 
 FOLDER = Path(__file__).parent
 FORMULA = "Surv(entry, time, event) ~ x + arm"
+GROUPED = "Surv(5 * ceiling(time / 5), event) ~ x + arm"
 SHORT = {"draws": 50, "chains": 2, "random_seed": 1}
 FITS = {
-    "cox": partial(bg.fit_cox, FORMULA + " + strata(g)", cuts=2, sampler="metropolis", **SHORT),
-    "cox_mle": partial(bg.fit_cox, FORMULA, method="mle", weights="w"),
-    "changepoint": partial(bg.fit_cox, FORMULA, baseline="changepoint", cuts=4, **SHORT),
-    "fine_gray_mle": partial(bg.fit_fine_gray, "Surv(time, status) ~ ns(x, 2)", cause=1, method="mle"),
+    "cox": partial(bg.fit_cox, FORMULA + " + strata(g)", sampler="metropolis", **SHORT),
+    "pairs": partial(bg.fit_cox, "Surv(time, event) ~ x + strata(pair)", sampler="metropolis", **SHORT),
+    "grouped": partial(bg.fit_cox, GROUPED, **SHORT),
+    "grouped_mle": partial(bg.fit_cox, GROUPED, method="mle", ties="grouped"),
+    "censoring_groups": partial(
+        bg.fit_fine_gray, "Surv(time, status) ~ x", cause=1, censoring_groups="g", method="mle"
+    ),
     "weibull": partial(bg.fit_parametric, FORMULA, family="weibull", sampler="metropolis", **SHORT),
-    "gompertz_mle": partial(bg.fit_parametric, FORMULA, family="gompertz", method="mle"),
     "aalen": partial(bg.fit_aalen, FORMULA, cuts=2, **SHORT),
-    "aalen_ols": partial(bg.fit_aalen, FORMULA, method="ols"),
 }
 
 
@@ -45,9 +48,12 @@ def results(fit):
 
 if __name__ == "__main__":
     data = cohort(40).assign(arm=np.resize(["léčba", "control", "control"], 40)).drop(columns=["b", "o"])
+    data["pair"] = data.index // 2
     for name in sys.argv[1:]:
-        if not (FOLDER / f"{name}.v1.nc").exists():
+        if not (path := FOLDER / f"{name}.v{FORMAT_VERSION}.nc").exists():
             with short_chains():
-                FITS[name](data).save(FOLDER / f"{name}.v1.nc")
-    lines = [f'"{path.name}": {json.dumps(results(bg.load(path)))}' for path in sorted(FOLDER.glob("*.nc"))]
+                FITS[name](data).save(path)
+    recorded = json.loads((FOLDER / "results.json").read_text()) if sys.argv[1:] else {}
+    paths = sorted(FOLDER.glob("*.nc"))
+    lines = [f'"{path.name}": {json.dumps(recorded.get(path.name) or results(bg.load(path)))}' for path in paths]
     (FOLDER / "results.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

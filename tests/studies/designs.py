@@ -1,0 +1,113 @@
+"""Ordinary study designs with a known truth. Each gives a frame with times `t` and events `e`."""
+
+import numpy as np
+import pandas as pd
+
+
+def observed(life, end, **columns):
+    return pd.DataFrame({"t": np.minimum(life, end), "e": life <= end, **columns})
+
+
+def weibull(rng, n, shape=1.0, effect=0.5, covariate="normal"):
+    """Hazard `shape t^(shape - 1) exp(0.3 arm + effect x)`; about 30% are censored, whatever the shape."""
+    draw = {
+        "normal": lambda: rng.normal(size=n),
+        "skewed": lambda: rng.lognormal(0, 1, n),
+        "rare": lambda: (rng.random(n) < 0.05) * 1.0,
+        "mostly zero": lambda: rng.negative_binomial(0.5, 0.15, n) * 1.0,
+    }
+    x, arm = draw[covariate](), rng.integers(2, size=n)
+    life = rng.exponential(np.exp(-0.3 * arm - effect * x)) ** (1 / shape)
+    return observed(life, rng.exponential(2.3, n) ** (1 / shape), x=x, arm=arm)
+
+
+def matched(rng, n, size, effect=-1.0, dropout=0.0):
+    """Sets of `size`, each with its own baseline, one treated member in two, and a continuous covariate.
+
+    With `dropout`, censoring depends on the treatment and on the covariate.
+    """
+    own, x, z = np.arange(n) // size, np.arange(n) % 2, rng.normal(size=n)
+    level, shape = rng.normal(0, 0.7, n // size)[own], rng.uniform(0.7, 1.5, n // size)[own]
+    life = rng.exponential(np.exp(-effect * x - 0.4 * z - level)) ** (1 / shape)
+    return observed(life, rng.exponential(4 * np.exp(-dropout * (x + z))), x=x, z=z, set=own)
+
+
+def visits(rng, n, count, effect=0.7, centres=1, uneven=False):
+    """Events are seen at the next of `count` visits, by the last of which about 80% have happened."""
+    x, arm, centre = rng.normal(size=n), rng.integers(2, size=n), np.arange(n) % centres
+    schedule = 2 * (np.arange(1, count + 1) / count) ** (2.3 if uneven else 1)
+    life = rng.exponential(np.exp(-0.3 * arm - effect * x - rng.normal(0, 0.3, centres)[centre] * (centres > 1)))
+    seen = np.append(schedule, np.inf)[np.searchsorted(schedule, life)]
+    last = schedule[np.minimum(rng.integers(2 * count, size=n), count - 1)]
+    return observed(seen, last, x=x, arm=arm, centre=centre)
+
+
+def calendar(rng, n, effect=0.06):
+    """The treatment's effect grows with the calendar year, which nobody has centred."""
+    year, arm = rng.integers(1990, 2005, n), rng.integers(2, size=n)
+    life = rng.exponential(np.exp(-effect * arm * (year - 1997)))
+    return observed(life, rng.exponential(2, n), year=year, arm=arm)
+
+
+def quadratic(rng, n, effect=0.05):
+    year = rng.integers(2015, 2021, n)
+    return observed(rng.exponential(np.exp(-effect * (year - 2017) ** 2)), rng.exponential(2, n), year=year)
+
+
+def age_scale(rng, n, follow_up=(10, 14), whole_years=False):
+    """Gompertz deaths on the age scale, with a follow-up that starts at entry. The effect of x is 0.4."""
+    entry, x, z = rng.uniform(50, 85, n), rng.integers(2, size=n), rng.normal(size=n)
+    length = rng.uniform(*follow_up, n)
+    if whole_years:
+        entry, length = np.floor(entry), np.round(length)
+    life = 10 * np.log(np.exp(0.1 * entry) + 0.1 * rng.exponential(np.exp(11 - 0.4 * x - 0.3 * z)))
+    return observed(np.ceil(life) if whole_years else life, entry + length, entry=entry, x=x, z=z)
+
+
+def periods(rng, n, late=0.0, mean=10.0):
+    """Start/stop rows split at time 0.5, before which the effect of an uncentred x is 0.6, and `late` after it."""
+    x, total = rng.normal(size=n), rng.exponential(size=n)
+    early = np.exp(0.6 * x)
+    life = np.where(total < 0.5 * early, total / early, 0.5 + (total - 0.5 * early) / np.exp(late * x))
+    whole = observed(life, rng.exponential(3, n), x=x + mean, id=np.arange(n))
+    first = whole.assign(start=0.0, t=whole["t"].clip(upper=0.5), e=whole["e"] & (whole["t"] <= 0.5), period="early")
+    return pd.concat([first, whole[whole["t"] > 0.5].assign(start=0.5, period="late")], ignore_index=True)
+
+
+def switching(rng, n, effect=-0.5):
+    """Start/stop rows of a treatment x that each subject begins at a time of its own."""
+    z, begins, total = rng.normal(size=n), rng.exponential(1, n), rng.exponential(size=n)
+    rate = np.exp(0.4 * z)
+    life = np.where(total < rate * begins, total / rate, begins + (total - rate * begins) / (rate * np.exp(effect)))
+    whole = observed(life, rng.uniform(1, 3, n), z=z, id=np.arange(n))
+    treated = whole["t"] > begins
+    first = whole.assign(start=0.0, t=np.minimum(whole["t"], begins), e=whole["e"] & ~treated, x=0)
+    return pd.concat([first, whole.assign(start=begins, x=1)[treated]], ignore_index=True)
+
+
+def unequal_follow_up(rng, n, ratio=20.0):
+    """Competing risks on which x has no effect; but where x is 1, follow-up is shorter by this `ratio`."""
+    x, z, first = rng.integers(2, size=n), rng.normal(size=n), rng.random(n) < 0.3
+    life = rng.exponential(np.where(first, 2.0, 0.5))
+    data = observed(life, rng.exponential(np.where(x, 20 / ratio, 20)), x=x, z=z)
+    return data.assign(cause=data["e"] * (2 - first))
+
+
+def few_events(rng, count, n=40):
+    """A life test of Weibull units that stops at a fixed time, kept if it has `count` events."""
+    while True:
+        x = rng.normal(size=n)
+        data = observed(rng.exponential(np.exp(-0.5 * x)) ** (1 / 1.5), (count / n) ** (1 / 1.5), x=x)
+        if data["e"].sum() == count:
+            return data
+
+
+def competing_visits(rng, n, count, effect=0.7):
+    """Fine and Gray's model, with both causes seen at the next of `count` visits."""
+    x, z, u = rng.normal(size=n), rng.integers(2, size=n), rng.random(n)
+    risk, share = np.exp(effect * x + 0.3 * z), 0.6
+    first = u < 1 - (1 - share) ** risk
+    with np.errstate(invalid="ignore"):
+        life = np.where(first, -np.log1p(-(1 - (1 - u) ** (1 / risk)) / share), rng.exponential(np.exp(0.5 * x)))
+    data = observed(np.ceil(life * count / 2.5), np.minimum(rng.integers(1, 2 * count, n), count), x=x, z=z)
+    return data.assign(cause=data["e"] * (2 - first))
