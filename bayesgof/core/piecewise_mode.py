@@ -54,7 +54,7 @@ def find_mode(
     if rate == 0:
         rate = shape * exposure / (events if events > 0 else lightest / 2)
     risk, scaled, powers, done = np.empty(n), np.empty(n), np.empty(n, np.int64), p == 0
-    for _ in range(60):
+    for iteration in range(60):
         for i in range(n):
             risk[i] = offset[i] - shift
         for a in range(p):
@@ -102,6 +102,7 @@ def find_mode(
             system[a, a] += pull
             system[a, p] += _dot(ended, columns[a]) - pull * gap
         gain, largest = 0.0, 1.0
+        longest = 1.0 if iteration < 10 else 0.1  # on a skewed column, full steps can circle the mode for ever
         for a in range(p):  # symmetric elimination
             if not system[a, a] > 0:
                 return False
@@ -113,7 +114,7 @@ def find_mode(
             for b in range(a + 1, p):
                 system[a, p] -= system[a, b] * system[b, p]
             system[a, p] /= system[a, a]
-            largest = max(largest, abs(system[a, p]))
+            largest = max(largest, abs(system[a, p]) / longest)
         for a in range(p):
             beta[a] += system[a, p] / largest
         done = gain < 0.01 and largest == 1.0  # the step just taken leaves about a hundredth of a standard error

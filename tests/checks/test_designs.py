@@ -194,3 +194,11 @@ def test_a_parametric_fit_to_visits_is_told_the_real_cause():
     fit = bg.fit_parametric(PLAIN, designs.visits(rng(), 400, 4), family="weibull", method="mle")
     assert "fit_cox takes them as grouped" in repr(fit)
     assert "takes them for exact" in bg.check(fit, **RUN).findings.loc[0, "advice"]
+
+
+@pytest.mark.parametrize("censoring", ["auto", "exponential"])
+def test_grouped_times_with_a_skewed_column_can_be_refitted(censoring):
+    for seed in (0, 3, 6):  # data on which full Newton steps circle the mode
+        data = designs.visits(rng(seed), 300, 4)
+        fit = bg.fit_cox(PLAIN, data.assign(x=np.exp(data["x"])), method="mle", ties="grouped")
+        assert bg.martingale_survival_test(fit, censoring=censoring, n_resamples=19, **RUN).n_failed == 0

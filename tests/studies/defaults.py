@@ -104,6 +104,11 @@ def _fit_and_check(rng, design, formula, truth, fit):
     return result
 
 
+def _choices(used):
+    shown = [f"{kind} {share:.0%}" for kind, share in used.items() if f"{share:.0%}" != "0%"]
+    return ", ".join(shown).removesuffix(" 100%")
+
+
 def _table(runner, cells):
     rows = []
     for name, options in cells.items():
@@ -115,7 +120,7 @@ def _table(runner, cells):
             {
                 "Design": name,
                 "Events": f"{frame['events'].mean():,.0f}",
-                "Likelihood": ", ".join(kind if share == 1 else f"{kind} {share:.0%}" for kind, share in used.items()),
+                "Likelihood": _choices(used),
                 "Bias, in errors": f"{np.mean(frame['error']):+.2f}" if "error" in frame else "",
                 "Coverage": shares.get("covered", ""),
                 "Any finding": shares["finding"],

@@ -101,7 +101,14 @@ def _prepare(
     """The study to simulate from, the causes as the user fitted them, the censoring model's name, and notes."""
     model.require_event_times(setup.PURPOSE)
     cohort = Cohort.of(model.table, setup.PURPOSE)
-    causes = setup.event_causes(model, cohort, competing)
+    own_steps = model.step_times is not None and not competing and rounding == "auto"
+    own_steps &= censoring in ("auto", "censored")
+    if own_steps:
+        followed = cohort.followed(model.table.rows, setup.PURPOSE)
+        uniforms = stream(seed, "rounding").random(followed.n_subjects)
+        causes = [Cause(followed, model.point, model.refitter(), uniforms=uniforms)]
+    else:
+        causes = setup.event_causes(model, cohort, competing)
     rows, ended = causes[0].rows, np.any([cause.rows.event for cause in causes], axis=0)
     exits, n = rows.stop[cohort.last], rows.n_subjects
     closes, notes = setup.closing_times(model, cohort, closing, exits, ~ended[cohort.last])
@@ -111,13 +118,13 @@ def _prepare(
         notes.append(CARRIED_FORWARD)
     if model.free_baseline and not model.table.names and not rows.offset.any():
         notes.append("A free baseline with no terms follows any data, so this test can find next to nothing in it.")
+    if own_steps:
+        censorings = after_grouped_events(model, rows, lost)
+        notes.append("Times are grouped, so each event's residual is drawn from within its step.")
+        study = Study(cohort, [causes[0].refitted(rows), *censorings], closes)
+        return study, causes + censorings, setup.CENSORED, notes
     if isinstance(rounding, str):
         limits.choice("rounding", rounding, ("auto",))
-        if model.step_times is not None and len(causes) == 1 and censoring in ("auto", "censored"):
-            event = Cause(rows, model.point, model.refitter(), uniforms=stream(seed, "rounding").random(n))
-            causes = [event, *after_grouped_events(model, rows, lost)]
-            notes.append("Times are grouped, so each event's residual is drawn from within its step.")
-            return Study(cohort, [event.refitted(rows), *causes[1:]], closes), causes, setup.CENSORED, notes
         step = recorded_step(rows, ended | lost)
     else:
         step = 0.0 if rounding is None else limits.positive("rounding", rounding)
