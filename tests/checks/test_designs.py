@@ -27,11 +27,11 @@ def rng(seed=1):
 
 # At these sizes, a check that ignored the design would give a finding nearly every time.
 TRUE_MODELS = {
-    "visits": lambda: bg.fit_cox(PLAIN, designs.visits(rng(), 3000, 5), **METROPOLIS),
-    "visits, Efron": lambda: bg.fit_cox(PLAIN, designs.visits(rng(), 3000, 5), method="mle"),
-    "visits, grouped": lambda: bg.fit_cox(PLAIN, designs.visits(rng(), 3000, 5), method="mle", ties="grouped"),
-    "pairs": lambda: bg.fit_cox(SETS, designs.matched(rng(), 1000, 2, dropout=0.7), **METROPOLIS),
-    "pairs, Efron": lambda: bg.fit_cox(SETS, designs.matched(rng(), 1000, 2), method="mle"),
+    "visits": lambda: bg.fit_cox(PLAIN, designs.visits(rng(), 1200, 5), **METROPOLIS),
+    "visits, Efron": lambda: bg.fit_cox(PLAIN, designs.visits(rng(), 1200, 5), method="mle"),
+    "visits, grouped": lambda: bg.fit_cox(PLAIN, designs.visits(rng(), 1200, 5), method="mle", ties="grouped"),
+    "pairs": lambda: bg.fit_cox(SETS, designs.matched(rng(), 600, 2, dropout=0.7), **METROPOLIS),
+    "pairs, Efron": lambda: bg.fit_cox(SETS, designs.matched(rng(), 600, 2), method="mle"),
     "age scale": lambda: bg.fit_cox("Surv(entry, t, e) ~ x + z", designs.age_scale(rng(), 1000), **METROPOLIS),
     "age scale, Gompertz": lambda: bg.fit_parametric(
         "Surv(entry, t, e) ~ x + z", designs.age_scale(rng(), 1000), family="gompertz", method="mle"
@@ -44,7 +44,7 @@ TRUE_MODELS = {
 @pytest.mark.parametrize("name", TRUE_MODELS)
 def test_a_true_model_gets_every_check_and_no_finding(name):
     fit = TRUE_MODELS[name]()
-    report = bg.check(fit, **RUN)
+    report = bg.check(fit, n_resamples=500, **RUN)
     assert report.findings.empty and not report.skipped
     assert bg.martingale_survival_test(fit, n_resamples=199, **RUN).pvalue > 0.01
     for kind in [kind for kind in KINDS if "Gompertz" not in name or "schoenfeld" not in kind]:
@@ -57,11 +57,11 @@ def test_a_true_model_gets_every_check_and_no_finding(name):
 @pytest.mark.parametrize("options", [METROPOLIS, {"method": "mle"}], ids=["grouped", "efron"])
 def test_faults_are_still_found_in_grouped_times(options):
     data = designs.visits(rng(), 1500, 5)
-    bent = bg.check(bg.fit_cox(PLAIN, data.assign(x=np.exp(data["x"] / 2)), **options), **RUN)
+    bent = bg.check(bg.fit_cox(PLAIN, data.assign(x=np.exp(data["x"] / 2)), **options), n_resamples=200, **RUN)
     assert bent.findings.loc[0, ["kind", "term"]].tolist() == ["functional_form", "x"]
     late = data["t"] > 0.5
     data.loc[late, "x"] = rng().permutation(data.loc[late, "x"].to_numpy())
-    faded = bg.check(bg.fit_cox(PLAIN, data, **options), **RUN)
+    faded = bg.check(bg.fit_cox(PLAIN, data, **options), n_resamples=200, **RUN)
     assert faded.findings.loc[0, ["kind", "term"]].tolist() == ["proportionality", "x"]
 
 

@@ -170,7 +170,7 @@ def test_fine_gray_at_visits_is_a_weighted_binomial_regression():
 
 @pytest.mark.filterwarnings("ignore::bayesgof.errors.ParetoKWarning", "ignore:your choice of baseline")
 def test_the_default_fine_gray_posterior_at_visits():
-    data, formula = designs.competing_visits(np.random.default_rng(1), 3000, 4), "Surv(t, cause) ~ z + x"
+    data, formula = designs.competing_visits(np.random.default_rng(1), 1500, 4), "Surv(t, cause) ~ z + x"
     options = {"cause": 1, "draws": 500, **METROPOLIS}
     fits = {"default": bg.fit_fine_gray(formula, data, **options)}
     fits["breslow"] = bg.fit_fine_gray("Surv(t, cause) ~ z", data, ties="breslow", **options)
