@@ -48,6 +48,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/shared_arguments.py]
             docstring_style: numpy
             docstring_options:
               warn_missing_types: false

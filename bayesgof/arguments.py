@@ -1,0 +1,76 @@
+"""The documentation of arguments that several public functions share, written once."""
+
+import inspect
+import re
+from typing import TypeVar
+
+Function = TypeVar("Function")
+
+_SHARED = """
+fit : Fit
+    From `fit_cox` or another fitting function, from `load`, or from an adapter such as `from_posterior`.
+data : DataFrame
+    From pandas or polars. Rows with missing values in the columns used are dropped with a warning.
+weights : str or array, optional
+    A column's name, or one weight a row. Whole numbers count repeated subjects; other weights are sampling weights
+    and get robust errors.
+subject : str or array, optional
+    A column's name, or one label a row. It joins the start/stop rows of one subject.
+baseline : {"gamma", "random_walk", "changepoint"}
+    Independent levels, smoothed levels, or levels that change at random times.
+priors : Normal, StudentT or dict, optional
+    One prior for all coefficients, or priors by term or design column, on the scale of the data. The default is
+    Normal(0, 2.5) per standard deviation, among those at risk, of any combination of the columns; so centring a
+    column or choosing another reference level changes nothing.
+baseline_prior : Gamma or HalfNormal, optional
+    The prior of the levels, or of the random walk's drift.
+sampler : {"auto", "nuts", "metropolis"}
+    `"auto"` is NUTS; but for grouped times, or from 10,000 rows on, it is Metropolis if a pilot run mixes well.
+draws : int
+    The draws kept in each chain.
+tune : int
+    The tuning steps in each chain, which are not kept.
+chains : int
+    The number of chains.
+target_accept : float
+    The acceptance rate that NUTS aims for. Raise it if there are divergences.
+newdata : DataFrame or dict, optional
+    One row for each curve. It may be left out if the model has no covariates.
+times : float or sequence of float, optional
+    By default, up to 100 quantiles of the event times. A time past what the data cover gets a warning.
+prob : float
+    The probability of the intervals.
+bins : int
+    Continuous values of `by` are cut at quantiles into this many groups.
+cuts : sequence of float, or dict of them by column, optional
+    Cut points for `by`, to use in place of `bins`.
+by_subject : bool
+    Whether to sum over the rows of each subject.
+n_resamples : int
+    The number of simulated processes behind the p-values. The least possible p-value is one over this plus one.
+multipliers : {"lin", "liu"}, optional
+    Lin's multipliers weight each event, and Liu's each subject's whole martingale residual. The default is Lin's,
+    unless events recur, weights are sampling weights or ties are heavy.
+random_seed : int or Generator, optional
+    The same seed gives the same numbers. Without one, a seed is drawn and recorded in the result.
+n_jobs : int, optional
+    Threads; by default all cores, up to eight.
+progressbar : bool
+    Whether long work shows a bar.
+ax : Axes or array of Axes, optional
+    Where to draw, with one for each panel. By default a new figure is made.
+"""
+ARGUMENTS = {entry.split(" : ")[0]: entry for entry in re.split(r"\n(?=\w)", _SHARED.strip())}
+_PLACEHOLDER = re.compile(r"^\$(\w+)$", re.MULTILINE)
+
+
+def fill(docstring: str) -> str:
+    """The docstring with each line `$name` replaced by the shared entry of that name."""
+    return _PLACEHOLDER.sub(lambda match: ARGUMENTS[match[1]], inspect.cleandoc(docstring))
+
+
+def shared_arguments(function: Function) -> Function:
+    """Decorate a function whose docstring has lines such as `$random_seed` among its parameters."""
+    if function.__doc__:  # Python drops docstrings under -OO
+        function.__doc__ = fill(function.__doc__)
+    return function
