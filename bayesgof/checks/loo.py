@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from bayesgof import limits
 from bayesgof.core.grouped import log_chance
 from bayesgof.core.partial import RiskSets
-from bayesgof.core.rows import Array, Rows, batches, sum_runs
+from bayesgof.core.rows import Array, Rows, batches, sum_runs, whole_chunks
 from bayesgof.errors import ParetoKWarning, warn
 from bayesgof.inference import bridge
 from bayesgof.inference.running import track
@@ -50,7 +50,7 @@ def _scores(log_score: Array, log_weight: Array, pareto_k: Array) -> Scores:
 def leave_one_out(model: Model, name: str, progressbar: bool, score: Score | None = None) -> LeaveOneOut:
     """Subjects are left out by the model's own likelihood, and then scored by that or by `score`."""
     hazard, rows, parts = model.draws(), model.table.rows, []
-    chunks = list(rows.chunks(1_000_000 // hazard.size))
+    chunks = list(whole_chunks(rows.subject, 1_000_000 // hazard.size))
     for which, first in track(chunks, len(chunks), "Leave-one-out", progressbar):
         part = rows.take(which)
         log_likelihood = sum_runs(hazard.log_likelihood(part).T, first)

@@ -92,7 +92,9 @@ def time_score(model: RiskSetModel, g: Array, robust: bool) -> tuple[Array, Arra
     score = (state.rows.weight[state.sets.ended] * g) @ state.schoenfeld - state.score @ share
     if not robust:
         return score, state.weighted_information(g * g) - mixed @ share
-    terms = state.subject_scores(model.table.copies, g) - state.subject_scores(model.table.copies) @ share
+    terms = (
+        state.cluster_scores(model.table.cluster_copies, g) - state.cluster_scores(model.table.cluster_copies) @ share
+    )
     return score, terms.T @ terms
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgof.core.rows import Array, Rows
-from bayesgof.core.spans import search_lanes
+from bayesgof.core.spans import search_strata
 
 
 class LifeTable(NamedTuple):
@@ -89,7 +89,7 @@ class CensoringCurve:
 
     def reached(self, times: Array, group: Array | int = 0) -> Array:
         """The last step of each one's group that a failure at each time was exposed to."""
-        return search_lanes(self.times, self.edges, np.asarray(group), times, inclusive=not self.failures_first) - 1
+        return search_strata(self.times, self.edges, np.asarray(group), times, inclusive=not self.failures_first) - 1
 
     def reached_by(self, rows: Rows) -> Array:
         """The last step that each of the curve's own rows was exposed to."""

@@ -44,7 +44,7 @@ class Engine:
 
     `kind` is "lin" (multipliers on counts), "liu" (on martingale residuals) or "observed": multipliers of one then
     give the data's own process, moved by one Newton step so that the score is zero. `unit[row]` numbers the
-    multipliers: one a subject, except that Lin's for Cox fits go to the events.
+    multipliers: one a cluster, except that Lin's for Cox fits go to the events. `copies` is by cluster.
     """
 
     def __init__(self, state: PartialState, inverse: Array, copies: Array, kind: str) -> None:
@@ -52,11 +52,11 @@ class Engine:
         rows, sets, liu = state.rows, state.sets, kind == "liu"
         self._plain = not liu and sets.curve is None and bool((copies == 1).all() and (sets.count == 1).all())
         curve = None if kind == "observed" else sets.curve
-        root = np.ones(len(rows)) if kind == "observed" else np.sqrt(copies)[rows.subject]
+        root = np.ones(len(rows)) if kind == "observed" else np.sqrt(copies)[rows.cluster]
         if liu or curve is not None:
-            last = np.empty(rows.n_subjects)
-            last[rows.subject] = rows.stop
-            self.unit = np.argsort(np.argsort(last))[rows.subject]  # time order keeps memory access local
+            last = np.empty(rows.n_clusters)
+            last[rows.cluster] = rows.stop
+            self.unit = np.argsort(np.argsort(last))[rows.cluster]  # time order keeps memory access local
         else:
             self.unit = np.zeros(len(rows), dtype=np.int64)
             self.unit[sets.ended] = np.arange(len(sets.ended))
@@ -125,7 +125,7 @@ class Engine:
         """The engine whose multipliers of one give the data's own processes."""
         if self._plain:
             return self
-        return Engine(self.state, self._inverse, np.ones(self.state.rows.n_subjects), "observed")
+        return Engine(self.state, self._inverse, np.ones(self.state.rows.n_clusters), "observed")
 
     def tasks(self, n_resamples: int, seed: int) -> Iterator[Task]:
         """Split the resamples into pieces of a few milliseconds or one block, whichever is more."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesgof.core.estimators import CensoringCurve, censoring_groups
 from bayesgof.core.rows import Array, Rows, standardise, sum_by, sum_runs
-from bayesgof.core.spans import Exposure, Spans, lane_openings, search_lanes, separate_runs
+from bayesgof.core.spans import Exposure, Spans, search_strata, separate_runs, stratum_openings
 
 
 def tail_spans(curve: CensoringCurve, rows: Rows, spans: Spans, times: Array, edges: Array) -> list[Spans]:
@@ -41,11 +41,11 @@ class RiskSets:
         self.count = np.ones(len(self.ended))
         self.events = self.sum_events(rows.weight[self.ended])
 
-        opens, size = lane_openings(self.edges), len(self.times)
-        high = search_lanes(self.times, self.edges, rows.stratum, rows.stop, inclusive=True)
+        opens, size = stratum_openings(self.edges), len(self.times)
+        high = search_strata(self.times, self.edges, rows.stratum, rows.stop, inclusive=True)
         low = self.edges[rows.stratum]
         if rows.has_entry:
-            low = search_lanes(self.times, self.edges, rows.stratum, rows.start, inclusive=True)
+            low = search_strata(self.times, self.edges, rows.stratum, rows.start, inclusive=True)
             opens = separate_runs(opens, low, high - 1)
         zero = np.zeros(len(rows))
         parts = [Spans(np.arange(len(rows)), low, high, zero, zero, zero + 1, np.ones(size), opens)]
@@ -100,7 +100,7 @@ class RiskSets:
             slot = self.slot[own]
             zero = np.zeros(len(own))
             parts.append(
-                Spans(self.ended[own], cell[slot], cell[slot + 1], zero, zero, zero + 1, -gone, lane_openings(cell))
+                Spans(self.ended[own], cell[slot], cell[slot + 1], zero, zero, zero + 1, -gone, stratum_openings(cell))
             )
         return Exposure(tuple(parts), self.exposure.n_rows), self.events[self.slot] / tied
 
@@ -256,10 +256,10 @@ class PartialState:
         influence = jump[reached] * curve.censored[:, None]
         return influence - compensator[reached] if compensated else influence
 
-    def subject_scores(self, copies: Array, g: Array | None = None, as_crr: bool = False) -> Array:
-        """Independent terms (subjects, p) whose squares add up to the sandwich variance of the score."""
+    def cluster_scores(self, copies: Array, g: Array | None = None, as_crr: bool = False) -> Array:
+        """Independent terms (clusters, p) whose squares add up to the sandwich variance of the score."""
         by_row = self.rows.weight[:, None] * self.score_residuals(g) + self.censoring_influence(g=g, as_crr=as_crr)
-        return self.rows.by_subject(by_row) / np.sqrt(copies)[:, None]
+        return self.rows.by_cluster(by_row) / np.sqrt(copies)[:, None]
 
     @cached_property
     def information_path(self) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from numba import njit
 
 from bayesgof.core.estimators import CensoringCurve
 from bayesgof.core.rows import Array, Rows, plain
-from bayesgof.core.spans import Exposure, Spans, lane_openings, search_lanes, separate_runs
+from bayesgof.core.spans import Exposure, Spans, search_strata, separate_runs, stratum_openings
 
 MOST_INTERVALS = 100
 
@@ -56,7 +56,7 @@ class Intervals:
 
     @cached_property
     def opens(self) -> Array:
-        return lane_openings(self.edges)
+        return stratum_openings(self.edges)
 
     @cached_property
     def stratum(self) -> Array:
@@ -76,7 +76,7 @@ class Intervals:
 
     def locate(self, stratum: Array, times: Array) -> Array:
         """The interval that holds each time."""
-        return search_lanes(self.right, self.edges, stratum, times, inclusive=False)
+        return search_strata(self.right, self.edges, stratum, times, inclusive=False)
 
     def events(self, rows: Rows) -> Array:
         """The weighted number of events in each interval."""
@@ -108,7 +108,7 @@ class Intervals:
         self, row: Array, lane: Array, start: Array, stop: Array, factor: Array, clock: Callable[[Array], Array]
     ) -> Spans:
         high = self.locate(lane, stop)
-        low = np.minimum(search_lanes(self.right, self.edges, lane, start, inclusive=True), high)
+        low = np.minimum(search_strata(self.right, self.edges, lane, start, inclusive=True), high)
         left = clock(self.left)
         width = clock(self.left + self.width) - left
         return Spans(row, low, high, clock(start) - left[low], clock(stop) - left[high], factor, width, self.opens)

@@ -20,6 +20,9 @@ class Rows:
     `competing` marks rows ended by another cause. `stratum` and `subject` are codes from zero.
     `position` is the row's place in the table's frame. Without `has_entry`, rows are at risk at time zero too.
     `censoring_group` holds codes from zero if groups have censoring curves of their own.
+
+    A subject is whose rows these are. A cluster is what is independent: it is the subject, unless `clustering` holds
+    codes from zero that join whole subjects.
     """
 
     start: Array
@@ -34,6 +37,7 @@ class Rows:
     position: Array
     has_entry: bool
     censoring_group: Array | None = None
+    clustering: Array | None = None
 
     def __len__(self) -> int:
         return len(self.stop)
@@ -45,18 +49,30 @@ class Rows:
     def ending(self, stop: Array, event: Array) -> Rows:
         """The same rows with other exits; quicker than `replace`, for simulations."""
         rest = self.competing, self.x, self.offset, self.weight, self.stratum, self.subject, self.position
-        return Rows(self.start, stop, event, *rest, self.has_entry, self.censoring_group)
+        return Rows(self.start, stop, event, *rest, self.has_entry, self.censoring_group, self.clustering)
 
     def take(self, which: Array | slice) -> Rows:
         """Some of the rows. Codes keep their meaning."""
-        arrays = {name: getattr(self, name)[which] for name in ARRAY_FIELDS}
-        if self.censoring_group is not None:
-            arrays["censoring_group"] = self.censoring_group[which]
+        arrays: dict[str, Any] = {name: values[which] for name, values in self.arrays().items()}
         return replace(self, **arrays)
+
+    def arrays(self) -> dict[str, Array]:
+        """Every array that these rows have, by name."""
+        optional = [name for name in OPTIONAL_FIELDS if getattr(self, name) is not None]
+        return {name: getattr(self, name) for name in (*ARRAY_FIELDS, *optional)}
 
     @cached_property
     def n_subjects(self) -> int:
         return int(self.subject.max()) + 1
+
+    @property
+    def cluster(self) -> Array:
+        """The code of each row's cluster."""
+        return self.subject if self.clustering is None else self.clustering
+
+    @cached_property
+    def n_clusters(self) -> int:
+        return int(self.cluster.max()) + 1
 
     @cached_property
     def _by_time(self) -> tuple[Array, Array]:
@@ -72,17 +88,23 @@ class Rows:
         """Sum `values` (rows, ...) over each subject's rows, giving (subjects, ...)."""
         return sum_by(self.subject, values, self.n_subjects)
 
-    def chunks(self, size: int) -> Iterator[tuple[Array, Array]]:
-        """Yield about `size` row numbers at a time, whole subjects together, and where each subject begins."""
-        order = np.argsort(self.subject, kind="stable")
-        first = np.flatnonzero(np.diff(self.subject[order], prepend=-1))
-        marks = np.unique(np.searchsorted(first, np.arange(0, len(self), max(size, 1)), side="right") - 1)
-        edges = np.append(first, len(self))
-        for low, high in zip(marks, [*marks[1:], len(first)], strict=True):
-            yield order[edges[low] : edges[high]], first[low:high] - first[low]
+    def by_cluster(self, values: Array) -> Array:
+        """Sum `values` (rows, ...) over each cluster's rows, giving (clusters, ...)."""
+        return sum_by(self.cluster, values, self.n_clusters)
 
 
-ARRAY_FIELDS = tuple(field.name for field in fields(Rows) if field.name not in ("has_entry", "censoring_group"))
+OPTIONAL_FIELDS = ("censoring_group", "clustering")
+ARRAY_FIELDS = tuple(field.name for field in fields(Rows) if field.name not in ("has_entry", *OPTIONAL_FIELDS))
+
+
+def whole_chunks(owner: Array, size: int) -> Iterator[tuple[Array, Array]]:
+    """Yield about `size` row numbers at a time, with each owner's rows together, and where each owner begins."""
+    order = np.argsort(owner, kind="stable")
+    first = np.flatnonzero(np.diff(owner[order], prepend=-1))
+    marks = np.unique(np.searchsorted(first, np.arange(0, len(owner), max(size, 1)), side="right") - 1)
+    edges = np.append(first, len(owner))
+    for low, high in zip(marks, [*marks[1:], len(first)], strict=True):
+        yield order[edges[low] : edges[high]], first[low:high] - first[low]
 
 
 def plain(*arrays: Array) -> list[Array]:

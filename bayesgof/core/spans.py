@@ -79,7 +79,7 @@ def _columns(values: Array) -> Array:
     return plain(columns[:, None] if columns.ndim == 1 else columns)[0]
 
 
-def lane_openings(edges: Array) -> Array:
+def stratum_openings(edges: Array) -> Array:
     """Mark the first cell of each lane, where lane l holds cells `edges[l]` up to `edges[l + 1]`."""
     opens = np.zeros(edges[-1] + 1, dtype=bool)
     opens[edges] = True
@@ -97,7 +97,7 @@ def separate_runs(opens: Array, first: Array, last: Array) -> Array:
     return opens | (np.cumsum(crossing) == 0)
 
 
-def search_lanes(values: Array, edges: Array, lane: Array, times: Array, inclusive: bool) -> Array:
+def search_strata(values: Array, edges: Array, lane: Array, times: Array, inclusive: bool) -> Array:
     """For each time, the first cell of its lane whose value is above it (`inclusive`) or not below it."""
     if len(edges) == 2:
         return np.searchsorted(values, times, side="right" if inclusive else "left")

@@ -71,6 +71,14 @@ def read_events(formula: SurvivalFormula, frame: pd.DataFrame) -> Array:
     )
 
 
+def cause_codes(formula: SurvivalFormula, frame: pd.DataFrame, event: Array, competing: Array) -> tuple[Any, Any]:
+    """The `cause` and `censored` from which `read_causes` gave these indicators."""
+    codes, levels = _status(formula, frame)
+    cause = levels[codes[event][0]]
+    censored = codes[~(event | competing)]
+    return cause, levels[censored[0]] if len(censored) else None
+
+
 def read_causes(formula: SurvivalFormula, frame: pd.DataFrame, cause: Any, censored: Any) -> tuple[Array, Array]:
     """Indicators of the cause of interest and of any other cause."""
     node = formula.arguments[-1]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,12 +12,12 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data import pitfalls
-from bayesgof.data.columns import as_frame, as_values, column_of, missing_in, name_rows, some
+from bayesgof.data.columns import missing_in, name_rows, some
 from bayesgof.data.design import Design, require_full_rank
 from bayesgof.data.follow_up import FollowUp
 from bayesgof.data.formula import SurvivalFormula
-from bayesgof.data.response import read_causes, read_events, read_times
-from bayesgof.errors import DataError, DroppedRowsWarning, FormulaError, ValidityWarning, warn
+from bayesgof.data.outcomes import Causes, read_outcomes
+from bayesgof.errors import DataError, FormulaError, ValidityWarning, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +26,12 @@ class SurvivalTable:
 
     `frame` keeps all the user's columns, so checks can group by ones outside the model. `terms` maps each term
     to its design columns and `sources` to the data columns it reads. `weighting` is "none", "frequency" or
-    "sampling". `subjects` is None when each row is its own subject. `periods` are the formula's factors that are
-    functions of time alone, whose own effects a free baseline holds.
+    "sampling". `periods` are the formula's factors that are functions of time alone, whose own effects a free
+    baseline holds.
+
+    `subjects` labels whose rows these are, and is None when each row is its own subject. `clusters` labels what is
+    independent, and is None when that is each subject. Leave-one-out and simulation go by subject; sandwich errors,
+    the jackknife and Liu's multipliers go by cluster.
     """
 
     formula: str
@@ -42,6 +46,7 @@ class SurvivalTable:
     n_dropped: int
     subjects: pd.Index | None
     periods: list[str] = field(default_factory=list)
+    clusters: pd.Index | None = None
     _design: Design | None = field(default=None, repr=False)
 
     @property
@@ -57,7 +62,17 @@ class SurvivalTable:
         return copies
 
     @cached_property
+    def cluster_copies(self) -> Array:
+        """How many independent clusters each cluster stands for. Copies of a subject in a cluster all stay in it."""
+        return self.copies if self.clusters is None else np.ones(len(self.clusters))
+
+    def independent_terms(self, values: Array) -> Array:
+        """Terms (clusters, k) whose squares add up to the sandwich variance of the sum of `values` (rows, k)."""
+        return self.rows.by_cluster(values) / np.sqrt(self.cluster_copies)[:, None]
+
+    @cached_property
     def recurrent(self) -> bool:
+        """Whether any subject has several events."""
         return bool(self.rows.by_subject(self.rows.event).max() > 1)
 
     @cached_property
@@ -76,9 +91,14 @@ class SurvivalTable:
         return float(weight.sum() / (weight @ weight)) if self.weighting == "sampling" else 1.0
 
     @property
+    def dependent_events(self) -> bool:
+        """Whether events share a subject or a cluster, and so may not be independent."""
+        return self.recurrent or self.clusters is not None
+
+    @property
     def robust(self) -> bool:
         """Whether model-based variances would be wrong or fragile, so that sandwich ones are used."""
-        return self.weighting == "sampling" or self.recurrent
+        return self.weighting == "sampling" or self.dependent_events
 
     @cached_property
     def design(self) -> Design:
@@ -110,11 +130,44 @@ class SurvivalTable:
         stratum = np.array([known[label] for label in labels])[codes]
         return blank_rows(design.matrix(frame), design.offset(frame), stratum)
 
+    def for_new_data(
+        self, data: Any, *, weights: Any = None, subject: Any = None, cluster: Any = None, causes: Causes | None = None
+    ) -> SurvivalTable:
+        """The table of other subjects and their outcomes, in this table's design: its knots, levels and strata."""
+        outcomes = read_outcomes(
+            self.design.formula, data, weights=weights, subject=subject, cluster=cluster, causes=causes
+        )
+        covariates = self.new_rows(outcomes.frame)
+        return replace(
+            self,
+            frame=outcomes.frame,
+            rows=outcomes.rows(covariates.x, covariates.offset, covariates.stratum),
+            weighting=outcomes.weighting,
+            n_dropped=outcomes.n_dropped,
+            subjects=outcomes.subjects,
+            clusters=outcomes.clusters,
+            _design=self.design,
+        )
+
 
 def blank_rows(x: Array, offset: Array, stratum: Array) -> Rows:
     """One subject for each row of covariates, with no follow-up."""
-    zero, no, own = np.zeros(len(x)), np.zeros(len(x), dtype=bool), np.arange(len(x))
-    return Rows(zero, zero, no, no, x, offset, zero + 1, stratum, own, own, has_entry=False)
+    zero = np.zeros(len(x))
+    never = np.zeros(len(x), dtype=bool)
+    place = np.arange(len(x))
+    return Rows(
+        start=zero,
+        stop=zero,
+        event=never,
+        competing=never,
+        x=x,
+        offset=offset,
+        weight=np.ones(len(x)),
+        stratum=stratum,
+        subject=place,
+        position=place,
+        has_entry=False,
+    )
 
 
 def build_table(
@@ -123,78 +176,41 @@ def build_table(
     *,
     weights: Any = None,
     subject: Any = None,
-    causes: tuple[Any, Any] | None = None,
+    cluster: Any = None,
+    causes: Causes | None = None,
     free_strata: bool = True,
 ) -> SurvivalTable:
     """Validate `data` against `formula`.
 
-    `causes` is the cause of interest and the code for censoring. With `free_strata`, each stratum has a baseline of
-    its own, which absorbs any term that is constant within strata.
+    `weights`, `subject` and `cluster` are each a column's name or one value a row. With `free_strata`, each stratum
+    has a baseline of its own, which absorbs any term that is constant within strata.
     """
-    parsed, given = SurvivalFormula(formula), as_frame(data)
-    extras = {
-        name: _per_row(name, value, given)
-        for name, value in (("weights", weights), ("subject", subject))
-        if value is not None
-    }
-    missing = missing_in(given, parsed.columns) | missing_in(pd.DataFrame(extras), list(extras))
-    kept = np.flatnonzero(~np.any([np.zeros(len(given), dtype=bool), *missing.values()], axis=0))
-    if len(kept) < len(given):
-        counts = ", ".join(f"{name}: {where.sum():,}" for name, where in missing.items())
-        if not len(kept):
-            raise DataError(f"every row has a missing value ({counts}); leave out the emptiest columns")
-        warn(
-            f"dropped {len(given) - len(kept):,} of {len(given):,} rows with missing values ({counts})",
-            DroppedRowsWarning,
-        )
-    frame = given.take(kept)
-
-    start, stop = read_times(parsed, frame)
-    has_entry = len(parsed.arguments) == 3
-    if causes is None:
-        event, competing = read_events(parsed, frame), np.zeros(len(frame), dtype=bool)
-    else:
-        event, competing = read_causes(parsed, frame, *causes)
-    if len(kept) < len(given):
-        pitfalls.warn_of_dropped_censoring(parsed, given, kept, int((event | competing).sum()), causes)
-    if has_entry and (empty := start == stop).any():
-        where = name_rows(frame.index, empty, "zero-length row")
-        warn(f"dropped {where}, holding {event[empty].sum()} events: start equals stop", DroppedRowsWarning)
-        kept, start, stop, event, competing = (part[~empty] for part in (kept, start, stop, event, competing))
-        frame = given.take(kept)
-    if not event.any():
-        raise DataError(f"there are no events in {parsed.response.text}; check how the event is coded")
-    if not stop.any():
-        raise DataError(f"every time in {parsed.response.text} is zero, so there is no follow-up")
-    follow_up = FollowUp(start, stop, event, has_entry)
-    pitfalls.refuse_outcome_as_term(parsed, follow_up)
-    if causes is None:
-        pitfalls.warn_of_reversed_event(parsed)
-
-    subjects, codes = None, np.arange(len(frame))
-    if subject is not None:
-        codes, labels = pd.factorize(extras["subject"].take(kept))
-        subjects = pd.Index(labels, name=subject if isinstance(subject, str) else "subject")
-        _refuse_overlap(codes, start, stop, subjects, frame.index, has_entry)
-    weight, weighting = np.ones(len(frame)), "none"
-    if weights is not None:
-        weight, weighting = _read_weights(extras["weights"].take(kept), codes, frame.index)
+    parsed = SurvivalFormula(formula)
+    outcomes = read_outcomes(parsed, data, weights=weights, subject=subject, cluster=cluster, causes=causes)
+    frame = outcomes.frame
 
     design = Design(parsed)
-    x = design.matrix(frame, follow_up if free_strata else None)
+    x = design.matrix(frame, outcomes.follow_up if free_strata else None)
     stratum, strata = design.strata(frame)
     limits.enforce("baseline strata", len(strata), limits.BASELINE_STRATA, "group them")
-    require_full_rank(x, design.names, stratum * free_strata)
-    rows = Rows(
-        start, stop, event, competing, x, design.offset(frame), weight, stratum, codes, np.arange(len(x)), has_entry
-    )
-    rows.freeze()
-    entry = parsed.response.columns(parsed.arguments[0]) if has_entry else []
-    outcome = [name for name in parsed.response.columns() if name not in (*entry, *parsed.covariate_columns)]
+    require_full_rank(x, design.names, stratum if free_strata else np.zeros_like(stratum))
+
     table = SurvivalTable(
-        formula, frame, rows, design.names, design.terms, design.sources, strata, outcome, weighting,
-        len(given) - len(frame), subjects, design.periods, design,
-    )  # fmt: skip
+        formula=formula,
+        frame=frame,
+        rows=outcomes.rows(x, design.offset(frame), stratum),
+        names=design.names,
+        terms=design.terms,
+        sources=design.sources,
+        strata=strata,
+        outcome_columns=_outcome_columns(parsed, outcomes.follow_up.has_entry),
+        weighting=outcomes.weighting,
+        n_dropped=outcomes.n_dropped,
+        subjects=outcomes.subjects,
+        periods=design.periods,
+        clusters=outcomes.clusters,
+        _design=design,
+    )
     if table.unjoined:
         warn(
             "rows seem to continue one another, but each is taken for a subject of its own, which is wrong for "
@@ -204,42 +220,9 @@ def build_table(
     return table
 
 
-def _per_row(name: str, value: Any, frame: pd.DataFrame) -> pd.Series:
-    """An argument given as a column's name or as one value a row."""
-    if isinstance(value, str):
-        return column_of(frame, value).reset_index(drop=True)
-    if np.ndim(value) != 1 or len(value) != len(frame):
-        raise DataError(f"{name} must be a column's name or {len(frame):,} values, one for each row")
-    if isinstance(value, pd.Series) and not value.index.equals(frame.index):
-        raise DataError(f"{name} has a different index from the data; align it, or pass a plain array")
-    return pd.Series(value).reset_index(drop=True)
-
-
-def _read_weights(column: pd.Series, subject: Array, index: pd.Index) -> tuple[Array, str]:
-    values = np.asarray(as_values(column))
-    if values.dtype.kind not in "biuf":
-        raise DataError("weights must be numbers")
-    weight = values.astype(float)
-    if (bad := ~(np.isfinite(weight) & (weight > 0))).any():
-        where = name_rows(index, bad, "zero, negative or infinite value")
-        raise DataError(f"weights has {where}; weights must be positive, so remove those rows")
-    one_each = np.empty(subject.max() + 1)
-    one_each[subject] = weight
-    # A weight that changes within a subject cannot count copies of that subject.
-    counts = (weight == np.round(weight)).all() and (one_each[subject] == weight).all()
-    return weight, "frequency" if counts else "sampling"
-
-
-def _refuse_overlap(
-    subject: Array, start: Array, stop: Array, labels: pd.Index, index: pd.Index, has_entry: bool
-) -> None:
-    order = np.lexsort((start, subject))
-    before, after = order[:-1], order[1:]
-    overlap = (subject[before] == subject[after]) & ((start[after] < stop[before]) | (not has_entry))
-    if overlap.any():
-        a, b = before[overlap][0], after[overlap][0]
-        raise DataError(
-            f"subject {labels[subject[a]]} has overlapping rows {index[a]} ({start[a]:g} to {stop[a]:g}) and "
-            f"{index[b]} ({start[b]:g} to {stop[b]:g}); in Surv(start, stop, event) a subject's rows must follow "
-            "one another"
-        )
+def _outcome_columns(formula: SurvivalFormula, has_entry: bool) -> list[str]:
+    """The columns that give the outcome away. The time of entry does not."""
+    harmless = list(formula.covariate_columns)
+    if has_entry:
+        harmless += formula.response.columns(formula.arguments[0])
+    return [name for name in formula.response.columns() if name not in harmless]

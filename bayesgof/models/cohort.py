@@ -46,7 +46,7 @@ class Cohort:
         return np.append(self.subject[1:] != self.subject[:-1], True)
 
     def rows(self, rows: Rows) -> Rows:
-        return replace(rows.take(self.order), subject=self.subject, weight=np.ones(len(self.order)))
+        return replace(rows.take(self.order), subject=self.subject, weight=np.ones(len(self.order)), clustering=None)
 
     def followed(self, rows: Rows, purpose: str) -> Rows:
         """As `rows`, for uses in which an event ends follow-up."""

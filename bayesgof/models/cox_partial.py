@@ -100,7 +100,7 @@ class PartialModel(RiskSetModel):
         slope = z[:, None] * sums[:, :1] - sums[:, 2:]
         own, shared = sums[:, 1].copy(), np.zeros((len(low), z.shape[1]))
         if self.settings["robust"]:
-            pull = state.subject_scores(self.table.copies) @ invert(state.information)
+            pull = state.cluster_scores(self.table.cluster_copies) @ invert(state.information)
             times = sets.times[sets.slot, None]
             for part in batches(len(low), len(rows)):
                 inside = (sets.stratum[sets.slot, None] == stratum) & (low[part] < times) & (times <= high[part])

@@ -11,7 +11,7 @@ from bayesgof.core.estimators import CensoringCurve
 from bayesgof.core.grouped import add_chances, log_chance
 from bayesgof.core.partial import RiskSets, tail_spans
 from bayesgof.core.rows import Array, Rows, batches, plain
-from bayesgof.core.spans import Exposure, Spans, lane_openings, search_lanes, separate_runs
+from bayesgof.core.spans import Exposure, Spans, search_strata, separate_runs, stratum_openings
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.piecewise_hazards import TINY
 
@@ -39,13 +39,13 @@ class Steps:
 
     def passed(self, stratum: Array, times: Array) -> Array:
         """The first step of each one's stratum that lies after each time."""
-        return search_lanes(self.times, self.edges, stratum, times, inclusive=True)
+        return search_strata(self.times, self.edges, stratum, times, inclusive=True)
 
     def spans(self, rows: Rows) -> Spans:
         """The steps at which each row is at risk."""
         high = self.passed(rows.stratum, rows.stop)
         low = self.passed(rows.stratum, rows.start) if rows.has_entry else self.edges[rows.stratum]
-        opens = separate_runs(lane_openings(self.edges), low, high - 1)
+        opens = separate_runs(stratum_openings(self.edges), low, high - 1)
         zero = np.zeros(len(rows))
         return Spans(np.arange(len(rows)), low, high, zero, zero, zero + 1, np.ones(len(self.times)), opens)
 
@@ -87,7 +87,7 @@ class GroupedHazard(Hazard):
         """Each jump spread over its step. The last step's rate carries on."""
         steps = self.steps
         first, end = steps.edges[rows.stratum], steps.edges[rows.stratum + 1]
-        k = np.minimum(search_lanes(steps.times, steps.edges, rows.stratum, times, inclusive=False), end - 1)
+        k = np.minimum(search_strata(steps.times, steps.edges, rows.stratum, times, inclusive=False), end - 1)
         return np.log(np.maximum(self.jumps[:, k] / steps.width[k] * (end > first) * self._risk(rows), TINY))
 
     def accumulated(self, rows: Rows) -> Array:
@@ -137,5 +137,5 @@ class GroupedHazard(Hazard):
     def inverse(self, rows: Rows, target: Array) -> Array:
         steps = self.steps
         needed = target / np.maximum(self._risk(rows)[0], TINY)
-        k = search_lanes(self._running[0], steps.edges, rows.stratum, needed, inclusive=False)
+        k = search_strata(self._running[0], steps.edges, rows.stratum, needed, inclusive=False)
         return np.where(k < steps.edges[rows.stratum + 1], np.append(steps.times, np.inf)[k], np.inf)

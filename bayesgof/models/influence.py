@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesgof.core.rows import Array, sum_runs
+from bayesgof.core.rows import Array, sum_runs, whole_chunks
 from bayesgof.data.table import SurvivalTable
 from bayesgof.inference.running import Resampling, in_threads
 from bayesgof.models.hazard import Hazard
@@ -44,7 +44,7 @@ def residual_covariance(
         pulls = np.zeros((width + 1, width + 1))
         for which, first in chunks:
             part, codes = rows.take(which), group[which]
-            root = np.sqrt(table.copies[part.subject])
+            root = np.sqrt(table.cluster_copies[part.cluster])
             weight = (part.weight / root)[:, None]
             residual = weight * ((part.event[:, None] & (part.stop[:, None] <= grid)) - point.paths(part, grid))
             pull = sum_runs(spread.deviations(spread.hazard.log_likelihood(part)).T * weight, first)
@@ -62,7 +62,7 @@ def residual_covariance(
                 mixed += wide.T @ pull
         return [own, mixed, pulls]
 
-    chunks = list(rows.chunks(600_000 // max(spread.hazard.size, size, point.size)))
+    chunks = list(whole_chunks(rows.cluster, 600_000 // max(spread.hazard.size, size, point.size)))
     step = -(-len(chunks) // (16 if n_groups * size <= 1000 else 1))
     tasks = [chunks[low : low + step] for low in range(0, len(chunks), step)]
     parts = in_threads(gather, tasks, options.n_jobs, "Envelope", options.progressbar)

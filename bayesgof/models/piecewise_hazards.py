@@ -11,7 +11,7 @@ from bayesgof.core.estimators import CensoringCurve
 from bayesgof.core.one_draw import hazard_or_time
 from bayesgof.core.piecewise import Intervals
 from bayesgof.core.rows import Array, Rows, batches, plain
-from bayesgof.core.spans import Exposure, search_lanes
+from bayesgof.core.spans import Exposure, search_strata
 from bayesgof.models.hazard import Hazard
 
 TINY = 1e-300
@@ -165,7 +165,7 @@ class _Cells:
         fine = Intervals.from_cuts([np.union1d(intervals.cuts(pair // n_groups), grid[grid > 0]) for pair in pairs])
         self.exposure: Exposure = fine.exposure(replace(rows, stratum=lane), curve)
         pair = pairs[fine.stratum]
-        self.source = search_lanes(intervals.right, intervals.edges, pair // n_groups, fine.left, inclusive=True)
+        self.source = search_strata(intervals.right, intervals.edges, pair // n_groups, fine.left, inclusive=True)
         self.shape = n_groups, len(grid) + 1
         self.target = pair % n_groups * (len(grid) + 1) + np.searchsorted(grid, fine.right)
 

@@ -75,7 +75,7 @@ class RiskSetModel(Model):
 
     def sandwich(self) -> Array:
         """The robust covariance of the standardised coefficients."""
-        pull = self.state.subject_scores(self.table.copies, as_crr=True) @ invert(self.state.information)
+        pull = self.state.cluster_scores(self.table.cluster_copies, as_crr=True) @ invert(self.state.information)
         return pull.T @ pull
 
     def score_residuals(self) -> tuple[Array, Array]:
@@ -127,7 +127,7 @@ class RiskSetModel(Model):
     def engines(self, multipliers: str) -> tuple[Engine, Engine]:
         """The engine of the observed processes and that of the simulated ones."""
         self.risk_sets()
-        engine = Engine(self.breslow, invert(self.breslow.information), self.table.copies, multipliers)
+        engine = Engine(self.breslow, invert(self.breslow.information), self.table.cluster_copies, multipliers)
         return engine.observed(), engine
 
     def multiplier_process(

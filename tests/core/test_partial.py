@@ -50,7 +50,7 @@ def test_residuals_and_sandwich_terms(design):
     state, scale, paper = likelihood.at(BETA), likelihood.scale, Paper(rows, BETA / likelihood.scale)
     agree(state.expected, paper.compensator.sum(axis=1), 1e-10)
     agree(state.score_residuals(), np.einsum("ij,ijp->ip", paper.dm, paper.z) / scale, 1e-10)
-    agree(state.subject_scores(copies), rows.by_subject(paper.scores("liu")) / scale / np.sqrt(copies)[:, None], 1e-10)
+    agree(state.cluster_scores(copies), rows.by_subject(paper.scores("liu")) / scale / np.sqrt(copies)[:, None], 1e-10)
     g = np.cos(paper.times)
     dense = np.einsum("i,j,ij,ijp,ijq->pq", rows.weight, g, paper.compensator, paper.z / scale, paper.z / scale)
     agree(state.weighted_information(g[state.sets.slot]), dense, 1e-10)

@@ -9,7 +9,7 @@ import pytest
 from bayesgof.core.estimators import CensoringCurve, censoring_groups
 from bayesgof.core.partial import RiskSets
 from bayesgof.core.piecewise import MOST_INTERVALS, Intervals
-from bayesgof.core.spans import search_lanes
+from bayesgof.core.spans import search_strata
 from tests.core.dense import DESIGNS, make_rows, risk_table, uncensored_before
 from tests.reference.cases import agree
 
@@ -65,14 +65,14 @@ def test_a_huge_late_risk_leaves_no_noise_in_early_sums():
 
 @pytest.mark.parametrize("inclusive", [False, True])
 @pytest.mark.parametrize("edges", [[0, 3], [0, 3, 3, 6]])
-def test_search_lanes(edges, inclusive):
+def test_search_strata(edges, inclusive):
     values = np.array([1.0, 2.0, 4.0, 0.0, 2.0, 3.0])[: edges[-1]]
     lane, times = (part.ravel() for part in np.meshgrid(np.arange(len(edges) - 1), np.arange(0, 5, 0.5)))
     slow = [
         edges[k] + sum(v < t or (inclusive and v == t) for v in values[edges[k] : edges[k + 1]])
         for k, t in zip(lane, times, strict=True)
     ]
-    assert search_lanes(values, np.array(edges), lane, times, inclusive).tolist() == slow
+    assert search_strata(values, np.array(edges), lane, times, inclusive).tolist() == slow
 
 
 def test_intervals_are_closed_on_the_right_and_accumulate_within_strata():

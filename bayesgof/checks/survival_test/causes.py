@@ -13,7 +13,7 @@ from bayesgof.checks.survival_test.rounding import heaped
 from bayesgof.checks.survival_test.study import Cause
 from bayesgof.core.piecewise import common_splits
 from bayesgof.core.rows import Array, Rows
-from bayesgof.core.spans import search_lanes
+from bayesgof.core.spans import search_strata
 from bayesgof.data.columns import name_rows
 from bayesgof.data.expressions import expression_for
 from bayesgof.errors import BayesgofError, DataError, NotApplicableError, OptionError
@@ -107,7 +107,7 @@ def closing_at_splits(model: Model, last_rows: Rows) -> Array:
             "centre the term, as in center(x):period"
         )
     edges = np.searchsorted(strata, np.arange(len(model.table.strata) + 1))
-    k = search_lanes(times, edges, last_rows.stratum, last_rows.stop, inclusive=False)
+    k = search_strata(times, edges, last_rows.stratum, last_rows.stop, inclusive=False)
     return np.where(k < edges[last_rows.stratum + 1], np.append(times, np.inf)[k], np.inf)
 
 

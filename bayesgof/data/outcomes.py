@@ -1,0 +1,208 @@
+"""The rows of a data frame that can be used, with their follow-up, their weights and whose they are."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesgof.core.rows import Array, Rows
+from bayesgof.data import pitfalls
+from bayesgof.data.columns import as_frame, as_values, column_of, missing_in, name_rows
+from bayesgof.data.follow_up import FollowUp
+from bayesgof.data.formula import SurvivalFormula
+from bayesgof.data.response import read_causes, read_events, read_times
+from bayesgof.errors import DataError, DroppedRowsWarning, warn
+
+Causes = tuple[Any, Any]  # the code of the cause of interest, and the code for censoring
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """All that a survival table holds but its covariates. Arrays have one entry for each row of `frame`."""
+
+    frame: pd.DataFrame
+    follow_up: FollowUp
+    competing: Array
+    weight: Array
+    weighting: str
+    subject: Array
+    subjects: pd.Index | None
+    clustering: Array | None
+    clusters: pd.Index | None
+    n_dropped: int
+
+    def rows(self, x: Array, offset: Array, stratum: Array) -> Rows:
+        """The frozen rows that have these outcomes and the given covariates."""
+        rows = Rows(
+            start=self.follow_up.start,
+            stop=self.follow_up.stop,
+            event=self.follow_up.event,
+            competing=self.competing,
+            x=x,
+            offset=offset,
+            weight=self.weight,
+            stratum=stratum,
+            subject=self.subject,
+            position=np.arange(len(x)),
+            has_entry=self.follow_up.has_entry,
+            clustering=self.clustering,
+        )
+        rows.freeze()
+        return rows
+
+
+def read_outcomes(
+    formula: SurvivalFormula, data: Any, *, weights: Any, subject: Any, cluster: Any, causes: Causes | None
+) -> Outcomes:
+    """Validate the outcomes. Rows with a missing value or of zero length are dropped with a warning."""
+    given = as_frame(data)
+    arguments = {"weights": weights, "subject": subject, "cluster": cluster}
+    extras = {name: _per_row(name, value, given) for name, value in arguments.items() if value is not None}
+    kept = _complete_rows(formula, given, extras)
+    kept, follow_up, competing = _read_follow_up(formula, given, kept, causes)
+    frame = given.take(kept)
+
+    pitfalls.refuse_outcome_as_term(formula, follow_up)
+    if causes is None:
+        pitfalls.warn_of_reversed_event(formula)
+
+    subject_codes = np.arange(len(frame))
+    subjects = None
+    if subject is not None:
+        subject_codes, subjects = _factorised(extras["subject"].take(kept), subject, "subject")
+        _refuse_overlap(subject_codes, follow_up, subjects, frame.index)
+
+    clustering = None
+    clusters = None
+    if cluster is not None:
+        clustering, clusters = _factorised(extras["cluster"].take(kept), cluster, "cluster")
+        _refuse_split_subjects(subject_codes, clustering, frame.index)
+
+    weight = np.ones(len(frame))
+    weighting = "none"
+    if weights is not None:
+        weight, weighting = _read_weights(extras["weights"].take(kept), subject_codes, frame.index)
+
+    return Outcomes(
+        frame=frame,
+        follow_up=follow_up,
+        competing=competing,
+        weight=weight,
+        weighting=weighting,
+        subject=subject_codes,
+        subjects=subjects,
+        clustering=clustering,
+        clusters=clusters,
+        n_dropped=len(given) - len(frame),
+    )
+
+
+def _per_row(name: str, value: Any, frame: pd.DataFrame) -> pd.Series:
+    """An argument given as a column's name or as one value a row."""
+    if isinstance(value, str):
+        return column_of(frame, value).reset_index(drop=True)
+    if np.ndim(value) != 1 or len(value) != len(frame):
+        raise DataError(f"{name} must be a column's name or {len(frame):,} values, one for each row")
+    if isinstance(value, pd.Series) and not value.index.equals(frame.index):
+        raise DataError(f"{name} has a different index from the data; align it, or pass a plain array")
+    return pd.Series(value).reset_index(drop=True)
+
+
+def _complete_rows(formula: SurvivalFormula, given: pd.DataFrame, extras: dict[str, pd.Series]) -> Array:
+    """The places of the rows that lack nothing in use."""
+    missing = missing_in(given, formula.columns) | missing_in(pd.DataFrame(extras), list(extras))
+    incomplete = np.zeros(len(given), dtype=bool)
+    for where in missing.values():
+        incomplete |= where
+    if incomplete.any():
+        counts = ", ".join(f"{name}: {where.sum():,}" for name, where in missing.items())
+        if incomplete.all():
+            raise DataError(f"every row has a missing value ({counts}); leave out the emptiest columns")
+        warn(f"dropped {incomplete.sum():,} of {len(given):,} rows with missing values ({counts})", DroppedRowsWarning)
+    return np.flatnonzero(~incomplete)
+
+
+def _read_follow_up(
+    formula: SurvivalFormula, given: pd.DataFrame, kept: Array, causes: Causes | None
+) -> tuple[Array, FollowUp, Array]:
+    """The places of the `kept` rows that have some length, their follow-up, and which end by a competing cause."""
+    frame = given.take(kept)
+    start, stop = read_times(formula, frame)
+    has_entry = len(formula.arguments) == 3
+    if causes is None:
+        event = read_events(formula, frame)
+        competing = np.zeros(len(frame), dtype=bool)
+    else:
+        event, competing = read_causes(formula, frame, *causes)
+    if len(kept) < len(given):
+        n_uncensored = int((event | competing).sum())
+        pitfalls.warn_of_dropped_censoring(formula, given, kept, n_uncensored, causes)
+
+    empty = start == stop
+    if has_entry and empty.any():
+        where = name_rows(frame.index, empty, "zero-length row")
+        warn(f"dropped {where}, holding {event[empty].sum()} events: start equals stop", DroppedRowsWarning)
+        kept, start, stop, event, competing = (part[~empty] for part in (kept, start, stop, event, competing))
+    if not event.any():
+        raise DataError(f"there are no events in {formula.response.text}; check how the event is coded")
+    if not stop.any():
+        raise DataError(f"every time in {formula.response.text} is zero, so there is no follow-up")
+    return kept, FollowUp(start, stop, event, has_entry), competing
+
+
+def _factorised(values: pd.Series, argument: Any, default_name: str) -> tuple[Array, pd.Index]:
+    """Codes from zero in order of appearance, and their labels."""
+    codes, labels = pd.factorize(values)
+    return codes, pd.Index(labels, name=argument if isinstance(argument, str) else default_name)
+
+
+def _read_weights(column: pd.Series, subject: Array, index: pd.Index) -> tuple[Array, str]:
+    """The weights, and whether they are "frequency" or "sampling" weights."""
+    values = np.asarray(as_values(column))
+    if values.dtype.kind not in "biuf":
+        raise DataError("weights must be numbers")
+    weight = values.astype(float)
+    bad = ~(np.isfinite(weight) & (weight > 0))
+    if bad.any():
+        where = name_rows(index, bad, "zero, negative or infinite value")
+        raise DataError(f"weights has {where}; weights must be positive, so remove those rows")
+    whole = (weight == np.round(weight)).all()
+    # A weight that changes within a subject cannot count copies of that subject.
+    counts_copies = whole and not _varies_within(subject, weight).any()
+    return weight, "frequency" if counts_copies else "sampling"
+
+
+def _varies_within(subject: Array, values: Array) -> Array:
+    """Marks the rows whose value is not that of their subject's last row."""
+    last = np.empty(subject.max() + 1, dtype=values.dtype)
+    last[subject] = values
+    return last[subject] != values
+
+
+def _refuse_split_subjects(subject: Array, clustering: Array, index: pd.Index) -> None:
+    split = _varies_within(subject, clustering)
+    if split.any():
+        where = name_rows(index, split, "row")
+        raise DataError(f"the cluster changes within a subject in {where}; a cluster must hold whole subjects")
+
+
+def _refuse_overlap(subject: Array, follow_up: FollowUp, labels: pd.Index, index: pd.Index) -> None:
+    start = follow_up.start
+    stop = follow_up.stop
+    order = np.lexsort((start, subject))
+    earlier = order[:-1]
+    later = order[1:]
+    overlap = subject[earlier] == subject[later]
+    if follow_up.has_entry:
+        overlap &= start[later] < stop[earlier]
+    if overlap.any():
+        a = earlier[overlap][0]
+        b = later[overlap][0]
+        raise DataError(
+            f"subject {labels[subject[a]]} has overlapping rows {index[a]} ({start[a]:g} to {stop[a]:g}) and "
+            f"{index[b]} ({start[b]:g} to {stop[b]:g}); in Surv(start, stop, event) a subject's rows must follow "
+            "one another"
+        )
