@@ -1,11 +1,14 @@
 """Posterior draws as plain arrays, and the options for getting them."""
 
-from dataclasses import dataclass, field
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from bayesgof import limits
 from bayesgof.core.rows import Array
-from bayesgof.inference.running import Seed, resolve_seed
 
 
 @dataclass(frozen=True)
@@ -20,21 +23,28 @@ class Posterior:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of chains, and of draws in each."""
         chains, draws = next(iter(self.variables.values())).shape[:2]
         return chains, draws
 
     @property
     def size(self) -> int:
-        return self.shape[0] * self.shape[1]
+        chains, draws = self.shape
+        return chains * draws
 
     def flat(self, name: str) -> Array:
         """A variable with its chains end to end: (draws, ...)."""
         return self.variables[name].reshape(self.size, *self.variables[name].shape[2:])
 
+    def at_draw(self, draw: int) -> Posterior:
+        """One chain that holds this draw twice, so that its mean is the draw and its spread is zero."""
+        variables = {name: self.flat(name)[np.array([[draw, draw]])] for name in self.variables}
+        return replace(self, variables=variables)
+
 
 @dataclass(frozen=True)
 class Sampling:
-    """The user's sampling options, checked."""
+    """How to sample a posterior."""
 
     sampler: str
     draws: int
@@ -45,37 +55,12 @@ class Sampling:
     n_jobs: int | None
     progressbar: bool
 
-    @classmethod
-    def checked(
-        cls,
-        sampler: str,
-        draws: int,
-        tune: int,
-        chains: int,
-        target_accept: float,
-        random_seed: Seed,
-        n_jobs: int | None,
-        progressbar: bool,
-        samplers: tuple[str, ...] = ("auto", "nuts", "metropolis"),
-    ) -> "Sampling":
-        draws, chains = (limits.count("draws", draws, 10, limits.DRAWS), limits.count("chains", chains, 1, 1000))
-        limits.enforce("draws x chains", draws * chains, limits.DRAWS, "ask for fewer")
-        return cls(
-            limits.choice("sampler", sampler, samplers),
-            draws,
-            limits.count("tune", tune, 10, limits.DRAWS),
-            chains,
-            limits.probability("target_accept", target_accept),
-            resolve_seed(random_seed),
-            n_jobs,
-            progressbar,
-        )
-
-    def settings(self, sampler: str, nuts_possible: bool = False) -> dict[str, Any]:
-        """What a fit records of how it was sampled."""
-        remedy = {"remedy": "raise draws, or use sampler='nuts'"} if sampler == "metropolis" and nuts_possible else {}
-        return {"method": "mcmc", "sampler": sampler, "tune": self.tune, "seed": self.seed} | remedy
-
     def require_room(self, n_parameters: int) -> None:
         cells = self.chains * self.draws * n_parameters
         limits.enforce("draws x parameters", cells, limits.ARRAY_CELLS, "ask for fewer draws or intervals")
+
+
+def thinned(total: int, most: int) -> Array:
+    """At most `most` evenly spaced places out of `total`."""
+    count = min(total, most)
+    return np.arange(count) * total // count

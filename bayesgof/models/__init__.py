@@ -1,1 +1,1 @@
-"""The models, and the protocol through which checks see them."""
+"""The models. Each has a folder; the files beside the folders hold what all of them share."""

@@ -33,12 +33,11 @@ class Cohort:
             raise NotApplicableError(f"{purpose} cannot allow for sampling weights")
         rows = table.rows
         if chosen is None:
-            limits.enforce(
-                "subjects, counting weights", table.copies.sum(), limits.ROWS, f"{purpose} must simulate each one"
-            )
+            n_subjects = table.copies.sum()
+            limits.enforce("subjects, counting weights", n_subjects, limits.ROWS, f"{purpose} must simulate each one")
             chosen = np.repeat(np.arange(rows.n_subjects), table.copies.astype(int))
         order, counts = rows.of_subjects(chosen)
-        return cls(order, np.repeat(np.arange(len(chosen)), counts), chosen)
+        return cls(order=order, subject=np.repeat(np.arange(len(chosen)), counts), origin=chosen)
 
     @cached_property
     def last(self) -> Array:
@@ -46,6 +45,7 @@ class Cohort:
         return np.append(self.subject[1:] != self.subject[:-1], True)
 
     def rows(self, rows: Rows) -> Rows:
+        """The table's rows in the cohort's order, with each copy of a subject as a subject of its own."""
         return replace(rows.take(self.order), subject=self.subject, weight=np.ones(len(self.order)), clustering=None)
 
     def followed(self, rows: Rows, purpose: str) -> Rows:
@@ -67,7 +67,8 @@ class Cohort:
         rows = causes[0][0]
         times = rng.standard_exponential((len(causes), len(rows)))
         for k, (own, hazard) in enumerate(causes):
-            times[k] = hazard.inverse(own, hazard.at_entry(own)[0] + times[k] if own.has_entry else times[k])
+            target = hazard.at_entry(own)[0] + times[k] if own.has_entry else times[k]
+            times[k] = hazard.inverse(own, target)
         return first_exits(times, *plain(rows.start, rows.stop, self.subject, closing))
 
 

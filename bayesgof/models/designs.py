@@ -17,51 +17,59 @@ _PAIRS = 2.05  # a pair's step can hardly be estimated at all
 _SHIFT = 0.25  # standard errors
 
 
-def _heads(table: SurvivalTable) -> Array:
+def _head_counts(table: SurvivalTable) -> Array:
     """How many subjects each row stands for."""
     return table.copies[table.rows.subject]
 
 
 def tied_share(table: SurvivalTable, sets: RiskSets) -> float:
     """The share of the others at risk that fail together with a typical event."""
-    heads = _heads(table)
+    heads = _head_counts(table)
     failing = sets.sum_events(heads[sets.ended])
     others = sets.exposure.totals(heads) - 1
     if not has_small_strata(table, sets):  # a last step that nobody survives is no sign of grouping
         others[saturated_steps(sets)] = 0.0
     counted = others > 0.5
-    return (
-        float(np.average((failing - 1)[counted] / others[counted], weights=failing[counted])) if counted.any() else 0.0
-    )
+    if not counted.any():
+        return 0.0
+    shares = (failing - 1)[counted] / others[counted]
+    return float(np.average(shares, weights=failing[counted]))
 
 
 def has_small_strata(table: SurvivalTable, sets: RiskSets, size: float = _SMALL_SET) -> bool:
     """Whether the baselines are so many, and so few are at risk in each, that estimating them biases the rest."""
     if len(table.strata) < _FEW_STRATA:
         return False
-    heads = _heads(table)
+    heads = _head_counts(table)
     at_risk = sets.exposure.totals(heads)
-    return bool(np.average(1 / at_risk, weights=sets.sum_events(heads[sets.ended])) > 1 / size)
+    failing = sets.sum_events(heads[sets.ended])
+    return bool(np.average(1 / at_risk, weights=failing) > 1 / size)
 
 
 def has_coarse_times(table: SurvivalTable, sets: RiskSets) -> bool:
-    """Whether ties could move an effect of one per standard deviation by a quarter of its error.
+    """Whether ties could move an effect of one per standard deviation by a quarter of its error."""
+    return _is_coarse(tied_share(table, sets), table, sets)
 
-    Taking tied times for exact shrinks an effect by about half the tied share.
-    """
-    share = tied_share(table, sets)
-    return bool(share >= _LEAST_SHARE and share / 2 * np.sqrt(_heads(table)[sets.ended].sum()) > _SHIFT)
+
+def _is_coarse(share: float, table: SurvivalTable, sets: RiskSets) -> bool:
+    """Taking tied times for exact shrinks an effect by about half the tied share."""
+    n_events = _head_counts(table)[sets.ended].sum()
+    return bool(share >= _LEAST_SHARE and share / 2 * np.sqrt(n_events) > _SHIFT)
 
 
 def is_grouped(table: SurvivalTable, likelihood: PartialLikelihood, beta: Array) -> bool:
     """Whether times must be taken as grouped: they are coarse, or ties move the standardised `beta` at hand."""
     sets = likelihood.sets
-    if len(sets.times) > limits.BASELINE_LEVELS or (share := tied_share(table, sets)) < _LEAST_SHARE:
+    if len(sets.times) > limits.BASELINE_LEVELS:
+        return False
+    share = tied_share(table, sets)
+    if share < _LEAST_SHARE:
         return False
     if has_small_strata(table, sets):
         return share > _SHARE_IN_SMALL_STRATA and not has_small_strata(table, sets, _PAIRS)
-    if has_coarse_times(table, sets):
+    if _is_coarse(share, table, sets):
         return True
     breslow = likelihood.on(sets).at(beta)
-    gap = PartialLikelihood(table.rows, efron=True, sets=sets).at(beta).score - breslow.score
+    efron = PartialLikelihood(table.rows, efron=True, sets=sets).at(beta)
+    gap = efron.score - breslow.score
     return bool(gap @ invert(breslow.information) @ gap * table.tempering > _SHIFT**2)

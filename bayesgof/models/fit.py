@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
-from bayesgof import errors, limits
-from bayesgof.core.envelopes import interval
-from bayesgof.core.estimators import time_grid
-from bayesgof.core.rows import Array
-from bayesgof.data.columns import as_frame, name_rows
+from bayesgof import limits
+from bayesgof.arguments import shared_arguments
 from bayesgof.data.display import Shown
-from bayesgof.errors import DataError, ExtrapolationWarning, NotApplicableError, OptionError, warn
-from bayesgof.inference import convergence
-from bayesgof.models.base import Model
-from bayesgof.models.inference_data import inference_data
-
-METHODS = ("mcmc", "mle")
+from bayesgof.errors import NotApplicableError
+from bayesgof.models import prediction, summary
+from bayesgof.models.capabilities import InPyMC
+from bayesgof.models.fitting import refitted
+from bayesgof.models.protocol import Model
+from bayesgof.models.storage.codec import tag_of
+from bayesgof.models.storage.files import write_model
+from bayesgof.models.uncertainty.inference_data import inference_data
 
 
 class Fit(Shown):
@@ -49,39 +46,33 @@ class Fit(Shown):
     @property
     def sampler(self) -> str | None:
         """The sampler that ran, or None for a point estimate."""
-        return self._model.settings.get("sampler")
+        return self._model.record.sampler
 
     @property
     def coef(self) -> pd.Series:
         """Posterior means or estimates, by design column, on the scale of the data."""
-        return pd.Series(self._model.coef, index=pd.Index(self._model.names, name="term"), name="coef", copy=True)
+        terms = pd.Index(self._model.names, name="term")
+        return pd.Series(self._model.coef, index=terms, name="coef", copy=True)
 
     @property
     def se(self) -> pd.Series:
         """Posterior standard deviations or standard errors of `coef`."""
-        return pd.Series(
-            self._model.parameters.se[: len(self._model.names)], index=self.coef.index, name="se", copy=True
-        )
+        terms = self.coef.index
+        return pd.Series(self._model.parameters.se[: len(terms)], index=terms, name="se", copy=True)
 
-    def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """A row for each parameter, with an equal-tailed interval and either convergence figures or a Wald test."""
-        model, prob = self._model, limits.probability("prob", prob)
-        labels, estimate, se, draws = model.parameters
-        reach = ndtri((1 + prob) / 2) * se
-        lower, upper = (estimate - reach, estimate + reach) if draws is None else interval(draws, prob)
-        table = pd.DataFrame(
-            {"coef": estimate, "se": se, "lower": lower, "upper": upper}, index=pd.Index(labels, name="term")
-        )
-        if (robust := model.robust_se()) is not None:
-            table.insert(2, "robust_se", robust)
-        if model.ratio_name:
-            table[model.ratio_name] = np.exp(np.minimum(table["coef"], 700)).where(table.index.isin(model.table.names))
-        if draws is None:
-            with np.errstate(over="ignore"):
-                table["pvalue"] = 2 * ndtr(-np.abs(estimate) / np.maximum(se, 1e-300))
-        else:
-            table[convergence.COLUMNS] = model.arrays["diagnostics"][: len(labels)]
-        return table
+    @property
+    def log_likelihood(self) -> float:
+        """The maximised log-likelihood, or log partial likelihood."""
+        model = self._model
+        if model.record.log_likelihood is None:
+            remedy = "" if model.posterior is None else "use compare for leave-one-out, or method='mle'"
+            raise model.refusal("maximised likelihood, and so no AIC", remedy)
+        return float(model.record.log_likelihood)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, for a maximum-likelihood fit."""
+        return summary.aic(self.log_likelihood, self._model)
 
     @cached_property
     def idata(self) -> Any:
@@ -91,167 +82,222 @@ class Fit(Shown):
     @cached_property
     def pymc_model(self) -> Any:
         """The PyMC model of the posterior."""
-        return self._model.pymc_model()
+        model = self._model
+        if model.posterior is None:
+            raise model.refusal("PyMC model", "fit it with method='mcmc'")
+        if not isinstance(model, InPyMC):
+            raise model.refusal("PyMC model")
+        return model.pymc_model()
 
-    @property
-    def log_likelihood(self) -> float:
-        """The maximised log-likelihood, or log partial likelihood."""
-        if "log_likelihood" not in self._model.settings:
-            remedy = "" if self._model.posterior is None else "use compare for leave-one-out, or method='mle'"
-            raise self._model.refusal("maximised likelihood, and so no AIC", remedy)
-        return float(self._model.settings["log_likelihood"])
+    @shared_arguments
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate the parameters.
 
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion, for a maximum-likelihood fit."""
-        return -2 * self.log_likelihood + 2 * int(self._model.settings["n_parameters"])
+        Parameters
+        ----------
+        $prob
 
+        Returns
+        -------
+        DataFrame
+            A row for each parameter: `coef`, `se`, the equal-tailed limits `lower` and `upper`, and the ratio that
+            `exp(coef)` stands for. A posterior has `r_hat`, `ess_bulk` and `ess_tail`, and an estimate Wald's `pvalue`.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", bg.datasets.load_lung(), method="mle")
+        >>> fit.summary().loc["sex"].round(3).to_dict()
+        {'coef': -0.531, 'se': 0.167, 'lower': -0.859, 'upper': -0.203, 'hazard_ratio': 0.588, 'pvalue': 0.001}
+        """
+        return summary.parameter_table(self._model, limits.probability("prob", prob))
+
+    def refit(self, formula: str | None = None, **changes: Any) -> Fit:
+        """Make the same call again with something changed.
+
+        Priors, options and the seed are kept, and so are the rows, so that the two fits can be compared. This works on
+        a loaded fit too. On a change to a point estimate, priors and other options of the posterior are left behind.
+        A prior for a term that the new formula lacks is left behind with a warning.
+
+        Parameters
+        ----------
+        formula : str, optional
+            A whole formula, with its left side. By default it is the same.
+        **changes : dict
+            Any arguments of the function that made the fit, `data` among them.
+
+        Returns
+        -------
+        Fit
+            The new fit. This one is unchanged.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ bili", bg.datasets.load_pbc(), method="mle")
+        >>> better = fit.refit("Surv(time, status == 2) ~ log(bili)")
+        >>> round(fit.aic - better.aic)
+        66
+        """
+        if formula is not None:
+            changes["formula"] = formula
+        return Fit(refitted(self._model, changes))
+
+    @shared_arguments
     def survival(self, newdata: Any = None, times: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
-        """The chance of no event up to each time, with pointwise intervals.
+        """Predict the chance of no event up to each time, with pointwise intervals.
 
         For a Fine-Gray fit this is one minus the cumulative incidence of its cause. With delayed entry, Cox and
         Aalen curves start at the earliest entry.
 
         Parameters
         ----------
-        newdata : DataFrame or dict
-            One row for each curve; it may be left out if the model has no covariates.
-        times : float or sequence of float, optional
-            By default, up to 100 quantiles of the event times. A time past what the data cover gets a warning.
-        prob : float
-            The probability of the intervals.
+        $newdata
+        $times
+        $prob
 
         Returns
         -------
         DataFrame
             Columns `row` (the index of `newdata`), `time`, `estimate`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", bg.datasets.load_lung(), method="mle")
+        >>> fit.survival({"sex": [1, 2]}, times=365)["estimate"].round(2).tolist()
+        [0.34, 0.53]
         """
-        return self._predict(newdata, times, prob, True, lambda total: np.exp(-total))
+        return prediction.predictions(
+            self._model, newdata, times, prob, cumulative=True, transform=lambda total: np.exp(-total)
+        )
 
+    @shared_arguments
     def hazard(self, newdata: Any = None, times: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
-        """The hazard, as in `survival`. Where the estimate is a step function, its slope over short intervals."""
-        return self._predict(newdata, times, prob, False, lambda rate: rate)
+        """Predict the hazard at each time, with pointwise intervals.
 
+        Where the estimate of the cumulative hazard is a step function, this is its slope over short intervals.
+
+        Parameters
+        ----------
+        $newdata
+        $times
+        $prob
+
+        Returns
+        -------
+        DataFrame
+            As for `survival`, in events per unit of time.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> lung = bg.datasets.load_lung()
+        >>> fit = bg.fit_parametric("Surv(time, status == 2) ~ 1", lung, family="exponential", method="mle")
+        >>> fit.hazard(times=100)["estimate"].round(5).tolist()
+        [0.00237]
+        """
+        return prediction.predictions(self._model, newdata, times, prob, cumulative=False)
+
+    @shared_arguments
     def cumulative_hazard(self, newdata: Any = None, times: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
-        """The cumulative hazard, as in `survival`."""
-        return self._predict(newdata, times, prob, True, lambda total: total)
+        """Predict the cumulative hazard up to each time, with pointwise intervals.
 
+        Parameters
+        ----------
+        $newdata
+        $times
+        $prob
+
+        Returns
+        -------
+        DataFrame
+            As for `survival`.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", bg.datasets.load_lung(), method="mle")
+        >>> fit.cumulative_hazard({"sex": [1]}, times=365)["estimate"].round(1).tolist()
+        [1.1]
+        """
+        return prediction.predictions(self._model, newdata, times, prob, cumulative=True)
+
+    @shared_arguments
     def cumulative_incidence(self, newdata: Any = None, times: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
-        """The chance of the cause of a Fine-Gray fit by each time, as in `survival`."""
-        if "cause" not in self._model.settings:
+        """Predict the chance of the cause of a Fine-Gray fit by each time, with pointwise intervals.
+
+        Parameters
+        ----------
+        $newdata
+        $times
+        $prob
+
+        Returns
+        -------
+        DataFrame
+            As for `survival`.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_fine_gray("Surv(time, status) ~ log(bili)", bg.datasets.load_pbc(), cause=2, method="mle")
+        >>> fit.cumulative_incidence({"bili": [1, 5]}, times=1826)["estimate"].round(1).tolist()
+        [0.1, 0.5]
+        """
+        if not self._model.traits.subdistribution:
             raise self._model.refusal("cumulative incidence", "use fit_fine_gray, or 1 - survival if nothing competes")
-        return self._predict(newdata, times, prob, True, lambda total: -np.expm1(-total))
+        return prediction.predictions(
+            self._model, newdata, times, prob, cumulative=True, transform=lambda total: -np.expm1(-total)
+        )
 
+    @shared_arguments
     def cumulative_coefficients(self, times: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
-        """The integrals B(t) of an Aalen fit's coefficients: `term`, `time`, `estimate`, `se`, `lower`, `upper`."""
-        at = self._times(times, np.zeros(1, dtype=int))
-        values = self._model.cumulative_coefficients(at, limits.probability("prob", prob))
-        return _tidy("term", pd.Index(self._model.names), at, values, ["estimate", "se", "lower", "upper"])
+        """Give the integrals B(t) of an Aalen fit's coefficients, with pointwise intervals.
 
-    def _times(self, times: Any, strata: Array) -> Array:
-        """The times to predict at, with a warning if they pass what the data say of any of the `strata`."""
-        model, rows = self._model, self._model.table.rows
-        at = _read_times(times) if times is not None else time_grid(rows.stop[rows.event], 100)
-        if times is None and (known := at <= model.horizon[strata].max()).any():
-            at = at[known]
-        first = int(strata[model.horizon[strata].argmin()])
-        if at.max() > model.horizon[first]:
-            warn(
-                f"{model.why_horizon(first)}; the data say nothing of the baseline at {at.max():g}",
-                ExtrapolationWarning,
-            )
-        return at
+        Parameters
+        ----------
+        $times
+        $prob
 
-    def _predict(
-        self, newdata: Any, times: Any, prob: float, cumulative: bool, show: Callable[[Array], Array]
-    ) -> pd.DataFrame:
-        if self._model.posterior is None and (lost := self._model.settings.get("separated")):
-            raise NotApplicableError(
-                f"the estimate of {', '.join(lost)} is not finite, so predictions have no valid intervals; "
-                "simplify the model, or use method='mcmc'"
-            )
-        if newdata is None and (needed := self._model.table.design.formula.covariate_columns):
-            raise DataError(f"give newdata with the columns {', '.join(needed)}")
-        frame = pd.DataFrame(index=[0]) if newdata is None else as_frame(newdata, "newdata")
-        at = self._times(times, self._model.strata_of(frame))
-        limits.enforce("rows x times", len(frame) * len(at), limits.ROWS, "predict for fewer")
-        values = self._model.predict(frame, at, cumulative, limits.probability("prob", prob), show)
-        if cumulative and (first := self._model.guessed_until):
-            most = self._model.predict(frame, np.array([first]), True, prob, lambda total: total)[2].max()
-            if most > 0.01:
-                warn(
-                    f"nobody is at risk before {first:g}, so the cumulative hazard up to then, which may be "
-                    f"{most:.3g}, is a guess; use hazard, or differences of cumulative_hazard between later times",
-                    ExtrapolationWarning,
-                )
-        if (undefined := np.isnan(values).any(axis=(0, 2))).any():
-            where = name_rows(frame.index, np.asarray(undefined), "row")
-            raise DataError(f"the prediction is undefined for {where} of newdata; look for missing or extreme values")
-        return _tidy("row", frame.index, at, values, ["estimate", "lower", "upper"])
+        Returns
+        -------
+        DataFrame
+            Columns `term`, `time`, `estimate`, `se`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_aalen("Surv(time, status == 2) ~ sex", bg.datasets.load_lung(), method="ols")
+        >>> fit.cumulative_coefficients(times=365).set_index("term")["estimate"].round(1).to_dict()
+        {'Intercept': 1.5, 'sex': -0.4}
+        """
+        return prediction.cumulative_coefficients(self._model, times, prob)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with its data, to one netCDF file that `load` and ArviZ read."""
-        from bayesgof.models.storage import save
+        """Write the fit, with its data, to one netCDF file that `load` and ArviZ read.
 
-        save(self._model, path)
+        Parameters
+        ----------
+        path : str or path
+            The file. One that exists is replaced, but only once the new one is whole.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", bg.datasets.load_lung(), method="mle")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(pathlib.Path(folder, "lung.nc"))
+        """
+        if tag_of(self._model) is None:
+            raise self._model.refusal("saved form", "it holds your own functions, so save the posterior with ArviZ")
+        write_model(self._model, path)
 
     def _parts(self) -> tuple[str, list[str], pd.DataFrame | None, list[str]]:
-        model, table = self._model, self._model.table
-        counts = [f"{table.rows.n_subjects:,} {'rows' if table.unjoined else 'subjects'}"]
-        counts.append(f"{table.rows.event.sum():,} events")
-        counts += [f"{len(table.rows):,} rows"] * (len(table.rows) > table.rows.n_subjects)
-        counts += [f"{table.rows.competing.sum():,} competing events"] * bool(table.rows.competing.any())
-        counts += [f"{table.n_dropped:,} rows dropped"] * (table.n_dropped > 0)
-        lines = [table.formula, ", ".join(counts)]
-        if table.weighting != "none":
-            lines.append(
-                "Weights count repeated subjects" if table.weighting == "frequency" else "Weights are sampling weights"
-            )
-        if model.settings.get("robust"):
-            lines.append("Standard errors are robust (sandwich)")
-        if model.posterior is not None and "seed" in model.settings:
-            chains, draws = model.posterior.shape
-            lines.append(f"Sampler {self.sampler}: {chains} chains of {draws:,} draws, seed {model.settings['seed']}")
-        notes = [f"Prior, {name}: {prior}" for name, prior in model.settings.get("priors", {}).items()]
-        if "log_likelihood" in model.settings:
-            notes.append(f"Log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}")
-        if model.posterior is not None and model.robust_se() is not None:
-            notes.append("This posterior's own spread may mislead; robust_se is the sandwich error.")
-        notes += model.remarks() + [f"Warning: {message}" for _, message in model.settings.get("problems", [])]
-        notes += [f"Warning: {message}" for message in model.cautions()]
-        return model.title, lines, self.summary() if model.parameters.labels else None, notes
-
-
-def _read_times(times: Any) -> Array:
-    try:
-        at = np.atleast_1d(np.asarray(times))
-        if pd.api.types.infer_dtype(at.ravel()).startswith("timedelta"):
-            at = (pd.to_timedelta(at) / pd.Timedelta(days=1)).to_numpy()
-        at = np.empty(0) if at.dtype.kind in "Mc" else at.astype(float)
-    except (TypeError, ValueError):
-        at = np.empty(0)
-    if at.ndim != 1 or not at.size or not (np.isfinite(at) & (at >= 0)).all():
-        raise OptionError("times must be one or more finite numbers from zero on")
-    return at
-
-
-def _tidy(name: str, labels: pd.Index, times: Array, values: Array, columns: list[str]) -> pd.DataFrame:
-    keys = {name: labels.to_flat_index().repeat(len(times)), "time": np.tile(times, len(labels))}
-    return pd.DataFrame(keys | {column: part.ravel() for column, part in zip(columns, values, strict=True)})
-
-
-def finish(model: Model) -> Fit:
-    """Diagnose a new model, warn of its problems and hand it to the user."""
-    problems = model.settings.setdefault("problems", [])
-    if model.posterior is not None:
-        table = convergence.diagnostics(model.posterior, model.parameters.labels)
-        model.arrays["diagnostics"] = table.to_numpy()
-        problems += convergence.problems(table, model.posterior, model.settings.get("remedy"))
-    for category, message in problems:
-        warn(message, getattr(errors, category))
-    for message in model.settings.get("cautions", []):
-        warn(message, errors.ValidityWarning)
-    return Fit(model)
+        model = self._model
+        table = self.summary() if model.parameters.labels else None
+        return model.title, summary.heading(model), table, summary.footnotes(model)
 
 
 def model_of(fit: Any) -> Model:

@@ -8,11 +8,18 @@ import numpy as np
 
 from bayesgof.core.rows import Array, Rows, batches
 
+TINY = 1e-300  # keeps logs finite
+_WIDEST_LOG_TIME = 250.0
+_BISECTIONS = 45
+
 
 class Hazard(ABC):
     """`size` draws of a hazard. `times` holds one time for each row, and results are (draws, rows)."""
 
-    size: int
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of draws."""
 
     @abstractmethod
     def cumulative(self, rows: Rows, times: Array) -> Array:
@@ -27,6 +34,7 @@ class Hazard(ABC):
         """Some of the draws."""
 
     def at_entry(self, rows: Rows) -> Array:
+        """The cumulative hazard up to each row's start."""
         return self.cumulative(rows, rows.start) if rows.has_entry else np.zeros((1, len(rows)))
 
     def accumulated(self, rows: Rows) -> Array:
@@ -44,51 +52,57 @@ class Hazard(ABC):
 
     def to_exit(self, rows: Rows, uniforms: Array) -> Array:
         """For one draw, `accumulated` with each event placed within its jump by a uniform number."""
-        load = self.at_event(rows)[0]
-        return self.accumulated(rows)[0] - load - np.log1p(uniforms * np.expm1(-load))
+        jump = self.at_event(rows)[0]
+        before_jump = self.accumulated(rows)[0] - jump
+        return before_jump - np.log1p(uniforms * np.expm1(-jump))
 
     def log_likelihood(self, rows: Rows) -> Array:
         """Each row's log-likelihood, unweighted."""
-        total, ended = -self.intensity(rows), rows.take(rows.event)
+        total = -self.intensity(rows)
+        ended = rows.take(rows.event)
         if len(ended):
             total[:, rows.event] += self.log_rate(ended, ended.stop)
         return total
 
     def paths(self, rows: Rows, grid: Array) -> Array:
         """Each row's expected events up to each grid time (rows, times), averaged over the draws."""
-        entry, whole = self.at_entry(rows).mean(axis=0), self.intensity(rows).mean(axis=0)
+        entry = self.at_entry(rows).mean(axis=0)
+        whole = self.intensity(rows).mean(axis=0)
         paths = whole[:, None] * (rows.stop[:, None] <= grid)
         for k, time in enumerate(grid):
-            inside = np.flatnonzero((rows.start < time) & (time < rows.stop))
-            if len(inside):
-                so_far = self.cumulative(rows.take(inside), np.full(len(inside), time))
-                paths[inside, k] = so_far.mean(axis=0) - entry[inside]
+            at_risk = np.flatnonzero((rows.start < time) & (time < rows.stop))
+            if len(at_risk):
+                so_far = self.cumulative(rows.take(at_risk), np.full(len(at_risk), time))
+                paths[at_risk, k] = so_far.mean(axis=0) - entry[at_risk]
         return paths
 
     def expected(self, rows: Rows, group: Array, n_groups: int, grid: Array) -> Array:
         """The weighted expected events of each group up to each grid time: (draws, groups, times)."""
         total = np.zeros((self.size, n_groups, len(grid)))
-        for some in batches(len(rows), self.size, budget=500_000):
-            part = rows.take(some)
-            member = (group[some, None] == np.arange(n_groups)) * part.weight[:, None]
-            entry, whole = self.at_entry(part), self.intensity(part)
+        for batch in batches(len(rows), self.size, budget=500_000):
+            part = rows.take(batch)
+            member = (group[batch, None] == np.arange(n_groups)) * part.weight[:, None]
+            entry = self.at_entry(part)
+            whole = self.intensity(part)
             ends = np.searchsorted(grid, part.stop)
             finished = np.zeros((self.size, n_groups))
             for k, time in enumerate(grid):
                 finished += whole[:, ends == k] @ member[ends == k]
                 total[:, :, k] += finished
-                inside = np.flatnonzero((part.start < time) & (ends > k))
-                if len(inside):
-                    so_far = self.cumulative(part.take(inside), np.full(len(inside), time))
-                    total[:, :, k] += (so_far - entry[:, inside]) @ member[inside]
+                at_risk = np.flatnonzero((part.start < time) & (ends > k))
+                if len(at_risk):
+                    so_far = self.cumulative(part.take(at_risk), np.full(len(at_risk), time))
+                    total[:, :, k] += (so_far - entry[:, at_risk]) @ member[at_risk]
         return total
 
     def inverse(self, rows: Rows, target: Array) -> Array:
         """For one draw, the time at which each row's cumulative hazard reaches `target`; infinite if never."""
-        low, high = np.full(len(rows), -250.0), np.full(len(rows), 250.0)
+        low = np.full(len(rows), -_WIDEST_LOG_TIME)
+        high = np.full(len(rows), _WIDEST_LOG_TIME)
         with np.errstate(all="ignore"):
-            for _ in range(45):
+            for _ in range(_BISECTIONS):
                 middle = (low + high) / 2
-                short = self.cumulative(rows, np.exp(middle))[0] < target
-                low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return np.where(high < 250.0, np.exp(high), np.inf)
+                too_early = self.cumulative(rows, np.exp(middle))[0] < target
+                low = np.where(too_early, middle, low)
+                high = np.where(too_early, high, middle)
+        return np.where(high < _WIDEST_LOG_TIME, np.exp(high), np.inf)

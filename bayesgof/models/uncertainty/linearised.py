@@ -27,21 +27,25 @@ class Linearised(Hazard):
     @classmethod
     def about(cls, hazard_at: Callable[[Array], Hazard], theta: Array, covariance: Array, noise: Array) -> Linearised:
         steps = _STEP * covariance_axes(covariance)
-        return cls(hazard_at(np.vstack([theta, theta + steps, theta - steps])), noise)
+        return cls(near=hazard_at(np.vstack([theta, theta + steps, theta - steps])), noise=noise)
 
     @property
-    def size(self) -> int:  # type: ignore[override]
+    def size(self) -> int:
         return len(self.noise)
 
     def take(self, which: slice | Array) -> Linearised:
         return replace(self, noise=self.noise[which])
 
     def _change(self, values: Array) -> Array:
+        """Each draw's linear change in a quantity, from its `values` at the hazards in `near`."""
         up, down = np.split(values[1:], 2)
         return np.tensordot(self.noise, (up - down) / (2 * _STEP), 1)
 
     def _positive(self, values: Array) -> Array:
-        return values[0] * np.exp(np.minimum(self._change(values) / np.where(values[0] > 0, values[0], np.inf), 100.0))
+        """Draws of a quantity that cannot be negative."""
+        estimate = values[0]
+        log_change = self._change(values) / np.where(estimate > 0, estimate, np.inf)
+        return estimate * np.exp(np.minimum(log_change, 100.0))
 
     def cumulative(self, rows: Rows, times: Array) -> Array:
         return self._positive(self.near.cumulative(rows, times))

@@ -1,0 +1,94 @@
+"""What only some models offer. A model declares a capability by deriving from its class.
+
+Two more live with what they need: `ResidualReference` in `uncertainty/residual_process.py`, and the partial likelihood
+in `cox/risk_sets.py`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from bayesgof.core.rows import Array, Rows
+from bayesgof.models.hazard import Hazard
+from bayesgof.models.protocol import Model
+
+Refit = Callable[[Rows], Hazard]
+Transform = Callable[[Array], Array]
+
+
+class QuickRefit(ABC):
+    """The model can be fitted cheaply to simulated rows, which calibrates the martingale survival test."""
+
+    @abstractmethod
+    def refitter(self) -> Refit: ...
+
+    def continuous_refitter(self) -> Refit:
+        """As `refitter`, but of a hazard with no jumps."""
+        return self.refitter()
+
+
+class Scores(ABC):
+    """The model has a score for each row, and so score residuals, dfbeta and a sandwich."""
+
+    @abstractmethod
+    def score_residuals(self) -> tuple[Array, Array]:
+        """Each row's unweighted score (rows, parameters), and its weighted influence on the parameters."""
+
+
+class RobustErrors(ABC):
+    """The model can show sandwich errors beside those of a posterior."""
+
+    @abstractmethod
+    def robust_se(self) -> Array | None:
+        """The errors, where the posterior's own are doubtful; else None."""
+
+
+class OwnPredictions(ABC):
+    """The model's predictions do not come from `draws` of its hazard at the design of the new data."""
+
+    @abstractmethod
+    def predict(self, frame: pd.DataFrame, times: Array, cumulative: bool, prob: float, transform: Transform) -> Array:
+        """The estimate and its two limits (3, rows, times) of a `transform` of the hazard or cumulative hazard."""
+
+
+class InPyMC(ABC):
+    """The model's posterior can be written in PyMC."""
+
+    @abstractmethod
+    def pymc_model(self) -> Any: ...
+
+
+class CumulativeCoefficients(ABC):
+    """The model's coefficients are functions of time that add to the hazard."""
+
+    @abstractmethod
+    def cumulative_coefficients(self, times: Array, prob: float) -> Array:
+        """The estimate, error and limits (4, terms, times) of their integrals."""
+
+
+class WithinCoxModel(ABC):
+    """A Cox model holds whenever this model does. Testing that one tells faults of the terms from the baseline's."""
+
+    @abstractmethod
+    def cox_model(self) -> Model: ...
+
+
+def refitter_of(model: Model, continuous: bool = False) -> Refit | None:
+    """The model's quick refit, if it has one."""
+    if not isinstance(model, QuickRefit):
+        return None
+    return model.continuous_refitter() if continuous else model.refitter()
+
+
+def robust_se_of(model: Model) -> Array | None:
+    """The sandwich errors to show beside a posterior's, if any."""
+    return model.robust_se() if isinstance(model, RobustErrors) else None
+
+
+def score_residuals_of(model: Model) -> tuple[Array, Array]:
+    """The model's `score_residuals`, or a refusal."""
+    if not isinstance(model, Scores):
+        raise model.refusal("score or dfbeta residuals", "they belong to Cox, Fine-Gray and parametric fits")
+    return model.score_residuals()

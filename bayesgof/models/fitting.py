@@ -1,0 +1,102 @@
+"""From a spec and data to a diagnosed model, for a first fit and for a refit."""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import singledispatch
+from typing import Any
+
+from bayesgof.data.columns import some
+from bayesgof.data.formula import SurvivalFormula
+from bayesgof.data.table import SurvivalTable
+from bayesgof.errors import DroppedRowsWarning, NotApplicableError, OptionError, ValidityWarning, warn
+from bayesgof.inference import convergence
+from bayesgof.models.protocol import Model
+from bayesgof.models.spec import MethodSpec, Spec
+
+_USUAL_REMEDY = "raise draws and tune, or simplify the model"
+
+
+@singledispatch
+def fit_table(spec: Spec, table: SurvivalTable) -> Model:
+    """The model that a checked spec asks for. Each kind of model registers its own function for its spec."""
+    raise NotApplicableError(f"a fit from {spec.function} cannot be made again here; call {spec.function} itself")
+
+
+def fit_data(spec: Spec, data: Any) -> Model:
+    """Validate a call and its data, fit the model, and warn of its problems."""
+    spec = spec.checked()
+    table = spec.table(data)
+    return diagnosed(fit_table(spec.recorded(table), table))
+
+
+def diagnosed(model: Model) -> Model:
+    """A new model with its convergence figures. Its problems and cautions are given as warnings."""
+    record = model.record
+    if model.posterior is not None:
+        figures = convergence.diagnostics(model.posterior, model.parameters.labels)
+        problems = convergence.sampling_problems(figures, model.posterior, _remedy(model))
+        record = replace(record, diagnostics=figures.to_numpy()).with_problems(*problems)
+    for problem in record.problems:
+        problem.warn()
+    for message in record.cautions:
+        warn(message, ValidityWarning)
+    return model.given(record=record)
+
+
+def _remedy(model: Model) -> str:
+    if model.record.sampler == "metropolis" and isinstance(model.spec, MethodSpec) and model.spec.allows_nuts:
+        return "raise draws, or use sampler='nuts'"
+    return _USUAL_REMEDY
+
+
+def refitted(model: Model, changes: Mapping[str, Any]) -> Model:
+    """The model's own call with some arguments changed. Without `data` among them, it is on the same rows."""
+    changes = dict(changes)
+    data = changes.pop("data", None)
+    earlier = model.table
+    if not isinstance(model.spec, MethodSpec):
+        raise model.refusal("call to repeat", "change and sample the model yourself, then wrap its posterior again")
+    _require_known(model.spec, changes)
+    if data is not None:
+        _require_given_again(model.spec, changes)
+    spec = model.spec.to_repeat(earlier).changed(changes).checked()
+
+    if data is None:
+        _warn_of_lost_rows(earlier, spec.formula)
+        table = spec.table(earlier.frame)
+        table = replace(table, n_dropped=earlier.n_dropped + table.n_dropped)
+    else:
+        table = spec.table(data)
+    if "priors" not in changes:
+        spec = spec.without_stale_priors(table)
+    return diagnosed(fit_table(spec.recorded(table), table))
+
+
+def _require_known(spec: Spec, changes: Mapping[str, Any]) -> None:
+    known = ["data", *spec.arguments()]
+    for name in changes:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, 1)
+            hint = f"did you mean {close[0]}?" if close else f"it takes {', '.join(known)}"
+            raise OptionError(f"{name} is no argument of {spec.function}, which made this fit; {hint}")
+
+
+def _require_given_again(spec: Spec, changes: Mapping[str, Any]) -> None:
+    for name in spec.given_by_row():
+        if name not in changes:
+            raise OptionError(f"the fit has {name} as one value for each of its own rows; with data=, pass {name}= too")
+
+
+def _warn_of_lost_rows(earlier: SurvivalTable, formula: str) -> None:
+    """A fit keeps only the rows that it used, and a formula with fewer columns might have used more."""
+    if not earlier.n_dropped:
+        return
+    in_use = SurvivalFormula(formula).columns
+    unused = [name for name in SurvivalFormula(earlier.formula).columns if name not in in_use]
+    if unused:
+        warn(
+            f"the {earlier.n_dropped:,} rows that the earlier fit dropped stay out, so that the fits can be compared; "
+            f"to bring back any that lacked only {some(unused)}, pass data=",
+            DroppedRowsWarning,
+        )

@@ -1,0 +1,45 @@
+"""`load`."""
+
+import os
+import pkgutil
+from importlib import import_module
+
+from bayesgof import models
+from bayesgof.models.fit import Fit
+from bayesgof.models.storage.files import read_model
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit written by `Fit.save`, in this release or any earlier one.
+
+    Nothing in the file is run, not even the formula.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    Fit
+        The fit with its data, ready for any check, prediction or `refit`.
+
+    Raises
+    ------
+    FileFormatError
+        If the file is missing, damaged, of another kind, or from a newer release.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import bayesgof as bg
+    >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", bg.datasets.load_lung(), method="mle")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(pathlib.Path(folder, "lung.nc"))
+    ...     bg.load(pathlib.Path(folder, "lung.nc")).formula
+    'Surv(time, status == 2) ~ sex'
+    """
+    # Each model's folder registers its saved classes when it is imported.
+    for folder in pkgutil.iter_modules(models.__path__, f"{models.__name__}."):
+        import_module(folder.name)
+    return Fit(read_model(path))

@@ -1,0 +1,1 @@
+"""What the models with piecewise-constant hazards share: their intervals, and gamma priors on their levels."""

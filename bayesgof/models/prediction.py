@@ -1,0 +1,166 @@
+"""Hazards, survival and the like for new covariates, as tidy frames."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesgof import limits
+from bayesgof.core.envelopes import interval
+from bayesgof.core.estimators import time_grid
+from bayesgof.core.rows import Array, Rows, batches
+from bayesgof.data.columns import as_frame, name_rows
+from bayesgof.errors import DataError, ExtrapolationWarning, OptionError, warn
+from bayesgof.models.capabilities import CumulativeCoefficients, OwnPredictions, Transform
+from bayesgof.models.hazard import Hazard
+from bayesgof.models.protocol import Model
+
+_FIRST_STRATUM = np.zeros(1, dtype=int)
+_NOTICEABLE_GUESS = 0.01  # a cumulative hazard
+
+
+def unchanged(values: Array) -> Array:
+    return values
+
+
+def predictions(
+    model: Model, newdata: Any, times: Any, prob: float, *, cumulative: bool, transform: Transform = unchanged
+) -> pd.DataFrame:
+    """A `transform` of the hazard or the cumulative hazard, for each row of `newdata` at each time."""
+    model.require_finite("predictions have no valid intervals")
+    frame = _read_newdata(model, newdata)
+    at = _times_within(model, times, _strata_of(model, frame))
+    limits.enforce("rows x times", len(frame) * len(at), limits.ROWS, "predict for fewer")
+    prob = limits.probability("prob", prob)
+
+    values = predict(model, frame, at, cumulative, prob, transform)
+    if cumulative:
+        _warn_of_guess(model, frame, prob)
+    undefined = np.isnan(values).any(axis=(0, 2))
+    if undefined.any():
+        where = name_rows(frame.index, np.asarray(undefined), "row")
+        raise DataError(f"the prediction is undefined for {where} of newdata; look for missing or extreme values")
+    return _tidy("row", frame.index, at, values, ["estimate", "lower", "upper"])
+
+
+def cumulative_coefficients(model: Model, times: Any, prob: float) -> pd.DataFrame:
+    """The integrals of an additive model's coefficients, for each term at each time."""
+    at = _times_within(model, times, _FIRST_STRATUM)
+    prob = limits.probability("prob", prob)
+    if not isinstance(model, CumulativeCoefficients):
+        raise model.refusal("cumulative coefficients", "they belong to fit_aalen")
+    values = model.cumulative_coefficients(at, prob)
+    return _tidy("term", pd.Index(model.names), at, values, ["estimate", "se", "lower", "upper"])
+
+
+def predict(
+    model: Model, frame: pd.DataFrame, times: Array, cumulative: bool, prob: float, transform: Transform
+) -> Array:
+    """The estimate and its two limits (3, rows, times)."""
+    if isinstance(model, OwnPredictions):
+        return model.predict(frame, times, cumulative, prob, transform)
+    return from_draws(model, model.table.new_rows(frame), model.draws(), times, cumulative, prob, transform)
+
+
+def from_draws(
+    model: Model, new: Rows, hazard: Hazard, times: Array, cumulative: bool, prob: float, transform: Transform
+) -> Array:
+    """As `predict`, with limits from draws of the `hazard`. The estimate is their mean, or the value at the estimate."""
+    row = np.repeat(np.arange(len(new)), len(times))
+    at = np.tile(times, len(new))
+
+    def values(source: Hazard, batch: slice) -> Array:
+        rows = new.take(row[batch])
+        if not cumulative:
+            return transform(np.exp(source.log_rate(rows, at[batch])))
+        origin = np.minimum(model.support.origin[rows.stratum], at[batch])
+        total = source.cumulative(rows, at[batch]) - source.cumulative(rows, origin)
+        return transform(np.maximum(total, 0.0))
+
+    result = np.empty((3, len(row)))
+    for batch in batches(len(row), hazard.size):
+        with np.errstate(over="ignore", divide="ignore"):
+            draws = np.minimum(values(hazard, batch), 1e300)
+            result[0, batch] = values(model.point, batch)[0] if model.posterior is None else draws.mean(axis=0)
+        result[1:, batch] = interval(draws, prob)
+    return result.reshape(3, len(new), len(times))
+
+
+def with_ordered_limits(values: Array) -> Array:
+    """An estimate and its two limits (3, ...), the lower limit first whichever way they were transformed."""
+    return np.array([values[0], values[1:].min(axis=0), values[1:].max(axis=0)])
+
+
+def _read_newdata(model: Model, newdata: Any) -> pd.DataFrame:
+    if newdata is not None:
+        return as_frame(newdata, "newdata")
+    needed = model.table.design.formula.covariate_columns
+    if needed:
+        raise DataError(f"give newdata with the columns {', '.join(needed)}")
+    return pd.DataFrame(index=[0])
+
+
+def _strata_of(model: Model, frame: pd.DataFrame) -> Array:
+    """The strata whose horizons limit predictions for new data."""
+    if len(model.table.strata) == 1 or not model.traits.semiparametric:
+        return _FIRST_STRATUM
+    return np.unique(model.table.new_rows(frame).stratum)
+
+
+def _times_within(model: Model, times: Any, strata: Array) -> Array:
+    """The times to predict at, with a warning if they pass what the data say of any of the `strata`."""
+    horizons = model.support.horizon[strata]
+    if times is None:
+        rows = model.table.rows
+        at = time_grid(rows.stop[rows.event], 100)
+        known = at <= horizons.max()
+        if known.any():
+            at = at[known]
+    else:
+        at = read_times(times)
+    if at.max() > horizons.min():
+        reason = _why_horizon(model, int(strata[horizons.argmin()]))
+        warn(f"{reason}; the data say nothing of the baseline at {at.max():g}", ExtrapolationWarning)
+    return at
+
+
+def _why_horizon(model: Model, stratum: int) -> str:
+    support = model.support
+    if support.why_horizon is not None:
+        return support.why_horizon
+    where = f" in {model.table.strata[stratum]}" if len(model.table.strata) > 1 else ""
+    return f"follow-up{where} ends at {support.horizon[stratum]:g}"
+
+
+def _warn_of_guess(model: Model, frame: pd.DataFrame, prob: float) -> None:
+    first_entry = model.support.guessed_until
+    if not first_entry:
+        return
+    _, _, upper = predict(model, frame, np.array([first_entry]), True, prob, unchanged)
+    if upper.max() > _NOTICEABLE_GUESS:
+        warn(
+            f"nobody is at risk before {first_entry:g}, so the cumulative hazard up to then, which may be "
+            f"{upper.max():.3g}, is a guess; use hazard, or differences of cumulative_hazard between later times",
+            ExtrapolationWarning,
+        )
+
+
+def read_times(times: Any) -> Array:
+    """The `times` argument as numbers. Durations are taken in days."""
+    try:
+        at = np.atleast_1d(np.asarray(times))
+        if pd.api.types.infer_dtype(at.ravel()).startswith("timedelta"):
+            at = (pd.to_timedelta(at) / pd.Timedelta(days=1)).to_numpy()
+        at = np.empty(0) if at.dtype.kind in "Mc" else at.astype(float)
+    except (TypeError, ValueError):
+        at = np.empty(0)
+    if at.ndim != 1 or not at.size or not (np.isfinite(at) & (at >= 0)).all():
+        raise OptionError("times must be one or more finite numbers from zero on")
+    return at
+
+
+def _tidy(name: str, labels: pd.Index, times: Array, values: Array, columns: list[str]) -> pd.DataFrame:
+    """From `values` (columns, labels, times) to a row for each label and time."""
+    keys = {name: labels.to_flat_index().repeat(len(times)), "time": np.tile(times, len(labels))}
+    numbers = {column: part.ravel() for column, part in zip(columns, values, strict=True)}
+    return pd.DataFrame(keys | numbers)

@@ -1,0 +1,144 @@
+"""The call that made a fit. Refitting, saving and printing read it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
+
+import pandas as pd
+
+from bayesgof import limits
+from bayesgof.data.table import SurvivalTable, build_table
+from bayesgof.errors import OptionError
+from bayesgof.inference.posterior import Sampling
+from bayesgof.inference.running import resolve_seed
+
+SAMPLERS = ("auto", "nuts", "metropolis")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Spec:
+    """The arguments of a fitting function, but for the data. Each field is named as its argument is.
+
+    A subclass leaves out an argument that its function lacks by declaring it `field(init=False)`.
+    """
+
+    formula: str
+    weights: Any = None
+    subject: Any = None
+
+    function: ClassVar[str]  # the public function, for messages
+    per_row: ClassVar[tuple[str, ...]] = ("weights", "subject")  # arguments that may hold one value a row
+
+    @classmethod
+    def arguments(cls) -> list[str]:
+        """What a caller can choose."""
+        return [field.name for field in fields(cls) if field.init and not field.name.startswith("_")]
+
+    def checked(self) -> Self:
+        """The spec with its arguments validated, and copied where the caller could change them later."""
+        return self
+
+    def table(self, data: Any) -> SurvivalTable:
+        """Validate the data for this model."""
+        return build_table(self.formula, data, weights=self.weights, subject=self.subject)
+
+    def recorded(self, table: SurvivalTable) -> Self:
+        """The spec to keep: values given row by row become a Series for the rows that `table` kept."""
+        kept = {}
+        if _by_row(self.weights):
+            kept["weights"] = pd.Series(table.rows.weight, table.frame.index)
+        if _by_row(self.subject):
+            assert table.subjects is not None
+            kept["subject"] = pd.Series(table.subjects.take(table.rows.subject), table.frame.index)
+        return replace(self, **kept)
+
+    def given_by_row(self) -> list[str]:
+        """The arguments of a recorded spec that hold one value a row."""
+        return [name for name in self.per_row if isinstance(getattr(self, name), pd.Series)]
+
+    def to_repeat(self, table: SurvivalTable) -> Self:
+        """A recorded spec, ready to be called on its table's frame. Saving drops the index of a Series."""
+        aligned = {name: getattr(self, name).set_axis(table.frame.index) for name in self.given_by_row()}
+        return replace(self, **aligned)
+
+    def changed(self, changes: Mapping[str, Any]) -> Self:
+        """With other values for some arguments."""
+        return replace(self, **changes)
+
+    def without_stale_priors(self, table: SurvivalTable) -> Self:
+        """Without any priors for terms that `table` lacks."""
+        return self
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MethodSpec(Spec):
+    """A model that we fit, by MCMC or as a point estimate. Once `checked`, `random_seed` is a whole number."""
+
+    method: str = "mcmc"
+    sampler: str = "auto"
+    draws: int = 1000
+    tune: int = 500
+    chains: int = 4
+    target_accept: float = 0.8
+    random_seed: Any = None
+    n_jobs: int | None = None
+    progressbar: bool = True
+
+    methods: ClassVar[tuple[str, ...]] = ("mcmc", "mle")
+    only_for_mcmc: ClassVar[tuple[str, ...]] = ()  # arguments that shape a posterior, and that an estimate refuses
+
+    @property
+    def bayesian(self) -> bool:
+        return self.method == "mcmc"
+
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling(
+            sampler=self.sampler,
+            draws=self.draws,
+            tune=self.tune,
+            chains=self.chains,
+            target_accept=self.target_accept,
+            seed=self.random_seed,
+            n_jobs=self.n_jobs,
+            progressbar=self.progressbar,
+        )
+
+    def checked(self) -> Self:
+        draws = limits.count("draws", self.draws, 10, limits.DRAWS)
+        chains = limits.count("chains", self.chains, 1, 1000)
+        limits.enforce("draws x chains", draws * chains, limits.DRAWS, "ask for fewer")
+        limits.choice("sampler", self.sampler, SAMPLERS)
+        limits.count("tune", self.tune, 10, limits.DRAWS)
+        limits.probability("target_accept", self.target_accept)
+        limits.choice("method", self.method, self.methods)
+        if not self.bayesian:
+            self._refuse_unused()
+        return replace(self, draws=draws, chains=chains, tune=int(self.tune), random_seed=resolve_seed(self.random_seed))
+
+    def changed(self, changes: Mapping[str, Any]) -> Self:
+        """On a change to a point estimate, what only a posterior uses goes back to its default."""
+        if changes.get("method", self.method) == "mcmc":
+            return replace(self, **changes)
+        return replace(self, **(self._mcmc_defaults() | dict(changes)))
+
+    @property
+    def allows_nuts(self) -> bool:
+        """Whether `sampler="nuts"` could sample this model."""
+        return True
+
+    def _mcmc_defaults(self) -> dict[str, Any]:
+        return {field.name: field.default for field in fields(self) if field.name in self.only_for_mcmc}
+
+    def _refuse_unused(self) -> None:
+        for name, default in self._mcmc_defaults().items():
+            value = getattr(self, name)
+            is_default = value is None if default is None else value == default
+            if not is_default:
+                raise OptionError(f"{name} has no effect with method={self.method!r}; remove it, or change the method")
+
+
+def _by_row(value: Any) -> bool:
+    return value is not None and not isinstance(value, str)

@@ -1,0 +1,65 @@
+"""A survival table as JSON and plain arrays, and back."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesgof.core.rows import ARRAY_FIELDS, OPTIONAL_FIELDS, Array, Rows
+from bayesgof.data.table import SurvivalTable
+from bayesgof.models.storage import frames
+
+_JSON_FIELDS = (
+    "formula", "names", "terms", "sources", "strata", "outcome_columns", "weighting", "n_dropped", "periods",
+)  # fmt: skip
+
+
+def encode_table(table: SurvivalTable, arrays: dict[str, Array]) -> dict[str, Any]:
+    """The table's entries in a file's header. Its arrays go into `arrays`."""
+    arrays |= {f"rows_{name}": values for name, values in table.rows.arrays().items()}
+    columns = [column for _, column in table.frame.items()]
+    return {
+        "has_entry": table.rows.has_entry,
+        "table": {name: getattr(table, name) for name in _JSON_FIELDS},
+        "columns": [frames.encode(column, f"column{j}", arrays) for j, column in enumerate(columns)],
+        "index": frames.encode_index(table.frame.index, "index", arrays),
+        "subjects": frames.encode_index(table.subjects, "subjects", arrays),
+        "clusters": frames.encode_index(table.clusters, "clusters", arrays),
+    }
+
+
+def decode_table(header: dict[str, Any], arrays: dict[str, Array]) -> SurvivalTable:
+    """The table that `encode_table` wrote. Entries that earlier formats lack take their defaults."""
+    frame = pd.concat([frames.decode(description, arrays) for description in header["columns"]], axis=1)
+    frame.index = frames.decode_index(header["index"], arrays)
+    rows = Rows(
+        **{name: arrays[f"rows_{name}"] for name in ARRAY_FIELDS},
+        **{name: arrays.get(f"rows_{name}") for name in OPTIONAL_FIELDS},
+        has_entry=header["has_entry"],
+    )
+    rows.freeze()
+    table = SurvivalTable(
+        frame=frame,
+        rows=rows,
+        subjects=frames.decode_index(header["subjects"], arrays),
+        clusters=frames.decode_index(header.get("clusters"), arrays),
+        **header["table"],
+    )
+    _require_consistent(table)
+    return table
+
+
+def _require_consistent(table: SurvivalTable) -> None:
+    """The compiled kernels trust these, so they are checked again."""
+    rows = table.rows
+    if any(len(values) != len(table.frame) for values in rows.arrays().values()):
+        raise ValueError("the arrays differ in length")
+    if rows.x.shape[1] != len(table.names):
+        raise ValueError("the design does not match its names")
+    if rows.stratum.min() < 0 or rows.stratum.max() >= len(table.strata):
+        raise ValueError("a stratum is unknown")
+    if rows.subject.min() < 0 or rows.subject.max() >= len(rows):
+        raise ValueError("a subject is unknown")
+    for codes in (rows.censoring_group, rows.clustering):
+        if codes is not None and (codes.max() >= len(rows) or not np.bincount(codes).all()):
+            raise ValueError("a group is empty")

@@ -1,0 +1,103 @@
+"""A fit as a table of parameters, and in words."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from bayesgof.core.envelopes import interval
+from bayesgof.data.table import SurvivalTable
+from bayesgof.inference import convergence
+from bayesgof.models.capabilities import robust_se_of
+from bayesgof.models.protocol import Model
+from bayesgof.models.spec import MethodSpec
+
+_WEIGHTINGS = {"frequency": "Weights count repeated subjects", "sampling": "Weights are sampling weights"}
+
+
+def parameter_table(model: Model, prob: float) -> pd.DataFrame:
+    """A row for each parameter, with an interval and either convergence figures or a Wald test."""
+    labels, estimate, se, draws = model.parameters
+    if draws is None:
+        half_width = ndtri((1 + prob) / 2) * se
+        lower = estimate - half_width
+        upper = estimate + half_width
+    else:
+        lower, upper = interval(draws, prob)
+    columns = {"coef": estimate, "se": se, "lower": lower, "upper": upper}
+    table = pd.DataFrame(columns, index=pd.Index(labels, name="term"))
+
+    robust_se = robust_se_of(model)
+    if robust_se is not None:
+        table.insert(2, "robust_se", robust_se)
+    if model.traits.ratio_name:
+        ratio = np.exp(np.minimum(table["coef"], 700))
+        table[model.traits.ratio_name] = ratio.where(table.index.isin(model.table.names))
+    if draws is None:
+        with np.errstate(over="ignore"):
+            table["pvalue"] = 2 * ndtr(-np.abs(estimate) / np.maximum(se, 1e-300))
+    else:
+        assert model.record.diagnostics is not None
+        table[convergence.COLUMNS] = model.record.diagnostics[: len(labels)]
+    return table
+
+
+def aic(log_likelihood: float, model: Model) -> float:
+    assert model.record.n_parameters is not None
+    return -2 * log_likelihood + 2 * model.record.n_parameters
+
+
+def seed_of(model: Model) -> int | None:
+    """The seed of a posterior that we sampled."""
+    if model.posterior is None or not isinstance(model.spec, MethodSpec):
+        return None
+    return int(model.spec.random_seed)
+
+
+def heading(model: Model) -> list[str]:
+    """The lines between a printed fit's title and its table."""
+    table = model.table
+    lines = [table.formula, _counts(table)]
+    if table.weighting != "none":
+        lines.append(_WEIGHTINGS[table.weighting])
+    if model.record.robust:
+        lines.append("Standard errors are robust (sandwich)")
+    seed = seed_of(model)
+    if model.posterior is not None and seed is not None:
+        chains, draws = model.posterior.shape
+        lines.append(f"Sampler {model.record.sampler}: {chains} chains of {draws:,} draws, seed {seed}")
+    return lines
+
+
+def footnotes(model: Model) -> list[str]:
+    """The lines under a printed fit's table."""
+    record = model.record
+    notes = [f"Prior, {name}: {prior}" for name, prior in record.priors.items()]
+    if record.log_likelihood is not None:
+        notes.append(f"Log-likelihood {record.log_likelihood:.3f}, AIC {aic(record.log_likelihood, model):.3f}")
+    if model.posterior is not None and robust_se_of(model) is not None:
+        notes.append("This posterior's own spread may mislead; robust_se is the sandwich error.")
+    notes += model.remarks()
+    notes += [f"Warning: {problem.message}" for problem in record.problems]
+    notes += [f"Warning: {message}" for message in cautions(model)]
+    return notes
+
+
+def cautions(model: Model) -> list[str]:
+    """Warnings about the user's choices or data, which are no fault of the fit."""
+    found = list(model.record.cautions)
+    if model.table.unjoined:
+        found.append(f"rows seem to continue one another, but each is taken for a subject; {model.table.unjoined}")
+    return found
+
+
+def _counts(table: SurvivalTable) -> str:
+    rows = table.rows
+    unit = "rows" if table.unjoined else "subjects"
+    counts = [f"{rows.n_subjects:,} {unit}", f"{rows.event.sum():,} events"]
+    if len(rows) > rows.n_subjects:
+        counts.append(f"{len(rows):,} rows")
+    if rows.competing.any():
+        counts.append(f"{rows.competing.sum():,} competing events")
+    if table.n_dropped:
+        counts.append(f"{table.n_dropped:,} rows dropped")
+    return ", ".join(counts)
