@@ -28,11 +28,11 @@ if TYPE_CHECKING:
     from bayesgof.models.aalen import fit_aalen
     from bayesgof.models.cox import fit_cox, fit_fine_gray
     from bayesgof.models.fit import Fit
-    from bayesgof.models.lifelines import from_lifelines
-    from bayesgof.models.outside import from_posterior
+    from bayesgof.models.adapters.lifelines import from_lifelines
+    from bayesgof.models.adapters.posterior import from_posterior
     from bayesgof.models.parametric import fit_parametric
     from bayesgof.models.priors import Gamma, HalfNormal, Normal, StudentT
-    from bayesgof.models.storage import load
+    from bayesgof.models.loading import load
     from bayesgof.report import check
 
 __all__ = [
@@ -93,11 +93,11 @@ _HOMES = {
     "models.aalen": ("fit_aalen",),
     "models.cox": ("fit_cox", "fit_fine_gray"),
     "models.fit": ("Fit",),
-    "models.lifelines": ("from_lifelines",),
-    "models.outside": ("from_posterior",),
+    "models.adapters.lifelines": ("from_lifelines",),
+    "models.adapters.posterior": ("from_posterior",),
     "models.parametric": ("fit_parametric",),
     "models.priors": ("Gamma", "HalfNormal", "Normal", "StudentT"),
-    "models.storage": ("load",),
+    "models.loading": ("load",),
     "report": ("check",),
 }
 

@@ -116,7 +116,9 @@ class MethodSpec(Spec):
         limits.choice("method", self.method, self.methods)
         if not self.bayesian:
             self._refuse_unused()
-        return replace(self, draws=draws, chains=chains, tune=int(self.tune), random_seed=resolve_seed(self.random_seed))
+        return replace(
+            self, draws=draws, chains=chains, tune=int(self.tune), random_seed=resolve_seed(self.random_seed)
+        )
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
         """On a change to a point estimate, what only a posterior uses goes back to its default."""

@@ -6,6 +6,7 @@ can be negative but hazards cannot. Intervals are independent, and g is drawn by
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,14 +19,17 @@ from bayesgof.inference import bridge
 from bayesgof.inference.newton import invert
 from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import in_threads, stream
-from bayesgof.models.marginal import VAGUE, gamma_draws
-from bayesgof.models.scaling import Scaling
+from bayesgof.models.piecewise.levels import VAGUE, gamma_draws, rate_of
+from bayesgof.models.terms.scaling import Scaling
 
 _WINDOWS = (0.1, 0.15, 0.25, 0.5)  # shares of the tuning draws, after each of which the directions adapt
 
 
-class Problem(NamedTuple):
-    """`totals[k]` is the exposure of interval k times `(1, z)`; `corners` are the distinct rows, longest first."""
+class AdditiveDensity(NamedTuple):
+    """`z`, `weight` and `interval` are of the events, and `rate` is that of the levels' prior.
+
+    `totals[k]` is the exposure of interval k times `(1, z)`. `corners` are the distinct rows of z, longest first.
+    """
 
     z: Array
     weight: Array
@@ -35,71 +39,86 @@ class Problem(NamedTuple):
     rate: float
 
     @classmethod
-    def of(cls, rows: Rows, scaling: Scaling, intervals: Intervals, temper: float) -> "Problem":
-        z, weight, ended = scaling.z(rows), rows.weight * temper, rows.event
+    def of(cls, rows: Rows, scaling: Scaling, intervals: Intervals, temper: float) -> "AdditiveDensity":
+        z = scaling.z(rows)
+        weight = rows.weight * temper
+        ended = rows.event
         totals = intervals.exposure(rows).totals(np.column_stack([weight, weight[:, None] * z]))
         corners = np.unique(z, axis=0) if z.size else z[:1]
-        corners = corners[np.argsort(-(corners**2).sum(axis=1), kind="stable")]
-        rate = VAGUE.rate_for(weight[ended].sum() / totals[:, 0].sum())
         return cls(
-            z[ended], weight[ended], intervals.locate(rows.stratum[ended], rows.stop[ended]), totals, corners, rate
+            z=z[ended],
+            weight=weight[ended],
+            interval=intervals.locate(rows.stratum[ended], rows.stop[ended]),
+            totals=totals,
+            corners=corners[np.argsort(-(corners**2).sum(axis=1), kind="stable")],
+            rate=rate_of(VAGUE, weight[ended].sum() / totals[:, 0].sum()),
         )
 
     def recipe(self) -> bridge.Recipe:
         """The same posterior for PyMC's own samplers. Ours is `sample`."""
-        size, p = len(self.totals), self.z.shape[1]
+        n_intervals = len(self.totals)
+        p = self.z.shape[1]
 
         def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
-            level = pm.Gamma("level", alpha=VAGUE.shape, beta=self.rate, shape=size)
-            relative, exposure = 1.0, self.totals[:, 0]
+            level = pm.Gamma("level", alpha=VAGUE.shape, beta=self.rate, shape=n_intervals)
+            relative = 1.0
+            exposure = self.totals[:, 0]
             if p:
-                g = pm.Normal("relative_effect", shape=(size, p))
+                g = pm.Normal("relative_effect", shape=(n_intervals, p))
                 pm.Potential("positive", pt.switch(pt.dot(g, self.corners.T).min() > -1, 0.0, -np.inf))
                 relative = pt.maximum(1 + (g[self.interval] * self.z).sum(axis=1), 1e-300)
                 exposure = exposure + (g * self.totals[:, 1:]).sum(axis=1)
-            pm.Potential(
-                "likelihood", (self.weight * pt.log(level[self.interval] * relative)).sum() - (level * exposure).sum()
-            )
+            at_events = (self.weight * pt.log(level[self.interval] * relative)).sum()
+            pm.Potential("likelihood", at_events - (level * exposure).sum())
 
         return bridge.Recipe(None, build, {}, np.empty(0), np.empty(0))
 
 
-def sample(problem: Problem, options: Sampling) -> Array:
+def sample(density: AdditiveDensity, options: Sampling) -> Array:
     """Inner slopes (chain, draw, interval, 1 + p)."""
-    size, p = len(problem.totals), problem.z.shape[1]
-    lengths = np.linalg.norm(problem.corners, axis=1)
+    n_intervals, q = density.totals.shape
+    lengths = np.linalg.norm(density.corners, axis=1)
+    tasks = [(chain, k) for chain in range(options.chains) for k in range(n_intervals)]
+    work = partial(_sample_interval, density, lengths, options)
+    slopes = np.array(in_threads(work, tasks, options.n_jobs, "Sampling", options.progressbar))
+    return np.ascontiguousarray(slopes.reshape(options.chains, n_intervals, options.draws, q).swapaxes(1, 2))
 
-    def chain(task: tuple[int, int]) -> Array:
-        rng, own, totals = (stream(options.seed, "slice", *task), problem.interval == task[1], problem.totals[task[1]])
-        z, weight = problem.z[own], problem.weight[own]
-        count, g = VAGUE.shape + weight.sum(), np.zeros(p)
 
-        def run(covariance: Array, n_draws: int) -> Array:
-            fixed = (square_root(covariance) if p else covariance, z, weight, totals, problem.rate, count)
-            parts = batches(n_draws, (len(z) + 20) * max(p, 1), budget=1_000_000)
-            return np.concatenate(
-                [_sweeps(g, *fixed, problem.corners, lengths, some.stop - some.start, rng) for some in parts]
-            )
+def _sample_interval(density: AdditiveDensity, lengths: Array, options: Sampling, task: tuple[int, int]) -> Array:
+    """One chain's slopes (draws, 1 + p) in one interval."""
+    chain, k = task
+    rng = stream(options.seed, "slice", chain, k)
+    totals = density.totals[k]
+    z = density.z[density.interval == k]
+    weight = density.weight[density.interval == k]
+    count = VAGUE.shape + weight.sum()
+    p = z.shape[1]
+    g = np.zeros(p)
 
-        # The curvature at no effect misjudges strong effects and ignores the walls, so tuning corrects it.
-        centred = z - totals[1:] / (totals[0] or 1.0)
-        covariance = invert(np.eye(p) + (centred.T * weight) @ centred)
-        for share in _WINDOWS:
-            draws = run(covariance, max(2, round(share * options.tune)))
-            draws -= draws.mean(axis=0)
-            covariance = (draws.T @ draws + 2 * p * covariance) / (len(draws) + 2 * p)
-        draws = run(covariance, options.draws)
-        level = gamma_draws(np.full(len(draws), count), problem.rate + totals[0] + draws @ totals[1:], rng)
-        return level[:, None] * np.column_stack([np.ones(len(draws)), draws])
+    def run(covariance: Array, n_draws: int) -> Array:
+        axes = square_root(covariance) if p else covariance
+        fixed = (axes, z, weight, totals, density.rate, count, density.corners, lengths)
+        parts = batches(n_draws, (len(z) + 20) * max(p, 1), budget=1_000_000)
+        return np.concatenate([_sweeps(g, *fixed, part.stop - part.start, rng) for part in parts])
 
-    tasks = [(number, k) for number in range(options.chains) for k in range(size)]
-    slopes = np.array(in_threads(chain, tasks, options.n_jobs, "Sampling", options.progressbar))
-    return np.ascontiguousarray(slopes.reshape(options.chains, size, options.draws, 1 + p).swapaxes(1, 2))
+    # The curvature at no effect misjudges strong effects and ignores the walls, so tuning corrects it.
+    centred = z - totals[1:] / (totals[0] or 1.0)
+    covariance = invert(np.eye(p) + (centred.T * weight) @ centred)
+    for share in _WINDOWS:
+        draws = run(covariance, max(2, round(share * options.tune)))
+        draws -= draws.mean(axis=0)
+        covariance = (draws.T @ draws + 2 * p * covariance) / (len(draws) + 2 * p)
+
+    draws = run(covariance, options.draws)
+    level = gamma_draws(np.full(len(draws), count), density.rate + totals[0] + draws @ totals[1:], rng)
+    return level[:, None] * np.column_stack([np.ones(len(draws)), draws])
 
 
 @njit(cache=True, nogil=True)
 def _log_density(g: Array, z: Array, weight: Array, totals: Array, rate: float, count: float) -> float:
-    exposure, value = rate + totals[0], 0.0
+    """`-g'g / 2 + sum_i w_i log(1 + z_i'g) - count log(rate + exposure(g))`, with the level integrated out."""
+    exposure = rate + totals[0]
+    value = 0.0
     for j in range(len(g)):
         exposure += totals[j + 1] * g[j]
         value -= g[j] * g[j] / 2
@@ -117,6 +136,7 @@ def _log_density(g: Array, z: Array, weight: Array, totals: Array, rate: float, 
 
 @njit(cache=True, nogil=True)
 def _positive(g: Array, corners: Array, lengths: Array) -> bool:
+    """Whether `1 + z'g` is positive at every corner."""
     size = 0.0
     for j in range(len(g)):
         size += g[j] * g[j]
@@ -147,7 +167,9 @@ def _sweeps(
 ) -> Array:
     """Move `g` in place along random directions, with a slice that shrinks from a width of six deviations."""
     p = len(g)
-    draws, trial, direction = np.empty((n_draws, p)), np.empty(p), np.empty(p)
+    draws = np.empty((n_draws, p))
+    trial = np.empty(p)
+    direction = np.empty(p)
     current = _log_density(g, z, weight, totals, rate, count)
     for draw in range(n_draws):
         for _ in range(4 * p):
@@ -156,7 +178,8 @@ def _sweeps(
                 amount = rng.standard_normal() / math.sqrt(p)
                 for j in range(p):
                     direction[j] += amount * axes[a, j]
-            height, low = current - rng.standard_exponential(), -6 * rng.random()
+            height = current - rng.standard_exponential()
+            low = -6 * rng.random()
             high = low + 6
             for _ in range(200):
                 step = low + (high - low) * rng.random()
@@ -168,7 +191,10 @@ def _sweeps(
                     for j in range(p):
                         g[j] = trial[j]
                     break
-                low, high = (step, high) if step < 0 else (low, step)
+                if step < 0:
+                    low = step
+                else:
+                    high = step
         for j in range(p):
             draws[draw, j] = g[j]
     return draws

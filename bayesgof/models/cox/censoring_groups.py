@@ -13,9 +13,11 @@ from bayesgof.data.grouping import group_rows
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import BayesgofError
 from bayesgof.inference.newton import invert
-from bayesgof.models.priors import PriorSet
-from bayesgof.models.pull import Pull
-from bayesgof.models.scaling import Scaling, posterior_mode, risk_set_covariance
+from bayesgof.models.cox.modes import posterior_mode, risk_set_covariance
+from bayesgof.models.displacement import Displacement
+from bayesgof.models.record import Record
+from bayesgof.models.terms.linear import PriorSet
+from bayesgof.models.terms.scaling import Scaling
 
 _LEVEL = 0.01  # for all the terms together
 _SHIFT = 0.25  # standard errors
@@ -24,29 +26,34 @@ _MOST_GROUPS = 20
 _LEAST_ROWS = 20  # in an average group
 
 
-def with_censoring_groups(table: SurvivalTable, by: Any) -> tuple[SurvivalTable, dict[str, Any]]:
-    """The table with its censoring groups, and the settings that say what they are and why."""
+def with_censoring_groups(table: SurvivalTable, by: Any) -> tuple[SurvivalTable, Record]:
+    """The table with its censoring groups, and a record that says what they are and why."""
+    record = Record()
     automatic = isinstance(by, str) and by == "auto"
     if by is not None and not automatic:
         given, labels = group_rows(table, by, _BINS, None)
-        return _grouped(table, given), {"reasons": [f"Censoring has a curve for each of {some(labels, 6)}."]}
+        return _grouped(table, given), record.with_reasons(f"Censoring has a curve for each of {some(labels, 6)}.")
+
     columns, pvalue = _dependent_columns(table)
     if not columns:
-        return table, {}
+        return table, record
     finding = f"depends on {' and '.join(columns)} (p = {pvalue:.2g})"
     codes = _codes(table, columns)
     if codes is None:
         advice = "pass a few groups with like follow-up as censoring_groups="
-        return table, {"cautions": [f"censoring {finding}, which one censoring curve ignores; {advice}"]}
+        return table, record.with_cautions(f"censoring {finding}, which one censoring curve ignores; {advice}")
+
     grouped = _grouped(table, codes)
-    pull = _pull(table, grouped)
-    if pull.size <= _SHIFT:
-        return table, {"reasons": [f"Censoring {finding}, but curves by group would hardly move the coefficients."]}
+    moved = _displacement(table, grouped)
+    if moved.size <= _SHIFT:
+        reason = f"Censoring {finding}, but curves by group would hardly move the coefficients."
+        return table, record.with_reasons(reason)
     option = f"censoring_groups={columns[0] if len(columns) == 1 else columns!r}"
-    harm = f"one curve for all gives about {pull.value:.3g} for {pull.name}, against {pull.yardstick:.3g}"
+    harm = f"one curve for all gives about {moved.value:.3g} for {moved.name}, against {moved.reference:.3g}"
     if not automatic:
-        return table, {"cautions": [f"censoring {finding}, and {harm}; pass {option}"]}
-    return grouped, {"cautions": [f"censoring {finding}, so it has a curve for each group, as with {option}; {harm}"]}
+        return table, record.with_cautions(f"censoring {finding}, and {harm}; pass {option}")
+    caution = f"censoring {finding}, so it has a curve for each group, as with {option}; {harm}"
+    return grouped, record.with_cautions(caution)
 
 
 def _grouped(table: SurvivalTable, codes: Array) -> SurvivalTable:
@@ -84,13 +91,17 @@ def _least_term(table: SurvivalTable, skipped: list[str]) -> tuple[list[str], fl
 def _dependent_columns(table: SurvivalTable) -> tuple[list[str], float]:
     """Columns taken one term at a time, until censoring depends on no other or the groups would be too small."""
     columns: list[str] = []
-    least, current = 1.0, table
+    least_pvalue = 1.0
+    current = table
     while True:
         found, pvalue = _least_term(current, columns)
         wider = list(dict.fromkeys([*columns, *found]))
-        if not found or (codes := _codes(table, wider)) is None:
-            return (columns, least) if columns else (found, pvalue)
-        columns, least, current = wider, min(least, pvalue), _grouped(table, codes)
+        codes = _codes(table, wider) if found else None
+        if codes is None:
+            return (columns, least_pvalue) if columns else (found, pvalue)
+        columns = wider
+        least_pvalue = min(least_pvalue, pvalue)
+        current = _grouped(table, codes)
 
 
 def _codes(table: SurvivalTable, columns: list[str]) -> Array | None:
@@ -102,10 +113,11 @@ def _codes(table: SurvivalTable, columns: list[str]) -> Array | None:
     return codes if len(labels) <= min(_MOST_GROUPS, len(codes) / _LEAST_ROWS) else None
 
 
-def _pull(table: SurvivalTable, grouped: SurvivalTable) -> Pull:
+def _displacement(table: SurvivalTable, grouped: SurvivalTable) -> Displacement:
     """How far one curve for all moves the coefficients. The default prior keeps both estimates finite."""
-    pooled, apart = PartialLikelihood(table.rows), PartialLikelihood(grouped.rows)
+    pooled = PartialLikelihood(table.rows)
     scaling = Scaling.of(table.rows).whitened(risk_set_covariance(pooled))
     prior = PriorSet.default(len(table.names))
-    ours = posterior_mode(pooled, scaling, prior)
-    return Pull.between(ours.x, posterior_mode(apart, scaling, prior, ours.x), scaling.to_user, table.names)
+    with_one_curve = posterior_mode(pooled, scaling, prior)
+    by_group = posterior_mode(PartialLikelihood(grouped.rows), scaling, prior, with_one_curve.x)
+    return Displacement.between(with_one_curve.x, by_group, scaling.to_user, table.names)

@@ -12,8 +12,8 @@ from bayesgof.core.grouped import add_chances, log_chance
 from bayesgof.core.partial import RiskSets, tail_spans
 from bayesgof.core.rows import Array, Rows, batches, plain
 from bayesgof.core.spans import Exposure, Spans, search_strata, separate_runs, stratum_openings
-from bayesgof.models.hazard import Hazard
-from bayesgof.models.piecewise_hazards import TINY
+from bayesgof.models.cox.hazard import log_risk
+from bayesgof.models.hazard import TINY, Hazard
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,16 @@ class Steps:
         low = self.passed(rows.stratum, rows.start) if rows.has_entry else self.edges[rows.stratum]
         opens = separate_runs(stratum_openings(self.edges), low, high - 1)
         zero = np.zeros(len(rows))
-        return Spans(np.arange(len(rows)), low, high, zero, zero, zero + 1, np.ones(len(self.times)), opens)
+        return Spans(
+            row=np.arange(len(rows)),
+            low=low,
+            high=high,
+            before=zero,
+            after=zero,
+            factor=np.ones(len(rows)),
+            width=np.ones(len(self.times)),
+            opens=opens,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +74,14 @@ class GroupedHazard(Hazard):
     curve: CensoringCurve | None = None
 
     @property
-    def size(self) -> int:  # type: ignore[override]
+    def size(self) -> int:
         return len(self.jumps)
 
     def take(self, which: slice | Array) -> GroupedHazard:
         return replace(self, jumps=self.jumps[which], beta=self.beta[which])
 
     def _risk(self, rows: Rows) -> Array:
-        return np.exp(np.minimum(self.beta @ (rows.x - self.centre).T + (rows.offset - self.shift), 600.0))
+        return np.exp(log_risk(rows, self.beta, self.centre, self.shift))
 
     @cached_property
     def _running(self) -> Array:
@@ -86,7 +95,8 @@ class GroupedHazard(Hazard):
     def log_rate(self, rows: Rows, times: Array) -> Array:
         """Each jump spread over its step. The last step's rate carries on."""
         steps = self.steps
-        first, end = steps.edges[rows.stratum], steps.edges[rows.stratum + 1]
+        first = steps.edges[rows.stratum]
+        end = steps.edges[rows.stratum + 1]
         k = np.minimum(search_strata(steps.times, steps.edges, rows.stratum, times, inclusive=False), end - 1)
         return np.log(np.maximum(self.jumps[:, k] / steps.width[k] * (end > first) * self._risk(rows), TINY))
 
@@ -94,7 +104,8 @@ class GroupedHazard(Hazard):
         return Exposure((self.steps.spans(rows),), len(rows)).integrate(self.jumps.T).T * self._risk(rows)
 
     def _exposure(self, rows: Rows) -> Exposure:
-        steps, spans = self.steps, self.steps.spans(rows)
+        steps = self.steps
+        spans = steps.spans(rows)
         tails = [] if self.curve is None else tail_spans(self.curve, rows, spans, steps.times, steps.edges)
         return Exposure((spans, *tails), len(rows))
 
@@ -121,11 +132,13 @@ class GroupedHazard(Hazard):
         return np.moveaxis(total, -1, 0)
 
     def intensity(self, rows: Rows) -> Array:
-        n, together = len(rows), np.zeros(len(self.steps.times), dtype=np.int64)
+        n = len(rows)
+        together = np.zeros(len(self.steps.times), dtype=np.int64)
         return self._chances(rows, np.ones(n), np.arange(n), together, (n, 1))[:, :, 0]
 
     def paths(self, rows: Rows, grid: Array) -> Array:
-        n, cell = len(rows), np.searchsorted(grid, self.steps.times)
+        n = len(rows)
+        cell = np.searchsorted(grid, self.steps.times)
         chances = self._chances(rows, np.ones(n), np.arange(n), cell, (n, len(grid) + 1))
         return np.cumsum(chances.mean(axis=0)[:, :-1], axis=1)
 

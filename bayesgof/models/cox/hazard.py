@@ -1,4 +1,4 @@
-"""Hazards that are constant on intervals: proportional (Cox, Fine-Gray) and additive (Aalen)."""
+"""A proportional hazard whose baseline is constant on intervals."""
 
 from __future__ import annotations
 
@@ -11,12 +11,16 @@ from bayesgof.core.estimators import CensoringCurve
 from bayesgof.core.one_draw import hazard_or_time
 from bayesgof.core.piecewise import Intervals
 from bayesgof.core.rows import Array, Rows, batches, plain
-from bayesgof.core.spans import Exposure, search_strata
-from bayesgof.models.hazard import Hazard
+from bayesgof.models.hazard import TINY, Hazard
+from bayesgof.models.piecewise.grid_cells import GridCells
 
-TINY = 1e-300
 # A late row of `x:period` would have had a huge hazard in earlier periods; past this, subtracting it loses digits.
 SWAMPING = 1e6
+
+
+def log_risk(rows: Rows, beta: Array, centre: Array, shift: float) -> Array:
+    """The log of each row's hazard (draws, rows) relative to the baseline, kept below overflow."""
+    return np.minimum(beta @ (rows.x - centre).T + (rows.offset - shift), 600.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +35,7 @@ class ProportionalHazard(Hazard):
     curve: CensoringCurve | None = None
 
     @property
-    def size(self) -> int:  # type: ignore[override]
+    def size(self) -> int:
         return len(self.levels)
 
     def take(self, which: slice | Array) -> ProportionalHazard:
@@ -42,7 +46,7 @@ class ProportionalHazard(Hazard):
         return self.intervals.accumulate(self.levels)
 
     def _log_risk(self, rows: Rows) -> Array:
-        return np.minimum(self.beta @ (rows.x - self.centre).T + (rows.offset - self.shift), 600.0)
+        return log_risk(rows, self.beta, self.centre, self.shift)
 
     def _baseline(self, stratum: Array, times: Array) -> Array:
         k = self.intervals.locate(stratum, times)
@@ -54,7 +58,7 @@ class ProportionalHazard(Hazard):
 
     def cumulative(self, rows: Rows, times: Array) -> Array:
         if self.size == 1:
-            return self._on_one_draw(rows, times, False)[None]
+            return self._on_one_draw(rows, times, inverse=False)[None]
         return self._baseline(rows.stratum, times) * np.exp(self._log_risk(rows))
 
     def log_rate(self, rows: Rows, times: Array) -> Array:
@@ -81,98 +85,19 @@ class ProportionalHazard(Hazard):
             return np.column_stack([self._integrated(part)[0] for part in cut_short])
         strata, place = np.unique(rows.stratum, return_inverse=True)
         on_grid = self._baseline(np.repeat(strata, len(grid)), np.tile(grid, len(strata))).reshape(len(strata), -1)
-        low, high = (self._baseline(rows.stratum, times).T for times in (rows.start, rows.stop))
-        return (np.clip(on_grid[place], low, high) - low) * np.exp(self._log_risk(rows)).T
+        at_start = self._baseline(rows.stratum, rows.start).T
+        at_stop = self._baseline(rows.stratum, rows.stop).T
+        return (np.clip(on_grid[place], at_start, at_stop) - at_start) * np.exp(self._log_risk(rows)).T
 
     def expected(self, rows: Rows, group: Array, n_groups: int, grid: Array) -> Array:
-        cells = _Cells(self.intervals, rows, group, n_groups, grid, self.curve)
-        x, log_weight = rows.x - self.centre, np.log(rows.weight) + rows.offset - self.shift
+        cells = GridCells(self.intervals, rows, group, n_groups, grid, self.curve)
+        x = rows.x - self.centre
+        log_weight = np.log(rows.weight) + rows.offset - self.shift
         parts = []
-        for some in batches(self.size, len(cells.source)):
-            parts.append(
-                cells.gather(
-                    cells.exposure.risk_totals(x, log_weight, self.beta[some]) * self.levels[some][:, cells.source]
-                )
-            )
+        for batch in batches(self.size, len(cells.source)):
+            totals = cells.exposure.risk_totals(x, log_weight, self.beta[batch])
+            parts.append(cells.gather(totals * self.levels[batch][:, cells.source]))
         return np.concatenate(parts)
 
     def inverse(self, rows: Rows, target: Array) -> Array:
-        return self._on_one_draw(rows, target, True)
-
-
-@dataclass(frozen=True, eq=False)
-class AdditiveHazard(Hazard):
-    """`slopes[k, 0] + (x - centre) slopes[k, 1:]`, with `slopes` of shape (draws, intervals, 1 + p)."""
-
-    intervals: Intervals
-    slopes: Array
-    centre: Array
-
-    @property
-    def size(self) -> int:  # type: ignore[override]
-        return len(self.slopes)
-
-    def take(self, which: slice | Array) -> AdditiveHazard:
-        return replace(self, slopes=self.slopes[which])
-
-    @cached_property
-    def _before(self) -> Array:
-        return self.intervals.accumulate(self.slopes.swapaxes(1, 2)).swapaxes(1, 2)
-
-    def _design(self, rows: Rows) -> Array:
-        return np.column_stack([np.ones(len(rows)), rows.x - self.centre])
-
-    def _apply(self, values: Array, k: Array, design: Array) -> Array:
-        return np.sum([values[:, k, j] * column for j, column in enumerate(design.T)], axis=0)
-
-    def cumulative(self, rows: Rows, times: Array) -> Array:
-        k, design = self.intervals.locate(rows.stratum, times), self._design(rows)
-        return self._apply(self._before, k, design) + self._apply(self.slopes, k, design) * (
-            times - self.intervals.left[k]
-        )
-
-    def log_rate(self, rows: Rows, times: Array) -> Array:
-        k = self.intervals.locate(rows.stratum, times)
-        return np.log(np.maximum(self._apply(self.slopes, k, self._design(rows)), TINY))
-
-    def expected(self, rows: Rows, group: Array, n_groups: int, grid: Array) -> Array:
-        cells = _Cells(self.intervals, rows, group, n_groups, grid)
-        totals = cells.exposure.totals(self._design(rows) * rows.weight[:, None])
-        return cells.gather(self._apply(self.slopes, cells.source, totals))
-
-    def inverse(self, rows: Rows, target: Array) -> Array:
-        design, own = self._design(rows), np.arange(len(rows))
-        before = design @ self._before[0].T
-        k = np.maximum((before < target[:, None]).sum(axis=1) - 1, 0)
-        rate = np.maximum((design * self.slopes[0, k]).sum(axis=1), TINY)
-        with np.errstate(over="ignore"):
-            return self.intervals.left[k] + (target - before[own, k]) / rate
-
-
-class _Cells:
-    """Intervals cut again at the grid times, with a lane for each group within each stratum."""
-
-    def __init__(
-        self,
-        intervals: Intervals,
-        rows: Rows,
-        group: Array,
-        n_groups: int,
-        grid: Array,
-        curve: CensoringCurve | None = None,
-    ) -> None:
-        pairs, lane = np.unique(rows.stratum * n_groups + group, return_inverse=True)
-        fine = Intervals.from_cuts([np.union1d(intervals.cuts(pair // n_groups), grid[grid > 0]) for pair in pairs])
-        self.exposure: Exposure = fine.exposure(replace(rows, stratum=lane), curve)
-        pair = pairs[fine.stratum]
-        self.source = search_strata(intervals.right, intervals.edges, pair // n_groups, fine.left, inclusive=True)
-        self.shape = n_groups, len(grid) + 1
-        self.target = pair % n_groups * (len(grid) + 1) + np.searchsorted(grid, fine.right)
-
-    def gather(self, values: Array) -> Array:
-        """From amounts (draws, cells) to running totals (draws, groups, times)."""
-        order = np.argsort(self.target, kind="stable")
-        targets, first = np.unique(self.target[order], return_index=True)
-        total = np.zeros((len(values), self.shape[0] * self.shape[1]))
-        total[:, targets] = np.add.reduceat(values[:, order], first, axis=1)
-        return np.cumsum(total.reshape(-1, *self.shape)[:, :, :-1], axis=2)
+        return self._on_one_draw(rows, target, inverse=True)

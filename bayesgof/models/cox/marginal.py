@@ -11,16 +11,14 @@ import numpy as np
 
 from bayesgof.core.estimators import CensoringCurve
 from bayesgof.core.piecewise import Intervals
-from bayesgof.core.piecewise_mode import density_and_gradient, find_mode
-from bayesgof.core.rows import Array, Rows, plain, sum_by
+from bayesgof.core.piecewise_mode import density_and_gradient
+from bayesgof.core.rows import Array, Rows, sum_by
 from bayesgof.core.spans import Exposure
-from bayesgof.errors import FitError
-from bayesgof.models.piecewise_hazards import TINY, ProportionalHazard
-from bayesgof.models.priors import Gamma, PriorSet
-from bayesgof.models.scaling import Scaling
-
-VAGUE = Gamma(0.01)
-FLAT = Gamma(1e-8)  # even VAGUE holds down a level that is a hundred times the crude rate
+from bayesgof.models.hazard import TINY
+from bayesgof.models.piecewise.levels import VAGUE, gamma_draws, rate_of
+from bayesgof.models.priors import Gamma
+from bayesgof.models.terms.linear import PriorSet
+from bayesgof.models.terms.scaling import Scaling
 
 
 def crude_rate(rows: Rows, offset: Array) -> float:
@@ -62,9 +60,18 @@ class Marginal:
         """With the default prior on the levels of any cells."""
         z, anchor = _centred_within_runs(scaling.z(rows), rows.event, exposure)
         offset = rows.offset - scaling.shift
-        score = (rows.weight * rows.event) @ z
-        log_weight = np.log(rows.weight) + offset
-        return cls(z, log_weight, score, exposure, events, 0.0, 0.0, crude_rate(rows, offset), prior, anchor)
+        return cls(
+            z=z,
+            log_weight=np.log(rows.weight) + offset,
+            score=(rows.weight * rows.event) @ z,
+            exposure=exposure,
+            events=events,
+            shape=0.0,
+            rate=0.0,
+            crude=crude_rate(rows, offset),
+            prior=prior,
+            anchor=anchor,
+        )
 
     @classmethod
     def on_intervals(
@@ -82,7 +89,7 @@ class Marginal:
             return marginal
         z = scaling.z(rows)
         score = (rows.weight * rows.event) @ z
-        rate = levels.rate_for(marginal.crude)
+        rate = rate_of(levels, marginal.crude)
         return replace(marginal, z=z, score=score, shape=levels.shape, rate=rate, anchor=None)
 
     @cached_property
@@ -105,7 +112,7 @@ class Marginal:
         if self.rate:
             return LevelLaw(self.count, self.floor, np.ones(len(self.events)))
         # The prior mean of a cell's expected events is its events, or a half. With nobody at risk, the crude rate's.
-        rate = np.where(self._exposed, 0.0, VAGUE.rate_for(self.crude))
+        rate = np.where(self._exposed, 0.0, rate_of(VAGUE, self.crude))
         return LevelLaw(VAGUE.shape + self.events, rate, 1 + VAGUE.shape / np.maximum(self.events, 0.5))
 
     def totals(self, beta: Array) -> Array:
@@ -120,21 +127,28 @@ class Marginal:
         risk = np.exp(self.z @ beta + self.log_weight)
         sums = self.exposure.totals(np.column_stack([risk, risk[:, None] * self.z]))
         mean = sums[:, 1:] / np.maximum(sums[:, :1], TINY)
-        return self._anchored(sums[:, 0], beta), mean if self.anchor is None else mean + self.anchor
+        if self.anchor is not None:
+            mean += self.anchor
+        return self._anchored(sums[:, 0], beta), mean
 
     def __call__(self, beta: Array) -> tuple[float, Array, Array]:
         """Value, gradient and negative Hessian."""
+        # E_k(b) and its gradient, from each row's risk and risk times design.
+        risk = np.exp(self.z @ beta + self.log_weight)
         moments = np.empty((len(self.z), len(beta) + 1))
-        risk = moments[:, 0] = np.exp(self.z @ beta + self.log_weight)
+        moments[:, 0] = risk
         np.multiply(self.z, risk[:, None], out=moments[:, 1:])
         sums = self.exposure.totals(moments)
-        total, first = self.floor + sums[:, 0], sums[:, 1:]
+        total = self.floor + sums[:, 0]
+        slope = sums[:, 1:]
         level = self.count / total
+
         value, gradient, information = self.prior(beta)
-        information += (moments[:, 1:].T * self.exposure.integrate(level)) @ self.z
-        information -= (first.T * (level / total)) @ first
         value += self.score @ beta - self.count @ np.log(total)
-        return value, gradient + self.score - level @ first, information
+        # The information is sum_k level_k (E_k'' - E_k' E_k'^T / total_k); the first sum is taken row by row.
+        information += (moments[:, 1:].T * self.exposure.integrate(level)) @ self.z
+        information -= (slope.T * (level / total)) @ slope
+        return value, gradient + self.score - level @ slope, information
 
     def batch(self, beta: Array) -> tuple[Array, Array]:
         """Log densities (draws,) and `E_k(b)`."""
@@ -146,13 +160,15 @@ class Marginal:
         """The log density and its gradient as one compiled call, for NUTS."""
         parts = self.exposure.parts
         # Each part's cells follow those of the part before, so that one set of spans holds them all.
-        joined = [
-            np.concatenate([part[k] + (k in (1, 2)) * j * len(self.events) for j, part in enumerate(parts)])
-            for k in range(7)
+        shifts = len(self.events) * np.arange(len(parts))
+        shifted = [
+            part._replace(low=part.low + shift, high=part.high + shift)
+            for part, shift in zip(parts, shifts, strict=True)
         ]
+        spans = [np.concatenate(arrays) for arrays in zip(*(part[:-1] for part in shifted), strict=True)]
         opens = np.concatenate([*(part.opens[:-1] for part in parts), [True]])
         fixed = np.ascontiguousarray(self.z.T), self.log_weight, self.score, self.count, self.floor, self.prior.array
-        return partial(density_and_gradient, *joined, opens, *fixed)
+        return partial(density_and_gradient, *spans, opens, *fixed)
 
     def draw_levels(self, totals: Array, rng: np.random.Generator) -> Array:
         """The levels given the coefficients, exactly."""
@@ -189,48 +205,21 @@ def _centred_within_runs(z: Array, event: Array, exposure: Exposure) -> tuple[Ar
 
 def symbolic_totals(pt: Any, data: dict[str, Any], beta: Any) -> Any:
     """`E_k(b)` in PyTensor, in O(rows + cells): a scatter and one cumulative sum."""
-    total, empty = 0.0, pt.zeros((data["events"].shape[0] + 1,))
-    for j in range(sum(name.startswith("high") for name in data)):
-        eta = data[f"log_weight{j}"] if beta is None else data[f"log_weight{j}"] + pt.dot(data[f"z{j}"], beta)
-        risk, high = pt.exp(eta), data[f"high{j}"]
-        steps, ends = empty[high].inc(risk), empty[high].inc(risk * data[f"after{j}"])
+    total = 0.0
+    empty = pt.zeros((data["events"].shape[0] + 1,))
+    n_parts = sum(name.startswith("high") for name in data)
+    for j in range(n_parts):
+        eta = data[f"log_weight{j}"]
+        if beta is not None:
+            eta = eta + pt.dot(data[f"z{j}"], beta)
+        risk = pt.exp(eta)
+        # A row is at risk for the whole of the cells from `low` up to `high`, and for part of those at its ends.
+        high = data[f"high{j}"]
+        steps = empty[high].inc(risk)
+        ends = empty[high].inc(risk * data[f"after{j}"])
         if f"low{j}" in data:
             low = data[f"low{j}"]
-            steps, ends = steps[low].inc(-risk), ends[low].inc(-risk * data[f"before{j}"])
+            steps = steps[low].inc(-risk)
+            ends = ends[low].inc(-risk * data[f"before{j}"])
         total += data[f"width{j}"] * pt.cumsum(steps[:0:-1])[::-1] + ends[:-1]
     return total
-
-
-def gamma_draws(shape: Array, rate: Array, rng: np.random.Generator) -> Array:
-    """Gamma variates, kept above zero so that log-likelihoods stay finite."""
-    return np.maximum(rng.standard_gamma(shape) / rate, TINY)
-
-
-@dataclass(frozen=True)
-class QuickFit:
-    """The piecewise Cox model at the mode of its coefficients, with posterior-mean levels.
-
-    Without `intervals` the baseline is free. Simulated data follow its steps exactly and real data do not, so the
-    steps are then made too fine to show, and cut at the `splits` where a term changes for everybody.
-    """
-
-    scaling: Scaling
-    n_strata: int
-    prior: PriorSet
-    start: Array
-    levels: Gamma = FLAT
-    intervals: Intervals | int | None = None
-    splits: tuple[Array, Array] | None = None
-
-    def __call__(self, rows: Rows) -> ProportionalHazard:
-        intervals, scaling = self.intervals, self.scaling
-        if not isinstance(intervals, Intervals):
-            intervals = Intervals.automatic(rows, self.n_strata, intervals, fine=intervals is None)
-            intervals = intervals.also_cut(*self.splits) if self.splits else intervals
-        data = rows.x, rows.offset, rows.weight, rows.event, rows.start, rows.stop, rows.stratum
-        arrays = plain(*data, intervals.left, intervals.edges, scaling.centre, scaling.to_user, self.prior.array)
-        numbers = scaling.shift, float(self.levels.shape), float(self.levels.rate or 0.0)
-        beta, levels = self.start.copy(), np.empty(len(intervals))
-        if not find_mode(*arrays, *numbers, beta, levels):
-            raise FitError("the piecewise model did not converge")
-        return ProportionalHazard(intervals, levels[None], scaling.user(beta)[None], scaling.centre, scaling.shift)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,51 +10,71 @@ import numpy as np
 from bayesgof.core.multipliers import Engine, Task
 from bayesgof.core.partial import PartialLikelihood, PartialState, RiskSets
 from bayesgof.core.rows import Array
+from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.newton import invert
 from bayesgof.inference.running import Resampling, in_threads, stream
 from bayesgof.models import designs
-from bayesgof.models.base import Model, ResidualProcess, observed_events
+from bayesgof.models.capabilities import QuickRefit, RobustErrors, Scores, WithinCoxModel
+from bayesgof.models.cox.spec import CoxSpec
+from bayesgof.models.protocol import Model, Traits
+from bayesgof.models.uncertainty.residual_process import ResidualProcess, ResidualReference, observed_events
+
+_HEAVY_TIES = 0.05
 
 
-class RiskSetModel(Model):
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RiskSetModel(Model, ResidualReference, QuickRefit, Scores, RobustErrors, WithinCoxModel):
+    """`ties` is how the fit handled them: "breslow", "efron" or "grouped"."""
+
+    spec: CoxSpec
+    ties: str
+
     @property
     def fine_gray(self) -> bool:
-        return "cause" in self.settings
+        return self.spec.subdistribution
 
-    @property
-    def family_name(self) -> str:
-        return f"Fine-Gray model for cause {self.settings['cause']}" if self.fine_gray else "Cox model"
+    def shared_traits(self) -> Traits:
+        """What a subclass's `traits` start from."""
+        return Traits(
+            ratio_name="subdistribution_hazard_ratio" if self.fine_gray else "hazard_ratio",
+            semiparametric=True,
+            free_baseline=True,
+            subdistribution=self.fine_gray,
+            small_strata=len(self.table.strata) > 1 and designs.has_small_strata(self.table, self.sets),
+        )
 
-    @property
-    def ratio_name(self) -> str:
-        return "subdistribution_hazard_ratio" if self.fine_gray else "hazard_ratio"
+    def remarks(self) -> list[str]:
+        remarks = super().remarks()
+        shrunk = "Times are heavily tied, which shrinks these coefficients towards zero"
+        if self.names and self.ignores_grouping:
+            remarks.append(f"{shrunk}; ties='grouped' is exact for visits or whole years.")
+        elif self.names and self.heavily_tied:
+            remarks.append(f"{shrunk}.")
+        return remarks
 
     def risk_score(self) -> Array:
         rows = self.table.rows
         # Summed column by column, equal rows get exactly equal scores, which BLAS does not promise.
         return (rows.x * self.coef).sum(axis=1) + rows.offset
 
-    def risk_sets(self) -> RiskSetModel:
-        self.require_finite()
-        if lost := self.settings.get("separated"):
-            raise NotApplicableError(
-                f"the partial likelihood does not bound {', '.join(lost)}, so checks built on it are not valid; "
-                + "use residual_bands, or " * (self.posterior is not None and not (self.small_strata or self.fine_gray))
-                + "simplify the model"
-            )
+    def cox_model(self) -> RiskSetModel:
         return self
 
-    def proportional_twin(self) -> RiskSetModel:
-        return self.risk_sets()
+    def require_bounded(self) -> None:
+        """Refuse checks built on a partial likelihood that has no maximum."""
+        self.require_finite()
+        if not self.record.separated:
+            return
+        remedy = "simplify the model"
+        if self.posterior is not None and not (self.traits.small_strata or self.fine_gray):
+            remedy = f"use residual_bands, or {remedy}"
+        raise NotApplicableError(
+            f"the partial likelihood does not bound {', '.join(self.record.separated)}, "
+            f"so checks built on it are not valid; {remedy}"
+        )
 
-    def require_event_times(self, purpose: str) -> None:
-        if self.fine_gray:
-            raise NotApplicableError(
-                f"{purpose} needs the hazards of all causes, which a Fine-Gray fit leaves open; "
-                "fit a Cox model for each cause"
-            )
-        super().require_event_times(purpose)
+    # The partial likelihood.
 
     @cached_property
     def sets(self) -> RiskSets:
@@ -68,90 +89,104 @@ class RiskSetModel(Model):
     @cached_property
     def state(self) -> PartialState:
         """The same, with ties handled as the fit did."""
-        if self.settings.get("ties") != "efron":
+        if self.ties != "efron":
             return self.breslow
         likelihood = PartialLikelihood(self.table.rows, efron=True, sets=self.sets)
         return likelihood.at(self.coef * likelihood.scale)
 
-    def sandwich(self) -> Array:
-        """The robust covariance of the standardised coefficients."""
-        pull = self.state.cluster_scores(self.table.cluster_copies, as_crr=True) @ invert(self.state.information)
-        return pull.T @ pull
-
-    def score_residuals(self) -> tuple[Array, Array]:
-        self.require_finite()
-        state, scale = self.state, self.state.likelihood.scale
-        scores = state.score_residuals()
-        pull = (scores * self.table.rows.weight[:, None] + state.censoring_influence()) @ invert(state.information)
-        return scores * scale, pull / scale
-
     @cached_property
     def heavily_tied(self) -> bool:
-        """Whether the others that fail with a typical event are over 5% of those at risk."""
+        """Whether the other rows that fail with a typical event are over 5% of those at risk."""
         sets = self.sets
-        tied = (np.bincount(sets.slot) - 1) / sets.exposure.totals(np.ones(len(self.table.rows)))
-        return bool(np.average(tied, weights=sets.events) > 0.05)
-
-    @cached_property
-    def small_strata(self) -> bool:  # type: ignore[override]
-        return designs.has_small_strata(self.table, self.sets)
+        at_risk = sets.exposure.totals(np.ones(len(self.table.rows)))
+        shares = (np.bincount(sets.slot) - 1) / at_risk
+        return bool(np.average(shares, weights=sets.events) > _HEAVY_TIES)
 
     @cached_property
     def ignores_grouping(self) -> bool:
         """Whether the times are grouped, and this fit takes them for exact."""
         return designs.is_grouped(self.table, self.breslow.likelihood, self.breslow.beta)
 
+    def score_residuals(self) -> tuple[Array, Array]:
+        self.require_finite()
+        state = self.state
+        scale = state.likelihood.scale
+        scores = state.score_residuals()
+        weighted = scores * self.table.rows.weight[:, None] + state.censoring_influence()
+        influence = weighted @ invert(state.information)
+        return scores * scale, influence / scale
+
+    def robust_se(self) -> Array | None:
+        if self.posterior is None or not (self.table.robust or self.fine_gray):
+            return None
+        return np.sqrt(np.diag(sandwich(self.table, self.state))) / self.state.likelihood.scale
+
+    # Multipliers.
+
     def default_multipliers(self, proportionality: bool = False) -> str:
         """Lin's, unless the counts alone do not carry the variance, as when they are tied and so not independent.
 
         In small strata a martingale residual has lost much of its variance to the baseline, so Liu's would be too few.
         """
-        if self.small_strata and not self.table.robust:
+        if self.table.robust:
+            return "liu"
+        if self.traits.small_strata:
             return "lin"
-        return "liu" if self.table.robust or self.heavily_tied or (self.fine_gray and proportionality) else "lin"
-
-    def remarks(self) -> list[str]:
-        remarks = super().remarks()
-        shrunk = "Times are heavily tied, which shrinks these coefficients towards zero"
-        if self.names and self.ignores_grouping:
-            remarks.append(f"{shrunk}; ties='grouped' is exact for visits or whole years.")
-        elif self.names and self.heavily_tied:
-            remarks.append(f"{shrunk}.")
-        return remarks
-
-    def robust_se(self) -> Array | None:
-        if self.posterior is None or not (self.table.robust or self.fine_gray):
-            return None
-        return np.sqrt(np.diag(self.sandwich())) / self.state.likelihood.scale
+        return "liu" if self.heavily_tied or (self.fine_gray and proportionality) else "lin"
 
     def engines(self, multipliers: str) -> tuple[Engine, Engine]:
         """The engine of the observed processes and that of the simulated ones."""
-        self.risk_sets()
+        self.require_bounded()
         engine = Engine(self.breslow, invert(self.breslow.information), self.table.cluster_copies, multipliers)
         return engine.observed(), engine
 
     def multiplier_process(
         self, group: Array, grid: Array, options: Resampling, n_errors: int = 0
     ) -> tuple[Array, Array, Array]:
-        """The residual of each group after one Newton step, its null suprema, and `n_errors` draws of the
-        estimation error in the expected events."""
+        """Each group's residual after one Newton step, its null suprema, and draws of the error in its expected events.
+
+        There are at least `n_errors` of the last.
+        """
         observed, engine = self.engines(self.default_multipliers())
-        tasks = list(engine.tasks(options.size, int(stream(options.seed, "multipliers").integers(2**62))))
+        seed = int(stream(options.seed, "multipliers").integers(2**62))
+        tasks = list(engine.tasks(options.size, seed))
 
         def work(task: Task) -> tuple[Array, Array]:
-            xi = task.multipliers()
-            paths = engine.grid(xi, group[None], grid)[:, 0]
-            wanted = task.first * xi.shape[2] < n_errors
-            return np.abs(paths).max(axis=2), engine.grid(xi, group[None], grid, fitted=False)[
-                :, 0
-            ] - paths if wanted else paths[:0]
+            multipliers = task.multipliers()
+            paths = engine.grid(multipliers, group[None], grid)[:, 0]
+            suprema = np.abs(paths).max(axis=2)
+            if task.first * multipliers.shape[2] >= n_errors:
+                return suprema, paths[:0]
+            unfitted = engine.grid(multipliers, group[None], grid, fitted=False)[:, 0]
+            return suprema, unfitted - paths
 
         parts = in_threads(work, tasks, options.n_jobs, "Envelope", options.progressbar)
         suprema, errors = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return observed.grid(observed.ones(), group[None], grid)[0, 0], suprema[: options.size], errors
+        tested = observed.grid(observed.ones(), group[None], grid)[0, 0]
+        return tested, suprema[: options.size], errors
 
     def breslow_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         """The residual process of a fit with Breslow's baseline."""
         tested, suprema, errors = self.multiplier_process(group, grid, options, n_errors=options.n_draws // 2)
         expected = observed_events(self.table.rows, group, n_groups, grid) - tested
-        return ResidualProcess(expected, expected + np.concatenate([errors, -errors]), tested, suprema)
+        draws = expected + np.concatenate([errors, -errors])
+        return ResidualProcess(expected=expected, draws=draws, tested=tested, suprema=suprema)
+
+
+def risk_set_model(model: Model) -> RiskSetModel:
+    """The model, for a check that is built on risk sets; or a refusal."""
+    if not isinstance(model, RiskSetModel):
+        raise model.refusal("partial likelihood", "this check is for Cox and Fine-Gray fits, so use residual_bands")
+    model.require_bounded()
+    return model
+
+
+def cluster_influence(table: SurvivalTable, state: PartialState, as_crr: bool = False) -> Array:
+    """Each cluster's influence on the standardised coefficients."""
+    return state.cluster_scores(table.cluster_copies, as_crr=as_crr) @ invert(state.information)
+
+
+def sandwich(table: SurvivalTable, state: PartialState) -> Array:
+    """The robust covariance of the standardised coefficients."""
+    influence = cluster_influence(table, state, as_crr=True)
+    return influence.T @ influence

@@ -6,7 +6,7 @@ with the same first three derivatives. So Metropolis proposes them with the coef
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,16 +15,20 @@ import numpy as np
 from bayesgof.core.grouped import EventTerms, GroupedLikelihood, log_chance
 from bayesgof.core.partial import PartialState
 from bayesgof.core.rows import Array, batches, sum_runs
+from bayesgof.data.table import SurvivalTable
 from bayesgof.inference import bridge
 from bayesgof.inference.metropolis import MIXES_WELL, Metropolis
-from bayesgof.inference.newton import Optimum, invert
+from bayesgof.inference.newton import Optimum
 from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import stream
-from bayesgof.models.baselines import Draws
-from bayesgof.models.baselines.gamma import coefficients
-from bayesgof.models.marginal import Marginal, symbolic_totals
-from bayesgof.models.priors import PriorSet
-from bayesgof.models.scaling import Scaling
+from bayesgof.models.cox.baselines import Draws
+from bayesgof.models.cox.density import starting_spread
+from bayesgof.models.cox.marginal import Marginal, symbolic_totals
+from bayesgof.models.cox.modes import posterior_mode
+from bayesgof.models.terms.linear import PriorSet, declare_coefficients
+from bayesgof.models.terms.scaling import Scaling
+
+_BIAS_ITERATIONS = 3
 
 
 @dataclass(frozen=True)
@@ -40,10 +44,23 @@ class StepPosterior:
     mode: Optimum
     tilt: Array
 
+    @classmethod
+    def of(cls, table: SurvivalTable, scaling: Scaling, prior: PriorSet) -> StepPosterior:
+        likelihood = GroupedLikelihood(replace(table.rows, weight=table.rows.weight * table.tempering))
+        mode = posterior_mode(likelihood, scaling, prior)
+        tilt = np.zeros(len(table.names))
+        if len(table.strata) > 1:  # the jumps grow in number with the strata, and their bias does not shrink
+            to_standardised = likelihood.scale[:, None] * scaling.to_user
+            for _ in range(_BIAS_ITERATIONS):
+                corrections = likelihood.corrections(likelihood.at(to_standardised @ mode.x))
+                mode = posterior_mode(likelihood, scaling, prior, mode.x, tilt=corrections.score @ to_standardised)
+            tilt = corrections.prior_slope @ to_standardised
+        return cls(likelihood=likelihood, scaling=scaling, prior=prior, mode=mode, tilt=tilt)
+
     @cached_property
     def _survivors(self) -> Marginal:
-        rows, sets = self.likelihood.fitted_rows, self.likelihood.sets
-        return Marginal.on_cells(rows, self.scaling, sets.survivors, sets.events, self.prior)
+        sets = self.likelihood.sets
+        return Marginal.on_cells(self.likelihood.fitted_rows, self.scaling, sets.survivors, sets.events, self.prior)
 
     @cached_property
     def _failing(self) -> tuple[Array, Array]:
@@ -57,57 +74,47 @@ class StepPosterior:
 
     @cached_property
     def _loads(self) -> Array:
+        """At the mode, each event's cumulative hazard over its step."""
         sets = self.likelihood.sets
         return np.maximum(self._state.hazard[sets.slot] * self._state.relative_risk[sets.ended], 1e-150)
 
     def joint_density(self, beta: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """For each draw of the coefficients, proposed log jumps and the joint density over that of their proposal."""
-        survivors, sets, weight = self._survivors, self.likelihood.sets, self.likelihood.event_weight
+        survivors = self._survivors
+        sets = self.likelihood.sets
+        weight = self.likelihood.event_weight
         z, offset = self._failing
+
+        # Each log jump is proposed as `stretch` times a log-gamma, to match three derivatives at the mode.
         terms = EventTerms.at(self._loads)
         presence = -weight * terms.second / self._loads
         curvature = self._state.sets.events
         skew = sets.sum_events(weight * (terms.first - terms.third))
         stretch = np.maximum(curvature / np.maximum(skew, curvature / 5), 1.0)
         shape = curvature * stretch**2
-
         surviving = survivors.exposure.risk_totals(survivors.z, survivors.log_weight, beta)
         gammas = np.maximum(rng.standard_gamma(shape, surviving.shape), 1e-300)
         log_proposal = (shape * np.log(gammas / shape) - gammas + shape).sum(axis=1)
+
+        # The likelihood is the chance that each event fails, times exp(-jump risk) for each survivor.
         density = self.prior.log_density(beta) + beta @ self.tilt - log_proposal
         jumps = np.empty_like(surviving)
-        for some in batches(len(beta), len(z), budget=500_000):
-            risk = np.exp(z @ beta[some].T + offset[:, None])
-            exposure = surviving[some] + sum_runs(presence[:, None] * risk, sets.first).T
-            jumps[some] = curvature / exposure * (gammas[some] / shape) ** stretch
-            density[some] += weight @ log_chance(jumps[some].T[sets.slot] * risk)
+        for batch in batches(len(beta), len(z), budget=500_000):
+            risk = np.exp(z @ beta[batch].T + offset[:, None])
+            exposure = surviving[batch] + sum_runs(presence[:, None] * risk, sets.first).T
+            jumps[batch] = curvature / exposure * (gammas[batch] / shape) ** stretch
+            density[batch] += weight @ log_chance(jumps[batch].T[sets.slot] * risk)
         return density - (jumps * surviving).sum(axis=1), np.log(jumps)
 
     def recipe(self) -> bridge.Recipe:
         """The same posterior in PyMC. Each log jump is standardised by its approximate law given the coefficients."""
-        sets, size, normal = self.likelihood.sets, len(self.mode.x), self.prior.is_normal
-        z, offset = self._failing
-        n_steps, state = len(sets.times), self._state
-        anchor = 0.0 if self._survivors.anchor is None else self._survivors.anchor
-        mean = (
-            state.mean * self.likelihood.scale + self.likelihood.centre - self.scaling.centre
-        ) @ self.scaling.to_user
-        slopes = anchor - mean
-        at_mode = (np.log(self._loads) - z @ self.mode.x - offset)[sets.first]
-        data = self._survivors.data() | {
-            "to_user": self.scaling.to_user,
-            "tilt": self.tilt,
-            "event_z": z,
-            "event_offset": offset,
-            "event_weight": self.likelihood.event_weight,
-            "event_step": sets.slot,
-            "jump_origin": at_mode - slopes @ self.mode.x,
-            "jump_slopes": slopes,
-            "jump_spread": state.sets.events**-0.5,
-        }
+        size = len(self.mode.x)
+        normal = self.prior.is_normal
+        n_steps = len(self.likelihood.sets.times)
+        data = self._data()
 
         def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
-            beta = coefficients(pm, data, size, normal)
+            beta = declare_coefficients(pm, data, size, normal)
             log_jump = data["jump_origin"] + data["jump_spread"] * pm.Flat("jump_standardised", shape=n_steps)
             eta = data["event_offset"]
             if size:
@@ -119,33 +126,56 @@ class StepPosterior:
             pm.Potential("likelihood", failing.sum() - (pt.exp(log_jump) * symbolic_totals(pt, data, beta)).sum())
 
         start = np.append(self.mode.x, np.zeros(n_steps))
-        spread = np.append(2 * np.sqrt(np.diag(invert(self.mode.information))), np.ones(n_steps))
+        spread = np.append(starting_spread(self.mode), np.ones(n_steps))
         return bridge.Recipe(("steps", size, normal, n_steps, tuple(data)), build, data, start, spread)
 
-    def sample(self, options: Sampling, separated: bool = False) -> Draws:
-        """`levels` are the jumps of all the steps, at the mean covariates.
+    def _data(self) -> dict[str, Array]:
+        likelihood = self.likelihood
+        z, offset = self._failing
+        anchor = 0.0 if self._survivors.anchor is None else self._survivors.anchor
+        mean_at_risk = self._state.mean * likelihood.scale + likelihood.centre - self.scaling.centre
+        slopes = anchor - mean_at_risk @ self.scaling.to_user
+        at_mode = (np.log(self._loads) - z @ self.mode.x - offset)[likelihood.sets.first]
+        return self._survivors.data() | {
+            "to_user": self.scaling.to_user,
+            "tilt": self.tilt,
+            "event_z": z,
+            "event_offset": offset,
+            "event_weight": likelihood.event_weight,
+            "event_step": likelihood.sets.slot,
+            "jump_origin": at_mode - slopes @ self.mode.x,
+            "jump_slopes": slopes,
+            "jump_spread": self._state.sets.events**-0.5,
+        }
 
-        A pilot run can miss the long tail of a `separated` coefficient, so then "auto" is NUTS.
-        """
-        rows, chain = self.likelihood.rows, None
-        if options.sampler == "metropolis" or (options.sampler == "auto" and not separated):
-            chain = Metropolis(self.joint_density, self.mode, int(rows.event.sum()), len(rows), options, joint=True)
-        if chain and (options.sampler == "metropolis" or chain.efficiency > MIXES_WELL):
-            (beta, log_jumps, stats), sampler = chain.sample(), "metropolis"
+    def sample(self, options: Sampling, separated: bool = False) -> Draws:
+        """`levels` are the jumps of all the steps, at the mean covariates."""
+        metropolis = self._metropolis(options, separated)
+        if metropolis:
+            beta, log_jumps, stats = metropolis.sample()
         else:
-            (variables, stats), sampler = bridge.sample_nuts(self.recipe(), options), "nuts"
-            log_jumps = variables["log_jump"]
+            variables, stats = bridge.sample_nuts(self.recipe(), options)
             beta = variables.get("beta_standardised", np.empty((options.chains, options.draws, 0)))
+            log_jumps = variables["log_jump"]
         if self._survivors.anchor is not None:
             log_jumps = log_jumps - beta @ self._survivors.anchor.T
+
         saturated = self.likelihood.saturated
         jumps = np.empty((options.chains, options.draws, len(saturated)))
         jumps[:, :, ~saturated] = np.exp(np.clip(log_jumps, -600, 600))
         if saturated.any():
             rng = stream(options.seed, "levels")
-            for number in range(options.chains):
-                jumps[number][:, saturated] = self._saturated_jumps(beta[number], rng)
-        return Draws(beta, jumps, {}, stats, sampler)
+            for chain in range(options.chains):
+                jumps[chain][:, saturated] = self._saturated_jumps(beta[chain], rng)
+        return Draws(beta=beta, levels=jumps, extras={}, stats=stats, sampler="metropolis" if metropolis else "nuts")
+
+    def _metropolis(self, options: Sampling, separated: bool) -> Metropolis | None:
+        """The sampler, if it is to be used. A pilot run can miss the long tail of a `separated` coefficient."""
+        if options.sampler == "nuts" or (options.sampler == "auto" and separated):
+            return None
+        rows = self.likelihood.rows
+        sampler = Metropolis(self.joint_density, self.mode, int(rows.event.sum()), len(rows), options, joint=True)
+        return sampler if options.sampler == "metropolis" or sampler.efficiency > MIXES_WELL else None
 
     def _saturated_jumps(self, beta: Array, rng: np.random.Generator) -> Array:
         """Where all at risk fail, the chance of that has a uniform prior, which leaves the coefficients alone.
@@ -156,7 +186,8 @@ class StepPosterior:
         inside = self.likelihood.saturated[steps.slot]
         rows = self.likelihood.rows.take(steps.ended[inside])
         first = np.flatnonzero(np.diff(steps.slot[inside], prepend=-1))
-        z, parts = self.scaling.z(rows), []
+        z = self.scaling.z(rows)
+        parts = []
         for some in batches(len(beta), len(rows)):
             eta = np.clip(beta[some] @ z.T + rows.offset - self.scaling.shift, -600, 600)
             loads = -log_chance(rng.standard_exponential(eta.shape) / (2 * rows.weight))

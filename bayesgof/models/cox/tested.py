@@ -1,12 +1,14 @@
 """The likelihood under which the terms of a Cox fit are tested, which with heavy ties may not be the fit's own."""
 
 from bayesgof.models import designs
-from bayesgof.models.base import Model
-from bayesgof.models.cox_grouped import Grouped, fit_grouped
-from bayesgof.models.cox_partial import fit_partial
-from bayesgof.models.risk_sets import RiskSetModel
+from bayesgof.models.cox.grouped import Grouped, fit_grouped
+from bayesgof.models.cox.partial import fit_partial
+from bayesgof.models.cox.risk_sets import RiskSetModel
+from bayesgof.models.protocol import Model
+from bayesgof.models.record import Record
 
 _TINY_SET = 5  # in risk sets this small, the jumps of grouped times bias a test more than Efron's approximation does
+_KEPT_AS = "_as_tested"  # among the model's cached properties
 
 
 def as_tested(model: RiskSetModel) -> RiskSetModel:
@@ -14,27 +16,34 @@ def as_tested(model: RiskSetModel) -> RiskSetModel:
 
     Taking grouped times for exact shrinks high risks most, which looks like a term of the wrong form.
     """
-    if "_as_tested" not in vars(model):
+    if _KEPT_AS not in vars(model):
         tested = _choose(model)
-        vars(model)["_as_tested"] = vars(tested)["_as_tested"] = tested
-    return vars(model)["_as_tested"]  # type: ignore[no-any-return]
+        vars(model)[_KEPT_AS] = tested
+        vars(tested)[_KEPT_AS] = tested
+    return vars(model)[_KEPT_AS]
 
 
 def _choose(model: RiskSetModel) -> RiskSetModel:
     table = model.table
-    if not model.names or model.settings.get("separated"):
+    if not model.names or model.record.separated:
         return model
     if designs.has_small_strata(table, model.sets, _TINY_SET):
-        return fit_partial(table, "efron", {}) if isinstance(model, Grouped) else model
+        if isinstance(model, Grouped):
+            return fit_partial(model.spec.as_estimate("efron"), table, Record())
+        return model
     if model.ignores_grouping:
-        model = fit_grouped(table, {"cause": model.settings["cause"]} if model.fine_gray else {}, quick=True)
-    return model.without_bias() if isinstance(model, Grouped) and len(table.strata) > 1 else model
+        model = fit_grouped(model.spec.as_estimate("grouped"), table, Record(), quick=True)
+    if isinstance(model, Grouped) and len(table.strata) > 1:
+        return model.without_bias()
+    return model
 
 
 def notes_on(fitted: Model, tested: Model) -> list[str]:
     """What to tell the user, if the likelihood of the test is not that of the fit."""
-    if fitted.step_times is None and tested.step_times is not None:
+    fitted_as_grouped = fitted.traits.step_times is not None
+    tested_as_grouped = tested.traits.step_times is not None
+    if tested_as_grouped and not fitted_as_grouped:
         return ["Times are heavily tied, so the terms are tested under the likelihood of grouped times."]
-    if fitted.step_times is not None and tested.step_times is None:
+    if fitted_as_grouped and not tested_as_grouped:
         return ["The strata are very small, so the terms are tested under the partial likelihood."]
     return []

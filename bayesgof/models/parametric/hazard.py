@@ -10,7 +10,7 @@ from scipy import sparse
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.table import blank_rows
 from bayesgof.models.hazard import Hazard
-from bayesgof.models.parametric.families import NUMPY
+from bayesgof.models.parametric.family import NUMPY
 from bayesgof.models.parametric.layout import Layout
 
 
@@ -20,21 +20,23 @@ class ParametricHazard(Hazard):
     theta: Array
 
     @property
-    def size(self) -> int:  # type: ignore[override]
+    def size(self) -> int:
         return len(self.theta)
 
     def take(self, which: slice | Array) -> ParametricHazard:
         return replace(self, theta=self.theta[which])
 
     def cumulative(self, rows: Rows, times: Array) -> Array:
-        layout, t = self.layout, np.where(times > 0, times / self.layout.time_unit, 1.0)
+        layout = self.layout
+        t = np.where(times > 0, times / layout.time_unit, 1.0)
         with np.errstate(over="ignore", invalid="ignore"):
             total = layout.family.cumulative(NUMPY, t, *layout.channels(self.theta, rows))
         # At wild parameters a level that underflows meets a growth that overflows; the growth wins.
         return np.where(times > 0, np.fmin(total, 1e250), 0.0)
 
     def log_rate(self, rows: Rows, times: Array) -> Array:
-        layout, t = self.layout, np.maximum(times / self.layout.time_unit, 1e-300)
+        layout = self.layout
+        t = np.maximum(times / layout.time_unit, 1e-300)
         with np.errstate(all="ignore"):
             value = layout.family.log_rate(NUMPY, t, *layout.channels(self.theta, rows))
         # An additive hazard can be negative at covariates, or normal draws, that the fit never had to allow for.
@@ -58,19 +60,22 @@ class ParametricHazard(Hazard):
         if not self._separable(grid):
             return super().expected(rows, group, n_groups, grid)
         # With H(t | x) = r(x) H(t), a row adds r H(t) while at risk, less its entry and plus its exit for good.
-        fixed, at_risk = np.zeros((2, n_groups * (len(grid) + 1), self.size))
-        for some in batches(len(rows), self.size, budget=500_000):
-            part = rows.take(some)
+        n_places = n_groups * (len(grid) + 1)
+        fixed = np.zeros((n_places, self.size))
+        risk_changes = np.zeros((n_places, self.size))
+        for batch in batches(len(rows), self.size, budget=500_000):
+            part = rows.take(batch)
             baseline, risk = self._separated(part, grid)
             for sign, times in ((1.0, part.start), (-1.0, part.stop)):
-                cell = group[some] * (len(grid) + 1) + np.searchsorted(grid, times)
-                adder = sparse.csr_array((sign * part.weight, (cell, np.arange(len(part)))), (len(fixed), len(part)))
-                at_risk += adder @ risk.T
+                place = group[batch] * (len(grid) + 1) + np.searchsorted(grid, times)
+                adder = sparse.csr_array((sign * part.weight, (place, np.arange(len(part)))), (n_places, len(part)))
+                risk_changes += adder @ risk.T
                 if times.any():
                     fixed -= adder @ self.cumulative(part, times).T
-        fixed, at_risk = (sums.T.reshape(self.size, n_groups, -1) for sums in (fixed, at_risk))
+        fixed = fixed.T.reshape(self.size, n_groups, -1)
+        risk_changes = risk_changes.T.reshape(self.size, n_groups, -1)
         # Summed from the end, a huge risk that leaves early leaves no rounding error in the later risk sets.
-        at_risk = -np.cumsum(at_risk[:, :, :0:-1], axis=2)[:, :, ::-1]
+        at_risk = -np.cumsum(risk_changes[:, :, :0:-1], axis=2)[:, :, ::-1]
         return np.cumsum(fixed, axis=2)[:, :, :-1] + at_risk * baseline[:, None]
 
     def _separable(self, grid: Array) -> bool:
@@ -82,7 +87,8 @@ class ParametricHazard(Hazard):
 
     def _baseline(self, grid: Array) -> Array:
         """The cumulative hazard (draws, times + 1) at the mean covariates, on the grid and then at the time unit."""
-        scaling, count = self.layout.scaling, len(grid) + 1
+        scaling = self.layout.scaling
+        count = len(grid) + 1
         mean = blank_rows(
             np.tile(scaling.centre, (count, 1)), np.full(count, scaling.shift), np.zeros(count, dtype=int)
         )

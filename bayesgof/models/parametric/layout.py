@@ -4,13 +4,33 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesgof.core.rows import Array, Rows
+from bayesgof.data.table import SurvivalTable
 from bayesgof.inference.newton import Optimum
-from bayesgof.models.parametric.families import Family
-from bayesgof.models.scaling import Scaling
+from bayesgof.models.parametric.family import Family
+from bayesgof.models.terms.scaling import Scaling
+
+
+def coefficient_names(family: Family, table: SurvivalTable) -> list[str]:
+    return ["Intercept", *table.names] if family.intercept else table.names
+
+
+def parameter_labels(family: Family, table: SurvivalTable) -> list[str]:
+    """The coefficients, then each shape stratum by stratum."""
+    suffixes = [f"[{label}]" for label in table.strata] if len(table.strata) > 1 else [""]
+    return coefficient_names(family, table) + [shape.name + suffix for shape in family.shapes for suffix in suffixes]
+
+
+class ToUser(NamedTuple):
+    """The user's parameters are `origin + unit * (mix @ inner)`."""
+
+    unit: Array
+    mix: Array
+    origin: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,41 +50,59 @@ class Layout:
     def size(self) -> int:
         return self.n_linear + len(self.family.shapes) * self.n_strata
 
-    def design(self, rows: Rows) -> Array:
-        z = self.scaling.z(rows)
-        return np.column_stack([np.ones(len(z)), z]) if self.family.intercept else z
+    @property
+    def slopes(self) -> slice:
+        """The places of the coefficients, but for the intercept."""
+        return slice(int(self.family.intercept), self.n_linear)
 
     def shape_slice(self, j: int) -> slice:
         return slice(self.n_linear + j * self.n_strata, self.n_linear + (j + 1) * self.n_strata)
 
+    def design(self, rows: Rows) -> Array:
+        z = self.scaling.z(rows)
+        return np.column_stack([np.ones(len(z)), z]) if self.family.intercept else z
+
     def channels(self, theta: Array, rows: Rows, design: Array | None = None) -> list[Array]:
-        """The arguments of the family's functions, each broadcastable to (draws, rows)."""
-        design = self.design(rows) if design is None else design
-        shapes = [theta[:, self.shape_slice(j)] for j in range(len(self.family.shapes))]
+        """The linear predictor and the shapes, as the family's functions take them: broadcastable to (draws, rows)."""
+        if design is None:
+            design = self.design(rows)
         eta = theta[:, : self.n_linear] @ design.T + (rows.offset - self.scaling.shift)
-        return [eta, *(shape if self.n_strata == 1 else shape[:, rows.stratum] for shape in shapes)]
+        shapes = [theta[:, self.shape_slice(j)] for j in range(len(self.family.shapes))]
+        if self.n_strata > 1:
+            shapes = [shape[:, rows.stratum] for shape in shapes]
+        return [eta, *shapes]
 
     @cached_property
-    def to_user(self) -> tuple[Array, Array, Array]:
-        """`unit`, `mix` and `origin` such that the user's parameters are `origin + unit * (mix @ inner)`."""
-        family, scaling, first = self.family, self.scaling, int(self.family.intercept)
-        unit, mix, origin = np.ones(self.size), np.eye(self.size), np.zeros(self.size)
-        slopes, log_unit = slice(first, self.n_linear), np.log(self.time_unit)
+    def to_user(self) -> ToUser:
+        family = self.family
+        scaling = self.scaling
+        slopes = self.slopes
+        log_unit = np.log(self.time_unit)
+        uncentring = -scaling.centre @ scaling.to_user
+
+        unit = np.ones(self.size)
+        mix = np.eye(self.size)
+        origin = np.zeros(self.size)
         unit[slopes] = 1 / scaling.scale
         mix[slopes, slopes] = scaling.axes
         if family.intercept:
-            mix[0, slopes] = -scaling.centre @ scaling.to_user
-            origin[0] = {"time": log_unit, "hazard": -log_unit, "additive": 0.0}[family.effect] - scaling.shift
-        if family.effect == "additive":
+            mix[0, slopes] = uncentring
+            origin[0] -= scaling.shift
+        if family.effect.additive:
             unit[: self.n_linear] /= self.time_unit
+        elif family.intercept:
+            origin[0] -= family.effect.direction * log_unit
+
         for j, shape in enumerate(family.shapes):
             own = self.shape_slice(j)
-            unit[own] = 1 / self.time_unit if shape.unit == "rate" else 1.0
-            origin[own] = -log_unit * shape.unit.startswith("log")
-            if shape.unit == "log_level":
-                mix[own, slopes] = -scaling.centre @ scaling.to_user
+            if shape.unit.rate:
+                unit[own] = 1 / self.time_unit
+            if shape.unit.log_rate:
+                origin[own] = -log_unit
+            if shape.unit.times_risk:
+                mix[own, slopes] = uncentring
                 origin[own] -= scaling.shift
-        return unit, mix, origin
+        return ToUser(unit=unit, mix=mix, origin=origin)
 
     def user(self, theta: Array) -> Array:
         unit, mix, origin = self.to_user
@@ -72,6 +110,6 @@ class Layout:
 
     def by_column(self, optimum: Optimum) -> Optimum:
         """An optimum with a parameter for each standardised column again, so that trouble can be named."""
-        axes, slopes = np.eye(self.size), slice(int(self.family.intercept), self.n_linear)
-        axes[slopes, slopes] = self.scaling.axes
+        axes = np.eye(self.size)
+        axes[self.slopes, self.slopes] = self.scaling.axes
         return optimum.turned(axes)

@@ -2,75 +2,109 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from bayesgof.core.envelopes import covariance_axes
 from bayesgof.core.partial import RiskSets
 from bayesgof.core.rows import Array
 from bayesgof.inference.newton import invert
 from bayesgof.models import designs
-from bayesgof.models.base import Model, Parameters, Refit
-from bayesgof.models.cox_partial import fit_partial
+from bayesgof.models.capabilities import InPyMC, QuickRefit, Refit, RobustErrors, Scores, WithinCoxModel
+from bayesgof.models.cox.partial import fit_partial
+from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.hazard import Hazard
-from bayesgof.models.linearised import Linearised
-from bayesgof.models.parametric.families import ADDITIVE_SILER, FAMILIES
 from bayesgof.models.parametric.hazard import ParametricHazard
-from bayesgof.models.parametric.layout import Layout
-from bayesgof.models.parametric.likelihood import Likelihood, Prior, refit
-from bayesgof.models.priors import PriorSet
-from bayesgof.models.scaling import Scaling
+from bayesgof.models.parametric.layout import Layout, coefficient_names, parameter_labels
+from bayesgof.models.parametric.likelihood import Likelihood, refit
+from bayesgof.models.parametric.priors import MixedPrior
+from bayesgof.models.parametric.recipe import recipe
+from bayesgof.models.parametric.spec import ParametricSpec
+from bayesgof.models.protocol import Model, Parameters, Support, Traits
+from bayesgof.models.record import Record
+from bayesgof.models.storage.codec import saved
+from bayesgof.models.terms.scaling import Scaling
+from bayesgof.models.uncertainty.linearised import Linearised
+from bayesgof.models.uncertainty.vector import VectorModel
 
 
-class ParametricModel(Model):
-    kind = "parametric"
-    semiparametric = False
+@saved("parametric")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, WithinCoxModel):
+    """All that follows is on the inner scale of the `layout`.
+
+    Attributes
+    ----------
+    inner
+        The draws (draws, k), or the estimate in one row.
+    covariance, inverse_information
+        Of an estimate. They differ if its errors are robust.
+    held
+        The places of the parameters of any part of the hazard that vanished from an estimate.
+    prior
+        Of a posterior.
+    """
+
+    spec: ParametricSpec
+    scaling: Scaling
+    time_unit: float
+    inner: Array
+    covariance: Array | None = None
+    inverse_information: Array | None = None
+    held: tuple[int, ...] = ()
+    prior: MixedPrior | None = None
 
     @cached_property
     def layout(self) -> Layout:
-        family = ADDITIVE_SILER if self.settings["additive"] else FAMILIES[self.settings["family"]]
-        scaling = Scaling(self.arrays["centre"], self.arrays["scale"], self.settings["shift"], self.arrays["axes"])
-        return Layout(family, scaling, self.settings["time_unit"], len(self.table.strata))
+        return Layout(self.spec.chosen_family(), self.scaling, self.time_unit, len(self.table.strata))
 
     @property
     def title(self) -> str:
-        how = "maximum likelihood" if self.posterior is None else "Bayesian"
-        effect = {"time": "multiply time", "hazard": "multiply the hazard", "additive": "add to the hazard"}
-        return f"{self.layout.family.title} model, {how}" + (
-            f"; covariates {effect[self.layout.family.effect]}" if self.table.names else ""
-        )
+        family = self.layout.family
+        title = f"{family.title} model, {'maximum likelihood' if self.posterior is None else 'Bayesian'}"
+        return f"{title}; covariates {family.effect.words}" if self.table.names else title
+
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(ratio_name=self.layout.family.effect.ratio_name)
+
+    @cached_property
+    def support(self) -> Support:
+        # Siler's falling part can be as large as it likes before anybody enters. One-part families are tied down.
+        guessed_until = float(self.table.rows.start.min()) if self.layout.family.parts else 0.0
+        return replace(Support.everywhere(self.table), guessed_until=guessed_until)
+
+    def remarks(self) -> list[str]:
+        if not designs.has_coarse_times(self.table, RiskSets(self.table.rows)):
+            return []
+        return ["Times are heavily tied but taken for exact, which biases this fit; fit_cox takes them as grouped."]
+
+    # Parameters.
 
     @property
     def names(self) -> list[str]:
-        return ["Intercept"] * self.layout.family.intercept + self.table.names
-
-    @property
-    def labels(self) -> list[str]:
-        strata = [f"[{label}]" for label in self.table.strata] if len(self.table.strata) > 1 else [""]
-        return self.names + [shape.name + label for shape in self.layout.family.shapes for label in strata]
-
-    @property
-    def ratio_name(self) -> str | None:
-        return {"time": "time_ratio", "hazard": "hazard_ratio"}.get(self.layout.family.effect)
+        return coefficient_names(self.layout.family, self.table)
 
     @cached_property
     def parameters(self) -> Parameters:
-        values = self.layout.user(self.theta)
-        if self.posterior is None:
-            return Parameters(
-                self.labels, values[0], np.where(self._free, self._user_se(self.arrays["covariance"]), np.nan)
-            )
-        return Parameters(self.labels, values.mean(axis=0), values.std(axis=0, ddof=1), values)
+        labels = parameter_labels(self.layout.family, self.table)
+        values = self.layout.user(self.inner)
+        if self.covariance is None:
+            return Parameters.of_draws(labels, values)
+        se = np.where(self._free, self._user_se(self.covariance), np.nan)
+        return Parameters(labels=labels, estimate=values[0], se=se)
 
     @cached_property
     def _free(self) -> Array:
-        """False for the parameters of a part of the hazard that vanished from the estimate."""
-        return ~np.isin(np.arange(self.layout.size), self.settings.get("held", []))
+        return ~np.isin(np.arange(self.layout.size), self.held)
 
     def inverted(self, information: Array) -> Array:
-        """The inverse information of the free parameters, with zeros for the others."""
-        inverse, free = np.zeros_like(information), np.ix_(self._free, self._free)
+        """The inverse information of the parameters that are not held, with zeros for the others."""
+        free = np.ix_(self._free, self._free)
+        inverse = np.zeros_like(information)
         inverse[free] = invert(information[free])
         return inverse
 
@@ -78,15 +112,19 @@ class ParametricModel(Model):
         unit, mix, _ = self.layout.to_user
         return unit * np.sqrt(np.maximum(np.diag(mix @ covariance @ mix.T), 0.0))
 
-    def remarks(self) -> list[str]:
-        if not designs.has_coarse_times(self.table, RiskSets(self.table.rows)):
-            return []
-        return ["Times are heavily tied but taken for exact, which biases this fit; fit_cox takes them as grouped."]
+    # Hazards.
+
+    @cached_property
+    def theta(self) -> Array:
+        return self.inner
 
     def hazard_at(self, theta: Array) -> ParametricHazard:
         return ParametricHazard(self.layout, theta)
 
-    @property
+    def at_draw(self, draw: int) -> Self:
+        return replace(super().at_draw(draw), inner=self.inner[[draw, draw]])
+
+    @cached_property
     def curved(self) -> bool:
         # An estimate, or a posterior narrowed to one draw, has no ridge.
         return bool(self.layout.family.parts and np.ptp(self.theta, axis=0).any())
@@ -95,67 +133,64 @@ class ParametricModel(Model):
     def centre(self) -> Array:
         return self.likelihood.optimum().x if self.curved else self.theta.mean(axis=0)
 
-    @property
-    def guessed_until(self) -> float:
-        # Siler's falling part can be as large as it likes before anybody enters. One-part families are tied down.
-        return float(self.table.rows.start.min()) if self.layout.family.parts else 0.0
-
     def about_estimate(self, noise: Array) -> Hazard:
-        if not self.layout.family.parts:
-            return super().about_estimate(noise)
-        # Summands trade off along curved ridges, which normal draws of their parameters would leave.
-        return Linearised.about(self.hazard_at, self.theta, self.arrays["covariance"], noise)
+        assert self.covariance is not None
+        if self.layout.family.parts:
+            # Summands trade off along curved ridges, which normal draws of their parameters would leave.
+            return Linearised.about(self.hazard_at, self.theta, self.covariance, noise)
+        return self.hazard_at(self.theta + noise @ covariance_axes(self.covariance))
 
     def jackknife_covariance(self) -> Array:
-        return self.arrays["inverse_information"] if self.posterior is None else super().jackknife_covariance()
+        return super().jackknife_covariance() if self.inverse_information is None else self.inverse_information
 
     def risk_score(self) -> Array:
         if len(self.table.strata) > 1:
             return super().risk_score()
-        rows, family = self.table.rows, self.layout.family
-        score = (rows.x * self.coef[family.intercept :]).sum(axis=1) + rows.offset
-        return -score if family.effect == "time" else score
+        rows = self.table.rows
+        eta = (rows.x * self.coef[self.layout.slopes]).sum(axis=1) + rows.offset
+        return self.layout.family.effect.direction * eta
 
-    @cached_property
-    def prior(self) -> Prior | None:
-        return Prior(PriorSet(*self.arrays["prior"]), self.arrays["prior_mix"]) if "prior" in self.arrays else None
+    # The likelihood.
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        return Likelihood(self.layout, self.table.rows, self.prior, self.settings.get("temper", 1.0))
+        """With the prior and the tempering of a posterior."""
+        temper = 1.0 if self.posterior is None else self.table.tempering
+        return Likelihood(self.layout, self.table.rows, self.prior, temper)
 
-    def _response(self, plain: Likelihood, theta: Array) -> Array:
-        """How the parameters move with the score. On a ridge the likelihood alone is flat, and the prior holds them."""
-        return self.inverted((self.likelihood if self.curved else plain)(theta)[2])
+    def _scores(self, theta: Array) -> tuple[Array, Array]:
+        """Each row's weighted score, and the matrix that turns scores into changes of the parameters."""
+        plain = Likelihood(self.layout, self.table.rows)
+        # On a ridge the likelihood alone is flat, and the prior holds the parameters.
+        _, _, information = (self.likelihood if self.curved else plain)(theta)
+        return plain.scores(theta), self.inverted(information)
 
     def sandwich(self, theta: Array) -> Array:
         """The robust covariance of the inner parameters."""
-        plain = Likelihood(self.layout, self.table.rows)
-        scores = self.table.rows.by_subject(plain.scores(theta)) / np.sqrt(self.table.copies)[:, None]
-        pull = scores @ self._response(plain, theta)
-        return pull.T @ pull
+        scores, response = self._scores(theta)
+        influence = self.table.independent_terms(scores) @ response
+        return influence.T @ influence
 
     def score_residuals(self) -> tuple[Array, Array]:
-        theta, (unit, mix, _) = self.centre, self.layout.to_user
-        plain = Likelihood(self.layout, self.table.rows)
-        scores = plain.scores(theta)
-        unmix = np.linalg.inv(mix)
-        pull = scores @ self._response(plain, theta) @ mix.T * unit
-        return scores / self.table.rows.weight[:, None] @ unmix / unit, pull
+        unit, mix, _ = self.layout.to_user
+        scores, response = self._scores(self.centre)
+        unweighted = scores / self.table.rows.weight[:, None]
+        return unweighted @ np.linalg.inv(mix) / unit, scores @ response @ mix.T * unit
 
     def robust_se(self) -> Array | None:
-        return self._user_se(self.sandwich(self.centre)) if self.table.robust and self.posterior else None
+        if self.posterior is None or not self.table.robust:
+            return None
+        return self._user_se(self.sandwich(self.centre))
 
-    def proportional_twin(self) -> Model:
-        if not self.layout.family.proportional or len(self.table.strata) > 1 or self.table.rows.offset.any():
+    def cox_model(self) -> Model:
+        table = self.table
+        if not self.layout.family.proportional or len(table.strata) > 1 or table.rows.offset.any():
             raise self.refusal("Cox model that contains it", "its covariates are checked by residual bands")
-        return fit_partial(self.table, "efron", {})
+        return fit_partial(CoxSpec(formula=table.formula, method="mle"), table, Record())
 
     def refitter(self) -> Refit:
         self.require_finite()
         return partial(refit, self.layout, self.prior, self.centre)
 
     def pymc_model(self) -> Any:
-        if self.posterior is None:
-            return super().pymc_model()
-        return self.likelihood.recipe(self.likelihood.optimum()).model()
+        return recipe(self.likelihood, self.likelihood.optimum()).model()

@@ -56,5 +56,3 @@ class Scaling:
     def inner(self, beta: Array) -> Array:
         """Inner coefficients (..., p) from the user's."""
         return (beta * self.scale) @ np.linalg.inv(self.axes).T
-
-

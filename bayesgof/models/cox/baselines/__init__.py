@@ -1,15 +1,11 @@
-"""The baselines of the Bayesian Cox model. Each module gives a PyMC recipe and a sampler."""
+"""The baselines of the Bayesian Cox model. A file in this folder with a subclass of `Baseline` adds one."""
 
-from typing import NamedTuple
+import pkgutil
+from importlib import import_module
 
-from bayesgof.core.rows import Array
+from bayesgof.models.cox.baselines.base import BASELINES, Baseline, Draws
 
+__all__ = ["BASELINES", "Baseline", "Draws"]
 
-class Draws(NamedTuple):
-    """Arrays of shape (chain, draw, ...); `beta` holds the inner coefficients."""
-
-    beta: Array
-    levels: Array
-    extras: dict[str, Array]
-    stats: dict[str, Array]
-    sampler: str
+for _module in pkgutil.iter_modules(__path__, f"{__name__}."):
+    import_module(_module.name)

@@ -5,169 +5,168 @@ integrated out, adding, removing or moving one has a closed-form acceptance rati
 """
 
 import math
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
+from bayesgof import limits
+from bayesgof.core.partitions import sweep_partitions
 from bayesgof.core.piecewise import Intervals
 from bayesgof.core.rows import Array, batches
 from bayesgof.inference import bridge
 from bayesgof.inference.metropolis import Proposal
-from bayesgof.inference.newton import Optimum
+from bayesgof.inference.newton import Optimum, maximise
 from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import in_threads, stream
-from bayesgof.models.baselines import Draws
-from bayesgof.models.baselines.gamma import coefficients
-from bayesgof.models.marginal import Marginal, gamma_draws, symbolic_totals
+from bayesgof.models.cox.baselines.base import Baseline, Draws
+from bayesgof.models.cox.density import PiecewiseDensity
+from bayesgof.models.cox.marginal import Marginal, symbolic_totals
+from bayesgof.models.piecewise import levels
 from bayesgof.models.priors import Gamma
+from bayesgof.models.terms.linear import declare_coefficients
 
-CANDIDATES = 200
-LEVELS = Gamma(1.0)
+_CANDIDATES = 200  # in a stratum, at most
+_ALL_CANDIDATES = 1000
 _SWEEPS = 3  # of coefficients and change points, for each draw kept
+_MANY_ROWS = 20_000  # from here on, one sweep must do
 
 
-def prior_probability(intervals: Intervals, expected_changes: float) -> Array:
-    """For each cell, the prior chance that a change point opens it; a stratum's first cell is always open."""
-    candidates = np.maximum(np.diff(intervals.edges) - 1, 1)[intervals.stratum]
-    return np.where(intervals.opens[:-1], 1.0, np.minimum(expected_changes / candidates, 0.5))
+@dataclass(frozen=True)
+class ChangePoints(Baseline):
+    expected_changes: float
 
+    name = "changepoint"
+    adjective = "change-point"
+    default_prior = Gamma(1.0)
+    samplers = ("auto", "metropolis")
+    monitored = ("n_change_points",)
+    dims = {"change_point": ["interval"]}  # noqa: RUF012
+    adapts_to_data = True
 
-def recipe(marginal: Marginal, probability: Array, to_user: Array) -> bridge.Recipe:
-    """The same posterior for PyMC's own samplers. Ours is `sample`."""
-    size, normal, cells = len(to_user), marginal.prior.is_normal, len(probability)
-    free = np.flatnonzero(probability < 1)
+    def __post_init__(self) -> None:
+        limits.positive("expected_changes", self.expected_changes)
 
-    def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
-        beta, shape, rate = coefficients(pm, data, size, normal), marginal.shape, marginal.rate
-        chosen = pm.Bernoulli("change_point", p=probability[free], shape=len(free))
-        segment = pt.cumsum(pt.ones(cells, dtype="int64")[free].set(chosen)) - 1
-        events, totals = (
-            pt.zeros(cells)[segment].inc(part) for part in (data["events"], symbolic_totals(pt, data, beta))
+    def interval_count(self, n_strata: int) -> int:
+        return max(10, min(_CANDIDATES, _ALL_CANDIDATES // n_strata))
+
+    @property
+    def level_prior(self) -> Gamma:
+        return self.prior
+
+    def describe(self) -> dict[str, str]:
+        return {
+            "baseline levels": levels.describe(self.prior),
+            "change points": f"each candidate independently, {self.expected_changes:g} expected in each stratum",
+        }
+
+    def prior_probability(self, intervals: Intervals) -> Array:
+        """For each cell, the prior chance that a change point opens it; a stratum's first cell is always open."""
+        candidates = np.maximum(np.diff(intervals.edges) - 1, 1)[intervals.stratum]
+        return np.where(intervals.opens[:-1], 1.0, np.minimum(self.expected_changes / candidates, 0.5))
+
+    def recipe(self, density: PiecewiseDensity) -> bridge.Recipe:
+        """The same posterior for PyMC's own samplers. Ours is `sample`."""
+        marginal = density.marginal
+        size = density.n_coefficients
+        probability = self.prior_probability(density.intervals)
+        n_cells = len(probability)
+        free = np.flatnonzero(probability < 1)
+
+        def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
+            beta = declare_coefficients(pm, data, size, marginal.prior.is_normal)
+            chosen = pm.Bernoulli("change_point", p=probability[free], shape=len(free))
+            segment = pt.cumsum(pt.ones(n_cells, dtype="int64")[free].set(chosen)) - 1
+            count = marginal.shape + pt.zeros(n_cells)[segment].inc(data["events"])
+            total = marginal.rate + pt.zeros(n_cells)[segment].inc(symbolic_totals(pt, data, beta))
+            constant = marginal.shape * math.log(marginal.rate) - math.lgamma(marginal.shape)
+            log_likelihood = (constant + pt.gammaln(count) - count * pt.log(total)).sum()
+            if size:
+                log_likelihood += (data["score"] * beta).sum()
+            pm.Potential("likelihood", log_likelihood)
+
+        data = marginal.data() | {"to_user": density.scaling.to_user}
+        return bridge.Recipe(None, build, data, np.empty(0), np.empty(0))
+
+    def sample(self, density: PiecewiseDensity, options: Sampling) -> Draws:
+        # The candidates are too many for independent levels, so the usual intervals guide the proposals.
+        usual = Intervals.automatic(density.rows, len(density.intervals.edges) - 1)
+        mode = maximise(density.marginal_on(usual), np.zeros(density.n_coefficients))
+        sampler = _Sampler(density.marginal, self.prior_probability(density.intervals), mode, options)
+        chains = in_threads(sampler.chain, range(options.chains), options.n_jobs, "Sampling", options.progressbar)
+        beta, drawn_levels, changes, accepted = (np.array(part) for part in zip(*chains, strict=True))
+        return Draws(
+            beta=beta,
+            levels=drawn_levels,
+            extras={"change_point": changes.astype(np.int8), "n_change_points": changes.sum(axis=2)},
+            stats={"accepted": accepted},
+            sampler="metropolis",
         )
-        each = (
-            pt.gammaln(shape + events)
-            - math.lgamma(shape)
-            + shape * math.log(rate)
-            - (shape + events) * pt.log(rate + totals)
-        )
-        pm.Potential("likelihood", each.sum() + (data["score"] * beta).sum() if size else each.sum())
-
-    return bridge.Recipe(None, build, marginal.data() | {"to_user": to_user}, np.empty(0), np.empty(0))
 
 
-def sample(marginal: Marginal, probability: Array, mode: Optimum, options: Sampling) -> Draws:
-    proposal, length = Proposal.at(mode, df=15.0), options.tune + options.draws
-    log_odds = np.log(probability / np.maximum(1 - probability, 1e-300))
-    fixed, cells = probability == 1, len(probability)
-    sweeps = _SWEEPS if len(marginal.z) < 20_000 else 1
+class _States(NamedTuple):
+    """Successive states of a chain: coefficients, their `E_k(b)`, the cells that open a segment, and acceptances."""
 
-    def chain(number: int) -> tuple[Array, ...]:
-        rng = stream(options.seed, "changepoint", number)
-        opens, kept = rng.random(cells) < probability, []
-        beta, totals, weight = mode.x, marginal.totals(mode.x[None])[0], -np.inf
-        for some in batches(length, sweeps, 300):
-            size = (some.stop - some.start) * sweeps
-            points, log_proposal = proposal.draw(size, rng)
+    beta: Array
+    totals: Array
+    opens: Array
+    accepted: Array
+
+
+@dataclass(frozen=True)
+class _Sampler:
+    marginal: Marginal
+    probability: Array
+    mode: Optimum
+    options: Sampling
+
+    def chain(self, number: int) -> tuple[Array, Array, Array, Array]:
+        """The kept coefficients, levels, change points and acceptances."""
+        marginal = self.marginal
+        rng = stream(self.options.seed, "changepoint", number)
+        parts = zip(*self._batches(rng), strict=True)
+        kept = _States(*(np.concatenate(part)[self.options.tune :] for part in parts))
+
+        segment = np.cumsum(kept.opens.ravel()) - 1
+        events = np.bincount(segment, np.tile(marginal.events, self.options.draws))
+        totals = np.bincount(segment, kept.totals.ravel())
+        drawn = levels.gamma_draws(marginal.shape + events, marginal.rate + totals, rng)
+        return kept.beta, drawn[segment].reshape(kept.opens.shape), kept.opens & (self.probability < 1), kept.accepted
+
+    def _batches(self, rng: np.random.Generator) -> list[_States]:
+        """The whole chain, with its tuning steps. Proposed coefficients are evaluated a batch at a time."""
+        marginal = self.marginal
+        proposal = Proposal.at(self.mode, df=15.0)
+        n_cells = len(self.probability)
+        log_odds = np.log(self.probability / np.maximum(1 - self.probability, 1e-300))
+        fixed = self.probability == 1
+        sweeps = _SWEEPS if len(marginal.z) < _MANY_ROWS else 1
+        n_moves = max(10, n_cells // 2)
+
+        opens = rng.random(n_cells) < self.probability
+        beta = self.mode.x
+        totals = marginal.totals(beta[None])[0]
+        log_weight = -np.inf
+        found = []
+        for batch in batches(self.options.tune + self.options.draws, sweeps, 300):
+            size = (batch.stop - batch.start) * sweeps
+            proposed, log_proposal = proposal.draw(size, rng)
+            proposed_weights = proposed @ marginal.score + marginal.prior.log_density(proposed) - log_proposal
             # Place zero holds the state that the last batch ended in.
-            weights = np.append(weight, points @ marginal.score + marginal.prior.log_density(points) - log_proposal)
-            points, exposures = np.vstack([beta, points]), np.vstack([totals, marginal.totals(points)])
-            uniforms = rng.random((size, 1 + 3 * max(10, cells // 2)))
-            states, partitions = run(
-                marginal.events, exposures, weights, opens, fixed, log_odds, marginal.shape, marginal.rate, uniforms
+            points = np.vstack([beta, proposed])
+            all_totals = np.vstack([totals, marginal.totals(proposed)])
+            log_weights = np.append(log_weight, proposed_weights)
+
+            uniforms = rng.random((size, 1 + 3 * n_moves))
+            prior = marginal.shape, marginal.rate
+            places, partitions = sweep_partitions(
+                marginal.events, all_totals, log_weights, opens, fixed, log_odds, *prior, uniforms
             )
-            beta, totals, weight = points[states[-1]], exposures[states[-1]], weights[states[-1]]
-            accepted = states == np.arange(1, size + 1)
-            kept.append(
-                [part[sweeps - 1 :: sweeps] for part in (points[states], exposures[states], partitions, accepted)]
-            )
-        betas, exposures, partitions, accepted = (
-            np.concatenate(part)[options.tune :] for part in zip(*kept, strict=True)
-        )
-        segment = np.cumsum(partitions.ravel()) - 1
-        events = np.bincount(segment, np.tile(marginal.events, options.draws))
-        levels = gamma_draws(marginal.shape + events, marginal.rate + np.bincount(segment, exposures.ravel()), rng)
-        return betas, levels[segment].reshape(partitions.shape), partitions & ~fixed, accepted
+            beta = points[places[-1]]
+            totals = all_totals[places[-1]]
+            log_weight = log_weights[places[-1]]
 
-    chains = in_threads(chain, range(options.chains), options.n_jobs, "Sampling", options.progressbar)
-    beta, levels, changes, accepted = (np.array(part) for part in zip(*chains, strict=True))
-    extras = {"change_point": changes.astype(np.int8), "n_change_points": changes.sum(axis=2)}
-    return Draws(beta, levels, extras, {"accepted": accepted}, "metropolis")
-
-
-@njit(cache=True, nogil=True)
-def _segment(events: Array, exposure: Array, low: int, high: int, shape: float, rate: float) -> float:
-    """The log marginal likelihood of cells `low` up to `high` sharing one level, from running sums."""
-    count = shape + events[high] - events[low]
-    total = rate + max(exposure[high] - exposure[low], 0.0)
-    return math.lgamma(count) - math.lgamma(shape) + shape * math.log(rate) - count * math.log(total)
-
-
-@njit(cache=True, nogil=True)
-def _whole(events: Array, exposure: Array, opens: Array, shape: float, rate: float) -> float:
-    total, low = 0.0, 0
-    for high in range(1, len(opens) + 1):
-        if high == len(opens) or opens[high]:
-            total += _segment(events, exposure, low, high, shape, rate)
-            low = high
-    return total
-
-
-@njit(cache=True, nogil=True)
-def _running(values: Array) -> Array:
-    sums = np.zeros(len(values) + 1)
-    for k in range(len(values)):
-        sums[k + 1] = sums[k] + values[k]
-    return sums
-
-
-@njit(cache=True, nogil=True)
-def run(
-    counts: Array,
-    exposures: Array,
-    weights: Array,
-    opens: Array,
-    fixed: Array,
-    log_odds: Array,
-    shape: float,
-    rate: float,
-    uniforms: Array,
-) -> tuple[Array, Array]:
-    """Sweeps that each try the next proposed coefficients and then change `opens` in place.
-
-    Returns the place of the coefficients and the partition after each sweep.
-    """
-    cells, state = len(counts), 0
-    events, exposure = _running(counts), _running(exposures[0])
-    states, partitions = np.empty(len(uniforms), np.int64), np.empty((len(uniforms), cells), np.bool_)
-    for sweep in range(len(uniforms)):
-        u, trial = uniforms[sweep], _running(exposures[sweep + 1])
-        gain = _whole(events, trial, opens, shape, rate) - _whole(events, exposure, opens, shape, rate)
-        if math.log(u[0] + 1e-300) < gain + weights[sweep + 1] - weights[state]:
-            state, exposure = sweep + 1, trial
-        for move in range(1, len(u), 3):
-            k, threshold = int(u[move] * cells), math.log(u[move + 2] + 1e-300)
-            if fixed[k]:
-                continue
-            low, high = k - 1, k + 1
-            while not opens[low]:
-                low -= 1
-            while high < cells and not opens[high]:
-                high += 1
-            split = _segment(events, exposure, low, k, shape, rate) + _segment(events, exposure, k, high, shape, rate)
-            if u[move + 1] < 0.5:  # add or remove
-                gain = split + log_odds[k] - _segment(events, exposure, low, high, shape, rate)
-                if threshold < (-gain if opens[k] else gain):
-                    opens[k] = not opens[k]
-            elif opens[k]:  # move between its neighbours
-                to = low + 1 + int((2 * u[move + 1] - 1) * (high - low - 1))
-                moved = _segment(events, exposure, low, to, shape, rate) + _segment(
-                    events, exposure, to, high, shape, rate
-                )
-                if threshold < moved - split:
-                    opens[k] = False
-                    opens[to] = True
-        states[sweep] = state
-        for k in range(cells):
-            partitions[sweep, k] = opens[k]
-    return states, partitions
+            accepted = places == np.arange(1, size + 1)
+            kept = slice(sweeps - 1, None, sweeps)
+            found.append(_States(points[places[kept]], all_totals[places[kept]], partitions[kept], accepted[kept]))
+        return found

@@ -1,82 +1,123 @@
 """Independent gamma levels: sample the coefficients with the levels integrated out, then draw the levels."""
 
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from bayesgof.core.rows import Array, batches
 from bayesgof.inference import bridge
 from bayesgof.inference.metropolis import LARGE_ROWS, Metropolis, metropolis_if_suited
-from bayesgof.inference.newton import Optimum, invert
 from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import in_threads, stream
-from bayesgof.models.baselines import Draws
-from bayesgof.models.marginal import Marginal, symbolic_totals
-from bayesgof.models.priors import declare
+from bayesgof.models.cox.baselines.base import Baseline, Draws
+from bayesgof.models.cox.density import PiecewiseDensity, starting_spread
+from bayesgof.models.cox.marginal import Marginal, symbolic_totals
+from bayesgof.models.piecewise import levels
+from bayesgof.models.priors import Gamma
+from bayesgof.models.terms.linear import declare_coefficients
+
+_DRAWS_PER_TASK = 250
 
 
-def coefficients(pm: Any, data: dict[str, Any], size: int, normal: bool) -> Any:
-    """Declare the inner coefficients, and `beta` on the user's scale."""
-    if not size:
-        return None
-    standardised = declare(pm, "beta_standardised", data["prior"], size, normal)
-    pm.Deterministic("beta", pm.math.dot(data["to_user"], standardised))
-    return standardised
+class _Coefficients(NamedTuple):
+    """Draws (chain, draw, p), with the levels' `E_k(b)` if the sampler computed them anyway."""
+
+    beta: Array
+    stats: dict[str, Array]
+    sampler: str
+    totals: Array | None = None
 
 
-def recipe(marginal: Marginal, to_user: Array, mode: Optimum) -> bridge.Recipe:
-    size, normal, cells = len(to_user), marginal.prior.is_normal, len(marginal.events)
-    data = marginal.data() | {"to_user": to_user, "count": marginal.count, "floor": marginal.floor}
+@dataclass(frozen=True)
+class GammaLevels(Baseline):
+    """A `prior` of None is the default, which is on the expected events of each interval; see `Marginal`."""
 
-    def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
-        beta = coefficients(pm, data, size, normal)
-        totals = symbolic_totals(pt, data, beta)
-        if size:
-            exposure_terms = data["count"] * pt.log(data["floor"] + totals)
-            pm.Potential("likelihood", (data["score"] * beta).sum() - exposure_terms.sum())
-        else:  # with no coefficients, nothing would be left once the levels were integrated out
+    name = "gamma"
+    adjective = "gamma"
+    default_prior = levels.VAGUE
+    independent_levels = True
+
+    @classmethod
+    def chosen(cls, prior: Any, **options: Any) -> Self:
+        return cls(prior)
+
+    @property
+    def level_prior(self) -> Gamma | None:
+        return self.prior
+
+    def describe(self) -> dict[str, str]:
+        if self.prior is None:
+            return {"baseline levels": f"Gamma(shape={levels.VAGUE.shape:g}) on the expected events in each interval"}
+        return {"baseline levels": levels.describe(self.prior)}
+
+    def recipe(self, density: PiecewiseDensity) -> bridge.Recipe:
+        size = density.n_coefficients
+        marginal = density.target if size else density.marginal
+        normal = marginal.prior.is_normal
+        data = marginal.data() | {"to_user": density.scaling.to_user, "count": marginal.count, "floor": marginal.floor}
+
+        def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
+            beta = declare_coefficients(pm, data, size, normal)
+            totals = symbolic_totals(pt, data, beta)
+            if size:
+                exposure_terms = data["count"] * pt.log(data["floor"] + totals)
+                pm.Potential("likelihood", (data["score"] * beta).sum() - exposure_terms.sum())
+                return
+            # With no coefficients, nothing would be left once the levels were integrated out.
             shape, rate, factor = marginal.law
             prior_rate = rate + (factor - 1) * totals
-            levels = pm.Gamma("baseline_hazard", alpha=shape - marginal.events, beta=prior_rate, shape=cells)
-            pm.Potential("likelihood", (data["events"] * pt.log(levels) - levels * totals).sum())
+            level = pm.Gamma("baseline_hazard", alpha=shape - marginal.events, beta=prior_rate, shape=len(shape))
+            pm.Potential("likelihood", (data["events"] * pt.log(level) - level * totals).sum())
 
-    return bridge.Recipe(
-        ("gamma", size, normal, tuple(data)), build, data, mode.x, 2 * np.sqrt(np.diag(invert(mode.information)))
-    )
+        key = ("gamma", size, normal, tuple(data))
+        return bridge.Recipe(key, build, data, density.mode.x, starting_spread(density.mode))
 
+    def sample(self, density: PiecewiseDensity, options: Sampling) -> Draws:
+        beta, stats, sampler, totals = self._sample_coefficients(density, options)
+        if totals is None:
+            totals = _totals_of(density.marginal, beta, options)
+        drawn = density.marginal.draw_levels(totals, stream(options.seed, "levels"))
+        return Draws(beta=beta, levels=drawn, extras={}, stats=stats, sampler=sampler)
 
-def sample(
-    marginal: Marginal, target: Marginal, to_user: Array, mode: Optimum, n_events: int, options: Sampling
-) -> Draws:
-    """Coefficients from `target`, which is `marginal` itself or a partial likelihood; levels from `marginal`."""
-    shape, n_rows, totals = (options.chains, options.draws), len(marginal.z), None
+    def typical_coefficients(self, density: PiecewiseDensity, draws: Draws) -> Array:
+        # A skewed posterior's mean lies off another likelihood's mode through no fault of its baseline.
+        return density.mode.x
 
-    def density(beta: Array) -> tuple[Array, Array]:
-        if target is marginal:
-            return marginal.batch(beta)
-        values = [target.batch(beta[some])[0] for some in batches(len(beta), len(target.events))]
-        return np.concatenate(values), np.empty((len(beta), 0))
+    def _sample_coefficients(self, density: PiecewiseDensity, options: Sampling) -> _Coefficients:
+        if not density.n_coefficients:
+            return _Coefficients(np.empty((options.chains, options.draws, 0)), {}, "exact")
+        n_rows = len(density.rows)
+        n_events = int(density.rows.event.sum())
+        log_density = partial(_log_densities, density)
 
-    stats: dict[str, Array] = {}
-    if not len(to_user):
-        beta, sampler = np.empty((*shape, 0)), "exact"
-    elif chain := metropolis_if_suited(lambda: Metropolis(density, mode, n_events, n_rows, options), n_rows, options):
-        (beta, extras, stats), sampler = chain.sample(), "metropolis"
-        totals = extras if target is marginal else None
-    elif options.sampler == "auto" and n_rows < LARGE_ROWS and bridge.takes_python_density():
-        # On small data, compiling the PyMC model would take many times as long as sampling the same density.
-        (beta, stats), sampler = (
-            bridge.sample_density(target.with_gradient(), recipe(target, to_user, mode), options),
-            "nuts",
+        metropolis = metropolis_if_suited(
+            lambda: Metropolis(log_density, density.mode, n_events, n_rows, options), n_rows, options
         )
-    else:
-        variables, stats = bridge.sample_nuts(recipe(target, to_user, mode), options)
-        beta, sampler = variables["beta_standardised"], "nuts"
-    if totals is None:
-        flat = beta.reshape(shape[0] * shape[1], len(to_user))
-        tasks = list(batches(len(flat), 1, 250))
-        parts = in_threads(
-            lambda some: marginal.totals(flat[some]), tasks, options.n_jobs, "Baseline", options.progressbar
-        )
-        totals = np.concatenate(parts).reshape(*shape, -1)
-    return Draws(beta, marginal.draw_levels(totals, stream(options.seed, "levels")), {}, stats, sampler)
+        if metropolis:
+            beta, totals, stats = metropolis.sample()
+            return _Coefficients(beta, stats, "metropolis", totals if density.target is density.marginal else None)
+        if options.sampler == "auto" and n_rows < LARGE_ROWS and bridge.takes_python_density():
+            # On small data, compiling the PyMC model would take many times as long as sampling the same density.
+            beta, stats = bridge.sample_density(density.target.with_gradient(), self.recipe(density), options)
+            return _Coefficients(beta, stats, "nuts")
+        variables, stats = bridge.sample_nuts(self.recipe(density), options)
+        return _Coefficients(variables["beta_standardised"], stats, "nuts")
+
+
+def _log_densities(density: PiecewiseDensity, beta: Array) -> tuple[Array, Array]:
+    """For Metropolis. A partial likelihood's totals are by event time, and so of no use to the levels."""
+    target = density.target
+    if target is density.marginal:
+        return target.batch(beta)
+    values = [target.batch(beta[batch])[0] for batch in batches(len(beta), len(target.events))]
+    return np.concatenate(values), np.empty((len(beta), 0))
+
+
+def _totals_of(marginal: Marginal, beta: Array, options: Sampling) -> Array:
+    chains, draws, size = beta.shape
+    flat = beta.reshape(chains * draws, size)
+    tasks = list(batches(len(flat), 1, _DRAWS_PER_TASK))
+    parts = in_threads(lambda some: marginal.totals(flat[some]), tasks, options.n_jobs, "Baseline", options.progressbar)
+    return np.concatenate(parts).reshape(chains, draws, -1)

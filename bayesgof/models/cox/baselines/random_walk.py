@@ -5,6 +5,8 @@ hold at once: in a basis that makes prior and likelihood diagonal, each coordina
 approximate conditional posterior given the walk's scale.
 """
 
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,55 +15,101 @@ from scipy.linalg import block_diag, eigh
 from bayesgof.core.piecewise import Intervals
 from bayesgof.core.rows import Array
 from bayesgof.inference import bridge
-from bayesgof.inference.newton import Optimum, invert
 from bayesgof.inference.posterior import Sampling
-from bayesgof.models.baselines import Draws
-from bayesgof.models.baselines.gamma import coefficients
-from bayesgof.models.marginal import Marginal, symbolic_totals
+from bayesgof.models.cox.baselines.base import Baseline, Draws
+from bayesgof.models.cox.density import PiecewiseDensity, starting_spread
+from bayesgof.models.cox.marginal import symbolic_totals
+from bayesgof.models.piecewise.levels import VAGUE
+from bayesgof.models.priors import Gamma, HalfNormal
+from bayesgof.models.terms.linear import declare_coefficients
 
 LEVEL_SD = 5.0  # of a stratum's mean log level, about the crude rate
 
 
-def recipe(marginal: Marginal, intervals: Intervals, to_user: Array, mode: Optimum, drift: float) -> bridge.Recipe:
-    size, normal, cells = len(to_user), marginal.prior.is_normal, len(intervals)
-    precision, totals = marginal.events + 0.5, marginal.totals(mode.x[None])[0]
-    guess = np.log(precision / (marginal.crude * totals + 0.5))
-    bases, penalties = [], []
-    for low, high in zip(intervals.edges[:-1], intervals.edges[1:], strict=True):
+@dataclass(frozen=True)
+class RandomWalk(Baseline):
+    name = "random_walk"
+    adjective = "random-walk"
+    default_prior = HalfNormal(2.0)
+    samplers = ("auto", "nuts")
+    monitored = ("drift", "baseline_hazard")
+
+    @property
+    def level_prior(self) -> Gamma:
+        return VAGUE
+
+    def describe(self) -> dict[str, str]:
+        return {"drift of the log baseline": repr(self.prior)}
+
+    def recipe(self, density: PiecewiseDensity) -> bridge.Recipe:
+        size = density.n_coefficients
+        normal = density.prior.is_normal
+        n_levels = len(density.intervals)
+        data = self._data(density)
+
+        def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
+            beta = declare_coefficients(pm, data, size, normal)
+            drift_scale, crude, n_steps = (data["constants"][j] for j in range(3))
+            drift = pm.HalfNormal("drift", sigma=drift_scale)
+            noise = pm.Flat("walk_standardised", shape=n_levels)
+
+            variance = drift**2 / (drift**2 + data["penalty"])
+            walk = data["guess"] * variance + pt.sqrt(variance) * noise
+            log_levels = pt.dot(data["basis"], walk)
+            log_prior = -n_steps * pt.log(drift) - (data["penalty"] * walk**2).sum() / (2 * drift**2)
+            log_prior -= (pt.dot(data["means"], log_levels) ** 2).sum() / (2 * LEVEL_SD**2)
+            log_jacobian = pt.log(variance).sum() / 2
+            pm.Potential("walk", log_prior + log_jacobian)
+
+            levels = pm.Deterministic("baseline_hazard", crude * pt.exp(log_levels))
+            log_likelihood = (data["events"] * log_levels - levels * symbolic_totals(pt, data, beta)).sum()
+            if size:
+                log_likelihood += (data["score"] * beta).sum()
+            pm.Potential("likelihood", log_likelihood)
+
+        start = np.concatenate([density.mode.x, [np.log(self.prior.sigma / 2)], np.zeros(n_levels)])
+        spread = np.concatenate([starting_spread(density.mode), np.ones(n_levels + 1)])
+        return bridge.Recipe(("random_walk", size, normal, n_levels, tuple(data)), build, data, start, spread)
+
+    def sample(self, density: PiecewiseDensity, options: Sampling) -> Draws:
+        variables, stats = bridge.sample_nuts(self.recipe(density), options)
+        return Draws(
+            beta=variables.get("beta_standardised", np.empty((options.chains, options.draws, 0))),
+            levels=variables["baseline_hazard"],
+            extras={"drift": variables["drift"]},
+            stats=stats,
+            sampler="nuts",
+        )
+
+    def _data(self, density: PiecewiseDensity) -> dict[str, Array]:
+        marginal = density.marginal
+        intervals = density.intervals
+        # The likelihood of each log level, over the crude rate, is about normal with this precision and mean.
+        precision = marginal.events + 0.5
+        totals = marginal.totals(density.mode.x[None])[0]
+        guess = np.log(precision / (marginal.crude * totals + 0.5))
+        basis, penalty = _diagonal_basis(intervals, precision)
+
+        sizes = np.diff(intervals.edges)
+        in_stratum = intervals.stratum == np.arange(len(sizes))[:, None]
+        n_steps = len(intervals) - len(sizes)
+        return marginal.data() | {
+            "to_user": density.scaling.to_user,
+            "basis": basis,
+            "penalty": penalty,
+            "guess": basis.T @ (precision * guess),
+            "means": in_stratum / sizes[:, None],
+            "constants": np.array([self.prior.sigma, marginal.crude, n_steps]),
+        }
+
+
+def _diagonal_basis(intervals: Intervals, precision: Array) -> tuple[Array, Array]:
+    """A basis of the log levels in which the data's precision is one and the walk's, at unit drift, is `penalty`."""
+    bases = []
+    penalties = []
+    for low, high in pairwise(intervals.edges):
         steps = np.diff(np.eye(high - low), axis=0)
         values, vectors = eigh(len(steps) * steps.T @ steps, np.diag(precision[low:high]))
         bases.append(vectors * np.sign(vectors[0] + 1e-300))
-        penalties.append(np.append(0.0, values[1:]))
-    basis, penalty = block_diag(*bases), np.concatenate(penalties)
-    means = (intervals.stratum == np.arange(len(bases))[:, None]) / np.diff(intervals.edges)[:, None]
-    data = marginal.data() | {
-        "to_user": to_user,
-        "basis": basis,
-        "penalty": penalty,
-        "guess": basis.T @ (precision * guess),
-        "means": means,
-        "constants": np.array([drift, marginal.crude, cells - len(bases)]),
-    }
-
-    def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
-        beta, (drift, crude, n_steps) = (coefficients(pm, data, size, normal), (data["constants"][j] for j in range(3)))
-        sigma, noise = pm.HalfNormal("drift", sigma=drift), pm.Flat("walk_standardised", shape=cells)
-        variance = sigma**2 / (sigma**2 + data["penalty"])
-        walk = data["guess"] * variance + pt.sqrt(variance) * noise
-        log_levels = pt.dot(data["basis"], walk)
-        prior = -n_steps * pt.log(sigma) - (data["penalty"] * walk**2).sum() / (2 * sigma**2)
-        prior -= (pt.dot(data["means"], log_levels) ** 2).sum() / (2 * LEVEL_SD**2)
-        pm.Potential("walk", prior + pt.log(variance).sum() / 2)
-        levels = pm.Deterministic("baseline_hazard", crude * pt.exp(log_levels))
-        fit = (data["events"] * log_levels - levels * symbolic_totals(pt, data, beta)).sum()
-        pm.Potential("likelihood", fit + (data["score"] * beta).sum() if size else fit)
-
-    start = np.concatenate([mode.x, [np.log(drift / 2)], np.zeros(cells)])
-    spread = np.concatenate([2 * np.sqrt(np.diag(invert(mode.information))), np.ones(cells + 1)])
-    return bridge.Recipe(("random_walk", size, normal, cells, tuple(data)), build, data, start, spread)
-
-
-def sample(model: bridge.Recipe, options: Sampling) -> Draws:
-    variables, stats = bridge.sample_nuts(model, options)
-    beta = variables.get("beta_standardised", np.empty((options.chains, options.draws, 0)))
-    return Draws(beta, variables["baseline_hazard"], {"drift": variables["drift"]}, stats, "nuts")
+        penalties.append(np.append(0.0, values[1:]))  # the walk leaves the mean level free
+    return block_diag(*bases), np.concatenate(penalties)

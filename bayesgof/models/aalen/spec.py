@@ -1,0 +1,40 @@
+"""The call of `fit_aalen`."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from bayesgof.data.table import SurvivalTable
+from bayesgof.errors import FormulaError
+from bayesgof.models.piecewise.cuts import checked_cuts
+from bayesgof.models.spec import MethodSpec
+from bayesgof.models.storage.codec import saved
+
+
+@saved("aalen_spec")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class AalenSpec(MethodSpec):
+    cuts: Any = None
+    tune: int = 200
+
+    sampler: str = field(default="auto", init=False)
+    target_accept: float = field(default=0.8, init=False)
+
+    function = "fit_aalen"
+    methods = ("mcmc", "ols", "wls", "mle")
+    only_for_mcmc = ("cuts",)
+
+    @property
+    def weighted(self) -> bool:
+        return self.method == "wls"
+
+    def checked(self) -> Self:
+        return replace(super().checked(), cuts=checked_cuts(self.cuts))
+
+    def table(self, data: Any) -> SurvivalTable:
+        table = super().table(data)
+        table.require_intercept()
+        if len(table.strata) > 1 or table.rows.offset.any():
+            raise FormulaError(
+                "an additive model takes no strata() or offset(); a plain term already has its own function of time"
+            )
+        return table

@@ -1,0 +1,145 @@
+"""A model that is known only by its draws and two functions of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesgof.core.rows import Array, Rows, batches
+from bayesgof.errors import DataError
+from bayesgof.inference.posterior import thinned
+from bayesgof.inference.running import Resampling
+from bayesgof.models.capabilities import OwnPredictions, Transform
+from bayesgof.models.hazard import TINY, Hazard
+from bayesgof.models.prediction import from_draws
+from bayesgof.models.protocol import MOST_DRAWS, Model, Parameters, Traits
+from bayesgof.models.uncertainty.jackknife import Spread, jackknife_suprema
+from bayesgof.models.uncertainty.residual_process import ResidualProcess, ResidualReference, observed_events
+
+UserFunction = Callable[[Array, pd.DataFrame, dict[str, Array]], Any]
+_POINT_DRAWS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class OutsideHazard(Hazard):
+    """The user's functions on some draws; with `pooled`, their mean as a single hazard."""
+
+    functions: dict[str, UserFunction]
+    frame: pd.DataFrame
+    variables: dict[str, Array]
+    pooled: bool = False
+
+    @property
+    def _n_draws(self) -> int:
+        return len(next(iter(self.variables.values())))
+
+    @property
+    def size(self) -> int:
+        return 1 if self.pooled else self._n_draws
+
+    def take(self, which: slice | Array) -> OutsideHazard:
+        if self.pooled:
+            return self
+        return replace(self, variables={name: draws[which] for name, draws in self.variables.items()})
+
+    def call(self, name: str, rows: Rows, times: Array) -> Array:
+        with np.errstate(all="ignore"):
+            returned = self.functions[name](times.copy(), self.frame.take(rows.position), dict(self.variables))
+            values = np.asarray(returned, dtype=float)
+        if values.shape != (self._n_draws, len(rows)):
+            raise DataError(
+                f"{name} returned shape {values.shape} for {self._n_draws} draws and {len(rows)} rows; "
+                "it must return (draws, rows). "
+                "A scalar parameter has shape (draws,), so write draws['name'][:, None]"
+            )
+        return values.mean(axis=0, keepdims=True) if self.pooled else values
+
+    def cumulative(self, rows: Rows, times: Array) -> Array:
+        return np.where(times > 0, self.call("cumulative_hazard", rows, times), 0.0)
+
+    def log_rate(self, rows: Rows, times: Array) -> Array:
+        return np.log(np.maximum(self.call("hazard", rows, times), TINY))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class OutsideModel(Model, ResidualReference, OwnPredictions):
+    """`functions` holds "hazard" and "cumulative_hazard". They are code, so the model cannot be saved."""
+
+    functions: dict[str, UserFunction]
+
+    @property
+    def title(self) -> str:
+        return "Outside posterior"
+
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(reads_frame=True)
+
+    @property
+    def names(self) -> list[str]:
+        return self.parameters.labels
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        posterior = self.posterior
+        assert posterior is not None
+        labels = []
+        blocks = [np.empty((posterior.size, 0))]
+        for name in posterior.monitored:
+            axes = [posterior.coords[dim] for dim in posterior.dims[name]]
+            labels += _entry_labels(name, axes)
+            blocks.append(posterior.flat(name).reshape(posterior.size, -1))
+        return Parameters.of_draws(labels, np.hstack(blocks))
+
+    def draws(self, most: int = MOST_DRAWS, seed: int = 0) -> OutsideHazard:
+        assert self.posterior is not None
+        which = thinned(self.posterior.size, most)
+        variables = {name: self.posterior.flat(name)[which] for name in self.posterior.variables}
+        return OutsideHazard(self.functions, self.table.frame, variables)
+
+    @cached_property
+    def point(self) -> OutsideHazard:
+        # The mean of the hazards, since the mean of unknown parameters need not make sense.
+        return replace(self.draws(_POINT_DRAWS), pooled=True)
+
+    def intensity(self) -> Array:
+        rows = self.table.rows
+        return np.concatenate([self.point.intensity(rows.take(part))[0] for part in batches(len(rows), _POINT_DRAWS)])
+
+    def predict(self, frame: pd.DataFrame, times: Array, cumulative: bool, prob: float, transform: Transform) -> Array:
+        new = self.table.new_rows(frame)
+        hazard = replace(self.draws(), frame=frame)
+        try:
+            for name in self.functions:
+                hazard.take(slice(0, 2)).call(name, new, np.full(len(new), self.table.rows.stop.max()))
+        except (KeyError, AttributeError, IndexError) as error:
+            raise DataError(
+                f"your functions failed on newdata ({type(error).__name__}: {error}); give it the columns they read"
+            ) from error
+        return from_draws(self, new, hazard, times, cumulative, prob, transform)
+
+    def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
+        rows = self.table.rows
+        spread = Spread(self.draws())
+        draws = spread.hazard.expected(rows, group, n_groups, grid)
+        expected = draws.mean(axis=0)
+        fitted = spread.deviations(draws)
+        return ResidualProcess(
+            expected=expected,
+            draws=draws,
+            tested=observed_events(rows, group, n_groups, grid) - expected,
+            suprema=jackknife_suprema(self.table, self.draws(_POINT_DRAWS), spread, fitted, group, grid, options),
+        )
+
+
+def _entry_labels(name: str, axes: list[list[Any]]) -> list[str]:
+    """Such as `beta[age]`, for each entry of a variable."""
+    if not axes:
+        return [name]
+    return [f"{name}[{', '.join(map(str, entry))}]" for entry in product(*axes)]

@@ -1,0 +1,70 @@
+"""The posterior density of a piecewise Cox model, in the forms that its baselines sample from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayesgof.core.estimators import CensoringCurve
+from bayesgof.core.piecewise import Intervals
+from bayesgof.core.rows import Array, Rows
+from bayesgof.core.spans import Exposure
+from bayesgof.inference.newton import Optimum, invert, maximise
+from bayesgof.models.cox.marginal import Marginal
+from bayesgof.models.priors import Gamma
+from bayesgof.models.terms.linear import PriorSet
+from bayesgof.models.terms.scaling import Scaling
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PiecewiseDensity:
+    """Everything is in terms of the inner coefficients.
+
+    Attributes
+    ----------
+    rows
+        With sampling weights tempered.
+    partial_cells
+        Gives the exposure and events of the partial likelihood, if the coefficients are to come from that.
+    start
+        Where the search for the mode begins, if not at zero.
+    """
+
+    rows: Rows
+    intervals: Intervals
+    scaling: Scaling
+    prior: PriorSet
+    level_prior: Gamma | None
+    curve: CensoringCurve | None
+    partial_cells: Callable[[], tuple[Exposure, Array]] | None = None
+    start: Array | None = None
+
+    @property
+    def n_coefficients(self) -> int:
+        return len(self.scaling.scale)
+
+    def marginal_on(self, intervals: Intervals) -> Marginal:
+        return Marginal.on_intervals(self.rows, self.scaling, intervals, self.level_prior, self.prior, self.curve)
+
+    @cached_property
+    def marginal(self) -> Marginal:
+        """The full likelihood, with gamma levels integrated out."""
+        return self.marginal_on(self.intervals)
+
+    @cached_property
+    def target(self) -> Marginal:
+        """The density of the coefficients: `marginal` itself, or the partial likelihood's."""
+        if self.partial_cells is None:
+            return self.marginal
+        return Marginal.on_cells(self.rows, self.scaling, *self.partial_cells(), self.prior)
+
+    @cached_property
+    def mode(self) -> Optimum:
+        """Of the `target`."""
+        return maximise(self.target, np.zeros(self.n_coefficients) if self.start is None else self.start)
+
+
+def starting_spread(mode: Optimum) -> Array:
+    """How widely chains begin about a mode: two standard deviations."""
+    return 2 * np.sqrt(np.diag(invert(mode.information)))

@@ -1,0 +1,166 @@
+"""The calls of `fit_cox` and `fit_fine_gray`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesgof import limits
+from bayesgof.data.formula import SurvivalFormula
+from bayesgof.data.response import cause_codes
+from bayesgof.data.table import SurvivalTable, build_table
+from bayesgof.errors import NotApplicableError, OptionError
+from bayesgof.models.cox.baselines import BASELINES, Baseline
+from bayesgof.models.piecewise.cuts import checked_cuts
+from bayesgof.models.priors import Gamma, HalfNormal, Priors
+from bayesgof.models.spec import MethodSpec
+from bayesgof.models.storage.codec import saved
+from bayesgof.models.terms import linear
+
+_EXPECTED_CHANGES = 3.0
+
+
+@saved("cox_spec")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CoxSpec(MethodSpec):
+    baseline: str = "gamma"
+    cuts: Any = None
+    likelihood: str = "auto"
+    priors: Priors = None
+    baseline_prior: Gamma | HalfNormal | None = None
+    expected_changes: float = _EXPECTED_CHANGES
+    ties: str = "auto"
+
+    function = "fit_cox"
+    only_for_mcmc = ("baseline", "cuts", "priors", "baseline_prior")
+    subdistribution: ClassVar[bool] = False
+    ways_with_ties: ClassVar[tuple[str, ...]] = ("auto", "efron", "breslow", "grouped")
+    usual_ties: ClassVar[str] = "efron"
+
+    @property
+    def model_name(self) -> str:
+        return "Cox model"
+
+    @property
+    def approximation(self) -> str:
+        """How a partial likelihood handles ties."""
+        return self.ties if self.ties in ("efron", "breslow") else self.usual_ties
+
+    @property
+    def shapes_baseline(self) -> bool:
+        """Whether the user has asked for a piecewise baseline of their own."""
+        return self.cuts is not None or self.baseline != "gamma" or self.baseline_prior is not None
+
+    @property
+    def allows_nuts(self) -> bool:
+        return "nuts" in BASELINES[self.baseline].samplers
+
+    def chosen_baseline(self) -> Baseline:
+        kind = BASELINES[self.baseline]
+        options = {name: getattr(self, name) for name in kind.options()}
+        return kind.chosen(self.baseline_prior, **options)
+
+    def as_estimate(self, ties: str) -> Self:
+        """The call for a point estimate of the same terms."""
+        return self.changed({"method": "mle", "ties": ties})
+
+    def checked(self) -> Self:
+        limits.choice("ties", self.ties, self.ways_with_ties)
+        limits.choice("likelihood", self.likelihood, ("auto", "full", "partial"))
+        if self.expected_changes != _EXPECTED_CHANGES and self.baseline != "changepoint":
+            raise OptionError("expected_changes belongs to baseline='changepoint'")
+        spec = super().checked()
+        if spec.bayesian:
+            spec._require_consistent()
+        return replace(spec, cuts=checked_cuts(spec.cuts), priors=linear.copied(spec.priors))
+
+    def changed(self, changes: Mapping[str, Any]) -> Self:
+        """The options of a baseline go with it."""
+        spec = super().changed(changes)
+        if spec.baseline == self.baseline:
+            return spec
+        defaults = {"baseline_prior": None, "expected_changes": _EXPECTED_CHANGES}
+        left_behind = {name: value for name, value in defaults.items() if name in self.arguments()}
+        return replace(spec, **{name: value for name, value in left_behind.items() if name not in changes})
+
+    def without_stale_priors(self, table: SurvivalTable) -> Self:
+        return replace(self, priors=linear.still_applying(self.priors, [*table.terms, *table.names]))
+
+    def _require_consistent(self) -> None:
+        baseline = BASELINES[limits.choice("baseline", self.baseline, BASELINES)]
+        prior_class = type(baseline.default_prior)
+        if self.baseline_prior is not None and type(self.baseline_prior) is not prior_class:
+            raise OptionError(f"baseline={self.baseline!r} takes a bayesgof.{prior_class.__name__} as baseline_prior")
+        if self.likelihood == "partial" and not baseline.independent_levels:
+            raise OptionError("likelihood='partial' draws gamma levels; use baseline='gamma'")
+        if self.sampler not in baseline.samplers:
+            raise OptionError(f"sampler={self.sampler!r} cannot sample baseline={self.baseline!r}; use sampler='auto'")
+        if self.ties == "grouped" and (self.shapes_baseline or self.likelihood == "partial"):
+            raise OptionError(
+                "ties='grouped' gives the baseline a jump at each event time and has a likelihood of its own; "
+                "remove cuts, baseline, baseline_prior and likelihood"
+            )
+
+
+@saved("fine_gray_spec")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FineGraySpec(CoxSpec):
+    """With `_cause_is_text`, the call is from a file that kept only the printed form of `cause`."""
+
+    cause: Any
+    censored: Any = 0
+    censoring_groups: Any = "auto"
+    _cause_is_text: bool = False
+
+    weights: Any = field(default=None, init=False)
+    subject: Any = field(default=None, init=False)
+    likelihood: str = field(default="auto", init=False)
+    expected_changes: float = field(default=_EXPECTED_CHANGES, init=False)
+
+    function = "fit_fine_gray"
+    per_row = ("censoring_groups",)
+    subdistribution = True
+    ways_with_ties = ("auto", "breslow", "grouped")
+    usual_ties = "breslow"
+
+    @property
+    def model_name(self) -> str:
+        return f"Fine-Gray model for cause {self.cause}"
+
+    def table(self, data: Any) -> SurvivalTable:
+        table = build_table(self.formula, data, causes=(self.cause, self.censored))
+        if table.rows.has_entry:
+            raise NotApplicableError(
+                "Fine and Gray's weights allow for right censoring only, not delayed entry or start/stop rows; "
+                "write Surv(time, status), or fit a Cox model for each cause"
+            )
+        if len(table.strata) > 1:
+            raise NotApplicableError(
+                "strata() is not supported in a Fine-Gray fit; make it a term, or fit each stratum alone"
+            )
+        return table
+
+    def recorded(self, table: SurvivalTable) -> Self:
+        groups = self.censoring_groups
+        index = table.frame.index
+        if isinstance(groups, pd.Series):
+            if not groups.index.equals(index) and groups.index.is_unique and index.isin(groups.index).all():
+                groups = groups.loc[index]
+            return replace(self, censoring_groups=groups.copy())
+        if np.ndim(groups) != 1:
+            return self
+        if len(groups) == len(index):
+            return replace(self, censoring_groups=pd.Series(groups, copy=True).set_axis(index))
+        return replace(self, censoring_groups=list(groups))  # the names of columns
+
+    def to_repeat(self, table: SurvivalTable) -> Self:
+        spec = super().to_repeat(table)
+        if not spec._cause_is_text:
+            return spec
+        rows = table.rows
+        cause, censored = cause_codes(SurvivalFormula(table.formula), table.frame, rows.event, rows.competing)
+        return replace(spec, cause=cause, censored=censored, _cause_is_text=False)

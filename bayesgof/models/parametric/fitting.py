@@ -1,0 +1,170 @@
+"""From the call of a parametric fit to its model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesgof import limits
+from bayesgof.core.rows import Array
+from bayesgof.data.columns import name_rows
+from bayesgof.data.table import SurvivalTable
+from bayesgof.errors import DataError, FormulaError, SeparationWarning
+from bayesgof.inference import bridge
+from bayesgof.inference.convergence import Problem, Separation
+from bayesgof.inference.metropolis import Metropolis, metropolis_if_suited
+from bayesgof.inference.newton import Optimum, maximise
+from bayesgof.inference.posterior import Posterior, Sampling
+from bayesgof.models.displacement import Displacement
+from bayesgof.models.fitting import fit_table
+from bayesgof.models.parametric import priors
+from bayesgof.models.parametric.layout import Layout, coefficient_names, parameter_labels
+from bayesgof.models.parametric.likelihood import Likelihood
+from bayesgof.models.parametric.model import ParametricModel
+from bayesgof.models.parametric.recipe import recipe
+from bayesgof.models.parametric.spec import ParametricSpec
+from bayesgof.models.record import Record
+from bayesgof.models.terms.scaling import Scaling
+
+
+@fit_table.register
+def _fit(spec: ParametricSpec, table: SurvivalTable) -> ParametricModel:
+    return _sample(spec, table) if spec.bayesian else estimate(spec, table)
+
+
+def layout_for(spec: ParametricSpec, table: SurvivalTable) -> Layout:
+    """The inner scale of these data, if the family can describe them."""
+    _require_suited(spec, table)
+    family = spec.chosen_family()
+    rows = table.rows
+    times = rows.stop[rows.stop > 0]
+    weight = rows.weight[rows.stop > 0]
+    if family.defined_at_zero:
+        time_unit = np.average(times, weights=weight)
+    else:
+        time_unit = np.exp(np.average(np.log(times), weights=weight))
+    return Layout(family, Scaling.whitening(rows), float(time_unit), len(table.strata))
+
+
+def _require_suited(spec: ParametricSpec, table: SurvivalTable) -> None:
+    family = spec.chosen_family()
+    rows = table.rows
+    if len(table.strata) > 1 and not family.shapes_by_stratum:
+        raise FormulaError(
+            f"strata() gives each stratum its own scale, and the {spec.family} family has none; make it a term"
+        )
+    if family.effect.additive and rows.offset.any():
+        raise FormulaError("offset() has no meaning in an additive hazard; remove it")
+    at_zero = rows.event & (rows.stop == 0)
+    if at_zero.any() and not family.defined_at_zero:
+        verb = "is" if at_zero.sum() == 1 else "are"
+        raise DataError(
+            f"the {spec.family} family has no density at time zero, but there {verb} "
+            f"{name_rows(table.frame.index, at_zero, 'event')} at zero; add half a unit of time, or use fit_cox"
+        )
+    limits.enforce("strata of a parametric fit", len(table.strata), limits.BAND_STRATA, "group them")
+
+
+# Maximum likelihood.
+
+
+def estimate(spec: ParametricSpec, table: SurvivalTable) -> ParametricModel:
+    layout = layout_for(spec, table)
+    labels = parameter_labels(layout.family, table)
+    likelihood = Likelihood(layout, table.rows)
+    optimum = likelihood.optimum()
+
+    vanished = likelihood.vanished(optimum.x)
+    held = tuple(j for places in vanished.values() for j in places)
+    free = np.setdiff1d(np.arange(len(labels)), np.array(held, dtype=int))
+    separation = Separation.of_estimate(layout.by_column(optimum).among(free), [labels[j] for j in free])
+    record = Record(robust=table.robust, log_likelihood=likelihood.value(optimum.x), n_parameters=len(optimum.x))
+    record = record.with_separation(separation)
+    if held:
+        record = record.with_problems(_problem_of_parts(list(vanished), [labels[j] for j in held]))
+
+    model = ParametricModel(
+        table=table,
+        spec=spec,
+        record=record,
+        scaling=layout.scaling,
+        time_unit=layout.time_unit,
+        inner=optimum.x[None],
+        held=held,
+    )
+    inverse = model.inverted(optimum.information)
+    covariance = model.sandwich(optimum.x) if table.robust else inverse
+    return replace(model, covariance=covariance, inverse_information=inverse)
+
+
+def _problem_of_parts(parts: list[str], labels: list[str]) -> Problem:
+    message = (
+        f"the data need no {' or '.join(parts)} part of the hazard, so the values of {', '.join(labels)} mean nothing, "
+        "and the other errors take that for known; try a simpler family, or use method='mcmc'"
+    )
+    return Problem.of(SeparationWarning, message)
+
+
+# The posterior.
+
+
+def _sample(spec: ParametricSpec, table: SurvivalTable) -> ParametricModel:
+    layout = layout_for(spec, table)
+    labels = parameter_labels(layout.family, table)
+    chosen = priors.chosen_priors(spec.priors, layout, table)
+    likelihood = Likelihood(layout, table.rows, priors.mixed_prior(layout, chosen), table.tempering)
+    spec.sampling.require_room(layout.size)
+    mode = likelihood.optimum()
+    theta, stats, sampler = _draw(likelihood, mode, spec.sampling)
+
+    without_prior = maximise(Likelihood(layout, table.rows), mode.x, tolerance=1e-7)
+    record = Record(sampler=sampler, priors=priors.describe(layout, chosen, labels))
+    record = record.with_separation(Separation.held_by_prior(layout.by_column(without_prior), labels))
+    if spec.priors is not None and not record.separated:
+        record = record.with_cautions(*_moved_by_priors(layout, table, mode))
+    return ParametricModel(
+        table=table,
+        spec=spec,
+        record=record,
+        posterior=_labelled(layout, table, theta, stats),
+        scaling=layout.scaling,
+        time_unit=layout.time_unit,
+        inner=theta.reshape(-1, layout.size),
+        prior=likelihood.prior,
+    )
+
+
+def _draw(likelihood: Likelihood, mode: Optimum, options: Sampling) -> tuple[Array, dict[str, Array], str]:
+    """Inner draws (chain, draw, k), the sampler's statistics and its name."""
+    n_rows = len(likelihood.rows)
+    n_events = int(likelihood.rows.event.sum())
+    if not likelihood.layout.family.effect.additive:
+        metropolis = metropolis_if_suited(
+            lambda: Metropolis(likelihood.batch, mode, n_events, n_rows, options), n_rows, options
+        )
+        if metropolis:
+            theta, _, stats = metropolis.sample()
+            return theta, stats, "metropolis"
+    variables, stats = bridge.sample_nuts(recipe(likelihood, mode), options)
+    return variables["inner"], stats, "nuts"
+
+
+def _labelled(layout: Layout, table: SurvivalTable, theta: Array, stats: dict[str, Array]) -> Posterior:
+    """The draws on the user's scale."""
+    user = layout.user(theta)
+    stratified = layout.n_strata > 1
+    variables = {"beta": user[:, :, : layout.n_linear]}
+    dims = {"beta": ["term"]}
+    for j, shape in enumerate(layout.family.shapes):
+        draws = user[:, :, layout.shape_slice(j)]
+        variables[shape.name] = draws if stratified else draws[:, :, 0]
+        dims[shape.name] = ["stratum"] if stratified else []
+    coords = {"term": coefficient_names(layout.family, table), "stratum": table.strata if stratified else []}
+    return Posterior(variables=variables, dims=dims, coords=coords, stats=stats, monitored=tuple(variables))
+
+
+def _moved_by_priors(layout: Layout, table: SurvivalTable, mode: Optimum) -> list[str]:
+    """The caution, if any, that the user's priors move a coefficient from where the default ones leave it."""
+    default = Likelihood(layout, table.rows, priors.mixed_prior(layout, {}), table.tempering).optimum()
+    unit, mix, _ = layout.to_user
+    displacement = Displacement.between(mode.x, default, (unit[:, None] * mix)[layout.slopes], table.names)
+    return displacement.cautions("your priors move", "the default prior")

@@ -1,0 +1,87 @@
+"""The posterior of a parametric model in PyMC."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesgof.core.rows import Array
+from bayesgof.inference import bridge
+from bayesgof.inference.newton import Optimum
+from bayesgof.models.parametric.family import symbolic
+from bayesgof.models.parametric.layout import Layout
+from bayesgof.models.parametric.likelihood import Likelihood, row_terms
+from bayesgof.models.parametric.priors import FLOOR, MixedPrior
+from bayesgof.models.terms.linear import declare
+
+_WIDEST_START = 0.3
+
+
+def recipe(likelihood: Likelihood, mode: Optimum) -> bridge.Recipe:
+    layout = likelihood.layout
+    prior = likelihood.prior
+    assert prior is not None
+    normal = prior.each.is_normal
+    first = int(layout.family.effect.additive)  # an additive hazard's intercept is not sampled
+    unit, mix, origin = layout.to_user
+    data = likelihood.data | {
+        "design": likelihood.design,
+        "offset": likelihood.rows.offset - layout.scaling.shift,
+        "stratum": likelihood.rows.stratum,
+        "prior": prior.each.array[:, first:],
+        "unmix": np.linalg.inv(prior.mix)[first:, first:],
+        "to_user": unit[:, None] * mix,
+        "origin": origin,
+    }
+
+    def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
+        theta = pt.dot(data["unmix"], declare(pm, "standardised", data["prior"], layout.size - first, normal))
+        if layout.family.effect.additive:
+            theta = _with_intercept(pm, pt, layout, data["design"], theta)
+        pm.Deterministic("inner", theta)
+        channels = _declare_channels(pm, pt, layout, data, theta)
+        pm.Potential("likelihood", row_terms(layout.family, symbolic(pm, pt), data, channels).sum())
+
+    key = (layout.family.title, layout.n_linear, layout.n_strata, normal, tuple(data))
+    return bridge.Recipe(key, build, data, *_start(likelihood, prior, mode))
+
+
+def _with_intercept(pm: Any, pt: Any, layout: Layout, design: Any, others: Any) -> Any:
+    """Sampling an additive hazard's least constant part, not its intercept, leaves no wall for NUTS to hit."""
+    lowest = pt.dot(design[:, 1:], others[: layout.n_linear - 1]).min() if layout.n_linear > 1 else 0.0
+    intercept = pm.LogNormal("floor", *FLOOR) - lowest
+    return pt.concatenate([intercept[None], others])
+
+
+def _declare_channels(pm: Any, pt: Any, layout: Layout, data: dict[str, Any], theta: Any) -> list[Any]:
+    """Name the parameters on the user's scale, and give the linear predictor and the shapes of each row."""
+    user = data["origin"] + pt.dot(data["to_user"], theta)
+    eta = data["offset"]
+    if layout.n_linear:
+        pm.Deterministic("beta", user[: layout.n_linear])
+        eta = eta + pt.dot(data["design"], theta[: layout.n_linear])
+    channels = [eta]
+    for j, shape in enumerate(layout.family.shapes):
+        own = layout.shape_slice(j)
+        if layout.n_strata > 1:
+            pm.Deterministic(shape.name, user[own])
+            channels.append(theta[own][data["stratum"]])
+        else:
+            pm.Deterministic(shape.name, user[own.start])
+            channels.append(theta[own.start])
+    return channels
+
+
+def _start(likelihood: Likelihood, prior: MixedPrior, mode: Optimum) -> tuple[Array, Array]:
+    """Where chains begin, and how widely.
+
+    The spreads are conditional ones: a chain that began off the ridge of two collinear parameters would be far out.
+    """
+    layout = likelihood.layout
+    start = prior.mix @ mode.x
+    unmix = np.linalg.inv(prior.mix)
+    precision = np.abs(np.diag(unmix.T @ mode.information @ unmix))
+    spread = np.minimum(1 / np.sqrt(precision + 1e-12), _WIDEST_START)
+    if not layout.family.effect.additive:
+        return start, spread
+    floor = max(float((likelihood.design @ mode.x[: layout.n_linear]).min()), 0.01)
+    return np.append(start[1:], np.log(floor)), np.append(spread[1:], _WIDEST_START)

@@ -1,0 +1,47 @@
+"""The call of `fit_parametric`."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from bayesgof import limits
+from bayesgof.data.table import SurvivalTable, build_table
+from bayesgof.errors import OptionError
+from bayesgof.models.parametric.families import ADDITIVE_SILER, FAMILIES
+from bayesgof.models.parametric.family import Family
+from bayesgof.models.parametric.layout import parameter_labels
+from bayesgof.models.priors import Priors
+from bayesgof.models.spec import MethodSpec
+from bayesgof.models.storage.codec import saved
+from bayesgof.models.terms import linear
+
+
+@saved("parametric_spec")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ParametricSpec(MethodSpec):
+    family: str
+    additive: bool = False
+    priors: Priors = None
+    target_accept: float = 0.9
+
+    function = "fit_parametric"
+    only_for_mcmc = ("priors",)
+
+    def chosen_family(self) -> Family:
+        return ADDITIVE_SILER if self.additive else FAMILIES[self.family]
+
+    def checked(self) -> Self:
+        limits.choice("family", self.family, FAMILIES)
+        if self.additive and self.family != "siler":
+            raise OptionError("additive effects belong to family='siler'; for a free baseline use fit_aalen")
+        if self.additive and self.bayesian and self.sampler == "metropolis":
+            raise OptionError("sampler='metropolis' cannot sample an additive Siler model; use sampler='auto'")
+        return replace(super().checked(), additive=bool(self.additive), priors=linear.copied(self.priors))
+
+    def table(self, data: Any) -> SurvivalTable:
+        table = build_table(self.formula, data, weights=self.weights, subject=self.subject, free_strata=False)
+        table.require_intercept()
+        return table
+
+    def without_stale_priors(self, table: SurvivalTable) -> Self:
+        names = [*table.terms, *parameter_labels(self.chosen_family(), table)]
+        return replace(self, priors=linear.still_applying(self.priors, names))
