@@ -65,7 +65,7 @@ def predict(
 def from_draws(
     model: Model, new: Rows, hazard: Hazard, times: Array, cumulative: bool, prob: float, transform: Transform
 ) -> Array:
-    """As `predict`, with limits from draws of the `hazard`. The estimate is their mean, or the value at the estimate."""
+    """As `predict`, with limits from draws of the `hazard`. A posterior's estimate is their mean."""
     row = np.repeat(np.arange(len(new)), len(times))
     at = np.tile(times, len(new))
 

@@ -153,7 +153,7 @@ class LeastSquares:
                 yield from [gathered] * repeats[high]
 
     def _gather(self, gathered: Gathered, low: int, high: int, jumps: Array, loading: Array, weight: Array) -> None:
-        """Add the slots from `low` up to `high`: the integrals of `dM` and of `loading x w dM`, with `dM = dN - x dB`."""
+        """Add the integrals of `dM = dN - x dB` and of `loading x w dM`, over the slots from `low` up to `high`."""
         rows = self.rows
         spans = self.sets.exposure.parts[0]
         own = np.flatnonzero((spans.low < high) & (spans.high > low))

@@ -25,7 +25,7 @@ class BreslowCurve:
     robust: bool
 
     def limits(self, new: Rows, times: Array, cumulative: bool, prob: float) -> Array:
-        """The estimate, and delta-method limits on the log scale (3, rows, times). A hazard is a slope over intervals."""
+        """The estimate and its limits (3, rows, times), by the delta method on the log scale."""
         state = self.state
         z = (new.x - state.likelihood.centre) / state.likelihood.scale
         risk = np.exp(np.minimum(z @ state.beta + new.offset - state.shift, 600.0))

@@ -83,7 +83,7 @@ class CoxSpec(MethodSpec):
         spec = super().changed(changes)
         if spec.baseline == self.baseline:
             return spec
-        defaults = {"baseline_prior": None, "expected_changes": _EXPECTED_CHANGES}
+        defaults: dict[str, Any] = {"baseline_prior": None, "expected_changes": _EXPECTED_CHANGES}
         left_behind = {name: value for name, value in defaults.items() if name in self.arguments()}
         return replace(spec, **{name: value for name, value in left_behind.items() if name not in changes})
 

@@ -72,11 +72,10 @@ class ParametricHazard(Hazard):
                 risk_changes += adder @ risk.T
                 if times.any():
                     fixed -= adder @ self.cumulative(part, times).T
-        fixed = fixed.T.reshape(self.size, n_groups, -1)
-        risk_changes = risk_changes.T.reshape(self.size, n_groups, -1)
+        shape = (self.size, n_groups, -1)
         # Summed from the end, a huge risk that leaves early leaves no rounding error in the later risk sets.
-        at_risk = -np.cumsum(risk_changes[:, :, :0:-1], axis=2)[:, :, ::-1]
-        return np.cumsum(fixed, axis=2)[:, :, :-1] + at_risk * baseline[:, None]
+        at_risk = -np.cumsum(risk_changes.T.reshape(shape)[:, :, :0:-1], axis=2)[:, :, ::-1]
+        return np.cumsum(fixed.T.reshape(shape), axis=2)[:, :, :-1] + at_risk * baseline[:, None]
 
     def _separable(self, grid: Array) -> bool:
         """Whether the hazard is a baseline times a risk, with a baseline that neither underflows nor overflows."""

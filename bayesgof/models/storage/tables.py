@@ -32,11 +32,9 @@ def decode_table(header: dict[str, Any], arrays: dict[str, Array]) -> SurvivalTa
     """The table that `encode_table` wrote. Entries that earlier formats lack take their defaults."""
     frame = pd.concat([frames.decode(description, arrays) for description in header["columns"]], axis=1)
     frame.index = frames.decode_index(header["index"], arrays)
-    rows = Rows(
-        **{name: arrays[f"rows_{name}"] for name in ARRAY_FIELDS},
-        **{name: arrays.get(f"rows_{name}") for name in OPTIONAL_FIELDS},
-        has_entry=header["has_entry"],
-    )
+    fields: dict[str, Any] = {name: arrays[f"rows_{name}"] for name in ARRAY_FIELDS}
+    fields |= {name: arrays.get(f"rows_{name}") for name in OPTIONAL_FIELDS}
+    rows = Rows(**fields, has_entry=header["has_entry"])
     rows.freeze()
     table = SurvivalTable(
         frame=frame,

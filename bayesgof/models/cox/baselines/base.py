@@ -18,7 +18,7 @@ BASELINES: dict[str, type[Baseline]] = {}
 
 
 class Draws(NamedTuple):
-    """Arrays of shape (chain, draw, ...). `beta` holds the inner coefficients, and `extras` a baseline's own variables."""
+    """Arrays of shape (chain, draw, ...). `beta` is inner, and `extras` holds a baseline's own variables."""
 
     beta: Array
     levels: Array
