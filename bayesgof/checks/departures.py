@@ -1,6 +1,6 @@
-"""Score tests for a bend in each covariate's effect and for a drift over time, with the size of each.
+"""Score tests for nonlinearity in each covariate's effect and for a drift over time, with the size of each.
 
-They point more sharply than the resampling tests, so `check` uses them to tell a cause from its side effects.
+They locate a fault more sharply than the resampling tests, so `check` uses them to tell a cause from its side effects.
 Sizes come from one Newton step, which is accurate when the departure is small and rough when it is large.
 """
 
@@ -9,60 +9,117 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
-from bayesgof.checks.schoenfeld import chi_square, clock, time_score
+from bayesgof.checks.schoenfeld import centre_and_scale, chi_square, slope_score, transformed_times
+from bayesgof.core.partial import PartialState
 from bayesgof.core.rows import Array
 from bayesgof.core.smooth import quantile_knots, spline_basis
 from bayesgof.inference.newton import invert
 from bayesgof.models.risk_sets import RiskSetModel
 
+_LARGEST_LOG_FACTOR = 20.0
+
 
 class Departure(NamedTuple):
-    """`factor` is the largest ratio by which the hazard is off; `ends` are a coefficient's early and late values."""
+    """A chi-square score test of one departure from the model, with the departure's size."""
 
     statistic: float
     df: int
     pvalue: float
-    factor: float
-    ends: tuple[float, float] | None = None
+    factor: float  # the largest ratio by which the hazard is off
+    ends: tuple[float, float] | None = None  # for a drift, the coefficient's early and late values
 
     @property
     def evidence(self) -> float:
-        """The normal deviate with this p-value; it keeps growing after the p-value has underflowed."""
-        p = chdtrc(self.df, self.statistic) if self.df else 1.0
-        return float(-ndtri(p / 2)) if p > 1e-280 else float(np.sqrt(self.statistic))
+        """The normal deviate with this two-sided p-value. It keeps growing after the p-value has underflowed."""
+        pvalue = chdtrc(self.df, self.statistic) if self.df else 1.0
+        if pvalue > 1e-280:
+            return float(-ndtri(pvalue / 2))
+        return float(np.sqrt(self.statistic))
 
 
-def bend(model: RiskSetModel, x: Array) -> Departure:
-    """Against adding a natural spline in `x`, held flat beyond the middle 95% so that outliers cannot rule it."""
+def nonlinearity(model: RiskSetModel, x: Array) -> Departure:
+    """Test the model against adding a natural spline in `x` (rows,)."""
     state = model.breslow
-    rows, sets, knots = state.rows, state.sets, quantile_knots(x, 4)
-    if len(knots) < 3:
-        return Departure(0.0, 0, 1.0, 1.0)
-    inside = np.clip(x, knots[0], knots[-1])
-    basis = spline_basis(inside, knots)
-    # The linear part of the clipped spline is taken out, leaving the bend alone.
-    extra = basis[:, 2:] - basis[:, :2] @ np.linalg.solve(basis[:, :2].T @ basis[:, :2], basis[:, :2].T @ basis[:, 2:])
-    extra /= np.maximum(extra.std(axis=0), 1e-12)
-    mean = sets.exposure.totals(extra * state.risk[:, None]) / state.risk_total[:, None]
-    by_row, by_slot = extra.T * (rows.weight * state.expected), mean.T * sets.events
-    mixed = by_row @ state.z - by_slot @ state.mean
-    share = mixed @ invert(state.information)
-    score = (rows.weight[sets.ended] * sets.count) @ extra[sets.ended] - sets.events @ mean - share @ state.score
-    variance, floor = by_row @ extra - by_slot @ mean - share @ mixed.T, 1e-7 * sets.events.sum()
-    missed = extra @ np.linalg.solve(variance + floor * np.eye(len(score)), score)
-    return Departure(*chi_square(score, variance, floor), float(np.exp(min(np.abs(missed).max(), 20.0))))
+    knots = quantile_knots(x, 4)
+    if len(knots) < 3:  # With two knots, the spline is a line.
+        return Departure(statistic=0.0, df=0, pvalue=1.0, factor=1.0)
+    added = _nonlinear_columns(x, knots)
+    score, variance = _added_columns_score(state, added)
+    floor = 1e-7 * state.sets.events.sum()
+    test = chi_square(score, variance, floor)
+
+    # One Newton step for the added coefficients gives the log hazard ratio that the model misses in each row.
+    newton_step = np.linalg.solve(variance + floor * np.eye(len(score)), score)
+    missed = added @ newton_step
+    factor = _hazard_factor(np.abs(missed).max())
+    return Departure(statistic=test.statistic, df=test.df, pvalue=test.pvalue, factor=factor)
+
+
+bend = nonlinearity  # alias for report/
+
+
+def _nonlinear_columns(x: Array, knots: Array) -> Array:
+    """A natural spline's columns (rows, knots - 2), with their linear part regressed out and unit spread.
+
+    The spline is held flat beyond the outer knots, which enclose the middle 95%, so that outliers cannot dominate it.
+    """
+    clipped = np.clip(x, knots[0], knots[-1])
+    basis = spline_basis(clipped, knots)
+    linear = basis[:, :2]
+    curved = basis[:, 2:]
+    least_squares = np.linalg.solve(linear.T @ linear, linear.T @ curved)
+    columns = curved - linear @ least_squares
+    columns /= np.maximum(columns.std(axis=0), 1e-12)
+    return columns
+
+
+def _added_columns_score(state: PartialState, added: Array) -> tuple[Array, Array]:
+    """The efficient score (k,) for adding the columns `added` (rows, k) to a Breslow fit, and its variance (k, k).
+
+    With U for scores, I for information, b for the fitted columns and a for the added ones, the efficient score is
+    `U_a - I_ab inverse(I_bb) U_b` and its variance is `I_aa - I_ab inverse(I_bb) I_ba`.
+    """
+    rows = state.rows
+    sets = state.sets
+    mean_at_risk = sets.exposure.totals(added * state.risk[:, None]) / state.risk_total[:, None]
+
+    # Information is a covariance within risk sets: a sum of products over rows, less one of means over event times.
+    weighted_values = added.T * (rows.weight * state.expected)
+    weighted_means = mean_at_risk.T * sets.events
+    cross_information = weighted_values @ state.z - weighted_means @ state.mean
+    own_information = weighted_values @ added - weighted_means @ mean_at_risk
+
+    # U_a is the sum over events of the added columns, less their means among those at risk.
+    event_weight = rows.weight[sets.ended] * sets.count
+    raw_score = event_weight @ added[sets.ended] - sets.events @ mean_at_risk
+
+    projection = cross_information @ invert(state.information)
+    score = raw_score - projection @ state.score
+    variance = own_information - projection @ cross_information.T
+    return score, variance
 
 
 def drifts(model: RiskSetModel) -> list[Departure]:
-    """For each design column, against a coefficient that is linear in the Kaplan-Meier scale of time."""
-    times = clock(model.state, "km")
-    g = (times - times.mean()) / (np.ptp(times) or 1.0)
-    score, variance = time_score(model, g, robust=False)
-    floor, found = 1e-9 * model.state.sets.events.sum(), []
-    for j, scale in enumerate(model.state.likelihood.scale):
-        slope = score[j] / max(variance[j, j], floor)
-        ends = tuple(float(model.coef[j] + slope * end / scale) for end in (g.min(), g.max()))
-        spread = min(2.0, np.ptp(model.state.z[:, j]))  # two standard deviations, or the gap between two values
-        factor = float(np.exp(min(abs(slope) * np.abs(g).max() * spread, 20.0)))
-        found.append(Departure(*chi_square(score[[j]], variance[[j]][:, [j]], floor), factor, (ends[0], ends[1])))
-    return found
+    """Test each design column against a coefficient that is linear in the Kaplan-Meier scale of time."""
+    state = model.state
+    trend = centre_and_scale(transformed_times(state, "km"))
+    score, variance = slope_score(model, trend, robust=False)
+    floor = 1e-9 * state.sets.events.sum()
+    departures = []
+    for j, scale in enumerate(state.likelihood.scale):
+        test = chi_square(score[[j]], variance[np.ix_([j], [j])], floor)
+        slope = score[j] / max(variance[j, j], floor)  # one Newton step, on the standardised scale
+        early = float(model.coef[j] + slope * trend.min() / scale)
+        late = float(model.coef[j] + slope * trend.max() / scale)
+        # The size is for rows two standard deviations apart, or for the column's whole range if that is less.
+        contrast = min(2.0, np.ptp(state.z[:, j]))
+        factor = _hazard_factor(abs(slope) * np.abs(trend).max() * contrast)
+        departures.append(
+            Departure(statistic=test.statistic, df=test.df, pvalue=test.pvalue, factor=factor, ends=(early, late))
+        )
+    return departures
+
+
+def _hazard_factor(log_ratio: float) -> float:
+    """The hazard ratio, capped so that it cannot overflow."""
+    return float(np.exp(min(log_ratio, _LARGEST_LOG_FACTOR)))

@@ -1,4 +1,4 @@
-"""Pictures of a fit itself."""
+"""Plots of a fit itself: its posterior, its cumulative coefficients and its change points."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,75 +8,165 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import limits
-from bayesgof.checks.multipliers import chosen
+from bayesgof.arguments import shared_arguments
+from bayesgof.checks.terms import chosen
 from bayesgof.core.envelopes import interval
 from bayesgof.core.estimators import time_grid
-from bayesgof.core.rows import Array
+from bayesgof.core.rows import Array, Rows
 from bayesgof.data.table import blank_rows
 from bayesgof.models.base import Model
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.plots import estimates
 
 MOST_STRATA = 7
+_BASELINE_DRAWS = 2000
+_BASELINE_POINTS = 300
 
 
-def _curve(times: Array, draws: Array, prob: float) -> pd.DataFrame:
-    lower, upper = interval(draws, prob)
-    return pd.DataFrame({"time": times, "estimate": draws.mean(axis=0), "lower": lower, "upper": upper})
-
-
-def _baselines(model: Model, cumulative: bool, prob: float) -> dict[str, pd.DataFrame]:
-    """Curves at the mean covariates, for the first few strata."""
-    rows, hazard, curves = model.table.rows, model.draws(2000), {}
-    for stratum, name in enumerate(model.table.strata[:MOST_STRATA]):
-        times = np.linspace(model.origin[stratum], rows.stop[rows.stratum == stratum].max(), 300)
-        x, offset = np.tile(rows.x.mean(axis=0), (len(times), 1)), np.full(len(times), rows.offset.mean())
-        mean = replace(blank_rows(x, offset, np.full(len(times), stratum)), position=np.zeros(len(times), dtype=int))
-        values = hazard.cumulative(mean, times) if cumulative else np.exp(hazard.log_rate(mean, times))
-        curves[name] = _curve(times, values - values[:, :1] * cumulative, prob)
-    return curves
-
-
+@shared_arguments
 def plot_posterior(fit: Fit, terms: Sequence[str] | str | None = None, *, prob: float = 0.95, ax: Any = None) -> Array:
-    """Volf's Figure 2: each parameter's trace and posterior, and the baseline cumulative hazard with its band.
+    """Draw each parameter's trace and posterior, and the baseline cumulative hazard with its band.
 
-    The baseline is drawn at the mean covariates, for up to seven strata; for an outside posterior, at its first row.
+    This is Volf's Figure 2. The baseline is drawn at the mean covariates, for up to seven strata. For an outside
+    posterior, it is drawn at the first row of the data.
+
+    Parameters
+    ----------
+    $fit
+    terms : str or list of str, optional
+        The parameters to draw, by default all. The name of a factor or spline picks all its columns.
+    $prob
+    $ax
+
+    Returns
+    -------
+    ndarray of Axes
+        A trace and a histogram for each parameter, and then the baseline.
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> lung = bg.datasets.load_lung()
+    >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", lung, sampler="metropolis", random_seed=1)
+    >>> [ax.get_ylabel() for ax in bg.plot_posterior(fit)]
+    ['sex', 'Posterior density', 'Cumulative hazard']
     """
-    model, prob = model_of(fit), limits.probability("prob", prob)
-    labels, _, _, draws = model.parameters
+    model = model_of(fit)
+    prob = limits.probability("prob", prob)
+    labels = model.parameters.labels
+    draws = model.parameters.draws
     if model.posterior is None or draws is None:
         raise model.refusal("posterior", "fit it with method='mcmc'")
-    names = chosen(terms, labels) if labels or terms else []
-    chains = {name: draws[:, labels.index(name)].reshape(model.posterior.shape) for name in names}
-    return estimates.posterior(
-        chains, _baselines(model, True, prob), "At the mean covariates" if model.kind else "For the first row", prob, ax
-    )
+    chains = {}
+    if labels or terms:  # A model with no parameters still has a baseline to draw.
+        for name in chosen(terms, labels):
+            chains[name] = draws[:, labels.index(name)].reshape(model.posterior.shape)
+    baselines = _baselines(model, prob, cumulative=True)
+    baseline_title = "At the mean covariates" if model.kind else "For the first row"
+    return estimates.posterior(chains, baselines, baseline_title, prob, ax)
 
 
+@shared_arguments
 def plot_coefficients(
     fit: Fit, terms: Sequence[str] | str | None = None, *, prob: float = 0.95, ax: Any = None
 ) -> Array:
-    """The cumulative coefficients of an Aalen fit. The slope of each curve is the term's effect at that time."""
+    """Draw the cumulative coefficients of an Aalen fit.
+
+    The slope of each curve is the term's effect at that time.
+
+    Parameters
+    ----------
+    $fit
+    terms : str or list of str, optional
+        The coefficients to draw, by default all. The name of a factor or spline picks all its columns.
+    $prob
+    $ax
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each coefficient.
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> fit = bg.fit_aalen("Surv(time, status == 2) ~ age + sex", bg.datasets.load_lung(), method="ols")
+    >>> axes = bg.plot_coefficients(fit, "sex")
+    >>> axes[0].get_ylabel()
+    'Cumulative coefficient'
+    """
     model = model_of(fit)
     rows = model.table.rows
     times = np.union1d(0.0, time_grid(rows.stop[rows.event], 500))
-    table = fit.cumulative_coefficients(times[times <= model.horizon[0]], prob=prob)
-    shown = {name: table[table["term"] == name] for name in chosen(terms, model.names)}
-    return estimates.curves(shown, "Cumulative coefficient", model.posterior is None, prob, ax)
+    times = times[times <= model.horizon[0]]
+    table = fit.cumulative_coefficients(times, prob=prob)
+    curves = {name: table[table["term"] == name] for name in chosen(terms, model.names)}
+    as_steps = model.posterior is None
+    return estimates.curves(curves, "Cumulative coefficient", as_steps, prob, ax)
 
 
+@shared_arguments
 def plot_change_points(fit: Fit, *, prob: float = 0.95, ax: Any = None) -> Array:
-    """For `baseline="changepoint"`: the baseline hazard, where its change points fall, and how many there are."""
-    model, prob = model_of(fit), limits.probability("prob", prob)
+    """Draw the baseline hazard of a Cox fit with `baseline="changepoint"`, and its change points.
+
+    Parameters
+    ----------
+    $fit
+    $prob
+    $ax
+
+    Returns
+    -------
+    ndarray of Axes
+        Three panels: the baseline hazard, where its change points fall, and how many there are.
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> lung = bg.datasets.load_lung()
+    >>> fit = bg.fit_cox("Surv(time, status == 2) ~ 1", lung, baseline="changepoint", cuts=8, random_seed=1)
+    >>> [ax.get_xlabel() for ax in bg.plot_change_points(fit)]
+    ['Time', 'Time', 'Number of change points']
+    """
+    model = model_of(fit)
+    prob = limits.probability("prob", prob)
     if model.posterior is None or "change_point" not in model.posterior.variables or "edges" not in model.arrays:
         raise model.refusal("change points", "fit it with fit_cox(..., baseline='changepoint')")
-    chance, left, edges = (
-        model.posterior.flat("change_point").mean(axis=0),
-        model.arrays["left"],
-        model.arrays["edges"],
-    )
-    lanes = {name: slice(edges[s] + 1, edges[s + 1]) for s, name in enumerate(model.table.strata[:MOST_STRATA])}
-    chances = {name: (left[lane], chance[lane]) for name, lane in lanes.items()}
-    return estimates.change_points(
-        _baselines(model, False, prob), chances, model.posterior.flat("n_change_points"), prob, ax
-    )
+    change_probability = model.posterior.flat("change_point").mean(axis=0)
+    interval_starts = model.arrays["left"]
+    edges = model.arrays["edges"]
+    changes = {}
+    for stratum, name in enumerate(model.table.strata[:MOST_STRATA]):
+        # A change can come at the start of any of the stratum's intervals but its first.
+        candidates = slice(edges[stratum] + 1, edges[stratum + 1])
+        changes[name] = (interval_starts[candidates], change_probability[candidates])
+    baselines = _baselines(model, prob, cumulative=False)
+    return estimates.change_points(baselines, changes, model.posterior.flat("n_change_points"), prob, ax)
+
+
+def _baselines(model: Model, prob: float, *, cumulative: bool) -> dict[str, pd.DataFrame]:
+    """The hazard or cumulative hazard at the mean covariates, with its interval, for each of the first few strata."""
+    rows = model.table.rows
+    hazard = model.draws(_BASELINE_DRAWS)
+    curves = {}
+    for stratum, name in enumerate(model.table.strata[:MOST_STRATA]):
+        last_exit = rows.stop[rows.stratum == stratum].max()
+        times = np.linspace(model.origin[stratum], last_exit, _BASELINE_POINTS)
+        mean_rows = _at_mean_covariates(rows, stratum, len(times))
+        if cumulative:
+            from_zero = hazard.cumulative(mean_rows, times)
+            draws = from_zero - from_zero[:, :1]  # The curve starts at the stratum's origin.
+        else:
+            draws = np.exp(hazard.log_rate(mean_rows, times))
+        lower, upper = interval(draws, prob)
+        curves[name] = pd.DataFrame({"time": times, "estimate": draws.mean(axis=0), "lower": lower, "upper": upper})
+    return curves
+
+
+def _at_mean_covariates(rows: Rows, stratum: int, n_rows: int) -> Rows:
+    """Copies of one row that has the mean covariates and offset, and lies in the given stratum."""
+    x = np.tile(rows.x.mean(axis=0), (n_rows, 1))
+    offset = np.full(n_rows, rows.offset.mean())
+    mean_rows = blank_rows(x, offset, np.full(n_rows, stratum))
+    # An outside posterior finds its covariates by position in the data, so it gets the first row.
+    return replace(mean_rows, position=np.zeros(n_rows, dtype=int))

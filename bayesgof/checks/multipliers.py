@@ -1,4 +1,8 @@
-"""Tests of proportionality, functional form and link by multiplier resampling, for Cox and Fine-Gray fits."""
+"""Tests of proportionality, functional form and link by multiplier resampling, for Cox and Fine-Gray fits.
+
+Each test sums residuals along an axis, such as time or a covariate. It then compares that process with simulated
+ones, in which the residuals are multiplied by independent normal deviates.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,15 +12,16 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import limits
+from bayesgof.arguments import shared_arguments
 from bayesgof.checks.result import Result
+from bayesgof.checks.terms import as_names, chosen, has_two_values, model_orderings, ordering
 from bayesgof.core import envelopes
 from bayesgof.core.estimators import time_grid
 from bayesgof.core.multipliers import Process, Task, ordered_process, score_process, surface_process
 from bayesgof.core.rows import Array
-from bayesgof.data.columns import is_factor, levels_of
-from bayesgof.data.grouping import RISK_SCORE, covariate
+from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.data.table import SurvivalTable
-from bayesgof.errors import DataError, NotApplicableError, OptionError
+from bayesgof.errors import NotApplicableError, OptionError
 from bayesgof.inference.running import Resampling, Seed, in_threads, stream
 from bayesgof.models.cox_tested import as_tested, notes_on
 from bayesgof.models.fit import Fit, model_of
@@ -25,6 +30,9 @@ from bayesgof.plots import processes
 
 SHOWN_PATHS = 50
 OMNIBUS_GRID = 20
+# Kolmogorov-Smirnov, Cramer-von Mises and Anderson-Darling. Only the score process has the last two.
+STATISTICS = ("ks", "cvm", "ad")
+_KS = STATISTICS.index("ks")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,105 +43,44 @@ class MultiplierTest(Result):
     ----------
     table : DataFrame
         Each statistic with its p-value, and `mc_error`, the largest Monte Carlo error among the row's p-values.
-    multipliers : str
+    multipliers : {"lin", "liu"}
         The kind that was used.
     """
 
     multipliers: str
     _panels: list[processes.Panel]
-    _quantity: str
-    _adjusted: pd.Series
+    _quantity: str  # the label of the vertical axes
+    _adjusted: pd.Series  # each term's least p-value, adjusted for all the statistics of all the terms
 
+    @shared_arguments
     def plot(self, terms: Sequence[str] | str | None = None, *, ax: Any = None) -> Array:
-        """The observed process over 50 simulated ones, with a simultaneous band; a panel for each of `terms`."""
-        known = {panel.name: panel for panel in self._panels}
-        return processes.resampled([known[name] for name in chosen(terms, list(known))], self._quantity, ax)
+        """Draw the observed process over 50 simulated ones, with a simultaneous band.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The rows of the table to draw, by default all. The name of a factor picks all its columns.
+        $ax
+
+        Returns
+        -------
+        ndarray of Axes
+            One for each term.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ age + sex", bg.datasets.load_lung(), method="mle")
+        >>> axes = bg.proportionality_test(fit, random_seed=1).plot("sex")
+        >>> axes[0].get_ylabel()
+        'Score process'
+        """
+        by_name = {panel.name: panel for panel in self._panels}
+        shown = [by_name[name] for name in chosen(terms, list(by_name))]
+        return processes.resampled(shown, self._quantity, ax)
 
 
-def chosen(terms: Sequence[str] | str | None, known: list[str]) -> list[str]:
-    """The names that a `terms` argument picks from `known`; a factor or spline picks all its columns."""
-    names = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    if not names:
-        raise OptionError("there is nothing to show: terms is empty, or the model has none")
-    columns = {name: [one for one in known if one.startswith(f"{name}[")] for name in names if name not in known}
-    return [one for name in names for one in columns.get(name) or [limits.choice("terms", name, known)]]
-
-
-class _Question(NamedTuple):
-    title: str
-    quantity: str
-    process: Process
-    names: list[str]
-    axes: list[Array]
-    axis_names: list[str]
-    scales: Array  # the size of a process that is not zero by construction
-    notes: list[str]
-
-
-def _resample(fitted: RiskSetModel, question: _Question, multipliers: str, options: Resampling) -> MultiplierTest:
-    model = as_tested(fitted)
-    limits.enforce("resamples x terms", options.size * len(question.names), limits.ARRAY_CELLS // 10, "ask for fewer")
-    data, engine = model.engines(multipliers)
-    observed, path = (part[0] for part in question.process(data, data.ones(), 1))
-
-    def work(task: Task) -> tuple[Array, Array]:
-        xi = task.multipliers()
-        return question.process(engine, xi, max(SHOWN_PATHS - task.first * xi.shape[2], 0))
-
-    tasks = list(engine.tasks(options.size, int(stream(options.seed, "multipliers").integers(2**62))))
-    parts = in_threads(work, tasks, options.n_jobs, question.title, options.progressbar)
-    simulated, paths = (np.concatenate(part)[: options.size] for part in zip(*parts, strict=True))
-    alive = simulated[:, 0].max(axis=0) > 1e-6 * question.scales * model.table.rows.weight.mean()
-    notes = question.notes + [
-        f"{name} has nothing to test: its process is zero by construction."
-        for name, live in zip(question.names, alive, strict=True)
-        if not live
-    ]
-    if not alive.any():
-        raise NotApplicableError(" ".join(notes))
-    notes += notes_on(fitted, model)
-    observed, simulated, kept = observed[:, alive], simulated[:, :, alive], np.flatnonzero(alive)
-    p, index = envelopes.pvalues(observed, simulated), pd.Index(question.names, name="term")[alive]
-    table = pd.DataFrame(index=index)
-    for k, kind in enumerate(("ks", "cvm", "ad")[: len(observed)]):
-        table[kind], table[f"p_{kind}"] = observed[k], p[k]
-    table["mc_error"] = envelopes.monte_carlo_error(p, options.size).max(axis=0)
-    adjusted, reach = (
-        envelopes.adjusted_pvalues(observed, simulated).min(axis=0),
-        envelopes.critical_value(simulated[:, 0], 0.95),
-    )
-    panels = [
-        processes.Panel(
-            question.names[j], question.axis_names[j], x, path[j, : len(x)], paths[:, j, : len(x)], reach[k], p[0, k]
-        )
-        for k, j in enumerate(kept)
-        for x in [question.axes[j]]
-    ]
-    return MultiplierTest(
-        f"{question.title}, {multipliers.title()} multipliers",
-        table,
-        float(adjusted.min()),
-        tuple(notes),
-        options.size,
-        options.seed,
-        multipliers,
-        panels,
-        question.quantity,
-        pd.Series(adjusted, index=index),
-    )
-
-
-def _prepare(
-    fit: Fit, multipliers: str | None, proportionality: bool = False, terms_needed: bool = True
-) -> tuple[RiskSetModel, str]:
-    model = model_of(fit).risk_sets()
-    if terms_needed and not model.names:
-        raise NotApplicableError("the model has no terms to test")
-    if multipliers is None:
-        return model, as_tested(model).default_multipliers(proportionality)
-    return model, limits.choice("multipliers", multipliers, ("lin", "liu"))
-
-
+@shared_arguments
 def proportionality_test(
     fit: Fit,
     *,
@@ -145,17 +92,22 @@ def proportionality_test(
 ) -> MultiplierTest:
     """Test whether each coefficient is constant over time, from its score process.
 
-    The table has Kolmogorov-Smirnov, Cramer-von Mises and Anderson-Darling statistics for each design column.
     A Bayesian or Efron fit is tested after one Newton step from its coefficients. If ties are heavy, the terms are
-    tested under the likelihood of grouped times.
+    tested under the likelihood of grouped times. For a Fine-Gray fit, this test uses Liu's multipliers by default.
 
     Parameters
     ----------
-    n_resamples : int
-        Simulated processes. The smallest possible p-value is `1 / (1 + n_resamples)`.
-    multipliers : {"lin", "liu"}, optional
-        Lin's multiply the events, and Liu's each subject's martingale residual. The default is Lin's, but Liu's for
-        Fine-Gray proportionality, recurrent events, sampling weights and tied times that are not taken as grouped.
+    $fit
+    $n_resamples
+    $multipliers
+    $random_seed
+    $n_jobs
+    $progressbar
+
+    Returns
+    -------
+    MultiplierTest
+        Its table has Kolmogorov-Smirnov, Cramer-von Mises and Anderson-Darling statistics for each design column.
 
     References
     ----------
@@ -169,60 +121,24 @@ def proportionality_test(
     ['ks', 'p_ks', 'cvm', 'p_cvm', 'ad', 'p_ad', 'mc_error']
     """
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
-    model, multipliers = _prepare(fit, multipliers, proportionality=True)
+    model = _model_with_terms(fit)
+    multipliers = _choose_multipliers(model, multipliers, proportionality=True)
     model.require_finite()
     process, axes = score_process(as_tested(model).breslow)
-    scale = model.breslow.likelihood.scale
-    return _resample(
-        model,
-        _Question("Proportionality test", "Score process", process, model.names, axes, ["Time"] * len(axes), scale, []),
-        multipliers,
-        options,
+    question = _Question(
+        title="Proportionality test",
+        quantity="Score process",
+        process=process,
+        names=model.names,
+        axes=axes,
+        axis_names=["Time"] * len(axes),
+        scales=model.breslow.likelihood.scale,
+        notes=[],
     )
+    return _run_test(model, question, multipliers, options)
 
 
-def ordering(table: SurvivalTable, name: str) -> Array:
-    """A column or expression as numbers, with NaN where it is missing."""
-    values, known = covariate(table, name)
-    if is_factor(values):
-        ordered, (values, levels) = getattr(values, "ordered", False), levels_of(values)
-        if len(levels) > 2 and not ordered:
-            raise DataError(f"{name} holds labels, which have no order to sum along; use residual_bands(fit, {name!r})")
-    full = np.full(len(known), np.nan)
-    full[known] = values.astype("M8[s]").astype(float) if values.dtype.kind == "M" else values
-    return full
-
-
-def _two_valued(values: Array) -> bool:
-    return bool(((values == values.min()) | (values == values.max())).all())
-
-
-def model_orderings(table: SurvivalTable) -> dict[str, Array]:
-    """What to sum residuals along: each design column, but the underlying column for a spline or polynomial."""
-    found = {}
-    for term, columns in table.terms.items():
-        x, sources = table.rows.x[:, columns], table.sources[term]
-        if (
-            len(columns) > 1
-            and len(sources) == 1
-            and not _two_valued(x[:, 0])
-            and sources[0] not in table.outcome_columns
-        ):
-            found[sources[0]] = ordering(table, sources[0])
-        else:
-            found |= {table.names[j]: table.rows.x[:, j] for j in columns}
-    return found
-
-
-def _ordered(title: str, columns: dict[str, Array], notes: list[str]) -> _Question:
-    if not columns:
-        raise NotApplicableError(" ".join(notes))
-    process, axes = ordered_process(list(columns.values()))
-    return _Question(
-        title, "Cumulative residual", process, list(columns), axes, list(columns), np.ones(len(columns)), notes
-    )
-
-
+@shared_arguments
 def functional_form_test(
     fit: Fit,
     terms: Sequence[str] | str | None = None,
@@ -233,15 +149,24 @@ def functional_form_test(
     n_jobs: int | None = None,
     progressbar: bool = True,
 ) -> MultiplierTest:
-    """Test the form of each covariate's effect, from martingale residuals summed along it, at every distinct value.
-
-    The options are those of `proportionality_test`.
+    """Test the form of each covariate's effect, from martingale residuals summed along the covariate.
 
     Parameters
     ----------
+    $fit
     terms : str or list of str, optional
         Design columns, or columns and expressions that the model leaves out. By default, every design column; a
         spline is tested along its own column. Terms with two values have no form, and are named in `.notes`.
+    $n_resamples
+    $multipliers
+    $random_seed
+    $n_jobs
+    $progressbar
+
+    Returns
+    -------
+    MultiplierTest
+        Its table has, for each covariate, the largest absolute sum over every distinct value (`ks`) and its p-value.
 
     Examples
     --------
@@ -251,28 +176,18 @@ def functional_form_test(
     True
     """
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
-    model, multipliers = _prepare(fit, multipliers, terms_needed=terms is None)
-    table = model.table
-    if terms is None:
-        columns = model_orderings(table)
-    else:
-        names = [terms] if isinstance(terms, str) else list(terms)
-        if not names or not all(isinstance(name, str) for name in names):
-            raise OptionError(f"terms must name one or more columns or expressions, not {terms!r}")
-        columns = {name: ordering(table, name) for name in names}
-    binary = [
-        name for name, values in columns.items() if (name in table.names or name in table.terms) and _two_valued(values)
-    ]
-    notes = [f"{name} has two values, so it has no form to test." for name in binary]
-    notes += [
-        f"{name} is missing in {gaps:,} rows, which take no part."
-        for name, values in columns.items()
-        if (gaps := np.isnan(values).sum())
-    ]
-    columns = {name: values for name, values in columns.items() if name not in binary}
-    return _resample(model, _ordered("Functional form test", columns, notes), multipliers, options)
+    # Columns that the user names can be tested even against a model with no terms.
+    model = _model_with_terms(fit) if terms is None else model_of(fit).risk_sets()
+    multipliers = _choose_multipliers(model, multipliers)
+    columns = _requested_columns(model.table, terms)
+    columns, notes = _columns_with_a_form(model.table, columns)
+    if not columns:
+        raise NotApplicableError(" ".join(notes))
+    question = _question_along("Functional form test", columns, notes)
+    return _run_test(model, question, multipliers, options)
 
 
+@shared_arguments
 def link_test(
     fit: Fit,
     *,
@@ -284,13 +199,35 @@ def link_test(
 ) -> MultiplierTest:
     """Test the exponential link, from martingale residuals summed along the linear predictor.
 
-    The parameters are those of `proportionality_test`.
+    Parameters
+    ----------
+    $fit
+    $n_resamples
+    $multipliers
+    $random_seed
+    $n_jobs
+    $progressbar
+
+    Returns
+    -------
+    MultiplierTest
+        Its table has one row, with the largest absolute sum (`ks`) and its p-value.
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> fit = bg.fit_cox("Surv(time, status == 2) ~ age + sex", bg.datasets.load_lung(), method="mle")
+    >>> bg.link_test(fit, random_seed=1).pvalue > 0.05
+    True
     """
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
-    model, multipliers = _prepare(fit, multipliers)
-    return _resample(model, _ordered("Link test", {RISK_SCORE: model.risk_score()}, []), multipliers, options)
+    model = _model_with_terms(fit)
+    multipliers = _choose_multipliers(model, multipliers)
+    question = _question_along("Link test", {RISK_SCORE: model.risk_score()}, notes=[])
+    return _run_test(model, question, multipliers, options)
 
 
+@shared_arguments
 def omnibus_test(
     fit: Fit,
     *,
@@ -302,24 +239,212 @@ def omnibus_test(
 ) -> MultiplierTest:
     """Test martingale residuals summed over time and a covariate at once, for each covariate and the risk score.
 
-    The grid has 20 quantiles of the event times and 20 of each covariate. The plot shows, at each time, the largest
-    absolute sum over the covariate. The parameters are those of `proportionality_test`.
+    The grid has 20 quantiles of the event times and 20 of each covariate.
+
+    Parameters
+    ----------
+    $fit
+    $n_resamples
+    $multipliers
+    $random_seed
+    $n_jobs
+    $progressbar
+
+    Returns
+    -------
+    MultiplierTest
+        Its table has the largest absolute sum on each grid (`ks`) and its p-value. Its plot shows, at each time, the
+        largest absolute sum over the covariate.
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> fit = bg.fit_cox("Surv(time, status == 2) ~ age + sex", bg.datasets.load_lung(), method="mle")
+    >>> list(bg.omnibus_test(fit, random_seed=1).table.index)
+    ['age', 'sex', 'risk_score']
     """
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
-    model, multipliers = _prepare(fit, multipliers)
-    rows, columns = model.table.rows, model_orderings(model.table)
+    model = _model_with_terms(fit)
+    multipliers = _choose_multipliers(model, multipliers)
+    rows = model.table.rows
+    columns = model_orderings(model.table)
     if len(columns) > 1:
         columns[RISK_SCORE] = model.risk_score()
     bins = np.array([np.searchsorted(time_grid(values, OMNIBUS_GRID), values) for values in columns.values()])
-    grid, count = time_grid(rows.stop[rows.event], OMNIBUS_GRID), len(columns)
+    grid = time_grid(rows.stop[rows.event], OMNIBUS_GRID)
     question = _Question(
-        "Omnibus test",
-        "Largest cumulative residual",
-        surface_process(bins, grid),
-        list(columns),
-        [grid] * count,
-        ["Time"] * count,
-        np.ones(count),
-        [],
+        title="Omnibus test",
+        quantity="Largest cumulative residual",
+        process=surface_process(bins, grid),
+        names=list(columns),
+        axes=[grid] * len(columns),
+        axis_names=["Time"] * len(columns),
+        scales=np.ones(len(columns)),
+        notes=[],
     )
-    return _resample(model, question, multipliers, options)
+    return _run_test(model, question, multipliers, options)
+
+
+class _Question(NamedTuple):
+    """What one test asks. `names`, `axes`, `axis_names` and `scales` have an entry for each term."""
+
+    title: str
+    quantity: str  # what the process is called in a plot
+    process: Process
+    names: list[str]
+    axes: list[Array]  # the points at which each path is recorded
+    axis_names: list[str]
+    scales: Array  # the size of a process that is not zero by construction
+    notes: list[str]
+
+
+class _Resamples(NamedTuple):
+    """The observed and the simulated processes of every term."""
+
+    observed: Array  # (statistics, terms)
+    observed_path: Array  # (terms, points)
+    simulated: Array  # (resamples, statistics, terms)
+    simulated_paths: Array  # (shown paths, terms, points)
+
+
+def _model_with_terms(fit: Fit) -> RiskSetModel:
+    model = model_of(fit).risk_sets()
+    if not model.names:
+        raise NotApplicableError("the model has no terms to test")
+    return model
+
+
+def _choose_multipliers(model: RiskSetModel, multipliers: str | None, proportionality: bool = False) -> str:
+    if multipliers is None:
+        return as_tested(model).default_multipliers(proportionality)
+    return limits.choice("multipliers", multipliers, ("lin", "liu"))
+
+
+def _requested_columns(table: SurvivalTable, terms: Sequence[str] | str | None) -> dict[str, Array]:
+    """The values (rows,) of each covariate whose form is to be tested."""
+    if terms is None:
+        return model_orderings(table)
+    names = as_names(terms)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise OptionError(f"terms must name one or more columns or expressions, not {terms!r}")
+    return {name: ordering(table, name) for name in names}
+
+
+def _columns_with_a_form(table: SurvivalTable, columns: dict[str, Array]) -> tuple[dict[str, Array], list[str]]:
+    """Leave out the model's own two-valued columns. The notes name those, and any missing values."""
+    kept = {}
+    notes = []
+    for name, values in columns.items():
+        in_model = name in table.names or name in table.terms
+        if in_model and has_two_values(values):
+            notes.append(f"{name} has two values, so it has no form to test.")
+        else:
+            kept[name] = values
+    for name, values in columns.items():
+        n_missing = np.isnan(values).sum()
+        if n_missing:
+            notes.append(f"{name} is missing in {n_missing:,} rows, which take no part.")
+    return kept, notes
+
+
+def _question_along(title: str, columns: dict[str, Array], notes: list[str]) -> _Question:
+    """A test of martingale residuals summed along each of the columns."""
+    process, axes = ordered_process(list(columns.values()))
+    return _Question(
+        title=title,
+        quantity="Cumulative residual",
+        process=process,
+        names=list(columns),
+        axes=axes,
+        axis_names=list(columns),
+        scales=np.ones(len(columns)),
+        notes=notes,
+    )
+
+
+def _run_test(fitted: RiskSetModel, question: _Question, multipliers: str, options: Resampling) -> MultiplierTest:
+    """Resample the question's process, and gather the p-values of the terms that can be tested."""
+    tested = as_tested(fitted)
+    limits.enforce("resamples x terms", options.size * len(question.names), limits.ARRAY_CELLS // 10, "ask for fewer")
+    resamples = _resample(tested, question, multipliers, options)
+    testable, notes = _testable_terms(tested, question, resamples)
+    notes += notes_on(fitted, tested)
+
+    index = pd.Index(question.names, name="term")[testable]
+    observed = resamples.observed[:, testable]
+    simulated = resamples.simulated[:, :, testable]
+    pvalues = envelopes.pvalues(observed, simulated)
+    adjusted = envelopes.adjusted_pvalues(observed, simulated).min(axis=0)
+    half_widths = envelopes.critical_value(simulated[:, _KS], 0.95)
+    panels = [
+        _panel(question, resamples, term, half_width, pvalue)
+        for term, half_width, pvalue in zip(np.flatnonzero(testable), half_widths, pvalues[_KS], strict=True)
+    ]
+    return MultiplierTest(
+        _title=f"{question.title}, {multipliers.title()} multipliers",
+        table=_table(index, observed, pvalues, options.size),
+        pvalue=float(adjusted.min()),
+        notes=tuple(notes),
+        n_resamples=options.size,
+        random_seed=options.seed,
+        multipliers=multipliers,
+        _panels=panels,
+        _quantity=question.quantity,
+        _adjusted=pd.Series(adjusted, index=index),
+    )
+
+
+def _resample(model: RiskSetModel, question: _Question, multipliers: str, options: Resampling) -> _Resamples:
+    observed_engine, engine = model.engines(multipliers)
+    # Multipliers of one give the data's own process.
+    observed, observed_paths = question.process(observed_engine, observed_engine.ones(), 1)
+
+    def run_task(task: Task) -> tuple[Array, Array]:
+        deviates = task.multipliers()
+        block_size = deviates.shape[2]
+        n_earlier = task.first * block_size
+        n_paths = max(SHOWN_PATHS - n_earlier, 0)  # Only the first resamples keep their paths.
+        return question.process(engine, deviates, n_paths)
+
+    seed = int(stream(options.seed, "multipliers").integers(2**62))
+    tasks = list(engine.tasks(options.size, seed))
+    parts = in_threads(run_task, tasks, options.n_jobs, question.title, options.progressbar)
+    simulated, simulated_paths = zip(*parts, strict=True)
+    # Resamples come in whole blocks, so there may be a few too many.
+    return _Resamples(
+        observed=observed[0],
+        observed_path=observed_paths[0],
+        simulated=np.concatenate(simulated)[: options.size],
+        simulated_paths=np.concatenate(simulated_paths)[: options.size],
+    )
+
+
+def _testable_terms(model: RiskSetModel, question: _Question, resamples: _Resamples) -> tuple[Array, list[str]]:
+    """Which terms have a process larger than rounding error, and the question's notes with one for each other term."""
+    rounding_error = 1e-6 * question.scales * model.table.rows.weight.mean()
+    testable = resamples.simulated[:, _KS].max(axis=0) > rounding_error
+    notes = list(question.notes)
+    for name, can_test in zip(question.names, testable, strict=True):
+        if not can_test:
+            notes.append(f"{name} has nothing to test: its process is zero by construction.")
+    if not testable.any():
+        raise NotApplicableError(" ".join(notes))
+    return testable, notes
+
+
+def _table(index: pd.Index, observed: Array, pvalues: Array, n_resamples: int) -> pd.DataFrame:
+    """A row for each term, from `observed` and `pvalues` (statistics, terms)."""
+    table = pd.DataFrame(index=index)
+    for k, statistic in enumerate(STATISTICS[: len(observed)]):
+        table[statistic] = observed[k]
+        table[f"p_{statistic}"] = pvalues[k]
+    table["mc_error"] = envelopes.monte_carlo_error(pvalues, n_resamples).max(axis=0)
+    return table
+
+
+def _panel(question: _Question, resamples: _Resamples, term: int, half_width: float, pvalue: float) -> processes.Panel:
+    """What to draw for one term. Paths are padded to the longest axis, so they are cut to the term's own."""
+    x = question.axes[term]
+    observed = resamples.observed_path[term, : len(x)]
+    simulated = resamples.simulated_paths[:, term, : len(x)]
+    return processes.Panel(question.names[term], question.axis_names[term], x, observed, simulated, half_width, pvalue)

@@ -5,11 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesgof import limits
-from bayesgof.checks.multipliers import chosen, model_orderings, ordering
-from bayesgof.checks.residuals import residuals, so_far
+from bayesgof.arguments import shared_arguments
+from bayesgof.checks.residual_kinds import earlier_intensity
+from bayesgof.checks.residuals import residuals
 from bayesgof.checks.schoenfeld import schoenfeld_test
+from bayesgof.checks.terms import as_names, chosen, model_orderings, ordering
 from bayesgof.core.estimators import life_table
 from bayesgof.core.rows import Array
 from bayesgof.core.smooth import smooth
@@ -18,89 +21,129 @@ from bayesgof.models.base import Model, thinned
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.plots import scatter, uniformity
 
+_KINDS = ("cox_snell", "martingale", "deviance", "dfbeta", "scaled_schoenfeld")
+_MOST_STEPS_SHOWN = 2000
 
+
+@shared_arguments
 def plot_residuals(
     fit: Fit, kind: str = "martingale", terms: Sequence[str] | str | None = None, *, n_labels: int = 3, ax: Any = None
 ) -> Array:
-    """Draw a classical residual plot, and return its axes.
+    """Draw a classical residual plot.
 
     Parameters
     ----------
+    $fit
     kind : {"cox_snell", "martingale", "deviance", "dfbeta", "scaled_schoenfeld"}
-        The cumulative hazard of Cox-Snell residuals against the diagonal; martingale residuals against covariates,
-        with a smooth; deviance residuals against the risk score; each subject's dfbeta; or beta(t).
+        `"cox_snell"` draws the cumulative hazard of those residuals against the diagonal. `"martingale"` draws
+        residuals against covariates, with a smooth, and `"deviance"` against the risk score. `"dfbeta"` draws each
+        subject's influence on each parameter, and `"scaled_schoenfeld"` an estimate of beta(t).
     terms : str or list of str, optional
-        The panels. For `"martingale"`, any columns or expressions.
+        The terms that get a panel, by default all. For `"martingale"`, they may be any columns or expressions.
     n_labels : int
         How many of the largest deviance or dfbeta residuals to name.
+    $ax
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each term, or a single one for `"cox_snell"` and `"deviance"`.
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> fit = bg.fit_cox("Surv(time, status == 2) ~ age + bili", bg.datasets.load_pbc(), method="mle")
+    >>> [ax.get_xlabel() for ax in bg.plot_residuals(fit, "martingale")]
+    ['age', 'bili']
     """
-    model, n_labels = model_of(fit), limits.count("n_labels", n_labels, 0, 1000)
-    table, rows = model.table, model.table.rows
-
-    def largest(values: Any) -> dict[int, str]:
-        return {int(place): str(values.index[place]) for place in np.argsort(-np.abs(values.to_numpy()))[:n_labels]}
-
-    match limits.choice("kind", kind, ("cox_snell", "martingale", "deviance", "dfbeta", "scaled_schoenfeld")):
+    model = model_of(fit)
+    n_labels = limits.count("n_labels", n_labels, 0, 1000)
+    match limits.choice("kind", kind, _KINDS):
         case "cox_snell":
-            return _cox_snell(model, ax)
+            return uniformity.cox_snell(_cox_snell_curves(model), ax)
         case "scaled_schoenfeld":
-            return schoenfeld_test(fit, robust=table.robust).plot(terms, ax=ax)
+            return schoenfeld_test(fit, robust=model.table.robust).plot(terms, ax=ax)
         case "martingale":
-            y = residuals(fit).to_numpy()
-            names = [terms] if isinstance(terms, str) else terms
-            columns = model_orderings(table) if names is None else {name: ordering(table, name) for name in names}
-            clouds = [
-                scatter.Cloud(
-                    None,
-                    (name, "Martingale residual"),
-                    x[known],
-                    y[known],
-                    smooth=smooth(x[known], y[known], rows.weight[known]),
-                )
-                for name in chosen(None, list(columns))
-                for x, known in [(columns[name], ~np.isnan(columns[name]))]
-            ]
+            clouds = _martingale_clouds(fit, terms)
         case "deviance":
-            values = residuals(fit, "deviance")
-            clouds = [
-                scatter.Cloud(
-                    None,
-                    ("Risk score", "Deviance residual"),
-                    model.risk_score(),
-                    values.to_numpy(),
-                    named=largest(values),
-                )
-            ]
+            clouds = [_deviance_cloud(fit, n_labels)]
         case _:
-            pulls = residuals(fit, "dfbeta", by_subject=True)
-            clouds = [
-                scatter.Cloud(
-                    name,
-                    ("Subject, in the order of the data", "dfbeta"),
-                    np.arange(len(pulls)),
-                    pulls[name].to_numpy(),
-                    named=largest(pulls[name]),
-                )
-                for name in chosen(terms, list(pulls.columns))
-            ]
+            clouds = _dfbeta_clouds(fit, terms, n_labels)
     return scatter.clouds(clouds, "Zero", ax)
 
 
-def _cox_snell(model: Model, ax: Any) -> Array:
-    rows, intensity = model.table.rows, model.intensity()
+def _martingale_clouds(fit: Fit, terms: Sequence[str] | str | None) -> list[scatter.Cloud]:
+    """Martingale residuals against each covariate, in the rows where it is known."""
+    table = model_of(fit).table
+    martingale = residuals(fit).to_numpy()
+    columns = model_orderings(table) if terms is None else {name: ordering(table, name) for name in as_names(terms)}
+    clouds = []
+    for name in chosen(None, list(columns)):  # This refuses a plot with no panels.
+        known = ~np.isnan(columns[name])
+        x = columns[name][known]
+        y = martingale[known]
+        curve = smooth(x, y, table.rows.weight[known])
+        clouds.append(scatter.Cloud(title=None, axes=(name, "Martingale residual"), x=x, y=y, smooth=curve))
+    return clouds
+
+
+def _deviance_cloud(fit: Fit, n_labels: int) -> scatter.Cloud:
+    """Deviance residuals against the risk score."""
+    deviance = residuals(fit, "deviance")
+    return scatter.Cloud(
+        title=None,
+        axes=("Risk score", "Deviance residual"),
+        x=model_of(fit).risk_score(),
+        y=deviance.to_numpy(),
+        named=_label_largest(deviance, n_labels),
+    )
+
+
+def _dfbeta_clouds(fit: Fit, terms: Sequence[str] | str | None, n_labels: int) -> list[scatter.Cloud]:
+    """Each subject's influence on each parameter."""
+    influence = residuals(fit, "dfbeta", by_subject=True)
+    return [
+        scatter.Cloud(
+            title=name,
+            axes=("Subject, in the order of the data", "dfbeta"),
+            x=np.arange(len(influence)),
+            y=influence[name].to_numpy(),
+            named=_label_largest(influence[name], n_labels),
+        )
+        for name in chosen(terms, list(influence.columns))
+    ]
+
+
+def _label_largest(values: pd.Series, n_labels: int) -> dict[int, str]:
+    """The index labels of the values that are largest in size, by their positions."""
+    largest_first = np.argsort(-np.abs(values.to_numpy()))
+    return {int(position): str(values.index[position]) for position in largest_first[:n_labels]}
+
+
+def _cox_snell_curves(model: Model) -> Array:
+    """The residuals, their Nelson-Aalen estimate, and its lower and upper 95% limits: (4, points)."""
+    rows = model.table.rows
+    intensity = model.intensity()
     if rows.competing.any() or (intensity < 0).any():
         raise NotApplicableError(
             "the Cox-Snell plot needs a positive hazard, which this fit does not give; use residual_bands"
         )
-    if model.step_times is not None:  # events are spread evenly over their steps, by multiples of the golden ratio
-        intensity = model.point.to_exit(rows, np.arange(1, len(rows) + 1) * (np.sqrt(5) - 1) / 2 % 1)
+    if model.step_times is not None:
+        # Multiples of the golden ratio spread the events evenly over their steps, with no random numbers.
+        fractions = np.arange(1, len(rows) + 1) * (np.sqrt(5) - 1) / 2 % 1
+        intensity = model.point.to_exit(rows, fractions)
+
     # On the scale of its own cumulative hazard, each subject's events are a unit Poisson process.
-    start = so_far(rows, intensity)
-    table = life_table(
-        replace(rows, start=start, stop=np.maximum(start + intensity, np.nextafter(start, np.inf)), has_entry=True)
-    )
-    hazard = np.cumsum(table.hazard)
-    factor = np.exp(1.96 * np.sqrt(np.cumsum(table.hazard / table.at_risk)) / hazard)
-    shown = np.union1d(thinned(len(hazard), 2000), len(hazard) - 1)
-    curves = np.array([table.times, hazard, hazard / factor, hazard * factor])
-    return uniformity.cox_snell(np.pad(curves[:, shown], ((0, 0), (1, 0))), ax)
+    start = earlier_intensity(rows, intensity)
+    stop = np.maximum(start + intensity, np.nextafter(start, np.inf))  # No row may have zero length.
+    table = life_table(replace(rows, start=start, stop=stop, has_entry=True))
+
+    # The Nelson-Aalen estimate has an interval that is symmetric on the log scale.
+    cumulative_hazard = np.cumsum(table.hazard)
+    standard_error = np.sqrt(np.cumsum(table.hazard / table.at_risk))
+    factor = np.exp(1.96 * standard_error / cumulative_hazard)
+    curves = np.array([table.times, cumulative_hazard, cumulative_hazard / factor, cumulative_hazard * factor])
+
+    n_steps = len(cumulative_hazard)
+    shown = np.union1d(thinned(n_steps, _MOST_STEPS_SHOWN), n_steps - 1)
+    return np.pad(curves[:, shown], ((0, 0), (1, 0)))  # Each curve starts from zero.

@@ -1,4 +1,7 @@
-"""Residuals of every kind, in the user's row order."""
+"""Residuals of every kind, in the user's row order.
+
+The formulas are in `residual_kinds` and `residual_integrals`. This module checks arguments and labels the results.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,90 +9,39 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import xlogy
 
 from bayesgof import limits
-from bayesgof.checks.schoenfeld import scaled_residuals
+from bayesgof.arguments import shared_arguments
+from bayesgof.checks.residual_integrals import martingale_integral
+from bayesgof.checks.residual_kinds import KINDS, residual_values
 from bayesgof.core.envelopes import interval
-from bayesgof.core.rows import Array, Rows
+from bayesgof.core.rows import Array
 from bayesgof.data.display import Shown
 from bayesgof.errors import DataError, NotApplicableError, OptionError
-from bayesgof.models.base import Model, thinned
-from bayesgof.models.cox_partial import PartialModel
+from bayesgof.models.base import thinned
 from bayesgof.models.fit import Fit, model_of
 
-KINDS = (
-    "cox_snell",
-    "martingale",
-    "deviance",
-    "schoenfeld",
-    "scaled_schoenfeld",
-    "score",
-    "dfbeta",
-    "martingale_survival",
-)
 
-
-def so_far(rows: Rows, intensity: Array) -> Array:
-    """The intensity that each row's subject gathered in its earlier rows."""
-    order = np.lexsort((rows.start, rows.subject))
-    before = np.cumsum(intensity[order]) - intensity[order]
-    first = np.flatnonzero(np.diff(rows.subject[order], prepend=-1))
-    result = np.empty(len(rows))
-    result[order] = before - before[first][rows.subject[order]]
-    return result
-
-
-def _values(model: Model, kind: str, by_subject: bool) -> tuple[Array, pd.Index]:
-    table, rows = model.table, model.table.rows
-    index = table.subject_index if by_subject else table.frame.index
-    gather = rows.by_subject if by_subject else np.asarray
-    if kind in ("schoenfeld", "scaled_schoenfeld"):
-        partial = model.risk_sets()
-        state, values = partial.state, np.zeros(rows.x.shape)
-        if kind == "scaled_schoenfeld":
-            values[rows.event] = partial.coef  # stays for events in a step that nobody survives
-        values[state.sets.ended] = (
-            state.schoenfeld * state.likelihood.scale if kind == "schoenfeld" else scaled_residuals(partial)
-        )
-        ended = gather(rows.event) > 0
-        return gather(values)[ended], index[ended]
-    if kind in ("score", "dfbeta"):
-        return gather(model.score_residuals()[kind == "dfbeta"]), index
-    intensity = model.intensity()
-    if kind == "martingale_survival":
-        to_exit = to_event = intensity
-        if (
-            model.step_times is not None
-        ):  # an event's own step counts for lasting, but not for the chance of reaching it
-            to_exit = model.point.accumulated(rows)[0]
-            to_event = to_exit - model.point.at_event(rows)[0]
-        own = 1 - np.exp(-to_exit) - rows.event * np.exp(-to_event)
-        return gather(np.exp(-so_far(rows, to_exit)) * own / 2), index
-    events, expected = gather(rows.event * 1.0), gather(intensity)
-    if kind != "deviance":
-        return expected if kind == "cox_snell" else events - expected, index
-    if (expected < 0).any():
-        raise NotApplicableError(
-            "deviance residuals need positive hazards, and least squares gave negative ones; use method='mcmc'"
-        )
-    deviance = 2 * (expected - events - xlogy(events, np.maximum(expected, 1e-300)) + xlogy(events, events))
-    return np.sign(events - expected) * np.sqrt(np.maximum(deviance, 0.0)), index
-
-
+@shared_arguments
 def residuals(fit: Fit, kind: str = "martingale", *, by_subject: bool = False) -> pd.Series | pd.DataFrame:
-    """Residuals at the estimate or the posterior mean, with the index and order of the rows that were fitted.
+    """Compute residuals at the estimate or the posterior mean.
 
-    As in R, only `"dfbeta"` is multiplied by the case weights.
+    As in R, only `"dfbeta"` is multiplied by the case weights. Deviance residuals by subject are computed from the
+    sums of each subject's observed and expected events.
 
     Parameters
     ----------
+    $fit
     kind : str
-        `"cox_snell"`, `"martingale"`, `"deviance"` and `"martingale_survival"` (Price and Jones's
-        `(1 - (1 + event) S) / 2`) give a Series. `"score"` and `"dfbeta"` give a column for each parameter, and so
-        do `"schoenfeld"` and `"scaled_schoenfeld"`, which have only the rows with events.
-    by_subject : bool
-        Sum each subject's rows. Deviance residuals are computed from the sums.
+        One of `"cox_snell"`, `"martingale"`, `"deviance"`, `"martingale_survival"` (Price and Jones's
+        `(1 - (1 + event) S) / 2`), `"score"`, `"dfbeta"`, `"schoenfeld"` and `"scaled_schoenfeld"`.
+    $by_subject
+
+    Returns
+    -------
+    Series or DataFrame
+        The residuals, with the index and order of the rows that were fitted, or by subject. The first four kinds
+        give a Series, and the others a column for each parameter. Schoenfeld residuals have only the rows with events.
 
     Examples
     --------
@@ -99,7 +51,8 @@ def residuals(fit: Fit, kind: str = "martingale", *, by_subject: bool = False) -
     (228, 2)
     """
     model = model_of(fit)
-    values, index = _values(model, limits.choice("kind", kind, KINDS), by_subject)
+    limits.choice("kind", kind, KINDS)
+    values, index = residual_values(model, kind, by_subject)
     if values.ndim == 1:
         return pd.Series(values, index=index, name=kind, copy=True)
     return pd.DataFrame(values, index=index, columns=pd.Index(model.parameters.labels, name="term"))
@@ -124,144 +77,172 @@ class ResidualDraws(Shown):
         return f"Residuals over {self.draws.shape[1]:,} posterior draws", [], self.table, []
 
 
+@shared_arguments
 def residual_draws(
     fit: Fit, kind: str = "martingale", *, by_subject: bool = False, n_draws: int = 400, prob: float = 0.95
 ) -> ResidualDraws:
-    """The posterior of `residuals`, from `n_draws` evenly spaced draws, with equal-tailed intervals."""
-    model, prob = model_of(fit), limits.probability("prob", prob)
-    if model.posterior is None:
-        raise model.refusal("posterior", "fit it with method='mcmc'")
-    which = thinned(model.posterior.size, limits.count("n_draws", n_draws, 2, limits.DRAWS))
-    first, index = _values(model, limits.choice("kind", kind, KINDS), by_subject)
-    limits.enforce("residuals x draws", first.size * len(which), limits.ARRAY_CELLS, "lower n_draws")
-    draws = np.array([_values(model.at_draw(draw), kind, by_subject)[0].ravel() for draw in which])
-    if first.ndim > 1:
-        labels = model.parameters.labels
-        index = pd.MultiIndex.from_arrays(
-            [index.to_flat_index().repeat(len(labels)), labels * len(index)], names=[index.name, "term"]
-        )
-    lower, upper = interval(draws, prob)
-    return ResidualDraws(
-        pd.DataFrame(draws.T, index=index),
-        pd.DataFrame({"mean": draws.mean(axis=0), "lower": lower, "upper": upper}, index=index),
-    )
-
-
-def _timing(model: Model) -> Callable[[float], Array]:
-    """When each row has gathered a given share of its expected events."""
-    if isinstance(model, PartialModel):
-        # Breslow's hazard lies on the event times. Spread between them, it would come too early and bias the result.
-        state = model.state
-        spans, total = state.sets.exposure.parts[0], np.append(0.0, np.cumsum(state.hazard))
-        begin, length = total[spans.low], state.expected / np.maximum(state.relative_risk, 1e-300)
-        return lambda share: state.sets.times[
-            np.minimum(np.maximum(np.searchsorted(total, begin + share * length) - 1, spans.low), spans.high - 1)
-        ]
-    rows, hazard = model.table.rows, model.point
-    begin, length = hazard.at_entry(rows)[0], hazard.intensity(rows)[0]
-    return lambda share: hazard.inverse(rows, begin + share * length)
-
-
-def _integral(model: Model, weight: Callable[[Array, Array], Array]) -> Array:
-    """By Gauss-Legendre quadrature over each row's expected events."""
-    rows, intensity = model.table.rows, model.intensity()
-    before, time_at = so_far(rows, intensity), _timing(model)
-    nodes, widths = np.polynomial.legendre.leggauss(4)
-    total = rows.event * weight(rows.stop, before + intensity)
-    for panel in range(32):
-        for node, width in zip(nodes, widths, strict=True):
-            share = (panel + (1 + node) / 2) / 32
-            times = np.clip(time_at(share), rows.start, rows.stop)
-            total = total - width / 64 * intensity * weight(times, before + share * intensity)
-    return total
-
-
-def _sum_over_steps(model: Model, step_times: Array, weight: Callable[[Array, Array], Array]) -> Array:
-    """For grouped times, exactly. The weight sees the cumulative hazard up to each step."""
-    rows, hazard = model.table.rows, model.point
-    before = so_far(rows, hazard.accumulated(rows)[0])
-    total, gathered = np.zeros((2, len(rows)))
-    for time in step_times:
-        times = np.clip(time, rows.start, rows.stop)
-        reached = hazard.accumulated(rows.ending(times, rows.event))[0]
-        residual = (rows.event & (rows.stop == time)) + np.expm1(gathered - reached)
-        total += weight(times, before + gathered) * residual
-        gathered = reached
-    return total
-
-
-def generalised_residuals(
-    fit: Fit, weight: Callable[[Array, Array, pd.DataFrame], Any], *, by_subject: bool = False
-) -> pd.Series:
-    """The integral of a weight process against each row's martingale (Barlow and Prentice; Price and Jones).
+    """Compute the posterior distribution of each residual of a Bayesian fit.
 
     Parameters
     ----------
-    weight : callable
-        `weight(t, cumulative, data)` gets, for each row of `data`, a time and the subject's cumulative hazard since
-        entry, and returns a number for each. A weight of 1 gives the martingale residual, and
-        `-exp(-cumulative) / 2` the martingale survival residual. The integral uses 128 points in each row,
-        so a weight that jumps gets about two decimals. A least-squares Aalen fit places them by its smoothed hazard.
-        For grouped times it is a sum over the steps, with the cumulative hazard before each.
+    $fit
+    kind : str
+        Any kind that `residuals` takes.
+    $by_subject
+    n_draws : int
+        The most posterior draws to use. They are evenly spaced.
+    $prob
+
+    Returns
+    -------
+    ResidualDraws
+        The residuals at each draw, and a table of their means and equal-tailed intervals.
 
     Examples
     --------
-    >>> import numpy as np, bayesgof as bg
+    >>> import bayesgof as bg
+    >>> lung = bg.datasets.load_lung()
+    >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", lung, sampler="metropolis", random_seed=1)
+    >>> bg.residual_draws(fit, "deviance", n_draws=20).draws.shape
+    (228, 20)
+    """
+    model = model_of(fit)
+    prob = limits.probability("prob", prob)
+    if model.posterior is None:
+        raise model.refusal("posterior", "fit it with method='mcmc'")
+    n_draws = limits.count("n_draws", n_draws, 2, limits.DRAWS)
+    limits.choice("kind", kind, KINDS)
+    draw_numbers = thinned(model.posterior.size, n_draws)
+    at_mean, index = residual_values(model, kind, by_subject)
+    limits.enforce("residuals x draws", at_mean.size * len(draw_numbers), limits.ARRAY_CELLS, "lower n_draws")
+
+    by_draw = []
+    for draw in draw_numbers:
+        values, _ = residual_values(model.at_draw(draw), kind, by_subject)
+        by_draw.append(values.ravel())
+    draws = np.array(by_draw)
+
+    if at_mean.ndim > 1:
+        index = _index_by_term(index, model.parameters.labels)
+    lower, upper = interval(draws, prob)
+    table = pd.DataFrame({"mean": draws.mean(axis=0), "lower": lower, "upper": upper}, index=index)
+    return ResidualDraws(draws=pd.DataFrame(draws.T, index=index), table=table)
+
+
+def _index_by_term(index: pd.Index, terms: list[str]) -> pd.MultiIndex:
+    """The index of a flattened array (rows, terms)."""
+    row_labels = index.to_flat_index().repeat(len(terms))
+    term_labels = terms * len(index)
+    return pd.MultiIndex.from_arrays([row_labels, term_labels], names=[index.name, "term"])
+
+
+@shared_arguments
+def generalised_residuals(
+    fit: Fit, weight: Callable[[Array, Array, pd.DataFrame], Any], *, by_subject: bool = False
+) -> pd.Series:
+    """Integrate a weight process against each row's martingale (Barlow and Prentice; Price and Jones).
+
+    The integral uses 128 points in each row, so a weight that jumps gets about two correct decimals. A least-squares
+    Aalen fit places the points by its smoothed hazard. For grouped times the integral is a sum over the steps, with
+    the cumulative hazard before each.
+
+    Parameters
+    ----------
+    $fit
+    weight : callable
+        `weight(t, cumulative, data)` gets, for each row of `data`, a time and the subject's cumulative hazard since
+        entry, and returns a number for each. A weight of 1 gives the martingale residual, and
+        `-exp(-cumulative) / 2` the martingale survival residual.
+    $by_subject
+
+    Returns
+    -------
+    Series
+        The residuals, with the index and order of the rows that were fitted, or by subject.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayesgof as bg
     >>> fit = bg.fit_cox("Surv(time, status == 2) ~ age", bg.datasets.load_lung(), method="mle")
     >>> plain = bg.generalised_residuals(fit, lambda t, cumulative, data: 1.0)
     >>> np.allclose(plain, bg.residuals(fit, "martingale"))
     True
     """
     model = model_of(fit)
-    table, rows = model.table, model.table.rows
+    table = model.table
     if not callable(weight):
         raise OptionError(f"weight must be a function of (t, cumulative, data), not {weight!r}")
-    if rows.competing.any():
+    if table.rows.competing.any():
         raise NotApplicableError(
             "generalised residuals need a hazard, not a subdistribution hazard; fit a Cox model for the cause"
         )
-    frame = table.frame.copy()
+    frame = table.frame.copy()  # The user's function gets copies, so that it cannot change the fit.
 
-    def evaluate(times: Array, cumulative: Array) -> Array:
+    def checked_weight(times: Array, cumulative: Array) -> Array:
         values = np.asarray(weight(times.copy(), cumulative, frame))
-        if values.dtype.kind not in "biuf" or values.shape not in ((), times.shape) or not np.isfinite(values).all():
+        is_numeric = values.dtype.kind in "biuf"
+        has_right_shape = values.shape in ((), times.shape)
+        if not (is_numeric and has_right_shape and np.isfinite(values).all()):
             raise DataError(f"weight must return one finite number for each of the {len(times):,} rows")
         return values.astype(float)
 
-    steps = model.step_times
-    total = _integral(model, evaluate) if steps is None else _sum_over_steps(model, steps, evaluate)
+    integral = martingale_integral(model, checked_weight)
     if by_subject:
-        return pd.Series(rows.by_subject(total), index=table.subject_index, name="generalised")
-    return pd.Series(total, index=table.frame.index, name="generalised")
+        return pd.Series(table.rows.by_subject(integral), index=table.subject_index, name="generalised")
+    return pd.Series(integral, index=table.frame.index, name="generalised")
 
 
 def residual_density(values: Any, kind: str = "martingale_survival", *, censored: float = 0.0) -> Array:
-    """The density of a residual under constant hazards of the event and of censoring (Price and Jones).
+    """Compute the density of a residual under constant hazards of the event and of censoring (Price and Jones).
 
     Parameters
     ----------
+    values : float or array of float
+        The values of the residual at which to evaluate the density.
     kind : {"martingale_survival", "martingale"}
-        The paper draws the *negative* martingale residual, which is the mirror image.
+        The kind of residual. The paper draws the *negative* martingale residual, which is the mirror image.
     censored : float
         The chance that a subject is censored.
 
+    Returns
+    -------
+    ndarray
+        The density, with the shape of `values`.
+
     Examples
     --------
-    >>> residual_density([-0.75, 0.0, 0.25]).tolist()
+    >>> import bayesgof as bg
+    >>> bg.residual_density([-0.75, 0.0, 0.25]).tolist()
     [0.0, 1.0, 1.0]
     """
     limits.choice("kind", kind, ("martingale_survival", "martingale"))
     if censored != 0:
         limits.probability("censored", censored)
     try:
-        d, odds = np.asarray(values, dtype=float), censored / (1 - censored)
+        residual = np.asarray(values, dtype=float)
     except (TypeError, ValueError):
         raise OptionError("values must be numbers") from None
-    if np.isnan(d).any():
+    if np.isnan(residual).any():
         raise OptionError("values must be numbers, with none missing")
+    censoring_odds = censored / (1 - censored)
     if kind == "martingale":
-        return (d <= 1) * np.exp(np.minimum(d - 1, 0) * (1 + odds)) + (d <= 0) * odds * np.exp(
-            np.minimum(d, 0) * (1 + odds)
-        )
-    rest = np.clip(0.5 - d, 0, 1)
-    return (np.abs(d) <= 0.5) * (rest**odds + (d >= 0) * 2 * odds * np.minimum(2 * rest, 1) ** odds)
+        return _martingale_density(residual, censoring_odds)
+    return _martingale_survival_density(residual, censoring_odds)
+
+
+def _martingale_density(residual: Array, censoring_odds: float) -> Array:
+    """The density of `event - H`, where the cumulative hazard H at exit is exponential with rate `1 + odds`."""
+    exit_rate = 1 + censoring_odds
+    from_events = (residual <= 1) * np.exp(np.minimum(residual - 1, 0) * exit_rate)
+    from_censored = (residual <= 0) * censoring_odds * np.exp(np.minimum(residual, 0) * exit_rate)
+    return from_events + from_censored
+
+
+def _martingale_survival_density(residual: Array, censoring_odds: float) -> Array:
+    """The density of a residual that is `1/2 - S` after an event and `(1 - S) / 2` after censoring."""
+    survival_if_event = np.clip(0.5 - residual, 0, 1)
+    survival_if_censored = np.minimum(2 * survival_if_event, 1)
+    from_events = survival_if_event**censoring_odds
+    from_censored = (residual >= 0) * 2 * censoring_odds * survival_if_censored**censoring_odds
+    return (np.abs(residual) <= 0.5) * (from_events + from_censored)

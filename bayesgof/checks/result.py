@@ -10,18 +10,20 @@ from bayesgof.data.display import Shown
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Shown):
-    """A test's outcome.
+    """The outcome of a test.
 
     Attributes
     ----------
     table : DataFrame
         The statistics and p-values.
     pvalue : float
-        One overall p-value, which allows for the number of rows.
+        One overall p-value, which allows for the number of rows in the table.
     notes : tuple of str
         What was assumed or could not be tested.
-    n_resamples, random_seed : int or None
-        The size and seed of the simulation, if there was one.
+    n_resamples : int or None
+        The size of the simulation, if there was one.
+    random_seed : int or None
+        The seed of the simulation, if there was one.
     """
 
     _title: str
@@ -33,20 +35,20 @@ class Result(Shown):
 
     @property
     def mc_error(self) -> float:
-        """The Monte Carlo standard error of `pvalue`."""
-        return float(monte_carlo_error(self.pvalue, self.n_resamples)) if self.n_resamples else 0.0
+        """The Monte Carlo standard error of `pvalue`, which is zero if nothing was simulated."""
+        if not self.n_resamples:
+            return 0.0
+        return float(monte_carlo_error(self.pvalue, self.n_resamples))
+
+    @property
+    def _level(self) -> float:
+        """The significance level of the printed verdict."""
+        return 0.05
 
     def _parts(self) -> tuple[str, list[str], pd.DataFrame | None, list[str]]:
         line = f"Overall p = {self.pvalue:.3g}"
         if self.n_resamples:
             line += f" (Monte Carlo error {self.mc_error:.2g}; {self.n_resamples:,} resamples, seed {self.random_seed})"
-        return (
-            self._title,
-            [f"{line}: {'evidence' if self.pvalue <= self._level else 'no evidence'} of misfit at {self._level:.3g}"],
-            self.table,
-            list(self.notes),
-        )
-
-    @property
-    def _level(self) -> float:
-        return 0.05
+        verdict = "evidence" if self.pvalue <= self._level else "no evidence"
+        line += f": {verdict} of misfit at {self._level:.3g}"
+        return self._title, [line], self.table, list(self.notes)

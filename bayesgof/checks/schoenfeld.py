@@ -1,16 +1,20 @@
-"""Grambsch and Therneau's score test of proportional hazards."""
+"""Grambsch and Therneau's score test of proportional hazards.
+
+The alternative lets each coefficient drift as `beta + slope * g(t)`, where g is a transform of time.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
 from bayesgof import limits
-from bayesgof.checks.multipliers import chosen
+from bayesgof.arguments import shared_arguments
 from bayesgof.checks.result import Result
+from bayesgof.checks.terms import chosen
 from bayesgof.core.estimators import life_table, step_at
 from bayesgof.core.partial import PartialState
 from bayesgof.core.rows import Array
@@ -27,97 +31,96 @@ TRANSFORMS = ("km", "rank", "identity", "log")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SchoenfeldTest(Result):
-    """The result of `schoenfeld_test`: a `table` by term, and the global `statistic` with its `df` and `pvalue`."""
+    """The result of `schoenfeld_test`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By term: the chi-square `statistic`, its degrees of freedom `df` and its `pvalue`.
+    statistic : float
+        The global statistic, from which the overall `pvalue` comes.
+    df : int
+        The degrees of freedom of the global statistic.
+    """
 
     statistic: float
     df: int
     _model: RiskSetModel
-    _clock: Array
+    _transformed_times: Array
 
+    @shared_arguments
     def plot(self, terms: Sequence[str] | str | None = None, *, ax: Any = None) -> Array:
-        """Scaled Schoenfeld residuals and their smooth, an estimate of beta(t); a panel for each design column."""
-        model, state = self._model, self._model.state
-        residuals, times = scaled_residuals(model), state.rows.stop[state.sets.ended]
+        """Draw the scaled Schoenfeld residuals and their smooth, which estimates beta(t).
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The design columns to draw, by default all. The name of a factor or spline picks all its columns.
+        $ax
+
+        Returns
+        -------
+        ndarray of Axes
+            One for each design column.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ age + sex", bg.datasets.load_lung(), method="mle")
+        >>> [ax.get_title() for ax in bg.schoenfeld_test(fit).plot()]
+        ['age', 'sex']
+        """
+        model = self._model
+        state = model.state
         weight = state.rows.weight[state.sets.ended]
-        # R's scaling counts events without their weights.
-        residuals = model.coef + (residuals - model.coef) * weight.mean()
-        marks = np.argsort(times)[
-            np.searchsorted(np.sort(self._clock), np.linspace(self._clock.min(), self._clock.max(), 5)).clip(
-                max=len(times) - 1
-            )
-        ]
-        ticks = self._clock[marks], [f"{time:.4g}" for time in times[marks]]
-        clouds = [
-            scatter.Cloud(
-                name,
-                ("Time", "beta(t)"),
-                self._clock,
-                residuals[:, j],
-                model.coef[j],
-                smooth(self._clock, residuals[:, j], weight),
+        # R's scaling counts events without their weights, so the plot puts the mean weight back.
+        residuals = model.coef + (scaled_residuals(model) - model.coef) * weight.mean()
+        ticks = _time_ticks(state.rows.stop[state.sets.ended], self._transformed_times)
+        clouds = []
+        for name in chosen(terms, model.names):
+            j = model.names.index(name)
+            cloud = scatter.Cloud(
+                title=name,
+                axes=("Time", "beta(t)"),
+                x=self._transformed_times,
+                y=residuals[:, j],
+                reference=model.coef[j],
+                smooth=smooth(self._transformed_times, residuals[:, j], weight),
                 ticks=ticks,
             )
-            for name in chosen(terms, model.names)
-            for j in [model.names.index(name)]
-        ]
+            clouds.append(cloud)
         return scatter.clouds(clouds, "Constant coefficient", ax)
 
 
-def scaled_residuals(model: RiskSetModel) -> Array:
-    """In the order of the risk sets' events."""
-    state = model.state
-    return model.coef + len(state.schoenfeld) * state.schoenfeld @ invert(state.information) / state.likelihood.scale
+def _time_ticks(times: Array, transformed: Array) -> tuple[Array, list[str]]:
+    """Five ticks spread over the transformed axis, each at an event and labelled with its untransformed time."""
+    evenly_spaced = np.linspace(transformed.min(), transformed.max(), 5)
+    ranks = np.searchsorted(np.sort(transformed), evenly_spaced).clip(max=len(times) - 1)
+    events = np.argsort(times)[ranks]
+    labels = [f"{time:.4g}" for time in times[events]]
+    return transformed[events], labels
 
 
-def clock(state: PartialState, transform: str) -> Array:
-    """The transformed time of each event. As in R, "km" and "rank" ignore weights and strata."""
-    rows = state.rows
-    times = rows.stop[state.sets.ended]
-    if transform == "km":
-        table = life_table(replace(rows, weight=np.ones(len(rows))))
-        return 1 - step_at(table.times, table.survival, times, initial=1.0, left=True)
-    if transform == "rank":
-        everyone = np.sort(rows.stop)
-        return (np.searchsorted(everyone, times) + np.searchsorted(everyone, times, side="right") + 1) / 2
-    if transform == "log" and not times.all():
-        raise DataError("an event at time zero has no log; use another transform")
-    return np.log(times) if transform == "log" else times
-
-
-def time_score(model: RiskSetModel, g: Array, robust: bool) -> tuple[Array, Array]:
-    """The efficient score for slopes of the standardised coefficients in `g`, and its variance."""
-    state = model.state
-    mixed = state.weighted_information(g)
-    share = invert(state.information) @ mixed
-    score = (state.rows.weight[state.sets.ended] * g) @ state.schoenfeld - state.score @ share
-    if not robust:
-        return score, state.weighted_information(g * g) - mixed @ share
-    terms = (
-        state.cluster_scores(model.table.cluster_copies, g) - state.cluster_scores(model.table.cluster_copies) @ share
-    )
-    return score, terms.T @ terms
-
-
-def chi_square(score: Array, variance: Array, floor: float) -> tuple[float, int, float]:
-    """Statistic, degrees of freedom and p-value, leaving out directions whose variance is below `floor`."""
-    values, vectors = np.linalg.eigh(variance)
-    live = values > floor
-    statistic = float(((score @ vectors[:, live]) ** 2 / values[live]).sum())
-    return (statistic, int(live.sum()), max(float(chdtrc(live.sum(), statistic)), 1e-300) if live.any() else 1.0)
-
-
+@shared_arguments
 def schoenfeld_test(fit: Fit, *, transform: str = "km", robust: bool = False) -> SchoenfeldTest:
-    """The exact score test for a trend of each term's coefficients in time, as R's `cox.zph` in survival 3.
+    """Test for a trend of each term's coefficients in time.
 
-    A Bayesian fit is tested at its posterior mean, with the efficient score.
+    This is the exact score test, as R's `cox.zph` in survival 3. A Bayesian fit is tested at its posterior mean, with
+    the efficient score.
 
     Parameters
     ----------
+    $fit
     transform : {"km", "rank", "identity", "log"}
-        The scale of time.
+        The scale of time on which the trend is linear. `"km"` is one minus the Kaplan-Meier curve.
     robust : bool
-        Use the sandwich variance of the score, as sampling weights and recurrent events need. Fine-Gray fits always use
-        it.
+        Whether to use the sandwich variance of the score, as sampling weights and recurrent events need. Fine-Gray
+        fits always use it.
+
+    Returns
+    -------
+    SchoenfeldTest
+        A chi-square test for each term, and a global one.
 
     References
     ----------
@@ -131,35 +134,138 @@ def schoenfeld_test(fit: Fit, *, transform: str = "km", robust: bool = False) ->
     0.25
     """
     fitted = model_of(fit).risk_sets()
-    model = fitted if fitted.step_times is None else as_tested(fitted)  # a fit that R could make gets R's test
+    # A fit that R could make gets R's test, so only a fit of grouped times may be tested under another likelihood.
+    tested = fitted if fitted.step_times is None else as_tested(fitted)
     limits.choice("transform", transform, TRANSFORMS)
-    if not model.names:
+    if not tested.names:
         raise NotApplicableError("the model has no terms to test")
-    model.require_finite()
-    robust, times = robust or model.fine_gray, clock(model.state, transform)
-    if model.table.weighting == "sampling" and not robust:
+    tested.require_finite()
+    robust = robust or tested.fine_gray
+    times = transformed_times(tested.state, transform)
+    if tested.table.weighting == "sampling" and not robust:
         warn(
             "this p-value is R's, which takes sampling weights for counts of subjects; pass robust=True",
             ValidityWarning,
         )
-    g = (times - times.mean()) / (np.ptp(times) or 1.0)
-    score, variance = time_score(model, g, robust)
-    floor = 1e-11 * np.trace(model.state.information) * (model.table.rows.weight.mean() if robust else 1.0)
-    statistic, df, pvalue = chi_square(score, variance, max(floor, 1e-12 * model.table.rows.weight.mean()))
-    if not df:
-        raise NotApplicableError("there is nothing to test: the terms carry information at one event time only")
-    tests = {term: chi_square(score[own], variance[np.ix_(own, own)], floor) for term, own in model.table.terms.items()}
-    table = pd.DataFrame(
-        list(tests.values()), index=pd.Index(tests, name="term"), columns=["statistic", "df", "pvalue"]
+    overall, table = _test_slopes(tested, centre_and_scale(times), robust)
+    return SchoenfeldTest(
+        _title=f"Schoenfeld test, {transform} transform",
+        table=table,
+        pvalue=overall.pvalue,
+        notes=tuple(_notes(fitted, tested, overall, robust)),
+        n_resamples=None,
+        random_seed=None,
+        statistic=overall.statistic,
+        df=overall.df,
+        _model=tested,
+        _transformed_times=times,
     )
-    notes = [f"Global statistic {statistic:.4g} on {df} degrees of freedom{', with the sandwich variance' * robust}."]
-    if model.table.recurrent and not robust:
+
+
+class ChiSquare(NamedTuple):
+    """A chi-square statistic with its degrees of freedom and p-value."""
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def _test_slopes(model: RiskSetModel, trend: Array, robust: bool) -> tuple[ChiSquare, pd.DataFrame]:
+    """The global test that all slopes in `trend` (events,) are zero, and a table of the tests by term."""
+    score, variance = slope_score(model, trend, robust)
+    mean_weight = model.table.rows.weight.mean()
+    floor = 1e-11 * np.trace(model.state.information)
+    if robust:  # The sandwich variance grows with the square of the weights.
+        floor = floor * mean_weight
+    overall = chi_square(score, variance, max(floor, 1e-12 * mean_weight))
+    if not overall.df:
+        raise NotApplicableError("there is nothing to test: the terms carry information at one event time only")
+
+    terms = model.table.terms
+    tests = [chi_square(score[columns], variance[np.ix_(columns, columns)], floor) for columns in terms.values()]
+    table = pd.DataFrame(tests, index=pd.Index(list(terms), name="term"), columns=["statistic", "df", "pvalue"])
+    return overall, table
+
+
+def _notes(fitted: RiskSetModel, tested: RiskSetModel, overall: ChiSquare, robust: bool) -> list[str]:
+    summary = f"Global statistic {overall.statistic:.4g} on {overall.df} degrees of freedom"
+    if robust:
+        summary += ", with the sandwich variance"
+    notes = [f"{summary}."]
+    if tested.table.recurrent and not robust:
         notes.append(
             "As in R, a subject's repeated events are taken for independent ones; robust=True allows for them."
         )
-    notes += notes_on(fitted, model)
-    if fitted.ignores_grouping and not model.small_strata:
+    notes += notes_on(fitted, tested)
+    if fitted.ignores_grouping and not tested.small_strata:
         notes.append("Times are heavily tied, which can look like a trend; fit with ties='grouped' to allow for them.")
-    return SchoenfeldTest(
-        f"Schoenfeld test, {transform} transform", table, pvalue, tuple(notes), None, None, statistic, df, model, times
-    )
+    return notes
+
+
+def scaled_residuals(model: RiskSetModel) -> Array:
+    """Scaled Schoenfeld residuals (events, columns), in the order of the risk sets' events.
+
+    Each is `beta + n_events * residual @ inverse(information)`, on the scale of the data.
+    """
+    state = model.state
+    n_events = len(state.schoenfeld)
+    standardised = n_events * state.schoenfeld @ invert(state.information)
+    return model.coef + standardised / state.likelihood.scale
+
+
+def transformed_times(state: PartialState, transform: str) -> Array:
+    """The transformed time of each event (events,). As in R, "km" and "rank" ignore weights and strata."""
+    rows = state.rows
+    times = rows.stop[state.sets.ended]
+    if transform == "km":
+        kaplan_meier = life_table(replace(rows, weight=np.ones(len(rows))))
+        survival_before = step_at(kaplan_meier.times, kaplan_meier.survival, times, initial=1.0, left=True)
+        return 1 - survival_before
+    if transform == "rank":  # Tied times share their mean rank.
+        exits = np.sort(rows.stop)
+        first_rank = np.searchsorted(exits, times) + 1
+        last_rank = np.searchsorted(exits, times, side="right")
+        return (first_rank + last_rank) / 2
+    if transform == "log":
+        if not times.all():
+            raise DataError("an event at time zero has no log; use another transform")
+        return np.log(times)
+    return times
+
+
+def centre_and_scale(times: Array) -> Array:
+    """The times with a mean of zero and, unless they are all equal, a range of one."""
+    time_range = np.ptp(times) or 1.0
+    return (times - times.mean()) / time_range
+
+
+def slope_score(model: RiskSetModel, trend: Array, robust: bool) -> tuple[Array, Array]:
+    """The efficient score (columns,) for slopes of the standardised coefficients, and its variance (columns, columns).
+
+    `trend` (events,) is g(t) at each event. With U for scores, I for information, b for the coefficients and g for the
+    slopes, the efficient score is `U_g - U_b inverse(I_bb) I_bg`. Its variance is `I_gg - I_gb inverse(I_bb) I_bg`,
+    or, if `robust`, the sum of squares of the clusters' own efficient scores.
+    """
+    state = model.state
+    cross_information = state.weighted_information(trend)
+    projection = invert(state.information) @ cross_information
+    raw_score = (state.rows.weight[state.sets.ended] * trend) @ state.schoenfeld
+    score = raw_score - state.score @ projection
+    if robust:
+        copies = model.table.cluster_copies
+        cluster_scores = state.cluster_scores(copies, trend) - state.cluster_scores(copies) @ projection
+        variance = cluster_scores.T @ cluster_scores
+    else:
+        variance = state.weighted_information(trend * trend) - cross_information @ projection
+    return score, variance
+
+
+def chi_square(score: Array, variance: Array, floor: float) -> ChiSquare:
+    """The test `score @ inverse(variance) @ score`, leaving out directions whose variance is not above `floor`."""
+    eigenvalues, eigenvectors = np.linalg.eigh(variance)
+    informative = eigenvalues > floor
+    components = score @ eigenvectors[:, informative]
+    statistic = float((components**2 / eigenvalues[informative]).sum())
+    df = int(informative.sum())
+    pvalue = max(float(chdtrc(df, statistic)), 1e-300) if df else 1.0
+    return ChiSquare(statistic=statistic, df=df, pvalue=pvalue)

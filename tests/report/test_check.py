@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bayesgof as bg
-from bayesgof.checks.departures import bend, drifts
+from bayesgof.checks.departures import drifts, nonlinearity
 from bayesgof.core.smooth import quantile_knots, spline_basis
 from bayesgof.errors import FormulaError, LowESSWarning
 from bayesgof.report import battery
@@ -104,13 +104,13 @@ def test_large_data_are_trimmed_openly_and_sizes_are_right():
     assert float(re.search(r"about ([\d.]+\d)", size)[1]) == pytest.approx(np.exp(0.07), abs=0.04)
 
 
-def test_the_bend_score_agrees_with_a_likelihood_ratio():
+def test_the_nonlinearity_score_agrees_with_a_likelihood_ratio():
     data = cox_data(np.random.default_rng(1), 4000, bend=0.05)
     knots = quantile_knots(data["x"].to_numpy(), 4)
     basis = spline_basis(data["x"].clip(knots[0], knots[-1]).to_numpy(), knots)
     data[["a", "b"]] = basis[:, 2:] - basis[:, :2] @ np.linalg.lstsq(basis[:, :2], basis[:, 2:])[0]
     small, large = (bg.fit_cox(cox_formula() + more, data, method="mle") for more in ("", " + a + b"))
-    found = bend(small._model, data["x"].to_numpy())
+    found = nonlinearity(small._model, data["x"].to_numpy())
     assert found.df == 2 and found.statistic == pytest.approx(
         2 * (large.log_likelihood - small.log_likelihood), rel=0.1
     )

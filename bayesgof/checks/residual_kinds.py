@@ -1,0 +1,99 @@
+"""The formula of each kind of residual, as plain arrays."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy.special import xlogy
+
+from bayesgof.checks.schoenfeld import scaled_residuals
+from bayesgof.core.rows import Array, Rows
+from bayesgof.errors import NotApplicableError
+from bayesgof.models.base import Model
+
+KINDS = (
+    "cox_snell",
+    "martingale",
+    "deviance",
+    "schoenfeld",
+    "scaled_schoenfeld",
+    "score",
+    "dfbeta",
+    "martingale_survival",
+)
+
+
+def residual_values(model: Model, kind: str, by_subject: bool) -> tuple[Array, pd.Index]:
+    """The residuals, (n,) or (n, parameters), and the labels of their n rows or subjects."""
+    rows = model.table.rows
+    index = model.table.subject_index if by_subject else model.table.frame.index
+    aggregate: Callable[[Array], Array] = rows.by_subject if by_subject else np.asarray
+
+    if kind in ("schoenfeld", "scaled_schoenfeld"):
+        values = _schoenfeld(model, scaled=kind == "scaled_schoenfeld")
+        has_event = aggregate(rows.event) > 0
+        return aggregate(values)[has_event], index[has_event]
+    if kind in ("score", "dfbeta"):
+        scores, influence = model.score_residuals()
+        return aggregate(scores if kind == "score" else influence), index
+    if kind == "martingale_survival":
+        return aggregate(_martingale_survival(model)), index
+
+    expected = aggregate(model.intensity())
+    if kind == "cox_snell":
+        return expected, index
+    events = aggregate(rows.event.astype(float))
+    if kind == "martingale":
+        return events - expected, index
+    return _deviance(events, expected), index
+
+
+def earlier_intensity(rows: Rows, intensity: Array) -> Array:
+    """For each row, the sum of `intensity` (rows,) over the earlier rows of the same subject."""
+    order = np.lexsort((rows.start, rows.subject))
+    subject = rows.subject[order]
+    # One running total covers all subjects, so each subject's own starting value is then taken off.
+    running_total = np.cumsum(intensity[order]) - intensity[order]
+    first_rows = np.flatnonzero(np.diff(subject, prepend=-1))
+    earlier = np.empty(len(rows))
+    earlier[order] = running_total - running_total[first_rows][subject]
+    return earlier
+
+
+def _schoenfeld(model: Model, scaled: bool) -> Array:
+    """Schoenfeld residuals (rows, columns), with zeros in the rows that have no event."""
+    rows = model.table.rows
+    partial = model.risk_sets()
+    state = partial.state
+    values = np.zeros(rows.x.shape)
+    if scaled:
+        # Events in a step that nobody survives are in no risk set, so they keep the coefficient itself.
+        values[rows.event] = partial.coef
+        values[state.sets.ended] = scaled_residuals(partial)
+    else:
+        values[state.sets.ended] = state.schoenfeld * state.likelihood.scale
+    return values
+
+
+def _martingale_survival(model: Model) -> Array:
+    """Price and Jones's `(1 - (1 + event) S) / 2` for each row, times the chance of lasting through earlier rows."""
+    rows = model.table.rows
+    hazard_to_exit = model.intensity()
+    hazard_to_event = hazard_to_exit
+    if model.step_times is not None:
+        # An event's own step counts towards the chance of lasting, but not towards the chance of reaching that step.
+        hazard_to_exit = model.point.accumulated(rows)[0]
+        hazard_to_event = hazard_to_exit - model.point.at_event(rows)[0]
+    within_row = 1 - np.exp(-hazard_to_exit) - rows.event * np.exp(-hazard_to_event)
+    survival_to_start = np.exp(-earlier_intensity(rows, hazard_to_exit))
+    return survival_to_start * within_row / 2
+
+
+def _deviance(events: Array, expected: Array) -> Array:
+    """The signed root of the Poisson deviance, `2 (expected - events + events log(events / expected))`."""
+    if (expected < 0).any():
+        raise NotApplicableError(
+            "deviance residuals need positive hazards, and least squares gave negative ones; use method='mcmc'"
+        )
+    deviance = 2 * (expected - events - xlogy(events, np.maximum(expected, 1e-300)) + xlogy(events, events))
+    return np.sign(events - expected) * np.sqrt(np.maximum(deviance, 0.0))
