@@ -1,17 +1,23 @@
-"""Volf's residual processes per stratum, with credibility bands and a calibrated envelope."""
+"""Volf's residual processes per stratum, with credibility bands and a calibrated envelope.
+
+In this module a *group* is one of the strata that the user asks for with `by`. These need not be the strata of the
+model's baseline.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesgof import limits
+from bayesgof.arguments import shared_arguments
 from bayesgof.checks.result import Result
 from bayesgof.core import envelopes
 from bayesgof.core.estimators import time_grid
 from bayesgof.core.rows import Array
 from bayesgof.data.grouping import RISK_SCORE, group_rows
+from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.running import Resampling, Seed
 from bayesgof.models.base import Model, ResidualProcess, observed_events
@@ -20,8 +26,8 @@ from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.risk_sets import RiskSetModel
 from bayesgof.plots import processes
 
-FEW_EVENTS = 3
-FEW_IN_ALL = 10
+FEW_EVENTS = 3  # With fewer events in a group, its p-value is called rough.
+FEW_IN_ALL = 10  # With fewer events in the whole fit, the envelope is widened.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,34 +38,60 @@ class ResidualBands(Result):
     ----------
     table : DataFrame
         By stratum: subjects `n`, `observed` and `expected` events, the largest absolute residual `statistic`, its
-        `pvalue` and `mc_error`, and the `time` and sign (`excess`) of that largest residual.
+        `pvalue` and `mc_error`, and the `time` and signed value (`excess`) of that largest residual.
     curves : DataFrame
         By `stratum` and `time`: `observed`, `expected`, `residual`, its pointwise band (`lower`, `upper`) and
         simultaneous band, the residual that is `tested`, and the half-width of the `envelope`.
     expected_draws : ndarray
         Draws of the expected events, of shape (draws, strata, times).
+    prob : float
+        The probability of the bands and the envelope.
     """
 
     curves: pd.DataFrame
     expected_draws: Array
     prob: float
-    _interval: str
+    _interval: str  # "confidence" or "credibility"
 
     @property
     def residual_draws(self) -> Array:
         """Draws of observed minus expected events, of shape (draws, strata, times)."""
-        return self.curves["observed"].to_numpy().reshape(self.expected_draws.shape[1:]) - self.expected_draws
+        observed = self.curves["observed"].to_numpy().reshape(self.expected_draws.shape[1:])
+        return observed - self.expected_draws
 
     @property
     def _level(self) -> float:
         return 1 - self.prob
 
+    @shared_arguments
     def plot(self, kind: str = "residual", *, ax: Any = None) -> Array:
-        """A panel for each stratum: the `"residual"` against time, or expected against observed `"counts"`."""
-        draw = {"residual": processes.residual_bands, "counts": processes.expected_counts}
-        return draw[limits.choice("kind", kind, draw)](self.curves, self.table["pvalue"], self.prob, self._interval, ax)
+        """Draw each stratum's residual with its bands and envelope.
+
+        Parameters
+        ----------
+        kind : {"residual", "counts"}
+            Whether to draw the residual against time, or the expected events against the observed ones.
+        $ax
+
+        Returns
+        -------
+        ndarray of Axes
+            One for each stratum.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ age + bili", bg.datasets.load_pbc(), method="mle")
+        >>> axes = bg.residual_bands(fit, "bili", bins=2, random_seed=1).plot()
+        >>> len(axes)
+        2
+        """
+        plots = {"residual": processes.residual_bands, "counts": processes.expected_counts}
+        draw = plots[limits.choice("kind", kind, plots)]
+        return draw(self.curves, self.table["pvalue"], self.prob, self._interval, ax)
 
 
+@shared_arguments
 def residual_bands(
     fit: Fit,
     by: Any = RISK_SCORE,
@@ -73,7 +105,7 @@ def residual_bands(
     n_jobs: int | None = None,
     progressbar: bool = True,
 ) -> ResidualBands:
-    """Observed minus expected events over time, in each stratum.
+    """Compare observed with expected events over time, in each stratum.
 
     The bands show how uncertain the expected events are. They leave out the noise of the counts, so the verdict
     comes from the reference envelope alone: under a true model, a stratum's residual stays inside it at all times
@@ -81,17 +113,24 @@ def residual_bands(
 
     Parameters
     ----------
+    $fit
     by : str, list of str, array or None
         A column (in the model or not), an expression such as `"load < 150"`, `"risk_score"`, several of these, or
         one label for each row. None puts all rows together. Strata must not depend on the outcome.
-    bins : int
-        Continuous values are cut at quantiles into this many strata.
-    cuts : sequence of float, or dict of them by column
-        Cut points to use instead.
+    $prob
+    $bins
+    $cuts
     n_draws : int
-        Evenly spaced posterior draws behind the bands; for a point estimate, draws from its normal law.
-    n_resamples : int
-        Simulated processes behind the envelope and the p-values.
+        The number of evenly spaced posterior draws behind the bands. A point estimate draws from its normal law.
+    $n_resamples
+    $random_seed
+    $n_jobs
+    $progressbar
+
+    Returns
+    -------
+    ResidualBands
+        A test for each stratum, an overall p-value, and the curves with their bands and envelope.
 
     References
     ----------
@@ -105,98 +144,176 @@ def residual_bands(
     >>> bands.table["observed"].sum().item(), bands.pvalue < 0.01
     (161.0, True)
     """
-    model, prob = model_of(fit), limits.probability("prob", prob)
+    model = model_of(fit)
+    prob = limits.probability("prob", prob)
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
     options = replace(options, n_draws=limits.count("n_draws", n_draws, 100, limits.DRAWS))
-    rows, (group, labels) = model.table.rows, group_rows(model.table, by, bins, cuts, model.risk_score)
-    limits.enforce("resamples x strata", options.size * len(labels), limits.ARRAY_CELLS // 10, "ask for fewer")
-    grid = np.union1d(time_grid(rows.stop[rows.event], int(np.clip(320 // len(labels), 20, 100))), rows.stop.max())
-    grid = grid[grid > 0]
-    limits.enforce(
-        "draws x strata x times", n_draws * len(labels) * len(grid), limits.ARRAY_CELLS // 5, "lower n_draws"
-    )
-    testable = ~_absorbed(model, group, len(labels))
-    tested = as_tested(model) if isinstance(model, RiskSetModel) and model.free_baseline else model
-    if testable.any():
-        process = _process(model, tested, group, len(labels), grid, options)
-        testable &= process.suprema.max(axis=0) > 1e-6 * rows.weight.mean()
-    if not testable.any():
-        raise NotApplicableError(
-            "there is nothing to test: the model fits the events of each of these strata by construction; "
-            "choose a grouping that splits the baseline's strata and is not a term with its own function of time"
-        )
-    # The reference is continuous, and the counts are not. With a handful of events, one of them is most of a residual.
-    sparse_fit = model.table.copies[rows.subject[rows.event]].sum() < FEW_IN_ALL
-    if sparse_fit:
-        one_event = np.mean((rows.weight / model.table.copies[rows.subject])[rows.event])
-        process = process._replace(suprema=process.suprema + one_event)
-    observed, statistic = observed_events(rows, group, len(labels), grid), np.abs(process.tested).max(axis=1)
-    pvalue = np.where(testable, envelopes.pvalues(statistic, process.suprema), np.nan)
-    overall = envelopes.adjusted_pvalues(statistic[testable], process.suprema[:, testable]).min()
-    worst, present = np.abs(process.tested).argmax(axis=1), np.unique(group * rows.n_subjects + rows.subject)
-    table = pd.DataFrame(
-        {
-            "n": np.bincount(present // rows.n_subjects, model.table.copies[present % rows.n_subjects]).astype(int),
-            "observed": observed[:, -1],
-            "expected": process.expected[:, -1],
-            "statistic": statistic,
-            "pvalue": pvalue,
-            "mc_error": envelopes.monte_carlo_error(pvalue, options.size),
-            "time": grid[worst],
-            "excess": process.tested[np.arange(len(labels)), worst],
-        },
-        index=pd.Index(labels, name="stratum"),
-    )
-    residuals = observed - process.draws
-    reach = np.where(testable, envelopes.critical_value(process.suprema, prob), np.nan)
-    columns = {"observed": observed, "expected": process.expected, "residual": observed - process.expected}
-    columns |= dict(zip(("lower", "upper"), envelopes.interval(residuals, prob), strict=True))
-    columns |= dict(
-        zip(("simultaneous_lower", "simultaneous_upper"), envelopes.simultaneous_band(residuals, prob), strict=True)
-    )
-    columns |= {"tested": process.tested, "envelope": np.repeat(reach, len(grid))}
-    keys = {"stratum": np.repeat(labels, len(grid)), "time": np.tile(grid, len(labels))}
-    curves = pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()})
+    layout = _lay_out(model, by, bins, cuts, options)
 
-    notes = [f"{label} has nothing to test: its residual is zero by construction." for label in table.index[~testable]]
-    if (
-        sparse := testable & (np.maximum(observed[:, -1], process.expected[:, -1]) < FEW_EVENTS * rows.weight.mean())
-    ).any():
-        notes.append(
-            f"Fewer than {FEW_EVENTS} events are seen or expected in {'; '.join(table.index[sparse])}, "
-            "so p-values there are rough."
-        )
-    if sparse_fit:
-        notes.append(f"With fewer than {FEW_IN_ALL} events in all, the envelope is widened by one event.")
-    notes += notes_on(model, tested)
-    interval = "confidence" if model.posterior is None else "credibility"
+    tested_model = as_tested(model) if isinstance(model, RiskSetModel) and model.free_baseline else model
+    process, testable = _testable_process(model, tested_model, layout, options)
+    if _has_few_events(model.table):
+        process = _widen_by_one_event(process, model.table)
+    observed = observed_events(model.table.rows, layout.group, layout.n_groups, layout.grid)
+
+    table = _summary_table(model.table, layout, observed, process, testable, options.size)
+    statistic = table["statistic"].to_numpy()
+    adjusted = envelopes.adjusted_pvalues(statistic[testable], process.suprema[:, testable])
+    notes = _notes(model.table, table, testable) + notes_on(model, tested_model)
     return ResidualBands(
-        "Residual bands",
-        table,
-        float(overall),
-        tuple(notes),
-        options.size,
-        options.seed,
-        curves,
-        process.draws,
-        prob,
-        interval,
+        _title="Residual bands",
+        table=table,
+        pvalue=float(adjusted.min()),
+        notes=tuple(notes),
+        n_resamples=options.size,
+        random_seed=options.seed,
+        curves=_curves(layout, observed, process, testable, prob),
+        expected_draws=process.draws,
+        prob=prob,
+        _interval="confidence" if model.posterior is None else "credibility",
     )
 
 
-def _process(
-    model: Model, tested: Model, group: Array, n_groups: int, grid: Array, options: Resampling
-) -> ResidualProcess:
-    """The verdict is that of `tested`. A posterior keeps its own bands."""
-    process = tested.residual_process(group, n_groups, grid, options)
-    if tested is model or model.posterior is None or model.small_strata:
+class _Layout(NamedTuple):
+    """The groups and the times at which events are counted."""
+
+    group: Array  # (rows,) the number of each row's group
+    labels: list[str]  # one for each group
+    grid: Array  # (times,)
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.labels)
+
+
+def _lay_out(model: Model, by: Any, bins: int, cuts: Any, options: Resampling) -> _Layout:
+    """Group the rows and choose the times, refusing work that would not fit in memory."""
+    rows = model.table.rows
+    group, labels = group_rows(model.table, by, bins, cuts, model.risk_score)
+    limits.enforce("resamples x strata", options.size * len(labels), limits.ARRAY_CELLS // 10, "ask for fewer")
+
+    # The groups share about 320 points. The grid always ends at the last exit, so that it covers all follow-up.
+    n_times = int(np.clip(320 // len(labels), 20, 100))
+    grid = np.union1d(time_grid(rows.stop[rows.event], n_times), rows.stop.max())
+    grid = grid[grid > 0]
+    n_cells = options.n_draws * len(labels) * len(grid)
+    limits.enforce("draws x strata x times", n_cells, limits.ARRAY_CELLS // 5, "lower n_draws")
+    return _Layout(group=group, labels=labels, grid=grid)
+
+
+def _testable_process(
+    model: Model, tested_model: Model, layout: _Layout, options: Resampling
+) -> tuple[ResidualProcess, Array]:
+    """The residual process, and which groups have a residual that is not zero by construction."""
+    testable = ~_absorbed_by_baseline(model, layout)
+    if testable.any():
+        process = _residual_process(model, tested_model, layout, options)
+        rounding_error = 1e-6 * model.table.rows.weight.mean()
+        testable &= process.suprema.max(axis=0) > rounding_error
+        if testable.any():
+            return process, testable
+    raise NotApplicableError(
+        "there is nothing to test: the model fits the events of each of these strata by construction; "
+        "choose a grouping that splits the baseline's strata and is not a term with its own function of time"
+    )
+
+
+def _absorbed_by_baseline(model: Model, layout: _Layout) -> Array:
+    """Which groups are made of whole strata of a free baseline, which fits their events exactly."""
+    pairs = np.unique(model.table.rows.stratum * layout.n_groups + layout.group)
+    stratum, group = np.divmod(pairs, layout.n_groups)
+    groups_in_stratum = np.bincount(stratum)
+    stratum_is_split = groups_in_stratum[stratum] > 1
+    split_strata_in_group = np.bincount(group, weights=stratum_is_split, minlength=layout.n_groups)
+    return (split_strata_in_group == 0) & model.free_baseline
+
+
+def _residual_process(model: Model, tested_model: Model, layout: _Layout, options: Resampling) -> ResidualProcess:
+    """The process of `tested_model`, which gives the verdict. A Bayesian `model` keeps its own expected events."""
+    process = tested_model.residual_process(layout.group, layout.n_groups, layout.grid, options)
+    if tested_model is model or model.posterior is None or model.small_strata:
         return process
-    expected, draws = model.expected_draws(group, n_groups, grid, options)
+    expected, draws = model.expected_draws(layout.group, layout.n_groups, layout.grid, options)
     return process._replace(expected=expected, draws=draws)
 
 
-def _absorbed(model: Model, group: Array, n_groups: int) -> Array:
-    """Groups made of whole strata of a free baseline, which fits their events exactly."""
-    pairs = np.unique(model.table.rows.stratum * n_groups + group)
-    shared = np.bincount(pairs // n_groups)[pairs // n_groups] > 1
-    return (np.bincount(pairs % n_groups, shared, n_groups) == 0) & model.free_baseline
+def _has_few_events(data: SurvivalTable) -> bool:
+    event_copies = data.copies[data.rows.subject[data.rows.event]]
+    return bool(event_copies.sum() < FEW_IN_ALL)
+
+
+def _widen_by_one_event(process: ResidualProcess, data: SurvivalTable) -> ResidualProcess:
+    """Add the mean weight of one event to the simulated suprema.
+
+    The reference is continuous, and the counts are not. With a handful of events, one of them is most of a residual.
+    """
+    rows = data.rows
+    weight_of_one_copy = rows.weight / data.copies[rows.subject]
+    one_event = np.mean(weight_of_one_copy[rows.event])
+    return process._replace(suprema=process.suprema + one_event)
+
+
+def _count_subjects(data: SurvivalTable, group: Array) -> Array:
+    """The number of subjects in each group. A subject whose rows lie in several groups counts in each."""
+    n_subjects = data.rows.n_subjects
+    pairs = np.unique(group * n_subjects + data.rows.subject)
+    pair_group, pair_subject = np.divmod(pairs, n_subjects)
+    return np.bincount(pair_group, weights=data.copies[pair_subject]).astype(int)
+
+
+def _summary_table(
+    data: SurvivalTable, layout: _Layout, observed: Array, process: ResidualProcess, testable: Array, n_resamples: int
+) -> pd.DataFrame:
+    """A row for each group, with the test of its largest absolute residual. `observed` is (groups, times)."""
+    absolute_residual = np.abs(process.tested)
+    statistic = absolute_residual.max(axis=1)
+    largest_at = absolute_residual.argmax(axis=1)
+    pvalue = np.where(testable, envelopes.pvalues(statistic, process.suprema), np.nan)
+    columns = {
+        "n": _count_subjects(data, layout.group),
+        "observed": observed[:, -1],
+        "expected": process.expected[:, -1],
+        "statistic": statistic,
+        "pvalue": pvalue,
+        "mc_error": envelopes.monte_carlo_error(pvalue, n_resamples),
+        "time": layout.grid[largest_at],
+        "excess": process.tested[np.arange(layout.n_groups), largest_at],
+    }
+    return pd.DataFrame(columns, index=pd.Index(layout.labels, name="stratum"))
+
+
+def _curves(layout: _Layout, observed: Array, process: ResidualProcess, testable: Array, prob: float) -> pd.DataFrame:
+    """A row for each group and time, with the residual, its bands and the envelope. `observed` is (groups, times)."""
+    residual_draws = observed - process.draws
+    lower, upper = envelopes.interval(residual_draws, prob)
+    simultaneous_lower, simultaneous_upper = envelopes.simultaneous_band(residual_draws, prob)
+    half_width = np.where(testable, envelopes.critical_value(process.suprema, prob), np.nan)
+    n_times = len(layout.grid)
+    columns = {
+        "stratum": np.repeat(layout.labels, n_times),
+        "time": np.tile(layout.grid, layout.n_groups),
+        "observed": observed,
+        "expected": process.expected,
+        "residual": observed - process.expected,
+        "lower": lower,
+        "upper": upper,
+        "simultaneous_lower": simultaneous_lower,
+        "simultaneous_upper": simultaneous_upper,
+        "tested": process.tested,
+        "envelope": np.repeat(half_width, n_times),
+    }
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+
+
+def _notes(data: SurvivalTable, summary: pd.DataFrame, testable: Array) -> list[str]:
+    """Notes on the groups that cannot be tested, and on small counts."""
+    untestable = summary.index[~testable]
+    notes = [f"{label} has nothing to test: its residual is zero by construction." for label in untestable]
+    n_events = np.maximum(summary["observed"].to_numpy(), summary["expected"].to_numpy())
+    sparse = testable & (n_events < FEW_EVENTS * data.rows.weight.mean())
+    if sparse.any():
+        labels = "; ".join(summary.index[sparse])
+        notes.append(f"Fewer than {FEW_EVENTS} events are seen or expected in {labels}, so p-values there are rough.")
+    if _has_few_events(data):
+        notes.append(f"With fewer than {FEW_IN_ALL} events in all, the envelope is widened by one event.")
+    return notes

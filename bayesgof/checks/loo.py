@@ -22,95 +22,179 @@ from bayesgof.models.risk_sets import RiskSetModel
 from bayesgof.models.scaling import Scaling
 
 PARETO_LIMIT = 0.7
-# From draws of a hazard and some rows to the log of how well each draw predicts each row (draws, rows).
+_CHUNK_CELLS = 1_000_000  # the size of the working arrays
+# A score takes draws of a hazard and some rows, and gives the log of how well each draw predicts each row.
 Score = Callable[[Hazard, Rows], Array]
 
 
 class Scores(NamedTuple):
-    """For one copy of each subject: its predictive log density without it and with it."""
+    """How well one copy of each subject is predicted. Each array is (subjects,)."""
 
-    elpd: Array
-    lppd: Array
-    pareto_k: Array
+    elpd: Array  # the log predictive density, given the other subjects
+    lppd: Array  # the log predictive density, given all the subjects
+    pareto_k: Array  # the tail index of the importance weights
 
 
 class LeaveOneOut(NamedTuple):
-    """`Scores`, and each subject's predicted chance of lasting past its exit and up to it."""
+    """The scores, and each subject's predicted survival when it is left out."""
 
     scores: Scores
-    survival: Array
-    survival_before: Array
-
-
-def _scores(log_score: Array, log_weight: Array, pareto_k: Array) -> Scores:
-    lppd = logsumexp(log_score, axis=1) - np.log(log_score.shape[1])
-    return Scores(logsumexp(log_weight + log_score, axis=1), lppd, pareto_k)
+    survival: Array  # the chance of lasting past the subject's exit
+    survival_before: Array  # the chance of lasting up to its exit, which differs only if the hazard jumps there
 
 
 def leave_one_out(model: Model, name: str, progressbar: bool, score: Score | None = None) -> LeaveOneOut:
-    """Subjects are left out by the model's own likelihood, and then scored by that or by `score`."""
-    hazard, rows, parts = model.draws(), model.table.rows, []
-    chunks = list(whole_chunks(rows.subject, 1_000_000 // hazard.size))
-    for which, first in track(chunks, len(chunks), "Leave-one-out", progressbar):
-        part = rows.take(which)
-        log_likelihood = sum_runs(hazard.log_likelihood(part).T, first)
-        log_weight, k = bridge.smoothed_weights(log_likelihood)
-        log_score = log_likelihood if score is None else sum_runs(score(hazard, part).T, first)
-        to_exit = sum_runs(hazard.accumulated(part).T, first)
-        survival = before = np.exp(log_weight - to_exit).sum(axis=1)
-        if model.step_times is not None:
-            before = np.exp(log_weight - to_exit + sum_runs(hazard.at_event(part).T, first)).sum(axis=1)
-        parts.append((*_scores(log_score, log_weight, k), survival, before))
-    elpd, lppd, pareto_k, survival, before = (np.concatenate(part) for part in zip(*parts, strict=True))
-    warn_of_high_k(pareto_k, model.table.subject_index, name)
-    return LeaveOneOut(Scores(elpd, lppd, pareto_k), survival, before)
+    """Leave out each subject by the model's own likelihood, and score it by that likelihood or by `score`.
+
+    Any warning begins with `name`.
+    """
+    hazard = model.draws()
+    rows = model.table.rows
+    has_jumps = model.step_times is not None
+    chunks = list(whole_chunks(rows.subject, _CHUNK_CELLS // hazard.size))
+    parts = [
+        _leave_out_chunk(hazard, rows.take(row_numbers), first_rows, score, has_jumps)
+        for row_numbers, first_rows in track(chunks, len(chunks), "Leave-one-out", progressbar)
+    ]
+    scores = Scores(
+        elpd=np.concatenate([part.scores.elpd for part in parts]),
+        lppd=np.concatenate([part.scores.lppd for part in parts]),
+        pareto_k=np.concatenate([part.scores.pareto_k for part in parts]),
+    )
+    warn_of_high_k(scores.pareto_k, model.table.subject_index, name)
+    return LeaveOneOut(
+        scores=scores,
+        survival=np.concatenate([part.survival for part in parts]),
+        survival_before=np.concatenate([part.survival_before for part in parts]),
+    )
+
+
+def _leave_out_chunk(
+    hazard: Hazard, rows: Rows, first_rows: Array, score: Score | None, has_jumps: bool
+) -> LeaveOneOut:
+    """Leave out each of some subjects, whose rows lie together and begin at `first_rows`."""
+
+    def by_subject(values: Array) -> Array:
+        """Sum (draws, rows) to (subjects, draws)."""
+        return sum_runs(values.T, first_rows)
+
+    log_likelihood = by_subject(hazard.log_likelihood(rows))
+    log_weight, pareto_k = bridge.smoothed_weights(log_likelihood)
+    log_score = log_likelihood if score is None else by_subject(score(hazard, rows))
+
+    # Survival is the importance-weighted mean of exp(-cumulative hazard) over the draws.
+    log_weighted_survival = log_weight - by_subject(hazard.accumulated(rows))
+    survival = np.exp(log_weighted_survival).sum(axis=1)
+    survival_before = survival
+    if has_jumps:
+        jump_at_event = by_subject(hazard.at_event(rows))
+        survival_before = np.exp(log_weighted_survival + jump_at_event).sum(axis=1)
+    scores = _average_over_draws(log_score, log_weight, pareto_k)
+    return LeaveOneOut(scores=scores, survival=survival, survival_before=survival_before)
+
+
+def _average_over_draws(log_score: Array, log_weight: Array, pareto_k: Array) -> Scores:
+    """The log of the mean score (subjects, draws), with the normalised importance weights and without them."""
+    n_draws = log_score.shape[1]
+    elpd = logsumexp(log_weight + log_score, axis=1)
+    lppd = logsumexp(log_score, axis=1) - np.log(n_draws)
+    return Scores(elpd=elpd, lppd=lppd, pareto_k=pareto_k)
 
 
 def on_steps(times: Array) -> Score:
     """Score a hazard with no jumps by its chance for the step of each event, as a model of grouped `times` is scored.
 
-    It was fitted to the recorded times as they stand, so a step reaches halfway to the times on either side.
+    The hazard was fitted to the recorded times as they stand, so a step extends halfway to the times on either side.
     """
-    last = times[-1] + (times[-1] - times[-2]) / 2 if len(times) > 1 else 2 * times[-1]
-    ends = np.concatenate([[0.0], (times[1:] + times[:-1]) / 2, [last]])
+    edges = _step_edges(times)
 
     def score(hazard: Hazard, rows: Rows) -> Array:
-        entered = np.searchsorted(times, rows.start, side="right") * rows.has_entry
-        passed = np.searchsorted(times, rows.stop, side="right")
-        begin = np.where(entered > 0, ends[entered], np.minimum(rows.start, ends[1]))
-        lasted = hazard.cumulative(rows, np.maximum(ends[passed - rows.event], begin))
-        load = hazard.cumulative(rows, ends[passed]) - lasted
-        return hazard.cumulative(rows, begin) - lasted + rows.event * log_chance(load)
+        steps_by_exit = np.searchsorted(times, rows.stop, side="right")
+        steps_survived = steps_by_exit - rows.event
+        entry = np.minimum(rows.start, edges[1])
+        if rows.has_entry:  # A row that misses some steps enters at the end of the last of them.
+            steps_missed = np.searchsorted(times, rows.start, side="right")
+            entry = np.where(steps_missed > 0, edges[steps_missed], entry)
+
+        # A row survives some whole steps. If it has an event, it then fails within the next one.
+        hazard_survived = hazard.cumulative(rows, np.maximum(edges[steps_survived], entry))
+        hazard_in_last_step = hazard.cumulative(rows, edges[steps_by_exit]) - hazard_survived
+        log_survival = hazard.cumulative(rows, entry) - hazard_survived
+        return log_survival + rows.event * log_chance(hazard_in_last_step)
 
     return score
 
 
+def _step_edges(times: Array) -> Array:
+    """The edges (times + 1,) of steps that begin at zero and meet halfway between the times."""
+    midpoints = (times[1:] + times[:-1]) / 2
+    last_half_width = (times[-1] - times[-2]) / 2 if len(times) > 1 else times[-1]
+    return np.concatenate([[0.0], midpoints, [times[-1] + last_half_width]])
+
+
 def by_partial_likelihood(model: RiskSetModel, name: str) -> Scores:
-    """How well each subject's failure is predicted, given that somebody in its risk set fails then."""
+    """Score how well each subject's failure is predicted, given that somebody in its risk set fails then.
+
+    Subjects with no event score zero. Any warning begins with `name`.
+    """
+    rows = model.table.rows
+    sets = RiskSets(rows)
+    by_event = _log_partial_likelihood(model, sets)
+    n_draws = by_event.shape[1]
+
+    event_subject = rows.subject[sets.ended]
+    order = np.argsort(event_subject, kind="stable")
+    failing, first_events = np.unique(event_subject[order], return_index=True)
+    log_likelihood = sum_runs(by_event[order], first_events)
+
+    scores = Scores(elpd=np.zeros(rows.n_subjects), lppd=np.zeros(rows.n_subjects), pareto_k=np.zeros(rows.n_subjects))
+    for batch in batches(len(failing), n_draws, budget=_CHUNK_CELLS):
+        log_weight, pareto_k = bridge.smoothed_weights(log_likelihood[batch])
+        part = _average_over_draws(log_likelihood[batch], log_weight, pareto_k)
+        subjects = failing[batch]
+        scores.elpd[subjects] = part.elpd
+        scores.lppd[subjects] = part.lppd
+        scores.pareto_k[subjects] = part.pareto_k
+    warn_of_high_k(scores.pareto_k, model.table.subject_index, name)
+    return scores
+
+
+def _log_partial_likelihood(model: RiskSetModel, sets: RiskSets) -> Array:
+    """Each event's linear predictor, less the log of the total risk of its risk set: (events, draws)."""
     assert model.posterior is not None
-    table, rows, sets = model.table, model.table.rows, RiskSets(model.table.rows)
-    most = int(np.clip(20_000_000 // len(sets.ended), 400, MOST_DRAWS))
-    limits.enforce("events x draws", most * len(sets.ended), limits.ARRAY_CELLS // 2, "compare fits by method='mle'")
+    rows = model.table.rows
+    n_events = len(sets.ended)
+    most_draws = int(np.clip(20_000_000 // n_events, 400, MOST_DRAWS))
+    limits.enforce("events x draws", most_draws * n_events, limits.ARRAY_CELLS // 2, "compare fits by method='mle'")
     scaling = Scaling.of(rows)
-    beta = scaling.inner(model.posterior.flat("beta")[thinned(model.posterior.size, most)])
-    exposure, events = (sets.exposure, sets.events) if model.fine_gray else sets.efron_cells()
+    beta = scaling.inner(model.posterior.flat("beta")[thinned(model.posterior.size, most_draws)])
+
+    # Fine-Gray fits take Breslow's risk sets, one for each event time. Cox fits take Efron's, one for each event.
+    if model.fine_gray:
+        exposure = sets.exposure
+        events = sets.events
+    else:
+        exposure, events = sets.efron_cells()
     cells = Marginal.on_cells(rows, scaling, exposure, events, PriorSet.flat(len(model.names)))
-    log_total = np.log(cells.exposure.risk_totals(cells.z, cells.log_weight, beta)).T
-    if not model.fine_gray:  # tied events share their cells
-        log_total = sets.sum_events(log_total) / np.bincount(sets.slot)[:, None]
-    eta = cells.z[sets.ended] @ beta.T + (rows.offset[sets.ended, None] - scaling.shift)
-    order = np.argsort(rows.subject[sets.ended], kind="stable")
-    failing, first = np.unique(rows.subject[sets.ended][order], return_index=True)
-    log_likelihood = sum_runs((eta - log_total[sets.slot])[order], first)
-    result = np.zeros((3, rows.n_subjects))
-    for some in batches(len(failing), len(beta), budget=1_000_000):
-        result[:, failing[some]] = _scores(log_likelihood[some], *bridge.smoothed_weights(log_likelihood[some]))
-    warn_of_high_k(result[2], table.subject_index, name)
-    return Scores(*result)
+    log_total_risk = np.log(cells.exposure.risk_totals(cells.z, cells.log_weight, beta)).T
+    if not model.fine_gray:  # Tied events share the mean of their log totals.
+        n_tied = np.bincount(sets.slot)
+        log_total_risk = sets.sum_events(log_total_risk) / n_tied[:, None]
+
+    offset = rows.offset[sets.ended, None] - scaling.shift
+    linear_predictor = cells.z[sets.ended] @ beta.T + offset
+    return linear_predictor - log_total_risk[sets.slot]
+
+
+def is_unreliable(pareto_k: Array) -> Array:
+    """Where Pareto k is above its limit, or is NaN."""
+    return ~(pareto_k <= PARETO_LIMIT)
 
 
 def warn_of_high_k(pareto_k: Array, subjects: pd.Index, name: str) -> None:
-    if (high := ~(pareto_k <= PARETO_LIMIT)).any():
+    """Warn if importance sampling is unreliable for any subject. The message begins with `name`."""
+    high = is_unreliable(pareto_k)
+    if high.any():
         warn(
             f"{name}Pareto k is above {PARETO_LIMIT} for {high.sum():,} of {len(high):,} subjects (the first is "
             f"labelled {subjects[high][0]}), so their leave-one-out values are unreliable; predictive_check(fit).pit "
