@@ -377,7 +377,7 @@ def _run_test(fitted: RiskSetModel, question: _Question, multipliers: str, optio
     adjusted = envelopes.adjusted_pvalues(observed, simulated).min(axis=0)
     half_widths = envelopes.critical_value(simulated[:, _KS], 0.95)
     panels = [
-        _panel(question, resamples, term, half_width, pvalue)
+        _panel(question, resamples, int(term), half_width, pvalue)
         for term, half_width, pvalue in zip(np.flatnonzero(testable), half_widths, pvalues[_KS], strict=True)
     ]
     return MultiplierTest(
