@@ -55,9 +55,6 @@ def nonlinearity(model: RiskSetModel, x: Array) -> Departure:
     return Departure(statistic=test.statistic, df=test.df, pvalue=test.pvalue, factor=factor)
 
 
-bend = nonlinearity  # alias for report/
-
-
 def _nonlinear_columns(x: Array, knots: Array) -> Array:
     """A natural spline's columns (rows, knots - 2), with their linear part regressed out and unit spread.
 

@@ -114,6 +114,18 @@ class SurvivalTable:
             raise FormulaError(f"{self.formula!r} no longer gives the saved design; fit the model again")
         return design
 
+    def term_of(self, name: str) -> str | None:
+        """The term that has this name, or a design column of this name."""
+        for term, columns in self.terms.items():
+            if name == term or any(self.names[j] == name for j in columns):
+                return term
+        return None
+
+    def sources_of(self, name: str) -> set[str]:
+        """The data columns that a term or a design column reads. Any other name is taken for a data column."""
+        term = self.term_of(name)
+        return {name} if term is None else set(self.sources[term])
+
     def require_intercept(self) -> None:
         if not self.design.formula.has_intercept:
             raise FormulaError(f"this model needs its intercept; remove the - 1 or + 0 from {self.formula!r}")

@@ -1,0 +1,176 @@
+"""Do groups of rows have as many events as the model expects?"""
+
+from abc import abstractmethod
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import pandas as pd
+
+from bayesgof.checks.bands import ResidualBands, residual_bands
+from bayesgof.core.partial import RiskSets
+from bayesgof.data.grouping import RISK_SCORE
+from bayesgof.models import designs
+from bayesgof.models.protocol import Model
+from bayesgof.report.battery import LARGE, Battery
+from bayesgof.report.records.base import WHOLE_MODEL, Check, Kind, Outcome, Words
+from bayesgof.report.records.sizes import SMALL
+
+_DRAWS = 1000
+_DRAWS_IF_LARGE = 200
+_RESAMPLES_PER_TEST = 250
+
+
+class _Bands(Check):
+    """`advice` may name the `{term}`."""
+
+    title = "residual bands"
+    advice: ClassVar[str]
+
+    @abstractmethod
+    def groupings(self, battery: Battery) -> dict[str, Any]:
+        """The values of `by`, under the names of their tests."""
+
+    def n_tests(self, battery: Battery) -> int:
+        return 1
+
+    def n_resamples(self, battery: Battery) -> int:
+        return max(2 * battery.options.size, _RESAMPLES_PER_TEST * self.n_tests(battery))
+
+    def result_name(self, term: str) -> str:
+        return f"bands by {term}"
+
+    def run(self, battery: Battery) -> list[Outcome]:
+        n_draws = _DRAWS if battery.n_rows <= LARGE else _DRAWS_IF_LARGE
+        outcomes = []
+        for term, by in self.groupings(battery).items():
+            options = battery.resampling(self.n_resamples(battery))
+            test = partial(residual_bands, battery.fit, by, n_draws=n_draws, **options)
+            result = battery.run(self.result_name(term), test)
+            if result is not None:
+                outcomes.append(Outcome(term, result.pvalue, result.pvalue * self.n_tests(battery)))
+        if outcomes and n_draws < _DRAWS:
+            battery.note(f"The bands are drawn from {n_draws} draws.")
+        return outcomes
+
+    def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
+        return _words(
+            battery.results[self.result_name(term)],
+            message=f"{term}: some strata have more or fewer events than expected",
+            advice=self.advice.format(term=term),
+        )
+
+
+class RiskScoreBands(_Bands):
+    name = "bands"
+    kind = Kind("stratum", rank=1)
+    share = 3
+    order = 70
+    advice = "Look for a missing interaction or a term of the wrong form."
+
+    def applies(self, battery: Battery) -> bool:
+        return battery.cox is not None and bool(battery.model.table.names)
+
+    def groupings(self, battery: Battery) -> dict[str, Any]:
+        return {RISK_SCORE: RISK_SCORE}
+
+    def n_resamples(self, battery: Battery) -> int:
+        # The jackknife's simulation costs the same at any number of rows; the multipliers' does not.
+        return battery.trimmed(super().n_resamples(battery))
+
+
+class CovariateBands(_Bands):
+    """They stand in for the tests of a Cox model's terms."""
+
+    name = "covariate_bands"
+    kind = Kind("stratum", rank=1)
+    share = 40
+    order = 80
+    advice = "If the residuals drift one way, change the form of {term}; if they turn, let its effect vary in time."
+
+    def applies(self, battery: Battery) -> bool:
+        return battery.cox is None
+
+    def groupings(self, battery: Battery) -> dict[str, Any]:
+        return {name: name for name in _columns(battery.model) if name not in battery.model.table.outcome_columns}
+
+    def n_tests(self, battery: Battery) -> int:
+        return len(_columns(battery.model))
+
+
+class BaselineBand(_Bands):
+    name = "baseline"
+    title = "residual band of all rows"
+    kind = Kind("baseline", rank=1, as_cause="the baseline")
+    share = 24
+    order = 90
+    message = "The baseline hazard has the wrong shape"
+
+    def applies(self, battery: Battery) -> bool:
+        return not battery.model.traits.free_baseline
+
+    def groupings(self, battery: Battery) -> dict[str, Any]:
+        return {WHOLE_MODEL: None}
+
+    def result_name(self, term: str) -> str:
+        return "bands, all rows"
+
+    def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
+        return _words(battery.results[self.result_name(term)], self.message, baseline_advice(battery.model))
+
+
+class ChosenBands(_Bands):
+    name = "chosen_bands"
+    kind = Kind("stratum", rank=1)
+    share = 12
+    order = 100
+    advice = "Add it to the model, change its form, or give each stratum its own baseline with strata()."
+
+    def applies(self, battery: Battery) -> bool:
+        return battery.by is not None
+
+    def groupings(self, battery: Battery) -> dict[str, Any]:
+        return {battery.by if isinstance(battery.by, str) else "the chosen strata": battery.by}
+
+
+def baseline_advice(model: Model) -> str:
+    if model.traits.step_times is None and designs.has_coarse_times(model.table, RiskSets(model.table.rows)):
+        return (
+            "Times are heavily tied, and this fit takes them for exact, which alone can cause this. "
+            "Use the default fit_cox, which takes them as grouped."
+        )
+    if model.traits.semiparametric:
+        return "Use more cuts, or leave them automatic."
+    return "Try another family and rank them with compare, or use fit_cox, whose baseline is free."
+
+
+def _columns(model: Model) -> list[str]:
+    """The columns of the data that the terms read."""
+    return list(dict.fromkeys(name for names in model.table.sources.values() for name in names))
+
+
+class _Worst(NamedTuple):
+    """The stratum that goes furthest, its curves at that time, and its residual in units of its envelope."""
+
+    stratum: str
+    point: pd.Series
+    excursion: float
+
+
+def _worst(bands: ResidualBands) -> _Worst:
+    curves = bands.curves
+    excursions = bands.table["statistic"] / curves.groupby("stratum")["envelope"].first()
+    stratum = excursions.idxmax()
+    there = (curves["stratum"] == stratum) & (curves["time"] == bands.table.loc[stratum, "time"])
+    return _Worst(stratum=stratum, point=curves[there].iloc[0], excursion=float(excursions[stratum]))
+
+
+def _words(bands: ResidualBands, message: str, advice: str) -> Words:
+    stratum, point, excursion = _worst(bands)
+    seen = point["observed"]
+    expected = seen - point["tested"]
+    size = f"{seen:,.0f} events were seen by time {point['time']:.4g}, against {expected:,.1f} expected"
+    if stratum != WHOLE_MODEL:
+        size = f"in {stratum}, {size}"
+    if expected / SMALL < seen < expected * SMALL:
+        size += ", which is too small a gap to matter for most purposes"
+    return Words(message=message, advice=advice, size=size, plot=bands.plot, strength=excursion)

@@ -1,0 +1,249 @@
+"""The result of `check`, as text, HTML and JSON."""
+
+import json
+import os
+import platform
+import textwrap
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import metadata
+from itertools import zip_longest
+from typing import Any
+
+import pandas as pd
+
+from bayesgof import limits
+from bayesgof._version import __version__
+from bayesgof.arguments import shared_arguments
+from bayesgof.checks.bands import ResidualBands
+from bayesgof.core.rows import Array
+from bayesgof.data.writing import write_atomically
+from bayesgof.models import summary
+from bayesgof.models.fit import Fit, model_of
+from bayesgof.report import page
+from bayesgof.report.findings import Finding
+
+_COLUMNS = ["kind", "term", "message", "advice", "size", "evidence", "pvalue", "side_effect"]
+MOST_PLOTS = 12
+_WIDTH = 100
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """The result of `check`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each test: its `check`, `term`, own `pvalue`, and the p-value `adjusted` for all the tests.
+    pvalue : float
+        The least adjusted p-value.
+    results : dict
+        The full result of each check that ran.
+    skipped : dict
+        The reason for each check that did not.
+    notes : tuple of str
+        Where work was trimmed, and any warnings from the tests.
+    alpha : float
+        The level of the report as a whole.
+    random_seed : int
+        The seed of all its tests.
+    """
+
+    table: pd.DataFrame
+    pvalue: float
+    results: dict[str, Any]
+    skipped: dict[str, str]
+    notes: tuple[str, ...]
+    alpha: float
+    random_seed: int
+    _fit: Fit
+    _findings: list[Finding]
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """The findings, likely causes first.
+
+        The columns are `kind`, `term`, `message`, `advice`, `size`, `evidence`, the adjusted `pvalue`, and whether each
+        may be a `side_effect` of one above.
+        """
+        rows = [vars(finding) | {"kind": finding.kind.name} for finding in self._findings]
+        return pd.DataFrame([[row[name] for name in _COLUMNS] for row in rows], columns=_COLUMNS)
+
+    @property
+    def verdict(self) -> str:
+        """One or two sentences."""
+        evidence = "Evidence" if self._findings else "No evidence"
+        text = f"{evidence} of misfit (overall p = {self.pvalue:.2g}, allowing for {len(self.table)} tests)."
+        if self._problems:
+            text += " But the fit itself has problems, so do not rely on this yet."
+        return text
+
+    @shared_arguments
+    def plot(self, finding: int = 0, *, ax: Any = None) -> Array:
+        """Draw the evidence for a finding; with no findings, draw the first check.
+
+        Parameters
+        ----------
+        finding : int
+            Its row in `findings`, counted from zero.
+        $ax
+
+        Returns
+        -------
+        ndarray of Axes
+            One for each panel.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ bili", bg.datasets.load_pbc(), method="mle")
+        >>> bg.check(fit, n_resamples=200, random_seed=1).plot()[0].get_xlabel()
+        'bili'
+        """
+        plots = [found.plot for found in self._findings] or [next(iter(self.results.values())).plot]
+        return plots[limits.count("finding", finding, 0, len(plots) - 1)](ax=ax)
+
+    def to_json(self) -> str:
+        """Write the report, without its plots, as JSON.
+
+        Returns
+        -------
+        str
+            Strict JSON: a missing or infinite value is null.
+
+        Examples
+        --------
+        >>> import json
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", bg.datasets.load_lung(), method="mle")
+        >>> json.loads(bg.check(fit, n_resamples=200, random_seed=1).to_json())["n_events"]
+        165
+        """
+        results = {
+            name: {"pvalue": result.pvalue, "table": _records(result.table.reset_index()), "notes": result.notes}
+            for name, result in self.results.items()
+        }
+        content = self._about | {
+            "verdict": self.verdict,
+            "pvalue": self.pvalue,
+            "alpha": self.alpha,
+            "findings": _records(self.findings),
+            "convergence": self._problems,
+            "summary": _records(self._fit.summary().reset_index()),
+            "tests": _records(self.table),
+            "results": results,
+            "skipped": self.skipped,
+            "notes": self.notes,
+        }
+        return json.dumps(content, indent=1, allow_nan=False)
+
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+        """Write the report as one self-contained page.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to write it to.
+
+        Returns
+        -------
+        str
+            The page, with its figures and styles inside it.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", bg.datasets.load_lung(), method="mle")
+        >>> bg.check(fit, n_resamples=200, random_seed=1).to_html()[:15]
+        '<!DOCTYPE html>'
+        """
+        text = self._page(whole=True)
+        if path is not None:
+            write_atomically(path, text.encode())
+        return text
+
+    @property
+    def _problems(self) -> list[str]:
+        return [problem.message for problem in model_of(self._fit).record.problems]
+
+    @cached_property
+    def _about(self) -> dict[str, Any]:
+        """What is needed to repeat the report."""
+        model = model_of(self._fit)
+        packages = ["numpy", "scipy", "pandas", "numba"]
+        if model.posterior is not None:
+            packages += ["pymc", "nutpie", "arviz"]
+        versions = {"bayesgof": __version__, "Python": platform.python_version()}
+        return {
+            "formula": model.table.formula,
+            "model": model.title,
+            "n_subjects": model.table.rows.n_subjects,
+            "n_events": int(model.table.rows.event.sum()),
+            "n_dropped": model.table.n_dropped,
+            "priors": model.record.priors,
+            "fit_seed": summary.seed_of(model),
+            "random_seed": self.random_seed,
+            "versions": versions | {name: metadata.version(name) for name in packages},
+        }
+
+    @cached_property
+    def _pictured_findings(self) -> list[tuple[Finding, str | None]]:
+        pictures = [page.picture(finding.plot) for finding in self._findings[:MOST_PLOTS]]
+        return list(zip_longest(self._findings, pictures))
+
+    @cached_property
+    def _overview(self) -> list[tuple[str, str]]:
+        """The picture of the last bands that no finding shows, if there are any."""
+        shown = [finding.plot for finding in self._findings]
+        bands = {name: result for name, result in self.results.items() if isinstance(result, ResidualBands)}
+        unshown = [name for name, result in bands.items() if result.plot not in shown]
+        return [(name, page.picture(bands[name].plot)) for name in unshown[-1:]]
+
+    def _page(self, whole: bool) -> str:
+        _, heading, parameters, _ = self._fit._parts()
+        return page.render(
+            whole=whole,
+            alpha=self.alpha,
+            about=self._about,
+            verdict=self.verdict,
+            findings=self._pictured_findings,
+            overview=self._overview,
+            lines=heading[1:],
+            problems=self._problems,
+            summary=parameters,
+            tests=self.table.set_index(["check", "term"]),
+            results=[(name, result._parts()) for name, result in self.results.items()],
+            skipped=self.skipped,
+            notes=self.notes,
+        )
+
+    def _repr_html_(self) -> str:
+        return self._page(whole=False)
+
+    def __repr__(self) -> str:
+        lines = [f"Model check: {self._fit.formula}", self.verdict]
+        for number, finding in enumerate(self._findings, 1):
+            lines.append(f"{number}. {finding.message}")
+            lines += [_wrapped(text, indent=3) for text in _details(finding, self.alpha)]
+        lines += [_wrapped(f"Warning: {problem}") for problem in self._problems]
+        lines += [_wrapped(f"Skipped {name}: {reason}") for name, reason in self.skipped.items()]
+        lines += [_wrapped(note) for note in self.notes]
+        return "\n".join(lines)
+
+
+def _details(finding: Finding, alpha: float) -> list[str]:
+    details = [f"Next step: {finding.advice}"]
+    if finding.size:
+        details.append(f"Size: {finding.size}.")
+    details.append(f"Evidence: {finding.evidence}. {finding.allowance(alpha)}")
+    return details
+
+
+def _wrapped(text: str, indent: int = 0) -> str:
+    return textwrap.fill(text, _WIDTH, initial_indent=" " * indent, subsequent_indent=" " * (indent + 2))
+
+
+def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    finite = frame.replace([float("inf"), float("-inf")], float("nan"))
+    return finite.astype(object).where(finite.notna(), None).to_dict("records")
