@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     from bayesgof.checks.bands import residual_bands
     from bayesgof.checks.comparison import compare
     from bayesgof.checks.fit_plots import plot_change_points, plot_coefficients, plot_posterior
-    from bayesgof.checks.homogeneity import homogeneity_test, nelson_aalen
+    from bayesgof.checks.homogeneity import homogeneity_test
     from bayesgof.checks.multipliers import functional_form_test, link_test, omnibus_test, proportionality_test
+    from bayesgof.checks.nelson_aalen import nelson_aalen
     from bayesgof.checks.power import power
     from bayesgof.checks.predictive import predictive_check
     from bayesgof.checks.residual_plots import plot_residuals
@@ -80,8 +81,9 @@ _HOMES = {
     "checks.bands": ("residual_bands",),
     "checks.comparison": ("compare",),
     "checks.fit_plots": ("plot_change_points", "plot_coefficients", "plot_posterior"),
-    "checks.homogeneity": ("homogeneity_test", "nelson_aalen"),
+    "checks.homogeneity": ("homogeneity_test",),
     "checks.multipliers": ("functional_form_test", "link_test", "omnibus_test", "proportionality_test"),
+    "checks.nelson_aalen": ("nelson_aalen",),
     "checks.power": ("power",),
     "checks.predictive": ("predictive_check",),
     "checks.residual_plots": ("plot_residuals",),

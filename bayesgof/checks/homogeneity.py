@@ -1,26 +1,32 @@
-"""Nelson-Aalen estimates, and Volf's test that strata share one hazard."""
+"""Volf's test that strata share one hazard.
+
+A stratum's residual is its observed events less those that the hazard of a *source* predicts for it. The source is
+all strata pooled, or one reference stratum.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from bayesgof import limits
+from bayesgof.arguments import shared_arguments
+from bayesgof.checks.nelson_aalen import table_without_terms
 from bayesgof.checks.result import Result
 from bayesgof.core import envelopes
 from bayesgof.core.estimators import life_table, time_grid
-from bayesgof.core.rows import Array, sum_by
+from bayesgof.core.rows import Array, Rows, sum_by
 from bayesgof.core.uniformity import bridge_tail
-from bayesgof.data.display import Shown
 from bayesgof.data.grouping import group_rows
-from bayesgof.data.table import SurvivalTable, build_table
-from bayesgof.errors import FormulaError, NotApplicableError, ValidityWarning, warn
+from bayesgof.errors import NotApplicableError
 from bayesgof.inference.running import Resampling, Seed, stream
-from bayesgof.plots import estimates, processes
+from bayesgof.plots import processes
 
 MOST_TIMES = 300
+_PATHS_SHOWN = 50
+_KS = 0  # the places of the two statistics in `_Processes.statistics`
+_CVM = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,58 +45,107 @@ class HomogeneityTest(Result):
     curves: pd.DataFrame
     _panels: list[processes.Panel]
 
+    @shared_arguments
     def plot(self, *, ax: Any = None) -> Array:
-        """Each stratum's standardised process over simulated ones, with a simultaneous band."""
+        """Draw each stratum's standardised process over simulated ones, with a simultaneous band.
+
+        Parameters
+        ----------
+        $ax
+
+        Returns
+        -------
+        array of Axes
+            One panel for each stratum that was tested.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> lung = bg.datasets.load_lung()
+        >>> axes = bg.homogeneity_test("Surv(time, status == 2) ~ 1", lung, "sex", random_seed=1).plot()
+        >>> len(axes)
+        2
+        """
         return processes.resampled(self._panels, "Standardised residual", ax)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class NelsonAalen(Shown):
-    """The result of `nelson_aalen`: a `table` of `estimate`, `se` and both bands, by `stratum` and `time`."""
+class _Counts(NamedTuple):
+    """Weighted counts at the distinct event `times`.
 
-    table: pd.DataFrame
-    prob: float
+    `events` and `at_risk` are (times, strata). `pooled_events` and `pooled_at_risk` are their totals, (times,).
+    """
 
-    def plot(self, *, ax: Any = None) -> Array:
-        """A panel for each stratum."""
-        return estimates.curves(
-            {str(name): part for name, part in self.table.groupby("stratum", sort=False)},
-            "Cumulative hazard",
-            True,
-            self.prob,
-            ax,
-        )
-
-    def _parts(self) -> tuple[str, list[str], pd.DataFrame | None, list[str]]:
-        return "Nelson-Aalen estimate", [], self.table, []
+    times: Array
+    events: Array
+    at_risk: Array
+    pooled_events: Array
+    pooled_at_risk: Array
 
 
-def _grouped(
-    formula: str, data: Any, by: Any, bins: int, cuts: Any, weights: Any, subject: Any
-) -> tuple[SurvivalTable, Array, list[str]]:
-    table = build_table(
-        f"{formula} ~ 1" if isinstance(formula, str) and "~" not in formula else formula,
-        data,
-        weights=weights,
-        subject=subject,
-    )
-    if table.names or len(table.strata) > 1 or table.rows.offset.any():
-        raise FormulaError(
-            "write the formula with ~ 1, and name the strata in by; to adjust for terms, use residual_bands on a fit"
-        )
-    if table.weighting == "sampling":
-        raise NotApplicableError(
-            "these variances cannot allow for sampling weights; use residual_bands on fit_cox with ~ 1"
-        )
-    if table.recurrent:
-        warn(
-            "these variances take a subject's repeated events for independent ones, and are too small if some subjects "
-            "are more prone than others; fit_cox with ~ 1 and subject=, then residual_bands, allows for that",
-            ValidityWarning,
-        )
-    return table, *group_rows(table, by, bins, cuts)
+class _Source(NamedTuple):
+    """The strata whose hazard the others are compared with.
+
+    Attributes
+    ----------
+    member : (strata,) array
+        One for the strata of the source, and zero for the rest.
+    present : (times,) array
+        One while somebody in the source is at risk. At other times nothing can be compared.
+    ratio : (times, strata) array
+        Each stratum's number at risk over the source's, which is its expected events for each event of the source.
+    """
+
+    member: Array
+    present: Array
+    ratio: Array
 
 
+@dataclass(frozen=True)
+class _Processes:
+    """The residual processes of the strata that can be tested.
+
+    Attributes
+    ----------
+    labels, left_out : list of str
+        The names of these strata, and of the others.
+    times : (times,) array
+        The grid on which the processes are read.
+    observed, expected : (strata,) array
+        The total events.
+    residual, variance : (strata, times) array
+        Observed less expected events so far, R, and the variance of that, V.
+    covariance : (times, strata, strata) array
+        The covariance of the residuals' increments.
+    scale : (strata, times) array
+        The factor `1 / sqrt(n) / (1 + V / n)`, which turns R into a Brownian bridge in the limit.
+    bridge_time : (strata, times) array
+        That bridge's own time, `V / (n + V)`.
+    """
+
+    labels: list[str]
+    left_out: list[str]
+    times: Array
+    observed: Array
+    expected: Array
+    residual: Array
+    variance: Array
+    covariance: Array
+    scale: Array
+    bridge_time: Array
+
+    @property
+    def standardised(self) -> Array:
+        """The processes that are tested, (strata, times)."""
+        return self.residual * self.scale
+
+    def statistics(self, paths: Array) -> Array:
+        """The two statistics (..., 2, strata) of standardised `paths` (..., strata, times)."""
+        kolmogorov_smirnov = np.abs(paths).max(axis=-1)
+        cramer_von_mises = (paths**2 * np.diff(self.bridge_time, prepend=0.0)).sum(axis=-1)
+        return np.stack([kolmogorov_smirnov, cramer_von_mises], axis=-2)
+
+
+@shared_arguments
 def homogeneity_test(
     formula: str,
     data: Any,
@@ -112,12 +167,26 @@ def homogeneity_test(
     Parameters
     ----------
     formula : str
-        `"Surv(time, event) ~ 1"`.
-    by, bins, cuts
-        The strata, as in `residual_bands`.
+        A response with no terms, such as `"Surv(time, event) ~ 1"`.
+    $data
+    by : str, list of str or array
+        The strata: a column, an expression such as `"age < 60"`, several of these, or one label for each row. They
+        must not depend on the outcome.
     reference : str, optional
         The label of one stratum, or its value. The others are then compared with its hazard alone (Volf's two-sample
         variant) instead of the pooled one.
+    $bins
+    $cuts
+    weights : str or array, optional
+        A column's name, or one weight a row. They must be whole numbers, which count repeated subjects.
+    $subject
+    $n_resamples
+    $random_seed
+
+    Returns
+    -------
+    HomogeneityTest
+        The overall `pvalue`, a `table` by stratum, the residual `curves` and a `plot()`.
 
     Examples
     --------
@@ -126,143 +195,176 @@ def homogeneity_test(
     True
     """
     options = Resampling.checked(n_resamples, random_seed, None, False)
-    table, group, labels = _grouped(formula, data, by, bins, cuts, weights, subject)
-    rows, pooled, size, n = table.rows, life_table(table.rows), len(labels), table.copies.sum()
-    limits.enforce("event times x strata", len(pooled.times) * size, limits.ARRAY_CELLS // 10, "use fewer strata")
-    counts = [life_table(rows.take(group == g), pooled.times) for g in range(size)]
-    events, at_risk = (
-        np.column_stack([one.events for one in counts]),
-        np.column_stack([one.at_risk for one in counts]),
-    )
-    share = at_risk / pooled.at_risk[:, None]
-    # Given the total, the events fall on the strata as a hypergeometric draw.
-    spread = pooled.events * (pooled.at_risk - pooled.events) / np.maximum(pooled.at_risk - 1, 1)
+    table = table_without_terms(formula, data, weights, subject)
+    stratum, labels = group_rows(table, by, bins, cuts)
+    counts = _count(table.rows, stratum, len(labels))
     if reference is None:
-        source, ratio, live = np.ones(size), share, np.ones(len(share))
+        source = _pooled_source(counts)
     else:
-        named = [label for label in labels if label.endswith(f" = {reference}")]
-        source = np.array(labels) == limits.choice("reference", named[0] if len(named) == 1 else reference, labels)
-        live = (at_risk @ source > 0) * 1.0
-        ratio = at_risk / np.maximum(at_risk @ source, 1)[:, None] * live[:, None]
-    expected = ratio * (events @ source)[:, None]
-    events = events * live[:, None]
+        reference = _reference_label(reference, labels)
+        source = _reference_source(counts, np.array(labels) == reference)
 
-    grid = time_grid(pooled.times, MOST_TIMES)
-    cell = np.searchsorted(grid, pooled.times)
-    covariance = np.empty((len(grid), size, size))
-    for g in range(size):  # of dN_g - ratio_g (source' dN), whose mean is zero
-        mixed = (share * source)[:, [g]] * ratio + ratio[:, [g]] * share * source
-        row = share * (np.arange(size) == g) - mixed + ratio[:, [g]] * ratio * (share @ source)[:, None]
-        covariance[:, g] = sum_by(cell, row * (spread * live)[:, None], len(grid))
-    variance = np.cumsum(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0.0), axis=0).T
-    residual, kept = np.cumsum(sum_by(cell, events - expected, len(grid)), axis=0).T, variance[:, -1] > 1e-9
-    if not kept.any():
-        raise NotApplicableError("there is nothing to test: no event happens while two strata are at risk")
-    names, variance, residual = (
-        [label for label, keep in zip(labels, kept, strict=True) if keep],
-        variance[kept],
-        residual[kept],
-    )
-    damping, bridge_time = 1 / np.sqrt(n) / (1 + variance / n), variance / (n + variance)
-
-    def statistics(paths: Array) -> Array:
-        return np.stack(
-            [np.abs(paths).max(axis=-1), (paths**2 * np.diff(bridge_time, prepend=0.0)).sum(axis=-1)], axis=-2
-        )
-
-    parts, shown = [], None
-    for paths in envelopes.independent_increments(
-        covariance[:, kept][:, :, kept], options.size, stream(options.seed, "homogeneity")
-    ):
-        parts.append(statistics(paths * damping))
-        shown = paths[:50] * damping if shown is None else shown
-    assert shown is not None
-    observed, simulated = statistics(residual * damping), np.concatenate(parts)
-    p, reach = envelopes.pvalues(observed, simulated), envelopes.critical_value(simulated[:, 0], 0.95)
-    columns = {
-        "observed": events.sum(axis=0)[kept],
-        "expected": expected.sum(axis=0)[kept],
-        "ks": observed[0],
-        "p_ks": p[0],
-        "cvm": observed[1],
-        "p_cvm": p[1],
-    }
-    columns["mc_error"] = envelopes.monte_carlo_error(p, options.size).max(axis=0)
-    columns["asymptotic_p_ks"] = np.array(
-        [bridge_tail(ks, end) for ks, end in zip(observed[0], bridge_time[:, -1], strict=True)]
-    )
-    curves = {"stratum": np.repeat(names, len(grid)), "time": np.tile(grid, len(names)), "residual": residual.ravel()}
-    curves |= {"variance": variance.ravel(), "standardised": (residual * damping).ravel()}
-    panels = [
-        processes.Panel(name, "Time", grid, (residual * damping)[g], shown[:, g], reach[g], p[0, g])
-        for g, name in enumerate(names)
-    ]
-    notes = [
-        f"{label} is the reference."
-        if reference is not None and source[g]
-        else f"{label} has nothing to test: it is never at risk beside another."
-        for g, label in enumerate(labels)
-        if not kept[g]
-    ]
+    tested = _residual_processes(counts, source, labels, table.copies.sum())
+    observed = tested.statistics(tested.standardised)
+    simulated, paths = _simulate(tested, options)
+    pvalues = envelopes.pvalues(observed, simulated)
     return HomogeneityTest(
-        "Homogeneity test",
-        pd.DataFrame(columns, index=pd.Index(names, name="stratum")),
-        float(envelopes.adjusted_pvalues(observed, simulated).min()),
-        tuple(notes),
-        options.size,
-        options.seed,
-        pd.DataFrame(curves),
-        panels,
+        _title="Homogeneity test",
+        table=_table(tested, observed, pvalues, options.size),
+        pvalue=float(envelopes.adjusted_pvalues(observed, simulated).min()),
+        notes=tuple(_why_untested(label, reference) for label in tested.left_out),
+        n_resamples=options.size,
+        random_seed=options.seed,
+        curves=_curves(tested),
+        _panels=_panels(tested, paths, simulated, pvalues),
     )
 
 
-def nelson_aalen(
-    formula: str,
-    data: Any,
-    by: Any = None,
-    *,
-    prob: float = 0.95,
-    bins: int = 4,
-    cuts: Any = None,
-    weights: Any = None,
-    subject: Any = None,
-) -> NelsonAalen:
-    """The Nelson-Aalen cumulative hazard, with pointwise (log scale) and simultaneous (Hall-Wellner) bands.
+def _count(rows: Rows, stratum: Array, n_strata: int) -> _Counts:
+    pooled = life_table(rows)
+    limits.enforce("event times x strata", len(pooled.times) * n_strata, limits.ARRAY_CELLS // 10, "use fewer strata")
+    tables = [life_table(rows.take(stratum == g), pooled.times) for g in range(n_strata)]
+    return _Counts(
+        times=pooled.times,
+        events=np.column_stack([table.events for table in tables]),
+        at_risk=np.column_stack([table.at_risk for table in tables]),
+        pooled_events=pooled.events,
+        pooled_at_risk=pooled.at_risk,
+    )
 
-    The parameters are those of `homogeneity_test`.
+
+def _reference_label(reference: Any, labels: list[str]) -> str:
+    """The label of the stratum that the user named by its label, such as "sex = 1", or by its value alone."""
+    by_value = [label for label in labels if label.endswith(f" = {reference}")]
+    if len(by_value) == 1:
+        return by_value[0]
+    return limits.choice("reference", reference, labels)
+
+
+def _pooled_source(counts: _Counts) -> _Source:
+    n_times, n_strata = counts.at_risk.shape
+    ratio = counts.at_risk / counts.pooled_at_risk[:, None]
+    return _Source(member=np.ones(n_strata), present=np.ones(n_times), ratio=ratio)
+
+
+def _reference_source(counts: _Counts, is_reference: Array) -> _Source:
+    member = is_reference.astype(float)
+    at_risk = counts.at_risk @ member
+    present = (at_risk > 0).astype(float)
+    ratio = counts.at_risk / np.maximum(at_risk, 1)[:, None] * present[:, None]
+    return _Source(member=member, present=present, ratio=ratio)
+
+
+def _residual_processes(counts: _Counts, source: _Source, labels: list[str], n_subjects: float) -> _Processes:
+    """Accumulate the residuals on a grid of times, and leave out the strata whose residuals cannot vary."""
+    observed = counts.events * source.present[:, None]
+    expected = source.ratio * (counts.events @ source.member)[:, None]
+
+    grid = time_grid(counts.times, MOST_TIMES)
+    cell = np.searchsorted(grid, counts.times)
+    residual = np.cumsum(sum_by(cell, observed - expected, len(grid)), axis=0).T
+    covariance = _increment_covariance(counts, source, cell, len(grid))
+    variance_increments = np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0.0)
+    variance = np.cumsum(variance_increments, axis=0).T
+
+    testable = variance[:, -1] > 1e-9
+    if not testable.any():
+        raise NotApplicableError("there is nothing to test: no event happens while two strata are at risk")
+    variance = variance[testable]
+    return _Processes(
+        labels=[labels[g] for g in np.flatnonzero(testable)],
+        left_out=[labels[g] for g in np.flatnonzero(~testable)],
+        times=grid,
+        observed=observed.sum(axis=0)[testable],
+        expected=expected.sum(axis=0)[testable],
+        residual=residual[testable],
+        variance=variance,
+        covariance=covariance[:, testable][:, :, testable],
+        scale=1 / np.sqrt(n_subjects) / (1 + variance / n_subjects),
+        bridge_time=variance / (n_subjects + variance),
+    )
+
+
+def _increment_covariance(counts: _Counts, source: _Source, cell: Array, n_cells: int) -> Array:
+    """The covariance (cells, strata, strata) of the residuals' increments, summed over the event times of each `cell`.
+
+    Given that d of the Y at risk fail at a time, they fall on the strata as a hypergeometric draw. Stratum g's
+    increment is its events less `r_g` times the source's, for the ratios r. With `p_g` for its share of those at risk
+    and `m_g` for its membership of the source, the covariance of strata g and h is
+
+        d (Y - d) / (Y - 1) * (p_g [g = h] - p_g m_g r_h - r_g p_h m_h + r_g r_h sum(p m)).
     """
-    from scipy.optimize import brentq
+    events = counts.pooled_events
+    at_risk = counts.pooled_at_risk
+    hypergeometric = events * (at_risk - events) / np.maximum(at_risk - 1, 1) * source.present
+    share = counts.at_risk / at_risk[:, None]
+    share_in_source = share * source.member
+    share_of_source = share @ source.member
 
-    prob = limits.probability("prob", prob)
-    table, group, labels = _grouped(formula, data, by, bins, cuts, weights, subject)
-    parts = []
-    for g, label in enumerate(labels):
-        rows = table.rows.take(group == g)
-        counts, n = (
-            life_table(rows, np.union1d(0.0, rows.stop[rows.event])),
-            table.copies[np.unique(rows.subject)].sum(),
-        )
-        estimate, variance = (np.cumsum(counts.hazard), np.cumsum(counts.hazard / np.maximum(counts.at_risk, 1)))
-        factor = np.exp(ndtri((1 + prob) / 2) * np.sqrt(variance) / np.where(estimate > 0, estimate, 1.0))
-        end = n * variance[-1] / (1 + n * variance[-1])
-        level = (
-            brentq(lambda level, end: bridge_tail(level, end) - (1 - prob), 0.1 * np.sqrt(end), 10.0, args=(end,))
-            if end
-            else 0.0
-        )
-        reach = level * (1 + n * variance) / np.sqrt(n)
-        columns = {
-            "stratum": label,
-            "time": counts.times,
-            "estimate": estimate,
-            "se": np.sqrt(variance),
-            "lower": estimate / factor,
-            "upper": estimate * factor,
-        }
-        parts.append(
-            pd.DataFrame(
-                columns
-                | {"simultaneous_lower": np.maximum(estimate - reach, 0.0), "simultaneous_upper": estimate + reach}
-            )
-        )
-    return NelsonAalen(pd.concat(parts, ignore_index=True), prob)
+    n_strata = len(source.member)
+    covariance = np.empty((n_cells, n_strata, n_strata))
+    for g in range(n_strata):
+        # Each of these terms is (times, strata), with a column for each h.
+        own_ratio = source.ratio[:, [g]]
+        of_observed = share * (np.arange(n_strata) == g)
+        cross = share_in_source[:, [g]] * source.ratio + own_ratio * share_in_source
+        of_expected = own_ratio * source.ratio * share_of_source[:, None]
+        by_time = (of_observed - cross + of_expected) * hypergeometric[:, None]
+        covariance[:, g] = sum_by(cell, by_time, n_cells)
+    return covariance
+
+
+def _simulate(tested: _Processes, options: Resampling) -> tuple[Array, Array]:
+    """The statistics (resamples, 2, strata) of normal processes, and a few paths (paths, strata, times) to draw."""
+    rng = stream(options.seed, "homogeneity")
+    statistics = []
+    shown = None
+    for residuals in envelopes.independent_increments(tested.covariance, options.size, rng):
+        statistics.append(tested.statistics(residuals * tested.scale))
+        if shown is None:
+            shown = residuals[:_PATHS_SHOWN] * tested.scale
+    assert shown is not None
+    return np.concatenate(statistics), shown
+
+
+def _table(tested: _Processes, statistics: Array, pvalues: Array, n_resamples: int) -> pd.DataFrame:
+    """The result's table, from the `statistics` and their `pvalues`, both (2, strata)."""
+    bridge_ends = tested.bridge_time[:, -1]
+    asymptotic = [bridge_tail(ks, end) for ks, end in zip(statistics[_KS], bridge_ends, strict=True)]
+    columns = {
+        "observed": tested.observed,
+        "expected": tested.expected,
+        "ks": statistics[_KS],
+        "p_ks": pvalues[_KS],
+        "cvm": statistics[_CVM],
+        "p_cvm": pvalues[_CVM],
+        "mc_error": envelopes.monte_carlo_error(pvalues, n_resamples).max(axis=0),
+        "asymptotic_p_ks": np.array(asymptotic),
+    }
+    return pd.DataFrame(columns, index=pd.Index(tested.labels, name="stratum"))
+
+
+def _curves(tested: _Processes) -> pd.DataFrame:
+    columns = {
+        "stratum": np.repeat(tested.labels, len(tested.times)),
+        "time": np.tile(tested.times, len(tested.labels)),
+        "residual": tested.residual.ravel(),
+        "variance": tested.variance.ravel(),
+        "standardised": tested.standardised.ravel(),
+    }
+    return pd.DataFrame(columns)
+
+
+def _panels(tested: _Processes, paths: Array, simulated: Array, pvalues: Array) -> list[processes.Panel]:
+    standardised = tested.standardised
+    half_widths = envelopes.critical_value(simulated[:, _KS], 0.95)
+    return [
+        processes.Panel(label, "Time", tested.times, standardised[g], paths[:, g], half_widths[g], pvalues[_KS, g])
+        for g, label in enumerate(tested.labels)
+    ]
+
+
+def _why_untested(label: str, reference: str | None) -> str:
+    if label == reference:
+        return f"{label} is the reference."
+    return f"{label} has nothing to test: it is never at risk beside another."

@@ -14,6 +14,7 @@ from bayesgof import limits
 from bayesgof.core.partial import RiskSets
 from bayesgof.core.rows import Array, Rows
 from bayesgof.inference.newton import invert
+from bayesgof.models.cohort import Cohort
 from bayesgof.models.scaling import Scaling
 
 NOTE = (
@@ -24,14 +25,31 @@ NOTE = (
 
 @dataclass(frozen=True)
 class MatchedSets:
-    """Each event's risk set, with its members in order of risk. Tied events leave one by one, in a random order.
+    """One risk set for each event. Tied events leave one by one, in a random order.
 
-    `member` holds row numbers, set after set from `first`; `own` numbers their set, and `failed` is each set's place
-    of its event. `z` and `offset` are the members'.
+    The members of all sets are listed end to end, within a set in order of rising risk. A *place* is an index into
+    that list. A row is listed once for each set that it belongs to.
+
+    Attributes
+    ----------
+    row : (members,) array
+        Each member's row number.
+    set_number : (members,) array
+        The set that each member belongs to.
+    first : (sets,) array
+        The place of each set's first member.
+    failed : (sets,) array
+        The place of the member who failed.
+    z : (members, columns) array
+        The scaled covariates, less those of the set's first member.
+    offset : (members,) array
+        The offsets, less that of the set's first member.
+    scaling : Scaling
+        Its `inner` turns a fit's coefficients into those of `z`, which the methods call `beta`.
     """
 
-    member: Array
-    own: Array
+    row: Array
+    set_number: Array
     first: Array
     failed: Array
     z: Array
@@ -40,42 +58,87 @@ class MatchedSets:
 
     @classmethod
     def of(cls, rows: Rows, coef: Array, rng: np.random.Generator) -> MatchedSets:
-        shuffled = rng.permutation(len(rows))
-        sets = RiskSets(rows.take(shuffled))
-        spans, n_events = sets.exposure.parts[0], len(sets.ended)
-        before = np.append(sets.first, n_events)
-        low, high = before[spans.low], before[spans.high]
-        high[sets.ended] = np.arange(n_events) + 1
-        size = high - low
-        limits.enforce("members of risk sets", size.sum(), limits.ROWS, "check the large strata apart from the small")
-        member = np.repeat(shuffled, size)
-        own = np.repeat(low - np.cumsum(size) + size, size) + np.arange(size.sum())
-        order = np.lexsort(((rows.x * coef).sum(axis=1)[member] + rows.offset[member], own))
-        member, own = member[order], own[order]
-        first = np.flatnonzero(np.diff(own, prepend=-1))
-        failed = np.flatnonzero(member == shuffled[sets.ended][own])
+        """The risk sets of the events in `rows`, with their members ordered by the risk that `coef` gives them."""
+        row, set_number, event_row = _list_members(rows, rng)
+        risk_score = (rows.x * coef).sum(axis=1) + rows.offset
+        order = np.lexsort((risk_score[row], set_number))
+        row = row[order]
+        set_number = set_number[order]
+
+        first = np.flatnonzero(np.diff(set_number, prepend=-1))
         scaling = Scaling.whitening(rows)
-        z, offset = scaling.z(rows)[member], rows.offset[member]
-        return cls(member, own, first, failed, z - z[first][own], offset - offset[first][own], scaling)
+        z = scaling.z(rows)[row]
+        offset = rows.offset[row]
+        return cls(
+            row=row,
+            set_number=set_number,
+            first=first,
+            failed=np.flatnonzero(row == event_row[set_number]),
+            z=z - z[first][set_number],
+            offset=offset - offset[first][set_number],
+            scaling=scaling,
+        )
 
     def chances(self, beta: Array) -> Array:
-        """Each member's chance of being the one to fail, at inner coefficients."""
-        eta = self.z @ beta + self.offset
-        risk = np.exp(eta - np.maximum.reduceat(eta, self.first)[self.own])
-        return risk / np.add.reduceat(risk, self.first)[self.own]
+        """Each member's chance (members,) of being the one to fail: its share of its set's relative risks."""
+        risk_score = self.z @ beta + self.offset
+        highest = np.maximum.reduceat(risk_score, self.first)
+        risk = np.exp(risk_score - highest[self.set_number])
+        total = np.add.reduceat(risk, self.first)
+        return risk / total[self.set_number]
 
     def draw(self, chances: Array, rng: np.random.Generator) -> Array:
-        """New places of the events."""
-        number = np.arange(len(self.first))
-        place = np.searchsorted(np.cumsum(chances), number + rng.random(len(number)))
-        return np.clip(place, self.first, np.append(self.first[1:], len(chances)) - 1)
+        """Draw the place of the member who fails in each set, (sets,)."""
+        n_sets = len(self.first)
+        # Each set's chances add up to one, so the running total passes from k to k + 1 within set k.
+        targets = np.arange(n_sets) + rng.random(n_sets)
+        places = np.searchsorted(np.cumsum(chances), targets)
+        last = np.append(self.first[1:], len(chances)) - 1
+        return np.clip(places, self.first, last)
 
     def transforms(self, chances: Array, failed: Array, uniforms: Array) -> Array:
-        """Each event's place in its set's distribution, drawn within its own share: uniform under a true model."""
-        up_to = np.cumsum(chances)[failed] - np.arange(len(failed))
-        return np.clip(up_to - chances[failed] * uniforms, 0.0, 1.0)
+        """Values (sets,) that are uniform under a true model.
+
+        Each is the chance that a member at lower risk than the one who `failed` would have failed instead, plus a
+        part of that member's own chance, which `uniforms` (sets,) chooses.
+        """
+        up_to_failed = np.cumsum(chances)[failed] - np.arange(len(failed))
+        return np.clip(up_to_failed - chances[failed] * uniforms, 0.0, 1.0)
 
     def refitted(self, beta: Array, chances: Array, failed: Array) -> Array:
         """One Newton step from `beta`, which gave the `chances`, for events in the places `failed`."""
-        centred = self.z - np.add.reduceat(self.z * chances[:, None], self.first)[self.own]
-        return beta + invert((centred.T * chances) @ centred) @ centred[failed].sum(axis=0)
+        set_means = np.add.reduceat(self.z * chances[:, None], self.first)
+        centred = self.z - set_means[self.set_number]
+        information = (centred.T * chances) @ centred
+        score = centred[failed].sum(axis=0)
+        return beta + invert(information) @ score
+
+    def events_by_subject(self, cohort: Cohort) -> tuple[Array, Array]:
+        """The order (sets,) that sorts the sets by the subject who failed, and those subjects' codes in the table.
+
+        The sets must have been made from the rows of this `cohort`.
+        """
+        subjects = cohort.origin[cohort.subject[self.row[self.failed]]]
+        order = np.argsort(subjects, kind="stable")
+        return order, subjects[order]
+
+
+def _list_members(rows: Rows, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """The row and the set of every member, both (members,), and the row of each set's event, (sets,)."""
+    shuffled = rng.permutation(len(rows))  # this breaks ties at random
+    risk_sets = RiskSets(rows.take(shuffled))
+    n_events = len(risk_sets.ended)
+
+    # With the events numbered by stratum and time, a row is at risk for those from `low` up to, but not, `high`.
+    spans = risk_sets.exposure.parts[0]
+    events_before_slot = np.append(risk_sets.first, n_events)
+    low = events_before_slot[spans.low]
+    high = events_before_slot[spans.high]
+    high[risk_sets.ended] = np.arange(n_events) + 1  # a row that fails is gone before the next of its ties
+    counts = high - low
+    limits.enforce("members of risk sets", counts.sum(), limits.ROWS, "check the large strata apart from the small")
+
+    # Each row is listed `counts` times, with the set numbers low, low + 1, ..., high - 1.
+    listed_before = np.cumsum(counts) - counts
+    set_number = np.repeat(low - listed_before, counts) + np.arange(counts.sum())
+    return np.repeat(shuffled, counts), set_number, shuffled[risk_sets.ended]

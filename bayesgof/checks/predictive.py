@@ -1,14 +1,19 @@
-"""Posterior predictive Kaplan-Meier curves and leave-one-out calibration."""
+"""Posterior predictive Kaplan-Meier curves and leave-one-out calibration.
 
-from collections.abc import Callable
+A PIT (probability integral transform) is the predicted chance of an exit before the one that was seen. It is uniform
+under a true model.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import kolmogi, kolmogorov
 
 from bayesgof import limits
+from bayesgof.arguments import shared_arguments
 from bayesgof.checks import matched
 from bayesgof.checks.loo import leave_one_out, warn_of_high_k
 from bayesgof.checks.result import Result
@@ -23,7 +28,42 @@ from bayesgof.inference.running import Seed, resolve_seed, stream, track
 from bayesgof.models.base import Model, thinned
 from bayesgof.models.cohort import CARRIED_FORWARD, Cohort, imputed_censoring
 from bayesgof.models.fit import Fit, model_of
+from bayesgof.models.hazard import Hazard
 from bayesgof.plots import uniformity
+
+_PURPOSE = "a predictive check"
+_MOST_TIMES = 200  # quantiles of the event times at which the curves are read
+_MOST_PIT_DRAWS = 1000  # in matched sets
+
+
+class _Strata(NamedTuple):
+    """The cohort's rows in the strata that are compared, and the times at which their curves are read.
+
+    `code` (rows,) is each row's index in `labels`. `followed` (strata, times) marks the times up to each stratum's
+    last exit, past which its Kaplan-Meier curve estimates nothing.
+    """
+
+    rows: Rows
+    code: Array
+    labels: list[str]
+    times: Array
+    followed: Array
+
+
+class _Picture(NamedTuple):
+    """What the plot draws.
+
+    The curves are `observed` (strata, times) and `simulated` (draws, strata, times), with NaN past a stratum's last
+    exit. At the values `pit`, their distribution function is `difference` above the uniform one.
+    """
+
+    labels: list[str]
+    times: Array
+    observed: Array
+    simulated: Array
+    pit: Array
+    difference: Array
+    half_width: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,14 +84,34 @@ class PredictiveCheck(Result):
 
     curves: pd.DataFrame
     pit: pd.DataFrame
-    _plot: tuple[Any, ...]
+    _picture: _Picture
 
+    @shared_arguments
     def plot(self, *, ax: Any = None) -> Array:
-        """A panel for each stratum, and one for the PIT values with a simultaneous envelope."""
-        names, times, observed, simulated, x, difference, reach = self._plot
-        return uniformity.predictive(names, times, observed, simulated, x, difference, reach, ax)
+        """Draw each stratum's Kaplan-Meier curve over simulated ones, and the PIT values with a simultaneous envelope.
+
+        Parameters
+        ----------
+        $ax
+
+        Returns
+        -------
+        array of Axes
+            One panel for each stratum, and a last one for the PIT values.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> lung = bg.datasets.load_lung()
+        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", lung, sampler="metropolis", random_seed=1)
+        >>> axes = bg.predictive_check(fit, "sex", n_draws=50, random_seed=1).plot()
+        >>> len(axes)
+        3
+        """
+        return uniformity.predictive(*self._picture, ax)
 
 
+@shared_arguments
 def predictive_check(
     fit: Fit,
     by: Any = None,
@@ -64,6 +124,9 @@ def predictive_check(
 ) -> PredictiveCheck:
     """Compare the data with data simulated from the posterior.
 
+    One comparison is of Kaplan-Meier curves. The other is of each subject's leave-one-out PIT (probability integral
+    transform): its predicted chance of an earlier event, which is uniform under a true model.
+
     Simulated subjects keep their entry times and covariates, and the censoring time that they had or could have
     had. The PIT of a censored subject is drawn from above its value at censoring. Both comparisons use the data
     twice, so their p-values are conservative: for a calibrated verdict use `residual_bands`. In matched sets, the risk
@@ -71,132 +134,205 @@ def predictive_check(
 
     Parameters
     ----------
-    by, bins, cuts
-        The strata, as in `residual_bands`.
+    fit : Fit
+        A fit that has a posterior.
+    by : str, list of str or array, optional
+        The strata whose curves are compared: a column, an expression such as `"age < 60"`, `"risk_score"`, several of
+        these, or one label for each row. By default all rows are taken together.
+    $bins
+    $cuts
     n_draws : int
-        Simulated data sets.
+        The number of simulated data sets, each from a posterior draw of its own.
+    $random_seed
+    $progressbar
+
+    Returns
+    -------
+    PredictiveCheck
+        The overall `pvalue`, a `table` by stratum, the `curves`, the `pit` values and a `plot()`.
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> lung = bg.datasets.load_lung()
+    >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", lung, sampler="metropolis", random_seed=1)
+    >>> bg.predictive_check(fit, "sex", n_draws=50, random_seed=1).table.index.tolist()
+    ['sex = 1', 'sex = 2', 'LOO-PIT']
     """
-    model, seed, purpose = model_of(fit), resolve_seed(random_seed), "a predictive check"
+    model = model_of(fit)
+    seed = resolve_seed(random_seed)
     if model.posterior is None:
         raise model.refusal("posterior", "fit it with method='mcmc'")
-    model.require_event_times(purpose)
-    hazard, rng = model.draws(limits.count("n_draws", n_draws, 19, limits.DRAWS)), stream(seed, "predictive")
-    cohort, (group, labels) = (
-        Cohort.of(model.table, purpose),
-        group_rows(model.table, by, bins, cuts, model.risk_score),
-    )
-    rows, group = cohort.followed(model.table.rows, purpose), group[cohort.order]
-    ends = np.array([rows.stop[group == g].max() for g in range(len(labels))])
-    grid = np.union1d(time_grid(rows.stop[rows.event], 200), ends)
-    followed = grid <= ends[:, None]  # past its last exit, a stratum's Kaplan-Meier curve estimates nothing
+    model.require_event_times(_PURPOSE)
+    hazards = model.draws(limits.count("n_draws", n_draws, 19, limits.DRAWS))
+    rng = stream(seed, "predictive")
+    cohort = Cohort.of(model.table, _PURPOSE)
+    strata = _stratify(model, cohort, by, bins, cuts)
 
-    def curves(rows: Rows, group: Array) -> Array:
-        tables = [life_table(rows.take(group == g)) for g in range(len(labels))]
-        return np.array([step_at(table.times, table.survival, grid, initial=1.0) for table in tables])
-
-    def simulate(draw: int) -> Array:
-        reached, stop, cause = cohort.exits(
-            [(rows, hazard.take(slice(draw, draw + 1)))], imputed_censoring(rows, cohort.last, rng), rng
-        )
-        return curves(replace(rows.take(reached), stop=stop, event=cause == 0), group[reached])
-
-    observed, notes = curves(rows, group), ["These p-values are conservative."]
+    notes = ["These p-values are conservative."]
     if model.small_strata:
-        sets = matched.MatchedSets.of(rows, model.coef, rng)
-        simulate = _within_sets(model, sets, rows, group, grid, hazard.size, rng)  # type: ignore[assignment]
+        sets = matched.MatchedSets.of(strata.rows, model.coef, rng)
+        curves = _curves_within_sets(model, sets, strata, hazards.size, rng)
+        simulated = np.array(list(track(curves, hazards.size, "Simulating", progressbar)))
+        pit = _pit_within_sets(model, sets, cohort, rng)
         notes.append(matched.NOTE)
-    elif not cohort.last.all():
-        notes.append(CARRIED_FORWARD)
-    simulated = np.array(list(track(map(simulate, range(hazard.size)), hazard.size, "Simulating", progressbar)))
-    mean = simulated.mean(axis=0)
-    distance = np.abs((observed - mean) * followed).max(axis=1)
-    pvalues = (1 + (np.abs((simulated - mean) * followed).max(axis=2) >= distance).sum(axis=0)) / (1 + hazard.size)
-
-    if model.small_strata:
-        by_subject = _pit_within_sets(model, sets, cohort, rng)
     else:
-        by_subject = _pit(model, cohort, rows.event[cohort.last], rng, progressbar)
-    pit = by_subject["pit"].to_numpy()
-    ecdf, root = Ecdf.of(pit, np.ones(len(pit), dtype=bool)), np.sqrt(len(pit))
-    ks = ecdf.statistics()[0]
-    most_tied = np.unique(rows.stop[rows.event], return_counts=True)[1].max()
-    if most_tied > max(3, root / 2) and model.step_times is None and not model.small_strata:
-        warn(
-            "event times are heavily tied, which makes PIT values uneven; martingale_survival_test allows for rounding",
-            ValidityWarning,
-        )
-    table = pd.DataFrame(
-        {"statistic": [*distance, ks], "pvalue": [*pvalues, max(kolmogorov(root * ks), 1e-300)]},
-        index=pd.Index([*labels, "LOO-PIT"], name="stratum"),
-    )
-    lower, upper = interval(simulated, 0.95)
-    tidy = {"stratum": np.repeat(labels, len(grid)), "time": np.tile(grid, len(labels))}
-    tidy |= {
-        name: part.ravel()
-        for name, part in {"observed": observed, "predicted": mean, "lower": lower, "upper": upper}.items()
-    }
-    return PredictiveCheck(
-        "Posterior predictive check",
-        table,
-        float(min(1.0, len(table) * table["pvalue"].min())),
-        tuple(notes),
-        hazard.size,
-        seed,
-        pd.DataFrame(tidy)[followed.ravel()].reset_index(drop=True),
-        by_subject,
-        (
-            labels,
-            grid,
-            *(np.where(followed, part, np.nan) for part in (observed, simulated)),
-            *ecdf.difference(),
-            kolmogi(0.05) / root,
-        ),
-    )
+        curves = _curves_of_new_exits(hazards, cohort, strata, rng)
+        simulated = np.array(list(track(curves, hazards.size, "Simulating", progressbar)))
+        pit = _pit(model, cohort, strata.rows.event[cohort.last], rng, progressbar)
+        if model.step_times is None:
+            _warn_of_ties(strata.rows, len(pit))
+        if not cohort.last.all():
+            notes.append(CARRIED_FORWARD)
+    return _summarise(strata, simulated, pit, notes, seed)
 
 
-def _pit(model: Model, cohort: Cohort, ended: Array, rng: np.random.Generator, progressbar: bool) -> pd.DataFrame:
-    """A censored subject's value is drawn from above its own, and that of a grouped event from within its step."""
-    loo = leave_one_out(model, "", progressbar)
-    past, before = loo.survival[cohort.origin], loo.survival_before[cohort.origin]
-    uniforms = rng.random(len(ended))
-    pit = 1 - np.where(ended, past + uniforms * (before - past), past * uniforms)
-    columns = {"pit": pit, "pareto_k": loo.scores.pareto_k[cohort.origin]}
-    return pd.DataFrame(columns, index=model.table.subject_index[cohort.origin])
+def _stratify(model: Model, cohort: Cohort, by: Any, bins: int, cuts: Any) -> _Strata:
+    code_in_table, labels = group_rows(model.table, by, bins, cuts, model.risk_score)
+    rows = cohort.followed(model.table.rows, _PURPOSE)
+    code = code_in_table[cohort.order]
+    last_exits = np.array([rows.stop[code == g].max() for g in range(len(labels))])
+    times = np.union1d(time_grid(rows.stop[rows.event], _MOST_TIMES), last_exits)
+    return _Strata(rows=rows, code=code, labels=labels, times=times, followed=times <= last_exits[:, None])
 
 
-def _inner_draws(model: Model, sets: matched.MatchedSets, most: int) -> Array:
+def _kaplan_meier(strata: _Strata) -> Array:
+    """Each stratum's Kaplan-Meier curve, (strata, times)."""
+    tables = [life_table(strata.rows.take(strata.code == g)) for g in range(len(strata.labels))]
+    return np.array([step_at(table.times, table.survival, strata.times, initial=1.0) for table in tables])
+
+
+def _curves_of_new_exits(hazards: Hazard, cohort: Cohort, strata: _Strata, rng: np.random.Generator) -> Iterator[Array]:
+    """For each draw of the hazard, yield the Kaplan-Meier curves (strata, times) of a simulated cohort."""
+    rows = strata.rows
+    for draw in range(hazards.size):
+        hazard = hazards.take(slice(draw, draw + 1))
+        censored_at = imputed_censoring(rows, cohort.last, rng)
+        reached, stop, exit_cause = cohort.exits([(rows, hazard)], censored_at, rng)
+        new_rows = replace(rows.take(reached), stop=stop, event=exit_cause == 0)
+        yield _kaplan_meier(strata._replace(rows=new_rows, code=strata.code[reached]))
+
+
+def _curves_within_sets(
+    model: Model, sets: matched.MatchedSets, strata: _Strata, n_draws: int, rng: np.random.Generator
+) -> Iterator[Array]:
+    """For each draw, yield Kaplan-Meier curves (strata, times) with the data's numbers at risk and new failures."""
+    rows = strata.rows
+    event_times = np.unique(rows.stop[rows.event])
+    tables = [life_table(rows.take(strata.code == g), event_times) for g in range(len(strata.labels))]
+    time_of_set = np.searchsorted(event_times, rows.stop[sets.row[sets.failed]])
+    for beta in _coefficient_draws(model, sets, n_draws):
+        failed = sets.draw(sets.chances(beta), rng)
+        stratum_of_failed = strata.code[sets.row[failed]]
+        survival = []
+        for g, table in enumerate(tables):
+            events = np.bincount(time_of_set[stratum_of_failed == g], minlength=len(event_times))
+            survival.append(table._replace(events=events).survival)
+        yield step_at(event_times, np.array(survival), strata.times, initial=1.0)
+
+
+def _coefficient_draws(model: Model, sets: matched.MatchedSets, most: int) -> Array:
+    """Evenly spaced posterior draws (draws, columns) of the coefficients, on the scale that the sets use."""
     assert model.posterior is not None
     return sets.scaling.inner(model.posterior.flat("beta")[thinned(model.posterior.size, most)])
 
 
+def _pit(model: Model, cohort: Cohort, ended: Array, rng: np.random.Generator, progressbar: bool) -> pd.DataFrame:
+    """Each subject's leave-one-out `pit` and `pareto_k`. `ended` (subjects,) marks those who had the event."""
+    loo = leave_one_out(model, "", progressbar)
+    after_exit = loo.survival[cohort.origin]
+    before_exit = loo.survival_before[cohort.origin]
+    uniforms = rng.random(len(ended))
+    # The survival curve jumps at a grouped event, so the event's value is drawn from within the jump.
+    survival_if_ended = after_exit + uniforms * (before_exit - after_exit)
+    # A censored subject's event came later, when the curve had fallen to somewhere below its value at censoring.
+    survival_if_censored = after_exit * uniforms
+    pit = 1 - np.where(ended, survival_if_ended, survival_if_censored)
+    columns = {"pit": pit, "pareto_k": loo.scores.pareto_k[cohort.origin]}
+    return pd.DataFrame(columns, index=model.table.subject_index[cohort.origin])
+
+
 def _pit_within_sets(model: Model, sets: matched.MatchedSets, cohort: Cohort, rng: np.random.Generator) -> pd.DataFrame:
-    """For the subjects with events."""
-    uniforms, values, log_likelihood = rng.random(len(sets.failed)), [], []
-    for beta in _inner_draws(model, sets, 1000):
+    """The `pit` and `pareto_k` of each subject who failed, with its own risk set left out by importance sampling."""
+    uniforms = rng.random(len(sets.failed))
+    values = []
+    log_likelihood = []
+    for beta in _coefficient_draws(model, sets, _MOST_PIT_DRAWS):
         chances = sets.chances(beta)
         values.append(sets.transforms(chances, sets.failed, uniforms))
         log_likelihood.append(np.log(np.maximum(chances[sets.failed], 1e-300)))
     log_weight, pareto_k = bridge.smoothed_weights(np.transpose(log_likelihood))
     pit = (np.exp(log_weight) * np.transpose(values)).sum(axis=1)
-    subject = cohort.origin[cohort.subject[sets.member[sets.failed]]]
-    order = np.argsort(subject, kind="stable")
-    index = model.table.subject_index[subject[order]]
+
+    order, subjects = sets.events_by_subject(cohort)
+    index = model.table.subject_index[subjects]
     warn_of_high_k(pareto_k[order], index, "")
     return pd.DataFrame({"pit": pit[order], "pareto_k": pareto_k[order]}, index=index)
 
 
-def _within_sets(
-    model: Model, sets: matched.MatchedSets, rows: Rows, group: Array, grid: Array, size: int, rng: np.random.Generator
-) -> Callable[[int], Array]:
-    """Kaplan-Meier curves (groups, times) for a draw, with the data's numbers at risk and new members failing."""
-    draws, times = _inner_draws(model, sets, size), np.unique(rows.stop[rows.event])
-    tables = [life_table(rows.take(group == g), times) for g in range(group.max() + 1)]
-    when = np.searchsorted(times, rows.stop[sets.member[sets.failed]])
+def _warn_of_ties(rows: Rows, n_subjects: int) -> None:
+    _, events_by_time = np.unique(rows.stop[rows.event], return_counts=True)
+    if events_by_time.max() > max(3, np.sqrt(n_subjects) / 2):
+        warn(
+            "event times are heavily tied, which makes PIT values uneven; martingale_survival_test allows for rounding",
+            ValidityWarning,
+        )
 
-    def simulate(draw: int) -> Array:
-        failing = group[sets.member[sets.draw(sets.chances(draws[draw]), rng)]]
-        counts = [np.bincount(when[failing == g], minlength=len(times)) for g in range(len(tables))]
-        survival = np.array([table._replace(events=own).survival for table, own in zip(tables, counts, strict=True)])
-        return step_at(times, survival, grid, initial=1.0)
 
-    return simulate
+def _summarise(strata: _Strata, simulated: Array, pit: pd.DataFrame, notes: list[str], seed: int) -> PredictiveCheck:
+    """Compare the data's curves with the `simulated` ones (draws, strata, times), and the PIT with the uniform."""
+    observed = _kaplan_meier(strata)
+    distances, pvalues = _compare_curves(observed, simulated, strata.followed)
+
+    ecdf = Ecdf.of(pit["pit"].to_numpy(), np.ones(len(pit), dtype=bool))
+    root_n = np.sqrt(len(pit))
+    pit_distance = ecdf.statistics()[0]
+    pit_pvalue = max(kolmogorov(root_n * pit_distance), 1e-300)
+
+    table = pd.DataFrame(
+        {"statistic": [*distances, pit_distance], "pvalue": [*pvalues, pit_pvalue]},
+        index=pd.Index([*strata.labels, "LOO-PIT"], name="stratum"),
+    )
+    corners, difference = ecdf.difference()
+    picture = _Picture(
+        labels=strata.labels,
+        times=strata.times,
+        observed=np.where(strata.followed, observed, np.nan),
+        simulated=np.where(strata.followed, simulated, np.nan),
+        pit=corners,
+        difference=difference,
+        half_width=kolmogi(0.05) / root_n,
+    )
+    return PredictiveCheck(
+        _title="Posterior predictive check",
+        table=table,
+        pvalue=float(min(1.0, len(table) * table["pvalue"].min())),
+        notes=tuple(notes),
+        n_resamples=len(simulated),
+        random_seed=seed,
+        curves=_tidy_curves(strata, observed, simulated),
+        pit=pit,
+        _picture=picture,
+    )
+
+
+def _compare_curves(observed: Array, simulated: Array, followed: Array) -> tuple[Array, Array]:
+    """Each stratum's largest distance from the predictive mean, and its Monte Carlo p-value; both are (strata,)."""
+    predicted = simulated.mean(axis=0)
+    distances = np.abs((observed - predicted) * followed).max(axis=1)
+    simulated_distances = np.abs((simulated - predicted) * followed).max(axis=2)
+    hits = (simulated_distances >= distances).sum(axis=0)
+    return distances, (1 + hits) / (1 + len(simulated))
+
+
+def _tidy_curves(strata: _Strata, observed: Array, simulated: Array) -> pd.DataFrame:
+    lower, upper = interval(simulated, 0.95)
+    columns = {
+        "stratum": np.repeat(strata.labels, len(strata.times)),
+        "time": np.tile(strata.times, len(strata.labels)),
+        "observed": observed.ravel(),
+        "predicted": simulated.mean(axis=0).ravel(),
+        "lower": lower.ravel(),
+        "upper": upper.ravel(),
+    }
+    return pd.DataFrame(columns)[strata.followed.ravel()].reset_index(drop=True)

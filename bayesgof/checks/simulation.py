@@ -1,17 +1,16 @@
 """New data from a fit or from a stated hazard."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesgof import limits
-from bayesgof.checks.survival_test import causes as setup
-from bayesgof.checks.survival_test.censoring import after_grouped_events, default_censoring
-from bayesgof.core.rows import Array, batches
+from bayesgof.checks.stated_hazards import StatedHazard, draw_times
+from bayesgof.checks.survival_test.censoring import default_censoring, grouped_censoring
+from bayesgof.checks.survival_test.closing import closing_times
+from bayesgof.core.rows import Array, Rows
 from bayesgof.data.columns import as_frame
 from bayesgof.data.expressions import expression_for
 from bayesgof.errors import DataError, OptionError
@@ -19,9 +18,9 @@ from bayesgof.inference.running import Seed, resolve_seed, stream
 from bayesgof.models.base import Model
 from bayesgof.models.cohort import Cohort
 from bayesgof.models.fit import Fit, model_of
+from bayesgof.models.hazard import Hazard
 
-StatedHazard = float | Callable[[Array, pd.DataFrame], Any]
-_PANELS = 16  # in each doubling of time
+_PURPOSE = "simulation"
 
 
 def simulate(
@@ -33,14 +32,13 @@ def simulate(
     closing: Any = None,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
-    """Simulate survival data, with columns `time` and `event` beside the covariates.
+    """Simulate survival data from a fit or from a hazard that you state.
 
     Parameters
     ----------
     source : Fit, float or callable
         A fit, at its estimate or posterior mean; a constant hazard; or `hazard(t, data)`, which gets one time for
-        each row of `data`. A fit's subjects keep their covariates and entry times; start/stop data come back with
-        `subject` and `start` too, and with covariates that keep their last values.
+        each row of `data`. A fit's subjects keep their covariates and entry times.
     n : int, optional
         The number of subjects, drawn with replacement from those of the fit or of `data`. By default each one once.
     data : DataFrame, optional
@@ -50,131 +48,144 @@ def simulate(
         closing date included. Zero turns it off.
     closing : float or str, optional
         A time, or a column of times, at which everybody left is censored.
+    random_seed : int or Generator, optional
+        The same seed gives the same data.
+
+    Returns
+    -------
+    DataFrame
+        The covariates, with columns `time` and `event`. Start/stop data come back with `subject` and `start` too, and
+        with covariates that keep their last values.
 
     Examples
     --------
-    >>> data = simulate(lambda t, data: 0.05 + 0.005 * t, 200, censoring=0.0125, random_seed=1)
+    >>> import bayesgof as bg
+    >>> data = bg.simulate(lambda t, data: 0.05 + 0.005 * t, 200, censoring=0.0125, random_seed=1)
     >>> list(data), len(data)
     (['time', 'event'], 200)
     """
     rng = stream(resolve_seed(random_seed), "simulate")
-    n = None if n is None else limits.count("n", n, 1, limits.ROWS)
+    if n is not None:
+        n = limits.count("n", n, 1, limits.ROWS)
     if isinstance(source, Fit):
         if data is not None:
             raise OptionError("a fit is simulated on its own subjects, so data has no effect; remove it")
         return _from_fit(model_of(source), n, censoring, closing, rng)
-    if data is None and n is None:
-        raise OptionError("give n or data, to say how many subjects to simulate")
-    frame = pd.DataFrame(index=range(n or 0)) if data is None else as_frame(data)
-    if data is not None and n is not None:
-        frame = frame.take(rng.integers(len(frame), size=n)).reset_index(drop=True)
-    life = _first_passage(source, frame, rng, "hazard")
-    end = _censoring_times(censoring, closing, frame, rng)
-    if np.isinf(time := np.minimum(life, end)).any():
+
+    frame = _chosen_subjects(data, n, rng)
+    life = draw_times(source, frame, rng, "hazard")
+    end = _stated_ends(censoring, closing, frame, rng)
+    time = np.minimum(life, end)
+    if np.isinf(time).any():
         raise DataError("the hazard dies away, so some subjects never exit; give closing or censoring")
     return _with_outcome(frame, {"time": time, "event": (life <= end).astype(int)})
 
 
-def _with_outcome(frame: pd.DataFrame, outcome: dict[str, Array]) -> pd.DataFrame:
-    if taken := [name for name in outcome if name in frame.columns]:
-        raise DataError(
-            f"the covariates already have a column {taken[0]!r}, which the simulation needs; rename or drop it"
-        )
-    return frame.assign(**outcome)
+def _chosen_subjects(data: Any, n: int | None, rng: np.random.Generator) -> pd.DataFrame:
+    """The covariates to which a stated hazard is applied, with one row for each subject."""
+    if data is None:
+        if n is None:
+            raise OptionError("give n or data, to say how many subjects to simulate")
+        return pd.DataFrame(index=range(n))
+    frame = as_frame(data)
+    if n is None:
+        return frame
+    return frame.take(rng.integers(len(frame), size=n)).reset_index(drop=True)
 
 
-def _censoring_times(
-    censoring: StatedHazard | None, closing: Any, frame: pd.DataFrame, rng: np.random.Generator
-) -> Array:
-    end = _first_passage(censoring or 0.0, frame, rng, "censoring")
+def _stated_ends(censoring: StatedHazard | None, closing: Any, frame: pd.DataFrame, rng: np.random.Generator) -> Array:
+    """When the user's `censoring` or `closing` ends the follow-up of each row of `frame`; infinite if neither does."""
+    censored_at = draw_times(censoring or 0.0, frame, rng, "censoring")
     if closing is None:
-        return end
-    times = (
-        expression_for(closing, frame).numbers(frame)
-        if isinstance(closing, str)
-        else limits.positive("closing", closing)
-    )
-    if np.any(times <= 0):
+        return censored_at
+    closes_at: Array | float
+    if isinstance(closing, str):
+        closes_at = expression_for(closing, frame).numbers(frame)
+    else:
+        closes_at = limits.positive("closing", closing)
+    if np.any(closes_at <= 0):
         raise DataError(f"closing times must be positive, but {closing} is not")
-    return np.minimum(end, times)
+    return np.minimum(censored_at, closes_at)
 
 
 def _from_fit(
     model: Model, n: int | None, censoring: StatedHazard | None, closing: Any, rng: np.random.Generator
 ) -> pd.DataFrame:
-    table, purpose = model.table, "simulation"
-    model.require_event_times(purpose)
+    """New exits for the model's subjects, or for `n` drawn from them."""
+    table = model.table
+    model.require_event_times(_PURPOSE)
     model.require_finite()
-    everyone = Cohort.of(table, purpose)
-    rows = everyone.followed(table.rows, purpose)
-    cohort = everyone if n is None else Cohort.of(table, purpose, rng.choice(everyone.origin, n))
-    own = cohort.rows(table.rows)
-    causes = [(own, model.point)]
-    end = _censoring_times(censoring, closing, table.frame.take(cohort.order[cohort.last]), rng)
+    everyone = Cohort.of(table, _PURPOSE)
+    fitted_rows = everyone.followed(table.rows, _PURPOSE)
+    cohort = everyone if n is None else Cohort.of(table, _PURPOSE, rng.choice(everyone.origin, n))
+
+    rows = cohort.rows(table.rows)
+    causes = [(rows, model.point)]
+    end = _stated_ends(censoring, closing, table.frame.take(cohort.order[cohort.last]), rng)
     if censoring is None:
-        exits, censored = rows.stop[everyone.last], ~rows.event[everyone.last]
-        closes = setup.closing_times(model, everyone, "auto", exits, censored)[0]
+        closes_at, censoring_hazard = _estimate_censoring(model, everyone, fitted_rows)
         if closing is None:
-            end = np.minimum(end, closes[np.searchsorted(everyone.origin, cohort.origin)])
-        lost = everyone.last & ~rows.event & (rows.stop < closes[rows.subject])
-        if model.step_times is not None:
-            others = after_grouped_events(model, rows, lost)
-        else:
-            others = [default_censoring(model, replace(rows, event=lost))[0]] if lost.any() else []
-        causes += [(replace(own, offset=0 * own.offset), other.hazard) for other in others]
-    reached, stop, cause = cohort.exits(causes, np.full(len(end), np.inf) if own.has_entry else end, rng)
-    limit = end[cohort.subject[reached]]
-    seen = limit > own.start[reached]  # subjects censored before they enter are never observed
-    reached, stop, event = (reached[seen], np.minimum(stop, limit)[seen], ((cause == 0) & (stop <= limit))[seen])
-    outcome = {"subject": cohort.subject[reached], "start": own.start[reached]} if own.has_entry else {}
-    outcome |= {"time": stop, "event": event.astype(int)}
-    frame = (
-        table.frame[table.design.formula.covariate_columns]
-        if table.names or model.kind
-        else table.frame.drop(columns=table.outcome_columns)
-    )
-    return _with_outcome(frame.take(cohort.order[reached]).reset_index(drop=True), outcome)
+            end = np.minimum(end, closes_at[np.searchsorted(everyone.origin, cohort.origin)])
+        if censoring_hazard is not None:
+            causes.append((replace(rows, offset=np.zeros(len(rows))), censoring_hazard))
+
+    reached, outcome = _follow(cohort, causes, end, rng)
+    covariates = _covariates(model).take(cohort.order[reached]).reset_index(drop=True)
+    return _with_outcome(covariates, outcome)
 
 
-def _first_passage(hazard: StatedHazard, frame: pd.DataFrame, rng: np.random.Generator, name: str) -> Array:
-    """Times at which the integral of a stated hazard reaches unit exponential draws."""
-    target = rng.exponential(size=len(frame))
-    if isinstance(hazard, Real):
-        return np.full(len(frame), np.inf) if hazard == 0 else target / limits.positive(name, hazard)
-    if not callable(hazard):
-        raise OptionError(f"{name} must be a number or a function of (t, data), not {type(hazard).__name__}")
+def _estimate_censoring(model: Model, cohort: Cohort, rows: Rows) -> tuple[Array, Hazard | None]:
+    """The closing times (subjects,) that the data show, and the hazard of being lost before them, if there is one."""
+    closes_at, _ = closing_times(model, cohort, "auto", rows.stop[cohort.last], ~rows.event[cohort.last])
+    lost = cohort.last & ~rows.event & (rows.stop < closes_at[rows.subject])
+    if not lost.any():
+        return closes_at, None
+    if model.step_times is None:
+        cause, _ = default_censoring(model, replace(rows, event=lost))
+        return closes_at, cause.hazard
+    causes = grouped_censoring(model, rows, lost)
+    return closes_at, causes[0].hazard if causes else None
 
-    def rates(rows: Array, times: Array) -> Array:
-        with np.errstate(all="ignore"):
-            values = np.asarray(hazard(np.tile(times, len(rows)), frame.take(np.repeat(rows, len(times)))), dtype=float)
-        if values.shape not in ((), (len(rows) * len(times),)):
-            raise DataError(f"{name}(t, data) must return one number for each row of data")
-        return np.broadcast_to(values, len(rows) * len(times)).reshape(len(rows), -1)
 
-    # The scale of time is unknown, so start where some rows' hazards first amount to anything.
-    octaves = 2.0 ** np.arange(-100, 101)
-    some = np.unique(np.linspace(0, len(frame) - 1, 10).astype(int))
-    reached = ~(rates(some, octaves) * octaves < 1e-4).all(axis=0)
-    low = max(int(reached.argmax()) - 1, 0) if reached.any() else 100
-    result = np.full(len(frame), np.inf)
-    for chunk in batches(len(frame), 4 * 2 * _PANELS):
-        rows, left = np.arange(len(frame))[chunk], target[chunk]
-        for first in range(low, len(octaves) - 4, 4):
-            edges = octaves[first] * 2.0 ** (np.arange(4 * _PANELS + 1) / _PANELS)
-            edges = np.append(0.0, edges) if first == low else edges
-            widths = np.diff(edges)
-            nodes = edges[:-1, None] + widths[:, None] * (0.5 + np.array([-0.5, 0.5]) / np.sqrt(3))
-            areas = rates(rows, nodes.ravel()).reshape(len(rows), -1, 2).mean(axis=2) * widths
-            totals = np.cumsum(areas, axis=1)
-            panel = (~(totals < left[:, None])).argmax(axis=1)
-            done = ~(totals < left[:, None]).all(axis=1)
-            needed = np.arange(len(widths)) <= np.where(done, panel, len(widths))[:, None]
-            if not (areas[needed] >= 0).all():
-                raise DataError(f"{name}(t, data) returned a negative or undefined value")
-            at, panel = np.flatnonzero(done), panel[done]
-            before = np.where(panel > 0, totals[at, panel - 1], 0.0)
-            result[rows[at]] = edges[panel] + widths[panel] * (left[at] - before) / areas[at, panel]
-            rows, left = rows[~done], (left - totals[:, -1])[~done]
-            if not len(rows):
-                break
-    return result
+def _follow(
+    cohort: Cohort, causes: list[tuple[Rows, Hazard]], end: Array, rng: np.random.Generator
+) -> tuple[Array, dict[str, Array]]:
+    """Follow each subject to its first exit or to its `end` (subjects,). The first of the `causes` is the event.
+
+    The result is the numbers of the cohort's rows that were reached, and the columns of their outcomes.
+    """
+    rows = causes[0][0]
+    # With delayed entry an end may come before a row starts, so the ends are applied after the exits are drawn.
+    closes_at = np.full(len(end), np.inf) if rows.has_entry else end
+    reached, stop, exit_cause = cohort.exits(causes, closes_at, rng)
+    row_end = end[cohort.subject[reached]]
+    event = (exit_cause == 0) & (stop <= row_end)
+    time = np.minimum(stop, row_end)
+
+    seen = row_end > rows.start[reached]  # subjects censored before they enter are never observed
+    reached = reached[seen]
+    outcome = {}
+    if rows.has_entry:
+        outcome["subject"] = cohort.subject[reached]
+        outcome["start"] = rows.start[reached]
+    outcome["time"] = time[seen]
+    outcome["event"] = event[seen].astype(int)
+    return reached, outcome
+
+
+def _covariates(model: Model) -> pd.DataFrame:
+    """The columns of the model's data that a simulation keeps."""
+    table = model.table
+    if table.names or model.kind:
+        return table.frame[table.design.formula.covariate_columns]
+    # The hazard of an outside posterior with no terms may read any column.
+    return table.frame.drop(columns=table.outcome_columns)
+
+
+def _with_outcome(frame: pd.DataFrame, outcome: dict[str, Array]) -> pd.DataFrame:
+    for name in outcome:
+        if name in frame.columns:
+            raise DataError(
+                f"the covariates already have a column {name!r}, which the simulation needs; rename or drop it"
+            )
+    return frame.assign(**outcome)

@@ -46,7 +46,7 @@ def test_residuals_and_tabled_pvalue_are_the_papers():
 def test_calibration_gives_lilliefors_critical_value():
     # Stephens (1974): with a fitted exponential rate, (D - 0.2/n)(sqrt(n) + 0.26 + 0.5/sqrt(n)) passes 1.094 in 5%.
     result = run(exponential({"time": np.random.default_rng(1).exponential(size=100), "event": 1}), 2999)
-    assert (result._reach - 0.002) * 10.31 == pytest.approx(1.094, abs=0.03)
+    assert (result._half_width - 0.002) * 10.31 == pytest.approx(1.094, abs=0.03)
     assert result.censoring_model == "none needed"
 
 

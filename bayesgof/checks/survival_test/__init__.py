@@ -1,4 +1,8 @@
-"""Price and Jones's martingale survival test, calibrated by simulating and refitting."""
+"""Price and Jones's martingale survival test, calibrated by simulating and refitting.
+
+`plans` says what is tested and how it is simulated. For a whole study, `preparation` builds a `study` from its
+`causes` of exit, its `closing` times and a model of `censoring`; `rounding` and `imputation` deal with rounded times.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,9 +14,11 @@ import pandas as pd
 from scipy.special import kolmogorov
 
 from bayesgof import limits
+from bayesgof.arguments import shared_arguments
 from bayesgof.checks.result import Result
-from bayesgof.checks.survival_test import causes as setup
-from bayesgof.checks.survival_test.plans import whole_study, within_sets
+from bayesgof.checks.survival_test.causes import require_known
+from bayesgof.checks.survival_test.plans import Plan, whole_study, within_sets
+from bayesgof.checks.survival_test.study import STATISTICS
 from bayesgof.core import envelopes
 from bayesgof.core.rows import Array
 from bayesgof.core.uniformity import Ecdf
@@ -21,7 +27,7 @@ from bayesgof.inference.running import Resampling, Seed, replicate
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.plots import style, uniformity
 
-STATISTICS = ("ks", "cvm", "ad")
+_KS = STATISTICS.index("ks")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +47,7 @@ class MartingaleSurvivalTest(Result):
     censoring_model : str
         What stood for censoring.
     n_failed : int
-        Replicates whose refit failed; they are left out.
+        The number of replicates whose refit failed; they are left out.
     """
 
     statistic: float
@@ -49,8 +55,9 @@ class MartingaleSurvivalTest(Result):
     residuals: pd.Series
     censoring_model: str
     n_failed: int
+    _models_censoring: bool  # whether a hazard of censoring is part of the residuals, and so could be at fault
     _ecdf: Ecdf
-    _reach: float
+    _half_width: float  # of the plot's 95% envelope
     _over_draws: Callable[[], Array | None]
 
     @cached_property
@@ -65,17 +72,41 @@ class MartingaleSurvivalTest(Result):
             notes.append(f"Over posterior draws, the statistic's 95% interval is {low:.3g} to {high:.3g}.")
         return title, lines, table, notes
 
+    @shared_arguments
     def plot(self, *, ax: Any = None) -> Array:
-        """The residuals' histogram, and their ECDF less the uniform's with a calibrated simultaneous envelope."""
-        edges = np.linspace(0, self._ecdf.edges[-1], int(np.clip(np.sqrt(len(self.residuals)) / 1.5, 5, 25)) + 1)
-        heights = np.append(0.0, self._ecdf.at(edges[1:]))
+        """Draw the residuals' histogram, and how far their distribution function is from the uniform one.
+
+        The second panel has a calibrated 95% simultaneous envelope.
+
+        Parameters
+        ----------
+        $ax
+
+        Returns
+        -------
+        array of Axes
+            The two panels.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> lung = bg.datasets.load_lung()
+        >>> fit = bg.fit_parametric("Surv(time, status == 2) ~ 1", lung, family="exponential", method="mle")
+        >>> axes = bg.martingale_survival_test(fit, n_resamples=39, random_seed=1).plot()
+        >>> len(axes)
+        2
+        """
+        n_bins = int(np.clip(np.sqrt(len(self.residuals)) / 1.5, 5, 25))
+        edges = np.linspace(0, self._ecdf.edges[-1], n_bins + 1)
+        cumulative = np.append(0.0, self._ecdf.at(edges[1:]))
+        density = np.diff(cumulative) / np.diff(edges)
         x, difference = self._ecdf.difference()
         title = f"KS {style.p_text(self.table.loc['ks', 'pvalue'])}"
-        return uniformity.survival_residuals(
-            edges - 0.5, np.diff(heights) / np.diff(edges), x - 0.5, difference, self._reach, title, ax
-        )
+        # The distribution function is of values in (0, 1); a residual is such a value less a half.
+        return uniformity.survival_residuals(edges - 0.5, density, x - 0.5, difference, self._half_width, title, ax)
 
 
+@shared_arguments
 def martingale_survival_test(
     fit: Fit,
     *,
@@ -97,6 +128,7 @@ def martingale_survival_test(
 
     Parameters
     ----------
+    $fit
     censoring : str or Fit
         The residual needs a hazard of censoring too. `"auto"` fits a piecewise Cox model on the same terms, in time
         since entry if that fits better, and drops it if it fails a test of its own. Or name a parametric family, pass
@@ -112,11 +144,19 @@ def martingale_survival_test(
         The step to which times were recorded. If it is coarse, exits are drawn at random within their steps, and the
         statistic then depends on the seed.
     statistic : {"ks", "cvm", "ad"}
-        Which row of the table gives `.statistic` and `.pvalue`. Choose it before you look.
+        Kolmogorov-Smirnov, Cramer-von Mises or Anderson-Darling: the row of the table that gives `.statistic` and
+        `.pvalue`. Choose it before you look.
     n_resamples : int
-        Simulated studies.
+        The number of simulated studies. The least possible p-value is one over this plus one.
+    $random_seed
     n_jobs : int, optional
         Processes, through joblib; `joblib.parallel_config` can send them to a Dask cluster.
+    $progressbar
+
+    Returns
+    -------
+    MartingaleSurvivalTest
+        The `pvalue`, a `table` of all three statistics, the `residuals` and a `plot()`.
 
     References
     ----------
@@ -130,59 +170,75 @@ def martingale_survival_test(
     >>> bg.martingale_survival_test(fit, n_resamples=199, random_seed=1).pvalue < 0.05
     True
     """
-    model, options = model_of(fit), Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
-    chosen = STATISTICS.index(limits.choice("statistic", statistic, STATISTICS))
-    setup.require_known(censoring)
+    model = model_of(fit)
+    options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
+    limits.choice("statistic", statistic, STATISTICS)
+    require_known(censoring)
     if model.small_strata:
-        plan = within_sets(model, competing, options.seed)
+        plan = within_sets(model, competing=competing, seed=options.seed)
     else:
-        plan = whole_study(model, censoring, closing, competing, rounding, chosen, options)
-    notes, ecdf = plan.notes, plan.ecdf
-    observed = Ecdf.of(plan.values.to_numpy(), plan.ended).statistics()
+        plan = whole_study(
+            model,
+            censoring=censoring,
+            closing=closing,
+            competing=competing,
+            rounding=rounding,
+            statistic=statistic,
+            seed=options.seed,
+        )
+    simulated = _simulate_statistics(plan, options)
+    return _summarise(plan, simulated, statistic, options)
 
+
+def _simulate_statistics(plan: Plan, options: Resampling) -> Array:
+    """The statistics (replicates, 3) of the simulations that could be refitted. Too many failures are an error."""
     results = replicate(plan.replicate, options.size, options.seed, options.n_jobs, "Refitting", options.progressbar)
     simulated = np.array([result for result in results if result is not None])
     n_failed = options.size - len(simulated)
+    failures = f"{n_failed} of {options.size} refits failed"
     if n_failed > options.size / 2:
-        raise FitError(
-            f"{n_failed} of {options.size} refits failed, so the test cannot be calibrated; simplify the model"
-        )
+        raise FitError(f"{failures}, so the test cannot be calibrated; simplify the model")
+    if n_failed > options.size / 20:
+        warn(f"{failures}, which may bias the p-value; simplify the model", ValidityWarning)
+    return simulated
+
+
+def _summarise(plan: Plan, simulated: Array, statistic: str, options: Resampling) -> MartingaleSurvivalTest:
+    """Compare the data's statistics with the `simulated` ones (replicates, 3)."""
+    chosen = STATISTICS.index(statistic)
+    as_fitted = Ecdf.of(plan.values.to_numpy(), plan.ended).statistics()
+    as_refitted = plan.ecdf.statistics()
+    pvalues = envelopes.pvalues(as_refitted, simulated)
+    mc_error = envelopes.monte_carlo_error(pvalues, len(simulated))
+    asymptotic_pvalue = max(float(kolmogorov(np.sqrt(len(plan.values)) * as_fitted[_KS])), 1e-300)
+
+    notes = list(plan.notes)
+    n_failed = options.size - len(simulated)
     if n_failed:
         notes.append(f"{n_failed} of {options.size} refits failed and were left out.")
-    if n_failed > options.size / 20:
-        warn(
-            f"{n_failed} of {options.size} refits failed, which may bias the p-value; simplify the model",
-            ValidityWarning,
-        )
-    tested = ecdf.statistics()
-    p = envelopes.pvalues(tested, simulated)
-    if not np.allclose(tested, observed, rtol=0.01):
+    if not np.allclose(as_refitted, as_fitted, rtol=0.01):
         notes.append(
             f"The p-values and the plot are of the data refitted as each simulation is; {statistic} is then "
-            f"{tested[chosen]:.4g}."
+            f"{as_refitted[chosen]:.4g}."
         )
-    table = pd.DataFrame(
-        {"statistic": observed, "pvalue": p, "mc_error": envelopes.monte_carlo_error(p, len(simulated))},
-        index=STATISTICS,
-    )
-    asymptotic = max(float(kolmogorov(np.sqrt(len(plan.values)) * observed[0])), 1e-300)
     notes.append(
         f"The overall p-value is that of {statistic}. Kolmogorov's table, which ignores the fitting, "
-        f"gives {asymptotic:.3g}."
+        f"gives {asymptotic_pvalue:.3g}."
     )
     return MartingaleSurvivalTest(
-        "Martingale survival test",
-        table,
-        float(p[chosen]),
-        tuple(notes),
-        len(simulated),
-        options.seed,
-        float(observed[chosen]),
-        asymptotic,
-        (plan.values - 0.5).rename("residual"),
-        plan.censoring_model,
-        n_failed,
-        ecdf,
-        float(envelopes.critical_value(simulated[:, 0], 0.95)),
-        plan.over_draws,
+        _title="Martingale survival test",
+        table=pd.DataFrame({"statistic": as_fitted, "pvalue": pvalues, "mc_error": mc_error}, index=STATISTICS),
+        pvalue=float(pvalues[chosen]),
+        notes=tuple(notes),
+        n_resamples=len(simulated),
+        random_seed=options.seed,
+        statistic=float(as_fitted[chosen]),
+        asymptotic_pvalue=asymptotic_pvalue,
+        residuals=(plan.values - 0.5).rename("residual"),
+        censoring_model=plan.censoring_model,
+        n_failed=n_failed,
+        _models_censoring=plan.models_censoring,
+        _ecdf=plan.ecdf,
+        _half_width=float(envelopes.critical_value(simulated[:, _KS], 0.95)),
+        _over_draws=plan.over_draws,
     )

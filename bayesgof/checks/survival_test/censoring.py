@@ -18,11 +18,79 @@ from bayesgof.models.priors import PriorSet
 from bayesgof.models.scaling import Scaling
 
 
+def default_censoring(model: Model, rows: Rows, grouped: bool = False) -> tuple[Cause, str]:
+    """The model of the censorings that `rows.event` marks, and the words that its description needs for its clock.
+
+    On the age scale, dropout mostly depends on the time since entry. So if subjects enter at different times, both
+    clocks are tried, and the likelihood tells which one fits.
+    """
+    rows = replace(rows, offset=np.zeros(len(rows)))
+    n_strata = len(model.table.strata)
+    cause, score = _fit_cox(rows, n_strata, grouped)
+
+    entry = np.zeros(len(model.table.rows))
+    entry[rows.position] = first_entries(rows)
+    if not np.ptp(entry):
+        return cause, ""
+    try:
+        shifted, shifted_score = _fit_cox(_since_entry(rows, entry), n_strata, grouped)
+    except FitError:
+        return cause, ""
+    if shifted_score <= score:
+        return cause, ""
+
+    assert shifted.refit is not None
+    hazard = SinceEntry(hazard=shifted.hazard, entry=entry)
+    refit = _RefitSinceEntry(refit=shifted.refit, entry=entry)
+    return Cause(rows=rows, hazard=hazard, refit=refit), ", in time since entry"
+
+
+def grouped_censoring(model: Model, rows: Rows, lost: Array) -> list[Cause]:
+    """The censoring with which to simulate grouped times, as a list of one uncounted cause or of none.
+
+    `lost` (rows,) marks the censorings. Those who fail in a step are no longer at risk of being censored in it.
+    """
+    if not lost.any():
+        return []
+    just_before_stop = np.maximum(rows.stop * (1 - 1e-7), np.nextafter(rows.start, np.inf))
+    at_risk_until = np.where(rows.event, just_before_stop, rows.stop)
+    try:
+        cause, _ = default_censoring(model, rows.ending(at_risk_until, lost), grouped=True)
+    except FitError:  # all the censorings are of the last subjects at risk
+        return []
+    return [cause._replace(rows=cause.rows.ending(rows.stop, lost), counted=False)]
+
+
+def _fit_cox(rows: Rows, n_strata: int, grouped: bool) -> tuple[Cause, float]:
+    """A Cox model of `rows.event`, and its log-likelihood less a half for each level of its baseline.
+
+    The coefficients have a unit normal prior, so that a handful of censorings cannot send them to infinity.
+    """
+    n_columns = rows.x.shape[1]
+    scaling = Scaling.whitening(rows)
+    fitter_class = QuickGroupedFit if grouped else QuickFit
+    fitter = fitter_class(scaling, n_strata, PriorSet.normal(np.zeros(n_columns), 1.0), np.zeros(n_columns))
+    hazard = fitter(rows)
+
+    refit = replace(fitter, start=scaling.inner(hazard.beta[0]))
+    levels = hazard.jumps if grouped else hazard.levels  # type: ignore[union-attr]
+    score = float(hazard.log_likelihood(rows).sum()) - levels.size / 2
+    return Cause(rows=rows, hazard=hazard, refit=refit), score
+
+
 def first_entries(rows: Rows) -> Array:
-    """For each row, when its subject entered."""
+    """For each row, the time at which its subject entered."""
     entry = np.full(rows.n_subjects, np.inf)
     np.minimum.at(entry, rows.subject, rows.start)
     return entry[rows.subject]
+
+
+def _since_entry(rows: Rows, entry: Array) -> Rows:
+    """The rows with their times counted from `entry`, which is indexed by the rows' `position`."""
+    own_entry = entry[rows.position]
+    times = np.append(rows.start - own_entry, rows.stop - own_entry)
+    start, stop = np.split(merge_near_ties(times), 2)
+    return replace(rows, start=start, stop=stop, has_entry=bool(start.any()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,65 +114,18 @@ class SinceEntry(Hazard):
         return self.hazard.log_rate(rows, times - self.entry[rows.position])
 
     def inverse(self, rows: Rows, target: Array) -> Array:
-        # A hair later, so that rounding cannot put a censoring before an event at the same time.
-        return (self.hazard.inverse(rows, target) + self.entry[rows.position]) * (1 + 1e-12)
-
-
-def _since_entry(rows: Rows, entry: Array) -> Rows:
-    times = np.append(rows.start, rows.stop) - np.tile(entry[rows.position], 2)
-    start, stop = np.split(merge_near_ties(times), 2)
-    return replace(rows, start=start, stop=stop, has_entry=bool(start.any()))
+        times = self.hazard.inverse(rows, target) + self.entry[rows.position]
+        # The times are made slightly later, so that rounding cannot put a censoring before an event at the same time.
+        return times * (1 + 1e-12)
 
 
 @dataclass(frozen=True)
 class _RefitSinceEntry:
+    """Refits a `SinceEntry` hazard to rows that are on the study's own clock."""
+
     refit: Refit
     entry: Array
 
     def __call__(self, rows: Rows) -> SinceEntry:
-        return SinceEntry(self.refit(_since_entry(rows, self.entry)), self.entry)
-
-
-def _fitted(rows: Rows, n_strata: int, grouped: bool) -> tuple[Cause, float]:
-    """The model, with a prior that a handful of censorings cannot upset, and its log-likelihood less its parameters."""
-    size = rows.x.shape[1]
-    scaling = Scaling.whitening(rows)
-    kind = QuickGroupedFit if grouped else QuickFit
-    quick = kind(scaling, n_strata, PriorSet.normal(np.zeros(size), 1.0), np.zeros(size))
-    hazard = quick(rows)
-    n_levels = (hazard.jumps if grouped else hazard.levels).size  # type: ignore[union-attr]
-    cause = Cause(rows, hazard, replace(quick, start=scaling.inner(hazard.beta[0])))
-    return cause, float(hazard.log_likelihood(rows).sum()) - n_levels / 2
-
-
-def default_censoring(model: Model, rows: Rows, grouped: bool = False) -> tuple[Cause, str]:
-    """The model of the exits that `rows.event` marks, and words for its clock.
-
-    On the age scale, dropout mostly depends on the time since entry. The likelihood tells which clock fits.
-    """
-    rows, n_strata = replace(rows, offset=np.zeros(len(rows))), len(model.table.strata)
-    cause, fit = _fitted(rows, n_strata, grouped)
-    entry = np.zeros(len(model.table.rows))
-    entry[rows.position] = first_entries(rows)
-    if not np.ptp(entry):
-        return cause, ""
-    try:
-        other, other_fit = _fitted(_since_entry(rows, entry), n_strata, grouped)
-    except FitError:
-        return cause, ""
-    if other_fit <= fit:
-        return cause, ""
-    assert other.refit is not None
-    return Cause(rows, SinceEntry(other.hazard, entry), _RefitSinceEntry(other.refit, entry)), ", in time since entry"
-
-
-def after_grouped_events(model: Model, rows: Rows, lost: Array) -> list[Cause]:
-    """Censoring that serves only to simulate grouped times. Those who fail in a step leave before it can take them."""
-    if not lost.any():
-        return []
-    earlier = np.where(rows.event, np.maximum(rows.stop * (1 - 1e-7), np.nextafter(rows.start, np.inf)), rows.stop)
-    try:
-        cause, _ = default_censoring(model, rows.ending(earlier, lost), grouped=True)
-    except FitError:  # all the censorings are of the last at risk
-        return []
-    return [cause._replace(rows=cause.rows.ending(rows.stop, lost), counted=False)]
+        hazard = self.refit(_since_entry(rows, self.entry))
+        return SinceEntry(hazard=hazard, entry=self.entry)

@@ -1,4 +1,4 @@
-"""From a fit and the user's arguments to the residuals under test, and a way to simulate them."""
+"""The two plans of the test, for a whole study and for matched sets: what is tested, and how to simulate it."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,157 +8,167 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesgof import limits
 from bayesgof.checks import matched
-from bayesgof.checks.survival_test import causes as setup
-from bayesgof.checks.survival_test.censoring import after_grouped_events
-from bayesgof.checks.survival_test.rounding import heaped, nudged, recorded_step, restore
-from bayesgof.checks.survival_test.study import Cause, Study, transforms
+from bayesgof.checks.survival_test.causes import NONE_NEEDED, PURPOSE
+from bayesgof.checks.survival_test.preparation import Prepared, prepare
+from bayesgof.checks.survival_test.study import STATISTICS, Cause, Study, ecdf_of, transforms
 from bayesgof.core.rows import Array
 from bayesgof.core.uniformity import Ecdf
-from bayesgof.errors import NotApplicableError, ValidityWarning, warn
-from bayesgof.inference.running import Resampling, stream
+from bayesgof.errors import NotApplicableError
+from bayesgof.inference.running import stream
 from bayesgof.models.base import Model
-from bayesgof.models.cohort import CARRIED_FORWARD, Cohort
+from bayesgof.models.cohort import Cohort
 
-_SCREENING = 39  # refits for the test of the censoring model
-_FINE = 0.1  # rounding matters when one step's chance of exit passes this many times 1 / sqrt(n)
+_SCREENING_REFITS = 39  # for the test of the automatic model of censoring
+_SCREENING_LEVEL = 0.1
+_POSTERIOR_DRAWS = 200
+_NEWTON_STEPS = 3  # from a fit's coefficients to the maximum of the matched sets' likelihood
 
 
 class Plan(NamedTuple):
-    """The data's uniform `values` as fitted, their distribution as refitted, and how to simulate its statistics."""
+    """What the test needs to know of the data and the model.
+
+    Attributes
+    ----------
+    values : Series
+        By subject, the values that are uniform under a true model, at the user's own fit.
+    ended : (subjects,) array
+        Marks the values that are not censored.
+    ecdf : Ecdf
+        The distribution of the values when the data are refitted as each simulation is.
+    replicate : callable
+        Simulates and refits once. It returns the three statistics, or None if the refit fails.
+    censoring_model : str
+        What stands for censoring, in words.
+    models_censoring : bool
+        Whether a hazard of censoring is part of the values.
+    notes : list of str
+        What was assumed.
+    over_draws : callable
+        Returns the chosen statistic at each of some posterior draws, or None if there are none to use.
+    """
 
     values: pd.Series
     ended: Array
     ecdf: Ecdf
     replicate: Callable[[np.random.Generator], Array | None]
     censoring_model: str
+    models_censoring: bool
     notes: list[str]
     over_draws: Callable[[], Array | None]
 
 
 def whole_study(
-    model: Model, censoring: Any, closing: Any, competing: Any, rounding: Any, chosen: int, options: Resampling
+    model: Model, *, censoring: Any, closing: Any, competing: Any, rounding: Any, statistic: str, seed: int
 ) -> Plan:
-    study, fitted, name, notes = _prepare(model, censoring, closing, competing, rounding, options.seed)
+    """The plan that simulates every subject's exit. The arguments are those of `martingale_survival_test`."""
+    prepared = prepare(model, censoring=censoring, closing=closing, competing=competing, rounding=rounding, seed=seed)
     automatic = isinstance(censoring, str) and censoring == "auto"
-    if automatic and name.startswith("piecewise") and _censoring_misfits(study, options.seed):
-        study = replace(study, causes=[*study.causes[:-1], study.causes[-1]._replace(counted=False)])
-        fitted = [*fitted[:-1], fitted[-1]._replace(counted=False)]
-        name = "none: the piecewise Cox model may not fit the censorings, so their residuals are treated as censored"
-    values, ended = transforms(fitted)
-    labelled = pd.Series(values, index=model.table.subject_index[study.cohort.origin])
-    notes = [f"Censoring model: {name}.", *notes]
-    over_draws = partial(_over_draws, model, fitted, chosen)
-    return Plan(labelled, ended, Ecdf.of(*transforms(study.causes)), study.replicate, name, notes, over_draws)
+    if automatic and prepared.models_censoring and _censoring_misfits(prepared.study, seed):
+        prepared = _without_censoring_model(prepared)
+
+    study = prepared.study
+    values, ended = transforms(prepared.fitted)
+    return Plan(
+        values=pd.Series(values, index=model.table.subject_index[study.cohort.origin]),
+        ended=ended,
+        ecdf=ecdf_of(study.causes),
+        replicate=study.replicate,
+        censoring_model=prepared.censoring_model,
+        models_censoring=prepared.models_censoring,
+        notes=[f"Censoring model: {prepared.censoring_model}.", *prepared.notes],
+        over_draws=partial(_statistic_over_draws, model, prepared.fitted, statistic),
+    )
 
 
 def _censoring_misfits(study: Study, seed: int) -> bool:
-    """Whether the model of censoring, the last cause, fails a lenient test of its own."""
+    """Whether the model of censoring, which is the last cause, fails a short Anderson-Darling test of its own."""
     *events, censoring = study.causes
-    alone = replace(study, causes=[*(cause._replace(counted=False) for cause in events), censoring])
+    uncounted_events = [cause.uncounted() for cause in events]
+    censoring_alone = replace(study, causes=[*uncounted_events, censoring])
+    column = STATISTICS.index("ad")
+
     rng = stream(seed, "censoring")
-    simulated = [one[2] for _ in range(_SCREENING) if (one := alone.replicate(rng)) is not None]
-    observed = Ecdf.of(*transforms(alone.causes)).statistics()[2]
-    return bool(np.sum(np.array(simulated) >= observed) + 1 <= 0.1 * (len(simulated) + 1))
+    replicates = [censoring_alone.replicate(rng) for _ in range(_SCREENING_REFITS)]
+    simulated = np.array([statistics[column] for statistics in replicates if statistics is not None])
+    observed = ecdf_of(censoring_alone.causes).statistics()[column]
+    hits = np.sum(simulated >= observed)
+    return bool(hits + 1 <= _SCREENING_LEVEL * (len(simulated) + 1))
 
 
-def within_sets(model: Model, competing: Any, seed: int) -> Plan:
+def _without_censoring_model(prepared: Prepared) -> Prepared:
+    """The same study, with the residuals of censored subjects treated as censored."""
+
+    def last_uncounted(causes: list[Cause]) -> list[Cause]:
+        return [*causes[:-1], causes[-1].uncounted()]
+
+    return prepared._replace(
+        study=replace(prepared.study, causes=last_uncounted(prepared.study.causes)),
+        fitted=last_uncounted(prepared.fitted),
+        censoring_model=(
+            "none: the piecewise Cox model may not fit the censorings, so their residuals are treated as censored"
+        ),
+        models_censoring=False,
+    )
+
+
+def _statistic_over_draws(model: Model, causes: list[Cause], statistic: str) -> Array | None:
+    """The statistic (draws,) with the tested cause's hazard set to each posterior draw in turn."""
+    tested, *others = causes
+    if model.posterior is None:
+        return None
+    if model.step_times is not None and tested.uniforms is None:
+        return None  # the draws are of grouped times, but a continuous hazard was tested in their place
+    hazards = model.draws(_POSTERIOR_DRAWS)
+    column = STATISTICS.index(statistic)
+    statistics = []
+    for draw in range(hazards.size):
+        at_draw = tested._replace(hazard=hazards.take(slice(draw, draw + 1)))
+        statistics.append(ecdf_of([at_draw, *others]).statistics()[column])
+    return np.array(statistics)
+
+
+def within_sets(model: Model, *, competing: Any, seed: int) -> Plan:
+    """The plan for small strata, which keeps the risk sets and simulates who fails in each."""
     if competing:
         raise NotApplicableError("in strata this small, causes cannot be tested together; test each fit alone")
     if not model.names:
         raise NotApplicableError("the strata are too small to show their baselines, and the model has no terms to test")
-    model.require_event_times(setup.PURPOSE)
-    model.risk_sets()
-    cohort, rng = Cohort.of(model.table, setup.PURPOSE), stream(seed, "matched")
+    model.require_event_times(PURPOSE)
+    model.risk_sets()  # refuses a model that has none
+
+    cohort = Cohort.of(model.table, PURPOSE)
+    rng = stream(seed, "matched")
     sets = matched.MatchedSets.of(cohort.rows(model.table.rows), model.coef, rng)
-    uniforms, beta = rng.random(len(sets.failed)), sets.scaling.inner(model.coef)
+    uniforms = rng.random(len(sets.failed))
+    beta = sets.scaling.inner(model.coef)
     values = sets.transforms(sets.chances(beta), sets.failed, uniforms)
-    for _ in range(3):
+    order, subjects = sets.events_by_subject(cohort)
+
+    for _ in range(_NEWTON_STEPS):
         beta = sets.refitted(beta, sets.chances(beta), sets.failed)
+    chances = sets.chances(beta)
     ended = np.ones(len(values), dtype=bool)
-    ecdf = Ecdf.of(sets.transforms(sets.chances(beta), sets.failed, uniforms), ended)
-    subject = cohort.origin[cohort.subject[sets.member[sets.failed]]]
-    order = np.argsort(subject, kind="stable")
-    labelled = pd.Series(values[order], index=model.table.subject_index[subject[order]])
-    again = partial(_replicate_within_sets, sets, beta, sets.chances(beta))
-    return Plan(labelled, ended, ecdf, again, "none needed", [matched.NOTE], _no_draws)
+    return Plan(
+        values=pd.Series(values[order], index=model.table.subject_index[subjects]),
+        ended=ended,
+        ecdf=Ecdf.of(sets.transforms(chances, sets.failed, uniforms), ended),
+        replicate=partial(_replicate_within_sets, sets, beta, chances),
+        censoring_model=NONE_NEEDED,
+        models_censoring=False,
+        notes=[matched.NOTE],
+        over_draws=_no_draws,
+    )
 
 
 def _replicate_within_sets(sets: matched.MatchedSets, beta: Array, chances: Array, rng: np.random.Generator) -> Array:
+    """The three statistics after new members have failed and `beta` has been refitted to them."""
     failed = sets.draw(chances, rng)
-    values = sets.transforms(sets.chances(sets.refitted(beta, chances, failed)), failed, rng.random(len(failed)))
+    refitted_chances = sets.chances(sets.refitted(beta, chances, failed))
+    values = sets.transforms(refitted_chances, failed, rng.random(len(failed)))
     return Ecdf.of(values, np.ones(len(values), dtype=bool)).statistics()
 
 
 def _no_draws() -> None:
+    """Stands for `Plan.over_draws` where there are none. Unlike a lambda, it lets the result be pickled."""
     return None
-
-
-def _prepare(
-    model: Model, censoring: Any, closing: Any, competing: Any, rounding: Any, seed: int
-) -> tuple[Study, list[Cause], str, list[str]]:
-    """The study to simulate from, the causes as the user fitted them, the censoring model's name, and notes."""
-    model.require_event_times(setup.PURPOSE)
-    cohort = Cohort.of(model.table, setup.PURPOSE)
-    own_steps = model.step_times is not None and not competing and rounding == "auto"
-    own_steps &= censoring in ("auto", "censored")
-    if own_steps:
-        followed = cohort.followed(model.table.rows, setup.PURPOSE)
-        uniforms = stream(seed, "rounding").random(followed.n_subjects)
-        causes = [Cause(followed, model.point, model.refitter(), uniforms=uniforms)]
-    else:
-        causes = setup.event_causes(model, cohort, competing)
-    rows, ended = causes[0].rows, np.any([cause.rows.event for cause in causes], axis=0)
-    exits, n = rows.stop[cohort.last], rows.n_subjects
-    closes, notes = setup.closing_times(model, cohort, closing, exits, ~ended[cohort.last])
-    closes = np.minimum(closes, setup.closing_at_splits(model, rows.take(cohort.last)))
-    lost = cohort.last & ~ended & (rows.stop < closes[rows.subject])
-    if not cohort.last.all():
-        notes.append(CARRIED_FORWARD)
-    if model.free_baseline and not model.table.names and not rows.offset.any():
-        notes.append("A free baseline with no terms follows any data, so this test can find next to nothing in it.")
-    if own_steps:
-        censorings = after_grouped_events(model, rows, lost)
-        notes.append("Times are grouped, so each event's residual is drawn from within its step.")
-        study = Study(cohort, [causes[0].refitted(rows), *censorings], closes)
-        return study, causes + censorings, setup.CENSORED, notes
-    if isinstance(rounding, str):
-        limits.choice("rounding", rounding, ("auto",))
-        step = recorded_step(rows, ended | lost)
-    else:
-        step = 0.0 if rounding is None else limits.positive("rounding", rounding)
-    zeros = nudged(rows, ended | lost, step)
-    if (heap := heaped(rows.stop[ended], rows.stop[ended], step, n)) is not None:
-        warn(
-            f"events heap at {heap:.6g} more than rounding explains, which alone can fail this test; "
-            "give martingale_survival_test the step in rounding=",
-            ValidityWarning,
-        )
-    cause, name = setup.censoring_cause(model, cohort, censoring, replace(rows, event=lost), step)
-    causes += [cause] if cause else []
-    if any(cause.refit is None for cause in causes):
-        notes.append(
-            "An outside posterior cannot be refitted, so the p-value is simulated without refits and is conservative."
-        )
-    if step * (ended | lost).sum() / (rows.stop - rows.start).sum() * np.sqrt(n) <= _FINE:
-        notes += [f"Simulated times are rounded to steps of {step:.6g}, like the data."] * (step > 0)
-        origin = float(np.where(zeros, rows.start, rows.stop)[ended].min())
-        study = Study(cohort, [cause.refitted(cause.rows) for cause in causes], closes, step, origin)
-        return study, causes, name, notes
-    causes, direction = restore(causes, step, closes, stream(seed, "rounding"))
-    notes.append(
-        f"Times are coarse, taken as rounded {direction} in steps of {step:.6g}; "
-        "exits were drawn within their steps and the model refitted."
-    )
-    if zeros.any() and direction != "up":
-        notes.append(f"Exits less than a step after entry ({zeros.sum():,} here) were read as rounded to their entry.")
-    return Study(cohort, causes, closes), causes, name, notes
-
-
-def _over_draws(model: Model, causes: list[Cause], chosen: int) -> Array | None:
-    if model.posterior is None or (model.step_times is not None and causes[0].uniforms is None):
-        return None
-    hazard = model.draws(200)
-    swapped = ([causes[0]._replace(hazard=hazard.take(slice(s, s + 1))), *causes[1:]] for s in range(hazard.size))
-    return np.array([Ecdf.of(*transforms(one)).statistics()[chosen] for one in swapped])

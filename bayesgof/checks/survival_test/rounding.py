@@ -1,22 +1,12 @@
-"""Rounded times: finding their step, and restoring exits within it.
-
-A model fitted to coarsely rounded times is biased, and their residuals are far from uniform. Simulating from that
-model and rounding again would bias it twice. So exits are drawn within their steps from the model, which is
-refitted in turn (stochastic EM), and the completed data are tested as exact.
-"""
-
-from dataclasses import replace
+"""Recognising rounded times: the step of their grid, zeros that were recoded, and heaps."""
 
 import numpy as np
-from scipy.special import xlogy
 
-from bayesgof.checks.survival_test.study import Cause
 from bayesgof.core.rows import Array, Rows
 
-# How far below a recorded time the true one may lie, in steps.
-DIRECTIONS = {"up": 1.0, "to the nearest": 0.5, "down": 0.0}
-_TRIAL_ROUNDS, _ROUNDS = 3, 5
-_SLACK = 0.02  # how far off the grid, in steps, a time written with few decimals may be
+SLACK = 0.02  # how far off the grid, in steps, a time written with few decimals may be
+_MOST_STEPS_IN_LEAST_GAP = 12
+_MOST_STEPS = 1e7
 
 
 def find_step(times: Array) -> float:
@@ -24,119 +14,62 @@ def find_step(times: Array) -> float:
     distinct = np.unique(times)
     if len(distinct) == len(times) or len(distinct) < 2:
         return 0.0
+    gaps = np.diff(distinct)
     offsets = distinct - distinct[0]
-    for parts in range(1, 13):
-        step = np.diff(distinct).min() / parts
-        if offsets[-1] / step > 1e7:
+    span = offsets[-1]
+    # The least gap must be a whole number of steps, so try it as one step, then as two, and so on.
+    for parts in range(1, _MOST_STEPS_IN_LEAST_GAP + 1):
+        rough_step = gaps.min() / parts
+        if span / rough_step > _MOST_STEPS:
             break
         # Counting the steps gap by gap tolerates times that were themselves written with few decimals.
-        counts = np.append(0.0, np.cumsum(np.round(np.diff(distinct) / step)))
-        step = offsets[-1] / counts[-1]
-        if np.abs(offsets / step - counts).max() < _SLACK / parts:
+        counts = np.append(0.0, np.cumsum(np.round(gaps / rough_step)))
+        step = span / counts[-1]
+        if np.abs(offsets / step - counts).max() < SLACK / parts:
             return float(step)
     return 0.0
 
 
-def nudged(rows: Rows, exits: Array, step: float) -> Array:
-    """Marks exits that stand for a row of length zero: less than a step after an entry that is on the others' grid.
+def recoded_zeros(rows: Rows, exits: Array, step: float) -> Array:
+    """Mark those of the `exits` (rows,) that stand for a row of length zero.
 
-    Users often recode a time of zero to half a unit, since most families have no density there.
+    Users often recode a time of zero to half a unit, since most families have no density at zero. Such an exit comes
+    less than a step after an entry that lies on the grid of the other exits.
     """
     length = rows.stop - rows.start
-    brief = exits & (length > 0) & (length < (1 - _SLACK) * step)
-    if not brief.any() or not (others := rows.stop[exits & ~brief]).size:
+    brief = exits & (length > 0) & (length < (1 - SLACK) * step)
+    other_times = rows.stop[exits & ~brief]
+    if not brief.any() or not other_times.size:
         return np.zeros_like(exits)
-    steps = (rows.start - others.min()) / step
-    return brief & (np.abs(steps - np.round(steps)) < _SLACK)
+    entry_in_steps = (rows.start - other_times.min()) / step
+    enters_on_grid = np.abs(entry_in_steps - np.round(entry_in_steps)) < SLACK
+    return brief & enters_on_grid
 
 
 def recorded_step(rows: Rows, exits: Array) -> float:
-    """The step of the exits' grid. Nudged zeros alone do not make it finer."""
-    length, step = rows.stop - rows.start, find_step(rows.stop[exits])
+    """The step to which the `exits` (rows,) were recorded. Recoded zeros alone do not make it finer."""
+    step = find_step(rows.stop[exits])
+
+    length = rows.stop - rows.start
     shortest = exits & (length <= length[exits].min() * (1 + 1e-6))
-    others = rows.stop[exits & ~shortest]
-    coarser = find_step(others) if len(np.unique(others)) >= 5 else 0.0
-    return coarser if coarser > (1 - _SLACK) * step and nudged(rows, exits, coarser)[shortest].all() else step
+    other_times = rows.stop[exits & ~shortest]
+    step_of_others = find_step(other_times) if len(np.unique(other_times)) >= 5 else 0.0
+
+    if step_of_others > (1 - SLACK) * step and recoded_zeros(rows, exits, step_of_others)[shortest].all():
+        return step_of_others
+    return step
 
 
-def heaped(times: Array, others: Array, step: float, n: int) -> float | None:
-    """A time shared by many more of `times` than its neighbours on the grid can explain."""
+def find_heap(times: Array, step: float, n_subjects: int) -> float | None:
+    """A time that is over ten times as common as its two neighbours on the grid together, if there is one."""
     distinct, counts = np.unique(times, return_counts=True)
-    for k in np.argsort(-counts)[:5]:
-        if counts[k] >= max(4, 0.3 * np.sqrt(n)):
-            gap = np.abs(others - distinct[k])
-            if ((gap > 0) & (gap < 1.5 * step)).sum() * 10 < counts[k]:
-                return float(distinct[k])
+    least_count = max(4, 0.3 * np.sqrt(n_subjects))
+    commonest = np.argsort(-counts)[:5]
+    for k in commonest:
+        if counts[k] < least_count:
+            continue
+        gap = np.abs(times - distinct[k])
+        n_neighbours = ((gap > 0) & (gap < 1.5 * step)).sum()
+        if n_neighbours * 10 < counts[k]:
+            return float(distinct[k])
     return None
-
-
-def _bounds(rows: Rows, exits: Array, step: float, below: float, closing: Array) -> tuple[Array, Array]:
-    stop = np.where(nudged(rows, exits, step), rows.start + step * (below == 1), rows.stop)
-    low = np.maximum(stop - below * step, rows.start)
-    return low, np.maximum(np.minimum(stop + (1 - below) * step, closing[rows.subject]), stop)
-
-
-def _strays(rows: Rows, exits: Array, step: float) -> float:
-    """If times were rounded up, nudged exits are strays that somebody recorded finely: their log-likelihood as such."""
-    count, first = nudged(rows, exits, step).sum(), (exits & (rows.stop - rows.start < (1 + _SLACK) * step)).sum()
-    if count > max(1, first / 10):
-        return -np.inf
-    return float(xlogy([count, first - count], np.array([count, first - count]) / max(first, 1)).sum())
-
-
-def _rises(causes: list[Cause], low: Array, high: Array) -> Array:
-    return np.array(
-        [(cause.hazard.cumulative(cause.rows, high) - cause.hazard.cumulative(cause.rows, low))[0] for cause in causes]
-    )
-
-
-def _draw(causes: list[Cause], low: Array, high: Array, rng: np.random.Generator) -> Array:
-    """Exits given their cause and step: from that cause's own law, accepted if no other cause comes first."""
-    stop = causes[0].rows.stop.copy()
-    for k, cause in enumerate(causes):
-        waiting = np.flatnonzero(cause.rows.event & (high > low))
-        for _ in range(20):
-            if not len(waiting):
-                break
-            some, a, b = ([one._replace(rows=one.rows.take(waiting)) for one in causes], low[waiting], high[waiting])
-            start = cause.hazard.cumulative(some[k].rows, a)[0]
-            rise = cause.hazard.cumulative(some[k].rows, b)[0] - start
-            times = cause.hazard.inverse(some[k].rows, start - np.log1p(rng.random(len(a)) * np.expm1(-rise)))
-            stop[waiting] = times = np.clip(times, a + 1e-9 * (b - a), b)
-            others = some[:k] + some[k + 1 :]
-            waiting = waiting[rng.exponential(size=len(a)) < (_rises(others, a, times).sum(axis=0) if others else 0.0)]
-    return stop
-
-
-def _log_likelihood(causes: list[Cause], low: Array, high: Array) -> float:
-    """Of the rounded data, taking the causes' shares as constant within a step."""
-    rows, ended = causes[0].rows, np.array([cause.rows.event for cause in causes])
-    exits, rises = ended.any(axis=0), np.maximum(_rises(causes, low, high), 1e-300)
-    total = rises.sum(axis=0)
-    within = np.log((rises * ended).sum(axis=0)[exits] / total[exits]) + np.log(-np.expm1(-total[exits]))
-    return float(within.sum() - _rises(causes, rows.start, np.where(exits, low, rows.stop)).sum())
-
-
-def restore(causes: list[Cause], step: float, closing: Array, rng: np.random.Generator) -> tuple[list[Cause], str]:
-    """The causes refitted to completed data, and the direction of rounding that the data favour."""
-    recorded, exits = causes[0].rows.stop, np.any([cause.rows.event for cause in causes], axis=0)
-
-    def iterate(current: list[Cause], low: Array, high: Array, rounds: int, stop: Array | None = None) -> list[Cause]:
-        for _ in range(rounds):
-            stop = _draw(current, low, high, rng) if stop is None else stop
-            current, stop = [cause.refitted(replace(cause.rows, stop=stop)) for cause in current], None
-        return current
-
-    trials = {}
-    for name, below in DIRECTIONS.items():
-        low, high = _bounds(causes[0].rows, exits, step, below, closing)
-        # Rounding up is the usual way, so another must fit clearly better.
-        favour = 2.0 + _strays(causes[0].rows, exits, step) if name == "up" else 0.0
-        if np.isinf(favour) or (below != 0.5 and (exits & (high <= low)).any()):
-            continue  # many zeros, or an exit at entry or at closing, rule a direction out
-        fitted = iterate(
-            causes, low, high, _TRIAL_ROUNDS, np.where(exits, high - rng.random(len(low)) * (high - low), recorded)
-        )
-        trials[name] = _log_likelihood(fitted, low, high) + favour, fitted, low, high
-    name = max(trials, key=lambda name: trials[name][0])
-    return iterate(*trials[name][1:], _ROUNDS), name

@@ -14,11 +14,24 @@ from bayesgof.models.base import Refit
 from bayesgof.models.cohort import Cohort
 from bayesgof.models.hazard import Hazard
 
+STATISTICS = ("ks", "cvm", "ad")  # in the order of `Ecdf.statistics`
+
 
 class Cause(NamedTuple):
-    """One way to exit. An exit by a cause that is not `counted` censors the residual, and its hazard is left out.
+    """One way to exit a study, such as the event or dropping out.
 
-    If the hazard jumps, `uniforms` has a number for each subject, which places its exit within its step.
+    Attributes
+    ----------
+    rows : Rows
+        The cohort's rows, in which `event` marks the exits by this cause.
+    hazard : Hazard
+        The fitted hazard of this cause.
+    refit : callable or None
+        Fits the hazard to other rows. An outside posterior has none, and keeps its hazard.
+    counted : bool
+        Whether the hazard is part of the residual. An exit by a cause that is not counted censors the residual.
+    uniforms : (subjects,) array or None
+        If the hazard jumps, these place each subject's exit within its jump.
     """
 
     rows: Rows
@@ -28,29 +41,67 @@ class Cause(NamedTuple):
     uniforms: Array | None = None
 
     def refitted(self, rows: Rows) -> Cause:
-        return Cause(rows, self.refit(rows) if self.refit else self.hazard, self.refit, self.counted, self.uniforms)
+        """The same cause, fitted to other rows."""
+        hazard = self.refit(rows) if self.refit else self.hazard
+        return Cause(rows=rows, hazard=hazard, refit=self.refit, counted=self.counted, uniforms=self.uniforms)
+
+    def uncounted(self) -> Cause:
+        """The same cause, left out of the residual. It still ends follow-up in simulations."""
+        return self._replace(counted=False)
 
     def accumulated(self) -> Array:
-        """Each row's cumulative hazard at its exit."""
+        """Each row's cumulative hazard at its exit, (rows,)."""
         if self.uniforms is None:
             return self.hazard.accumulated(self.rows)[0]
         return self.hazard.to_exit(self.rows, self.uniforms[self.rows.subject])
 
 
+def exits_by_any(causes: list[Cause]) -> Array:
+    """Mark the rows that one of the causes ends, (rows,)."""
+    return np.any([cause.rows.event for cause in causes], axis=0)
+
+
 def transforms(causes: list[Cause]) -> tuple[Array, Array]:
-    """Each subject's `1 - exp(-cumulative hazard)` at exit, and whether the exit was by a counted cause."""
+    """Each subject's `1 - exp(-cumulative hazard)` at exit, and whether the exit was by a counted cause.
+
+    Both are (subjects,). Under a true model the first is uniform, and right-censored where the second is false.
+    """
     first, *others = (cause for cause in causes if cause.counted)
-    total, ended, subject = first.accumulated(), first.rows.event, first.rows.subject
+    total = first.accumulated()
+    ended = first.rows.event
     for cause in others:
-        total, ended = total + cause.accumulated(), ended | cause.rows.event
-    if subject[-1] + 1 < len(subject):  # some subjects have several rows
-        total, ended = np.bincount(subject, total), np.bincount(subject, ended) > 0
+        total = total + cause.accumulated()
+        ended = ended | cause.rows.event
+
+    subject = first.rows.subject
+    n_subjects = subject[-1] + 1
+    if n_subjects < len(subject):  # some subjects have several rows
+        total = np.bincount(subject, total)
+        ended = np.bincount(subject, ended) > 0
     return -np.expm1(-total), ended
+
+
+def ecdf_of(causes: list[Cause]) -> Ecdf:
+    """The distribution function of the subjects' `transforms`."""
+    values, ended = transforms(causes)
+    return Ecdf.of(values, ended)
 
 
 @dataclass(frozen=True)
 class Study:
-    """`closing` has one time for each subject. With a `step`, simulated times are rounded up as `origin + k step`."""
+    """Everything that it takes to simulate the study again.
+
+    Attributes
+    ----------
+    cohort : Cohort
+        The subjects and their rows.
+    causes : list of Cause
+        The event under test comes first, then any competing events, then censoring.
+    closing : (subjects,) array
+        When each subject's follow-up ends by design; infinite if it never does.
+    step, origin : float
+        Unless `step` is zero, simulated exits are rounded up to `origin` plus a whole number of steps.
+    """
 
     cohort: Cohort
     causes: list[Cause]
@@ -60,18 +111,24 @@ class Study:
 
     def replicate(self, rng: np.random.Generator) -> Array | None:
         """The three statistics of a simulated and refitted study, or None if a refit fails."""
-        reached, stop, exit_cause = self.cohort.exits(
-            [(cause.rows, cause.hazard) for cause in self.causes], self.closing, rng
-        )
+        hazards = [(cause.rows, cause.hazard) for cause in self.causes]
+        reached, stop, exit_cause = self.cohort.exits(hazards, self.closing, rng)
         if self.step:
-            stop = np.where(exit_cause >= 0, self.origin + np.ceil((stop - self.origin) / self.step) * self.step, stop)
-        whole, causes = len(reached) == len(self.cohort.order), []
+            rounded = self.origin + np.ceil((stop - self.origin) / self.step) * self.step
+            stop = np.where(exit_cause >= 0, rounded, stop)
         try:
-            for k, cause in enumerate(self.causes):
-                if cause.counted:
-                    rows = cause.rows if whole else cause.rows.take(reached)
-                    causes.append(cause.refitted(rows.ending(stop, exit_cause == k)))
+            refitted = self._refit(reached, stop, exit_cause)
         except (FitError, np.linalg.LinAlgError):
             return None
-        statistics = Ecdf.of(*transforms(causes)).statistics()
+        statistics = ecdf_of(refitted).statistics()
         return statistics if np.isfinite(statistics).all() else None
+
+    def _refit(self, reached: Array, stop: Array, exit_cause: Array) -> list[Cause]:
+        """The counted causes, refitted to the rows that were `reached` and their simulated exits."""
+        all_reached = len(reached) == len(self.cohort.order)
+        refitted = []
+        for k, cause in enumerate(self.causes):
+            if cause.counted:
+                rows = cause.rows if all_reached else cause.rows.take(reached)
+                refitted.append(cause.refitted(rows.ending(stop, exit_cause == k)))
+        return refitted

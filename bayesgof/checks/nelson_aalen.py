@@ -1,0 +1,179 @@
+"""Nelson-Aalen estimates of the cumulative hazard by stratum, with pointwise and simultaneous bands."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayesgof import limits
+from bayesgof.arguments import shared_arguments
+from bayesgof.core.estimators import life_table
+from bayesgof.core.rows import Array, Rows
+from bayesgof.core.uniformity import bridge_tail
+from bayesgof.data.display import Shown
+from bayesgof.data.grouping import group_rows
+from bayesgof.data.table import SurvivalTable, build_table
+from bayesgof.errors import FormulaError, NotApplicableError, ValidityWarning, warn
+from bayesgof.plots import estimates
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NelsonAalen(Shown):
+    """The result of `nelson_aalen`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By `stratum` and `time`: the `estimate`, its `se`, the pointwise band from `lower` to `upper`, and the
+        simultaneous one from `simultaneous_lower` to `simultaneous_upper`.
+    prob : float
+        The probability of both bands.
+    """
+
+    table: pd.DataFrame
+    prob: float
+
+    @shared_arguments
+    def plot(self, *, ax: Any = None) -> Array:
+        """Draw each stratum's cumulative hazard with its bands.
+
+        Parameters
+        ----------
+        $ax
+
+        Returns
+        -------
+        array of Axes
+            One panel for each stratum.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> axes = bg.nelson_aalen("Surv(time, status == 2) ~ 1", bg.datasets.load_lung(), "sex").plot()
+        >>> len(axes)
+        2
+        """
+        curves = {str(name): curve for name, curve in self.table.groupby("stratum", sort=False)}
+        return estimates.curves(curves, "Cumulative hazard", True, self.prob, ax)
+
+    def _parts(self) -> tuple[str, list[str], pd.DataFrame | None, list[str]]:
+        return "Nelson-Aalen estimate", [], self.table, []
+
+
+@shared_arguments
+def nelson_aalen(
+    formula: str,
+    data: Any,
+    by: Any = None,
+    *,
+    prob: float = 0.95,
+    bins: int = 4,
+    cuts: Any = None,
+    weights: Any = None,
+    subject: Any = None,
+) -> NelsonAalen:
+    """Estimate the cumulative hazard without a model, by Nelson and Aalen's method.
+
+    The pointwise band is made on the log scale, and the simultaneous band is Hall and Wellner's.
+
+    Parameters
+    ----------
+    formula : str
+        A response with no terms, such as `"Surv(time, event) ~ 1"`.
+    $data
+    by : str, list of str or array, optional
+        The strata: a column, an expression such as `"age < 60"`, several of these, or one label for each row. By
+        default all rows are taken together.
+    $prob
+    $bins
+    $cuts
+    weights : str or array, optional
+        A column's name, or one weight a row. They must be whole numbers, which count repeated subjects.
+    $subject
+
+    Returns
+    -------
+    NelsonAalen
+        A `table` of the estimate and its bands at each stratum's event times, and a `plot()`.
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> data = {"time": [1, 2, 3, 4], "event": [1, 0, 1, 0]}
+    >>> bg.nelson_aalen("Surv(time, event) ~ 1", data).table["estimate"].tolist()
+    [0.0, 0.25, 0.75]
+    """
+    prob = limits.probability("prob", prob)
+    table = table_without_terms(formula, data, weights, subject)
+    stratum, labels = group_rows(table, by, bins, cuts)
+    curves = []
+    for g, label in enumerate(labels):
+        rows = table.rows.take(stratum == g)
+        n_subjects = table.copies[np.unique(rows.subject)].sum()
+        curves.append(_curve(label, rows, n_subjects, prob))
+    return NelsonAalen(table=pd.concat(curves, ignore_index=True), prob=prob)
+
+
+def table_without_terms(formula: str, data: Any, weights: Any, subject: Any) -> SurvivalTable:
+    """The table of a formula such as `Surv(time, event) ~ 1`, checked for what Nelson-Aalen variances assume."""
+    if isinstance(formula, str) and "~" not in formula:
+        formula = f"{formula} ~ 1"
+    table = build_table(formula, data, weights=weights, subject=subject)
+    if table.names or len(table.strata) > 1 or table.rows.offset.any():
+        raise FormulaError(
+            "write the formula with ~ 1, and name the strata in by; to adjust for terms, use residual_bands on a fit"
+        )
+    if table.weighting == "sampling":
+        raise NotApplicableError(
+            "these variances cannot allow for sampling weights; use residual_bands on fit_cox with ~ 1"
+        )
+    if table.recurrent:
+        warn(
+            "these variances take a subject's repeated events for independent ones, and are too small if some subjects "
+            "are more prone than others; fit_cox with ~ 1 and subject=, then residual_bands, allows for that",
+            ValidityWarning,
+        )
+    return table
+
+
+def _curve(label: str, rows: Rows, n_subjects: float, prob: float) -> pd.DataFrame:
+    """One stratum's part of the table, at time zero and at its event times."""
+    counts = life_table(rows, np.union1d(0.0, rows.stop[rows.event]))
+    # With d events among Y at risk, the estimate is the sum of d / Y, and its variance is the sum of d / Y^2.
+    estimate = np.cumsum(counts.hazard)
+    variance = np.cumsum(counts.hazard / np.maximum(counts.at_risk, 1))
+    se = np.sqrt(variance)
+    # The standard error of the log of the estimate is se / estimate.
+    factor = np.exp(ndtri((1 + prob) / 2) * se / np.where(estimate > 0, estimate, 1.0))
+    half_width = _hall_wellner_half_width(variance, n_subjects, prob)
+    return pd.DataFrame(
+        {
+            "stratum": label,
+            "time": counts.times,
+            "estimate": estimate,
+            "se": se,
+            "lower": estimate / factor,
+            "upper": estimate * factor,
+            "simultaneous_lower": np.maximum(estimate - half_width, 0.0),
+            "simultaneous_upper": estimate + half_width,
+        }
+    )
+
+
+def _hall_wellner_half_width(variance: Array, n_subjects: float, prob: float) -> Array:
+    """The half-width (times,) of the simultaneous band.
+
+    For n subjects and variance V, the estimate's error times `sqrt(n) / (1 + n V)` tends to a Brownian bridge at time
+    `n V / (1 + n V)`. The band is the level that this bridge stays within, scaled back.
+    """
+    from scipy.optimize import brentq
+
+    bridge_end = n_subjects * variance[-1] / (1 + n_subjects * variance[-1])
+
+    def excess_tail(level: float) -> float:
+        return bridge_tail(level, bridge_end) - (1 - prob)
+
+    level = brentq(excess_tail, 0.1 * np.sqrt(bridge_end), 10.0) if bridge_end else 0.0
+    return level * (1 + n_subjects * variance) / np.sqrt(n_subjects)
