@@ -202,7 +202,7 @@ def _generate_and_test(generate: Generate | Fit, test: Test, n: int, rng: np.ran
             result = test(data, rng)
     except (DataError, FitError, NotApplicableError) as error:
         return str(error)
-    pvalue = getattr(result, "pvalue", result)
+    pvalue: Any = getattr(result, "pvalue", result)
     is_number = isinstance(pvalue, float | int | np.floating) and not isinstance(pvalue, bool)
     if not is_number or not 0 <= pvalue <= 1:
         raise OptionError(f"test must return a test result or a p-value, not {pvalue!r}")

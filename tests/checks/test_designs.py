@@ -11,6 +11,7 @@ from bayesgof.checks.loo import by_partial_likelihood, on_steps
 from bayesgof.checks.matched import MatchedSets
 from bayesgof.checks.residuals import KINDS
 from bayesgof.errors import DataError, OptionError
+from tests.checks.calibration import N_RESAMPLES, keep_rejecting, piled_up_near_zero, seeded_fits, survival_tests
 from tests.models.support import METROPOLIS, short_chains
 from tests.reference.cases import agree, load
 from tests.studies import designs
@@ -27,31 +28,48 @@ def rng(seed=1):
 
 # At these sizes, a check that ignored the design would give a finding nearly every time.
 TRUE_MODELS = {
-    "visits": lambda: bg.fit_cox(PLAIN, designs.visits(rng(), 1200, 5), **METROPOLIS),
-    "visits, Efron": lambda: bg.fit_cox(PLAIN, designs.visits(rng(), 1200, 5), method="mle"),
-    "visits, grouped": lambda: bg.fit_cox(PLAIN, designs.visits(rng(), 1200, 5), method="mle", ties="grouped"),
-    "pairs": lambda: bg.fit_cox(SETS, designs.matched(rng(), 600, 2, dropout=0.7), **METROPOLIS),
-    "pairs, Efron": lambda: bg.fit_cox(SETS, designs.matched(rng(), 600, 2), method="mle"),
-    "age scale": lambda: bg.fit_cox("Surv(entry, t, e) ~ x + z", designs.age_scale(rng(), 1000), **METROPOLIS),
-    "age scale, Gompertz": lambda: bg.fit_parametric(
-        "Surv(entry, t, e) ~ x + z", designs.age_scale(rng(), 1000), family="gompertz", method="mle"
+    "visits": lambda rng, sampling: bg.fit_cox(PLAIN, designs.visits(rng, 1200, 5), **sampling),
+    "visits, Efron": lambda rng, sampling: bg.fit_cox(PLAIN, designs.visits(rng, 1200, 5), method="mle"),
+    "visits, grouped": lambda rng, sampling: bg.fit_cox(
+        PLAIN, designs.visits(rng, 1200, 5), method="mle", ties="grouped"
     ),
-    "periods": lambda: bg.fit_cox("Surv(start, t, e) ~ x:period", designs.periods(rng(), 1000), **METROPOLIS),
+    "pairs": lambda rng, sampling: bg.fit_cox(SETS, designs.matched(rng, 600, 2, dropout=0.7), **sampling),
+    "pairs, Efron": lambda rng, sampling: bg.fit_cox(SETS, designs.matched(rng, 600, 2), method="mle"),
+    "age scale": lambda rng, sampling: bg.fit_cox(
+        "Surv(entry, t, e) ~ x + z", designs.age_scale(rng, 1000), **sampling
+    ),
+    "age scale, Gompertz": lambda rng, sampling: bg.fit_parametric(
+        "Surv(entry, t, e) ~ x + z", designs.age_scale(rng, 1000), family="gompertz", method="mle"
+    ),
+    "periods": lambda rng, sampling: bg.fit_cox("Surv(start, t, e) ~ x:period", designs.periods(rng, 1000), **sampling),
 }
 
 
 @pytest.mark.filterwarnings("ignore:rows seem to continue")
 @pytest.mark.parametrize("name", TRUE_MODELS)
 def test_a_true_model_gets_every_check_and_no_finding(name):
-    fit = TRUE_MODELS[name]()
+    fit = TRUE_MODELS[name](rng(), METROPOLIS)
     report = bg.check(fit, n_resamples=500, **RUN)
     assert report.findings.empty and not report.skipped
-    assert bg.martingale_survival_test(fit, n_resamples=199, **RUN).pvalue > 0.01
     for kind in [kind for kind in KINDS if "Gompertz" not in name or "schoenfeld" not in kind]:
         assert np.isfinite(bg.residuals(fit, kind)).all(axis=None)
     assert abs(bg.residuals(fit).sum()) < 0.02 * fit._model.table.rows.event.sum()
-    if fit.sampler:
-        assert bg.predictive_check(fit, "x", bins=2, n_draws=199, **RUN).table["pvalue"].min() > 0.01
+
+
+@pytest.mark.filterwarnings("ignore:rows seem to continue")
+@pytest.mark.parametrize("name", TRUE_MODELS)
+def test_a_true_models_simulated_pvalues_are_not_piled_up_near_zero(name):
+    one_short_chain = METROPOLIS | {"chains": 1, "draws": 300}
+    with short_chains():
+        fits = seeded_fits(lambda generator: TRUE_MODELS[name](generator, one_short_chain))
+    assert not keep_rejecting(survival_tests(fits))
+    if fits[0].sampler:
+        checks = [
+            bg.predictive_check(fit, "x", bins=2, n_draws=N_RESAMPLES, random_seed=seed, progressbar=False)
+            for seed, fit in enumerate(fits)
+        ]
+        pvalues_by_row = np.transpose([check.table["pvalue"] for check in checks])
+        assert not any(piled_up_near_zero(pvalues) for pvalues in pvalues_by_row)
 
 
 @pytest.mark.parametrize("options", [METROPOLIS, {"method": "mle"}], ids=["grouped", "efron"])
@@ -110,6 +128,7 @@ def test_a_poor_model_of_censoring_is_dropped():
     fit = bg.fit_parametric("Surv(t, e) ~ x", data, family="exponential", method="mle")
     result = bg.martingale_survival_test(fit, n_resamples=199, **RUN)
     assert "may not fit the censorings" in result.censoring_model and result.pvalue > 0.05
+    assert not result._models_censoring
     blamed = bg.check(fit, censoring="exponential", **RUN)
     assert "try check(fit, censoring='censored')" in blamed.findings.loc[0, "advice"]
     assert bg.check(fit, censoring="censored", **RUN).findings.empty

@@ -17,6 +17,8 @@ from bayesgof.models.marginal import VAGUE, Marginal, QuickFit
 from bayesgof.models.parametric.model import ParametricModel
 from bayesgof.models.priors import PriorSet
 from bayesgof.models.scaling import Scaling
+from tests.checks.calibration import keep_rejecting, seeded_fits, survival_tests
+from tests.models.support import METROPOLIS, short_chains
 from tests.studies.common import competing_data, cox_data, cox_formula, recurrent_data
 from tests.studies.price_jones import linear_hazard
 
@@ -29,6 +31,10 @@ def exponential(data, formula=NULL, **options):
 
 def run(fit, n_resamples=99, **options):
     return bg.martingale_survival_test(fit, n_resamples=n_resamples, random_seed=1, **options)
+
+
+def all_note(text, results):
+    return all(any(text in note for note in result.notes) for result in results)
 
 
 def test_residuals_and_tabled_pvalue_are_the_papers():
@@ -51,9 +57,11 @@ def test_calibration_gives_lilliefors_critical_value():
 
 
 def test_examples_one_and_two():
-    right, wrong = (run(exponential(linear_hazard(1000, np.random.default_rng(1), slope))) for slope in (0.0, 0.005))
-    assert wrong.pvalue == 0.01 < right.pvalue
-    assert wrong.asymptotic_pvalue < 1e-4 < 0.05 < right.asymptotic_pvalue
+    right = survival_tests(seeded_fits(lambda rng: exponential(linear_hazard(1000, rng, slope=0.0))))
+    wrong = survival_tests(seeded_fits(lambda rng: exponential(linear_hazard(1000, rng, slope=0.005))))
+    assert keep_rejecting(wrong)
+    assert not keep_rejecting(right)
+    assert wrong[0].asymptotic_pvalue < 1e-4 < 0.05 < right[0].asymptotic_pvalue
 
 
 def test_example_four():
@@ -66,10 +74,12 @@ def test_example_four():
 
 
 def test_a_closing_date_is_found_and_matters():
-    fit = exponential(cox_data(np.random.default_rng(1), 600, censoring="closing"), cox_formula())
-    found = run(fit)
-    assert found.pvalue > 0.01 and any("closing date at 1.2" in note for note in found.notes)
-    assert run(fit, closing="closing").pvalue == run(fit, closing=1.2).pvalue == found.pvalue
+    fits = seeded_fits(lambda rng: exponential(cox_data(rng, 600, censoring="closing"), cox_formula()))
+    results = survival_tests(fits)
+    assert all_note("closing date at 1.2", results)
+    assert not keep_rejecting(results)
+    fit = fits[0]
+    assert run(fit, closing="closing").pvalue == run(fit, closing=1.2).pvalue == run(fit).pvalue
     assert "heap at 1.2" in run(fit, closing=None).censoring_model
     with pytest.raises(DataError, match="before the exit"):
         run(fit, closing=1.0)
@@ -102,10 +112,30 @@ def test_a_free_baseline_alone_is_said_to_be_untestable():
 
 
 def test_censored_residuals_test_the_event_model_alone():
-    rng = np.random.default_rng(1)
-    life, end = rng.exponential(size=800), rng.weibull(5, 800)
-    fit = exponential({"time": np.minimum(life, end), "event": life <= end})
-    assert run(fit, censoring="exponential").pvalue == 0.01 < run(fit, censoring="censored").pvalue
+    def make_fit(rng):
+        life = rng.exponential(size=800)
+        end = rng.weibull(5, 800)
+        return exponential({"time": np.minimum(life, end), "event": life <= end})
+
+    fits = seeded_fits(make_fit)
+    assert keep_rejecting(survival_tests(fits, censoring="exponential"))
+    assert not keep_rejecting(survival_tests(fits, censoring="censored"))
+
+
+def test_the_result_declares_whether_censoring_was_modelled():
+    data = cox_data(np.random.default_rng(1), 200, censoring="covariate")
+    fit = exponential(data, cox_formula())
+    for censoring in ("weibull", exponential(data, "Surv(time, !event) ~ x")):
+        assert run(fit, 19, censoring=censoring)._models_censoring
+    assert not run(fit, 19, censoring="censored")._models_censoring
+    assert not run(exponential(data.assign(event=True)), 19)._models_censoring
+    heaped = exponential(cox_data(np.random.default_rng(1), 200, censoring="closing"))
+    assert not run(heaped, 19, closing=None)._models_censoring
+    # The automatic model fails its screening in about one true study of ten, and is then dropped.
+    results = survival_tests(seeded_fits(lambda rng: exponential(cox_data(rng, 200), cox_formula())))
+    declared = [result._models_censoring for result in results]
+    assert any(declared)
+    assert declared == [result.censoring_model.startswith("piecewise Cox") for result in results]
 
 
 def test_competing_hazards_add():
@@ -129,40 +159,51 @@ def test_hazard_accumulates_from_entry_and_over_a_subjects_rows():
 
 @pytest.mark.parametrize(("rounder", "direction"), [(np.ceil, "up"), (np.round, "to the nearest"), (np.floor, "down")])
 def test_coarse_rounding_is_undone(rounder, direction):
-    fit = exponential({"time": rounder(np.random.default_rng(1).exponential(3, 3000)), "event": 1})
-    result = run(fit)
+    fits = seeded_fits(lambda rng: exponential({"time": rounder(rng.exponential(3, 3000)), "event": 1}))
+    results = survival_tests(fits)
     # Rounding down is rounding up less one step, and an exponential law has no memory; zeros tell them apart.
-    assert any(f"rounded {direction} in steps of 1;" in note for note in result.notes)
-    assert result.pvalue > 0.01
+    assert all_note(f"rounded {direction} in steps of 1;", results)
+    assert not keep_rejecting(results)
     with pytest.warns(ValidityWarning, match="heap"):
-        assert run(fit, rounding=None).pvalue == 0.01
+        assert keep_rejecting(survival_tests(fits, rounding=None))
 
 
 @pytest.mark.parametrize("rounding", ["auto", 1])
 @pytest.mark.parametrize("nudge", [0.5, 0.1, 0.001])
 @pytest.mark.parametrize("entry", [0, 1])
 def test_zeros_recoded_to_a_part_of_a_step_still_count_as_zeros(nudge, rounding, entry):
-    rng = np.random.default_rng(1)
-    start, length = rng.integers(4, size=3000) * entry, np.floor(rng.exponential(3, 3000))
-    data = {"start": start, "time": start + np.maximum(length, nudge), "event": 1}
-    result = run(exponential(data, f"Surv({'start, ' * entry}time, event) ~ 1"), rounding=rounding)
-    assert any("rounded down in steps of 1" in note for note in result.notes)
-    assert any(f"less than a step after entry ({(length == 0).sum():,} here)" in note for note in result.notes)
-    assert result.pvalue > 0.01
+    def make_fit(rng):
+        start = rng.integers(4, size=3000) * entry
+        length = np.floor(rng.exponential(3, 3000))
+        data = {"start": start, "time": start + np.maximum(length, nudge), "event": 1}
+        return exponential(data, "Surv(start, time, event) ~ 1" if entry else NULL)
+
+    fits = seeded_fits(make_fit)
+    results = survival_tests(fits, rounding=rounding)
+    assert all_note("rounded down in steps of 1", results)
+    n_zeros = (fits[0].data["time"] - fits[0].data["start"] < 1).sum()
+    assert any(f"less than a step after entry ({n_zeros:,} here)" in note for note in results[0].notes)
+    assert not keep_rejecting(results)
 
 
 @pytest.mark.parametrize("rounding", ["auto", 1])
 @pytest.mark.parametrize("strays", [1, 5])
 def test_a_few_finely_recorded_exits_do_not_rule_out_rounding_up(strays, rounding):
-    time = np.sort(np.ceil(5 * np.random.default_rng(1).weibull(1.5, 3000)))
-    time[:strays] = 0.5
-    result = run(bg.fit_parametric(NULL, {"time": time, "event": 1}, family="weibull", method="mle"), rounding=rounding)
-    assert any("rounded up in steps of 1;" in note for note in result.notes) and result.pvalue > 0.01
+    def make_fit(rng):
+        time = np.sort(np.ceil(5 * rng.weibull(1.5, 3000)))
+        time[:strays] = 0.5
+        return bg.fit_parametric(NULL, {"time": time, "event": 1}, family="weibull", method="mle")
+
+    results = survival_tests(seeded_fits(make_fit), rounding=rounding)
+    assert all_note("rounded up in steps of 1;", results)
+    assert not keep_rejecting(results)
 
 
 def test_midpoints_of_steps_are_not_taken_for_recoded_zeros():
-    result = run(exponential({"time": np.floor(np.random.default_rng(1).exponential(3, 3000)) + 0.5, "event": 1}))
-    assert not any("less than a step" in note for note in result.notes) and result.pvalue > 0.01
+    fits = seeded_fits(lambda rng: exponential({"time": np.floor(rng.exponential(3, 3000)) + 0.5, "event": 1}))
+    results = survival_tests(fits)
+    assert not any("less than a step" in note for result in results for note in result.notes)
+    assert not keep_rejecting(results)
 
 
 def test_a_wrong_shape_is_still_seen_through_rounding():
@@ -204,16 +245,17 @@ def test_bayesian_fits_of_every_kind():
 
 @pytest.mark.parametrize("case", ["cox", "aalen", "dropout"])
 def test_the_steps_of_a_free_hazard_do_not_pass_for_misfit(case):
-    rng = np.random.default_rng(1)
-    data = cox_data(rng, 4000, shape=0.5 if case == "dropout" else 3.0)
-    if case == "dropout":  # both hazards start at infinity
-        end = rng.weibull(0.4, len(data))
-        data = data.assign(time=np.minimum(data["time"], end), event=data["event"] & (data["time"] <= end))
-    if case == "aalen":
-        fit = bg.fit_aalen("Surv(time, event) ~ arm", data, method="ols")
-    else:
-        fit = bg.fit_cox("Surv(time, event) ~ x + strata(arm)", data, sampler="metropolis", random_seed=1)
-    assert run(fit).table.loc["ad", "pvalue"] > 0.01
+    def make_fit(rng):
+        data = cox_data(rng, 4000, shape=0.5 if case == "dropout" else 3.0)
+        if case == "dropout":  # both hazards start at infinity
+            end = rng.weibull(0.4, len(data))
+            data = data.assign(time=np.minimum(data["time"], end), event=data["event"] & (data["time"] <= end))
+        if case == "aalen":
+            return bg.fit_aalen("Surv(time, event) ~ arm", data, method="ols")
+        with short_chains():
+            return bg.fit_cox("Surv(time, event) ~ x + strata(arm)", data, chains=1, draws=300, **METROPOLIS)
+
+    assert not keep_rejecting(survival_tests(seeded_fits(make_fit), statistic="ad"))
 
 
 @pytest.mark.parametrize("seed", range(4))
