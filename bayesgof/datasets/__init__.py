@@ -14,59 +14,126 @@ def _read(name: str) -> pd.DataFrame:
 
 
 def load_pbc() -> pd.DataFrame:
-    """Mayo Clinic primary biliary cirrhosis data: 418 patients.
+    """Load the Mayo Clinic data on primary biliary cirrhosis.
 
-    `time` is in days; `status` is 0 (censored), 1 (transplant) or 2 (death).
     Source: Therneau and Grambsch (2000), *Modeling Survival Data*, as `pbc` in Therneau's R package
     survival (LGPL 2 or later).
 
+    Returns
+    -------
+    DataFrame
+        One row for each of 418 patients. `time` is in days, and `status` is 0 (censored), 1 (transplant) or
+        2 (death). The covariates include `age`, `edema`, `bili`, `albumin` and `protime`.
+
     Examples
     --------
-    >>> load_pbc().shape
+    >>> import bayesgof as bg
+    >>> pbc = bg.datasets.load_pbc()
+    >>> pbc.shape
     (418, 20)
+    >>> pbc[["time", "status", "edema", "bili"]].head(2)
+       time  status  edema  bili
+    0   400       2    1.0  14.5
+    1  4500       0    0.0   1.1
     """
     return _read("pbc")
 
 
 def load_lung() -> pd.DataFrame:
-    """North Central Cancer Treatment Group lung cancer data: 228 patients.
+    """Load the North Central Cancer Treatment Group's data on lung cancer.
 
-    `time` is in days; `status` is 1 (censored) or 2 (death), so write `Surv(time, status == 2)`.
     Source: Loprinzi et al. (1994), *Journal of Clinical Oncology* 12, as `lung` in Therneau's R package
     survival (LGPL 2 or later).
+
+    Returns
+    -------
+    DataFrame
+        One row for each of 228 patients. `time` is in days, and `status` is 1 (censored) or 2 (death), so write
+        `Surv(time, status == 2)`. The covariates include `age`, `sex` and `ph.ecog`.
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> lung = bg.datasets.load_lung()
+    >>> lung[["time", "status", "age", "sex"]].head(2)
+       time  status  age  sex
+    0   306       2   74    1
+    1   455       2   68    1
     """
     return _read("lung")
 
 
 def load_heart() -> pd.DataFrame:
-    """Stanford heart transplant data: 172 start/stop rows of 103 patients (`id`).
+    """Load the Stanford heart transplant data, which have a covariate that changes over time.
 
-    `transplant` changes over time; `age` is in years less 48.
     Source: Crowley and Hu (1977), *Journal of the American Statistical Association* 72, as `heart` in
     Therneau's R package survival (LGPL 2 or later).
+
+    Returns
+    -------
+    DataFrame
+        172 start/stop rows of 103 patients, so write `Surv(start, stop, event)` and pass `subject="id"`.
+        `transplant` changes over time, and `age` is in years less 48.
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> heart = bg.datasets.load_heart()
+    >>> heart.loc[heart["id"] == 4, ["start", "stop", "event", "transplant"]]
+       start  stop  event  transplant
+    4    0.0  36.0      0           0
+    5   36.0  39.0      1           1
     """
     return _read("heart")
 
 
 def load_motorettes() -> pd.DataFrame:
-    """Accelerated life test of 40 motorettes: `temp` in Celsius, `time` in hours, `cens` 1 for a failure.
+    """Load the data of an accelerated life test of motorettes.
 
     Source: Nelson and Hahn (1972), through Kalbfleisch and Prentice (1980), as `motors` in Venables and
     Ripley's R package MASS (GPL 2 or 3).
+
+    Returns
+    -------
+    DataFrame
+        One row for each of 40 motorettes. `temp` is in Celsius, `time` is in hours, and `cens` is 1 for a failure.
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> motorettes = bg.datasets.load_motorettes()
+    >>> motorettes.groupby("temp")["cens"].sum().to_dict()
+    {150: 0, 170: 7, 190: 5, 220: 5}
     """
     return _read("motorettes")
 
 
 def load_metal_fatigue() -> pd.DataFrame:
-    """Synthetic fatigue test of 50 metal parts, like the unpublished data in Volf's example.
+    """Make the data of a synthetic fatigue test, like the unpublished data in Volf's example.
 
-    `load` is uniform on 100 to 200; `time`, in thousands of cycles, follows a Cox model with coefficient
-    0.043 and a Weibull baseline of shape 2; `event` is 0 for parts censored at random. The same 50 rows
-    come back on every call.
+    Lifetimes follow a Cox model with a coefficient of 0.043 for the load and a Weibull baseline of shape 2.
+    The same rows come back on every call.
+
+    Returns
+    -------
+    DataFrame
+        One row for each of 50 metal parts. `load` is uniform on 100 to 200, `time` is in thousands of cycles, and
+        `event` is 0 for parts censored at random.
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> fatigue = bg.datasets.load_metal_fatigue()
+    >>> len(fatigue), list(fatigue.columns)
+    (50, ['load', 'time', 'event'])
     """
+    n_parts = 50
     rng = np.random.RandomState(0)  # the one generator whose stream NumPy promises never to change
-    load = np.round(rng.uniform(100, 200, 50))
-    life = 100 * np.sqrt(rng.exponential(size=50) / np.exp(0.043 * (load - 150)))
-    censoring = rng.uniform(0, 600, 50)
-    time = np.round(np.minimum(life, censoring), 1)
-    return pd.DataFrame({"load": load, "time": time, "event": (life <= censoring).astype(int)})
+    load = np.round(rng.uniform(100, 200, n_parts))
+    hazard_ratio = np.exp(0.043 * (load - 150))
+    # The cumulative hazard at failure, (life / 100)^2 * hazard_ratio, is a unit exponential.
+    life = 100 * np.sqrt(rng.exponential(size=n_parts) / hazard_ratio)
+    censoring_time = rng.uniform(0, 600, n_parts)
+    time = np.round(np.minimum(life, censoring_time), 1)
+    event = (life <= censoring_time).astype(int)
+    return pd.DataFrame({"load": load, "time": time, "event": event})
