@@ -9,27 +9,40 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof.errors import DataError, FormulaError
 
+# A grouping of rows: a code for each row, shape (rows,), and a label for each code.
+Grouping = tuple[np.ndarray, list[str]]
+
+_WIDEST_TYPES = {"b": bool, "i": np.int64, "u": np.uint64, "f": float}  # by NumPy's letter for the kind of number
+
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
-    """A pandas frame from a pandas or polars frame, or from a dict of columns."""
+    """A pandas frame from a pandas or polars frame, or from a dict of columns. A Series is one row."""
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         data = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     elif isinstance(data, dict | pd.Series):
-        data = dict(data)  # a Series is one row
-        try:
-            data = pd.DataFrame(data, index=None if any(np.ndim(value) for value in data.values()) else [0])
-        except ValueError as error:
-            raise DataError(f"{name} is not a table: {error}") from None
+        data = _from_dict(dict(data), name)
     if not isinstance(data, pd.DataFrame):
         raise DataError(f"{name} must be a pandas or polars DataFrame, not {type(data).__name__}")
     limits.enforce("rows", len(data), limits.ROWS, "work on a random sample of subjects")
     if not len(data):
         raise DataError(f"{name} has no rows")
-    return data if all(isinstance(label, str) for label in data.columns) else data.rename(columns=str)
+    if all(isinstance(label, str) for label in data.columns):
+        return data
+    return data.rename(columns=str)
+
+
+def _from_dict(columns: dict[Any, Any], name: str) -> pd.DataFrame:
+    """A frame from a dict of columns, or a frame of one row from a dict of scalars."""
+    try:
+        if any(np.ndim(value) for value in columns.values()):
+            return pd.DataFrame(columns)
+        return pd.DataFrame(columns, index=[0])
+    except ValueError as error:
+        raise DataError(f"{name} is not a table: {error}") from None
 
 
 def _from_polars(column: Any) -> Any:
-    # Column by column, because polars' own conversion needs pyarrow.
+    """The values of one polars column. Polars' own conversion of a whole frame would need pyarrow."""
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
     values = column.to_numpy()
@@ -37,22 +50,27 @@ def _from_polars(column: Any) -> Any:
 
 
 def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
-    """One column; an unknown name gets a suggestion."""
+    """One column. The error for an unknown name suggests a known one."""
     if name not in frame.columns:
-        known = {label.casefold(): label for label in frame.columns}
-        close = difflib.get_close_matches(name.casefold(), known, 1)
-        hint = f"did you mean {known[close[0]]!r}?" if close else f"the columns are {some(list(frame.columns), 12)}"
-        raise FormulaError(f"there is no column {name!r}; {hint}")
+        raise FormulaError(f"there is no column {name!r}; {_suggest_column(frame, name)}")
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise DataError(f"{column.shape[1]} columns are named {name!r}; rename all but one")
     return column
 
 
+def _suggest_column(frame: pd.DataFrame, name: str) -> str:
+    known = {label.casefold(): label for label in frame.columns}
+    closest = difflib.get_close_matches(name.casefold(), known, n=1)
+    if closest:
+        return f"did you mean {known[closest[0]]!r}?"
+    return f"the columns are {some(list(frame.columns), 12)}"
+
+
 def missing_in(frame: pd.DataFrame, names: list[str]) -> dict[str, np.ndarray]:
-    """Where each of these columns is missing, for those that are missing anywhere."""
-    found = {name: column_of(frame, name).isna().to_numpy() for name in names}
-    return {name: where for name, where in found.items() if where.any()}
+    """A mask (rows,) of the missing values of each of these columns that has any."""
+    masks = {name: column_of(frame, name).isna().to_numpy() for name in names}
+    return {name: missing for name, missing in masks.items() if missing.any()}
 
 
 def as_values(column: pd.Series) -> Any:
@@ -62,12 +80,12 @@ def as_values(column: pd.Series) -> Any:
     if column.dtype == object:
         column = column.infer_objects()
     kind = column.dtype.kind
-    if kind == "m":
+    if kind == "m":  # durations
         return (column / pd.Timedelta(days=1)).to_numpy(dtype=float)
-    if kind == "M":
+    if kind == "M":  # dates, perhaps with a time zone
         return pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy()
-    if kind in "biuf":
-        return column.to_numpy(dtype={"b": bool, "i": np.int64, "u": np.uint64, "f": float}[kind])
+    if kind in _WIDEST_TYPES:
+        return column.to_numpy(dtype=_WIDEST_TYPES[kind])
     match pd.api.types.infer_dtype(column):
         case "decimal" | "mixed-integer-float":
             return column.to_numpy(dtype=float)
@@ -82,30 +100,41 @@ def is_factor(values: Any) -> bool:
 
 
 def levels_of(values: Any) -> tuple[np.ndarray, list[Any]]:
-    """Codes and the levels that occur: in a Categorical's own order, otherwise sorted."""
+    """Codes (rows,) and the levels that occur: in a Categorical's own order, otherwise sorted."""
     try:
         codes, levels = pd.factorize(values, sort=True)
-    except TypeError:
-        codes, levels = pd.factorize(np.array([str(value) for value in values], dtype=object), sort=True)
+    except TypeError:  # values that cannot be hashed or sorted are compared as text
+        as_text = np.array([str(value) for value in values], dtype=object)
+        codes, levels = pd.factorize(as_text, sort=True)
     return codes.astype(np.int64), pd.Index(levels).tolist()
 
 
-def cross(parts: list[tuple[np.ndarray, list[str]]]) -> tuple[np.ndarray, list[str]]:
-    """Codes and labels of the combinations that occur of several groupings."""
+def int_if_whole(level: Any) -> Any:
+    """The level 1.0 as 1, so that both are written alike. Any other level stays as it is."""
+    if isinstance(level, float) and level.is_integer():
+        return int(level)
+    return level
+
+
+def cross(parts: list[Grouping]) -> Grouping:
+    """The combinations of several groupings that occur in the rows."""
     codes, labels = parts[0]
-    for more, names in parts[1:]:
-        present, codes = np.unique(codes * len(names) + more, return_inverse=True)
-        labels = [f"{labels[code // len(names)]}, {names[code % len(names)]}" for code in present]
+    for next_codes, next_labels in parts[1:]:
+        n_next = len(next_labels)
+        present, codes = np.unique(codes * n_next + next_codes, return_inverse=True)
+        labels = [f"{labels[pair // n_next]}, {next_labels[pair % n_next]}" for pair in present]
     return codes, labels
 
 
 def some(items: list[Any], most: int = 3) -> str:
     """The first few items of a list, for a message."""
-    return ", ".join(map(str, items[:most])) + (", ..." if len(items) > most else "")
+    listed = ", ".join(map(str, items[:most]))
+    return f"{listed}, ..." if len(items) > most else listed
 
 
 def name_rows(index: pd.Index, where: np.ndarray, what: str) -> str:
-    """For example `3 negative values (rows 17, 52, 88)`, by the user's index."""
+    """Describe the rows of a mask by the user's index, as in `3 negative values (rows 17, 52, 88)`."""
     count = int(where.sum())
     plural = "s" if count > 1 else ""
-    return f"{count:,} {what}{plural} (row{plural} {some(index[np.flatnonzero(where)[:4]].tolist())})"
+    first_rows = index[np.flatnonzero(where)[:4]].tolist()  # one more than is shown, so that `some` adds its dots
+    return f"{count:,} {what}{plural} (row{plural} {some(first_rows)})"

@@ -1,48 +1,61 @@
 """Short text and HTML forms of fits and results. The user's text is always escaped."""
 
 import html
+import math
 from typing import Any
 
 import pandas as pd
 
 MOST_ROWS = 40
+# Only the differences between these criteria matter, so they keep two decimals however large they are.
+_CRITERIA = ("log_likelihood", "aic", "elpd")
+# These HTML classes keep notebooks from reading dollar signs as mathematics.
+_NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
 
 
 def number(value: Any) -> str:
     """A cell of a table: four significant digits, and a dash where there is no value."""
-    if isinstance(value, float):
-        return "-" if value != value else f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
-    return str(value)
+    if not isinstance(value, float):
+        return str(value)
+    if math.isnan(value):
+        return "-"
+    if 1000 <= abs(value) < 1e9:
+        return f"{value:,.0f}"
+    return f"{value:.4g}"
 
 
 def _cells(table: pd.DataFrame) -> pd.DataFrame:
-    """Criteria keep two decimals, since only their differences matter."""
-    fixed = {name: table[name].map("{:.2f}".format) for name in ("log_likelihood", "aic", "elpd") if name in table}
-    return table.map(number).assign(**fixed).rename_axis(index=[None] * table.index.nlevels)
+    """The table with every cell as text, and without the names of its index."""
+    criteria = {name: table[name].map("{:.2f}".format) for name in _CRITERIA if name in table}
+    cells = table.map(number).assign(**criteria)
+    return cells.rename_axis(index=[None] * table.index.nlevels)
 
 
 def table_text(table: pd.DataFrame) -> str:
+    """A table as plain text."""
     return _cells(table).to_string(max_rows=MOST_ROWS)
 
 
 def table_html(table: pd.DataFrame, most: int | None = MOST_ROWS) -> str:
-    # The class keeps notebooks from reading dollar signs as mathematics.
-    return _cells(table).to_html(max_rows=most, border=0, escape=True, classes="tex2jax_ignore mathjax_ignore")
+    """A table as HTML, cut to `most` rows unless that is None."""
+    return _cells(table).to_html(max_rows=most, border=0, escape=True, classes=_NO_MATHEMATICS)
 
 
 class Shown:
-    """Gives both reprs from a title, lines above a table, the table and notes below it."""
+    """Gives a text repr and an HTML repr to any class that defines `_parts`."""
 
     def _parts(self) -> tuple[str, list[str], pd.DataFrame | None, list[str]]:
+        """The title, the lines above the table, the table if there is one, and the notes below it."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
         title, lines, table, notes = self._parts()
-        return "\n".join([title, *lines, *([] if table is None else [table_text(table)]), *notes])
+        body = [] if table is None else [table_text(table)]
+        return "\n".join([title, *lines, *body, *notes])
 
     def _repr_html_(self) -> str:
         title, lines, table, notes = self._parts()
         head = "<br>".join([f"<strong>{html.escape(title)}</strong>", *map(html.escape, lines)])
-        foot = "<br>".join(map(html.escape, notes))
         body = "" if table is None else table_html(table)
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{head}</p>{body}<p><small>{foot}</small></p></div>'
+        foot = "<br>".join(map(html.escape, notes))
+        return f'<div class="{_NO_MATHEMATICS}"><p>{head}</p>{body}<p><small>{foot}</small></p></div>'

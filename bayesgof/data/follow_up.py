@@ -1,4 +1,4 @@
-"""What the times of the rows show about how they were laid out."""
+"""The follow-up of the rows, and what it shows about how the data were laid out."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +10,10 @@ from bayesgof.core.rows import Array
 
 @dataclass(frozen=True)
 class FollowUp:
-    """Each row is at risk on `(start, stop]`, and may end in an `event`."""
+    """Each row is at risk on `(start, stop]`, and may end in an `event`. The arrays have shape (rows,).
+
+    `has_entry` says whether the formula gave the start times. If it did not, they are all zero.
+    """
 
     start: Array
     stop: Array
@@ -18,36 +21,47 @@ class FollowUp:
     has_entry: bool
 
     def same_for_all_at_risk(self, values: Array) -> bool:
-        """Whether, at each event time, all the rows at risk have the same value: a function of time alone."""
+        """Whether `values` (rows,) are a function of time alone: at each event time, all rows at risk share one."""
         if not self.has_entry:
             return False
-        times, first = np.unique(self.stop[self.event], return_index=True)
-        of_events = values[self.event][first]
-        changes = np.append(0, np.cumsum(of_events[1:] != of_events[:-1]))
-        low = np.searchsorted(times, self.start, side="right")
-        high = np.searchsorted(times, self.stop, side="right") - 1
-        at_risk = low <= high
-        low, high = low[at_risk], high[at_risk]
-        return bool((values[at_risk] == of_events[low]).all() and (changes[low] == changes[high]).all())
+        event_times, first_event = np.unique(self.stop[self.event], return_index=True)
+        value_at_time = values[self.event][first_event]
+        changes_so_far = np.append(0, np.cumsum(value_at_time[1:] != value_at_time[:-1]))
+
+        # These are the places of the first and the last event time at which each row is at risk.
+        first = np.searchsorted(event_times, self.start, side="right")
+        last = np.searchsorted(event_times, self.stop, side="right") - 1
+        ever_at_risk = first <= last
+        first = first[ever_at_risk]
+        last = last[ever_at_risk]
+
+        agrees_at_first = values[ever_at_risk] == value_at_time[first]
+        unchanged_until_last = changes_so_far[first] == changes_so_far[last]
+        return bool(agrees_at_first.all() and unchanged_until_last.all())
 
     @cached_property
     def busiest_rows(self) -> Array:
-        """The rows at risk when the most are."""
+        """The places of the rows in the largest risk set."""
         stops = np.sort(self.stop)
-        at_risk = np.searchsorted(np.sort(self.start), stops) - np.searchsorted(stops, stops)
-        time = stops[at_risk.argmax()]
-        return np.flatnonzero((self.start < time) & (time <= self.stop))
+        n_entered = np.searchsorted(np.sort(self.start), stops)
+        n_left = np.searchsorted(stops, stops)
+        busiest_time = stops[(n_entered - n_left).argmax()]
+        return np.flatnonzero((self.start < busiest_time) & (busiest_time <= self.stop))
 
     def chained_by(self, codes: Array) -> bool:
         """Whether rows with the same code never overlap, and mostly begin where the one before ended."""
         order = np.lexsort((self.start, codes))
-        same = np.diff(codes[order]) == 0
-        gap = (self.start[order][1:] - self.stop[order][:-1])[same]
-        return bool(len(gap) >= 2 and (gap >= 0).all() and (gap == 0).mean() > 0.5)
+        same_code = np.diff(codes[order]) == 0
+        next_start = self.start[order][1:]
+        previous_stop = self.stop[order][:-1]
+        gaps = (next_start - previous_stop)[same_code]
+        return bool(len(gaps) >= 2 and (gaps >= 0).all() and (gaps == 0).mean() > 0.5)
 
     def rows_continue(self) -> bool:
         """Whether nearly every late start can be paired with a stop of its own at the same time."""
-        times, starts = np.unique(self.start[self.start > self.start.min()], return_counts=True)
-        exits = np.sort(self.stop)
-        stops = np.searchsorted(exits, times, side="right") - np.searchsorted(exits, times)
-        return bool(starts.sum() >= 5 and np.minimum(starts, stops).sum() >= 0.98 * starts.sum())
+        late_starts = self.start[self.start > self.start.min()]
+        times, n_starting = np.unique(late_starts, return_counts=True)
+        stops = np.sort(self.stop)
+        n_stopping = np.searchsorted(stops, times, side="right") - np.searchsorted(stops, times)
+        n_paired = np.minimum(n_starting, n_stopping).sum()
+        return bool(len(late_starts) >= 5 and n_paired >= 0.98 * len(late_starts))

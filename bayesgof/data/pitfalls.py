@@ -7,38 +7,41 @@ import numpy as np
 import pandas as pd
 
 from bayesgof.core.rows import Array
-from bayesgof.data.expressions import quote
 from bayesgof.data.follow_up import FollowUp
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.response import read_events
+from bayesgof.data.syntax import quote
 from bayesgof.errors import BayesgofError, FormulaError, ValidityWarning, warn
 
 # MASS, KMsurv and others use "cens" for the event itself, so that spelling says nothing.
 _CENSORING_NAME = re.compile(r"censor|cnsr|(?<![a-z])alive", re.IGNORECASE)
-_EVENT_NAME = re.compile(r"(un|non?t?[_. ]?)(censor|alive)", re.IGNORECASE)
+# A negated name, such as "uncensored" or "not_alive", marks the event after all.
+_NEGATED_NAME = re.compile(r"(un|non?t?[_. ]?)(censor|alive)", re.IGNORECASE)
 
 
 def refuse_outcome_as_term(formula: SurvivalFormula, follow_up: FollowUp) -> None:
     """Refuse the event or the exit time on the right side. Neither is known while a row is at risk."""
     response = formula.response
+    covariates = formula.covariate_columns
     *times, event = formula.arguments
-    entry = response.columns(times[0]) if len(times) == 2 else []
+    exit_time = times[-1]
+    entry_columns = response.columns(times[0]) if len(times) == 2 else []
     for name in response.columns(event):
-        if name in formula.covariate_columns and name not in entry:
+        if name in covariates and name not in entry_columns:
             raise FormulaError(
                 f"{name} defines the event, so it cannot be on the right side too: the model would predict the "
                 "outcome from itself; remove it"
             )
-    known_at_entry = {*entry, *_origins_and_units(formula, times[-1])}
-    for name in response.columns(times[-1]):
-        if name in formula.covariate_columns and name not in known_at_entry:
-            if follow_up.same_for_all_at_risk(follow_up.stop):
-                return  # rows split at every event time end at the time of their risk set, which gives nothing away
-            raise FormulaError(
-                f"{name} is the exit time, which is not known while a subject is at risk, so a term that uses it "
-                "predicts the outcome from itself; for an effect that changes over time, split follow-up into "
-                "start/stop rows and write x:period, as under 'Data and formulas' in the manual"
-            )
+
+    known_at_entry = {*entry_columns, *_origins_and_units(formula, exit_time)}
+    leaked = [name for name in response.columns(exit_time) if name in covariates and name not in known_at_entry]
+    # Rows that are split at every event time end at the time of their risk set, which gives nothing away.
+    if leaked and not follow_up.same_for_all_at_risk(follow_up.stop):
+        raise FormulaError(
+            f"{leaked[0]} is the exit time, which is not known while a subject is at risk, so a term that uses it "
+            "predicts the outcome from itself; for an effect that changes over time, split follow-up into "
+            "start/stop rows and write x:period, as under 'Data and formulas' in the manual"
+        )
 
 
 def _origins_and_units(formula: SurvivalFormula, exit_time: ast.expr) -> list[str]:
@@ -56,41 +59,48 @@ def warn_of_reversed_event(formula: SurvivalFormula) -> None:
     if not isinstance(event, ast.Name):
         return
     name = formula.response.columns(event)[0]
-    if _CENSORING_NAME.search(name) and not _EVENT_NAME.search(name):
-        before = ", ".join(formula.response.source(node) for node in times)
+    if _CENSORING_NAME.search(name) and not _NEGATED_NAME.search(name):
+        arguments = ", ".join([*map(formula.response.source, times), quote(name)])
         warn(
             f"rows where {name} is 1 or True are taken for events, though its name suggests the opposite; if it marks "
-            f"censoring, write Surv({before}, {quote(name)} == 0), and otherwise Surv({before}, {quote(name)} == 1)",
+            f"censoring, write Surv({arguments} == 0), and otherwise Surv({arguments} == 1)",
             ValidityWarning,
         )
 
 
 def warn_of_dropped_censoring(
-    formula: SurvivalFormula, given: pd.DataFrame, kept: Array, n_events: int, causes: tuple | None
+    formula: SurvivalFormula, given: pd.DataFrame, kept: Array, kept_events: int, causes: tuple | None
 ) -> None:
-    """Warn if missing values took most of the censored rows but few of the others, as a blank date of death does."""
+    """Warn if missing values took most of the censored rows but few of the others, as a blank date of death does.
+
+    `kept` holds the places in `given` of the complete rows, and `kept_events` counts their events of any cause.
+    """
     dropped = given.take(np.setdiff1d(np.arange(len(given)), kept))
-    columns = formula.response.columns(formula.arguments[-1])
-    blank = dropped[columns].isna().any(axis=1).to_numpy()
+    status_columns = formula.response.columns(formula.arguments[-1])
+    blank_status = dropped[status_columns].isna().any(axis=1).to_numpy()
     try:
-        censored = _count_censored(formula, dropped[~blank], causes)
+        dropped_censored = _count_censored(formula, dropped[~blank_status], causes)
     except BayesgofError:
         return  # the dropped rows hold codes that the others do not, so they cannot be counted
-    kept_censored = len(kept) - n_events
-    if not kept_censored and blank.any():
+
+    kept_censored = len(kept) - kept_events
+    if not kept_censored and blank_status.any():
         warn(
-            f"no censored row is left, and {columns[0]} is missing in {blank.sum():,} of the rows dropped; if a blank "
-            "means that no event was seen, fill it in, or the hazard will be far too high",
+            f"no censored row is left, and {status_columns[0]} is missing in {blank_status.sum():,} of the rows "
+            "dropped; if a blank means that no event was seen, fill it in, or the hazard will be far too high",
             ValidityWarning,
         )
         return
-    events = (~blank).sum() - censored
-    share = censored / max(censored + kept_censored, 1)
-    if censored >= 3 and share > 0.5 and events / (events + n_events) < share / 2:
+
+    dropped_events = (~blank_status).sum() - dropped_censored
+    all_events = dropped_events + kept_events
+    all_censored = dropped_censored + kept_censored
+    censored_share = dropped_censored / max(all_censored, 1)
+    if dropped_censored >= 3 and censored_share > 0.5 and dropped_events / all_events < censored_share / 2:
         warn(
-            f"the rows dropped hold {censored:,} of the {censored + kept_censored:,} censored ones but only {events:,} "
-            f"of the {events + n_events:,} others, so the hazard will be too high; if a time is missing because no "
-            "event was seen, fill in the end of that subject's follow-up",
+            f"the rows dropped hold {dropped_censored:,} of the {all_censored:,} censored ones but only "
+            f"{dropped_events:,} of the {all_events:,} others, so the hazard will be too high; if a time is missing "
+            "because no event was seen, fill in the end of that subject's follow-up",
             ValidityWarning,
         )
 
@@ -100,8 +110,10 @@ def _count_censored(formula: SurvivalFormula, frame: pd.DataFrame, causes: tuple
         return 0
     if causes is None:
         return int((~read_events(formula, frame)).sum())
+    _, censored_code = causes
     status = np.asarray(formula.response.values(frame, formula.arguments[-1]), dtype=object)
-    return int(((status == causes[1]) | (status == str(causes[1]))).sum())
+    censored = (status == censored_code) | (status == str(censored_code))
+    return int(censored.sum())
 
 
 def unjoined_rows(frame: pd.DataFrame, follow_up: FollowUp, used: list[str]) -> str | None:
@@ -114,17 +126,23 @@ def unjoined_rows(frame: pd.DataFrame, follow_up: FollowUp, used: list[str]) -> 
     for place, name in enumerate(frame.columns):
         if name not in used and _labels_subjects(frame.iloc[:, place], follow_up):
             return f"pass subject={name!r}"
-    return "pass their label as subject=" if follow_up.rows_continue() else None
+    if follow_up.rows_continue():
+        return "pass their label as subject="
+    return None
 
 
 def _labels_subjects(column: pd.Series, follow_up: FollowUp) -> bool:
-    together = follow_up.busiest_rows
+    """Whether a column could be the subjects' label: it is complete, and the rows of each value follow one another."""
+    at_risk_together = follow_up.busiest_rows
     try:
-        if column.iloc[together].duplicated().any():
+        # A subject is in a risk set only once, which rules out most columns quickly.
+        if column.iloc[at_risk_together].duplicated().any():
             return False
-        codes = pd.factorize(column)[0]
-    except TypeError:  # cells that cannot be hashed are no labels
+        codes, _ = pd.factorize(column)
+    except TypeError:  # cells that cannot be hashed are not labels
         return False
-    if column.dtype.kind == "f" and (column % 1 != 0).any():
+    has_fractions = column.dtype.kind == "f" and (column % 1 != 0).any()
+    has_missing = codes.min() < 0
+    if has_fractions or has_missing:
         return False
-    return bool(codes.min() >= 0 and follow_up.chained_by(codes))
+    return follow_up.chained_by(codes)

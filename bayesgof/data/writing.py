@@ -11,13 +11,15 @@ from bayesgof.errors import FileFormatError, OptionError
 
 
 def as_path(path: Any) -> Path:
+    """A user's `path` argument as a Path, with `~` expanded."""
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"path must be the name of a file, not a {type(path).__name__}")
     return Path(path).expanduser()
 
 
 def write_atomically(path: Any, content: bytes | memoryview) -> None:
-    target = Path(os.path.realpath(as_path(path)))
+    """Write to a temporary file beside the target, then rename it. A file that is replaced keeps its permissions."""
+    target = Path(os.path.realpath(as_path(path)))  # a link stays, and the file that it points to is replaced
     if target.exists() and not target.is_file():
         raise FileFormatError(f"cannot write {path}: it is a directory or a device, not a file")
     temporary = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.tmp")

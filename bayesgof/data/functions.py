@@ -1,0 +1,74 @@
+"""The operators and functions that a formula may use. No others exist."""
+
+import ast
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def is_in(values: Any, options: Any) -> np.ndarray:
+    """R's `values %in% options`."""
+    return pd.Series(values).isin(np.atleast_1d(options)).to_numpy()
+
+
+def _one_argument(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep an extra argument from reaching a NumPy function, which would write its result there."""
+    return lambda value: function(value)
+
+
+def _two_arguments(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `_one_argument`, for a function of two."""
+    return lambda first, second: function(first, second)
+
+
+OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.Mod: np.mod,
+    ast.FloorDiv: np.floor_divide,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.In: is_in,
+    ast.NotIn: lambda values, options: ~is_in(values, options),
+}
+
+# Each logarithm is listed with the bound that its argument must exceed.
+LOGARITHMS = {"log": 0, "log2": 0, "log10": 0, "log1p": -1}
+UNARY = ("exp", "sqrt", "abs", "sin", "cos", "tanh", "floor", "sign", "square", *LOGARITHMS)
+# These turn numbers into numbers, row by row.
+ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    **{name: _one_argument(getattr(np, name)) for name in UNARY},
+    "ceil": _one_argument(np.ceil),
+    "ceiling": _one_argument(np.ceil),
+    "pmin": _two_arguments(np.minimum),
+    "minimum": _two_arguments(np.minimum),
+    "pmax": _two_arguments(np.maximum),
+    "maximum": _two_arguments(np.maximum),
+    "round": lambda value, digits=0: np.round(value, int(digits)),
+    "as.numeric": lambda value: value,
+}
+# These turn a column into one number.
+SUMMARIES: dict[str, Callable[[Any], Any]] = {
+    "mean": np.mean,
+    "median": np.median,
+    "min": np.min,
+    "max": np.max,
+    "sd": lambda values: np.std(values, ddof=1),
+}
+# These may stand anywhere in an expression. `Expression` itself computes the ones that are named here.
+NESTABLE = (*ELEMENTWISE, *SUMMARIES, "I", "c", "ifelse", "where", "center", "scale")
+
+FACTORS = ("C", "factor", "as.factor", "relevel")
+SPLINES = ("bs", "ns", "cr", "cc", "poly")
+# These must be the outermost call of a term, and `Design` computes them.
+WHOLE_TERMS = (*FACTORS, *SPLINES, "strata", "offset")
