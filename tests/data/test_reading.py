@@ -13,7 +13,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from bayesgof import limits
-from bayesgof.data.reading import delimited, read_table
+from bayesgof.data.reading import read_table, records
 from bayesgof.data.reading.request import Request
 from bayesgof.errors import BayesgofWarning, DataError, FileFormatError, LimitError, OptionError
 
@@ -283,8 +283,8 @@ def test_counting_bytes_agrees_with_the_csv_module():
     compared = 0
     for _ in range(3000):
         data = ("".join(rng.choice(pieces, rng.integers(12))) + "\n").encode()
-        if (fast := delimited._plain_shapes(data, ",")) is not None:
-            assert fast.tolist() == delimited._shapes(data, ",", Request("", None, None)).tolist()
+        if (fast := records._shapes_by_counting(data, ",")) is not None:
+            assert fast.tolist() == records._shapes_by_reading(data, ",", Request("", None, None)).tolist()
             compared += 1
     assert compared > 500
 

@@ -1,4 +1,8 @@
-"""Read a table from a file as people save it."""
+"""Read a table from a file as people save it.
+
+`delimited`, `excel` and `typed` each read one family of formats. Text files and workbooks are first cut into cells;
+`header` then finds their names, and `layout` builds the frame, with `values` giving each column its type.
+"""
 
 import os
 from collections.abc import Iterable
@@ -15,7 +19,7 @@ from bayesgof.errors import FileFormatError, OptionError
 
 __all__ = ["read_table"]
 
-# First bytes outrank the extension: many systems export plain text under the name .xls.
+# The first bytes decide before the extension does, since many systems export plain text under the name .xls.
 _SIGNATURES = {b"PAR1": "parquet", b"PK\x03\x04": "xlsx", b"\xd0\xcf\x11\xe0": "xls", b"<stata_dta>": "stata"}
 _SUFFIXES = {".parquet": "parquet", ".pq": "parquet", ".xlsx": "xlsx", ".xlsm": "xlsx", ".dta": "stata"}
 _ARCHIVES = {".gz", ".bz2", ".xz", ".zst", ".zip", ".7z"}
@@ -85,51 +89,63 @@ def read_table(
         raise OptionError(f"path must be the name of a file, not a {type(path).__name__}")
     if decimal is not None:
         limits.choice("decimal", decimal, (".", ","))
-    request = Request(os.fspath(path), _names(columns), decimal)
+    request = Request(source=os.fspath(path), columns=_needed_names(columns), decimal=decimal)
     file = Path(os.path.expanduser(path))
     try:
-        kind = _kind(file, request)
-        if sheet is not None and kind not in ("xlsx", "xls"):
+        _require_file(file, request)
+        file_format = _format_of(file, request)
+        if sheet is not None and file_format not in ("xlsx", "xls"):
             raise OptionError(f"{request.source} is not an Excel workbook, so it has no sheet {sheet!r}")
-        if kind == "text":
+        if file_format == "text":
             return read_delimited(file.read_bytes(), request, encoding, sep)
-        if kind == "parquet":
+        if file_format == "parquet":
             return read_parquet(file, request)
-        if kind == "stata":
+        if file_format == "stata":
             return read_stata(file, request)
-        return read_workbook(file, request, sheet, legacy=kind == "xls")
+        return read_workbook(file, request, sheet, legacy=file_format == "xls")
     except OSError as error:
         raise FileFormatError(f"{request.source} cannot be opened: {error.strerror}") from None
 
 
-def _names(columns: Iterable[str] | None) -> tuple[str, ...] | None:
+def _needed_names(columns: Iterable[str] | None) -> tuple[str, ...] | None:
+    """Return the `columns` argument as distinct names. A lone string is one name."""
     if columns is None:
         return None
-    names = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
+    is_collection = isinstance(columns, Iterable) and not isinstance(columns, str)
+    names = list(columns) if is_collection else [columns]
     if not all(isinstance(name, str) for name in names):
         raise OptionError(f"columns must be a list of names, not {columns!r}")
     return tuple(dict.fromkeys(map(str, names)))
 
 
-def _kind(file: Path, request: Request) -> str:
-    """Name the format, after the checks that need no more than the first bytes."""
-    source, suffix = request.source, file.suffix.lower()
+def _require_file(file: Path, request: Request) -> None:
+    """Refuse anything but an ordinary local file within the size limit."""
+    source = request.source
     if not file.exists():
         hint = "only local files are read, so download it first" if "://" in source else "check the path"
         raise FileFormatError(f"{source} does not exist; {hint}")
     if not file.is_file():
-        raise FileFormatError(f"{source} is a {'directory' if file.is_dir() else 'pipe or device'}, not a file")
+        what = "directory" if file.is_dir() else "pipe or device"
+        raise FileFormatError(f"{source} is a {what}, not a file")
     request.enforce_bytes(file.stat().st_size)
+
+
+def _format_of(file: Path, request: Request) -> str:
+    """Return "text", "xlsx", "xls", "parquet" or "stata", from the first bytes and the extension."""
     with file.open("rb") as handle:
-        start = handle.read(16)
-    if not start:
-        raise FileFormatError(f"{source} is empty")
+        first_bytes = handle.read(16)
+    if not first_bytes:
+        raise FileFormatError(f"{request.source} is empty")
+    suffix = file.suffix.lower()
     if suffix in _ARCHIVES:
-        raise FileFormatError(f"{source} is compressed; unpack it first")
+        raise FileFormatError(f"{request.source} is compressed; unpack it first")
     if suffix in _OTHER_FORMATS:
-        raise FileFormatError(f"{source}: {suffix} files are not read; save the table as CSV")
-    for signature, kind in _SIGNATURES.items():
+        raise FileFormatError(f"{request.source}: {suffix} files are not read; save the table as CSV")
+    for signature, file_format in _SIGNATURES.items():
+        if not first_bytes.startswith(signature):
+            continue
         # A CSV header may begin with the gene name PAR1, but goes on in printable characters.
-        if start.startswith(signature) and not (kind == "parquet" and start[4:5] not in b"\x15\x00"):
-            return kind
+        if file_format == "parquet" and first_bytes[4:5] not in (b"", b"\x15", b"\x00"):
+            continue
+        return file_format
     return _SUFFIXES.get(suffix, "text")

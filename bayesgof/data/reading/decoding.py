@@ -11,14 +11,16 @@ from bayesgof.data.reading.request import Request, quoted
 from bayesgof.errors import BayesgofWarning, FileFormatError, OptionError, warn
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
+_SAMPLE_BYTES = 2000
+_CONTROL_CHARACTER = re.compile(rb"[\x01-\x08\x0e-\x19]")
+# This matches an accented Latin letter or a typographic mark in UTF-8.
 _UTF8_LETTER = re.compile(rb"[\xc3-\xc5][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 # Western words have an accent here and there; other scripts turn into unbroken runs of them.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|(?<![A-Za-z])[^\x00-\x7f]{3}|[\x80-\x9f]")
@@ -28,40 +30,28 @@ _CP1252 = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte
 
 def to_utf8(raw: bytes, encoding: str | None, request: Request) -> tuple[bytes, bool]:
     """Return the text as UTF-8 that ends in a line feed, and whether its code page was assumed."""
-    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    stated = marked or encoding or _unmarked_utf16(raw[:2000])
-    if stated is None:
-        _refuse_binary(raw, request)
-    assumed = False
-    try:
-        text = raw.decode(stated or "utf-8")
-    except UnicodeDecodeError as error:
-        if stated or _UTF8_LETTER.search(raw):
-            line = raw[: error.start].decode(stated or "utf-8", "replace").count("\n") + 1
-            raise FileFormatError(
-                f"{request.source}: line {line} is not valid {stated or 'UTF-8'} (byte "
-                f"0x{raw[error.start]:02X}); save the file as UTF-8, or give its encoding"
-            ) from None
-        text, assumed = codecs.charmap_decode(raw, "strict", _CP1252)[0], True  # type: ignore[arg-type]
-    except (LookupError, TypeError, UnicodeError):
-        raise OptionError(f"encoding must be a name such as 'utf-8' or 'cp1252', not {encoding!r}") from None
-    # DOS programs end a file with Ctrl-Z.
-    data = text.lstrip("\ufeff").rstrip("\x1a").encode("utf-8", "replace")
+    text, assumed = _decode(raw, encoding, request)
+    text = text.lstrip("\ufeff")  # the byte-order mark
+    text = text.rstrip("\x1a")  # DOS programs end a file with Ctrl-Z
+    data = text.encode("utf-8", "replace")
     data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     _refuse_binary(data, request)
-    return data if data.endswith(b"\n") else data + b"\n", assumed
+    if not data.endswith(b"\n"):
+        data += b"\n"
+    return data, assumed
 
 
 def check_code_page(frame: pd.DataFrame, request: Request) -> None:
     """Report an assumed code page if it touches a header or a needed value."""
-    texts = (frame[name].unique() for name in frame if request.needs(name) and frame[name].dtype.kind == "O")
-    cells: Iterable[object] = chain(frame.columns, *texts)
+    needed_texts = [frame[name].unique() for name in frame if request.needs(name) and frame[name].dtype.kind == "O"]
+    cells: Iterable[object] = chain(frame.columns, *needed_texts)
     accented = [cell for cell in cells if isinstance(cell, str) and not cell.isascii()]
-    if garbled := next(filter(_NOT_WESTERN.search, accented), None):
-        raise FileFormatError(
-            f"{request.source} is neither UTF-8 nor cp1252 (which would give {quoted(garbled)}); "
-            "give its encoding, such as cp1251 (Cyrillic), cp1253 (Greek), cp932 (Japanese) or gbk (Chinese)"
-        )
+    for cell in accented:
+        if _NOT_WESTERN.search(cell):
+            raise FileFormatError(
+                f"{request.source} is neither UTF-8 nor cp1252 (which would give {quoted(cell)}); "
+                "give its encoding, such as cp1251 (Cyrillic), cp1253 (Greek), cp932 (Japanese) or gbk (Chinese)"
+            )
     if accented:
         warn(
             f"{request.source} is not UTF-8 and was read as cp1252 (Western European), which gives "
@@ -70,18 +60,52 @@ def check_code_page(frame: pd.DataFrame, request: Request) -> None:
         )
 
 
-def _unmarked_utf16(start: bytes) -> str | None:
+def _decode(raw: bytes, encoding: str | None, request: Request) -> tuple[str, bool]:
+    """Return the text, and whether cp1252 was assumed because the encoding is unknown and is not UTF-8."""
+    known = _marked_encoding(raw) or encoding or _unmarked_utf16(raw[:_SAMPLE_BYTES])
+    if known is None:
+        _refuse_binary(raw, request)
+    try:
+        return raw.decode(known or "utf-8"), False
+    except UnicodeDecodeError as error:
+        # A file that has UTF-8 letters as well as a bad byte is damaged UTF-8, not cp1252.
+        if known or _UTF8_LETTER.search(raw):
+            text_before = raw[: error.start].decode(known or "utf-8", "replace")
+            line = text_before.count("\n") + 1
+            raise FileFormatError(
+                f"{request.source}: line {line} is not valid {known or 'UTF-8'} (byte "
+                f"0x{raw[error.start]:02X}); save the file as UTF-8, or give its encoding"
+            ) from None
+    except (LookupError, TypeError, UnicodeError):
+        raise OptionError(f"encoding must be a name such as 'utf-8' or 'cp1252', not {encoding!r}") from None
+    text, _ = codecs.charmap_decode(raw, "strict", _CP1252)  # type: ignore[arg-type]
+    return text, True
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    """Return the encoding that a byte-order mark declares, if there is one."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    return None
+
+
+def _unmarked_utf16(sample: bytes) -> str | None:
     """Recognise UTF-16 by the zero byte that goes with every digit and separator."""
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 50:
-        return "utf-16-le" if odd > even else "utf-16-be"
+    even_zeros = sample[::2].count(0)
+    odd_zeros = sample[1::2].count(0)
+    common_on_one_side = max(even_zeros, odd_zeros) > len(sample) / 4
+    rare_on_the_other = min(even_zeros, odd_zeros) < len(sample) / 50
+    if common_on_one_side and rare_on_the_other:
+        return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
     return None
 
 
 def _refuse_binary(data: bytes, request: Request) -> None:
-    if _CONTROL.search(data, 0, 2000):
+    if _CONTROL_CHARACTER.search(data, 0, _SAMPLE_BYTES):
         raise FileFormatError(f"{request.source} is a binary file, not CSV, TSV, Excel, Parquet or Stata")
     # The C parser would cut a cell short at a NUL.
-    if (position := data.find(b"\0")) >= 0:
-        line = data.count(b"\n", 0, position) + 1
+    first_nul = data.find(b"\0")
+    if first_nul >= 0:
+        line = data.count(b"\n", 0, first_nul) + 1
         raise FileFormatError(f"{request.source}: line {line} has a NUL byte, so the file is binary or damaged")

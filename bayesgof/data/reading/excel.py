@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -13,33 +14,47 @@ import pandas as pd
 
 from bayesgof import limits
 from bayesgof.data.reading import layout
-from bayesgof.data.reading.request import Request
-from bayesgof.data.reading.values import Cell, Context, tidy, usual_mark
+from bayesgof.data.reading.cells import Cell, tidy, usual_mark
+from bayesgof.data.reading.header import find_header
+from bayesgof.data.reading.request import SAMPLE_ROWS, Context, Request
 from bayesgof.errors import FileFormatError
 
 # The non-empty rows of a sheet, by the row number that Excel shows.
-Rows = dict[int, list[Cell]]
+SheetRows = dict[int, list[Cell]]
+# The row and column numbers of cells, counted from one.
+Positions = set[tuple[int, int]]
 
 
 def read_workbook(file: Path, request: Request, sheet: str | None, *, legacy: bool) -> pd.DataFrame:
     """Read one sheet of an .xlsx workbook or, if `legacy`, of an .xls workbook."""
+    read_sheet = _read_xls if legacy else _read_xlsx
     with request.parsing("an Excel workbook without a password"):
-        found = (_xls_rows if legacy else _xlsx_rows)(file, request, sheet)
-    numbers, rows = list(found), list(found.values())
-    start = layout.find_header(rows[: layout.SAMPLE_ROWS], request) + 1
-    layout.require_rows(len(rows) - start, request)
-    shape = len(rows) - start + 1, max(map(len, rows[start - 1 :]))
-    limits.enforce(f"cells in {request.source}", shape[0] * shape[1], limits.ARRAY_CELLS, "delete stray cells")
-    grid = np.full(shape, "", dtype=object)
-    for line, row in zip(grid, rows[start - 1 :], strict=True):
-        line[: len(row)] = row
-    mark = usual_mark(rows[start : layout.SAMPLE_ROWS], request, default=".")
-    context = Context(request, mark, lambda row: f"row {numbers[start + row]}")
-    return layout.assemble(list(grid[0]), list(grid[1:].T), context)
+        rows_by_number = read_sheet(file, request, sheet)
+    rows = list(rows_by_number.values())
+    header_row = find_header(rows[:SAMPLE_ROWS], request)
+    data_row_numbers = list(rows_by_number)[header_row + 1 :]
+    request.require_rows(len(data_row_numbers))
+
+    grid = _as_grid(rows[header_row:], request)
+    header = list(grid[0])
+    columns = list(grid[1:].T)
+    mark = usual_mark(rows[header_row + 1 : SAMPLE_ROWS], request, default=".")
+    context = Context(request=request, mark=mark, name_row=lambda row: f"row {data_row_numbers[row]}")
+    return layout.assemble(header, columns, context)
 
 
-def _choose(names: Sequence[str], filled: Iterator[str], sheet: str | None, request: Request) -> str:
-    """Return the sheet asked for, or else the only one among those with content."""
+def _as_grid(rows: list[list[Cell]], request: Request) -> np.ndarray:
+    """Return an object array (rows, columns), in which short rows are padded with empty cells."""
+    width = max(map(len, rows))
+    limits.enforce(f"cells in {request.source}", len(rows) * width, limits.ARRAY_CELLS, "delete stray cells")
+    grid = np.full((len(rows), width), "", dtype=object)
+    for i, row in enumerate(rows):
+        grid[i, : len(row)] = row
+    return grid
+
+
+def _choose_sheet(names: Sequence[str], with_content: Iterator[str], sheet: str | None, request: Request) -> str:
+    """Return the sheet asked for, or else the only one with content. `with_content` is read only in that case."""
     if sheet is not None:
         # Excel does not allow two sheet names that differ only in case.
         for name in names:
@@ -47,7 +62,7 @@ def _choose(names: Sequence[str], filled: Iterator[str], sheet: str | None, requ
                 return name
         listed = ", ".join(map(repr, names))
         raise FileFormatError(f"{request.source} has no sheet named {sheet!r}; its sheets are {listed}")
-    choices = list(filled)
+    choices = list(with_content)
     if not choices:
         raise FileFormatError(f"{request.source} is empty")
     if len(choices) > 1:
@@ -56,87 +71,104 @@ def _choose(names: Sequence[str], filled: Iterator[str], sheet: str | None, requ
     return choices[0]
 
 
-def _cell(value: Any) -> Cell:
+def _as_cell(value: Any) -> Cell:
     """Write a value as a CSV file would hold it, except that a fraction stays a float."""
     if value is None:
         return ""
     if isinstance(value, float):
         return str(int(value)) if value.is_integer() and abs(value) < 1e15 else value
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():  # a date with no time of day
         return value.date().isoformat()
     return tidy(str(value))
 
 
-def _keep(rows: Rows, number: int, values: Sequence[Any], request: Request) -> None:
-    cells = list(map(_cell, values))
+def _add_row(rows: SheetRows, row_number: int, values: Sequence[Any], request: Request) -> None:
+    """Add a row to `rows` without the empty cells at its end, unless it has no others."""
+    cells = list(map(_as_cell, values))
     while cells and cells[-1] == "":
         cells.pop()
     if cells:
-        rows[number] = cells
+        rows[row_number] = cells
         # The title and header are not data rows, and the exact count is checked once they are known.
-        if len(rows) > limits.ROWS + layout.SAMPLE_ROWS:
+        if len(rows) > limits.ROWS + SAMPLE_ROWS:
             request.enforce_rows(len(rows))
 
 
-def _xlsx_rows(file: Path, request: Request, sheet: str | None) -> Rows:
+def _read_xlsx(file: Path, request: Request, sheet: str | None) -> SheetRows:
+    """Read a sheet with openpyxl, which gives either formulas or their results. One with formulas is read twice."""
     openpyxl = request.reader("openpyxl", "excel")
     with zipfile.ZipFile(file) as archive:
-        request.enforce_bytes(sum(member.file_size for member in archive.infolist()), "unpacked bytes")
+        unpacked_bytes = sum(member.file_size for member in archive.infolist())
+    request.enforce_bytes(unpacked_bytes, "unpacked bytes")
     # Given a path, openpyxl would go by its extension.
     content = file.read_bytes()
 
-    def load(results: bool) -> Any:
-        return closing(openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=results))
-
-    def cells(page: Any) -> Iterator[Any]:
-        # Some writers record a wrong size, and the reader would stop there.
-        page.reset_dimensions()
-        return iter(page.iter_rows())
-
-    def has_content(page: Any) -> bool:
-        return any(_cell(cell.value) != "" for row in cells(page) for cell in row)
-
-    rows: Rows = {}
-    formulas: set[tuple[int, int]] = set()
-    with load(results=False) as book:
-        filled = (page.title for page in book.worksheets if has_content(page))
-        name = _choose([page.title for page in book.worksheets], filled, sheet, request)
-        for number, row in enumerate(cells(book[name]), 1):
-            formulas.update((number, cell.column) for cell in row if cell.data_type == "f")
-            _keep(rows, number, [cell.value for cell in row], request)
-    if not formulas:
-        return rows
-    rows = {}
-    with load(results=True) as book:
-        for number, row in enumerate(cells(book[name]), 1):
-            for column, cell in enumerate(row, 1):
-                # A formula that a script wrote has no stored result, and would pass for a missing value.
-                if cell.value is None and cell.data_type == "n" and (number, column) in formulas:
-                    raise FileFormatError(
-                        f"{request.source}: the formula in cell {cell.coordinate} has no stored result; "
-                        "open the workbook in a spreadsheet program and save it"
-                    )
-            _keep(rows, number, [cell.value for cell in row], request)
+    with closing(openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=False)) as book:
+        names = [worksheet.title for worksheet in book.worksheets]
+        with_content = (worksheet.title for worksheet in book.worksheets if _has_content(worksheet))
+        name = _choose_sheet(names, with_content, sheet, request)
+        rows, formulas = _rows_and_formulas(book[name], request)
+    if formulas:
+        rows.clear()  # so that a large sheet is not held twice
+        with closing(openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)) as book:
+            rows = _rows_with_results(book[name], formulas, request)
     return rows
 
 
-def _xls_rows(file: Path, request: Request, sheet: str | None) -> Rows:
+def _all_rows(worksheet: Any) -> Iterator[Any]:
+    # Some writers record a wrong size, and the reader would stop there.
+    worksheet.reset_dimensions()
+    return iter(worksheet.iter_rows())
+
+
+def _has_content(worksheet: Any) -> bool:
+    return any(_as_cell(cell.value) != "" for row in _all_rows(worksheet) for cell in row)
+
+
+def _rows_and_formulas(worksheet: Any, request: Request) -> tuple[SheetRows, Positions]:
+    """Return the rows as they were typed, and the positions of the formulas among them."""
+    rows: SheetRows = {}
+    formulas: Positions = set()
+    for row_number, row in enumerate(_all_rows(worksheet), 1):
+        formulas.update((row_number, cell.column) for cell in row if cell.data_type == "f")
+        _add_row(rows, row_number, [cell.value for cell in row], request)
+    return rows, formulas
+
+
+def _rows_with_results(worksheet: Any, formulas: Positions, request: Request) -> SheetRows:
+    """Return the rows with the stored result of each formula."""
+    rows: SheetRows = {}
+    for row_number, row in enumerate(_all_rows(worksheet), 1):
+        for column_number, cell in enumerate(row, 1):
+            # A formula that a script wrote has no stored result, and would pass for a missing value.
+            if cell.value is None and cell.data_type == "n" and (row_number, column_number) in formulas:
+                raise FileFormatError(
+                    f"{request.source}: the formula in cell {cell.coordinate} has no stored result; "
+                    "open the workbook in a spreadsheet program and save it"
+                )
+        _add_row(rows, row_number, [cell.value for cell in row], request)
+    return rows
+
+
+def _read_xls(file: Path, request: Request, sheet: str | None) -> SheetRows:
+    """Read a sheet of the old binary format with xlrd."""
     xlrd = request.reader("xlrd", "excel")
     book = xlrd.open_workbook(file_contents=file.read_bytes(), logfile=io.StringIO())
-
-    def value(cell: Any) -> Any:
-        # The format stores truth values, error codes and dates as plain numbers.
-        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
-            return bool(cell.value)
-        if cell.ctype == xlrd.XL_CELL_ERROR:
-            return xlrd.error_text_from_code[cell.value]
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(cell.value, book.datemode)
-        return cell.value
-
-    filled = (page.name for page in book.sheets() if page.nrows)
-    page = book.sheet_by_name(_choose(book.sheet_names(), filled, sheet, request))
-    rows: Rows = {}
-    for number, row in enumerate(page.get_rows(), 1):
-        _keep(rows, number, list(map(value, row)), request)
+    with_content = (worksheet.name for worksheet in book.sheets() if worksheet.nrows)
+    name = _choose_sheet(book.sheet_names(), with_content, sheet, request)
+    rows: SheetRows = {}
+    for row_number, row in enumerate(book.sheet_by_name(name).get_rows(), 1):
+        values = [_xls_value(cell, xlrd, book.datemode) for cell in row]
+        _add_row(rows, row_number, values, request)
     return rows
+
+
+def _xls_value(cell: Any, xlrd: ModuleType, date_mode: int) -> Any:
+    """Return a cell's value. The format stores truth values, error codes and dates as plain numbers."""
+    if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+        return bool(cell.value)
+    if cell.ctype == xlrd.XL_CELL_ERROR:
+        return xlrd.error_text_from_code[cell.value]
+    if cell.ctype == xlrd.XL_CELL_DATE:
+        return xlrd.xldate_as_datetime(cell.value, date_mode)
+    return cell.value

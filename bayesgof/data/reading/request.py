@@ -2,13 +2,16 @@
 
 import importlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from types import ModuleType
 
 from bayesgof import limits
-from bayesgof.errors import BayesgofError, FileFormatError
+from bayesgof.errors import BayesgofError, DataError, FileFormatError
+
+# The separator, the header and the decimal mark are found from this many of the first non-empty rows.
+SAMPLE_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,14 @@ class Request:
         """Refuse a table that is too long."""
         limits.enforce(f"rows in {self.source}", rows, limits.ROWS, "save a subset of the rows")
 
+    def require_rows(self, rows: int) -> None:
+        """Refuse a table with no data rows, or too many."""
+        if not rows:
+            raise DataError(f"{self.source} has a header but no data rows")
+        self.enforce_rows(rows)
+
     def reader(self, module: str, extra: str) -> ModuleType:
-        """Import an optional reader."""
+        """Import an optional reader. If it is missing, the error names the `extra` that installs it."""
         try:
             return importlib.import_module(module)
         except ImportError as error:
@@ -52,11 +61,27 @@ class Request:
         except (BayesgofError, MemoryError):
             raise
         except Exception as error:
-            cause = " ".join(str(error).split())[:120] or type(error).__name__
+            one_line = " ".join(str(error).split())
+            cause = one_line[:120] or type(error).__name__
             raise FileFormatError(f"{self.source} cannot be read as {kind} ({cause}); save it again") from error
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the reading of a column needs to know about its file.
+
+    `mark` is the decimal mark of the file at large, if that is known. `name_row` turns the place of a data row into
+    the words that a message uses for it, such as "line 12".
+    """
+
+    request: Request
+    mark: str | None
+    name_row: Callable[[int], str]
 
 
 def quoted(cell: object) -> str:
     """Show a cell on one short line."""
     text = str(cell)
-    return repr(text if len(text) <= 40 else text[:37] + "...")
+    if len(text) > 40:
+        text = text[:37] + "..."
+    return repr(text)

@@ -7,72 +7,85 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from bayesgof.data.reading import layout
-from bayesgof.data.reading.request import Request
-from bayesgof.data.reading.values import Context, convert
+from bayesgof.data.reading.header import column_names
+from bayesgof.data.reading.request import Context, Request
+from bayesgof.data.reading.values import convert
 
-_STATA_HEADER = re.compile(rb"<release>(\d+)</release><byteorder>([LM])SF</byteorder><K>.{2,4}</K><N>", re.DOTALL)
+# From format 117 on, a Stata header is made of tags, and the number of rows follows <N>.
+_TAGGED_STATA_HEADER = re.compile(
+    rb"<release>(?P<release>\d+)</release><byteorder>(?P<order>[LM])SF</byteorder><K>.{2,4}</K><N>", re.DOTALL
+)
 
 
 def read_parquet(file: Path, request: Request) -> pd.DataFrame:
     """Read a Parquet file."""
     parquet = request.reader("pyarrow.parquet", "parquet")
-    # An open file leaves pyarrow no name to take for a remote address.
+    # pyarrow gets an open file, since it could take a file's name for a remote address.
     with file.open("rb") as handle, request.parsing("a Parquet file"):
         reader = parquet.ParquetFile(handle)
         metadata = reader.metadata
-        layout.require_rows(metadata.num_rows, request)
-        unpacked = sum(metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups))
-        request.enforce_bytes(unpacked, "unpacked bytes")
+        request.require_rows(metadata.num_rows)
+        unpacked_bytes = sum(metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups))
+        request.enforce_bytes(unpacked_bytes, "unpacked bytes")
         frame = reader.read().to_pandas()
     # A named index is a variable, such as the subject, that a formula may use.
-    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    return _finish(frame.reset_index(named) if named else frame, request)
+    index_names = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    if index_names:
+        frame = frame.reset_index(index_names)
+    return _standardise(frame, request)
 
 
 def read_stata(file: Path, request: Request) -> pd.DataFrame:
     """Read a Stata file, with codes and dates as the numbers that Stata computes with."""
     with file.open("rb") as handle, request.parsing("a Stata file"):
-        rows = _stata_rows(handle.read(200))
-        layout.require_rows(rows, request)
+        n_rows = _count_stata_rows(handle.read(200))
+        request.require_rows(n_rows)
         handle.seek(0)
         frame = pd.read_stata(handle, convert_categoricals=False, convert_dates=False)
-        if len(frame) != rows:
-            raise ValueError(f"it ends after {len(frame):,} of {rows:,} rows")
-    return _finish(frame, request)
+        if len(frame) != n_rows:
+            raise ValueError(f"it ends after {len(frame):,} of {n_rows:,} rows")
+    return _standardise(frame, request)
 
 
-def _stata_rows(start: bytes) -> int:
+def _count_stata_rows(header: bytes) -> int:
     """Take the number of rows from the header; pandas has no public way to ask for it."""
-    order: Literal["little", "big"]
-    if tagged := _STATA_HEADER.search(start):
-        order = "little" if tagged[2] == b"L" else "big"
-        return int.from_bytes(start[tagged.end() :][: 4 if tagged[1] == b"117" else 8], order)
-    if len(start) < 10 or not 102 <= start[0] <= 115 or start[1] > 2:
-        raise ValueError("it has no Stata header")
-    order = "big" if start[1] == 1 else "little"
-    return int.from_bytes(start[6 : 8 if start[0] == 102 else 10], order)
+    byte_order: Literal["little", "big"]
+    tagged = _TAGGED_STATA_HEADER.search(header)
+    if tagged:
+        byte_order = "little" if tagged["order"] == b"L" else "big"
+        start = tagged.end()
+        size = 4 if tagged["release"] == b"117" else 8
+    else:
+        # An older header gives its format in byte 0, its byte order in byte 1 and its rows from byte 6.
+        if len(header) < 10 or not 102 <= header[0] <= 115 or header[1] > 2:
+            raise ValueError("it has no Stata header")
+        byte_order = "big" if header[1] == 1 else "little"
+        start = 6
+        size = 2 if header[0] == 102 else 4
+    return int.from_bytes(header[start : start + size], byte_order)
 
 
-def _finish(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
-    names = layout.column_names(list(frame.columns), request)
-    context = Context(request, request.decimal or ".", lambda row: f"row {row + 1}")
-    values = {name: _values(frame.iloc[:, i], name, context) for i, name in enumerate(names)}
+def _standardise(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
+    """Give the columns the names and types that they would have had in a text file."""
+    names = column_names(list(frame.columns), request)
+    context = Context(request=request, mark=request.decimal or ".", name_row=lambda row: f"row {row + 1}")
+    values = {name: _standard_values(frame.iloc[:, i], name, context) for i, name in enumerate(names)}
     return pd.DataFrame(values, index=frame.index)
 
 
-def _values(column: pd.Series, name: str, context: Context) -> Any:
-    """Give a column the type that it would have had in a text file."""
+def _standard_values(column: pd.Series, name: str, context: Context) -> Any:
+    """Return a column with its text parsed and its numbers widened to 64 bits. Categories and dates are kept."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array
     kind = pd.api.types.infer_dtype(column, skipna=True)
     if kind == "string":
-        return convert(np.where(column.isna(), "", column.to_numpy(object)), name, context)
+        cells = np.where(column.isna(), "", column.to_numpy(object))
+        return convert(cells, name, context)
     if kind == "boolean":
         return column.astype("boolean" if column.hasnans else bool).array
     if kind in ("floating", "decimal"):
         return column.to_numpy(float, na_value=np.nan)
-    # Stata keeps an age in one byte, where its square would overflow.
+    # Stata keeps an age in one byte, where its square would overflow. Integers are widened if no digit is lost.
     if kind == "integer" and column.dtype.kind in "iu":
         if column.hasnans and column.abs().max() < 2**53:
             return column.to_numpy(float, na_value=np.nan)

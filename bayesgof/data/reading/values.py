@@ -4,200 +4,190 @@ Each rule looks at the distinct cells only, so a long column with few levels cos
 """
 
 import re
-import unicodedata
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesgof.data.reading.request import Request, quoted
+from bayesgof.data.reading.cells import (
+    AMBIGUOUS_NUMBER,
+    MISSING,
+    Cell,
+    as_floats,
+    is_number,
+    is_number_with,
+    proven_marks,
+    tidy,
+)
+from bayesgof.data.reading.request import Context, quoted
 from bayesgof.errors import BayesgofWarning, DataError, FileFormatError, warn
 
-# A float is a spreadsheet cell that was stored as a number, and so has no decimal mark to interpret.
-Cell = str | float
-
-MISSING = frozenset({"", "NA", ".", "#N/A"})
-# Among words these could be levels; among numbers or truth values they can only be gaps.
-_GAPS = frozenset({"na", "n/a", "nan", "null", "<na>"})
-_TRUTH = frozenset({"true", "false"})
+# Among words these could be levels; among numbers or truth values they can only be missing values.
+_MAYBE_MISSING = frozenset({"na", "n/a", "nan", "null", "<na>"})
+_TRUTH_VALUES = frozenset({"true", "false"})
 # More distinct numbers than this are a measurement, not the levels of a factor.
 _FEW_LEVELS = 20
-
-
-def _number_pattern(mark: str, groups: str) -> re.Pattern[str]:
-    grouped = rf"[1-9]\d{{0,2}}(?P<group>[{groups}])\d{{3}}(?:(?P=group)\d{{3}})*"
-    digits = rf"(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+"
-    return re.compile(rf"[-+\u2212]?(?:(?:{digits})(?:e[-+]?\d+)?|inf(?:inity)?)", re.ASCII | re.IGNORECASE)
-
-
-_NUMBER = {".": _number_pattern(".", ", '\u2019"), ",": _number_pattern(",", ". '\u2019")}
-_TO_PYTHON = {".": str.maketrans("\u2212", "-", ", '\u2019"), ",": str.maketrans("\u2212,", "-.", ". '\u2019")}
-_TWO_READINGS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
-_WHOLE = re.compile(r"[-+]?\d{1,18}", re.ASCII)
-_CODE = re.compile(r"0\d+|\d{16,}", re.ASCII)
-
-
-@dataclass(frozen=True)
-class Context:
-    """The request, the decimal mark of the file at large (if known), and how to name a row."""
-
-    request: Request
-    mark: str | None
-    place: Callable[[int], str]
-
-
-def tidy(cell: str) -> str:
-    """Remove differences that cannot be seen: outer spaces, kinds of space and of accent."""
-    if not cell.isascii():
-        cell = re.sub("[\xa0\u2009\u202f]", " ", unicodedata.normalize("NFC", cell))
-        cell = re.sub("[\u200b\ufeff]", "", cell)
-    return cell.strip()
-
-
-def is_number(cell: Cell) -> bool:
-    """Say whether a tidy cell is a number with either decimal mark."""
-    return _fits(cell, ".") or _fits(cell, ",")
-
-
-def usual_mark(rows: Sequence[Sequence[Cell]], request: Request, default: str | None) -> str | None:
-    """Return the decimal mark that tidy sample rows prove, or None if they prove both."""
-    if request.decimal:
-        return request.decimal
-    proven: set[str] = set()
-    for position in range(max(map(len, rows), default=0)):
-        cells = [row[position] for row in rows if position < len(row) and row[position] not in MISSING]
-        numbers = list(filter(is_number, cells))
-        if 2 * len(numbers) > len(cells):
-            proven.update(_proofs(numbers))
-    if not proven:
-        return default
-    return proven.pop() if len(proven) == 1 else None
+_WHOLE_NUMBER = re.compile(r"[-+]?\d{1,18}", re.ASCII)
+# As a number, such a cell would lose its leading zeros or its last digits.
+_IDENTIFIER = re.compile(r"0\d+|\d{16,}", re.ASCII)
 
 
 def convert(cells: np.ndarray, name: str, context: Context) -> Any:
-    """Return the values of an object array of cells, shape (rows,), as an array of the right type."""
-    codes, distinct = pd.factorize(cells)
-    levels = [tidy(cell) if isinstance(cell, str) else cell for cell in distinct]
-    column = _Column(name, codes, levels, context)
+    """Return the values of an object array of cells, shape (rows,), as an array of the right type.
+
+    A column with a fault raises an error if the caller needs it, and otherwise comes back as text.
+    """
+    column = _Column(cells, name, context)
     try:
         return column.parsed()
     except (DataError, FileFormatError):
         if context.request.needs(name):
             raise
-        return column.text()
-
-
-def _fits(cell: Cell, mark: str) -> bool:
-    return not isinstance(cell, str) or _NUMBER[mark].fullmatch(cell) is not None
-
-
-def _proofs(numbers: Iterable[Cell]) -> Iterable[str]:
-    """Yield the decimal mark of each number that can be read with only one of the two."""
-    for cell in numbers:
-        if isinstance(cell, str) and ("." in cell or "," in cell) and not _TWO_READINGS.fullmatch(cell):
-            yield "." if _fits(cell, ".") else ","
+        return column.as_text()
 
 
 class _Column:
-    """A column as its distinct tidy cells (`levels`) and the position of each row's among them."""
+    """A column as its distinct tidy cells (`levels`) and the place of each row's cell among them (`codes`).
 
-    def __init__(self, name: str, codes: np.ndarray, levels: list[Cell], context: Context) -> None:
-        self.name, self.codes, self.levels, self.context = name, codes, levels, context
-        self.counts = np.bincount(codes, minlength=len(levels))
-        self.filled = self._where(lambda cell: cell not in MISSING and str(cell).lower() not in _GAPS)
+    `counts`, `filled` and every other mask here have shape (levels,). Indexing one by `codes` gives shape (rows,).
+    """
+
+    def __init__(self, cells: np.ndarray, name: str, context: Context) -> None:
+        self.name = name
+        self.context = context
+        self.codes, distinct = pd.factorize(cells)
+        self.levels: list[Cell] = [tidy(cell) if isinstance(cell, str) else cell for cell in distinct]
+        self.counts = np.bincount(self.codes, minlength=len(self.levels))
+        self.filled = self._where(lambda cell: cell not in MISSING and str(cell).lower() not in _MAYBE_MISSING)
 
     def parsed(self) -> Any:
+        """Return the column as numbers or as truth values if all its filled cells are such, and else as text."""
         if not self.filled.any():
             blank = all(cell in MISSING or str(cell).lower() == "nan" for cell in self.levels)
-            return np.full(len(self.codes), np.nan) if blank else self.text()
-        numeric = self._where(is_number)
-        if self._consists_of(numeric, "numbers"):
-            return self.text() if self._holds_codes() else self._numbers()
-        if self._consists_of(self._where(lambda cell: str(cell).lower() in _TRUTH), "TRUE and FALSE"):
-            truth = self._where(lambda cell: str(cell).lower() == "true")[self.codes]
-            return truth if self.filled.all() else pd.arrays.BooleanArray(truth, ~self.filled[self.codes])
-        return self.text()
+            return np.full(len(self.codes), np.nan) if blank else self.as_text()
+        numbers = self._where(is_number)
+        if self._consists_of(numbers, "numbers"):
+            return self.as_text() if self._holds_identifiers() else self._as_numbers()
+        truth_values = self._where(lambda cell: str(cell).lower() in _TRUTH_VALUES)
+        if self._consists_of(truth_values, "TRUE and FALSE"):
+            return self._as_truth_values()
+        return self.as_text()
 
-    def text(self) -> np.ndarray:
+    def as_text(self) -> np.ndarray:
+        """Return the tidy cells, with NaN for the missing ones."""
         levels = [np.nan if cell in MISSING else str(cell) for cell in self.levels]
         return np.array(levels, dtype=object)[self.codes]
 
+    def _as_truth_values(self) -> Any:
+        is_true = self._where(lambda cell: str(cell).lower() == "true")
+        if self.filled.all():
+            return is_true[self.codes]
+        return pd.arrays.BooleanArray(is_true[self.codes], mask=~self.filled[self.codes])
+
+    def _as_numbers(self) -> np.ndarray:
+        """Return integers if every cell is written as one, and else floats."""
+        cells = self._filled_levels()
+        if self.filled.all() and all(isinstance(cell, str) and _WHOLE_NUMBER.fullmatch(cell) for cell in cells):
+            return np.array(list(map(int, cells)), dtype=np.int64)[self.codes]
+        values = np.full(len(self.levels), np.nan)
+        values[self.filled] = as_floats(cells, self._decimal_mark(cells))
+        return values[self.codes]
+
     def _where(self, test: Callable[[Cell], Any]) -> np.ndarray:
+        """Mark the levels that pass a test."""
         return np.fromiter(map(test, self.levels), bool, len(self.levels))
 
-    def _consists_of(self, fitting: np.ndarray, kind: str) -> bool:
+    def _filled_levels(self) -> list[Cell]:
+        return [self.levels[place] for place in np.flatnonzero(self.filled)]
+
+    def _consists_of(self, of_kind: np.ndarray, kind: str) -> bool:
         """Say whether all filled cells are of one kind, and refuse a column that only nearly is."""
-        stray = self.filled & ~fitting
+        stray = self.filled & ~of_kind
         if not stray.any():
             return True
-        good, bad = self.counts[fitting].sum(), self.counts[stray].sum()
-        if fitting.sum() > _FEW_LEVELS:
-            mistaken = good >= bad or fitting.sum() > stray.sum()
-        else:
-            # Levels such as 0, 1, 2, 3+ recur; a slip is alone or rare.
-            mistaken = good >= bad and (self.counts[stray].min() == 1 or 10 * bad < good + bad)
-        if mistaken:
+        if self._are_mistakes(stray, of_kind):
             raise DataError(
-                f"{self._subject()} holds {kind} but also {self._show(stray)}; correct each such cell, "
+                f"{self._describe()} holds {kind} but also {self._show(stray)}; correct each such cell, "
                 "or leave it empty or NA if the value is missing"
             )
         return False
 
-    def _holds_codes(self) -> bool:
-        """Recognise identifiers, which as numbers would lose leading zeros or last digits."""
-        cells = [str(self.levels[level]) for level in np.flatnonzero(self.filled)]
-        code = next(filter(_CODE.fullmatch, cells), None)
-        if code is None or not all(map(str.isdigit, cells)):
+    def _are_mistakes(self, stray: np.ndarray, of_kind: np.ndarray) -> bool:
+        """Say whether the stray cells look like mistakes, rather than like levels of a factor."""
+        rows_of_kind = self.counts[of_kind].sum()
+        stray_rows = self.counts[stray].sum()
+        outnumbered = rows_of_kind >= stray_rows
+        if of_kind.sum() > _FEW_LEVELS:
+            return outnumbered or of_kind.sum() > stray.sum()
+        # Levels such as 0, 1, 2, 3+ recur, whereas a mistake is alone or rare.
+        alone = self.counts[stray].min() == 1
+        rare = 10 * stray_rows < rows_of_kind + stray_rows
+        return outnumbered and (alone or rare)
+
+    def _holds_identifiers(self) -> bool:
+        """Recognise a column of digits that must stay text, and warn if it may be a needed measurement."""
+        cells = list(map(str, self._filled_levels()))
+        example = next(filter(_IDENTIFIER.fullmatch, cells), None)
+        if example is None or not all(map(str.isdigit, cells)):
             return False
-        if self.name in (self.context.request.columns or ()) and len(cells) > _FEW_LEVELS:
+        asked_for_by_name = self.name in (self.context.request.columns or ())
+        if asked_for_by_name and len(cells) > _FEW_LEVELS:
             warn(
-                f"{self._subject()} has codes such as {quoted(code)}, so it was read as text with "
+                f"{self._describe()} has codes such as {quoted(example)}, so it was read as text with "
                 f"{len(cells):,} levels; if it is a measurement, save it without leading zeros",
                 BayesgofWarning,
             )
         return True
 
-    def _numbers(self) -> np.ndarray:
-        cells = [self.levels[level] for level in np.flatnonzero(self.filled)]
-        if self.filled.all() and all(isinstance(cell, str) and _WHOLE.fullmatch(cell) for cell in cells):
-            return np.array(list(map(int, cells)), dtype=np.int64)[self.codes]
-        table = _TO_PYTHON[self._mark(cells)]
-        values = np.full(len(self.levels), np.nan)
-        values[self.filled] = [float(c.translate(table)) if isinstance(c, str) else c for c in cells]
-        return values[self.codes]
-
-    def _mark(self, cells: list[Cell]) -> str:
-        """Settle the decimal mark: by the option, else by the column itself, else by the file."""
+    def _decimal_mark(self, numbers: list[Cell]) -> str:
+        """Settle the decimal mark: by the option, else by the column's own numbers, else by the file."""
         stated = self.context.request.decimal
-        proofs = [stated] if stated else list(_proofs(cells))
+        if stated:
+            self._require_mark(stated, numbers)
+            return stated
+
         mark = self.context.mark
-        if proofs:
-            mark = max(".,", key=lambda candidate: (proofs.count(candidate), candidate == self.context.mark))
-        if proofs and mark and not all(_fits(cell, mark) for cell in cells):
-            other = self.filled & ~self._where(lambda cell: _fits(cell, mark))
-            raise DataError(
-                f"{self._subject()} has {self._show(other)} although its decimal mark is {mark!r}; "
-                "use one mark throughout"
-            )
-        # 12.5 beside 1,234 does not show whether that comma groups thousands or is a slip; 1,234.5 does.
-        if stated or any(str(cell).count(".") + str(cell).count(",") > 1 for cell in cells):
-            return mark or "."
-        doubtful = self._where(
-            lambda cell: isinstance(cell, str) and bool(_TWO_READINGS.fullmatch(cell)) and cell[-4] != mark
-        )
-        if doubtful.any():
-            raise FileFormatError(
-                f"{self._subject()} has {self._show(doubtful)}, where the mark may set off thousands or "
-                "decimals; give the decimal mark with the option decimal ('.' or ',')"
-            )
+        votes = list(proven_marks(numbers))
+        if votes:  # the majority wins, and the file's mark breaks a tie
+            mark = max(".,", key=lambda candidate: (votes.count(candidate), candidate == self.context.mark))
+            self._require_mark(mark, numbers)
+        # 12.5 beside 1,234 does not show whether that comma groups thousands or is a mistake; 1,234.5 does.
+        groups_thousands = any(str(cell).count(".") + str(cell).count(",") > 1 for cell in numbers)
+        if not groups_thousands:
+            self._refuse_ambiguous_numbers(mark)
         return mark or "."
 
-    def _subject(self) -> str:
+    def _require_mark(self, mark: str, numbers: list[Cell]) -> None:
+        if all(is_number_with(cell, mark) for cell in numbers):
+            return
+        with_other_mark = self.filled & ~self._where(lambda cell: is_number_with(cell, mark))
+        raise DataError(
+            f"{self._describe()} has {self._show(with_other_mark)} although its decimal mark is {mark!r}; "
+            "use one mark throughout"
+        )
+
+    def _refuse_ambiguous_numbers(self, mark: str | None) -> None:
+        """Refuse a number such as 1,234 unless the mark before its last three digits is the decimal mark."""
+        ambiguous = self._where(
+            lambda cell: isinstance(cell, str) and bool(AMBIGUOUS_NUMBER.fullmatch(cell)) and cell[-4] != mark
+        )
+        if ambiguous.any():
+            raise FileFormatError(
+                f"{self._describe()} has {self._show(ambiguous)}, where the mark may set off thousands or "
+                "decimals; give the decimal mark with the option decimal ('.' or ',')"
+            )
+
+    def _describe(self) -> str:
+        """Name the file and the column, to begin a message."""
         return f"{self.context.request.source}: column {quoted(self.name)}"
 
     def _show(self, marked: np.ndarray) -> str:
+        """List the first three cells whose levels are marked, each with its place in the file."""
         rows = np.flatnonzero(marked[self.codes])
-        shown = [f"{quoted(self.levels[self.codes[row]])} ({self.context.place(row)})" for row in rows[:3]]
-        return ", ".join(shown) + (f" and {len(rows) - 3:,} more" if len(rows) > 3 else "")
+        shown = []
+        for row in rows[:3]:
+            cell = self.levels[self.codes[row]]
+            shown.append(f"{quoted(cell)} ({self.context.name_row(row)})")
+        more = f" and {len(rows) - 3:,} more" if len(rows) > 3 else ""
+        return ", ".join(shown) + more

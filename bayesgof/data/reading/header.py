@@ -1,0 +1,128 @@
+"""Find the header among the first rows of a file, and name the columns from it."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesgof.data.reading.cells import MISSING, Cell, cells_at, is_number, tidy
+from bayesgof.data.reading.request import Request, quoted
+from bayesgof.errors import FileFormatError
+
+_ROWS_SEARCHED = 50
+
+
+def find_header(rows: Sequence[Sequence[Cell]], request: Request) -> int:
+    """Return the position of the header among the first non-empty rows, whose cells are tidy."""
+    if not rows:
+        raise FileFormatError(f"{request.source} is empty")
+    search = _HeaderSearch(rows[:_ROWS_SEARCHED], request.columns or ())
+    header = search.first_row_after_titles()
+    header = search.fuller_row_below(header)
+    header = search.row_with_needed_names(header)
+    if search.looks_like_data(header):
+        text = ", ".join(map(str, rows[header]))
+        raise FileFormatError(
+            f"{request.source} seems to have no header: the table starts with {quoted(text)}; "
+            "put a name above every column"
+        )
+    return header
+
+
+class _HeaderSearch:
+    """What each of the first rows holds, and the rules that pick the header from that. Rows go by position."""
+
+    def __init__(self, rows: Sequence[Sequence[Cell]], needed: Sequence[str]) -> None:
+        self.rows = rows
+        self.n_filled = [sum(cell != "" for cell in row) for row in rows]
+        self.has_number = [any(map(is_number, row)) for row in rows]
+        needed_names = {_folded(name) for name in needed}
+        self.n_needed_names = [len(needed_names & {_folded(str(cell)) for cell in row}) for row in rows]
+
+        # The median keeps one overlong row from making the header look like a title.
+        widths = [count for count in self.n_filled if count > 1]
+        has_several_columns = len(widths) > 1 or self.n_filled[-1] > 1
+        self.typical_filled = np.median(widths) if has_several_columns else 1
+
+    def first_row_after_titles(self) -> int:
+        """Skip comments, and titles, which fill at most half as many cells as a typical row."""
+        for i, row in enumerate(self.rows):
+            is_title = 2 * self.n_filled[i] <= self.typical_filled
+            is_comment = str(row[0]).startswith("# ") and len(row) != len(self.rows[-1])
+            if not is_title and not is_comment:
+                return i
+        return 0
+
+    def fuller_row_below(self, header: int) -> int:
+        """Let group names or export details give way to a fuller row of words that has numbers below it."""
+        for i in range(header + 1, len(self.rows) - 1):
+            data_have_begun = self.has_number[i] and self.n_filled[i] >= self.typical_filled
+            if data_have_begun:
+                break
+            n_filled = self.n_filled[i]
+            if self._starts_with_row_name(i, header):  # that has no header cell, so it does not make a row fuller
+                n_filled -= 1
+            is_fuller = n_filled > max(self.n_filled[header:i])
+            if is_fuller and not self.has_number[i] and self._heads_numbers(i):
+                return i
+        return header
+
+    def row_with_needed_names(self, header: int) -> int:
+        """Prefer a row that has more of the names that the caller needs."""
+        best = max(range(len(self.rows)), key=lambda i: (self.n_needed_names[i], self.n_filled[i]))
+        if self.n_needed_names[best] <= self.n_needed_names[header]:
+            return header
+        if self.n_needed_names[best] > 1:
+            return best
+        # A single match could be a level that happens to be spelled like a name, with real data above it.
+        if self.n_filled[best] > 1 and not any(self.has_number[:best]):
+            return best
+        return header
+
+    def looks_like_data(self, i: int) -> bool:
+        """Say whether a row holds a number and nothing that marks it as a header."""
+        return self.has_number[i] and not self.n_needed_names[i] and not self._heads_numbers(i)
+
+    def _starts_with_row_name(self, i: int, header: int) -> bool:
+        row = self.rows[i]
+        names = self.rows[header]
+        return len(row) == len(names) + 1 or (names[0] == "" and row[0] != "")
+
+    def _heads_numbers(self, i: int) -> bool:
+        """Say whether some word of a row has only numbers under it, as a column's name would."""
+        rows_below = self.rows[i + 1 :]
+        for position, cell in enumerate(self.rows[i]):
+            if cell not in MISSING and not is_number(cell):
+                under = cells_at(rows_below, position)
+                if under and all(map(is_number, under)):
+                    return True
+        return False
+
+
+def column_names(header: Sequence[Cell], request: Request) -> list[str]:
+    """Return tidy names, spelled as requested. A column without a name gets the empty string."""
+    names = [tidy(str(cell)) for cell in header]
+    _refuse_repeated_names(names, request)
+    needed = request.columns or ()
+    for name in needed:
+        if name in names:
+            continue
+        matches = [i for i, other in enumerate(names) if other not in needed and _folded(other) == _folded(name)]
+        if len(matches) > 1:
+            rivals = " or ".join(quoted(names[i]) for i in matches)
+            raise FileFormatError(f"{request.source}: {quoted(name)} could be column {rivals}; use the exact name")
+        if matches:
+            names[matches[0]] = name
+    return names
+
+
+def _refuse_repeated_names(names: list[str], request: Request) -> None:
+    for name, count in Counter(names).items():
+        if name and count > 1:
+            positions = ", ".join(str(i + 1) for i, other in enumerate(names) if other == name)
+            raise FileFormatError(f"{request.source}: columns {positions} share the name {quoted(name)}; rename one")
+
+
+def _folded(name: str) -> str:
+    """Return a name without its differences of letter case and spacing."""
+    return " ".join(tidy(name).casefold().split())
