@@ -14,14 +14,8 @@ def is_in(values: Any, options: Any) -> np.ndarray:
     return pd.Series(values).isin(np.atleast_1d(options)).to_numpy()
 
 
-def _one_argument(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep an extra argument from reaching a NumPy function, which would write its result there."""
+def _with_one_argument(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda value: function(value)
-
-
-def _two_arguments(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `_one_argument`, for a function of two."""
-    return lambda first, second: function(first, second)
 
 
 OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
@@ -45,18 +39,19 @@ OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
 # Each logarithm is listed with the bound that its argument must exceed.
 LOGARITHMS = {"log": 0, "log2": 0, "log10": 0, "log1p": -1}
 UNARY = ("exp", "sqrt", "abs", "sin", "cos", "tanh", "floor", "sign", "square", *LOGARITHMS)
-# These turn numbers into numbers, row by row.
+# These turn numbers into numbers, row by row. The wrappers keep an extra argument from reaching NumPy, which would
+# write its result there.
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    **{name: _one_argument(getattr(np, name)) for name in UNARY},
-    "ceil": _one_argument(np.ceil),
-    "ceiling": _one_argument(np.ceil),
-    "pmin": _two_arguments(np.minimum),
-    "minimum": _two_arguments(np.minimum),
-    "pmax": _two_arguments(np.maximum),
-    "maximum": _two_arguments(np.maximum),
+    "ceil": lambda value: np.ceil(value),
+    "ceiling": lambda value: np.ceil(value),
+    "pmin": lambda first, second: np.minimum(first, second),
+    "minimum": lambda first, second: np.minimum(first, second),
+    "pmax": lambda first, second: np.maximum(first, second),
+    "maximum": lambda first, second: np.maximum(first, second),
     "round": lambda value, digits=0: np.round(value, int(digits)),
     "as.numeric": lambda value: value,
 }
+ELEMENTWISE.update({name: _with_one_argument(getattr(np, name)) for name in UNARY})
 # These turn a column into one number.
 SUMMARIES: dict[str, Callable[[Any], Any]] = {
     "mean": np.mean,
