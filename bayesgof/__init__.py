@@ -27,13 +27,13 @@ if TYPE_CHECKING:
     from bayesgof.checks.survival_test import martingale_survival_test
     from bayesgof.data.reading import read_table
     from bayesgof.models.aalen import fit_aalen
-    from bayesgof.models.cox import fit_cox, fit_fine_gray
-    from bayesgof.models.fit import Fit
     from bayesgof.models.adapters.lifelines import from_lifelines
     from bayesgof.models.adapters.posterior import from_posterior
+    from bayesgof.models.cox import fit_cox, fit_fine_gray
+    from bayesgof.models.fit import Fit
+    from bayesgof.models.loading import load
     from bayesgof.models.parametric import fit_parametric
     from bayesgof.models.priors import Gamma, HalfNormal, Normal, StudentT
-    from bayesgof.models.loading import load
     from bayesgof.report import check
 
 __all__ = [

@@ -20,10 +20,12 @@ from bayesgof.data.grouping import RISK_SCORE, group_rows
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.running import Resampling, Seed
-from bayesgof.models.base import Model, ResidualProcess, observed_events
-from bayesgof.models.cox_tested import as_tested, notes_on
+from bayesgof.models.cox.risk_sets import RiskSetModel
+from bayesgof.models.cox.tested import as_tested, notes_on
 from bayesgof.models.fit import Fit, model_of
-from bayesgof.models.risk_sets import RiskSetModel
+from bayesgof.models.protocol import Model
+from bayesgof.models.uncertainty.residual_process import ResidualProcess, ResidualReference, observed_events
+from bayesgof.models.uncertainty.vector import VectorModel
 from bayesgof.plots import processes
 
 FEW_EVENTS = 3  # With fewer events in a group, its p-value is called rough.
@@ -150,7 +152,7 @@ def residual_bands(
     options = replace(options, n_draws=limits.count("n_draws", n_draws, 100, limits.DRAWS))
     layout = _lay_out(model, by, bins, cuts, options)
 
-    tested_model = as_tested(model) if isinstance(model, RiskSetModel) and model.free_baseline else model
+    tested_model = as_tested(model) if isinstance(model, RiskSetModel) and model.traits.free_baseline else model
     process, testable = _testable_process(model, tested_model, layout, options)
     if _has_few_events(model.table):
         process = _widen_by_one_event(process, model.table)
@@ -225,14 +227,17 @@ def _absorbed_by_baseline(model: Model, layout: _Layout) -> Array:
     groups_in_stratum = np.bincount(stratum)
     stratum_is_split = groups_in_stratum[stratum] > 1
     split_strata_in_group = np.bincount(group, weights=stratum_is_split, minlength=layout.n_groups)
-    return (split_strata_in_group == 0) & model.free_baseline
+    return (split_strata_in_group == 0) & model.traits.free_baseline
 
 
 def _residual_process(model: Model, tested_model: Model, layout: _Layout, options: Resampling) -> ResidualProcess:
     """The process of `tested_model`, which gives the verdict. A Bayesian `model` keeps its own expected events."""
+    if not isinstance(tested_model, ResidualReference):
+        raise model.refusal("residual bands")
     process = tested_model.residual_process(layout.group, layout.n_groups, layout.grid, options)
-    if tested_model is model or model.posterior is None or model.small_strata:
+    if tested_model is model or model.posterior is None or model.traits.small_strata:
         return process
+    assert isinstance(model, VectorModel)
     expected, draws = model.expected_draws(layout.group, layout.n_groups, layout.grid, options)
     return process._replace(expected=expected, draws=draws)
 

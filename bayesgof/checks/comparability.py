@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayesgof.core.rows import Array
 from bayesgof.errors import NotApplicableError
-from bayesgof.models.base import Model
+from bayesgof.models.protocol import Model
 
 # Posteriors can be scored on one scale if the kinds of their likelihoods lie within one of these sets.
 FULL_KINDS = {"full", "grouped"}
@@ -20,7 +20,7 @@ def require_comparable(models: dict[str, Model]) -> dict[str, Array]:
         _require_likelihood(name, model)
         _require_one_scale(first_name, first, name, model)
         order = _match_subjects(first_name, first, name, model)
-        depends_on_risk_sets = model.likelihood_kind not in FULL_KINDS
+        depends_on_risk_sets = model.traits.likelihood not in FULL_KINDS
         if depends_on_risk_sets and not same_strata(first, model, order):
             raise NotApplicableError(
                 f"{first_name} and {name} put subjects in different strata, so their risk sets differ"
@@ -37,7 +37,7 @@ def same_strata(first: Model, model: Model, order: Array) -> bool:
 
 
 def _require_likelihood(name: str, model: Model) -> None:
-    if model.likelihood_kind is None:
+    if model.traits.likelihood is None:
         raise NotApplicableError(f"{name} ({model.title}) has no likelihood to rank it by")
     if model.table.weighting == "sampling":
         raise NotApplicableError(f"{name} has sampling weights, so its likelihood is not one that can be ranked")
@@ -51,12 +51,12 @@ def _require_one_scale(first_name: str, first: Model, name: str, model: Model) -
         raise NotApplicableError(
             f"one of {first_name} and {name} is Bayesian and the other is not; fit both by one method"
         )
-    kinds = {model.likelihood_kind, first.likelihood_kind}
+    kinds = {model.traits.likelihood, first.traits.likelihood}
     can_share_a_scale = is_bayesian and kinds in (FULL_KINDS, FINE_GRAY_KINDS)
     if len(kinds) > 1 and not can_share_a_scale:
         raise NotApplicableError(
-            f"{first_name} has a likelihood of kind '{first.likelihood_kind}' and {name} of kind "
-            f"'{model.likelihood_kind}', which are on different scales; with method='mcmc', Cox and parametric fits "
+            f"{first_name} has a likelihood of kind '{first.traits.likelihood}' and {name} of kind "
+            f"'{model.traits.likelihood}', which are on different scales; with method='mcmc', Cox and parametric fits "
             "both have full likelihoods"
         )
 

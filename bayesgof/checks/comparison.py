@@ -14,9 +14,9 @@ from bayesgof.checks.loo import Scores, by_partial_likelihood, is_unreliable, le
 from bayesgof.core.rows import Array
 from bayesgof.data.display import Shown
 from bayesgof.errors import OptionError
-from bayesgof.models.base import Model
+from bayesgof.models.cox.risk_sets import RiskSetModel
 from bayesgof.models.fit import Fit, model_of
-from bayesgof.models.risk_sets import RiskSetModel
+from bayesgof.models.protocol import Model
 from bayesgof.plots import estimates
 
 _STEPS_NOTE = "Times are grouped, so each fit is scored by the chance that it gives to each subject's step."
@@ -128,7 +128,7 @@ def _aic_table(fits: Mapping[str, Fit], penalty: float) -> pd.DataFrame:
     """A row for each fit, with the lowest AIC first."""
     columns = {
         "log_likelihood": [fit.log_likelihood for fit in fits.values()],
-        "n_parameters": [model_of(fit).settings["n_parameters"] for fit in fits.values()],
+        "n_parameters": [model_of(fit).record.n_parameters for fit in fits.values()],
     }
     table = pd.DataFrame(columns, index=pd.Index(list(fits), name="model"))
     table["aic"] = -2 * table["log_likelihood"] + penalty * table["n_parameters"]
@@ -165,14 +165,14 @@ def _scores_on_one_scale(
     models: dict[str, Model], orders: dict[str, Array], progressbar: bool
 ) -> tuple[dict[str, Scores], tuple[str, ...]]:
     """Leave-one-out scores that can be compared, and notes on how they were made so."""
-    step_times = [model.step_times for model in models.values() if model.step_times is not None]
-    kinds = {model.likelihood_kind for model in models.values()}
+    step_times = [model.traits.step_times for model in models.values() if model.traits.step_times is not None]
+    kinds = {model.traits.likelihood for model in models.values()}
     partly_grouped_fine_gray = kinds == FINE_GRAY_KINDS
     if step_times and not partly_grouped_fine_gray:
         return _scores_on_steps(models, step_times[0], progressbar), (_STEPS_NOTE,)
 
     risk_set_models = _with_same_risk_sets(models, orders)
-    any_partial = any(model.from_partial_likelihood for model in risk_set_models.values())
+    any_partial = any(model.traits.from_partial_likelihood for model in risk_set_models.values())
     if risk_set_models and (partly_grouped_fine_gray or any_partial):
         scores = {name: by_partial_likelihood(model, f"{name}: ") for name, model in risk_set_models.items()}
         return scores, (_PARTIAL_NOTE,)
@@ -186,7 +186,7 @@ def _scores_on_steps(models: dict[str, Model], step_times: Array, progressbar: b
     step_score = on_steps(step_times)
     scores = {}
     for name, model in models.items():
-        score = step_score if model.step_times is None else None
+        score = step_score if model.traits.step_times is None else None
         scores[name] = leave_one_out(model, f"{name}: ", progressbar, score).scores
     return scores
 

@@ -14,7 +14,7 @@ from bayesgof.core.partial import PartialState
 from bayesgof.core.rows import Array
 from bayesgof.core.smooth import quantile_knots, spline_basis
 from bayesgof.inference.newton import invert
-from bayesgof.models.risk_sets import RiskSetModel
+from bayesgof.models.cox.risk_sets import RiskSetModel
 
 _LARGEST_LOG_FACTOR = 20.0
 

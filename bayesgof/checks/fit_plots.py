@@ -14,8 +14,9 @@ from bayesgof.core.envelopes import interval
 from bayesgof.core.estimators import time_grid
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.table import blank_rows
-from bayesgof.models.base import Model
+from bayesgof.models.cox.piecewise_model import PiecewiseModel
 from bayesgof.models.fit import Fit, model_of
+from bayesgof.models.protocol import Model
 from bayesgof.plots import estimates
 
 MOST_STRATA = 7
@@ -62,7 +63,7 @@ def plot_posterior(fit: Fit, terms: Sequence[str] | str | None = None, *, prob: 
         for name in chosen(terms, labels):
             chains[name] = draws[:, labels.index(name)].reshape(model.posterior.shape)
     baselines = _baselines(model, prob, cumulative=True)
-    baseline_title = "At the mean covariates" if model.kind else "For the first row"
+    baseline_title = "For the first row" if model.traits.reads_frame else "At the mean covariates"
     return estimates.posterior(chains, baselines, baseline_title, prob, ax)
 
 
@@ -98,7 +99,7 @@ def plot_coefficients(
     model = model_of(fit)
     rows = model.table.rows
     times = np.union1d(0.0, time_grid(rows.stop[rows.event], 500))
-    times = times[times <= model.horizon[0]]
+    times = times[times <= model.support.horizon[0]]
     table = fit.cumulative_coefficients(times, prob=prob)
     curves = {name: table[table["term"] == name] for name in chosen(terms, model.names)}
     as_steps = model.posterior is None
@@ -130,11 +131,15 @@ def plot_change_points(fit: Fit, *, prob: float = 0.95, ax: Any = None) -> Array
     """
     model = model_of(fit)
     prob = limits.probability("prob", prob)
-    if model.posterior is None or "change_point" not in model.posterior.variables or "edges" not in model.arrays:
+    if (
+        not isinstance(model, PiecewiseModel)
+        or model.posterior is None
+        or "change_point" not in model.posterior.variables
+    ):
         raise model.refusal("change points", "fit it with fit_cox(..., baseline='changepoint')")
     change_probability = model.posterior.flat("change_point").mean(axis=0)
-    interval_starts = model.arrays["left"]
-    edges = model.arrays["edges"]
+    interval_starts = model.intervals.left
+    edges = model.intervals.edges
     changes = {}
     for stratum, name in enumerate(model.table.strata[:MOST_STRATA]):
         # A change can come at the start of any of the stratum's intervals but its first.
@@ -151,7 +156,7 @@ def _baselines(model: Model, prob: float, *, cumulative: bool) -> dict[str, pd.D
     curves = {}
     for stratum, name in enumerate(model.table.strata[:MOST_STRATA]):
         last_exit = rows.stop[rows.stratum == stratum].max()
-        times = np.linspace(model.origin[stratum], last_exit, _BASELINE_POINTS)
+        times = np.linspace(model.support.origin[stratum], last_exit, _BASELINE_POINTS)
         mean_rows = _at_mean_covariates(rows, stratum, len(times))
         if cumulative:
             from_zero = hazard.cumulative(mean_rows, times)

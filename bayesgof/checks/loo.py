@@ -13,13 +13,14 @@ from bayesgof.core.partial import RiskSets
 from bayesgof.core.rows import Array, Rows, batches, sum_runs, whole_chunks
 from bayesgof.errors import ParetoKWarning, warn
 from bayesgof.inference import bridge
+from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import track
-from bayesgof.models.base import MOST_DRAWS, Model, thinned
+from bayesgof.models.cox.marginal import Marginal
+from bayesgof.models.cox.risk_sets import RiskSetModel
 from bayesgof.models.hazard import Hazard
-from bayesgof.models.marginal import Marginal
-from bayesgof.models.priors import PriorSet
-from bayesgof.models.risk_sets import RiskSetModel
-from bayesgof.models.scaling import Scaling
+from bayesgof.models.protocol import MOST_DRAWS, Model
+from bayesgof.models.terms.linear import PriorSet
+from bayesgof.models.terms.scaling import Scaling
 
 PARETO_LIMIT = 0.7
 _CHUNK_CELLS = 1_000_000  # the size of the working arrays
@@ -50,7 +51,7 @@ def leave_one_out(model: Model, name: str, progressbar: bool, score: Score | Non
     """
     hazard = model.draws()
     rows = model.table.rows
-    has_jumps = model.step_times is not None
+    has_jumps = model.traits.step_times is not None
     chunks = list(whole_chunks(rows.subject, _CHUNK_CELLS // hazard.size))
     parts = [
         _leave_out_chunk(hazard, rows.take(row_numbers), first_rows, score, has_jumps)

@@ -15,7 +15,7 @@ from bayesgof.core.partial import RiskSets
 from bayesgof.core.rows import Array, Rows
 from bayesgof.inference.newton import invert
 from bayesgof.models.cohort import Cohort
-from bayesgof.models.scaling import Scaling
+from bayesgof.models.terms.scaling import Scaling
 
 NOTE = (
     "The strata are too small to show their baselines, so each event is judged within its own risk set: "

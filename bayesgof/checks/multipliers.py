@@ -23,9 +23,9 @@ from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError, OptionError
 from bayesgof.inference.running import Resampling, Seed, in_threads, stream
-from bayesgof.models.cox_tested import as_tested, notes_on
+from bayesgof.models.cox.risk_sets import RiskSetModel, risk_set_model
+from bayesgof.models.cox.tested import as_tested, notes_on
 from bayesgof.models.fit import Fit, model_of
-from bayesgof.models.risk_sets import RiskSetModel
 from bayesgof.plots import processes
 
 SHOWN_PATHS = 50
@@ -177,7 +177,7 @@ def functional_form_test(
     """
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
     # Columns that the user names can be tested even against a model with no terms.
-    model = _model_with_terms(fit) if terms is None else model_of(fit).risk_sets()
+    model = _model_with_terms(fit) if terms is None else risk_set_model(model_of(fit))
     multipliers = _choose_multipliers(model, multipliers)
     columns = _requested_columns(model.table, terms)
     columns, notes = _columns_with_a_form(model.table, columns)
@@ -308,7 +308,7 @@ class _Resamples(NamedTuple):
 
 
 def _model_with_terms(fit: Fit) -> RiskSetModel:
-    model = model_of(fit).risk_sets()
+    model = risk_set_model(model_of(fit))
     if not model.names:
         raise NotApplicableError("the model has no terms to test")
     return model

@@ -24,11 +24,12 @@ from bayesgof.core.uniformity import Ecdf
 from bayesgof.data.grouping import group_rows
 from bayesgof.errors import ValidityWarning, warn
 from bayesgof.inference import bridge
+from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Seed, resolve_seed, stream, track
-from bayesgof.models.base import Model, thinned
 from bayesgof.models.cohort import CARRIED_FORWARD, Cohort, imputed_censoring
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.hazard import Hazard
+from bayesgof.models.protocol import Model
 from bayesgof.plots import uniformity
 
 _PURPOSE = "a predictive check"
@@ -170,7 +171,7 @@ def predictive_check(
     strata = _stratify(model, cohort, by, bins, cuts)
 
     notes = ["These p-values are conservative."]
-    if model.small_strata:
+    if model.traits.small_strata:
         sets = matched.MatchedSets.of(strata.rows, model.coef, rng)
         curves = _curves_within_sets(model, sets, strata, hazards.size, rng)
         simulated = np.array(list(track(curves, hazards.size, "Simulating", progressbar)))
@@ -180,7 +181,7 @@ def predictive_check(
         curves = _curves_of_new_exits(hazards, cohort, strata, rng)
         simulated = np.array(list(track(curves, hazards.size, "Simulating", progressbar)))
         pit = _pit(model, cohort, strata.rows.event[cohort.last], rng, progressbar)
-        if model.step_times is None:
+        if model.traits.step_times is None:
             _warn_of_ties(strata.rows, len(pit))
         if not cohort.last.all():
             notes.append(CARRIED_FORWARD)

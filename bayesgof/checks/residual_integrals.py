@@ -6,8 +6,8 @@ import numpy as np
 
 from bayesgof.checks.residual_kinds import earlier_intensity
 from bayesgof.core.rows import Array
-from bayesgof.models.base import Model
-from bayesgof.models.cox_partial import PartialModel
+from bayesgof.models.cox.partial import PartialModel
+from bayesgof.models.protocol import Model
 
 # A weight takes, for each row, a time and the subject's cumulative hazard at that time.
 Weight = Callable[[Array, Array], Array]
@@ -20,7 +20,7 @@ _NODES_PER_PIECE = 4
 
 def martingale_integral(model: Model, weight: Weight) -> Array:
     """For each row, the weight at its event, if any, less the integral of the weight over its expected events."""
-    step_times = model.step_times
+    step_times = model.traits.step_times
     if step_times is None:
         return _by_quadrature(model, weight)
     return _sum_over_steps(model, step_times, weight)

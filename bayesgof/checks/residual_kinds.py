@@ -9,7 +9,9 @@ from scipy.special import xlogy
 from bayesgof.checks.schoenfeld import scaled_residuals
 from bayesgof.core.rows import Array, Rows
 from bayesgof.errors import NotApplicableError
-from bayesgof.models.base import Model
+from bayesgof.models.capabilities import score_residuals_of
+from bayesgof.models.cox.risk_sets import risk_set_model
+from bayesgof.models.protocol import Model
 
 KINDS = (
     "cox_snell",
@@ -34,7 +36,7 @@ def residual_values(model: Model, kind: str, by_subject: bool) -> tuple[Array, p
         has_event = aggregate(rows.event) > 0
         return aggregate(values)[has_event], index[has_event]
     if kind in ("score", "dfbeta"):
-        scores, influence = model.score_residuals()
+        scores, influence = score_residuals_of(model)
         return aggregate(scores if kind == "score" else influence), index
     if kind == "martingale_survival":
         return aggregate(_martingale_survival(model)), index
@@ -63,7 +65,7 @@ def earlier_intensity(rows: Rows, intensity: Array) -> Array:
 def _schoenfeld(model: Model, scaled: bool) -> Array:
     """Schoenfeld residuals (rows, columns), with zeros in the rows that have no event."""
     rows = model.table.rows
-    partial = model.risk_sets()
+    partial = risk_set_model(model)
     state = partial.state
     values = np.zeros(rows.x.shape)
     if scaled:
@@ -80,7 +82,7 @@ def _martingale_survival(model: Model) -> Array:
     rows = model.table.rows
     hazard_to_exit = model.intensity()
     hazard_to_event = hazard_to_exit
-    if model.step_times is not None:
+    if model.traits.step_times is not None:
         # An event's own step counts towards the chance of lasting, but not towards the chance of reaching that step.
         hazard_to_exit = model.point.accumulated(rows)[0]
         hazard_to_event = hazard_to_exit - model.point.at_event(rows)[0]

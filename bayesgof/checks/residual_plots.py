@@ -17,8 +17,9 @@ from bayesgof.core.estimators import life_table
 from bayesgof.core.rows import Array
 from bayesgof.core.smooth import smooth
 from bayesgof.errors import NotApplicableError
-from bayesgof.models.base import Model, thinned
+from bayesgof.inference.posterior import thinned
 from bayesgof.models.fit import Fit, model_of
+from bayesgof.models.protocol import Model
 from bayesgof.plots import scatter, uniformity
 
 _KINDS = ("cox_snell", "martingale", "deviance", "dfbeta", "scaled_schoenfeld")
@@ -128,7 +129,7 @@ def _cox_snell_curves(model: Model) -> Array:
         raise NotApplicableError(
             "the Cox-Snell plot needs a positive hazard, which this fit does not give; use residual_bands"
         )
-    if model.step_times is not None:
+    if model.traits.step_times is not None:
         # Multiples of the golden ratio spread the events evenly over their steps, with no random numbers.
         fractions = np.arange(1, len(rows) + 1) * (np.sqrt(5) - 1) / 2 % 1
         intensity = model.point.to_exit(rows, fractions)

@@ -18,7 +18,7 @@ from bayesgof.core.envelopes import interval
 from bayesgof.core.rows import Array
 from bayesgof.data.display import Shown
 from bayesgof.errors import DataError, NotApplicableError, OptionError
-from bayesgof.models.base import thinned
+from bayesgof.inference.posterior import thinned
 from bayesgof.models.fit import Fit, model_of
 
 

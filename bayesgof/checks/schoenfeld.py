@@ -21,9 +21,9 @@ from bayesgof.core.rows import Array
 from bayesgof.core.smooth import smooth
 from bayesgof.errors import DataError, NotApplicableError, ValidityWarning, warn
 from bayesgof.inference.newton import invert
-from bayesgof.models.cox_tested import as_tested, notes_on
+from bayesgof.models.cox.risk_sets import RiskSetModel, risk_set_model
+from bayesgof.models.cox.tested import as_tested, notes_on
 from bayesgof.models.fit import Fit, model_of
-from bayesgof.models.risk_sets import RiskSetModel
 from bayesgof.plots import scatter
 
 TRANSFORMS = ("km", "rank", "identity", "log")
@@ -133,9 +133,9 @@ def schoenfeld_test(fit: Fit, *, transform: str = "km", robust: bool = False) ->
     >>> round(bg.schoenfeld_test(fit).pvalue, 2)
     0.25
     """
-    fitted = model_of(fit).risk_sets()
+    fitted = risk_set_model(model_of(fit))
     # A fit that R could make gets R's test, so only a fit of grouped times may be tested under another likelihood.
-    tested = fitted if fitted.step_times is None else as_tested(fitted)
+    tested = fitted if fitted.traits.step_times is None else as_tested(fitted)
     limits.choice("transform", transform, TRANSFORMS)
     if not tested.names:
         raise NotApplicableError("the model has no terms to test")
@@ -197,7 +197,7 @@ def _notes(fitted: RiskSetModel, tested: RiskSetModel, overall: ChiSquare, robus
             "As in R, a subject's repeated events are taken for independent ones; robust=True allows for them."
         )
     notes += notes_on(fitted, tested)
-    if fitted.ignores_grouping and not tested.small_strata:
+    if fitted.ignores_grouping and not tested.traits.small_strata:
         notes.append("Times are heavily tied, which can look like a trend; fit with ties='grouped' to allow for them.")
     return notes
 

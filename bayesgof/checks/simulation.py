@@ -15,10 +15,10 @@ from bayesgof.data.columns import as_frame
 from bayesgof.data.expressions import expression_for
 from bayesgof.errors import DataError, OptionError
 from bayesgof.inference.running import Seed, resolve_seed, stream
-from bayesgof.models.base import Model
 from bayesgof.models.cohort import Cohort
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.hazard import Hazard
+from bayesgof.models.protocol import Model
 
 _PURPOSE = "simulation"
 
@@ -140,7 +140,7 @@ def _estimate_censoring(model: Model, cohort: Cohort, rows: Rows) -> tuple[Array
     lost = cohort.last & ~rows.event & (rows.stop < closes_at[rows.subject])
     if not lost.any():
         return closes_at, None
-    if model.step_times is None:
+    if model.traits.step_times is None:
         cause, _ = default_censoring(model, replace(rows, event=lost))
         return closes_at, cause.hazard
     causes = grouped_censoring(model, rows, lost)
@@ -176,7 +176,7 @@ def _follow(
 def _covariates(model: Model) -> pd.DataFrame:
     """The columns of the model's data that a simulation keeps."""
     table = model.table
-    if table.names or model.kind:
+    if table.names or not model.traits.reads_frame:
         return table.frame[table.design.formula.covariate_columns]
     # The hazard of an outside posterior with no terms may read any column.
     return table.frame.drop(columns=table.outcome_columns)

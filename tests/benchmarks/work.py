@@ -47,9 +47,10 @@ def _worst_ess(draws):
 
 def ours_sampling(n, sampler):
     """From the data frame to the draws. As for the peer, convergence diagnostics are left out."""
+    from bayesgof.models.cox_default import Request, fit_posterior
+
     from bayesgof.data.table import build_table
     from bayesgof.inference.posterior import Sampling
-    from bayesgof.models.cox_default import Request, fit_posterior
 
     (data, formula), options = _data(n), Sampling.checked(sampler, 1000, 500, 4, 0.8, 1, None, False)
     request = Request(baseline="gamma", cuts=20, priors=None, baseline_prior=None)

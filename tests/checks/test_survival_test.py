@@ -13,10 +13,12 @@ from bayesgof.core.piecewise import Intervals
 from bayesgof.data.table import build_table
 from bayesgof.errors import DataError, FitError, FormulaError, NotApplicableError, ValidityWarning
 from bayesgof.inference.newton import maximise
-from bayesgof.models.marginal import VAGUE, Marginal, QuickFit
+from bayesgof.models.cox.marginal import Marginal
+from bayesgof.models.cox.quick import QuickFit
 from bayesgof.models.parametric.model import ParametricModel
-from bayesgof.models.priors import PriorSet
-from bayesgof.models.scaling import Scaling
+from bayesgof.models.piecewise.levels import VAGUE
+from bayesgof.models.terms.linear import PriorSet
+from bayesgof.models.terms.scaling import Scaling
 from tests.checks.calibration import keep_rejecting, seeded_fits, survival_tests
 from tests.models.support import METROPOLIS, short_chains
 from tests.studies.common import competing_data, cox_data, cox_formula, recurrent_data

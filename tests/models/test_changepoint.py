@@ -12,7 +12,7 @@ from scipy.special import gammaln
 
 import bayesgof as bg
 from bayesgof.inference.posterior import Sampling
-from bayesgof.models.baselines import changepoint
+from bayesgof.models.cox.baselines import changepoint
 from tests.models.support import (
     assert_mean,
     assert_moments,

@@ -9,10 +9,11 @@ from numpy.testing import assert_allclose
 from bayesgof.core.estimators import CensoringCurve
 from bayesgof.core.piecewise import Intervals
 from bayesgof.data.table import build_table
+from bayesgof.models.aalen.hazard import AdditiveHazard
+from bayesgof.models.cox.hazard import ProportionalHazard
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.parametric import plan_for
 from bayesgof.models.parametric.families import FAMILIES
-from bayesgof.models.piecewise_hazards import AdditiveHazard, ProportionalHazard
 from tests.models.support import cohort
 
 GRID = np.array([0.5, 2.0, 3.0, 7.5, 20.0, 60.0])

@@ -9,7 +9,7 @@ from scipy import stats
 import bayesgof as bg
 from bayesgof.errors import DivergenceWarning
 from bayesgof.inference import bridge
-from bayesgof.models.baselines.random_walk import LEVEL_SD
+from bayesgof.models.cox.baselines.random_walk import LEVEL_SD
 from tests.models.support import (
     METROPOLIS,
     PBC,

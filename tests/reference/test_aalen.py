@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from bayesgof.models.cox_partial import windows
 
 import bayesgof as bg
-from bayesgof.models.cox_partial import windows
 from bayesgof.models.fit import model_of
 from tests.core.dense import risk_table
 from tests.reference.cases import agree, each_case, load

@@ -174,7 +174,7 @@ def martingale_survival_test(
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
     limits.choice("statistic", statistic, STATISTICS)
     require_known(censoring)
-    if model.small_strata:
+    if model.traits.small_strata:
         plan = within_sets(model, competing=competing, seed=options.seed)
     else:
         plan = whole_study(

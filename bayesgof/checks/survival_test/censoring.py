@@ -10,12 +10,13 @@ from bayesgof.checks.survival_test.study import Cause
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.response import merge_near_ties
 from bayesgof.errors import FitError
-from bayesgof.models.base import Model, Refit
-from bayesgof.models.cox_grouped import QuickGroupedFit
+from bayesgof.models.capabilities import Refit
+from bayesgof.models.cox.grouped import QuickGroupedFit
+from bayesgof.models.cox.quick import QuickFit
 from bayesgof.models.hazard import Hazard
-from bayesgof.models.marginal import QuickFit
-from bayesgof.models.priors import PriorSet
-from bayesgof.models.scaling import Scaling
+from bayesgof.models.protocol import Model
+from bayesgof.models.terms.linear import PriorSet
+from bayesgof.models.terms.scaling import Scaling
 
 
 def default_censoring(model: Model, rows: Rows, grouped: bool = False) -> tuple[Cause, str]:

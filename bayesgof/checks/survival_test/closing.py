@@ -13,9 +13,9 @@ from bayesgof.data.columns import name_rows
 from bayesgof.data.expressions import expression_for
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError, OptionError
-from bayesgof.models.base import Model
 from bayesgof.models.cohort import Cohort
-from bayesgof.models.risk_sets import RiskSetModel
+from bayesgof.models.cox.risk_sets import RiskSetModel
+from bayesgof.models.protocol import Model
 
 _TIE = 1e-9  # times that differ by less than this share are the same time
 _WIDEST_SCORES = 25.0  # the range of log relative risks past which simulated times are lost to rounding

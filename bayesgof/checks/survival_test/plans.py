@@ -16,8 +16,9 @@ from bayesgof.core.rows import Array
 from bayesgof.core.uniformity import Ecdf
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.running import stream
-from bayesgof.models.base import Model
 from bayesgof.models.cohort import Cohort
+from bayesgof.models.cox.risk_sets import risk_set_model
+from bayesgof.models.protocol import Model
 
 _SCREENING_REFITS = 39  # for the test of the automatic model of censoring
 _SCREENING_LEVEL = 0.1
@@ -117,7 +118,7 @@ def _statistic_over_draws(model: Model, causes: list[Cause], statistic: str) -> 
     tested, *others = causes
     if model.posterior is None:
         return None
-    if model.step_times is not None and tested.uniforms is None:
+    if model.traits.step_times is not None and tested.uniforms is None:
         return None  # the draws are of grouped times, but a continuous hazard was tested in their place
     hazards = model.draws(_POSTERIOR_DRAWS)
     column = STATISTICS.index(statistic)
@@ -135,7 +136,7 @@ def within_sets(model: Model, *, competing: Any, seed: int) -> Plan:
     if not model.names:
         raise NotApplicableError("the strata are too small to show their baselines, and the model has no terms to test")
     model.require_event_times(PURPOSE)
-    model.risk_sets()  # refuses a model that has none
+    risk_set_model(model)  # refuses a model that has no risk sets
 
     cohort = Cohort.of(model.table, PURPOSE)
     rng = stream(seed, "matched")

@@ -19,8 +19,9 @@ from bayesgof.checks.survival_test.study import Cause, Study, exits_by_any
 from bayesgof.core.rows import Array, Rows
 from bayesgof.errors import ValidityWarning, warn
 from bayesgof.inference.running import stream
-from bayesgof.models.base import Model
+from bayesgof.models.capabilities import refitter_of
 from bayesgof.models.cohort import CARRIED_FORWARD, Cohort
+from bayesgof.models.protocol import Model
 
 _FINE = 0.1  # rounding matters when one step's chance of exit passes this many times 1 / sqrt(n)
 
@@ -69,7 +70,12 @@ def prepare(model: Model, *, censoring: Any, closing: Any, competing: Any, round
     model.require_event_times(PURPOSE)
     cohort = Cohort.of(model.table, PURPOSE)
     # A model of grouped times is tested on its own steps, unless an option calls for continuous hazards.
-    if model.step_times is not None and not competing and rounding == "auto" and censoring in ("auto", "censored"):
+    if (
+        model.traits.step_times is not None
+        and not competing
+        and rounding == "auto"
+        and censoring in ("auto", "censored")
+    ):
         return _prepare_grouped(model, cohort, closing, seed)
 
     causes = event_causes(model, cohort, competing)
@@ -105,7 +111,7 @@ def _prepare_grouped(model: Model, cohort: Cohort, closing: Any, seed: int) -> P
     """The study of a model whose hazard jumps at the recorded times."""
     rows = cohort.followed(model.table.rows, PURPOSE)
     uniforms = stream(seed, "rounding").random(rows.n_subjects)
-    event = Cause(rows=rows, hazard=model.point, refit=model.refitter(), uniforms=uniforms)
+    event = Cause(rows=rows, hazard=model.point, refit=refitter_of(model), uniforms=uniforms)
     follow_up = _follow_up(model, cohort, [event], closing)
     losses = grouped_censoring(model, rows, follow_up.lost)
     return Prepared(
@@ -126,7 +132,7 @@ def _follow_up(model: Model, cohort: Cohort, events: list[Cause], closing: Any) 
     lost = cohort.last & ~ended & (rows.stop < closes_at[rows.subject])
     if not cohort.last.all():
         notes.append(CARRIED_FORWARD)
-    if model.free_baseline and not model.table.names and not rows.offset.any():
+    if model.traits.free_baseline and not model.table.names and not rows.offset.any():
         notes.append("A free baseline with no terms follows any data, so this test can find next to nothing in it.")
     return _FollowUp(rows=rows, ended=ended, lost=lost, closing=closes_at, notes=notes)
 

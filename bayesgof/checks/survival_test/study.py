@@ -10,7 +10,7 @@ import numpy as np
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.uniformity import Ecdf
 from bayesgof.errors import FitError
-from bayesgof.models.base import Refit
+from bayesgof.models.capabilities import Refit
 from bayesgof.models.cohort import Cohort
 from bayesgof.models.hazard import Hazard
 

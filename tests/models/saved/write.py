@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import bayesgof as bg
-from bayesgof.models.storage import FORMAT_VERSION
+from bayesgof.models.storage.files import FORMAT_VERSION
 from tests.models.support import cohort, short_chains
 
 FOLDER = Path(__file__).parent
