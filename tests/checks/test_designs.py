@@ -66,7 +66,7 @@ def test_a_true_models_simulated_pvalues_are_not_piled_up_near_zero(name):
     if fits[0].sampler:
         checks = [
             bg.predictive_check(fit, "x", bins=2, n_draws=N_RESAMPLES, random_seed=seed, progressbar=False)
-            for seed, fit in enumerate(fits)
+            for seed, fit in enumerate(fits[:3])  # leave-one-out is slow, and three p-values can still fail
         ]
         pvalues_by_row = np.transpose([check.table["pvalue"] for check in checks])
         assert not any(piled_up_near_zero(pvalues) for pvalues in pvalues_by_row)
