@@ -14,6 +14,7 @@ from bayesgof.core.envelopes import interval
 from bayesgof.core.estimators import time_grid
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.table import blank_rows
+from bayesgof.models.cox.baselines.changepoint import ChangePoints
 from bayesgof.models.cox.piecewise_model import PiecewiseModel
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.protocol import Model
@@ -131,12 +132,9 @@ def plot_change_points(fit: Fit, *, prob: float = 0.95, ax: Any = None) -> Array
     """
     model = model_of(fit)
     prob = limits.probability("prob", prob)
-    if (
-        not isinstance(model, PiecewiseModel)
-        or model.posterior is None
-        or "change_point" not in model.posterior.variables
-    ):
+    if not isinstance(model, PiecewiseModel) or not isinstance(model.baseline, ChangePoints):
         raise model.refusal("change points", "fit it with fit_cox(..., baseline='changepoint')")
+    assert model.posterior is not None
     change_probability = model.posterior.flat("change_point").mean(axis=0)
     interval_starts = model.intervals.left
     edges = model.intervals.edges

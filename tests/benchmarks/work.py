@@ -47,14 +47,12 @@ def _worst_ess(draws):
 
 def ours_sampling(n, sampler):
     """From the data frame to the draws. As for the peer, convergence diagnostics are left out."""
-    from bayesgof.models.cox_default import Request, fit_posterior
+    from bayesgof.models.cox import CoxSpec
+    from bayesgof.models.fitting import fit_table
 
-    from bayesgof.data.table import build_table
-    from bayesgof.inference.posterior import Sampling
-
-    (data, formula), options = _data(n), Sampling.checked(sampler, 1000, 500, 4, 0.8, 1, None, False)
-    request = Request(baseline="gamma", cuts=20, priors=None, baseline_prior=None)
-    timing, model = best(lambda: fit_posterior(build_table(formula, data), {}, options, request))
+    data, formula = _data(n)
+    spec = CoxSpec(formula=formula, cuts=20, sampler=sampler, random_seed=1, progressbar=False).checked()
+    timing, model = best(lambda: fit_table(spec, spec.table(data)))
     whole = best(lambda: bg.fit_cox(formula, data, cuts=20, sampler=sampler, **QUIET))[0]["seconds"]
     return timing | {"ess": _worst_ess(model.posterior.variables["beta"]), "whole": whole}
 

@@ -169,7 +169,7 @@ def test_matched_sets_are_the_risk_sets():
     sets = MatchedSets.of(model.table.rows, model.coef, rng())
     beta = sets.scaling.inner(model.coef)
     chances = sets.chances(beta)
-    agree(np.log(chances[sets.failed]).sum(), model.settings["log_likelihood"], 1e-10)
+    agree(np.log(chances[sets.failed]).sum(), model.record.log_likelihood, 1e-10)
     agree(sets.refitted(beta, chances, sets.failed), beta, 1e-8)
     generator = rng()
     values = [

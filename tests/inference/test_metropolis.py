@@ -12,7 +12,7 @@ from bayesgof.inference.metropolis import LARGE_ROWS, Metropolis, metropolis_if_
 from bayesgof.inference.newton import Optimum
 from bayesgof.inference.posterior import Sampling
 
-OPTIONS = Sampling.checked("metropolis", 20_000, 1000, 2, 0.8, 1, 1, False)
+OPTIONS = Sampling("metropolis", 20_000, 1000, 2, 0.8, 1, 1, False)
 SHAPE = 3.0
 MODE = Optimum(np.log([SHAPE, SHAPE]), 0.0, np.array([[SHAPE + 1, -1], [-1, 1]]), True, np.zeros(2, dtype=bool))
 

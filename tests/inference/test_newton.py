@@ -7,7 +7,7 @@ from scipy.optimize import rosen, rosen_der, rosen_hess
 from scipy.special import expit, log_expit
 
 from bayesgof.errors import FitError
-from bayesgof.inference.convergence import optimum_problems
+from bayesgof.inference.convergence import Separation
 from bayesgof.inference.newton import invert, maximise
 
 
@@ -42,7 +42,7 @@ def test_only_the_parameter_that_runs_away_is_named():
         share = expit(-x[0])
         return log_expit(x[0]) - (x[1] - 1) ** 2 / 2, np.array([share, 1 - x[1]]), np.diag([share * (1 - share), 1])
 
-    assert optimum_problems(maximise(objective, np.zeros(2)), ["lost", "fine"])["separated"] == ["lost"]
+    assert Separation.of_estimate(maximise(objective, np.zeros(2)), ["lost", "fine"]).labels == ("lost",)
 
 
 def test_running_out_of_steps_is_not_convergence():

@@ -8,6 +8,8 @@ import pandas as pd
 
 from bayesgof.errors import LowESSWarning, RhatWarning
 from bayesgof.inference import bridge
+from bayesgof.models.parametric.fitting import layout_for
+from bayesgof.models.parametric.spec import ParametricSpec
 
 PBC = "Surv(time, status == 2) ~ age + edema + log(bili) + log(albumin) + log(protime)"
 METROPOLIS = {"sampler": "metropolis", "random_seed": 1}
@@ -31,6 +33,10 @@ def short_chains():
         warnings.simplefilter("ignore", LowESSWarning)
         warnings.simplefilter("ignore", RhatWarning)
         yield
+
+
+def layout_of(table, family, additive=False):
+    return layout_for(ParametricSpec(formula=table.formula, family=family, additive=additive), table)
 
 
 def poisson_table(data, cuts):

@@ -80,11 +80,11 @@ def test_without_a_likelihood_the_sampler_returns_its_prior():
         model = bg.fit_cox(
             formula, cohort(), baseline="changepoint", cuts=np.arange(1, 13), draws=10, random_seed=1
         )._model
-    real = model.marginal
+    real = model.density.marginal
     silent = replace(real, events=0 * real.events, score=0 * real.score, log_weight=real.log_weight - 1e4)
-    options = Sampling.checked("auto", 3000, 50, 2, 0.8, 1, 1, False)
-    mode = model.mode._replace(x=np.array([0.5]), information=np.array([[0.1]]))
-    draws = changepoint.sample(silent, model.change_probability, mode, options)
+    options = Sampling("auto", 3000, 50, 2, 0.8, 1, 1, False)
+    mode = model.density.mode._replace(x=np.array([0.5]), information=np.array([[0.1]]))
+    draws = changepoint.Sampler(silent, model.baseline.prior_probability(model.intervals), mode, options).sample()
     assert_moments(draws.extras["n_change_points"], np.arange(25), stats.binom(24, 0.25).pmf(np.arange(25)))
     for k, opens_stratum in enumerate(model.intervals.opens[:-1]):
         if opens_stratum:

@@ -56,12 +56,12 @@ def test_the_marginal_is_the_poisson_table_with_its_levels_integrated_out():
 
     betas, model, density = np.random.default_rng(0).normal(0, 0.4, (5, 2)), fit._model, pymc_density(fit)
     points, expected = betas * model.scaling.scale, np.diff([twin(beta) for beta in betas])
-    assert_allclose(np.diff(model.marginal.batch(points)[0]), expected, atol=1e-6)
-    assert_allclose(np.diff([model.marginal(point)[0] for point in points]), expected, atol=1e-6)
+    assert_allclose(np.diff(model.density.marginal.batch(points)[0]), expected, atol=1e-6)
+    assert_allclose(np.diff([model.density.marginal(point)[0] for point in points]), expected, atol=1e-6)
     assert_allclose(np.diff([density({"beta_standardised": point}) for point in points]), expected, atol=1e-5)
-    _, gradient, information = model.marginal(points[0])
+    _, gradient, information = model.density.marginal(points[0])
     for j, step in enumerate(1e-5 * np.eye(2)):
-        up, down = model.marginal(points[0] + step), model.marginal(points[0] - step)
+        up, down = model.density.marginal(points[0] + step), model.density.marginal(points[0] - step)
         assert_allclose((up[0] - down[0]) / 2e-5, gradient[j], rtol=1e-6)
         assert_allclose((down[1] - up[1]) / 2e-5, information[j], rtol=1e-6)
 

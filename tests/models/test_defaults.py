@@ -54,7 +54,7 @@ def test_the_truth_is_covered_and_the_fit_says_how(data, formula, truth, reason)
 
 def test_a_tidy_design_keeps_the_full_likelihood_and_says_nothing():
     fit = bg.fit_cox(PLAIN, designs.weibull(rng(), 3000), **METROPOLIS)
-    assert fit._model.settings["likelihood"] == "full"
+    assert not fit._model.partial
     assert fit._model.remarks() == []
 
 

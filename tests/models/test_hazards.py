@@ -12,9 +12,9 @@ from bayesgof.data.table import build_table
 from bayesgof.models.aalen.hazard import AdditiveHazard
 from bayesgof.models.cox.hazard import ProportionalHazard
 from bayesgof.models.hazard import Hazard
-from bayesgof.models.parametric import plan_for
 from bayesgof.models.parametric.families import FAMILIES
-from tests.models.support import cohort
+from bayesgof.models.parametric.hazard import ParametricHazard
+from tests.models.support import cohort, layout_of
 
 GRID = np.array([0.5, 2.0, 3.0, 7.5, 20.0, 60.0])
 KINDS = ["proportional", "proportional, strata", "additive", *FAMILIES, "weibull, strata", "siler, additive"]
@@ -33,11 +33,11 @@ def case(request):
         return ProportionalHazard(intervals, levels, rng.normal(0, 0.3, (3, 2)), centre, 0.7), table.rows
     if kind == "additive":
         return AdditiveHazard(intervals, np.dstack([levels, rng.normal(0, 0.003, (3, 4, 2))]), centre), table.rows
-    model = plan_for(table, kind.split(",")[0], "additive" in kind)
-    theta = rng.normal(0, 0.1, (3, model.layout.size))
+    layout = layout_of(table, kind.split(",")[0], "additive" in kind)
+    theta = rng.normal(0, 0.1, (3, layout.size))
     theta[:, 0] += "additive" in kind
-    theta[:, model.layout.n_linear :] -= "siler" in kind
-    return model.hazard_at(theta), table.rows
+    theta[:, layout.n_linear :] -= "siler" in kind
+    return ParametricHazard(layout, theta), table.rows
 
 
 def integral(hazard, rows, ends, weight=lambda t: 1.0):
@@ -78,14 +78,13 @@ def test_inverse(case):
 def test_a_huge_risk_that_leaves_early_spoils_no_later_sum(log_scale):
     x = np.array([-8.0, 0.0, 0.1, 0.2, 0.3])
     table = build_table("Surv(time, TRUE) ~ x", {"time": np.exp(x), "x": x})
-    plan = plan_for(table, "weibull")
-    hazard = plan.hazard_at(np.array([[0.0, x.std(), log_scale]]))
+    hazard = ParametricHazard(layout_of(table, "weibull"), np.array([[0.0, x.std(), log_scale]]))
     assert_allclose(hazard.expected(table.rows, np.zeros(5, dtype=int), 1, np.exp(x))[0, 0, -1], 5)
 
 
 def test_a_fading_gompertz_hazard_may_never_reach_its_target():
     table = build_table("Surv(time, event) ~ 1", cohort(2))
-    hazard = plan_for(table, "gompertz").hazard_at(np.array([[0.0, -1.0]]))
+    hazard = ParametricHazard(layout_of(table, "gompertz"), np.array([[0.0, -1.0]]))
     for source in (type(hazard), Hazard):
         assert np.isfinite(source.inverse(hazard, table.rows, np.array([0.9, 1.1]))).tolist() == [True, False]
 

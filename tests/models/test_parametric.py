@@ -8,9 +8,13 @@ from scipy import stats
 import bayesgof as bg
 from bayesgof.data.table import build_table
 from bayesgof.errors import DataError, FormulaError, OptionError
-from bayesgof.models.parametric import plan_for, with_priors
 from bayesgof.models.parametric.families import FAMILIES
-from tests.models.support import METROPOLIS, assert_moments, cohort, draws_of, normalised, pymc_density
+from bayesgof.models.parametric.hazard import ParametricHazard
+from bayesgof.models.parametric.layout import parameter_labels
+from bayesgof.models.parametric.likelihood import Likelihood
+from bayesgof.models.parametric.priors import mixed_prior
+from bayesgof.models.parametric.recipe import recipe
+from tests.models.support import METROPOLIS, assert_moments, cohort, draws_of, layout_of, normalised, pymc_density
 
 FORMULA = "Surv(entry, time, event) ~ x + b"
 
@@ -44,28 +48,28 @@ def test_numpy_and_pymc_give_the_documented_likelihood(family):
     additive = family not in FAMILIES
     data = cohort().assign(o=lambda frame: frame["o"] * (not additive))
     table = build_table(FORMULA + " + offset(o)", data, weights="w")
-    model = with_priors(plan_for(table, family.split()[-1], additive), None)
-    points = np.random.default_rng(0).normal(0, 0.1, (3, model.layout.size))
+    layout = layout_of(table, family.split()[-1], additive)
+    likelihood = Likelihood(layout, table.rows, mixed_prior(layout, {}))
+    labels = parameter_labels(layout.family, table)
+    points = np.random.default_rng(0).normal(0, 0.1, (3, layout.size))
     points[:, 0] += additive
-    points[:, model.layout.n_linear :] -= "siler" in family
-    expected = [
-        log_likelihood(family, dict(zip(model.labels, model.layout.user(p), strict=True)), data) for p in points
-    ]
-    assert_allclose([model.likelihood.value(point) for point in points], expected)
-    assert_allclose(model.hazard_at(points).log_likelihood(table.rows) @ data["w"], expected)
+    points[:, layout.n_linear :] -= "siler" in family
+    expected = [log_likelihood(family, dict(zip(labels, layout.user(p), strict=True)), data) for p in points]
+    assert_allclose([likelihood.value(point) for point in points], expected)
+    assert_allclose(ParametricHazard(layout, points).log_likelihood(table.rows) @ data["w"], expected)
 
     class Recipe:
-        pymc_model = model.likelihood.recipe(model.likelihood.optimum()).model()
+        pymc_model = recipe(likelihood, likelihood.optimum()).model()
 
-    density, (mean, sd, _) = pymc_density(Recipe), model.arrays["prior"]
+    density, (mean, sd, _) = pymc_density(Recipe), likelihood.prior.each.array
     log_prior = stats.norm(mean, sd).logpdf(points)
     values = [{"standardised": point} for point in points]
     if additive:
-        floors = (points[:, :3] @ model.likelihood.design.T).min(axis=1)
+        floors = (points[:, :3] @ likelihood.design.T).min(axis=1)
         log_prior[:, 0] = stats.lognorm(2.5, scale=np.exp(-1)).logpdf(floors)
         values = [{"standardised": p[1:], "floor_log__": np.log(f)} for p, f in zip(points, floors, strict=True)]
     else:
-        assert_allclose(np.diff(model.likelihood.batch(points)[0]), np.diff(expected + log_prior.sum(axis=1)))
+        assert_allclose(np.diff(likelihood.batch(points)[0]), np.diff(expected + log_prior.sum(axis=1)))
     assert_allclose(np.diff([density(value) for value in values]), np.diff(expected + log_prior.sum(axis=1)))
 
 

@@ -24,7 +24,7 @@ def fits():
 @pytest.mark.filterwarnings("ignore:your choice of baseline")
 def test_the_compiled_density_is_the_marginal():
     for fit in fits():
-        target = fit._model.target
+        target = fit._model.density.target
         for beta in np.random.default_rng(0).normal(size=(3, len(fit.coef))):
             value, gradient = target.with_gradient()(beta)
             assert value == pytest.approx(target(beta)[0], rel=1e-11)

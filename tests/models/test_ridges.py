@@ -50,7 +50,7 @@ def test_a_siler_estimate_with_only_its_rising_part_is_gompertzs(siler, gompertz
 def test_its_intervals_are_the_delta_methods(siler, gompertz, kind):
     # The estimate's covariance is that of its inner parameters, carried to Intercept, sex and slope.
     (unit, mix, _), times = gompertz._model.layout.to_user, np.array([100.0, 700.0])
-    covariance = (unit[:, None] * mix) @ gompertz._model.arrays["covariance"] @ (unit[:, None] * mix).T
+    covariance = (unit[:, None] * mix) @ gompertz._model.covariance @ (unit[:, None] * mix).T
     slope = gompertz.summary().loc["slope", "coef"]
     by_slope = times if kind == "hazard" else times / -np.expm1(-slope * times) - 1 / slope
     gradient = np.column_stack([[1, 1], [1, 1], by_slope])

@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesgof as bg
-from bayesgof.models import storage
+from bayesgof.models.protocol import Model
+from bayesgof.models.storage.codec import CLASSES
 from tests.models.saved.write import FOLDER, results
 
 RECORDED = json.loads((FOLDER / "results.json").read_text())
@@ -20,4 +21,6 @@ def test_a_saved_fit_gives_its_recorded_results(name):
 
 
 def test_every_kind_of_model_has_a_file():
-    assert {bg.load(FOLDER / name)._model.kind for name in RECORDED} == set(storage._MODELS)
+    with_files = {type(bg.load(FOLDER / name)._model) for name in RECORDED}
+    ours = [kind for kind in CLASSES.values() if kind.__module__.startswith("bayesgof")]
+    assert with_files == {kind for kind in ours if issubclass(kind, Model)}

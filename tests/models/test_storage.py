@@ -19,7 +19,7 @@ import bayesgof as bg
 from bayesgof import limits
 from bayesgof.errors import FileFormatError, FormulaError, LimitError, OptionError
 from bayesgof.inference import bridge
-from bayesgof.models import storage
+from bayesgof.models.storage import files
 from tests.models.support import METROPOLIS, cohort, draws_of, short_chains
 
 DATA = cohort(40).assign(
@@ -192,7 +192,7 @@ def test_foreign_newer_and_missing_files(path, monkeypatch):
         with pytest.raises(FileFormatError, match=message):
             bg.load(absent)
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", storage.FORMAT_VERSION + 1)
+        patch.setattr(files, "FORMAT_VERSION", files.FORMAT_VERSION + 1)
         tiny_fit().save(path)
     with pytest.raises(FileFormatError, match="upgrade bayesgof"):
         bg.load(path)
@@ -205,7 +205,7 @@ def test_foreign_newer_and_missing_files(path, monkeypatch):
 def test_a_formula_in_a_file_runs_no_code_and_must_give_the_saved_design(path, term):
     model = tiny_fit()._model
     formula = "Surv(time, event) ~ " + term.format(repr(str(path.with_name("made"))))
-    storage.save(replace(model, table=replace(model.table, formula=formula, _design=None)), path)
+    files.write_model(replace(model, table=replace(model.table, formula=formula, _design=None)), path)
     loaded = bg.load(path)
     assert formula in repr(loaded)
     with pytest.raises(FormulaError):

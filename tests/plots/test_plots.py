@@ -102,7 +102,7 @@ def test_change_points_and_additive_coefficients(data):
     assert sum(chances) == pytest.approx(float(fit.idata.posterior["n_change_points"].mean()))
     additive = bg.fit_aalen(cox_formula(), data, method="ols")
     times = data["time"][data["event"]].sort_values()
-    estimated = additive.cumulative_coefficients(times[times <= additive._model.horizon[0]])
+    estimated = additive.cumulative_coefficients(times[times <= additive._model.support.horizon[0]])
     assert has_line(bg.plot_coefficients(additive, "x")[0], estimated.query("term == 'x'")["estimate"])
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from bayesgof.models.cox_partial import windows
 
 import bayesgof as bg
 from bayesgof.models.fit import model_of
+from bayesgof.models.piecewise.cuts import Windows
 from tests.core.dense import risk_table
 from tests.reference.cases import agree, each_case, load
 
@@ -44,10 +44,10 @@ def test_recurrent_events_get_the_infinitesimal_jackknife(weights):
         return fit, *curves(fit, times)
 
     fit, estimate, se = at(data[weights])
-    pulls = [
+    influences = [
         (at(data[weights] * (1 + 1e-6 * (data.id == i)))[1] - estimate) / 1e-6 / np.sqrt(k) for i, k in copies.items()
     ]
-    agree(se, np.linalg.norm(pulls, axis=0), 1e-5)
+    agree(se, np.linalg.norm(influences, axis=0), 1e-5)
     assert "robust" in repr(fit)
 
 
@@ -59,15 +59,15 @@ def test_recurrent_envelope_and_errors_match_dense_sums(method):
     solver, rows = model.least_squares, model.table.rows
     times, at_risk, events = risk_table(rows)
     design, group = np.column_stack([np.ones(len(data)), data.x]), (data.x > 0).to_numpy() * 1
-    member, steps, pulls, residuals = np.eye(2)[group], [], [], []
-    for slots, slope in solver._solved[2]:
-        for y, dn in zip(at_risk.T[slots], events.T[slots], strict=True):
-            weight = rows.weight * solver._precision(slope) * y
+    member, steps, influences, residuals = np.eye(2)[group], [], [], []
+    for window in solver._solution.windows:
+        for y, dn in zip(at_risk.T[window.slots], events.T[window.slots], strict=True):
+            weight = solver._weight(window) * y
             regular = y.sum() > 1
             hat = np.linalg.pinv((design.T * weight) @ design) @ (design.T * weight) * regular
             dm = (dn - y * (design @ hat @ dn)) * regular
             steps.append(hat @ dn)
-            pulls.append(rows.by_subject((hat * dm).T))
+            influences.append(rows.by_subject((hat * dm).T))
             residuals.append(
                 rows.by_subject(
                     (member * rows.weight[:, None] * dm[:, None]) - (hat * dm).T @ (design.T * rows.weight * y) @ member
@@ -75,16 +75,16 @@ def test_recurrent_envelope_and_errors_match_dense_sums(method):
             )
     estimate, se = curves(fit, times)
     agree(estimate, np.cumsum(steps, axis=0).T, 1e-9)
-    agree(se, np.linalg.norm(np.cumsum(pulls, axis=0), axis=1).T, 1e-9)
+    agree(se, np.linalg.norm(np.cumsum(influences, axis=0), axis=1).T, 1e-9)
     share = rows.weight @ at_risk
-    agree(fit.se / fit.coef, np.linalg.norm(np.tensordot(share, pulls, 1), axis=0) / (share @ steps), 1e-9)
+    agree(fit.se / fit.coef, np.linalg.norm(np.tensordot(share, influences, 1), axis=0) / (share @ steps), 1e-9)
     terms = np.cumsum(residuals, axis=0)[::3].transpose(1, 2, 0).reshape(rows.n_subjects, -1)
-    agree(model._clustered_noise(group, 2, times[::3])[1], terms.T @ terms, 1e-9)
+    agree(model._sandwich_covariances(group, 2, times[::3])[1], terms.T @ terms, 1e-9)
 
     at = np.array([3.0, 8.0, 3.0, 5.0])
-    low, high, _ = windows(model.table, 0, at)
+    low, high, _ = Windows.around(at, model.table, 0)
     inside, hazard = (low[:, None] < times) & (times <= high[:, None]), fit.hazard({"x": [0.5]}, at)
-    relative = np.linalg.norm(np.tensordot(inside, pulls, 1) @ [1, 0.5], axis=1) / (inside @ steps @ [1, 0.5])
+    relative = np.linalg.norm(np.tensordot(inside, influences, 1) @ [1, 0.5], axis=1) / (inside @ steps @ [1, 0.5])
     agree(hazard["upper"] / hazard["estimate"], 1 + 1.959964 * relative)
 
 

@@ -92,16 +92,7 @@ class ChangePoints(Baseline):
         # The candidates are too many for independent levels, so the usual intervals guide the proposals.
         usual = Intervals.automatic(density.rows, len(density.intervals.edges) - 1)
         mode = maximise(density.marginal_on(usual), np.zeros(density.n_coefficients))
-        sampler = _Sampler(density.marginal, self.prior_probability(density.intervals), mode, options)
-        chains = in_threads(sampler.chain, range(options.chains), options.n_jobs, "Sampling", options.progressbar)
-        beta, drawn_levels, changes, accepted = (np.array(part) for part in zip(*chains, strict=True))
-        return Draws(
-            beta=beta,
-            levels=drawn_levels,
-            extras={"change_point": changes.astype(np.int8), "n_change_points": changes.sum(axis=2)},
-            stats={"accepted": accepted},
-            sampler="metropolis",
-        )
+        return Sampler(density.marginal, self.prior_probability(density.intervals), mode, options).sample()
 
 
 class _States(NamedTuple):
@@ -114,13 +105,27 @@ class _States(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Sampler:
+class Sampler:
+    """Coefficients are proposed about `mode`, and `probability` is the prior chance of each change point."""
+
     marginal: Marginal
     probability: Array
     mode: Optimum
     options: Sampling
 
-    def chain(self, number: int) -> tuple[Array, Array, Array, Array]:
+    def sample(self) -> Draws:
+        options = self.options
+        chains = in_threads(self._chain, range(options.chains), options.n_jobs, "Sampling", options.progressbar)
+        beta, drawn_levels, changes, accepted = (np.array(part) for part in zip(*chains, strict=True))
+        return Draws(
+            beta=beta,
+            levels=drawn_levels,
+            extras={"change_point": changes.astype(np.int8), "n_change_points": changes.sum(axis=2)},
+            stats={"accepted": accepted},
+            sampler="metropolis",
+        )
+
+    def _chain(self, number: int) -> tuple[Array, Array, Array, Array]:
         """The kept coefficients, levels, change points and acceptances."""
         marginal = self.marginal
         rng = stream(self.options.seed, "changepoint", number)
