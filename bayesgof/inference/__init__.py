@@ -1,1 +1,1 @@
-"""Samplers, the Newton solver, convergence checks and replicate loops."""
+"""Samplers, the Newton solver, convergence checks, seeds, parallel loops and progress bars."""

@@ -1,7 +1,7 @@
 """The only module that imports PyMC, PyTensor, nutpie and ArviZ, and the only one that knows their versions.
 
-PyMC 5 comes with ArviZ 0.23 and InferenceData; PyMC 6 with ArviZ 1 and xarray's DataTree. Everything is imported
-on first use, so that maximum-likelihood work never pays for it.
+PyMC 5 comes with ArviZ 0.23 and InferenceData; PyMC 6 comes with ArviZ 1 and xarray's DataTree. Everything is
+imported on first use, so that maximum-likelihood work never pays for it.
 """
 
 import dataclasses
@@ -18,26 +18,37 @@ from scipy.special import log_softmax
 from bayesgof.core.rows import Array
 from bayesgof.errors import FitError
 from bayesgof.inference.posterior import Sampling
-from bayesgof.inference.running import stream, watched
+from bayesgof.inference.progress import watched
+from bayesgof.inference.running import stream
 
-_COMPILED: dict[Hashable, Any] = {}
+# Compiled models by their recipe's key, oldest first. Each comes with the names of the data arrays that it reads.
+_COMPILED: dict[Hashable, tuple[Any, set[str]]] = {}
 _KEEP_COMPILED = 32
+
+# The sampler's statistics that a fit keeps: nutpie's name for each, and ArviZ's.
+_STAT_NAMES = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "step_size": "step_size",
+}
+
+
+# Imports and versions
 
 
 @cache
 def arviz() -> Any:
+    """Import ArviZ quietly and return it. Call this before importing PyMC or nutpie, which import it too."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces its successor on import
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces its successor on import.
         import arviz
     return arviz
 
 
-def _is_new() -> bool:
-    return not arviz().__version__.startswith("0.")
-
-
 def pymc() -> tuple[Any, Any]:
-    """PyMC and `pytensor.tensor`."""
+    """Import PyMC and `pytensor.tensor`, and return both."""
     arviz()
     import pymc
     import pytensor.tensor
@@ -45,13 +56,36 @@ def pymc() -> tuple[Any, Any]:
     return pymc, pytensor.tensor
 
 
+def takes_python_density() -> bool:
+    """Whether `sample_density` is safe. Before 0.16.11, nutpie can deadlock while it calls back into Python."""
+    numbers = re.findall(r"\d+", metadata.version("nutpie"))
+    version = tuple(int(number) for number in numbers[:3])
+    return version >= (0, 16, 11)
+
+
+def _has_arviz_1() -> bool:
+    """Whether ArviZ is version 1 or later."""
+    return not arviz().__version__.startswith("0.")
+
+
+# Sampling with NUTS
+
+
 @dataclasses.dataclass(frozen=True)
 class Recipe:
     """A PyMC model as a function of named arrays.
 
-    `build(pm, pt, data)` declares the variables, with each array as a `pm.Data`. Two recipes with the same `key`
-    differ only in those arrays and share one compiled sampler. `start` and `spread` place the chains' first
-    points, on the unconstrained scale and in the order of declaration.
+    Attributes
+    ----------
+    key : hashable
+        Two recipes with the same key differ only in their `data`, and share one compiled sampler.
+    build : callable
+        `build(pm, pt, data)` declares the variables. It gets PyMC, `pytensor.tensor` and each array as a `pm.Data`.
+    data : dict of arrays
+        The arrays, by name.
+    start, spread : array (p,)
+        Each chain starts at a uniform draw within `spread` of `start`. They cover the p free parameters, on the
+        unconstrained scale and in the order of declaration.
     """
 
     key: Hashable
@@ -61,165 +95,235 @@ class Recipe:
     spread: Array
 
     def first_point(self, seed: Any) -> Array:
-        return self.start + self.spread * np.random.default_rng(seed).uniform(-1, 1, len(self.start))
+        """Draw the point (p,) at which one chain starts."""
+        jitter = np.random.default_rng(seed).uniform(-1, 1, len(self.start))
+        return self.start + self.spread * jitter
 
     def model(self) -> Any:
+        """Build the PyMC model."""
         pm, pt = pymc()
         with pm.Model() as model:
-            self.build(pm, pt, {name: _shared(pm, name, values) for name, values in self.data.items()})
+            data = {name: pm.Data(name, _as_64_bit(values)) for name, values in self.data.items()}
+            self.build(pm, pt, data)
         return model
 
 
-def _shared(pm: Any, name: str, values: Array) -> Any:
+def _as_64_bit(values: Array) -> Array:
+    """Copy an array to int64 if it holds signed integers, and otherwise to float64."""
     values = np.array(values)
-    return pm.Data(name, values.astype(float if values.dtype.kind != "i" else np.int64))
+    return values.astype(np.int64 if values.dtype.kind == "i" else float)
 
 
 def sample_nuts(recipe: Recipe, options: Sampling) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Draws (chain, draw, ...) of the model's variables and the sampler's statistics, from nutpie."""
-    arviz()
-    import nutpie
-
-    if recipe.key not in _COMPILED:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # notices on BLAS and caching, which users cannot act on
-            compiled = nutpie.compile_pymc_model(recipe.model())
-        if len(_COMPILED) >= _KEEP_COMPILED:
-            del _COMPILED[next(iter(_COMPILED))]
-        used = {getattr(key, "name", key) for key in getattr(compiled, "shared_var_keys", compiled.shared_data)}
-        _COMPILED[recipe.key] = compiled, used
-    compiled, used = _COMPILED[recipe.key]
-
-    compiled = compiled.with_data(**{name: values for name, values in recipe.data.items() if name in used})
+    """Run NUTS on a recipe. Return its variables (chain, draw, ...) and the sampler's statistics (chain, draw)."""
+    compiled, names_read = _compile(recipe)
+    data = {name: values for name, values in recipe.data.items() if name in names_read}
+    compiled = compiled.with_data(**data)
     compiled = dataclasses.replace(compiled, initial_point_func=recipe.first_point)
-    return _run(compiled, options, options.n_jobs if options.n_jobs and options.n_jobs > 0 else None)
-
-
-def takes_python_density() -> bool:
-    """Whether `sample_density` is safe. Earlier nutpie can deadlock while it calls back into Python."""
-    return tuple(map(int, re.findall(r"\d+", metadata.version("nutpie"))[:3])) >= (0, 16, 11)
+    cores = options.n_jobs if options.n_jobs and options.n_jobs > 0 else None
+    return _run_nutpie(compiled, options, cores)
 
 
 def sample_density(
     density: Callable[[Array], tuple[float, Array]], recipe: Recipe, options: Sampling
 ) -> tuple[Array, dict[str, Array]]:
-    """NUTS on a ready-made log density and gradient of the recipe's one free vector. PyMC has nothing to compile."""
+    """Run NUTS on a function that gives a log density and its gradient, so that PyMC has nothing to compile.
+
+    The recipe must have one free vector (p,), and only places the chains' first points. Return the vector's draws
+    (chain, draw, p) and the sampler's statistics (chain, draw).
+    """
     arviz()
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    size = len(recipe.start)
+    def variables_at(x: Array) -> dict[str, Array]:
+        return {"x": x.copy()}
+
+    n_parameters = len(recipe.start)
     model = from_pyfunc(
-        size,
-        lambda: density,
-        lambda *_: lambda x: {"x": x.copy()},
-        [np.dtype(float)],
-        [(size,)],
-        ["x"],
+        ndim=n_parameters,
+        make_logp_fn=lambda: density,
+        make_expand_fn=lambda *_: variables_at,
+        expanded_dtypes=[np.dtype(float)],
+        expanded_shapes=[(n_parameters,)],
+        expanded_names=["x"],
         make_initial_point_fn=recipe.first_point,
     )
-    variables, stats = _run(model, options, cores=1)  # more threads would only queue for Python's lock
+    variables, stats = _run_nutpie(model, options, cores=1)  # More threads would only queue for the GIL.
     return variables["x"], stats
 
 
-def _run(compiled: Any, options: Sampling, cores: int | None) -> tuple[dict[str, Array], dict[str, Array]]:
+def _compile(recipe: Recipe) -> tuple[Any, set[str]]:
+    """The recipe's compiled model and the names of the data arrays that it reads, from the cache if possible."""
+    if recipe.key in _COMPILED:
+        return _COMPILED[recipe.key]
+
+    arviz()
     import nutpie
 
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # These are notices on BLAS and caching, which users cannot act on.
+        compiled = nutpie.compile_pymc_model(recipe.model())
+    # Depending on its version, nutpie lists the arrays under one of two attributes, as variables or as names.
+    arrays_read = getattr(compiled, "shared_var_keys", compiled.shared_data)
+    names_read = {getattr(array, "name", array) for array in arrays_read}
+
+    if len(_COMPILED) >= _KEEP_COMPILED:
+        oldest = next(iter(_COMPILED))
+        del _COMPILED[oldest]
+    _COMPILED[recipe.key] = (compiled, names_read)
+    return compiled, names_read
+
+
+def _run_nutpie(compiled: Any, options: Sampling, cores: int | None) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Sample a compiled model, and return its variables and the sampler's statistics as plain arrays."""
+    import nutpie
+
+    seed = int(stream(options.seed, "nuts").integers(2**31))
     try:
-        running = nutpie.sample(
+        sampler = nutpie.sample(
             compiled,
             draws=options.draws,
             tune=options.tune,
             chains=options.chains,
             cores=cores,
-            seed=int(stream(options.seed, "nuts").integers(2**31)),
+            seed=seed,
             target_accept=options.target_accept,
             save_warmup=False,
             progress_bar=options.progressbar and watched(),
             blocking=False,
         )
-        try:
-            trace = running.wait()
-        except KeyboardInterrupt:  # nutpie alone would hand back the unfinished chains as if they were complete
-            running.cancel()
-            raise
-        if getattr(running, "display_id", None) is not None:  # in a notebook, the bar goes once the work is done
-            running.display_id.update({"text/html": "", "text/plain": ""}, raw=True)
+        trace = _wait_for(sampler)
     except RuntimeError as error:
-        raise FitError(f"NUTS failed ({str(error).splitlines()[0]}); try tighter priors or fewer terms") from None
-    names = {
-        "diverging": "diverging",
-        "energy": "energy",
-        "logp": "lp",
-        "depth": "tree_depth",
-        "step_size": "step_size",
-    }
-    stats = {new: np.array(trace["sample_stats"][old].values) for old, new in names.items()}
-    return {str(name): np.array(array.values) for name, array in trace["posterior"].data_vars.items()}, stats
+        reason = str(error).splitlines()[0]
+        raise FitError(f"NUTS failed ({reason}); try tighter priors or fewer terms") from None
+    variables = {str(name): np.array(array.values) for name, array in trace["posterior"].data_vars.items()}
+    stats = {ours: np.array(trace["sample_stats"][theirs].values) for theirs, ours in _STAT_NAMES.items()}
+    return variables, stats
+
+
+def _wait_for(sampler: Any) -> Any:
+    """Return the trace of a sampler that runs in the background, and remove its bar from a notebook."""
+    try:
+        trace = sampler.wait()
+    except KeyboardInterrupt:
+        # Left to itself, nutpie would hand back the unfinished chains as if they were complete.
+        sampler.cancel()
+        raise
+    notebook_bar = getattr(sampler, "display_id", None)
+    if notebook_bar is not None:
+        notebook_bar.update({"text/html": "", "text/plain": ""}, raw=True)
+    return trace
+
+
+# Diagnostics and leave-one-out weights
 
 
 def diagnose(draws: Array) -> Array:
-    """Rank-normalised R-hat, bulk ESS and 5%/95% tail ESS (3, k) of `draws` (chain, draw, k)."""
+    """The rank-normalised R-hat, bulk ESS and 5%/95% tail ESS (3, k) of the draws (chain, draw, k) of k variables."""
     az = arviz()
-    # Both generations take a (chain, draw) array; only the newer must be told the tail probabilities.
-    tail = {"prob": (0.05, 0.95)} if _is_new() else {}
-    result = np.empty((3, draws.shape[2]))
+    # Both versions take a (chain, draw) array, but only the newer must be told the tail probabilities.
+    tail_options = {"prob": (0.05, 0.95)} if _has_arviz_1() else {}
+    n_variables = draws.shape[2]
+    result = np.empty((3, n_variables))
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        for k in range(draws.shape[2]):
-            one = np.ascontiguousarray(draws[:, :, k], dtype=float)
-            split = one if len(one) > 1 else one[0, : one.size // 2 * 2].reshape(2, -1)
-            result[:, k] = az.rhat(split), az.ess(one, method="bulk"), az.ess(one, method="tail", **tail)
+        for k in range(n_variables):
+            chains = np.ascontiguousarray(draws[:, :, k], dtype=float)
+            result[0, k] = az.rhat(_at_least_two(chains))
+            result[1, k] = az.ess(chains, method="bulk")
+            result[2, k] = az.ess(chains, method="tail", **tail_options)
     return result
 
 
-def smoothed_weights(log_likelihood: Array) -> tuple[Array, Array]:
-    """Normalised leave-one-out log weights (points, draws) by Pareto smoothing, and each point's Pareto k."""
-    log_weight = np.full(log_likelihood.shape, -np.log(log_likelihood.shape[1]))
-    k = np.zeros(len(log_likelihood))
-    varies = np.ptp(log_likelihood, axis=1) > 1e-12  # a subject with no exposure says nothing, and has no tail
-    # Where the largest weights are one repeated draw, no tail can be fitted, and the raw weights are unreliable.
-    draws = log_likelihood.shape[1]
-    tail = np.sort(log_likelihood, axis=1)[:, : int(min(draws / 5, 3 * np.sqrt(draws)))]
-    stuck = varies & (np.ptp(tail, axis=1) < 1e-13)
-    varies &= ~stuck
-    if varies.any():
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            if _is_new():
-                import xarray
+def _at_least_two(chains: Array) -> Array:
+    """R-hat compares chains (chain, draw), so a lone chain is cut into two halves."""
+    if len(chains) > 1:
+        return chains
+    half = chains.size // 2
+    return chains[0, : 2 * half].reshape(2, -1)
 
-                array = xarray.DataArray(log_likelihood[varies], dims=["point", "draw"])
-                smoothed = array.azstats.psislw(dim="draw", r_eff=1.0)
-                log_weight[varies], k[varies] = (smoothed[0].transpose("point", "draw").values, smoothed[1].values)
-            else:
-                log_weight[varies], k[varies] = arviz().psislw(-log_likelihood[varies], reff=1.0)
-    stuck |= np.isnan(log_weight).any(axis=1) | np.isnan(k)
-    if stuck.any():
-        log_weight[stuck], k[stuck] = log_softmax(-log_likelihood[stuck], axis=1), np.inf
-    return log_weight, k
+
+def smoothed_weights(log_likelihood: Array) -> tuple[Array, Array]:
+    """Pareto-smoothed importance weights for leaving out each point, from log-likelihoods (points, draws).
+
+    Return the normalised log weights (points, draws) and each point's Pareto k (points,). Where smoothing fails,
+    the weights are the raw ones and k is infinite, which marks them as unreliable.
+    """
+    n_points, n_draws = log_likelihood.shape
+    # A point with a constant likelihood, such as a subject with no exposure, keeps these equal weights.
+    log_weights = np.full(log_likelihood.shape, -np.log(n_draws))
+    pareto_k = np.zeros(n_points)
+    varies = np.ptp(log_likelihood, axis=1) > 1e-12
+
+    flat_tail = varies & _has_flat_tail(log_likelihood)
+    smoothable = varies & ~flat_tail
+    if smoothable.any():
+        log_weights[smoothable], pareto_k[smoothable] = _pareto_smooth(log_likelihood[smoothable])
+
+    failed = flat_tail | np.isnan(log_weights).any(axis=1) | np.isnan(pareto_k)
+    if failed.any():
+        log_weights[failed] = log_softmax(-log_likelihood[failed], axis=1)
+        pareto_k[failed] = np.inf
+    return log_weights, pareto_k
+
+
+def _has_flat_tail(log_likelihood: Array) -> Array:
+    """A mask (points,) of the points whose largest weights are one repeated draw, so that no tail can be fitted."""
+    n_draws = log_likelihood.shape[1]
+    tail_length = int(min(n_draws / 5, 3 * np.sqrt(n_draws)))
+    # A weight is one over the likelihood, so the largest weights belong to the smallest likelihoods.
+    tail = np.sort(log_likelihood, axis=1)[:, :tail_length]
+    return np.ptp(tail, axis=1) < 1e-13
+
+
+def _pareto_smooth(log_likelihood: Array) -> tuple[Array, Array]:
+    """Call ArviZ's `psislw`. Version 0.23 takes minus the log-likelihood, and version 1 the log-likelihood itself."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if not _has_arviz_1():
+            return arviz().psislw(-log_likelihood, reff=1.0)
+
+        import xarray
+
+        labelled = xarray.DataArray(log_likelihood, dims=["point", "draw"])
+        log_weights, pareto_k = labelled.azstats.psislw(dim="draw", r_eff=1.0)
+        return log_weights.transpose("point", "draw").values, pareto_k.values
+
+
+# Containers
 
 
 def container(groups: dict[str, Any]) -> Any:
-    """ArviZ's container for these xarray Datasets."""
+    """ArviZ's container for xarray Datasets that are given by the name of their group, such as "posterior"."""
     import xarray
 
-    return xarray.DataTree.from_dict(groups) if _is_new() else arviz().InferenceData(**groups)
+    if _has_arviz_1():
+        return xarray.DataTree.from_dict(groups)
+    return arviz().InferenceData(**groups)
 
 
 def lazy_variable(dims: list[str], shape: tuple[int, ...], compute: Callable[..., Array]) -> Any:
-    """An xarray variable whose values come from `compute(*indices)` when somebody reads them."""
+    """An xarray variable whose values are computed only when somebody reads them.
+
+    `compute` takes one array of indices for each dimension, and returns the values at all their combinations.
+    """
     import xarray
     from xarray.core import indexing
 
+    def read(key: tuple[int | slice, ...]) -> Array:
+        indices = [np.arange(size)[part] for size, part in zip(shape, key, strict=True)]
+        values = compute(*[np.atleast_1d(index) for index in indices])
+        # As in NumPy, a slice keeps its dimension and a single integer drops it.
+        kept_shape = [len(index) for index in indices if np.ndim(index)]
+        return values.reshape(kept_shape)
+
     class Computed(xarray.backends.BackendArray):
         def __init__(self) -> None:
-            self.shape, self.dtype = shape, np.dtype(float)
+            self.shape = shape
+            self.dtype = np.dtype(float)
 
         def __getitem__(self, key: Any) -> Array:
-            return indexing.explicit_indexing_adapter(key, shape, indexing.IndexingSupport.BASIC, self.read)
+            return indexing.explicit_indexing_adapter(key, shape, indexing.IndexingSupport.BASIC, read)
 
-        def read(self, key: tuple[Any, ...]) -> Array:
-            indices = [np.arange(size)[part] for size, part in zip(shape, key, strict=True)]
-            return compute(*map(np.atleast_1d, indices)).reshape([len(i) for i in indices if np.ndim(i)])
-
-    return xarray.Variable(dims, indexing.MemoryCachedArray(indexing.LazilyIndexedArray(Computed())))
+    lazy = indexing.LazilyIndexedArray(Computed())
+    return xarray.Variable(dims, indexing.MemoryCachedArray(lazy))

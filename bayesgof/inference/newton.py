@@ -1,4 +1,7 @@
-"""A damped Newton solver for small, smooth maximisation problems on a unit scale."""
+"""A damped Newton solver for small, smooth maximisation problems whose parameters are on a unit scale.
+
+Throughout, p is the number of parameters, and the information is minus the Hessian of the objective.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,13 +11,33 @@ import numpy as np
 from bayesgof.core.rows import Array
 from bayesgof.errors import FitError
 
+# An objective takes a point (p,) and returns its value, its gradient (p,) and its information (p, p).
 Objective = Callable[[Array], tuple[float, Array, Array]]
+
+_LONGEST_STEP = 3.0  # No parameter moves further than this in one iteration.
+_SMALL_STEP = 1e-2  # A parameter whose Newton step is shorter than this has come to rest.
+_SMALL_GAIN = 1e-5  # A search that ends with less than this to gain has converged, whatever its tolerance.
+_MOST_HALVINGS = 30
 
 
 class Optimum(NamedTuple):
-    """`drift` is the last step, or zero if the parameters had come to rest when the objective stopped rising.
+    """Where a maximisation ended.
 
-    The columns of `axes`, if any, are directions in which the parameters are on a unit scale and not collinear.
+    Attributes
+    ----------
+    x : array (p,)
+        The parameters.
+    value : float
+        The value of the objective.
+    information : array (p, p)
+        Minus the Hessian of the objective.
+    converged : bool
+        Whether the objective had stopped rising.
+    drift : array (p,)
+        The last Newton step, or zeros if the parameters had come to rest. A long step that gains nothing is the sign
+        of an infinite estimate.
+    axes : array (p, p), optional
+        Its columns are directions in which the parameters are on a unit scale and not collinear.
     """
 
     x: Array
@@ -25,38 +48,46 @@ class Optimum(NamedTuple):
     axes: Array | None = None
 
     def among(self, free: Array) -> "Optimum":
-        """With the other parameters held fixed."""
+        """The optimum of the parameters that `free` selects, with the others held fixed."""
         block = np.ix_(free, free)
         axes = None if self.axes is None else self.axes[block]
         return self._replace(x=self.x[free], information=self.information[block], drift=self.drift[free], axes=axes)
 
     def turned(self, axes: Array) -> "Optimum":
-        """The same optimum, in the parameters `axes @ x`."""
-        mix = np.linalg.inv(axes)
+        """The same optimum, expressed in the parameters `axes @ x`."""
+        inverse = np.linalg.inv(axes)
         return Optimum(
-            axes @ self.x, self.value, mix.T @ self.information @ mix, self.converged, axes @ self.drift, axes
+            x=axes @ self.x,
+            value=self.value,
+            information=inverse.T @ self.information @ inverse,
+            converged=self.converged,
+            drift=axes @ self.drift,
+            axes=axes,
         )
 
     @property
     def runaway(self) -> Array:
-        """Marks parameters that were still moving."""
-        moving = np.abs(self.drift)
-        return moving > 1e-2 * max(moving.max(initial=0.0), 1.0)
+        """A mask (p,) of the parameters that were still moving when the search ended."""
+        speed = np.abs(self.drift)
+        fastest = speed.max(initial=0.0)
+        return speed > _SMALL_STEP * max(fastest, 1.0)
 
     @property
     def flat(self) -> Array:
-        """Marks parameters that take part in a direction along which the objective does not curve."""
+        """A mask (p,) of the parameters that take part in a direction along which the objective does not curve."""
         axes = np.eye(len(self.x)) if self.axes is None else self.axes
-        values, vectors = np.linalg.eigh(axes.T @ self.information @ axes)
-        directions = axes @ vectors[:, values < 1e-9 * max(values.max(initial=0.0), 1e-3)]
-        return (np.abs(directions) > 0.1 * np.linalg.norm(directions, axis=0)).any(axis=1)
+        curvatures, directions = np.linalg.eigh(axes.T @ self.information @ axes)
+        is_flat = curvatures < 1e-9 * max(curvatures.max(initial=0.0), 1e-3)
+        flat_directions = axes @ directions[:, is_flat]
+        takes_part = np.abs(flat_directions) > 0.1 * np.linalg.norm(flat_directions, axis=0)
+        return takes_part.any(axis=1)
 
 
 def along(axes: Array, objective: Objective) -> Objective:
-    """The objective as a function of `y`, where its own argument is `axes @ y`."""
+    """The objective as a function of coordinates along the columns of `axes` (p, p), so `x = axes @ coordinates`."""
 
-    def turned(y: Array) -> tuple[float, Array, Array]:
-        value, gradient, information = objective(axes @ y)
+    def turned(coordinates: Array) -> tuple[float, Array, Array]:
+        value, gradient, information = objective(axes @ coordinates)
         return value, gradient @ axes, axes.T @ information @ axes
 
     return turned
@@ -65,54 +96,109 @@ def along(axes: Array, objective: Objective) -> Objective:
 def maximise(
     objective: Objective, start: Array, tolerance: float = 1e-10, most: int = 100, axes: Array | None = None
 ) -> Optimum:
-    """Maximise an objective that returns its value, gradient and negative Hessian.
+    """Maximise an objective by Newton's method.
 
-    Steps are limited and judged along `axes`, so that nearly collinear parameters can travel as far as they must.
+    Parameters
+    ----------
+    objective : callable
+        It returns the value, the gradient and the information at a point.
+    start : array (p,)
+        The first point.
+    tolerance : float
+        The search ends once `gradient @ step`, which is twice the rise that the next step promises, is below this.
+    most : int
+        The largest number of iterations.
+    axes : array (p, p), optional
+        Steps are limited and judged along its columns, so that nearly collinear parameters can travel as far as
+        they must.
     """
     if axes is None:
         return _climb(objective, start, tolerance, most)
-    return _climb(along(axes, objective), np.linalg.solve(axes, start), tolerance, most).turned(axes)
-
-
-def _climb(objective: Objective, start: Array, tolerance: float, most: int) -> Optimum:
-    with np.errstate(all="ignore"):
-        x, (value, gradient, information) = start, objective(start)
-        if not np.isfinite(value + gradient.sum() + information.sum()):
-            raise FitError("the likelihood is not finite at the starting values; look for extreme times or offsets")
-        step, gain = np.zeros(len(x)), 0.0
-        for _ in range(most):
-            step = _ascent(information, gradient)
-            gain = float(gradient @ step)
-            if gain < tolerance:
-                break
-            # The slack lets the last steps through when the objective is too large to show their gain.
-            size, slack = min(1.0, 3.0 / np.abs(step).max()), 1e-13 * abs(value)
-            for _ in range(30):
-                trial = objective(x + size * step)
-                if np.isfinite(trial[0] + trial[1].sum() + trial[2].sum()) and trial[0] >= value - slack:
-                    break
-                size /= 2
-            else:
-                break
-            x, (value, gradient, information) = x + size * step, trial
-    drift = step * (np.abs(step).max(initial=0.0) > 1e-2)
-    if gain < tolerance and np.abs(step).max(initial=0.0) < max(1e-2, 10 * tolerance):
-        x = x + step  # convergence is quadratic, so this last step doubles the correct digits
-    return Optimum(x, value, information, gain < max(tolerance, 1e-5), drift)
-
-
-def _ascent(information: Array, gradient: Array) -> Array:
-    """Newton's step, with any wrongly curved direction turned uphill."""
-    if not len(gradient):
-        return gradient
-    values, vectors = np.linalg.eigh(information)
-    size = np.abs(values)
-    return vectors @ (gradient @ vectors / np.maximum(size, 1e-15 * size.max() + 1e-14))
+    start_along_axes = np.linalg.solve(axes, start)
+    optimum = _climb(along(axes, objective), start_along_axes, tolerance, most)
+    return optimum.turned(axes)
 
 
 def invert(information: Array) -> Array:
-    """The inverse of an information matrix; a direction with no information gets a huge variance."""
+    """The inverse (p, p) of an information matrix. A direction with no information gets a huge variance."""
     if not len(information):
         return information
-    values, vectors = np.linalg.eigh(information)
-    return (vectors / np.maximum(values, 1e-15 * np.abs(values).max() + 1e-14)) @ vectors.T
+    curvatures, directions = np.linalg.eigh(information)
+    return (directions / _above_zero(curvatures)) @ directions.T
+
+
+class _Point(NamedTuple):
+    """A point with what the objective returned there."""
+
+    x: Array
+    value: float
+    gradient: Array
+    information: Array
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.value + self.gradient.sum() + self.information.sum()))
+
+
+def _evaluate(objective: Objective, x: Array) -> _Point:
+    value, gradient, information = objective(x)
+    return _Point(x=x, value=value, gradient=gradient, information=information)
+
+
+def _climb(objective: Objective, start: Array, tolerance: float, most_iterations: int) -> Optimum:
+    """Take Newton steps until they promise too little, or until none leads uphill."""
+    step = np.zeros(len(start))
+    gain = 0.0
+    with np.errstate(all="ignore"):
+        point = _evaluate(objective, start)
+        if not point.is_finite:
+            raise FitError("the likelihood is not finite at the starting values; look for extreme times or offsets")
+        for _ in range(most_iterations):
+            step = _uphill_step(point.information, point.gradient)
+            gain = float(point.gradient @ step)
+            if gain < tolerance:
+                break
+            higher = _line_search(objective, point, step)
+            if higher is None:
+                break
+            point = higher
+
+    x = point.x
+    step_length = np.abs(step).max(initial=0.0)
+    if gain < tolerance and step_length < max(_SMALL_STEP, 10 * tolerance):
+        x = x + step  # Convergence is quadratic, so this last step doubles the correct digits.
+    return Optimum(
+        x=x,
+        value=point.value,
+        information=point.information,
+        converged=gain < max(tolerance, _SMALL_GAIN),
+        drift=step if step_length > _SMALL_STEP else np.zeros(len(step)),
+    )
+
+
+def _line_search(objective: Objective, point: _Point, step: Array) -> _Point | None:
+    """Halve the step until it leads to a point that is no lower. Return that point, or None if there is none."""
+    fraction = min(1.0, _LONGEST_STEP / np.abs(step).max())
+    # The slack lets the last steps through when their gain is lost in the rounding of a large objective.
+    slack = 1e-13 * abs(point.value)
+    for _ in range(_MOST_HALVINGS):
+        trial = _evaluate(objective, point.x + fraction * step)
+        if trial.is_finite and trial.value >= point.value - slack:
+            return trial
+        fraction /= 2
+    return None
+
+
+def _uphill_step(information: Array, gradient: Array) -> Array:
+    """Newton's step, `inv(information) @ gradient`, with every curvature made positive so that it leads uphill."""
+    if not len(gradient):
+        return gradient
+    curvatures, directions = np.linalg.eigh(information)
+    slopes = gradient @ directions
+    return directions @ (slopes / _above_zero(np.abs(curvatures)))
+
+
+def _above_zero(curvatures: Array) -> Array:
+    """Raise eigenvalues to at least the rounding error of the largest, so that it is safe to divide by them."""
+    floor = 1e-15 * np.abs(curvatures).max() + 1e-14
+    return np.maximum(curvatures, floor)

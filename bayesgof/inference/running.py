@@ -1,15 +1,13 @@
-"""Seeds, progress bars, threads and replicate loops."""
+"""Repeatable runs: seeds, and parallel loops whose results do not depend on the number of workers."""
 
 from __future__ import annotations
 
-import html
-import sys
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
+from itertools import chain
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -17,9 +15,13 @@ import numpy as np
 
 from bayesgof import limits
 from bayesgof.errors import OptionError
+from bayesgof.inference.progress import track
 
 T = TypeVar("T")
 Seed = int | np.random.Generator | None
+
+_LEAST_RESAMPLES = 19  # With fewer, a Monte Carlo p-value could never be as low as 0.05.
+_MOST_DEFAULT_THREADS = 8
 
 
 def resolve_seed(random_seed: Seed) -> int:
@@ -31,82 +33,104 @@ def resolve_seed(random_seed: Seed) -> int:
     return int(random_seed)
 
 
+def stream(seed: int, purpose: str, *place: int) -> np.random.Generator:
+    """An independent generator for each purpose, and for each `place` within it, such as a chain's number.
+
+    Users pass one seed to their simulation, the fit and the checks, and those must not share random numbers.
+    """
+    purpose_number = int.from_bytes(purpose.encode())
+    sequence = np.random.SeedSequence(seed, spawn_key=(purpose_number, *place))
+    return np.random.default_rng(sequence)
+
+
 @dataclass(frozen=True)
 class Resampling:
-    """The user's options for a Monte Carlo test, checked."""
+    """The user's options for a Monte Carlo test.
+
+    Attributes
+    ----------
+    size : int
+        The number of resamples behind a p-value.
+    seed : int
+        The seed, from `resolve_seed`.
+    n_jobs : int, optional
+        The number of workers.
+    progressbar : bool
+        Whether long work shows a bar.
+    n_draws : int
+        The number of draws behind a band.
+    """
 
     size: int
     seed: int
     n_jobs: int | None = None
     progressbar: bool = False
-    n_draws: int = 1000  # behind a band
+    n_draws: int = 1000
 
     @classmethod
     def checked(cls, n_resamples: int, random_seed: Seed, n_jobs: int | None, progressbar: bool) -> Resampling:
-        size = limits.count("n_resamples", n_resamples, 19, limits.RESAMPLES)
-        return cls(size, resolve_seed(random_seed), _checked_jobs(n_jobs), progressbar)
+        """Build the options from a public function's arguments, refusing any that is not allowed."""
+        return cls(
+            size=limits.count("n_resamples", n_resamples, _LEAST_RESAMPLES, limits.RESAMPLES),
+            seed=resolve_seed(random_seed),
+            n_jobs=_checked_jobs(n_jobs),
+            progressbar=progressbar,
+        )
 
 
-def stream(seed: int, purpose: str, *place: int) -> np.random.Generator:
-    """A generator of its own for each purpose.
+def in_threads(work: Callable[[Any], T], tasks: Sequence[Any], n_jobs: int | None, label: str, show: bool) -> list[T]:
+    """Return `work(task)` for each task, in order. The work should release the GIL, or threads will not help.
 
-    Users pass one seed to their simulation, the fit and the checks; those must not share random numbers.
+    It runs on `n_jobs` threads, by default up to eight. If `show` is true, slow work gets a bar named `label`.
     """
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int.from_bytes(purpose.encode()), *place)))
-
-
-def in_notebook() -> bool:
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel")
-
-
-def watched() -> bool:
-    """Whether anybody could see a progress bar."""
-    return in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
-
-
-def track(items: Iterable[T], total: int, label: str, show: bool) -> Iterator[T]:
-    """Pass `items` through, with a bar that appears once the work has taken half a second and then vanishes."""
-    iterator, began, done = iter(items), time.monotonic(), 0
-    for item in iterator:
-        yield item
-        done += 1
-        if show and time.monotonic() - began > 0.5 and done < total and watched():
-            break
-    else:
-        return
-    with (_notebook_bar if in_notebook() else _terminal_bar)(label, total) as update:
-        update(done)
-        for finished, item in enumerate(iterator, done + 1):
-            yield item
-            if time.monotonic() - began > 0.1:
-                began = time.monotonic()
-                update(finished)
-
-
-@contextmanager
-def _terminal_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
-    from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(escape(label), total=total)
-        yield lambda done: bar.update(task, completed=done)
-
-
-@contextmanager
-def _notebook_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
-    from IPython.display import display  # rich's own bar would need ipywidgets
-
-    def draw(markup: str) -> dict[str, str]:
-        return {"text/html": markup, "text/plain": ""}
-
-    handle, bar = (display(draw(""), raw=True, display_id=True), f'{html.escape(label)} <progress max="{total}"')
+    n_threads = _count_threads(_checked_jobs(n_jobs), len(tasks))
+    if n_threads == 1:
+        results = map(work, tasks)
+        return list(track(results, len(tasks), label, show))
+    pool = ThreadPoolExecutor(n_threads)
     try:
-        yield lambda done: handle.update(draw(f'{bar} value="{done}"></progress>'), raw=True)
+        with one_blas_thread():
+            pooled_results = pool.map(work, tasks)
+            return list(track(pooled_results, len(tasks), label, show))
     finally:
-        handle.update(draw(""), raw=True)
+        pool.shutdown(cancel_futures=True)  # After Ctrl-C, only the tasks under way are waited for.
+
+
+def replicate(
+    work: Callable[[np.random.Generator], T], count: int, seed: int, n_jobs: int | None, label: str, show: bool
+) -> list[T]:
+    """Return `work(rng)` for `count` independent generators, in order.
+
+    It runs through joblib, and the results do not depend on joblib's back end or on `n_jobs`. If `show` is true,
+    slow work gets a bar named `label`.
+    """
+    from joblib import Parallel, delayed
+
+    # Batches of up to 20 replicates spread the cost of sending `work` to a worker, yet keep every worker busy.
+    batch_size = max(1, min(20, count // 16))
+    batches = [range(first, min(first + batch_size, count)) for first in range(0, count, batch_size)]
+    parallel = Parallel(n_jobs=_checked_jobs(n_jobs), return_as="generator", batch_size=1)
+    with one_blas_thread():
+        results_by_batch = parallel(delayed(_run_replicates)(work, seed, batch) for batch in batches)
+        results = chain.from_iterable(results_by_batch)
+        return list(track(results, count, label, show))
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread. Its threads would compete with ours, and they slow down work on small matrices."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> Any:
+    """The controller of native thread pools. It is made once, since finding the loaded libraries is slow."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _run_replicates(work: Callable[[np.random.Generator], T], seed: int, numbers: range) -> list[T]:
+    return [work(stream(seed, "replicate", number)) for number in numbers]
 
 
 def _checked_jobs(n_jobs: int | None) -> int | None:
@@ -115,48 +139,15 @@ def _checked_jobs(n_jobs: int | None) -> int | None:
     return n_jobs
 
 
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
+def _count_threads(n_jobs: int | None, n_tasks: int) -> int:
+    """The threads that `n_jobs` asks for. As in joblib, -1 means all cores, -2 all but one, and so on."""
+    if n_tasks <= 1:
+        return 1
+    if n_jobs is not None and n_jobs > 0:
+        return n_jobs
 
-    return ThreadpoolController()
+    from joblib import cpu_count
 
-
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """Keep BLAS to one thread: its pool would fight ours, and it is slower on many small matrices."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-def in_threads(work: Callable[[Any], T], tasks: Sequence[Any], n_jobs: int | None, label: str, show: bool) -> list[T]:
-    """Run work that releases the GIL, in order, on `n_jobs` threads (by default up to eight)."""
-    jobs = _checked_jobs(n_jobs)
-    if len(tasks) > 1 and jobs != 1:
-        from joblib import cpu_count
-
-        jobs = min(cpu_count(), 8) if jobs is None else max(1, jobs if jobs > 0 else cpu_count() + 1 + jobs)
-    if len(tasks) <= 1 or jobs == 1:
-        return list(track(map(work, tasks), len(tasks), label, show))
-    pool = ThreadPoolExecutor(jobs)
-    try:
-        with one_blas_thread():
-            return list(track(pool.map(work, tasks), len(tasks), label, show))
-    finally:
-        pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits only for the tasks under way
-
-
-def replicate(
-    work: Callable[[np.random.Generator], T], count: int, seed: int, n_jobs: int | None, label: str, show: bool
-) -> list[T]:
-    """Run `work` on `count` independent streams through joblib. The results do not depend on the back end."""
-    from joblib import Parallel, delayed
-
-    size = max(1, min(20, count // 16))
-    runs = [range(low, min(low + size, count)) for low in range(0, count, size)]
-    parallel = Parallel(n_jobs=_checked_jobs(n_jobs), return_as="generator", batch_size=1)
-    with one_blas_thread():
-        results = parallel(delayed(_run)(work, seed, run) for run in runs)
-        return list(track((result for run in results for result in run), count, label, show))
-
-
-def _run(work: Callable[[np.random.Generator], T], seed: int, places: range) -> list[T]:
-    return [work(stream(seed, "replicate", place)) for place in places]
+    if n_jobs is None:
+        return min(cpu_count(), _MOST_DEFAULT_THREADS)
+    return max(1, cpu_count() + 1 + n_jobs)
