@@ -1,4 +1,4 @@
-"""Residual processes with their bands and envelopes."""
+"""Plots of residual processes, with their bands and envelopes."""
 
 from typing import Any, NamedTuple
 
@@ -10,71 +10,128 @@ from bayesgof.plots import style
 from bayesgof.plots.style import BLUE, GREY, ORANGE
 
 
-def _from_zero(curve: pd.DataFrame) -> dict[str, Array]:
-    return {name: np.append(0.0, curve[name]) for name in curve.columns if curve[name].dtype.kind == "f"}
-
-
 def residual_bands(curves: pd.DataFrame, pvalues: pd.Series, prob: float, interval: str, ax: Any) -> Array:
-    axes, entries = style.panels(len(pvalues), ax), {}
-    for one, (name, p) in zip(axes, pvalues.items(), strict=True):
-        c = _from_zero(curves[curves["stratum"] == name])
-        time, reach = c["time"], c["envelope"][-1]
-        entries["Observed - expected"] = one.step(time, c["residual"], where="post", color=BLUE)[0]
-        entries[f"{prob:.0%} pointwise {interval} band"] = style.band(one, time, c["lower"], c["upper"], 0.35)
-        entries[f"{prob:.0%} simultaneous {interval} band"] = style.band(
-            one, time, c["simultaneous_lower"], c["simultaneous_upper"], 0.13
-        )
-        if not np.allclose(c["tested"], c["residual"], atol=1e-6):
-            entries["Residual under test"] = one.step(time, c["tested"], where="post", color="black", linewidth=1)[0]
-        entries[f"{prob:.0%} reference envelope (the verdict)"] = style.envelope(one, reach)
-        title = f"{name}\n{style.p_text(p)}"
-        if (outside := np.abs(c["tested"]) > reach).any():
-            entries["Outside the envelope"] = one.plot(time[outside], c["tested"][outside], ".", color=ORANGE)[0]
-            worst = int(np.abs(c["tested"]).argmax())
-            title += f": too {'many' if c['tested'][worst] > 0 else 'few'} events by time {time[worst]:.4g}"
-        style.label(one, "Time", "Observed - expected events", title)
+    """Draw observed minus expected events against time, in a panel for each stratum.
+
+    `curves` has the columns of `ResidualBands.curves`, and `pvalues` is indexed by stratum. `prob` is the probability
+    of the bands, and `interval` is the word for their kind, such as "credibility".
+    """
+    axes = style.panels(len(pvalues), ax)
+    entries: dict[str, Any] = {}
+    for panel, (stratum, pvalue) in zip(axes, pvalues.items(), strict=True):
+        curve = _stratum_from_zero(curves, stratum)
+        entries |= _draw_residual(panel, curve, prob, interval)
+
+        half_width = curve["envelope"][-1]
+        entries[f"{prob:.0%} reference envelope (the verdict)"] = style.envelope(panel, half_width)
+        title = f"{stratum}\n{style.p_text(pvalue)}"
+        outside = np.abs(curve["tested"]) > half_width
+        if outside.any():
+            dots = panel.plot(curve["time"][outside], curve["tested"][outside], ".", color=ORANGE)[0]
+            entries["Outside the envelope"] = dots
+            title += f": {_describe_largest(curve)}"
+        style.label(panel, "Time", "Observed - expected events", title)
     style.legend(axes, entries)
     return axes
+
+
+def _draw_residual(ax: Any, curve: dict[str, Array], prob: float, interval: str) -> dict[str, Any]:
+    """Draw a residual with its two bands, and the residual under test if that differs. Return the legend's entries."""
+    time = curve["time"]
+    line = style.step_line(ax, time, curve["residual"])
+    pointwise = style.band(ax, time, curve["lower"], curve["upper"], alpha=0.35)
+    simultaneous = style.band(ax, time, curve["simultaneous_lower"], curve["simultaneous_upper"], alpha=0.13)
+    entries = {
+        "Observed - expected": line,
+        f"{prob:.0%} pointwise {interval} band": pointwise,
+        f"{prob:.0%} simultaneous {interval} band": simultaneous,
+    }
+    if not np.allclose(curve["tested"], curve["residual"], atol=1e-6):
+        entries["Residual under test"] = style.step_line(ax, time, curve["tested"], colour="black", linewidth=1)
+    return entries
+
+
+def _describe_largest(curve: dict[str, Array]) -> str:
+    """Say when the residual under test is furthest from zero, and in which direction."""
+    largest = int(np.abs(curve["tested"]).argmax())
+    direction = "many" if curve["tested"][largest] > 0 else "few"
+    return f"too {direction} events by time {curve['time'][largest]:.4g}"
 
 
 def expected_counts(curves: pd.DataFrame, pvalues: pd.Series, prob: float, interval: str, ax: Any) -> Array:
-    axes, entries = style.panels(len(pvalues), ax), {}
-    for one, (name, p) in zip(axes, pvalues.items(), strict=True):
-        c = _from_zero(curves[curves["stratum"] == name])
-        seen, ends = c["observed"], np.array([0.0, c["observed"][-1]])
-        entries["Expected events"] = one.plot(seen, c["expected"], color=BLUE)[0]
-        entries[f"{prob:.0%} pointwise {interval} band"] = style.band(
-            one, seen, seen - c["upper"], seen - c["lower"], 0.35, step=None
-        )
-        entries["Expected = observed"] = one.plot(ends, ends, color=GREY, linewidth=0.8)[0]
+    """Draw expected against observed events, in a panel for each stratum. The arguments are as in `residual_bands`."""
+    axes = style.panels(len(pvalues), ax)
+    entries = {}
+    for panel, (stratum, pvalue) in zip(axes, pvalues.items(), strict=True):
+        curve = _stratum_from_zero(curves, stratum)
+        observed = curve["observed"]
+        entries["Expected events"] = panel.plot(observed, curve["expected"], color=BLUE)[0]
+
+        # Expected events are observed events minus the residual, so the residual's two limits change places.
+        lower = observed - curve["upper"]
+        upper = observed - curve["lower"]
+        band = style.band(panel, observed, lower, upper, alpha=0.35, step=None)
+        entries[f"{prob:.0%} pointwise {interval} band"] = band
+
+        diagonal = np.array([0.0, observed[-1]])
+        entries["Expected = observed"] = panel.plot(diagonal, diagonal, color=GREY, linewidth=0.8)[0]
+        half_width = curve["envelope"][-1]
         for sign in (-1, 1):
-            line = one.plot(ends, ends + sign * c["envelope"][-1], "--", color=ORANGE)[0]
-        entries[f"{prob:.0%} reference envelope (the verdict)"] = line
-        style.label(one, "Observed events", "Expected events", f"{name}\n{style.p_text(p)}")
+            envelope = panel.plot(diagonal, diagonal + sign * half_width, "--", color=ORANGE)[0]
+        entries[f"{prob:.0%} reference envelope (the verdict)"] = envelope
+        style.label(panel, "Observed events", "Expected events", f"{stratum}\n{style.p_text(pvalue)}")
     style.legend(axes, entries)
     return axes
 
 
+def _stratum_from_zero(curves: pd.DataFrame, stratum: Any) -> dict[str, Array]:
+    """The float columns of one stratum, each with a zero put first so that the curves start at the origin."""
+    rows = curves[curves["stratum"] == stratum]
+    return {name: np.append(0.0, rows[name]) for name in rows.columns if rows[name].dtype.kind == "f"}
+
+
 class Panel(NamedTuple):
-    """One process: its observed path, some simulated ones, and the half-width of their simultaneous band."""
+    """One observed process, with some of the processes that were simulated under the model.
+
+    Attributes
+    ----------
+    name : str
+        The panel's title.
+    axis : str
+        The name of the x axis.
+    x : array (points,)
+        Where the processes are evaluated.
+    observed : array (points,)
+        The observed process.
+    simulated : array (paths, points)
+        The simulated processes to show.
+    half_width : float
+        The half-width of the 95% simultaneous band.
+    pvalue : float
+        The p-value of the Kolmogorov-Smirnov statistic.
+    """
 
     name: str
     axis: str
     x: Array
     observed: Array
     simulated: Array
-    reach: float
+    half_width: float
     pvalue: float
 
 
 def resampled(shown: list[Panel], quantity: str, ax: Any) -> Array:
-    axes, entries = style.panels(len(shown), ax), {}
-    for one, panel in zip(axes, shown, strict=True):
-        entries[f"{len(panel.simulated)} simulated under the model"] = style.spaghetti(one, panel.x, panel.simulated)
-        entries["Observed"] = one.step(panel.x, panel.observed, where="post", color=BLUE, linewidth=1.6)[0]
-        entries["95% simultaneous band"] = style.envelope(one, panel.reach)
-        if min(panel.observed.min(), panel.simulated.min()) >= 0:
-            one.set_ylim(bottom=0)
-        style.label(one, panel.axis, quantity, f"{panel.name}\nKS {style.p_text(panel.pvalue)}")
+    """Draw each observed process over its simulated ones. `quantity` names the y axis."""
+    axes = style.panels(len(shown), ax)
+    entries = {}
+    for panel, process in zip(axes, shown, strict=True):
+        simulated_label = f"{len(process.simulated)} simulated under the model"
+        entries[simulated_label] = style.spaghetti(panel, process.x, process.simulated)
+        entries["Observed"] = style.step_line(panel, process.x, process.observed, linewidth=1.6)
+        entries["95% simultaneous band"] = style.envelope(panel, process.half_width)
+        lowest = min(process.observed.min(), process.simulated.min())
+        if lowest >= 0:  # A process that is never negative needs only the upper half of its band.
+            panel.set_ylim(bottom=0)
+        style.label(panel, process.axis, quantity, f"{process.name}\nKS {style.p_text(process.pvalue)}")
     style.legend(axes, entries)
     return axes

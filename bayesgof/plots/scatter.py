@@ -1,4 +1,4 @@
-"""Residuals as points, with a smooth or with their outliers named."""
+"""Plots of residuals as points, with a smooth curve or with their outliers named."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,25 @@ from bayesgof.plots.style import BLUE, ORANGE
 
 
 class Cloud(NamedTuple):
-    """`smooth` holds x, the curve and its two limits; `named` maps places in `y` to their labels."""
+    """The points of one panel.
+
+    Attributes
+    ----------
+    title : str or None
+        The panel's title.
+    axes : (str, str)
+        The names of the x axis and the y axis.
+    x, y : array (points,)
+        The points.
+    reference : float
+        The height of the dashed line about which the points lie if the model fits.
+    smooth : array (4, grid), optional
+        Its rows are a grid of x, a smooth curve on that grid, and the curve's lower and upper 95% limits.
+    named : dict, optional
+        The labels of the points to name, by their position in `x` and `y`.
+    ticks : (array, list of str), optional
+        The positions and labels of the ticks on the x axis.
+    """
 
     title: str | None
     axes: tuple[str, str]
@@ -23,25 +41,46 @@ class Cloud(NamedTuple):
 
 
 def clouds(shown: list[Cloud], reference: str, ax: Any) -> Array:
-    axes, entries = style.panels(len(shown), ax), {}
-    for one, cloud in zip(axes, shown, strict=True):
-        entries["Residuals"] = style.points(one, cloud.x, cloud.y)
-        entries[reference] = one.axhline(cloud.reference, color=ORANGE, linestyle="--", linewidth=1.2)
+    """Draw each cloud in a panel of its own. `reference` is the legend's label for the dashed line."""
+    axes = style.panels(len(shown), ax)
+    entries = {}
+    for panel, cloud in zip(axes, shown, strict=True):
+        entries["Residuals"] = style.points(panel, cloud.x, cloud.y)
+        entries[reference] = panel.axhline(cloud.reference, color=ORANGE, linestyle="--", linewidth=1.2)
         if cloud.smooth is not None:
-            x, curve, lower, upper = cloud.smooth
-            entries["Smooth"] = one.plot(x, curve, color=BLUE)[0]
-            entries["95% pointwise band"] = style.band(one, x, lower, upper, step=None)
-            # A few wild residuals would otherwise flatten the curve.
-            low, high = np.quantile(cloud.y, [0.02, 0.98])
-            low, high = min(low, lower.min(), cloud.reference), max(high, upper.max(), cloud.reference)
-            if 0 < 2 * (high - low) < np.ptp(cloud.y):
-                one.set_ylim(low - 0.3 * (high - low), high + 0.3 * (high - low))
-        for place, name in (cloud.named or {}).items():
-            at = cloud.x[place], cloud.y[place]
-            entries["Largest, by row label"] = one.plot(*at, "o", color=BLUE, markersize=4)[0]
-            style.literal(one.annotate("", at, xytext=(4, 2), textcoords="offset points", fontsize="small"), name)
+            grid, curve, lower, upper = cloud.smooth
+            entries["Smooth"] = panel.plot(grid, curve, color=BLUE)[0]
+            entries["95% pointwise band"] = style.band(panel, grid, lower, upper, step=None)
+            _zoom_to_band(panel, cloud, lower, upper)
+        if cloud.named is not None:
+            for position, name in cloud.named.items():
+                entries["Largest, by row label"] = _name_point(panel, cloud.x[position], cloud.y[position], name)
         if cloud.ticks is not None:
-            one.set_xticks(*cloud.ticks)
-        style.label(one, *cloud.axes, cloud.title)
+            positions, labels = cloud.ticks
+            panel.set_xticks(positions, labels)
+        x_name, y_name = cloud.axes
+        style.label(panel, x_name, y_name, cloud.title)
     style.legend(axes, entries)
     return axes
+
+
+def _zoom_to_band(ax: Any, cloud: Cloud, lower: Array, upper: Array) -> None:
+    """Leave a few wild residuals out of view if they would flatten the smooth curve.
+
+    The band, the reference line and the middle 96% of the points always stay in view.
+    """
+    low_quantile, high_quantile = np.quantile(cloud.y, [0.02, 0.98])
+    bottom = min(low_quantile, lower.min(), cloud.reference)
+    top = max(high_quantile, upper.max(), cloud.reference)
+    height = top - bottom
+    if 0 < 2 * height < np.ptp(cloud.y):
+        margin = 0.3 * height
+        ax.set_ylim(bottom - margin, top + margin)
+
+
+def _name_point(ax: Any, x: float, y: float, name: str) -> Any:
+    """Mark a point and write its name beside it. Return the marker."""
+    marker = ax.plot(x, y, "o", color=BLUE, markersize=4)[0]
+    text = ax.annotate("", (x, y), xytext=(4, 2), textcoords="offset points", fontsize="small")
+    style.literal(text, name)
+    return marker

@@ -1,7 +1,8 @@
-"""Colours, panels and literal text. Global matplotlib settings are never touched."""
+"""What all plots share: colours, panels, text and common marks. Global matplotlib settings are never touched."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,24 +14,28 @@ import numpy as np
 from bayesgof.core.rows import Array
 from bayesgof.errors import OptionError
 
-# Okabe and Ito's colours.
-BLUE, ORANGE, GREEN, SKY, PURPLE, YELLOW, GREY = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#56B4E9",
-    "#CC79A7",
-    "#E69F00",
-    "#777777",
-)
+# Okabe and Ito's colours, which colour-blind readers can tell apart, and a grey.
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREEN = "#009E73"
+SKY = "#56B4E9"
+PURPLE = "#CC79A7"
+YELLOW = "#E69F00"
+GREY = "#777777"
 CYCLE = (BLUE, ORANGE, GREEN, PURPLE, YELLOW, SKY, "black")
-MOST_POINTS = 5000
+
+MOST_POINTS = 5000  # A scatter plot shows no more points than this.
+
+_OWN_FIGURE = "bayesgof"  # This id tells a figure made here from one of the user's.
 _OFFSCREEN: ContextVar[bool] = ContextVar("offscreen", default=False)
+
+
+# Figures and panels
 
 
 @contextmanager
 def offscreen() -> Iterator[None]:
-    """Make figures that pyplot never sees, for pages and files."""
+    """Within this block, make figures that pyplot never sees, for pages and files."""
     token = _OFFSCREEN.set(True)
     try:
         yield
@@ -39,56 +44,94 @@ def offscreen() -> Iterator[None]:
 
 
 def panels(count: int, ax: Any, columns: int | None = None) -> Array:
-    """A flat array of `count` axes: the user's, or those of a new figure."""
+    """A flat array of `count` axes: the user's if `ax` is given, or else those of a new figure.
+
+    By default a new figure has three columns, but four panels make a square.
+    """
     if ax is not None:
         axes = np.asarray(ax, dtype=object).ravel()
         if len(axes) < count:
             raise OptionError(f"this plot has {count} panels, but ax holds {len(axes)}")
         return axes[:count]
-    columns = min(count, columns or (2 if count == 4 else 3))
-    rows = -(-count // columns)
-    options: dict[str, Any] = {"figsize": (max(4.1 * columns, 6.4), 2.9 * rows + 1.1), "layout": "constrained"}
+
+    if columns is None:
+        columns = 2 if count == 4 else 3
+    columns = min(count, columns)
+    rows = math.ceil(count / columns)
+    figure = _new_figure(rows, columns)
+    axes = np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)], dtype=object)
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.locator_params(nbins=6)
+    return axes
+
+
+def _new_figure(rows: int, columns: int) -> Any:
+    """An empty figure with room for a grid of panels and a legend below them."""
+    width = max(4.1 * columns, 6.4)
+    height = 2.9 * rows + 1.1
     if _OFFSCREEN.get():
         from matplotlib.figure import Figure
 
-        figure = Figure(**options)
+        figure = Figure(figsize=(width, height), layout="constrained")
     else:
         from matplotlib import pyplot
 
-        figure = pyplot.figure(**options)
-    figure.set_gid("bayesgof")
-    axes = np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)], dtype=object)
-    for one in axes:
-        one.spines[["top", "right"]].set_visible(False)
-        one.locator_params(nbins=6)
-    return axes
+        figure = pyplot.figure(figsize=(width, height), layout="constrained")
+    figure.set_gid(_OWN_FIGURE)
+    return figure
+
+
+# Text
+
+
+def literal(text: Any, words: str | None = None) -> None:
+    """Make a matplotlib Text show `words`, by default its own, exactly as they are and in whatever script.
+
+    Labels come from the user's data, so a dollar sign must not start mathematics.
+    """
+    if words is None:
+        words = text.get_text()
+    words = "".join(character if character.isprintable() or character == "\n" else " " for character in words)
+    fonts = [*text.get_fontfamily(), *_fallback_fonts(words)]
+    text.set(text=words, parse_math=False, usetex=False, fontfamily=fonts)
+
+
+def _fallback_fonts(words: str) -> list[str]:
+    """The installed fonts that supply the characters which matplotlib's own font lacks, each named once."""
+    fonts = []
+    for character in words:
+        font = None if character.isascii() else _font_with(character)
+        if font and font not in fonts:
+            fonts.append(font)
+    return fonts
 
 
 @cache
 def _font_with(character: str) -> str | None:
-    """An installed font that has a character which matplotlib's own lacks."""
+    """An installed font that has this character, or None if matplotlib's own font has it or no font does."""
     from matplotlib import font_manager
 
-    if font_manager.get_font(font_manager.findfont("DejaVu Sans")).get_char_index(ord(character)):
+    def has_character(font_file: str) -> bool:
+        return bool(font_manager.get_font(font_file).get_char_index(ord(character)))
+
+    if has_character(font_manager.findfont("DejaVu Sans")):
         return None
-    for entry in sorted(font_manager.fontManager.ttflist, key=lambda entry: ("Sans" not in entry.name, entry.name)):
-        if entry.style == "normal" and entry.weight == 400 and "Last Resort" not in entry.name:
-            try:
-                if font_manager.get_font(entry.fname).get_char_index(ord(character)):
-                    return str(entry.name)
-            except (OSError, RuntimeError):
-                continue
+    sans_serif_first = sorted(font_manager.fontManager.ttflist, key=lambda font: ("Sans" not in font.name, font.name))
+    for font in sans_serif_first:
+        is_regular = font.style == "normal" and font.weight == 400
+        if not is_regular or "Last Resort" in font.name:  # Last Resort draws a placeholder for every character.
+            continue
+        try:
+            if has_character(font.fname):
+                return str(font.name)
+        except (OSError, RuntimeError):  # The font's file is missing or damaged.
+            continue
     return None
 
 
-def literal(text: Any, words: str | None = None) -> None:
-    """Make a matplotlib Text show its words as they are, in whatever script."""
-    words = "".join(c if c.isprintable() or c == "\n" else " " for c in (text.get_text() if words is None else words))
-    fonts = [font for font in dict.fromkeys(_font_with(c) for c in words if not c.isascii()) if font]
-    text.set(text=words, parse_math=False, usetex=False, fontfamily=[*text.get_fontfamily(), *fonts])
-
-
 def label(ax: Any, x: str, y: str, title: str | None = None) -> None:
+    """Name a panel's two axes, and give it a title if there is one."""
     literal(ax.xaxis.label, x)
     literal(ax.yaxis.label, y)
     if title is not None:
@@ -96,41 +139,75 @@ def label(ax: Any, x: str, y: str, title: str | None = None) -> None:
 
 
 def legend(axes: Array, entries: dict[str, Any], inside: bool = False) -> None:
-    """One legend: under a figure of ours, or in the first of the user's axes."""
-    figure, options = axes[0].figure, {"frameon": False, "fontsize": "small"}
-    if figure.get_gid() == "bayesgof" and not inside:
-        options |= {"loc": "outside lower center", "ncols": min(len(entries), 2 if len(axes) == 1 else 3)}
-        box = figure.legend(list(entries.values()), ["-"] * len(entries), **options)
+    """Draw one legend for all the panels, from a dict of artists by label.
+
+    It goes below a figure that was made here. It goes in the first panel if the axes are the user's, or if `inside`
+    is true.
+    """
+    figure = axes[0].figure
+    artists = list(entries.values())
+    # The real labels are set afterwards, because matplotlib would drop any that starts with an underscore.
+    placeholders = ["-"] * len(entries)
+    options = {"frameon": False, "fontsize": "small"}
+    if figure.get_gid() == _OWN_FIGURE and not inside:
+        most_columns = 2 if len(axes) == 1 else 3
+        columns = min(len(entries), most_columns)
+        box = figure.legend(artists, placeholders, loc="outside lower center", ncols=columns, **options)
     else:
-        box = axes[0].legend(list(entries.values()), ["-"] * len(entries), **options)
+        box = axes[0].legend(artists, placeholders, **options)
     for text, words in zip(box.get_texts(), entries, strict=True):
         literal(text, words)
+
+
+def p_text(p: float) -> str:
+    """A p-value as it appears in a title."""
+    return "nothing to test" if np.isnan(p) else f"p = {p:.2g}"
+
+
+# Marks. Those that belong in a legend return an artist for it.
+
+
+def cycle_colour(index: int) -> str:
+    """The colour of the series with this index. The colours repeat after seven."""
+    return CYCLE[index % len(CYCLE)]
+
+
+def zero_line(ax: Any) -> None:
+    """Draw a thin horizontal line at zero."""
+    ax.axhline(0, color=GREY, linewidth=0.6)
+
+
+def step_line(ax: Any, x: Any, y: Any, colour: str = BLUE, **options: Any) -> Any:
+    """Draw a step function that takes the value `y[i]` from `x[i]` on."""
+    return ax.step(x, y, where="post", color=colour, **options)[0]
 
 
 def band(
     ax: Any, x: Any, lower: Any, upper: Any, alpha: float = 0.25, colour: str = BLUE, step: str | None = "post"
 ) -> Any:
+    """Fill the space between two limits. They are step functions, unless `step` is None."""
     return ax.fill_between(x, lower, upper, step=step, color=colour, alpha=alpha, linewidth=0)
 
 
 def envelope(ax: Any, half_width: float) -> Any:
-    """The reference envelope: always a pair of dashed orange lines, never a fill."""
-    ax.axhline(0, color=GREY, linewidth=0.6)
-    reach = half_width if np.isfinite(half_width) else np.nan
+    """Draw a reference envelope about zero. It is always a pair of dashed orange lines, and never a fill."""
+    zero_line(ax)
+    if not np.isfinite(half_width):
+        half_width = np.nan  # Nothing is drawn, but the legend still gets its line.
     for sign in (-1, 1):
-        line = ax.axhline(sign * reach, color=ORANGE, linestyle="--", linewidth=1.4)
+        line = ax.axhline(sign * half_width, color=ORANGE, linestyle="--", linewidth=1.4)
     return line
 
 
 def spaghetti(ax: Any, x: Array, paths: Array, colour: str = GREY) -> Any:
-    return ax.plot(x, paths.T, drawstyle="steps-post", color=colour, alpha=0.25, linewidth=0.6, rasterized=True)[0]
+    """Draw many faint step functions, `paths` (paths, points), over `x` (points,)."""
+    lines = ax.plot(x, paths.T, drawstyle="steps-post", color=colour, alpha=0.25, linewidth=0.6, rasterized=True)
+    return lines[0]
 
 
 def points(ax: Any, x: Array, y: Array) -> Any:
-    """A scatter; past 5,000 points it shows evenly spaced ranks of y, so both extremes stay."""
-    shown = np.argsort(y)[np.unique(np.linspace(0, len(y) - 1, min(len(y), MOST_POINTS)).astype(int))]
+    """Draw a scatter plot. Past `MOST_POINTS` it shows evenly spaced ranks of `y`, so that both extremes stay."""
+    n_shown = min(len(y), MOST_POINTS)
+    ranks = np.unique(np.linspace(0, len(y) - 1, n_shown).astype(int))
+    shown = np.argsort(y)[ranks]
     return ax.scatter(x[shown], y[shown], s=9, color=GREY, alpha=0.5, linewidths=0, rasterized=True)
-
-
-def p_text(p: float) -> str:
-    return "nothing to test" if np.isnan(p) else f"p = {p:.2g}"
