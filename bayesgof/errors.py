@@ -59,7 +59,7 @@ class FileFormatError(BayesgofError):
 
 
 class BayesgofWarning(UserWarning):
-    """Base class of every warning."""
+    """Base class of every warning that bayesgof issues."""
 
 
 class DroppedRowsWarning(BayesgofWarning):
@@ -71,7 +71,7 @@ class ConvergenceWarning(BayesgofWarning):
 
 
 class RhatWarning(ConvergenceWarning):
-    """The chains disagree."""
+    """The chains disagree: R-hat is too high."""
 
 
 class LowESSWarning(ConvergenceWarning):
@@ -99,9 +99,11 @@ class ValidityWarning(BayesgofWarning):
 
 
 def warn(message: str, category: type[BayesgofWarning]) -> None:
-    """Warn, pointing at the first line of the call stack that lies outside this package."""
+    """Issue a warning that points at the user's own line: the nearest caller outside this package."""
     package = str(Path(__file__).parent)
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    stack_level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+        frame = frame.f_back
+        stack_level += 1
+    warnings.warn(message, category, stacklevel=stack_level)
