@@ -1,10 +1,9 @@
 """`load`."""
 
 import os
-import pkgutil
-from importlib import import_module
 
 from bayesgof import models
+from bayesgof.discovery import import_contents
 from bayesgof.models.fit import Fit
 from bayesgof.models.storage.files import read_model
 
@@ -40,6 +39,5 @@ def load(path: str | os.PathLike[str]) -> Fit:
     'Surv(time, status == 2) ~ sex'
     """
     # Each model's folder registers its saved classes when it is imported.
-    for folder in pkgutil.iter_modules(models.__path__, f"{models.__name__}."):
-        import_module(folder.name)
+    import_contents(models.__name__, models.__path__)
     return Fit(read_model(path))

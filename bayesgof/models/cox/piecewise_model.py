@@ -60,7 +60,7 @@ class PiecewiseModel(RiskSetModel, VectorModel, InPyMC):
         return replace(
             self.shared_traits(),
             likelihood="Fine-Gray" if self.fine_gray else "full",
-            free_baseline=self.spec.cuts is None or self.fine_gray or self.baseline.adapts_to_data,
+            free_baseline=self.fine_gray or self.baseline.is_free(own_cuts=self.spec.cuts is not None),
             from_partial_likelihood=self.partial,
         )
 

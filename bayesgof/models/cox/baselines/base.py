@@ -45,8 +45,6 @@ class Baseline(ABC):
         The variables to diagnose beside the coefficients, and the dimensions of any `extras` that are not scalars.
     independent_levels
         Whether the levels are independent gammas given the coefficients.
-    adapts_to_data
-        Whether it cannot misfit, even on a user's own `cuts`.
     """
 
     prior: Any
@@ -58,7 +56,6 @@ class Baseline(ABC):
     monitored: ClassVar[tuple[str, ...]] = ()
     dims: ClassVar[dict[str, list[str]]] = {}
     independent_levels: ClassVar[bool] = False
-    adapts_to_data: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -76,6 +73,10 @@ class Baseline(ABC):
     def interval_count(self, n_strata: int) -> int | None:
         """How many intervals each stratum gets by default, if not the usual number."""
         return None
+
+    def is_free(self, own_cuts: bool) -> bool:
+        """Whether it follows the data so freely that it cannot misfit, on the user's own cuts or on ours."""
+        return not own_cuts
 
     @property
     @abstractmethod

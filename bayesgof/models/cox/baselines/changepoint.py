@@ -42,13 +42,15 @@ class ChangePoints(Baseline):
     samplers = ("auto", "metropolis")
     monitored = ("n_change_points",)
     dims = {"change_point": ["interval"]}  # noqa: RUF012
-    adapts_to_data = True
 
     def __post_init__(self) -> None:
         limits.positive("expected_changes", self.expected_changes)
 
     def interval_count(self, n_strata: int) -> int:
         return max(10, min(_CANDIDATES, _ALL_CANDIDATES // n_strata))
+
+    def is_free(self, own_cuts: bool) -> bool:
+        return True
 
     @property
     def level_prior(self) -> Gamma:
