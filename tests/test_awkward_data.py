@@ -1,7 +1,12 @@
-"""Awkward data end in a finite answer or one of our own errors, for every fitting function and every check."""
+"""Awkward data end in a sound answer, or in a refusal that this file expects.
+
+A refusal is one of our own errors. `EXPECTED` says for each data set which fits and checks refuse. A test fails if any
+other refuses, and also if an expected refusal does not come.
+"""
 
 import re
 import warnings
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -11,29 +16,47 @@ import pytest
 import bayesgof as bg
 from bayesgof.errors import BayesgofError, BayesgofWarning
 
-PLAIN = "Surv(time, event) ~ x + b"
 QUICK = {"draws": 60, "tune": 20, "chains": 2, "random_seed": 1, "n_jobs": 1}
 FEW = {"n_resamples": 19, "random_seed": 1}
 
 
-def ordinary(rng, n=30):
-    x, b = rng.normal(size=n), np.arange(n) % 2
+# The data
+
+
+def small_cohort(rng, n=30):
+    """The data that each awkward case spoils."""
+    x = rng.normal(size=n)
     event = rng.random(n) < 0.75
     event[0] = True
     time = rng.exponential(size=n) * np.exp(-0.5 * x)
-    return pd.DataFrame({"time": time, "event": event * 1, "x": x, "b": b, "g": np.arange(n) % 3})
+    return pd.DataFrame({"time": time, "event": event * 1, "x": x, "b": np.arange(n) % 2, "g": np.arange(n) % 3})
 
 
-def awkward(name, rng):
-    """A formula, its data and any further arguments."""
-    data, formula, options = ordinary(rng), PLAIN, {}
+def ordinary_cohort(rng, n=200):
+    """Data that every model can fit. Siler's needs early deaths, deaths at a steady rate and deaths of old age."""
+    data = small_cohort(rng, n)
+    early = np.where(rng.random(n) < 0.2, rng.exponential(0.2, n), np.inf)
+    steady = rng.exponential(12, n) * np.exp(-0.3 * data["x"])
+    old_age = 10 + np.log(rng.exponential(size=n))
+    data["time"] = np.minimum.reduce([early, steady, old_age])
+    return data
+
+
+def make_case(name):
+    """A case's formula, its data, and any further arguments for the fit."""
+    rng = np.random.default_rng(list(EXPECTED).index(name))
+    data = small_cohort(rng)
+    formula = "Surv(time, event) ~ x + b"
+    options = {}
     match name:
         case "ordinary":
-            pass
+            data = ordinary_cohort(rng)
         case "one row":
-            data, formula = data[:1], "Surv(time, event) ~ 1"
+            data = data[:1]
+            formula = "Surv(time, event) ~ 1"
         case "two rows":
-            data, formula = data[:2], "Surv(time, event) ~ x"
+            data = data[:2]
+            formula = "Surv(time, event) ~ x"
         case "five rows":
             data = data[:5]
         case "one event":
@@ -43,7 +66,8 @@ def awkward(name, rng):
         case "all tied":
             data["time"] = 3.0
         case "all tied, all events":
-            data["time"], data["event"] = 3.0, 1
+            data["time"] = 3.0
+            data["event"] = 1
         case "two times":
             data["time"] = 1.0 + (data["time"] > 1)
         case "events at zero":
@@ -51,13 +75,17 @@ def awkward(name, rng):
         case "only events at zero":
             data["time"] *= 1 - data["event"]
         case "huge scales":
-            data["time"], data["x"] = data["time"] * 1e55, data["x"] * 1e55
+            data["time"] *= 1e55
+            data["x"] *= 1e55
         case "tiny scales":
-            data["time"], data["x"] = data["time"] * 1e-55, data["x"] * 1e-55
+            data["time"] *= 1e-55
+            data["x"] *= 1e-55
         case "opposite scales":
-            data["time"], data["x"] = data["time"] * 1e-55, data["x"] * 1e55
+            data["time"] *= 1e-55
+            data["x"] *= 1e55
         case "far from zero":
-            data["time"], data["x"] = data["time"] + 1e6, data["x"] + 1e9
+            data["time"] += 1e6
+            data["x"] += 1e9
         case "times over many decades":
             data["time"] = data["time"] ** 12
         case "outlier":
@@ -82,8 +110,10 @@ def awkward(name, rng):
             formula = "Surv(entry, time, event) ~ x + b"
         case "one subject":
             data["time"] = data["time"].cumsum()
-            data["entry"], data["id"] = data["time"].shift(fill_value=0), 1
-            formula, options = "Surv(entry, time, event) ~ x + b", {"subject": "id"}
+            data["entry"] = data["time"].shift(fill_value=0)
+            data["id"] = 1
+            formula = "Surv(entry, time, event) ~ x + b"
+            options = {"subject": "id"}
         case "uneven weights":
             options = {"weights": 10 ** rng.uniform(-6, 6, len(data))}
         case "large offset":
@@ -92,23 +122,21 @@ def awkward(name, rng):
             data["pair"] = data.index // 2
             formula += " + strata(pair)"
         case "tied pairs":
-            data["pair"], data["time"] = data.index // 2, 1.0 + (data["time"] > 1)
+            data["pair"] = data.index // 2
+            data["time"] = 1.0 + (data["time"] > 1)
             formula += " + strata(pair)"
         case "no terms":
             formula = "Surv(time, event) ~ 1"
+        case _:
+            raise KeyError(name)
     return formula, data, options
 
 
-CASES = [
-    "ordinary", "one row", "two rows", "five rows", "one event", "one event, last", "all tied", "all tied, all events",
-    "two times", "events at zero", "only events at zero", "huge scales", "tiny scales", "opposite scales",
-    "far from zero", "times over many decades", "outlier", "stratum without events", "stratum of one",
-    "level without events", "perfect order", "gaps in the risk set", "never at risk together", "one subject",
-    "uneven weights", "large offset", "pairs", "tied pairs", "no terms",
-]  # fmt: skip
+# The fitters
 
 
 def fine_gray(formula, data, weights=None, subject=None, **options):
+    """Fit Fine and Gray's model without weights or subjects, with about half the censored rows as competing events."""
     competing = (data["event"] == 0) & (data.index % 2 == 0)
     return bg.fit_fine_gray(formula, data.assign(event=data["event"] + 2 * competing), cause=1, **options)
 
@@ -131,7 +159,36 @@ for family in ("exponential", "weibull", "lognormal", "loglogistic", "gompertz",
     FITTERS[f"{family} mle"] = partial(bg.fit_parametric, family=family, method="mle")
     FITTERS[family] = partial(bg.fit_parametric, family=family, sampler="metropolis", **QUICK)
 
-KINDS = [
+
+def fitters_of(*models):
+    """The names of all the fitters of these models."""
+    return {name for name in FITTERS if set(models) & set(name.split())}
+
+
+GROUPED = fitters_of("grouped")
+FINE_GRAY = fitters_of("fine-gray")
+AALEN = fitters_of("aalen")
+SILER = fitters_of("siler")
+WITH_SCALE = fitters_of("weibull", "lognormal", "loglogistic")
+WITHOUT_SCALE = fitters_of("exponential", "gompertz", "siler")
+LEAST_SQUARES = {"aalen ols", "aalen wls"}
+MLE = fitters_of("mle")
+PARTIAL_MLE = {"grouped mle", "cox mle", "fine-gray mle"}
+# The maximum-likelihood fits whose hazard can pile up at one time.
+SHAPED_MLE = MLE & (WITH_SCALE | fitters_of("gompertz"))
+WITHOUT_STRATA = FINE_GRAY | AALEN | WITHOUT_SCALE
+
+
+# The checks
+
+PREDICTIONS = {"survival", "hazard", "cumulative_hazard", "cumulative_incidence"}
+BANDS = {"bands", "bands by risk"}
+TESTS_OF_TERMS = {"schoenfeld", "proportionality", "functional_form", "link", "omnibus"}
+NEED_PARTIAL_LIKELIHOOD = TESTS_OF_TERMS | {"schoenfeld residuals", "scaled_schoenfeld residuals"}
+NEED_SCORES = {"score residuals", "dfbeta residuals"}
+NEED_SIMULATION = {"simulate", "predictive", "martingale_survival"}
+NEED_FINITE_ESTIMATE = PREDICTIONS | BANDS | NEED_PARTIAL_LIKELIHOOD | NEED_SIMULATION | {"check"}
+RESIDUALS = [
     "cox_snell", "martingale", "deviance", "schoenfeld", "scaled_schoenfeld", "score", "dfbeta", "martingale_survival",
 ]  # fmt: skip
 
@@ -142,25 +199,38 @@ def finite(values):
 
 def sound_test(result):
     """A row may be left untested, but only with a note that says so."""
-    blank = result.table.select_dtypes("number").isna().to_numpy().any()
-    return 0 <= result.pvalue <= 1 and (not blank or bool(result.notes))
+    has_blanks = result.table.select_dtypes("number").isna().to_numpy().any()
+    return 0 <= result.pvalue <= 1 and (not has_blanks or bool(result.notes))
 
 
 def sound_summary(fit):
     """A parameter may go without an error, but only with a warning that names it."""
-    table, named = fit.summary(), re.search("values of (.*) mean nothing", repr(fit))
-    return finite(table["coef"]) and finite(table.drop(named[1].split(", ") if named else [])[["se", "lower", "upper"]])
+    table = fit.summary()
+    warning = re.search("values of (.*) mean nothing", repr(fit))
+    excused = warning[1].split(", ") if warning else []
+    return finite(table["coef"]) and finite(table.drop(excused)[["se", "lower", "upper"]])
 
 
 def sound_curves(table):
     return finite(table[["estimate", "lower", "upper"]]) and (table["lower"] <= table["upper"]).all()
 
 
-def questions(fit, data):
-    """Each gives whether its answer is sound."""
-    new = data[:2]
-    most = 1e300 if fit._model.kind == "grouped" else None  # a step that nobody survives has an infinite estimate
-    asked = {
+def checks_of(fit, fitter, data):
+    """Every check by name, as a function that runs it and says whether its answer is sound."""
+
+    def prediction(name):
+        table = getattr(fit, name)(data[:2], [0, *data["time"][:3]])
+        if fitter in GROUPED:  # A step that nobody survives has an infinite estimate.
+            table = table.clip(upper=1e300)
+        return sound_curves(table)
+
+    def residuals(kind):
+        return finite(bg.residuals(fit, kind))
+
+    def resampling_test(name):
+        return sound_test(getattr(bg, f"{name}_test")(fit, **FEW))
+
+    checks = {
         "summary": lambda: sound_summary(fit),
         "aic": lambda: finite(fit.aic),
         "cumulative_coefficients": lambda: sound_curves(fit.cumulative_coefficients()),
@@ -172,56 +242,255 @@ def questions(fit, data):
         "simulate": lambda: finite(bg.simulate(fit, random_seed=1)[["time", "event"]]),
         "check": lambda: bool(repr(bg.check(fit, **FEW))),
     }
-    for name in ("survival", "hazard", "cumulative_hazard", "cumulative_incidence"):
-        asked[name] = lambda name=name: sound_curves(getattr(fit, name)(new, [0, *data["time"][:3]]).clip(upper=most))
-    for kind in KINDS:
-        asked[f"{kind} residuals"] = lambda kind=kind: finite(bg.residuals(fit, kind))
+    for name in sorted(PREDICTIONS):
+        checks[name] = partial(prediction, name)
+    for kind in RESIDUALS:
+        checks[f"{kind} residuals"] = partial(residuals, kind)
     for name in ("proportionality", "functional_form", "link", "omnibus", "martingale_survival"):
-        asked[name] = lambda name=name: sound_test(getattr(bg, f"{name}_test")(fit, **FEW))
-    return asked
+        checks[name] = partial(resampling_test, name)
+    return checks
+
+
+# What is expected to refuse
+
+
+def not_offered(fitter):
+    """The checks that this kind of fit refuses whatever the data."""
+    checks = set()
+    if fitter not in MLE:
+        checks.add("aic")
+    if fitter in MLE | LEAST_SQUARES:
+        checks.add("predictive")
+    if fitter in LEAST_SQUARES:
+        checks.add("compare")
+    if fitter in AALEN | WITH_SCALE | WITHOUT_SCALE:
+        checks |= NEED_PARTIAL_LIKELIHOOD
+    if fitter in AALEN:
+        checks |= NEED_SCORES
+    else:
+        checks.add("cumulative_coefficients")
+    if fitter in FINE_GRAY:
+        checks |= NEED_SIMULATION
+    else:
+        checks.add("cumulative_incidence")
+    return checks
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What one data set makes refuse, beyond the checks that a fitter never offers.
+
+    Attributes
+    ----------
+    checked : dict
+        The fitters that meet every check, each with the checks that refuse for a reason not given below. All cases
+        by all fitters would be too slow, so an awkward case has a Cox fit and one other.
+    no_fit : set
+        The fitters that refuse the data.
+    infinite : set
+        The fitters that report an infinite estimate, and so refuse predictions and tests.
+    model_free : set
+        Which of `homogeneity_test` and `nelson_aalen` refuse.
+    """
+
+    checked: dict
+    no_fit: set = field(default_factory=set)
+    infinite: set = field(default_factory=set)
+    model_free: set = field(default_factory=set)
+
+    def refusals(self, fitter):
+        checks = not_offered(fitter) | self.checked.get(fitter, NONE)
+        if fitter in self.infinite:
+            checks |= NEED_FINITE_ESTIMATE
+            if fitter in PARTIAL_MLE:
+                checks |= NEED_SCORES
+        return checks
+
+
+NONE = frozenset()
+# No event happens while two groups are at risk, so there is nothing to compare.
+HOMOGENEITY = {"homogeneity_test"}
+# These look for a change over time, which one event time cannot show.
+OVER_TIME = {"schoenfeld", "proportionality"}
+
+# A case's place in this table is the seed of its data, so add new cases at the end.
+EXPECTED = {
+    "ordinary": Expected(checked=dict.fromkeys(FITTERS, NONE)),
+    "one row": Expected(
+        checked={"cox mle": BANDS | TESTS_OF_TERMS, "cox": BANDS | TESTS_OF_TERMS},
+        no_fit=GROUPED,
+        infinite=SHAPED_MLE,
+        model_free=HOMOGENEITY,
+    ),
+    "two rows": Expected(
+        checked={"cox": NEED_PARTIAL_LIKELIHOOD, "cox partial": NEED_PARTIAL_LIKELIHOOD},
+        no_fit=GROUPED | PARTIAL_MLE | LEAST_SQUARES,
+        infinite=SHAPED_MLE | {"exponential mle"},
+        model_free=HOMOGENEITY,
+    ),
+    "five rows": Expected(
+        checked={"grouped mle": NONE, "cox changepoint": NEED_PARTIAL_LIKELIHOOD}, infinite=PARTIAL_MLE
+    ),
+    "one event": Expected(checked={"grouped": NEED_PARTIAL_LIKELIHOOD, "fine-gray mle": NONE}, infinite=MLE),
+    "one event, last": Expected(
+        checked={"cox": NEED_PARTIAL_LIKELIHOOD, "fine-gray": NEED_PARTIAL_LIKELIHOOD | BANDS | {"check"}},
+        no_fit=GROUPED | LEAST_SQUARES | {"cox mle"},
+        infinite=MLE,
+        model_free=HOMOGENEITY,
+    ),
+    "all tied": Expected(checked={"grouped": OVER_TIME, "aalen ols": NONE}, infinite=SHAPED_MLE),
+    "all tied, all events": Expected(
+        checked={"cox mle": BANDS | TESTS_OF_TERMS, "aalen wls": NONE},
+        no_fit=GROUPED,
+        infinite=SHAPED_MLE,
+        model_free=HOMOGENEITY,
+    ),
+    "two times": Expected(checked={"grouped": NONE, "aalen": NONE}),
+    "events at zero": Expected(
+        checked={"grouped mle": NONE, "additive siler mle": NONE}, no_fit=WITH_SCALE, infinite=MLE & SILER
+    ),
+    "only events at zero": Expected(
+        checked={"grouped": OVER_TIME, "exponential mle": NONE},
+        no_fit=WITH_SCALE,
+        infinite=MLE & fitters_of("gompertz", "siler"),
+    ),
+    "huge scales": Expected(checked={"grouped mle": NONE, "exponential": NONE}),
+    "tiny scales": Expected(checked={"grouped": NONE, "weibull mle": NONE}),
+    "opposite scales": Expected(checked={"grouped mle": NONE, "weibull": NONE}),
+    # The shapes have finite estimates here, but so extreme that the fits take them for infinite.
+    "far from zero": Expected(checked={"grouped": NONE, "lognormal mle": NONE}, infinite=SHAPED_MLE),
+    "times over many decades": Expected(
+        checked={"grouped mle": NONE, "lognormal": NONE}, infinite={"additive siler mle"}
+    ),
+    "outlier": Expected(checked={"grouped": NONE, "loglogistic mle": NONE}),
+    "stratum without events": Expected(
+        checked={"grouped mle": NONE, "loglogistic": NONE}, no_fit=WITHOUT_STRATA, infinite=MLE & WITH_SCALE
+    ),
+    "stratum of one": Expected(checked={"grouped": NONE, "weibull mle": NONE}, no_fit=WITHOUT_STRATA),
+    "level without events": Expected(checked={"grouped mle": NONE, "gompertz": NONE}, infinite=MLE),
+    "perfect order": Expected(
+        checked={"grouped": NEED_PARTIAL_LIKELIHOOD, "siler mle": NONE}, infinite={"grouped mle", "cox mle"}
+    ),
+    "gaps in the risk set": Expected(
+        checked={"grouped mle": NONE, "siler": NONE}, no_fit=FINE_GRAY, model_free=HOMOGENEITY
+    ),
+    "never at risk together": Expected(
+        checked={"cox": NEED_PARTIAL_LIKELIHOOD, "gompertz mle": NONE},
+        no_fit=GROUPED | FINE_GRAY | LEAST_SQUARES | {"cox mle"},
+        model_free=HOMOGENEITY,
+    ),
+    "one subject": Expected(
+        checked={"cox": NEED_PARTIAL_LIKELIHOOD | NEED_SIMULATION | BANDS | {"check"}},
+        no_fit=GROUPED | FINE_GRAY | LEAST_SQUARES | {"cox mle"},
+        model_free=HOMOGENEITY,
+    ),
+    "uneven weights": Expected(
+        checked={"grouped": NEED_SIMULATION | {"compare"}, "cox partial": NEED_SIMULATION | {"compare"}},
+        model_free={"homogeneity_test", "nelson_aalen"},
+    ),
+    "large offset": Expected(
+        checked={"grouped mle": NONE, "cox changepoint": NONE}, no_fit=AALEN | {"additive siler mle"}
+    ),
+    "pairs": Expected(checked={"grouped": NONE, "cox mle": NONE}, no_fit=WITHOUT_STRATA, infinite=MLE & WITH_SCALE),
+    "tied pairs": Expected(
+        checked={"grouped mle": NONE, "cox partial": NONE}, no_fit=WITHOUT_STRATA, infinite=MLE & WITH_SCALE
+    ),
+    "no terms": Expected(checked={"grouped": TESTS_OF_TERMS | {"bands by risk"}, "aalen ols": {"bands by risk"}}),
+}
+
+
+# The tests
 
 
 def attempt(work):
-    """The answer, or None after one of our own errors. Any warning but ours is raised."""
+    """The result of `work`, or the error if it is one of ours. Any warning but ours is raised."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayesgofWarning)
         try:
             return work()
-        except BayesgofError:
-            return None
+        except BayesgofError as error:
+            return error
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_every_fit_is_finite_or_refused(case):
-    formula, data, options = awkward(case, np.random.default_rng(CASES.index(case)))
-    names = [name for name in FITTERS if "siler" not in name or CASES.index(case) % 5 == 0]  # its six starts are slow
-    fits = {name: attempt(partial(FITTERS[name], formula, data, **options)) for name in names}
-    assert any(fits.values())
-    assert case != "ordinary" or all(fits.values())
-    for name, fit in fits.items():
-        if fit is not None:
-            for question in ("summary", "survival", "martingale residuals"):
-                assert attempt(questions(fit, data)[question]) in (True, None), (name, question)
+def surprises(checks, expected_refusals):
+    """Run the checks, and describe each that refuses unexpectedly, fails to refuse, or gives an unsound answer."""
+    found = {}
+    for name, check in checks.items():
+        outcome = attempt(check)
+        if isinstance(outcome, BayesgofError):
+            if name not in expected_refusals:
+                found[name] = f"refused: {outcome}"
+        elif name in expected_refusals:
+            found[name] = "did not refuse"
+        elif not outcome:
+            found[name] = "gave an unsound answer"
+    return found
 
 
-# The whole table of cases by fitters is too slow, so each case meets a Cox fit and another in turn.
-COX, OTHERS = list(FITTERS)[:2], list(FITTERS)[2:]
-PAIRS = [(case, name) for i, case in enumerate(CASES) for name in (COX[i % 2], OTHERS[i % len(OTHERS)])]
+@pytest.mark.parametrize("case", EXPECTED)
+def test_every_fit_is_sound_or_refused_as_expected(case):
+    formula, data, options = make_case(case)
+    expected = EXPECTED[case]
+    # Siler's model is slow, because it starts from six places, so it meets only every fifth case.
+    with_siler = list(EXPECTED).index(case) % 5 == 0
+    found = {}
+    for fitter, make_fit in FITTERS.items():
+        if fitter in SILER and not with_siler:
+            continue
+        fit = attempt(partial(make_fit, formula, data, **options))
+        if isinstance(fit, BayesgofError):
+            if fitter not in expected.no_fit:
+                found[fitter] = f"refused: {fit}"
+        elif fitter in expected.no_fit:
+            found[fitter] = "did not refuse"
+        else:
+            checks = checks_of(fit, fitter, data)
+            quick_checks = {name: checks[name] for name in ("summary", "survival", "martingale residuals")}
+            for name, surprise in surprises(quick_checks, expected.refusals(fitter)).items():
+                found[f"{fitter}, {name}"] = surprise
+    assert found == {}
 
 
-@pytest.mark.parametrize(("case", "fitter"), PAIRS)
-def test_every_check_is_finite_or_refused(case, fitter):
-    formula, data, options = awkward(case, np.random.default_rng(100 + CASES.index(case)))
+@pytest.mark.parametrize(("case", "fitter"), [(case, fitter) for case in EXPECTED for fitter in EXPECTED[case].checked])
+def test_every_check_is_sound_or_refused_as_expected(case, fitter):
+    formula, data, options = make_case(case)
     fit = attempt(partial(FITTERS[fitter], formula, data, **options))
-    answers = {} if fit is None else {name: attempt(ask) for name, ask in questions(fit, data).items()}
-    assert [name for name, sound in answers.items() if sound not in (True, None)] == []
+    assert isinstance(fit, bg.Fit)
+    assert surprises(checks_of(fit, fitter, data), EXPECTED[case].refusals(fitter)) == {}
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_model_free_checks_are_finite_or_refused(case):
-    formula, data, options = awkward(case, np.random.default_rng(200 + CASES.index(case)))
+@pytest.mark.parametrize("case", EXPECTED)
+def test_model_free_checks_are_sound_or_refused_as_expected(case):
+    formula, data, options = make_case(case)
     formula = formula.split("~")[0] + "~ 1"
-    result = attempt(lambda: bg.homogeneity_test(formula, data, "g", **options, **FEW))
-    assert result is None or sound_test(result)
-    estimate = attempt(lambda: bg.nelson_aalen(formula, data, "g", **options))
-    assert estimate is None or finite(estimate.table[["estimate", "se"]])
+    checks = {
+        "homogeneity_test": lambda: sound_test(bg.homogeneity_test(formula, data, "g", **options, **FEW)),
+        "nelson_aalen": lambda: finite(bg.nelson_aalen(formula, data, "g", **options).table[["estimate", "se"]]),
+    }
+    assert surprises(checks, EXPECTED[case].model_free) == {}
+
+
+@pytest.mark.xfail(strict=True, reason="the search stops short of the estimate, and takes it for infinite")
+@pytest.mark.parametrize("fitter", ["cox mle", "fine-gray mle"])
+def test_an_outlier_that_fails_first_changes_nothing(fitter):
+    """With a positive coefficient, that row's factor of the partial likelihood is one, so the others decide."""
+    data = small_cohort(np.random.default_rng(29))
+    first = data["time"].idxmin()
+    data.loc[first, ["x", "event"]] = [1e6, 1]
+    formula = "Surv(time, event) ~ x + b"
+    without_outlier = FITTERS[fitter](formula, data.drop(index=first))
+    with_outlier = attempt(partial(FITTERS[fitter], formula, data))
+    np.testing.assert_allclose(with_outlier.coef, without_outlier.coef, rtol=0.01)
+
+
+def test_an_unexpected_outcome_is_reported():
+    def refuse():
+        raise BayesgofError("no")
+
+    checks = {"sound": lambda: True, "unsound": lambda: False, "refuses": refuse}
+    assert surprises(checks, {"refuses"}) == {"unsound": "gave an unsound answer"}
+    assert surprises(checks, {"sound", "unsound"}) == {
+        "sound": "did not refuse",
+        "unsound": "did not refuse",
+        "refuses": "refused: no",
+    }
