@@ -1,7 +1,14 @@
 """A block of numbers that compiled code handles as one value, in SIMD registers.
 
-Numba leaves a loop over 16 numbers unvectorised, or spends longer on its set-up than on its work. Here the last
-axis of an array is read and written whole, as one LLVM vector, and `+`, `-`, `*` and `max` act on every lane.
+Numba does not vectorise a loop over 16 numbers, or else spends long on starting it. Here the last axis of an array,
+which must have `BLOCK` entries, is read and written whole as one LLVM vector. Each entry is a *lane*. The operators
+`+`, `-` and `*`, and `max`, act on every lane, and a plain number stands for that number in every lane.
+
+Each `@intrinsic` function receives the Numba types of its arguments. It returns a signature and a function that
+writes the LLVM instructions, or None to refuse those types. Indices are neither checked nor counted from the end.
+
+docs/performance.md says what this gains. Numba's cache does not notice a change to this file, so delete
+`multipliers/__pycache__` after making one.
 """
 
 import operator
@@ -13,11 +20,15 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-BLOCK = 16
+from bayesgof.core.multipliers.plan import BLOCK
+
 _VECTOR = ir.VectorType(ir.DoubleType(), BLOCK)
+_MAY_FUSE = ["contract"]  # a product and a sum may become one instruction
 
 
 class _LanesType(types.Type):
+    """The type by which Numba knows a vector."""
+
     def __init__(self) -> None:
         super().__init__(name="Lanes")
 
@@ -27,87 +38,110 @@ _LANES = _LanesType()
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+    """Tells Numba to hold that type as an LLVM vector of doubles."""
 
-
-def _pointer(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    """The address of `array[index]`, where the index leaves out the last axis."""
-    array = context.make_array(kinds[0])(context, builder, values[0])
-    several = isinstance(kinds[1], types.BaseTuple)
-    pairs = zip(cgutils.unpack_tuple(builder, values[1]), kinds[1], strict=True) if several else [(values[1], kinds[1])]
-    index = [
-        *(context.cast(builder, value, kind, types.intp) for value, kind in pairs),
-        context.get_constant(types.intp, 0),
-    ]
-    first = cgutils.get_item_pointer(context, builder, kinds[0], array, index, wraparound=False)
-    return builder.bitcast(first, ir.VectorType(context.get_value_type(kinds[0].dtype), BLOCK).as_pointer())
-
-
-def _widen(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if kind == _LANES:
-        return value
-    one = builder.insert_element(
-        ir.Constant(_VECTOR, None), context.cast(builder, value, kind, types.float64), ir.IntType(32)(0)
-    )
-    return builder.shuffle_vector(one, one, ir.Constant(ir.VectorType(ir.IntType(32), BLOCK), None))
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
 
 
 @intrinsic
 def get(_: Any, array: Any, index: Any) -> Any:
     """`array[index]`, from a C-ordered array of 32- or 64-bit floats."""
+    if array.layout != "C":
+        return None
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = builder.load(_pointer(context, builder, signature.args, values), align=4)
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = builder.load(_address(context, builder, signature, arguments), align=4)
         return builder.fpext(vector, _VECTOR) if array.dtype == types.float32 else vector
 
-    return (_LANES(array, index), build) if array.layout == "C" else None
+    return _LANES(array, index), build
 
 
 @intrinsic
 def put(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """`array[index] = value`."""
+    """`array[index] = value`, in a C-ordered array of 64-bit floats."""
+    if not _can_store(array):
+        return None
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(
-            _widen(context, builder, value, values[2]), _pointer(context, builder, signature.args, values), align=8
-        )
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = _as_vector(context, builder, value, arguments[2])
+        builder.store(vector, _address(context, builder, signature, arguments), align=8)
 
-    return (types.none(array, index, value), build) if array.layout == "C" and array.dtype == types.float64 else None
+    return types.none(array, index, value), build
 
 
 @intrinsic
 def add(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """`array[index] += value`."""
+    """`array[index] += value`, in a C-ordered array of 64-bit floats."""
+    if not _can_store(array):
+        return None
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = _pointer(context, builder, signature.args, values)
-        builder.store(builder.fadd(builder.load(pointer, align=8), values[2], flags=["contract"]), pointer, align=8)
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments)
+        total = builder.fadd(builder.load(address, align=8), arguments[2], flags=_MAY_FUSE)
+        builder.store(total, address, align=8)
 
-    return (types.none(array, index, _LANES), build) if array.layout == "C" and array.dtype == types.float64 else None
+    return types.none(array, index, _LANES), build
 
 
 @intrinsic
 def zero(_: Any) -> Any:
-    return _LANES(), lambda *_: ir.Constant(_VECTOR, None)
+    """A vector of zeros."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return ir.Constant(_VECTOR, None)
+
+    return _LANES(), build
 
 
-def _define(functions: tuple[Any, ...], operation: Callable[[Any, Any, Any], Any]) -> None:
+def _can_store(array: Any) -> bool:
+    return array.layout == "C" and array.dtype == types.float64
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """A pointer to the vector `array[index]`, for a call whose first two arguments are those."""
+    array_type, index_type = signature.args[:2]
+    if isinstance(index_type, types.BaseTuple):
+        typed_indices = list(zip(cgutils.unpack_tuple(builder, arguments[1]), index_type, strict=True))
+    else:
+        typed_indices = [(arguments[1], index_type)]
+    indices = [context.cast(builder, index, own_type, types.intp) for index, own_type in typed_indices]
+    indices.append(context.get_constant(types.intp, 0))
+
+    array = context.make_array(array_type)(context, builder, arguments[0])
+    first_lane = cgutils.get_item_pointer(context, builder, array_type, array, indices, wraparound=False)
+    vector_type = ir.VectorType(context.get_value_type(array_type.dtype), BLOCK)
+    return builder.bitcast(first_lane, vector_type.as_pointer())
+
+
+def _as_vector(context: Any, builder: Any, value_type: Any, value: Any) -> Any:
+    """A vector as it is, or a number copied into every lane."""
+    if value_type == _LANES:
+        return value
+    number = context.cast(builder, value, value_type, types.float64)
+    in_first_lane = builder.insert_element(ir.Constant(_VECTOR, None), number, ir.IntType(32)(0))
+    all_from_first = ir.Constant(ir.VectorType(ir.IntType(32), BLOCK), None)
+    return builder.shuffle_vector(in_first_lane, in_first_lane, all_from_first)
+
+
+def _define(function: Any, instruction: Callable[[Any, Any, Any], Any]) -> None:
+    """Make `function(a, b)` compile to `instruction(builder, a, b)` when either argument is a vector."""
+
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return operation(builder, _widen(context, builder, a, values[0]), _widen(context, builder, b, values[1]))
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            left = _as_vector(context, builder, a, arguments[0])
+            right = _as_vector(context, builder, b, arguments[1])
+            return instruction(builder, left, right)
 
         return _LANES(a, b), build
 
+    @overload(function)
     def choose(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (Numba needs it to match the lambda)
         return (lambda a, b: apply(a, b)) if _LANES in (a, b) else None
 
-    for function in functions:
-        overload(function)(choose)
 
-
-_define((operator.add,), lambda builder, a, b: builder.fadd(a, b, flags=["contract"]))
-_define((operator.sub,), lambda builder, a, b: builder.fsub(a, b, flags=["contract"]))
-_define((operator.mul,), lambda builder, a, b: builder.fmul(a, b, flags=["contract"]))
-_define((max,), lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+_define(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=_MAY_FUSE))
+_define(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=_MAY_FUSE))
+_define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=_MAY_FUSE))
+_define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))

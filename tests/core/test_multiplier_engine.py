@@ -1,5 +1,8 @@
 """The linear-time engine against a dense transcription of Sfumato et al., on the same multipliers."""
 
+import os
+import subprocess
+import sys
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -7,8 +10,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayesgof.core.multiplier_kernels import BLOCK
-from bayesgof.core.multipliers import PATH_POINTS, Engine, Task, ordered_process, score_process, surface_process
+from bayesgof.core.multipliers import Engine, Task, ordered_process, score_process, surface_process
+from bayesgof.core.multipliers.engine import chosen_kernels
+from bayesgof.core.multipliers.plan import BLOCK
+from bayesgof.core.multipliers.processes import PATH_POINTS
 from bayesgof.core.partial import PartialLikelihood
 from tests.core.dense import DESIGNS, Paper, make_rows
 from tests.reference.cases import agree
@@ -30,10 +35,13 @@ def engine_for(rows, copies, kind):
 def pair(request):
     design, kind = request.param
     rows, copies = make_rows(seed=list(DESIGNS).index(design), **DESIGNS[design])
-    engine, paper = engine_for(rows, copies, kind[-3:]), Paper(rows, BETA)
+    engine = engine_for(rows, copies, kind[-3:])
+    paper = Paper(rows, BETA)
     if kind.startswith("observed"):
-        engine, kind = engine.observed(), "observed"
-        xi, by_row = engine.ones(), np.ones((BLOCK, len(rows)))
+        engine = engine.observed()
+        kind = "observed"
+        xi = engine.ones()
+        by_row = np.ones((BLOCK, len(rows)))
     else:
         xi = Task(5, 0, 2, engine.n_units).multipliers()
         # The multipliers of w copies of a subject add up to sqrt(w) times one, which is w / sqrt(w).
@@ -46,7 +54,8 @@ def pair(request):
 
 
 def test_score_process(pair):
-    dense, paper = pair.paths(pair.rows.x.T), pair.paper
+    dense = pair.paths(pair.rows.x.T)
+    paper = pair.paper
     process, axes = score_process(pair.engine.state)
     statistics, paths = process(pair.engine, pair.xi, 100)
     size = np.abs(dense).max(axis=(0, 2))
@@ -54,7 +63,8 @@ def test_score_process(pair):
     agree(paths / size[:, None], dense / size[:, None], 1e-9)
 
     delta = np.array([paper.h(column)[:, j] / paper.information[j, j] for j, column in enumerate(pair.rows.x.T)])
-    steps, inner = np.diff(delta), (delta * (1 - delta))[:, :-1]
+    steps = np.diff(delta)
+    inner = (delta * (1 - delta))[:, :-1]
     square = dense[:, :, :-1] ** 2 * steps
     agree(statistics[:, 0] / size, np.abs(dense).max(axis=2) / size, 1e-9)
     agree(statistics[:, 1] / size**2, square.sum(axis=2) / size**2, 1e-9)
@@ -76,7 +86,8 @@ def test_ordered_process(pair):
 
 @pytest.mark.parametrize("coarse", [False, True])
 def test_grid_and_omnibus_processes(pair, coarse):
-    rows, clock = pair.rows, pair.paper.clock
+    rows = pair.rows
+    clock = pair.paper.clock
     shown = np.arange(1, len(clock) - 1, 3) if coarse else np.arange(len(clock))
     bins = np.array([np.digitize(rows.x[:, 0], [42, 50, 57]), rows.x[:, 1].astype(int)])
     dense = np.stack([pair.paths([codes == g for g in range(4)]) for codes in bins], axis=1)[..., shown]
@@ -89,10 +100,45 @@ def test_grid_and_omnibus_processes(pair, coarse):
 
 
 def test_raw_martingales(pair):
-    rows, paper, group = pair.rows, pair.paper, pair.rows.x[:, 1].astype(int)
+    rows = pair.rows
+    paper = pair.paper
+    group = pair.rows.x[:, 1].astype(int)
     steps = paper.accumulate(rows.weight[:, None] * (paper.dm if pair.kind == "liu" else paper.dn))
     dense = np.stack([(pair.by_row * (group == g)) @ steps for g in range(2)], axis=1)
     agree(pair.engine.grid(pair.xi, group[None], paper.clock, fitted=False), dense, 1e-9)
+
+
+def kernel_results(pair):
+    """The output of every kernel. Paths are kept from the first block only, so both routes through a kernel run."""
+    x = pair.rows.x
+    bins = np.array([np.digitize(x[:, 0], [42, 50, 57]), x[:, 1].astype(int)])
+    grid = pair.paper.clock[1:-1:3]
+    score, _ = score_process(pair.engine.state)
+    ordered, _ = ordered_process([x[:, 0], np.where(x[:, 0] > 58, np.nan, x[:, 2])])
+    return [
+        *score(pair.engine, pair.xi, 3),
+        *ordered(pair.engine, pair.xi, 3),
+        pair.engine.grid(pair.xi, bins, grid),
+        pair.engine.grid(pair.xi, bins, grid, fitted=False),
+    ]
+
+
+def test_plain_and_vector_kernels_agree(pair, monkeypatch):
+    monkeypatch.delenv("BAYESGOF_PLAIN_KERNELS", raising=False)
+    assert chosen_kernels().__name__.endswith("vector_kernels")
+    vector_results = kernel_results(pair)
+    monkeypatch.setenv("BAYESGOF_PLAIN_KERNELS", "1")
+    assert chosen_kernels().__name__.endswith("plain_kernels")
+    for plain, vector in zip(kernel_results(pair), vector_results, strict=True):
+        agree(plain, vector, 1e-11)
+
+
+def test_the_plain_kernels_load_without_the_llvm_code():
+    script = (
+        "import sys, bayesgof; from bayesgof.core.multipliers.engine import chosen_kernels; "
+        "chosen_kernels(); assert 'bayesgof.core.lanes' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", script], env=os.environ | {"BAYESGOF_PLAIN_KERNELS": "1"}, check=True)
 
 
 @pytest.mark.parametrize("kind", ["lin", "liu"])

@@ -1,0 +1,10 @@
+"""Multiplier resampling of cumulative residual processes (Lin, Wei and Ying; Li, Scheike and Zhang).
+
+`plan` states the formula and lays out the arrays of one fit. `engine` draws the multipliers, and `processes` defines
+what the tests measure. The loops are in `vector_kernels`, and again without vector instructions in `plain_kernels`.
+"""
+
+from bayesgof.core.multipliers.engine import Engine, Task
+from bayesgof.core.multipliers.processes import Process, ordered_process, score_process, surface_process
+
+__all__ = ["Engine", "Process", "Task", "ordered_process", "score_process", "surface_process"]

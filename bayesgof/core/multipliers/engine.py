@@ -1,0 +1,128 @@
+"""Drawing multipliers, and handing them to the kernels a block of resamples at a time."""
+
+import math
+import os
+from collections.abc import Iterator
+from functools import cache
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from scipy.special import ndtri
+
+from bayesgof.core.multipliers.plan import BLOCK, Planner
+from bayesgof.core.partial import PartialState
+from bayesgof.core.rows import Array, batches
+
+_N_QUANTILES = 2**16
+
+
+def chosen_kernels() -> ModuleType:
+    """The vector kernels, or the plain ones if the environment has `BAYESGOF_PLAIN_KERNELS=1`.
+
+    Numba files its compiled code under the source file's name. The two sets share no compiled function, so its cache
+    cannot hand out one in place of the other. The plain set never imports `lanes`, and so works where that does not.
+    """
+    if os.environ.get("BAYESGOF_PLAIN_KERNELS") == "1":
+        from bayesgof.core.multipliers import plain_kernels
+
+        return plain_kernels
+    from bayesgof.core.multipliers import vector_kernels
+
+    return vector_kernels
+
+
+class Task(NamedTuple):
+    """Some blocks of resamples, from block `first` on. Their multipliers do not depend on the number of threads."""
+
+    seed: int
+    first: int
+    n_blocks: int
+    n_units: int
+
+    def multipliers(self) -> Array:
+        """Standard normal deviates (blocks, units, BLOCK), on a grid of 65,536 quantiles."""
+        xi = np.empty((self.n_blocks, self.n_units, BLOCK), dtype=np.float32)
+        stream = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=(self.first,)))
+        indices = stream.random_raw(xi.size // 4).view(np.uint16)  # each 64 random bits give four indices
+        _look_up(indices, _normal_quantiles(), xi.reshape(-1))
+        return xi
+
+
+@cache
+def _normal_quantiles() -> Array:
+    # A table look-up is several times as fast as drawing normals, which would otherwise be most of the work.
+    quantiles = ndtri((np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES)
+    return (quantiles / quantiles.std()).astype(np.float32)
+
+
+@njit(cache=True, nogil=True)
+def _look_up(indices: Array, table: Array, out: Array) -> None:
+    for i in range(len(indices)):
+        out[i] = table[indices[i]]
+
+
+class Engine:
+    """The residual processes of one fit, for any multipliers.
+
+    Parameters
+    ----------
+    state : PartialState
+        The partial likelihood at the fit's coefficients.
+    inverse : array (p, p)
+        The inverse of its information.
+    copies : array (clusters,)
+        How many identical clusters each one stands for.
+    kind : {"lin", "liu", "observed"}
+        Lin's multipliers act on the counts, and Liu's on the martingale residuals. With "observed", multipliers of one
+        give the data's own process, moved by one Newton step so that the score is zero.
+
+    Attributes
+    ----------
+    unit : array (rows,)
+        The number of each row's multiplier. Each cluster has one, except that Lin's for a Cox fit go to the events.
+    """
+
+    def __init__(self, state: PartialState, inverse: Array, copies: Array, kind: str) -> None:
+        planner = Planner(state, copies, kind)
+        self.state = state
+        self.plan = planner.plan(inverse)
+        self.unit = planner.unit
+        self.n_units = planner.n_units
+        self.slot_times = planner.slot_times
+        self._inverse = inverse
+        unweighted = bool((copies == 1).all() and (state.sets.count == 1).all())
+        self._ones_give_the_data = kind != "liu" and state.sets.curve is None and unweighted
+
+    def observed(self) -> "Engine":
+        """The engine whose multipliers of one give the data's own processes."""
+        if self._ones_give_the_data:
+            return self
+        return Engine(self.state, self._inverse, np.ones(self.state.rows.n_clusters), "observed")
+
+    def tasks(self, n_resamples: int, seed: int) -> Iterator[Task]:
+        """Split the resamples into pieces of a few milliseconds or one block, whichever is more."""
+        n_blocks = math.ceil(n_resamples / BLOCK)
+        cells_each = max(len(self.unit), 1000) * BLOCK
+        for some in batches(n_blocks, cells_each, budget=1_100_000):
+            yield Task(seed=seed, first=some.start, n_blocks=some.stop - some.start, n_units=self.n_units)
+
+    def ones(self) -> Array:
+        """One block of multipliers that are all one."""
+        return np.ones((1, self.n_units, BLOCK), dtype=np.float32)
+
+    def grid(self, xi: Array, groups: Array, grid: Array, fitted: bool = True) -> Array:
+        """Residuals within `groups` (groupings, rows) up to each grid time: (resamples, groupings, groups, times).
+
+        Without `fitted`, nothing is allowed for estimation, and the result describes the raw martingales.
+        """
+        cell = np.searchsorted(grid, self.slot_times)
+        n_groups = int(groups.max()) + 1
+        sums = chosen_kernels().grid_processes(self.plan, xi, np.array(groups), n_groups, cell, len(grid), fitted)
+        return by_resample(sums[:, :, :, :-1])  # the last cell holds the slots beyond the grid
+
+
+def by_resample(values: Array) -> Array:
+    """Rearrange a kernel's result from (blocks, ..., BLOCK) to (resamples, ...)."""
+    return np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:-1])

@@ -1,0 +1,344 @@
+"""The functions of `vector_kernels` in ordinary Numba, which `BAYESGOF_PLAIN_KERNELS=1` selects.
+
+The formulas and shapes are explained there. Here each vector operation is a loop over the resamples `b` of a block,
+written so that the compiler can vectorise it:
+
+- Its length is read from an array, because a loop of known length is unrolled into scalar code instead.
+- Numbers that do not depend on `b` are read before it, and no array is sliced for it.
+"""
+
+import numpy as np
+from numba import njit
+from numba.extending import register_jitable
+
+from bayesgof.core.multipliers.plan import INSIDE_TIE, Plan, PlanCensoring, PlanSlots, PlanSpans
+from bayesgof.core.rows import Array
+
+_FAST_MATH = {"contract", "nnan", "nsz"}
+_compile = njit(cache=True, nogil=True, fastmath=_FAST_MATH)
+_step = register_jitable(fastmath=_FAST_MATH)
+_inline = njit(inline="always")
+
+
+@_compile
+def score_statistics(
+    plan: Plan, blocks: Array, cvm_weight: Array, ad_weight: Array, record: Array, paths: Array
+) -> Array:
+    """The squared KS, the CvM and the AD statistics of the score process, as (blocks, 3, p, BLOCK)."""
+    width = blocks.shape[2]
+    statistics = np.zeros((len(blocks), 3, plan.influence.shape[1], width))
+    for block in range(len(blocks)):
+        _sweep_score(plan, blocks[block], cvm_weight, ad_weight, record, statistics[block], paths[block * width :])
+    return statistics
+
+
+@_compile
+def ordered_statistics(plan: Plan, blocks: Array, order: Array, record: Array, starts: Array, paths: Array) -> Array:
+    """Suprema (blocks, processes, BLOCK) of residuals summed over the rows `order[starts[q]:starts[q + 1]]`."""
+    width = blocks.shape[2]
+    risks = np.empty((len(plan.spans.row), width))
+    baseline = np.empty((len(plan.slots.hazard), width))
+    residuals = np.empty((max(order.max(), plan.spans.row.max()) + 1, width))
+    squares = np.zeros((len(blocks), len(starts) - 1, width))
+    for block in range(len(blocks)):
+        _perturb_compensator(plan, blocks[block], True, risks, baseline)
+        _row_residuals(plan, blocks[block], risks, baseline, residuals)
+        _largest_squares(residuals, order, record, starts, squares[block], paths[block * width :])
+    return np.sqrt(squares)
+
+
+@_compile
+def grid_processes(
+    plan: Plan, blocks: Array, groups: Array, n_groups: int, cell: Array, n_cells: int, fitted: bool
+) -> Array:
+    """Residuals summed within groups up to each grid time, as (blocks, groupings, groups, cells + 1, BLOCK)."""
+    width = blocks.shape[2]
+    risks = np.empty((len(plan.spans.row), width))
+    baseline = np.empty((len(plan.slots.hazard), width))
+    sums = np.zeros((len(blocks), len(groups), n_groups, n_cells + 1, width))
+    for block in range(len(blocks)):
+        _perturb_compensator(plan, blocks[block], fitted, risks, baseline)
+        for q in range(len(groups)):
+            _sum_on_grid(plan, blocks[block], risks, baseline, groups[q], cell, sums[block, q])
+    return sums
+
+
+@_inline
+def _add(target: Array, i: int, amount: float, source: Array, j: int) -> None:
+    """`target[i] += amount * source[j]`."""
+    for b in range(target.shape[1]):
+        target[i, b] += amount * source[j, b]
+
+
+@_step
+def _perturb_estimates(plan: Plan, xi: Array, fitted: bool) -> tuple[Array, Array]:
+    influence = plan.influence
+    theta = np.zeros((influence.shape[1], xi.shape[1]))
+    censoring = np.zeros((len(plan.censoring.rate), xi.shape[1]))
+    if fitted:
+        for u in range(len(influence)):
+            for c in range(influence.shape[1]):
+                _add(theta, c, influence[u, c], xi, u)
+        if len(censoring) > 1:
+            _perturb_censoring(plan.censoring, xi, censoring)
+    return theta, censoring
+
+
+@_step
+def _perturb_censoring(curves: PlanCensoring, xi: Array, censoring: Array) -> None:
+    step, jump, rate, edges = curves
+    at_risk = np.zeros(censoring.shape)
+    for u in range(len(step)):
+        _add(censoring, step[u], jump[u], xi, u)
+        _add(at_risk, step[u], 1.0, xi, u)
+    for group in range(len(edges) - 1):
+        for k in range(edges[group + 1] - 2, edges[group], -1):
+            _add(at_risk, k, 1.0, at_risk, k + 1)
+        for k in range(edges[group] + 1, edges[group + 1]):
+            _add(censoring, k, 1.0, censoring, k - 1)
+            _add(censoring, k, -rate[k], at_risk, k)
+
+
+@_inline
+def _perturbed_risk(
+    spans: PlanSpans, s: int, risk: float, xi: Array, theta: Array, censoring: Array, out: Array, i: int
+) -> None:
+    """Set `out[i]` to `risk (a xi + C(exit) + z' theta)` for span s."""
+    amplitude = spans.amplitude[s]
+    unit = spans.unit[s]
+    exit_step = spans.exit_step[s]
+    for b in range(out.shape[1]):
+        out[i, b] = risk * (amplitude * xi[unit, b] + censoring[exit_step, b])
+    for c in range(len(theta)):
+        _add(out, i, risk * spans.z[s, c], theta, c)
+
+
+@_step
+def _sweep_score(
+    plan: Plan, xi: Array, cvm_weight: Array, ad_weight: Array, record: Array, statistics: Array, paths: Array
+) -> None:
+    _, spans, slots, sweep, events, _ = plan
+    theta, censoring = _perturb_estimates(plan, xi, True)
+    p, width = theta.shape
+    score = np.zeros((p, width))
+    risk = np.empty((1, width))
+    sums = np.zeros(((slots.run[-1] + 1) * (p + 1), width))  # each run has p + 1 rows
+    for k in range(len(record) - 1, -1, -1):
+        for c in range(p):
+            _update_statistics(statistics, score, c, cvm_weight[k, c], ad_weight[k, c])
+        if record[k] >= 0:
+            for b in range(min(width, len(paths))):
+                for c in range(p):
+                    paths[b, c, record[k]] = score[c, b]
+
+        for place in range(sweep.times_at[k], sweep.times_at[k + 1]):
+            j = sweep.by_time[place]
+            first = slots.run[j] * (p + 1)
+            for s in range(sweep.entering_at[j], sweep.entering_at[j + 1]):
+                _perturbed_risk(spans, s, spans.risk[s], xi, theta, censoring, risk, 0)
+                _add_moments(sums, first, spans.z, s, risk)
+            for i in range(sweep.leaving_at[j], sweep.leaving_at[j + 1]):
+                s = sweep.leaving[i]
+                _perturbed_risk(spans, s, -spans.risk[s], xi, theta, censoring, risk, 0)
+                _add_moments(sums, first, spans.z, s, risk)
+
+            hazard = slots.hazard[j]
+            for c in range(p):
+                mean = slots.mean[j, c]
+                for b in range(width):
+                    score[c, b] += hazard * (sums[first + c, b] - mean * sums[first + p, b])
+            if slots.censoring_step[j]:
+                for c in range(p):
+                    _add(score, c, -slots.drift[j, c], censoring, slots.censoring_step[j])
+
+            for e in range(events.at[j], events.at[j + 1]):
+                for c in range(p):
+                    _add(score, c, -events.amplitude[e] * events.deviation[e, c], xi, events.unit[e])
+
+
+@_inline
+def _update_statistics(statistics: Array, score: Array, c: int, cvm_weight: float, ad_weight: float) -> None:
+    for b in range(score.shape[1]):
+        square = score[c, b] * score[c, b]
+        statistics[0, c, b] = max(square, statistics[0, c, b])
+        statistics[1, c, b] += cvm_weight * square
+        statistics[2, c, b] += ad_weight * square
+
+
+@_inline
+def _add_moments(sums: Array, first: int, z: Array, s: int, risk: Array) -> None:
+    p = z.shape[1]
+    _add(sums, first + p, 1.0, risk, 0)
+    for c in range(p):
+        _add(sums, first + c, z[s, c], risk, 0)
+
+
+@_step
+def _perturb_compensator(plan: Plan, xi: Array, fitted: bool, risks: Array, baseline: Array) -> None:
+    spans, opens = plan.spans, plan.slots.opens
+    theta, censoring = _perturb_estimates(plan, xi, fitted)
+    baseline.fill(0.0)
+    for s in range(len(risks)):
+        _perturbed_risk(spans, s, spans.risk[s], xi, theta, censoring, risks, s)
+        if fitted:
+            _add(baseline, spans.high[s] - 1, 1.0, risks, s)
+            if not opens[spans.low[s]]:
+                _add(baseline, spans.low[s] - 1, -1.0, risks, s)
+    if fitted:
+        _perturb_baseline(plan, xi, censoring, baseline)
+
+
+@_step
+def _perturb_baseline(plan: Plan, xi: Array, censoring: Array, baseline: Array) -> None:
+    slots, events = plan.slots, plan.events
+    n_slots, width = baseline.shape
+
+    running = np.zeros(width)
+    for j in range(n_slots - 1, -1, -1):
+        carried = 0.0 if slots.opens[j + 1] else 1.0
+        hazard = slots.hazard[j]
+        tail_risk = slots.tail_risk[j]
+        step = slots.censoring_step[j]
+        for b in range(width):
+            running[b] = carried * running[b] + baseline[j, b]
+            baseline[j, b] = hazard * (tail_risk * censoring[step, b] - running[b])
+        for e in range(events.at[j], events.at[j + 1]):
+            _add(baseline, j, events.amplitude[e], xi, events.unit[e])
+
+    _pool_copies(slots.original, baseline)
+
+    for j in range(n_slots):
+        carried = 0.0 if slots.opens[j] else 1.0
+        hazard = slots.hazard[j]
+        share = slots.share[j]
+        step = slots.censoring_step[j]
+        for b in range(width):
+            running[b] = carried * running[b] + share * baseline[j, b] - hazard * censoring[step, b]
+            baseline[j, b] = running[b]
+
+
+@_step
+def _pool_copies(originals: Array, totals: Array) -> None:
+    for j, original in enumerate(originals):
+        if original != j:
+            _add(totals, original, 1.0, totals, j)
+    for j, original in enumerate(originals):
+        if original != j:
+            for b in range(totals.shape[1]):
+                totals[j, b] = totals[original, b]
+
+
+@_step
+def _row_residuals(plan: Plan, xi: Array, risks: Array, baseline: Array, residuals: Array) -> None:
+    spans, slots, events = plan.spans, plan.slots, plan.events
+    residuals.fill(0.0)
+    for s in range(len(risks)):
+        row = spans.row[s]
+        risk = spans.risk[s]
+        first = spans.low[s]
+        last = spans.high[s] - 1
+        _add_compensator(residuals, row, -slots.cumulative[last], risks, s, -risk, baseline, last)
+        if not slots.opens[first]:
+            _add_compensator(residuals, row, slots.cumulative[first - 1], risks, s, risk, baseline, first - 1)
+    for e in range(len(events.row)):
+        _add(residuals, events.row[e], events.amplitude[e], xi, events.unit[e])
+
+
+@_inline
+def _add_compensator(
+    target: Array, i: int, hazard: float, risks: Array, s: int, risk: float, baseline: Array, j: int
+) -> None:
+    """`target[i] += hazard * risks[s] + risk * baseline[j]`."""
+    for b in range(target.shape[1]):
+        target[i, b] += hazard * risks[s, b] + risk * baseline[j, b]
+
+
+@_step
+def _largest_squares(residuals: Array, order: Array, record: Array, starts: Array, out: Array, paths: Array) -> None:
+    width = out.shape[1]
+    for q in range(len(out)):
+        running = np.zeros(width)
+        largest = out[q]
+        place = starts[q]
+        while place < starts[q + 1]:
+            if not len(paths) and place + 4 <= starts[q + 1]:
+                _advance_four(residuals, order, record, place, running, largest)
+                place += 4
+                continue
+            row = order[place]
+            counted = 0.0 if record[place] == INSIDE_TIE else 1.0
+            for b in range(width):
+                running[b] += residuals[row, b]
+                largest[b] = max(largest[b], counted * running[b] ** 2)
+            if record[place] >= 0:
+                for b in range(min(width, len(paths))):
+                    paths[b, q, record[place]] = running[b]
+            place += 1
+
+
+@_inline
+def _advance_four(residuals: Array, order: Array, record: Array, at: int, running: Array, largest: Array) -> None:
+    """Add four rows in one loop, which shares the cost of starting it and lets their reads of memory overlap."""
+    rows = order[at], order[at + 1], order[at + 2], order[at + 3]
+    records = record[at], record[at + 1], record[at + 2], record[at + 3]
+    for b in range(len(running)):
+        total = running[b]
+        square = largest[b]
+        for k in range(4):
+            total += residuals[rows[k], b]
+            square = max(square, (records[k] != INSIDE_TIE) * total * total)
+        running[b] = total
+        largest[b] = square
+
+
+@_step
+def _sum_on_grid(plan: Plan, xi: Array, risks: Array, baseline: Array, group: Array, cell: Array, out: Array) -> None:
+    _, spans, slots, sweep, events, _ = plan
+    n_groups, n_times, width = out.shape
+    # Group g at grid time t is row `g * n_times + t` of these.
+    sums = out.reshape(n_groups * n_times, width)
+    steps = np.zeros(sums.shape)
+    perturbed_at_risk = np.zeros(sums.shape)
+    at_risk = np.zeros(len(sums))
+    run_start = 0
+    for j in range(len(cell)):
+        for e in range(events.at[j], events.at[j + 1]):
+            _add(steps, group[events.row[e]] * n_times + cell[j], events.amplitude[e], xi, events.unit[e])
+        for s in range(sweep.entering_at[j], sweep.entering_at[j + 1]):
+            first = spans.low[s]
+            begin = group[spans.row[s]] * n_times + cell[first]
+            end = group[spans.row[s]] * n_times + cell[j]
+            risk = spans.risk[s]
+            at_risk[begin] += risk
+            at_risk[end] -= risk
+            _add(perturbed_at_risk, begin, 1.0, risks, s)
+            _add(perturbed_at_risk, end, -1.0, risks, s)
+            _add_compensator(steps, end, -slots.cumulative[j], risks, s, -risk, baseline, j)
+            if not slots.opens[first]:
+                _add_compensator(steps, begin, slots.cumulative[first - 1], risks, s, risk, baseline, first - 1)
+        if slots.opens[j + 1]:
+            _close_run(slots, baseline, cell, run_start, cell[j], n_times, at_risk, perturbed_at_risk, sums)
+            run_start = j + 1
+
+    for g in range(n_groups):
+        for i in range(g * n_times, (g + 1) * n_times - 1):
+            _add(sums, i, 1.0, steps, i)
+            _add(steps, i + 1, 1.0, steps, i)
+
+
+@_inline
+def _close_run(
+    slots: PlanSlots, baseline: Array, cell: Array, run_start: int, end: int, n_times: int,
+    at_risk: Array, perturbed_at_risk: Array, sums: Array,
+) -> None:  # fmt: skip
+    j = run_start
+    for t in range(cell[run_start], end):
+        while cell[j + 1] <= t:
+            j += 1
+        for i in range(t, len(sums), n_times):
+            _add_compensator(sums, i, -slots.cumulative[j], perturbed_at_risk, i, -at_risk[i], baseline, j)
+            _add(perturbed_at_risk, i + 1, 1.0, perturbed_at_risk, i)
+            for b in range(sums.shape[1]):
+                perturbed_at_risk[i, b] = 0.0
+            at_risk[i + 1] += at_risk[i]
+            at_risk[i] = 0.0

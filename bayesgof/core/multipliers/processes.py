@@ -1,0 +1,100 @@
+"""The processes behind the tests of proportionality, of functional form and link, and the omnibus test."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayesgof.core.multipliers.engine import Engine, by_resample, chosen_kernels
+from bayesgof.core.multipliers.plan import INSIDE_TIE, NOT_SHOWN
+from bayesgof.core.partial import PartialState
+from bayesgof.core.rows import Array
+
+PATH_POINTS = 500  # the most points in a path kept for plotting; the statistics use every point
+
+# A process takes an engine, its multipliers and a number of paths to keep. It returns statistics
+# (resamples, kinds, panels) and paths (kept, panels, points).
+Process = Callable[[Engine, Array, int], tuple[Array, Array]]
+
+
+def score_process(state: PartialState) -> tuple[Process, list[Array]]:
+    """The score process on the user's scale with its KS, CvM and AD statistics, and the times of its points."""
+    times, information = state.information_path
+    cvm_weight, ad_weight = _integration_weights(information)
+    shown = _thin(len(times))
+    record = np.full(len(times), NOT_SHOWN)
+    record[shown] = np.arange(len(shown))
+    scale = state.likelihood.scale
+
+    def process(engine: Engine, xi: Array, n_paths: int) -> tuple[Array, Array]:
+        paths = _blank_paths(xi, n_paths, len(scale), len(shown))
+        squares = chosen_kernels().score_statistics(engine.plan, xi, cvm_weight, ad_weight, record, paths)
+        statistics = by_resample(squares) * scale**2
+        statistics[:, 0] = np.sqrt(statistics[:, 0])
+        return statistics, paths * scale[:, None]
+
+    return process, [times[shown]] * len(scale)
+
+
+def _integration_weights(information: Array) -> tuple[Array, Array]:
+    """The weights (times, p) of the squared process in CvM and AD, from the `information` gathered at each time.
+
+    With F the share of the information gathered so far, they are `dF` and `dF / (F (1 - F))`.
+    """
+    share = information / np.maximum(information.sum(axis=0), 1e-300)  # a term may vary in no risk set
+    share_onwards = np.cumsum(share[::-1], axis=0)[::-1]
+    # Each step of F is weighted at its left end, and AD skips the steps where its denominator is zero.
+    nothing = np.zeros(share.shape[1])
+    cvm_weight = np.vstack([share[1:], nothing])
+    variance = np.cumsum(share, axis=0) * np.vstack([share_onwards[1:], nothing])
+    ad_weight = np.divide(cvm_weight, variance, out=np.zeros_like(cvm_weight), where=variance > 0)
+    return cvm_weight, ad_weight
+
+
+def ordered_process(columns: list[Array]) -> tuple[Process, list[Array]]:
+    """Residuals summed along each column, tested at every distinct value. Rows with NaN take no part."""
+    orders, records, axes = zip(*map(_ordering, columns), strict=True)
+    order = np.concatenate(orders)
+    record = np.concatenate(records)
+    starts = np.cumsum([0, *map(len, orders)])
+
+    def process(engine: Engine, xi: Array, n_paths: int) -> tuple[Array, Array]:
+        paths = _blank_paths(xi, n_paths, len(axes), max(map(len, axes)))
+        suprema = chosen_kernels().ordered_statistics(engine.plan, xi, order, record, starts, paths)
+        return by_resample(suprema)[:, None], paths
+
+    return process, list(axes)
+
+
+def _ordering(values: Array) -> tuple[Array, Array, Array]:
+    """The rows in order of `values`, the record of each, and the values at which paths are kept."""
+    n_known = np.count_nonzero(~np.isnan(values))
+    order = np.argsort(values)[:n_known]  # NaN sorts last
+    last_of_value = np.flatnonzero(np.append(np.diff(values[order]) > 0, True))
+    shown = last_of_value[_thin(len(last_of_value))]
+    record = np.full(len(order), INSIDE_TIE, dtype=np.int32)
+    record[last_of_value] = NOT_SHOWN
+    record[shown] = np.arange(len(shown))
+    return order.astype(np.int32), record, values[order[shown]]
+
+
+def surface_process(bins: Array, grid: Array) -> Process:
+    """Residuals summed over time and over `bins` (columns, rows). Paths show the largest size at each time."""
+
+    def process(engine: Engine, xi: Array, n_paths: int) -> tuple[Array, Array]:
+        surface = np.cumsum(engine.grid(xi, bins, grid), axis=2)  # (resamples, columns, bins, times)
+        profile = np.abs(surface).max(axis=2)
+        return profile.max(axis=2)[:, None], profile[:n_paths]
+
+    return process
+
+
+def _blank_paths(xi: Array, n_paths: int, n_panels: int, n_points: int) -> Array:
+    """Room for `n_paths` paths, or for as many as `xi` has resamples if that is fewer."""
+    n_resamples = xi.shape[0] * xi.shape[2]
+    return np.zeros((min(n_paths, n_resamples), n_panels, n_points))
+
+
+def _thin(size: int) -> Array:
+    """At most `PATH_POINTS` evenly spaced places among `size`, including both ends."""
+    places = np.linspace(0, size - 1, min(size, PATH_POINTS))
+    return np.unique(places.round().astype(np.int64))

@@ -1,0 +1,171 @@
+"""The compiled loops behind `spans`. The arguments from `row` to `opens` are the fields of `Spans`.
+
+A late entrant is added to a running sum and later taken out again. If its risk is huge, the rounding error would swamp
+the small sums of earlier cells. So each such sum carries its rounding errors in a second array, `errors`.
+"""
+
+import numpy as np
+from numba import njit
+
+from bayesgof.core.exponential import exponentiate
+from bayesgof.core.rows import Array
+
+
+@njit(cache=True, nogil=True)
+def search(values: Array, edges: Array, stratum: Array, times: Array, inclusive: bool) -> Array:
+    """A binary search for each time among the `values` of its stratum; see `search_strata`."""
+    found = np.empty(len(times), np.int64)
+    for i in range(len(times)):
+        low, high = edges[stratum[i]], edges[stratum[i] + 1]
+        while low < high:
+            middle = (low + high) // 2
+            if values[middle] < times[i] or (inclusive and values[middle] == times[i]):
+                low = middle + 1
+            else:
+                high = middle
+        found[i] = low
+    return found
+
+
+@njit(cache=True, nogil=True)
+def add_totals(
+    row: Array, low: Array, high: Array, before: Array, after: Array, factor: Array, width: Array, opens: Array,
+    values: Array, total: Array,
+) -> None:  # fmt: skip
+    """Add `Y' values` to `total` (cells, k), for `values` (rows, k)."""
+    n_cells, n_columns = total.shape
+    changes = np.zeros((n_cells + 1, n_columns))
+    errors = np.zeros((n_cells + 1, n_columns))
+    # Going back in time, a span joins the sum at its last whole cell and leaves it just before its first.
+    for s in range(len(row)):
+        first, end = low[s], high[s]
+        for j in range(n_columns):
+            value = values[row[s], j] * factor[s]
+            if end > first:
+                changes[end - 1, j], error = _two_sum(changes[end - 1, j], value)
+                errors[end - 1, j] += error
+                if not opens[first]:
+                    changes[first - 1, j], error = _two_sum(changes[first - 1, j], -value)
+                    errors[first - 1, j] += error
+            if before[s] != 0:
+                total[first, j] -= before[s] * value
+            if after[s] != 0:
+                total[end, j] += after[s] * value
+    # Summed from the end of its run, the changes give the total over the spans that cover a cell.
+    for c in range(n_cells - 1, -1, -1):
+        for j in range(n_columns):
+            if not opens[c + 1]:
+                changes[c, j], error = _two_sum(changes[c, j], changes[c + 1, j])
+                errors[c, j] += error + errors[c + 1, j]
+            total[c, j] += width[c] * (changes[c, j] + errors[c, j])
+
+
+@njit(cache=True, nogil=True)
+def add_integrals(
+    row: Array, low: Array, high: Array, before: Array, after: Array, factor: Array, width: Array, opens: Array,
+    levels: Array, total: Array,
+) -> None:  # fmt: skip
+    """Add `Y levels` to `total` (rows, k), for `levels` (cells, k)."""
+    n_cells, n_columns = levels.shape
+    running = np.zeros((n_cells, n_columns))  # the integral from the start of the run to the end of each cell
+    errors = np.zeros((n_cells, n_columns))
+    for c in range(n_cells):
+        for j in range(n_columns):
+            running[c, j] = width[c] * levels[c, j]
+            if not opens[c]:
+                running[c, j], error = _two_sum(running[c, j], running[c - 1, j])
+                errors[c, j] = error + errors[c - 1, j]
+    # A span's integral is a difference of two running integrals, corrected for the parts of cells at its ends.
+    for s in range(len(row)):
+        first, end = low[s], high[s]
+        for j in range(n_columns):
+            value = 0.0
+            if end > first:
+                value = running[end - 1, j]
+                if not opens[first]:
+                    value = (value - running[first - 1, j]) + (errors[end - 1, j] - errors[first - 1, j])
+            if before[s] != 0:
+                value -= before[s] * levels[first, j]
+            if after[s] != 0:
+                value += after[s] * levels[end, j]
+            total[row[s], j] += factor[s] * value
+
+
+@njit(cache=True, nogil=True)
+def scatter_risks(
+    row: Array, low: Array, high: Array, before: Array, after: Array, factor: Array, width: Array, opens: Array,
+    x: Array, log_weight: Array, coefficients: Array, changes: Array, errors: Array, total: Array,
+) -> None:  # fmt: skip
+    """The first loop of `add_totals` for the values `exp(x @ coefficients + log_weight)`, which are never stored.
+
+    `coefficients` is (p, draws). `changes`, `errors` and `total` are (cells, draws), but `errors` may be empty if every
+    span starts at the beginning of its run.
+    """
+    risk = np.empty(coefficients.shape[1])
+    powers = np.empty(coefficients.shape[1], np.int64)
+    scales = powers.view(np.float64)
+    for s in range(len(low)):
+        _relative_risks(x, row[s], log_weight[row[s]], coefficients, risk, powers, scales)
+        first, end = low[s], high[s]
+        if end > first and not len(errors):
+            _add(changes[end - 1], factor[s], risk)
+        elif end > first:
+            _add_exactly(changes[end - 1], errors[end - 1], factor[s], risk)
+            if not opens[first]:
+                _add_exactly(changes[first - 1], errors[first - 1], -factor[s], risk)
+        if before[s] != 0:
+            _add(total[first], -before[s] * factor[s], risk)
+        if after[s] != 0:
+            _add(total[end], after[s] * factor[s], risk)
+
+
+@njit(cache=True, nogil=True)
+def accumulate_risks(width: Array, opens: Array, changes: Array, errors: Array, total: Array) -> None:
+    """The second loop of `add_totals`, to follow `scatter_risks`."""
+    for c in range(len(width) - 1, -1, -1):
+        if not opens[c + 1] and not len(errors):
+            _add(changes[c], 1.0, changes[c + 1])
+        elif not opens[c + 1]:
+            _add_exactly(changes[c], errors[c], 1.0, changes[c + 1])
+            _add(errors[c], 1.0, errors[c + 1])
+        _add(total[c], width[c], changes[c])
+        if len(errors):
+            _add(total[c], width[c], errors[c])
+
+
+@njit(cache=True, nogil=True, fastmath={"contract", "nnan", "nsz"})
+def _relative_risks(
+    x: Array, i: int, log_weight: float, coefficients: Array, out: Array, powers: Array, scales: Array
+) -> None:
+    """Fill `out` (draws,) with `exp(log_weight + x[i] @ coefficients)`. The last two arguments are working space."""
+    for d in range(len(out)):
+        out[d] = log_weight
+    for j in range(x.shape[1]):
+        value = x[i, j]
+        for d in range(len(out)):
+            out[d] += value * coefficients[j, d]
+    exponentiate(out, powers, scales)
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _two_sum(a: float, b: float) -> tuple[float, float]:
+    """A sum and its rounding error (Knuth)."""
+    total = a + b
+    b_as_added = total - a
+    a_as_added = total - b_as_added
+    return total, (a - a_as_added) + (b - b_as_added)
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _add_exactly(target: Array, errors: Array, amount: float, source: Array) -> None:
+    """`target += amount * source`, with the rounding errors of the sums added to `errors`."""
+    for j in range(len(target)):
+        target[j], error = _two_sum(target[j], amount * source[j])
+        errors[j] += error
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _add(target: Array, amount: float, source: Array) -> None:
+    """`target += amount * source`, without a temporary array."""
+    for j in range(len(target)):
+        target[j] += amount * source[j]
