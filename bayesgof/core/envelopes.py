@@ -11,7 +11,8 @@ _TIE = 1 - 1e-10  # a simulated value this close to the observed one counts as r
 
 def pvalues(observed: Array, simulated: Array) -> Array:
     """`(1 + hits) / (1 + resamples)` for `simulated` (resamples, ...) against `observed` (...)."""
-    return (1 + (simulated >= observed * _TIE).sum(axis=0)) / (1 + len(simulated))
+    hits = (simulated >= observed * _TIE).sum(axis=0)
+    return (1 + hits) / (1 + len(simulated))
 
 
 def monte_carlo_error(p: Array | float, n_resamples: int) -> Array:
@@ -25,30 +26,42 @@ def adjusted_pvalues(observed: Array, simulated: Array) -> Array:
     Resamples that tie on their smallest p-value are ordered by their largest standardised statistic. Without
     that, k statistics could never give an overall p-value below k / resamples.
     """
-    pooled = np.vstack([observed.ravel(), simulated.reshape(len(simulated), -1)])
-    ranks = np.column_stack([len(pooled) - np.searchsorted(np.sort(one), one * _TIE) for one in pooled.T])
+    pooled = np.vstack([observed.ravel(), simulated.reshape(len(simulated), -1)])  # the data are row 0
+    size = len(pooled)
+    # A value's rank counts those at least as large, so it is `size` times its p-value.
+    ranks = np.column_stack([size - np.searchsorted(np.sort(column), column * _TIE) for column in pooled.T])
+
+    # The tie-breaker lies within 0.45 of zero, so it never reorders different ranks.
     roots = np.sqrt(pooled / np.maximum(pooled.max(axis=0), 1e-300))
-    size = (roots - roots.mean(axis=0)) / np.maximum(roots.std(axis=0), 1e-12)
-    keys = ranks - np.arctan(size) / np.pi * 0.9
-    adjusted = np.searchsorted(np.sort(keys.min(axis=1)), keys[0] + 1e-12, side="right") / len(pooled)
-    return np.maximum(adjusted, ranks[0] / len(pooled)).reshape(observed.shape)
+    standardised = (roots - roots.mean(axis=0)) / np.maximum(roots.std(axis=0), 1e-12)
+    untied_ranks = ranks - np.arctan(standardised) / np.pi * 0.9
+
+    smallest_ranks = np.sort(untied_ranks.min(axis=1))
+    adjusted = np.searchsorted(smallest_ranks, untied_ranks[0] + 1e-12, side="right") / size
+    unadjusted = ranks[0] / size
+    return np.maximum(adjusted, unadjusted).reshape(observed.shape)
 
 
 def critical_value(simulated: Array, prob: float) -> Array:
     """The value that a statistic must pass for its Monte Carlo p-value to be at most `1 - prob`."""
     hits = int((1 - prob) * (len(simulated) + 1) + 1e-9)
-    return np.sort(simulated, axis=0)[-hits] if hits else np.full(simulated.shape[1:], np.inf)
+    if not hits:  # there are too few resamples ever to reject
+        return np.full(simulated.shape[1:], np.inf)
+    return np.sort(simulated, axis=0)[-hits]
 
 
 def _quantiles(draws: Array, probs: list[float]) -> Array:
     """As `numpy.quantile` over the first axis. A full sort is vectorised, and so several times as fast."""
-    ordered, places = np.sort(draws, axis=0), np.array(probs) * (len(draws) - 1)
-    low, share = places.astype(int), (places % 1).reshape(-1, *[1] * (draws.ndim - 1))
-    return ordered[low] + share * (ordered[np.minimum(low + 1, len(draws) - 1)] - ordered[low])
+    ordered = np.sort(draws, axis=0)
+    places = np.array(probs) * (len(draws) - 1)
+    below = places.astype(int)
+    above = np.minimum(below + 1, len(draws) - 1)
+    fraction = np.expand_dims(places % 1, tuple(range(1, draws.ndim)))
+    return ordered[below] + fraction * (ordered[above] - ordered[below])
 
 
 def interval(draws: Array, prob: float) -> Array:
-    """Lower and upper ends of equal-tailed intervals over the first axis."""
+    """Lower and upper ends of equal-tailed intervals, as (2, ...), from `draws` (draws, ...)."""
     return _quantiles(draws, [(1 - prob) / 2, (1 + prob) / 2])
 
 
@@ -59,10 +72,12 @@ def simultaneous_band(draws: Array, prob: float) -> Array:
     """
     lower, centre, upper = _quantiles(draws, [(1 - prob) / 2, 0.5, (1 + prob) / 2])
     floor = 1e-3 * (upper - lower).max(axis=-1, keepdims=True) + 1e-300
-    down, up = np.maximum(centre - lower, floor), np.maximum(upper - centre, floor)
-    stretch = np.maximum((centre - draws) / down, (draws - centre) / up).max(axis=-1)
-    factor = np.maximum(np.quantile(stretch, prob, axis=0, method="higher"), 1.0)[..., None] * (1 + 1e-12)
-    return np.array([centre - factor * down, centre + factor * up])
+    width_below = np.maximum(centre - lower, floor)
+    width_above = np.maximum(upper - centre, floor)
+    needed_stretch = np.maximum((centre - draws) / width_below, (draws - centre) / width_above).max(axis=-1)
+    stretch = np.maximum(np.quantile(needed_stretch, prob, axis=0, method="higher"), 1.0)
+    stretch = stretch[..., None] * (1 + 1e-12)  # rounding must not leave out the draw that set it
+    return np.array([centre - stretch * width_below, centre + stretch * width_above])
 
 
 def square_root(covariance: Array) -> Array:
@@ -71,13 +86,15 @@ def square_root(covariance: Array) -> Array:
     Unlike an eigenvector basis it moves smoothly with the matrix, so rounding noise cannot change the draws.
     """
     values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+    roots = np.sqrt(np.maximum(values, 0.0))
+    return (vectors * roots[..., None, :]) @ np.swapaxes(vectors, -1, -2)
 
 
 def covariance_axes(covariance: Array) -> Array:
     """Rows whose outer products add up to the covariance, accurate however unlike the variables' scales are."""
     scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    return square_root(covariance / scale / scale[:, None]) * scale
+    correlation = covariance / scale / scale[:, None]
+    return square_root(correlation) * scale
 
 
 def normal_draws(covariance: Array, size: int, rng: np.random.Generator) -> Array:
@@ -98,6 +115,7 @@ def normal_suprema(covariance: Array, n_groups: int, size: int, rng: np.random.G
 def independent_increments(covariances: Array, size: int, rng: np.random.Generator) -> Iterator[Array]:
     """Batches (paths, groups, times) of a normal process with increment `covariances` (times, groups, groups)."""
     roots = square_root(covariances)
-    for some in batches(size, roots[:, 0].size):
-        steps = rng.standard_normal((len(roots), some.stop - some.start, roots.shape[1])) @ roots
-        yield np.moveaxis(np.cumsum(steps, axis=0), 0, -1)
+    n_times, n_groups = roots.shape[:2]
+    for some in batches(size, n_times * n_groups):
+        increments = rng.standard_normal((n_times, some.stop - some.start, n_groups)) @ roots
+        yield np.moveaxis(np.cumsum(increments, axis=0), 0, -1)

@@ -17,12 +17,13 @@ class LifeTable(NamedTuple):
 
     @property
     def hazard(self) -> Array:
-        return np.minimum(
-            np.divide(self.events, self.at_risk, out=np.zeros(len(self.times)), where=self.at_risk > 0), 1
-        )
+        """The Nelson-Aalen jump at each time, which is zero where nobody is at risk."""
+        ratio = np.divide(self.events, self.at_risk, out=np.zeros(len(self.times)), where=self.at_risk > 0)
+        return np.minimum(ratio, 1)
 
     @property
     def survival(self) -> Array:
+        """The Kaplan-Meier estimate just after each time."""
         return np.cumprod(1 - self.hazard)
 
 
@@ -33,9 +34,10 @@ def life_table(rows: Rows, times: Array | None = None) -> LifeTable:
     leave = np.searchsorted(times, rows.stop, side="right")
     enter = np.searchsorted(times, rows.start, side="right") if rows.has_entry else np.zeros_like(leave)
     at_risk = np.cumsum(np.bincount(enter, rows.weight, size) - np.bincount(leave, rows.weight, size))[:-1]
-    heads = np.cumsum(np.bincount(enter, minlength=size) - np.bincount(leave, minlength=size))[:-1]
+    # Weights that are added and taken out again leave rounding errors, so whole numbers say when nobody is left.
+    n_rows = np.cumsum(np.bincount(enter, minlength=size) - np.bincount(leave, minlength=size))[:-1]
     events = np.bincount(leave[rows.event] - 1, rows.weight[rows.event], len(times)).astype(float)
-    return LifeTable(times, events, np.where(heads > 0, at_risk, 0.0))
+    return LifeTable(times=times, events=events, at_risk=np.where(n_rows > 0, at_risk, 0.0))
 
 
 def step_at(knots: Array, values: Array, times: Array, initial: float = 0.0, left: bool = False) -> Array:
@@ -49,7 +51,8 @@ def time_grid(times: Array, size: int) -> Array:
     distinct = np.unique(times)
     if len(distinct) <= size:
         return distinct
-    return np.unique(np.sort(times)[(np.arange(1, size + 1) * len(times) - 1) // size])
+    ranks = (np.arange(1, size + 1) * len(times) - 1) // size
+    return np.unique(np.sort(times)[ranks])
 
 
 class CensoringCurve:
@@ -68,32 +71,29 @@ class CensoringCurve:
         self.end = float(rows.stop.max())
         group = censoring_groups(rows)
         self.n_groups = int(group.max()) + 1
-        self.last_exit = np.empty(self.n_groups)
-        curves = []
-        for g in range(self.n_groups):
-            exits = np.sort(rows.stop[group == g])
-            times, counts = np.unique(rows.stop[self.censored & (group == g)], return_counts=True)
-            times = np.append(-np.inf, times)
-            counts = np.append(0, counts)
-            if failures_first:
-                at_risk = len(exits) - np.searchsorted(exits, times, side="right") + counts
-            else:
-                at_risk = len(exits) - np.searchsorted(exits, times)
-            curves.append((times, counts, at_risk, np.cumprod(1 - counts / at_risk)))
-            self.last_exit[g] = exits[-1]
-        self.edges = np.cumsum([0, *(len(curve[0]) for curve in curves)])
-        self.times, self.counts, self.at_risk, self.survival = map(np.concatenate, zip(*curves, strict=True))
+        members = [group == g for g in range(self.n_groups)]
+        self.last_exit = np.array([rows.stop[own].max() for own in members], dtype=float)
+        tables = [_censoring_table(rows.stop[own], self.censored[own], failures_first) for own in members]
+        self.edges = np.cumsum([0, *(len(table.times) for table in tables)])
+        self.times = np.concatenate([table.times for table in tables])
+        self.counts = np.concatenate([table.events for table in tables])
+        self.at_risk = np.concatenate([table.at_risk for table in tables])
+        self.survival = np.concatenate([table.survival for table in tables])
 
     def steps(self, group: int) -> slice:
+        """The steps of one group's curve."""
         return slice(self.edges[group], self.edges[group + 1])
 
     def reached(self, times: Array, group: Array | int = 0) -> Array:
-        """The last step of each one's group that a failure at each time was exposed to."""
+        """For a failure at each time, the last step of its `group` at which it could have been censored."""
         return search_strata(self.times, self.edges, np.asarray(group), times, inclusive=not self.failures_first) - 1
 
     def reached_by(self, rows: Rows) -> Array:
         """The last step that each of the curve's own rows was exposed to."""
-        return self.reached(rows.stop, censoring_groups(rows)) + (self.censored & self.failures_first)
+        step = self.reached(rows.stop, censoring_groups(rows))
+        if self.failures_first:
+            step = step + self.censored  # unlike a failure, a censored row is exposed to the step at its own time
+        return step
 
     def before(self, times: Array, group: int = 0) -> Array:
         """G just before each time. It is positive up to the group's last exit, and zero after: nobody is seen then."""
@@ -105,12 +105,26 @@ class CensoringCurve:
         """The integral of G from zero."""
         own = self.steps(group)
         knots = np.append(np.maximum(self.times[own], 0.0), self.last_exit[group])
-        return np.interp(times, knots, np.append(0.0, np.cumsum(np.diff(knots) * self.survival[own])))
+        areas = np.diff(knots) * self.survival[own]
+        return np.interp(times, knots, np.append(0.0, np.cumsum(areas)))
 
     def competing_rows(self, rows: Rows) -> list[Array]:
         """For each group, the rows that another cause ended."""
         group = censoring_groups(rows)
         return [np.flatnonzero(rows.competing & (group == g)) for g in range(self.n_groups)]
+
+
+def _censoring_table(stop: Array, censored: Array, failures_first: bool) -> LifeTable:
+    """One group's life table with censoring as the event, after a blank first step."""
+    exits = np.sort(stop)
+    times, counts = np.unique(stop[censored], return_counts=True)
+    times = np.append(-np.inf, times)
+    counts = np.append(0, counts)
+    if failures_first:
+        at_risk = len(exits) - np.searchsorted(exits, times, side="right") + counts
+    else:
+        at_risk = len(exits) - np.searchsorted(exits, times)
+    return LifeTable(times=times, events=counts, at_risk=at_risk)
 
 
 def censoring_groups(rows: Rows) -> Array:

@@ -14,7 +14,8 @@ import numpy as np
 from numba import njit
 
 from bayesgof.core.exponential import exponentiate
-from bayesgof.core.partial import PartialLikelihood, PartialState, RiskSets
+from bayesgof.core.partial import PartialLikelihood, PartialState
+from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, Rows, plain
 from bayesgof.errors import FitError
 
@@ -35,10 +36,11 @@ class EventTerms(NamedTuple):
     def at(cls, load: Array) -> EventTerms:
         load = np.clip(load, 1e-150, 500.0)
         first = load / np.expm1(load)
-        # For a small load, 1 - first - load would lose its digits.
+        # `ratio` is second / first. For a small load, 1 - first - load would lose its digits, so a series is used.
         ratio = np.where(load < 1e-4, -load / 2 - load**2 / 12, 1 - first - load)
         second = first * ratio
-        return cls(first, second, second * (ratio - first) - first * load)
+        third = second * (ratio - first) - first * load
+        return cls(first=first, second=second, third=third)
 
 
 class Corrections(NamedTuple):
@@ -52,6 +54,18 @@ class Corrections(NamedTuple):
     prior_slope: Array
 
 
+class _FisherSums(NamedTuple):
+    """Sums of a row's Fisher information in a step, which is `weight m ratio` with `ratio = m / (exp(m) - 1)`.
+
+    The last three are (steps, 1 + p). They sum over each step's rows, with each multiplied by one and then by `z`.
+    """
+
+    by_row: Array  # (rows,): the information summed over the row's steps
+    information: Array
+    times_load: Array  # the information times m
+    times_ratio: Array  # the information times ratio
+
+
 def saturated_steps(sets: RiskSets) -> Array:
     """Marks the steps that nobody survives. Their jump has no finite estimate, and they say nothing of the terms."""
     return sets.survivors.totals(np.ones(sets.exposure.n_rows)) < 1e-9
@@ -60,40 +74,50 @@ def saturated_steps(sets: RiskSets) -> Array:
 class GroupedLikelihood:
     """The likelihood of the standardised coefficients, with each jump at its maximum given them.
 
-    `steps` are all the steps, and `sets` those that are not `saturated`, whose events `fitted_rows` leave out.
+    `steps` holds all the steps, and `saturated` marks those that nobody survives. `sets` holds the other steps, and
+    `fitted_rows` are the rows with the events of the saturated steps turned into censorings.
     """
 
     def __init__(self, rows: Rows, steps: RiskSets | None = None) -> None:
+        if steps is None or steps.curve is not None:  # a censoring curve must be built with failures first
+            steps = RiskSets(rows, failures_first=True)
         self.rows = self.fitted_rows = rows
-        self.steps = self.sets = steps if steps and steps.curve is None else RiskSets(rows, failures_first=True)
+        self.steps = self.sets = steps
         self.saturated = saturated_steps(self.steps)
         if self.saturated.all():
             raise FitError("everybody at risk fails at once, so grouped times say nothing of the hazard")
         if self.saturated.any():
             event = rows.event.copy()
-            event[self.steps.ended[self.saturated[self.steps.slot]]] = False
+            in_saturated_step = self.saturated[steps.slot]
+            event[steps.ended[in_saturated_step]] = False
             self.fitted_rows = replace(rows, event=event)
             self.sets = RiskSets(self.fitted_rows, failures_first=True)
         self.partial = PartialLikelihood(rows, sets=self.sets)
-        self.z, self.centre, self.scale = self.partial.z, self.partial.centre, self.partial.scale
+        self.z = self.partial.z
+        self.centre = self.partial.centre
+        self.scale = self.partial.scale
         self.event_weight = rows.weight[self.sets.ended]
 
     def jumps(self, relative_risk: Array) -> Array:
         """Each step's best jump: Newton's method on its log, in which the likelihood is concave."""
-        sets, weight = self.sets, self.event_weight
+        sets = self.sets
+        weight = self.event_weight
         failing = relative_risk[sets.ended]
         surviving = sets.survivors.totals(self.rows.weight * relative_risk)
+        # Start from the actuarial estimate, in which those who fail are at risk for half the step.
         jumps = sets.events / (surviving + sets.sum_events(weight * failing) / 2)
         for _ in range(500):
             terms = EventTerms.at(jumps[sets.slot] * failing)
             gradient = sets.sum_events(weight * terms.first) - jumps * surviving
-            change = gradient / (jumps * surviving - sets.sum_events(weight * terms.second))
+            information = jumps * surviving - sets.sum_events(weight * terms.second)
+            change = gradient / information
             jumps = jumps * np.exp(np.clip(change, -1.0, 1.0))
             if not np.abs(change).max() > 1e-8:
                 break
         return jumps
 
     def _solved(self, beta: Array) -> tuple[float, PartialState]:
+        """The profile log-likelihood at `beta`, and the state that `at` describes."""
         sets = self.sets
         eta = self.z @ beta + self.rows.offset
         relative_risk = np.exp(eta - eta.max())
@@ -118,50 +142,58 @@ class GroupedLikelihood:
         value, state = self._solved(beta)
         return value, state.score, state.information
 
-    def _fisher_sums(self, state: PartialState) -> tuple[Array, Array]:
+    def _fisher_sums(self, state: PartialState) -> _FisherSums:
         spans = self.sets.exposure.parts[0]
         design = np.column_stack([np.ones(len(self.z)), self.z])
         arrays = plain(spans.low, spans.high, state.relative_risk, state.hazard, self.rows.weight, design)
-        return _fisher_weights(*arrays)
+        by_row, by_step = _sum_information(*arrays)
+        return _FisherSums(by_row=by_row, information=by_step[0], times_load=by_step[1], times_ratio=by_step[2])
 
     def expected_information(self, state: PartialState) -> Array:
-        """Fisher's information on the coefficients, from which a binomial regression takes its errors."""
-        by_row, by_step = self._fisher_sums(state)
-        information = by_step[0]
-        return (self.z.T * by_row) @ self.z - (information[:, 1:].T / information[:, 0]) @ information[:, 1:]
+        """Fisher's information (p, p) on the coefficients, from which a binomial regression takes its errors."""
+        sums = self._fisher_sums(state)
+        on_coefficients = (self.z.T * sums.by_row) @ self.z
+        on_jumps = sums.information[:, 0]
+        cross = sums.information[:, 1:]
+        return on_coefficients - (cross.T / on_jumps) @ cross
 
     def corrections(self, state: PartialState) -> Corrections:
-        """What undoes the bias that comes of estimating a jump from each step's few rows."""
-        information, by_load, by_ratio = self._fisher_sums(state)[1]
-        mean = information[:, 1:] / information[:, :1]
+        """The terms that undo the bias that comes of estimating a jump from each step's few rows."""
+        sums = self._fisher_sums(state)
+        total = sums.information[:, :1]
+        mean = sums.information[:, 1:] / total
 
-        def covariance(sums: Array) -> Array:
-            return ((sums[:, 1:] - sums[:, :1] * mean) / information[:, :1]).sum(axis=0)
+        def covariance_with_z(moments: Array) -> Array:
+            """The covariance within a step, with rows weighted by their information, summed over the steps."""
+            return ((moments[:, 1:] - moments[:, :1] * mean) / total).sum(axis=0)
 
-        return Corrections(score=-covariance(by_load) / 2, prior_slope=-covariance(by_load + by_ratio))
+        return Corrections(
+            score=-covariance_with_z(sums.times_load) / 2,
+            prior_slope=-covariance_with_z(sums.times_load + sums.times_ratio),
+        )
 
     def corrected(self, state: PartialState) -> PartialState:
         """The state with the correction of the score shared out among the events, so that every process has it."""
         sets = self.sets
-        information, by_load, _ = self._fisher_sums(state)[1][:, sets.slot, 0]
+        sums = self._fisher_sums(state)
+        step_information = sums.information[sets.slot, 0]
+        mean_load = sums.times_load[sets.slot, 0] / step_information
         load = np.clip(state.hazard[sets.slot] * state.relative_risk[sets.ended], 1e-150, 500.0)
         terms = EventTerms.at(load)
-        own_information = load * terms.first / -np.expm1(-load)  # an event stands for one over its chance of the rows
-        change = -own_information * (load - by_load / information) / information / 2
+        # Dividing by its chance of failing lets each event stand for the rows like it that survived.
+        own_information = load * terms.first / -np.expm1(-load)
+        change = -own_information * (load - mean_load) / step_information / 2
         count = terms.first - terms.second
-        working = sets.discounted(self.rows.weight, np.maximum(count + change, count / 10), -terms.second / load)
+        corrected_count = np.maximum(count + change, count / 10)
+        working = sets.discounted(self.rows.weight, count=corrected_count, presence=-terms.second / load)
         return self.partial.on(working).at(state.beta)
 
 
 @njit(cache=True, nogil=True)
-def _fisher_weights(
+def _sum_information(
     low: Array, high: Array, relative_risk: Array, jumps: Array, weight: Array, design: Array
 ) -> tuple[Array, Array]:
-    """With `ratio = m / (exp(m) - 1)`, a row's information in a step is `weight m ratio`.
-
-    Returns its sum over each row's steps; and (3, steps, columns), the sums over each step's rows of `design` times
-    the information, times that and `m`, and times that and `ratio`.
-    """
+    """The arrays of `_FisherSums`: the first, and the other three stacked as (3, steps, columns of `design`)."""
     by_row = np.zeros(len(low))
     by_step = np.zeros((3, len(jumps), design.shape[1]))
     for i in range(len(low)):
@@ -183,18 +215,23 @@ def add_chances(
     row: Array, low: Array, high: Array, factor: Array, width: Array, relative_risk: Array, jumps: Array,
     by_row: Array, by_step: Array, out: Array,
 ) -> None:  # fmt: skip
-    """For each span s of row i and each of its steps k, add `factor[s] width[k]` times the chance of failing to
-    `out[by_row[i], by_step[k]]`. The last axis of `relative_risk`, `jumps` and `out` runs over draws."""
-    size = out.shape[2]
-    lasting = np.empty(size)
-    powers = np.empty(size, np.int64)
+    """Add up the chances of failing, `1 - exp(-jump risk)`, within groups of rows and groups of steps.
+
+    For each span s of row i and each of its steps k, `factor[s] width[k]` times the chance is added to
+    `out[by_row[i], by_step[k]]`. The last axis of `relative_risk`, `jumps` and `out` runs over draws.
+    """
+    n_draws = out.shape[2]
+    survival = np.empty(n_draws)
+    powers = np.empty(n_draws, np.int64)
     scales = powers.view(np.float64)
     for s in range(len(row)):
         risk = relative_risk[row[s]]
         for k in range(low[s], high[s]):
-            jump, total, weight = jumps[k], out[by_row[row[s]], by_step[k]], factor[s] * width[k]
-            for d in range(size):
-                lasting[d] = -jump[d] * risk[d]
-            exponentiate(lasting, powers, scales)
-            for d in range(size):
-                total[d] += weight * (1.0 - lasting[d])
+            jump = jumps[k]
+            total = out[by_row[row[s]], by_step[k]]
+            weight = factor[s] * width[k]
+            for d in range(n_draws):
+                survival[d] = -jump[d] * risk[d]
+            exponentiate(survival, powers, scales)
+            for d in range(n_draws):
+                total[d] += weight * (1.0 - survival[d])

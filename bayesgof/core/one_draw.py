@@ -1,6 +1,6 @@
 """Compiled steps of a simulation from one draw of a hazard, which tests repeat thousands of times.
 
-`left` and `edges` are those of `Intervals`, and `levels` has one entry for each interval.
+`left` and `edges` are those of `Intervals`, and `levels` holds the baseline hazard in each interval.
 """
 
 import numpy as np
@@ -11,13 +11,16 @@ from bayesgof.core.rows import Array
 
 
 @njit(cache=True, nogil=True)
-def holding(starts: Array, edges: Array, stratum: Array, values: Array) -> Array:
+def locate_intervals(starts: Array, edges: Array, stratum: Array, values: Array) -> Array:
     """For each value, the last interval of its stratum that starts below it, or else the first.
 
-    The search has no branch to mispredict, which makes it several times as fast as NumPy's on unsorted values.
+    This binary search multiplies by each comparison instead of branching on it. With no branch to mispredict, it is
+    several times as fast as NumPy's on unsorted values. Unsigned indices skip Numba's check for negative ones.
     """
-    found, size = np.zeros(len(values), np.int64), len(starts)
-    if len(edges) == 2:  # all values can take each halving together, so that none waits for the one before
+    found = np.zeros(len(values), np.int64)
+    if len(edges) == 2:
+        # With one stratum, all values take each halving together, so that none waits for the one before.
+        size = len(starts)
         while size > 1:
             half = size >> 1
             for i in range(len(values)):
@@ -53,46 +56,65 @@ def hazard_or_time(
     """Each row's cumulative hazard at the time in `values`; or, if `inverse`, the time when it reaches that value."""
     if len(values) != len(offset):
         raise ValueError("there must be one value for each row")
-    before, result = integral_before(left, edges, levels), np.empty(len(values))
-    for i in range(len(values)):
-        eta = offset[i] - shift
-        for a in range(len(beta)):
-            eta += (x[i, a] - centre[a]) * beta[a]
-        result[i] = eta
-    powers = np.empty(len(values), np.int64)
-    exponentiate(result, powers, powers.view(np.float64))
+    before = integral_before(left, edges, levels)
+    result = _relative_risks(x, offset, beta, centre, shift)  # each is replaced by the row's answer
     if inverse:
+        # Find the baseline integral that each row needs, and then the time at which the baseline gets there.
         for i in range(len(values)):
             result[i] = min(values[i] / result[i], 1e300)
-    place = holding(before, edges, stratum, result) if inverse else holding(left, edges, stratum, values)
-    for i in range(len(values)):
-        k = place[i]
-        if inverse:
+        interval = locate_intervals(before, edges, stratum, result)
+        for i, k in enumerate(interval):
             result[i] = left[k] + (result[i] - before[k]) / max(levels[k], 1e-300)
-        else:
+    else:
+        interval = locate_intervals(left, edges, stratum, values)
+        for i, k in enumerate(interval):
             result[i] *= before[k] + levels[k] * (values[i] - left[k])
     return result
+
+
+@njit(cache=True, nogil=True)
+def _relative_risks(x: Array, offset: Array, beta: Array, centre: Array, shift: float) -> Array:
+    """`exp((x - centre) beta + offset - shift)` for each row."""
+    risk = np.empty(len(offset))
+    for i in range(len(offset)):
+        eta = offset[i] - shift
+        for j in range(len(beta)):
+            eta += (x[i, j] - centre[j]) * beta[j]
+        risk[i] = eta
+    powers = np.empty(len(offset), np.int64)
+    exponentiate(risk, powers, powers.view(np.float64))
+    return risk
 
 
 @njit(cache=True, nogil=True)
 def first_exits(times: Array, start: Array, stop: Array, subject: Array, closing: Array) -> tuple[Array, Array, Array]:
     """Follow subjects through their rows until a cause's time in `times` (causes, rows) comes first.
 
-    A subject's last row runs on to its closing time. Returns the rows reached, their ends and their causes, or -1.
+    A subject's rows are together and in time order, and the last runs on to the subject's time in `closing`.
+    Returns the rows reached, when each ends, and the cause that ends it, or -1 for none.
     """
-    n, end, used = len(start), 0.0, 0
-    for i in range(n):
-        end = max(end, stop[i])
-    reached, ends, causes = np.empty(n, np.int64), np.empty(n), np.empty(n, np.int64)
-    for i in range(n):
+    n_rows = len(start)
+    study_end = 0.0
+    for i in range(n_rows):
+        study_end = max(study_end, stop[i])
+    reached = np.empty(n_rows, np.int64)
+    ends = np.empty(n_rows)
+    causes = np.empty(n_rows, np.int64)
+    used = 0
+    for i in range(n_rows):
         if used and causes[used - 1] >= 0 and subject[reached[used - 1]] == subject[i]:
-            continue
-        cause, limit = 0, closing[subject[i]] if i == n - 1 or subject[i + 1] != subject[i] else stop[i]
+            continue  # the subject has already left
+        cause = 0
         for k in range(1, len(times)):
             cause = k if times[k, i] < times[cause, i] else cause
         time = np.nextafter(start[i], np.inf) if times[cause, i] <= start[i] else times[cause, i]
-        if time > 1e50 * end and limit == np.inf:
-            limit = end  # a hazard that dies away leaves some never exiting; they are censored when the study ended
-        reached[used], ends[used], causes[used] = i, limit if time > limit else time, cause if time <= limit else -1
+
+        is_last_row = i == n_rows - 1 or subject[i + 1] != subject[i]
+        limit = closing[subject[i]] if is_last_row else stop[i]
+        if time > 1e50 * study_end and limit == np.inf:
+            limit = study_end  # under a hazard that dies away some never leave, so they are censored here
+        reached[used] = i
+        ends[used] = limit if time > limit else time
+        causes[used] = cause if time <= limit else -1
         used += 1
     return reached[:used], ends[:used], causes[:used]

@@ -1,13 +1,221 @@
-"""Compiled calls on the piecewise Cox marginal, for work that repeats them thousands of times."""
+"""Compiled calls on the piecewise Cox marginal, for work that repeats them thousands of times.
+
+Write `E_k(beta)` for the sum over rows of the time at risk in cell k times `weight exp(z beta + offset)`. With gamma
+levels integrated out, the log density is `score' beta - sum_k count_k log(rate + E_k(beta))` plus the log prior, where
+`count` is a cell's events plus the levels' prior shape. `prior` (3, p) holds the locations, scales and degrees of
+freedom of the coefficients' t priors, and `columns` (p, rows) is the transposed design z.
+
+Unsigned indices skip Numba's check for negative ones.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
 from bayesgof.core.exponential import exponentiate
-from bayesgof.core.one_draw import holding, integral_before
+from bayesgof.core.one_draw import integral_before, locate_intervals
 from bayesgof.core.rows import Array
+from bayesgof.core.spans import Spans
+
+_compile = njit(cache=True, nogil=True, error_model="numpy")
+
+
+class _FollowUp(NamedTuple):
+    """Row i runs from `before[i]` into interval `low[i]` until `after[i]` into interval `high[i]`."""
+
+    low: Array
+    high: Array
+    before: Array
+    after: Array
+    has_entry: bool
+
+
+@_compile
+def find_mode(
+    x: Array, offset: Array, weight: Array, event: Array, start: Array, stop: Array, stratum: Array,
+    left: Array, edges: Array, centre: Array, to_user: Array, prior: Array, shift: float, shape: float, rate: float,
+    beta: Array, levels: Array,
+) -> bool:  # fmt: skip
+    """Move `beta` to the mode by Newton's method, fill `levels` with their means there, and say if that succeeded.
+
+    `beta` acts on `z = (x - centre) @ to_user`. A `rate` of zero gives the levels' prior the crude event rate as its
+    mean. `left` and `edges` are those of `Intervals`.
+    """
+    follow_up = _place_rows(left, edges, stratum, start, stop)
+    columns = _design_columns(x, centre, to_user)
+    event_weight = np.empty(len(weight))
+    count = np.full(len(left), shape)
+    for i in range(len(weight)):
+        event_weight[i] = weight[i] * event[i]
+        count[follow_up.high[i]] += event_weight[i]
+    if rate == 0:
+        rate = _crude_prior_rate(shape, offset, shift, weight, event_weight, start, stop)
+
+    converged = len(beta) == 0
+    for iteration in range(60):
+        risk = _weighted_risks(columns, beta, offset, shift, weight)
+        sums = _cell_sums(follow_up, left, edges, risk, columns[:0] if converged else columns)
+        for k in range(len(levels)):
+            sums[0, k] = rate + max(sums[0, k], 0.0)
+            levels[k] = count[k] / sums[0, k]
+        if converged:
+            return True
+
+        _multiply_by_baseline(risk, follow_up, left, edges, levels)
+        information, gradient = _derivatives(columns, event_weight, risk, sums, levels, prior, beta)
+        solved, decrement = _solve_in_place(information, gradient)
+        if not solved:
+            return False
+        longest = 1.0 if iteration < 10 else 0.1  # on a skewed column, full steps can circle the mode for ever
+        took_whole_step = _take_step(beta, gradient, longest)
+        converged = decrement < 0.01 and took_whole_step  # that step leaves about a hundredth of a standard error
+    return False
+
+
+@_compile
+def _place_rows(left: Array, edges: Array, stratum: Array, start: Array, stop: Array) -> _FollowUp:
+    low = locate_intervals(left, edges, stratum, start)
+    high = locate_intervals(left, edges, stratum, stop)
+    before = np.empty(len(start))
+    after = np.empty(len(start))
+    has_entry = False
+    for i in range(len(start)):
+        before[i] = start[i] - left[np.uint64(low[i])]
+        after[i] = stop[i] - left[np.uint64(high[i])]
+        has_entry |= start[i] > 0
+    return _FollowUp(low=low, high=high, before=before, after=after, has_entry=has_entry)
+
+
+@_compile
+def _design_columns(x: Array, centre: Array, to_user: Array) -> Array:
+    """The transpose of `(x - centre) @ to_user`."""
+    n_rows, p = x.shape
+    columns = np.empty((p, n_rows))
+    for i in range(n_rows):
+        for a in range(p):
+            total = 0.0
+            for b in range(p):
+                total += (x[i, b] - centre[b]) * to_user[b, a]
+            columns[a, i] = total
+    return columns
+
+
+@_compile
+def _crude_prior_rate(
+    shape: float, offset: Array, shift: float, weight: Array, event_weight: Array, start: Array, stop: Array
+) -> float:
+    """The rate that gives a gamma prior the mean `events / exposure`. No events count as half the lightest row."""
+    events = 0.0
+    exposure = 0.0
+    for i in range(len(weight)):
+        events += event_weight[i]
+        relative_risk = 1.0 if offset[i] == shift else math.exp(offset[i] - shift)
+        exposure += weight[i] * relative_risk * (stop[i] - start[i])
+    if events > 0:
+        return shape * exposure / events
+    lightest = np.inf
+    for i in range(len(weight)):
+        lightest = min(lightest, weight[i])
+    return shape * exposure / (lightest / 2)
+
+
+@_compile
+def _weighted_risks(columns: Array, beta: Array, offset: Array, shift: float, weight: Array) -> Array:
+    """`weight exp(z beta + offset - shift)` for each row."""
+    risk = np.empty(len(offset))
+    for i in range(len(risk)):
+        risk[i] = offset[i] - shift
+    _add_linear_predictor(risk, columns, beta)
+    powers = np.empty(len(risk), np.int64)
+    exponentiate(risk, powers, powers.view(np.float64))
+    for i in range(len(risk)):
+        risk[i] *= weight[i]
+    return risk
+
+
+@_compile
+def _add_linear_predictor(eta: Array, columns: Array, beta: Array) -> None:
+    for a in range(len(columns)):
+        for i in range(len(eta)):
+            eta[i] += columns[a, i] * beta[a]
+
+
+@_compile
+def _cell_sums(follow_up: _FollowUp, left: Array, edges: Array, risk: Array, columns: Array) -> Array:
+    """`E_k`, and then the same sum with each row multiplied by each of `columns`: (1 + columns, cells)."""
+    n_moments = 1 + len(columns)
+    exits = np.zeros((n_moments, len(left)))  # the risk that leaves in each cell, less the risk that enters
+    sums = np.zeros((n_moments, len(left)))
+    moment = np.empty(len(risk))
+    # First come the parts of cells at the two ends of each row.
+    for a in range(n_moments):
+        for i in range(len(risk)):
+            moment[i] = risk[i] * columns[a - 1, i] if a else risk[i]
+        _scatter(follow_up.high, follow_up.after, moment, 1.0, exits[a], sums[a])
+        if follow_up.has_entry:
+            _scatter(follow_up.low, follow_up.before, moment, -1.0, exits[a], sums[a])
+    # Then each cell gains its whole width for the risk that leaves in any later cell of its stratum.
+    for s in range(len(edges) - 1):
+        for k in range(edges[s + 1] - 2, edges[s] - 1, -1):
+            for a in range(n_moments):
+                sums[a, k] += (left[k + 1] - left[k]) * exits[a, k + 1]
+                exits[a, k] += exits[a, k + 1]
+    return sums
+
+
+@_compile
+def _scatter(cell: Array, length: Array, values: Array, sign: float, exits: Array, sums: Array) -> None:
+    for i in range(len(cell)):
+        k = np.uint64(cell[i])
+        value = sign * values[i]
+        exits[k] += value
+        sums[k] += value * length[i]
+
+
+@_compile
+def _multiply_by_baseline(risk: Array, follow_up: _FollowUp, left: Array, edges: Array, levels: Array) -> None:
+    """Turn each row's `risk` into its expected events: multiply it by the baseline's integral over the row."""
+    low, high, before, after, _ = follow_up
+    integral = integral_before(left, edges, levels)
+    for i in range(len(risk)):
+        first = np.uint64(low[i])
+        last = np.uint64(high[i])
+        risk[i] *= integral[last] + levels[last] * after[i] - integral[first] - levels[first] * before[i]
+
+
+@_compile
+def _derivatives(
+    columns: Array, event_weight: Array, expected: Array, sums: Array, levels: Array, prior: Array, beta: Array
+) -> tuple[Array, Array]:
+    """The information (its upper triangle only) and the gradient. `sums[0]` is `rate + E_k`, and `sums[1:]` is `S_k`.
+
+    The gradient is `score - sum_k level_k S_k`, and the information is
+    `sum_i expected_i z_i z_i' - sum_k level_k S_k S_k' / (rate + E_k)`. Both then gain the prior's terms.
+    """
+    p = len(beta)
+    information = np.zeros((p, p))
+    gradient = np.zeros(p)
+    for k in range(len(levels)):
+        for a in range(p):
+            gradient[a] -= levels[k] * sums[a + 1, k]
+            for b in range(a, p):
+                information[a, b] -= levels[k] * sums[a + 1, k] * sums[b + 1, k] / sums[0, k]
+    weighted_column = np.empty(len(expected))
+    for a in range(p):
+        for i in range(len(expected)):
+            weighted_column[i] = expected[i] * columns[a, i]
+        for b in range(a, p):
+            information[a, b] += _dot(weighted_column, columns[b])
+    for a in range(p):
+        # A t prior has the slope of a normal prior with this precision.
+        location, scale, degrees = prior[0, a], prior[1, a], prior[2, a]
+        gap = beta[a] - location
+        precision = (degrees + 1) / (degrees * scale * scale + gap * gap)
+        information[a, a] += precision
+        gradient[a] += _dot(event_weight, columns[a]) - precision * gap
+    return information, gradient
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
@@ -18,167 +226,112 @@ def _dot(first: Array, second: Array) -> float:
     return total
 
 
-@njit(cache=True, nogil=True)
-def _scatter(cell: Array, length: Array, values: Array, sign: float, steps: Array, sums: Array) -> None:
-    for i in range(len(cell)):
-        k, value = np.uint64(cell[i]), sign * values[i]
-        steps[k] += value
-        sums[k] += value * length[i]
+@_compile
+def _solve_in_place(information: Array, vector: Array) -> tuple[bool, float]:
+    """Replace the gradient g in `vector` by Newton's step `I^-1 g`, by elimination in the upper triangle of I.
 
-
-@njit(cache=True, nogil=True, error_model="numpy")
-def find_mode(
-    x: Array, offset: Array, weight: Array, event: Array, start: Array, stop: Array, stratum: Array,
-    left: Array, edges: Array, centre: Array, to_user: Array, prior: Array, shift: float, shape: float, rate: float,
-    beta: Array, levels: Array,
-) -> bool:  # fmt: skip
-    """Move the inner `beta` to the mode, with gamma levels integrated out, and fill `levels` with their means.
-
-    `prior` holds the t priors' locations, scales and degrees of freedom. A `rate` of zero gives the levels' prior
-    the crude event rate as its mean. Returns whether Newton's method converged.
+    Returns whether I is positive definite, and Newton's decrement `g' I^-1 g`.
     """
-    (n, p), cells = x.shape, len(left)
-    low, high = holding(left, edges, stratum, start), holding(left, edges, stratum, stop)
-    count, ended, before, after = np.full(cells, shape), np.empty(n), np.empty(n), np.empty(n)
-    columns, events, lightest, exposure, late = np.empty((p, n)), 0.0, np.inf, 0.0, False
-    for i in range(n):
-        ended[i], before[i], after[i] = weight[i] * event[i], start[i] - left[low[i]], stop[i] - left[high[i]]
-        count[high[i]] += ended[i]
-        events, lightest, late = events + ended[i], min(lightest, weight[i]), late or start[i] > 0
-        exposure += weight[i] * (1.0 if offset[i] == shift else math.exp(offset[i] - shift)) * (stop[i] - start[i])
-        for a in range(p):
-            total = 0.0
-            for b in range(p):
-                total += (x[i, b] - centre[b]) * to_user[b, a]
-            columns[a, i] = total
-    if rate == 0:
-        rate = shape * exposure / (events if events > 0 else lightest / 2)
-    risk, scaled, powers, done = np.empty(n), np.empty(n), np.empty(n, np.int64), p == 0
-    for iteration in range(60):
-        for i in range(n):
-            risk[i] = offset[i] - shift
-        for a in range(p):
-            for i in range(n):
-                risk[i] += columns[a, i] * beta[a]
-        moments = 1 if done else p + 1
-        steps, sums = np.zeros((moments, cells)), np.zeros((moments, cells))
-        exponentiate(risk, powers, powers.view(np.float64))
-        for i in range(n):
-            risk[i] *= weight[i]
-        for a in range(moments):
-            for i in range(n):
-                scaled[i] = risk[i] * columns[a - 1, i] if a else risk[i]
-            _scatter(high, after, scaled, 1.0, steps[a], sums[a])
-            if late:
-                _scatter(low, before, scaled, -1.0, steps[a], sums[a])
-        for s in range(len(edges) - 1):
-            for k in range(edges[s + 1] - 2, edges[s] - 1, -1):
-                for a in range(moments):
-                    sums[a, k] += (left[k + 1] - left[k]) * steps[a, k + 1]
-                    steps[a, k] += steps[a, k + 1]
-        for k in range(cells):
-            sums[0, k] = rate + max(sums[0, k], 0.0)
-            levels[k] = count[k] / sums[0, k]
-        if done:
-            return True
+    p = len(vector)
+    decrement = 0.0
+    for a in range(p):
+        pivot = information[a, a]
+        if not pivot > 0:
+            return False, decrement
+        decrement += vector[a] * vector[a] / pivot
+        for b in range(a + 1, p):
+            ratio = information[a, b] / pivot
+            vector[b] -= ratio * vector[a]
+            for c in range(b, p):
+                information[b, c] -= ratio * information[a, c]
+    for a in range(p - 1, -1, -1):
+        for b in range(a + 1, p):
+            vector[a] -= information[a, b] * vector[b]
+        vector[a] /= information[a, a]
+    return True, decrement
 
-        system, running = np.zeros((p, p + 1)), integral_before(left, edges, levels)  # information, then gradient
-        for k in range(cells):
-            for a in range(p):
-                system[a, p] -= levels[k] * sums[a + 1, k]
-                for b in range(a, p):
-                    system[a, b] -= levels[k] * sums[a + 1, k] * sums[b + 1, k] / sums[0, k]
-        for i in range(n):
-            first, last = np.uint64(low[i]), np.uint64(high[i])
-            risk[i] *= running[last] + levels[last] * after[i] - running[first] - levels[first] * before[i]
-        for a in range(p):
-            for i in range(n):
-                scaled[i] = risk[i] * columns[a, i]
-            for b in range(a, p):
-                system[a, b] += _dot(scaled, columns[b])
-        for a in range(p):
-            gap = beta[a] - prior[0, a]
-            pull = (prior[2, a] + 1) / (prior[2, a] * prior[1, a] * prior[1, a] + gap * gap)
-            system[a, a] += pull
-            system[a, p] += _dot(ended, columns[a]) - pull * gap
-        gain, largest = 0.0, 1.0
-        longest = 1.0 if iteration < 10 else 0.1  # on a skewed column, full steps can circle the mode for ever
-        for a in range(p):  # symmetric elimination
-            if not system[a, a] > 0:
-                return False
-            gain += system[a, p] * system[a, p] / system[a, a]
-            for b in range(a + 1, p):
-                for c in range(b, p + 1):
-                    system[b, c] -= system[a, b] / system[a, a] * system[a, c]
-        for a in range(p - 1, -1, -1):
-            for b in range(a + 1, p):
-                system[a, p] -= system[a, b] * system[b, p]
-            system[a, p] /= system[a, a]
-            largest = max(largest, abs(system[a, p]) / longest)
-        for a in range(p):
-            beta[a] += system[a, p] / largest
-        done = gain < 0.01 and largest == 1.0  # the step just taken leaves about a hundredth of a standard error
-    return False
+
+@_compile
+def _take_step(beta: Array, step: Array, longest: float) -> bool:
+    """Add `step` to `beta`, shrunk so that no entry is over `longest`. Returns whether it needed no shrinking."""
+    shrinkage = 1.0
+    for a in range(len(step)):
+        shrinkage = max(shrinkage, abs(step[a]) / longest)
+    for a in range(len(step)):
+        beta[a] += step[a] / shrinkage
+    return shrinkage == 1.0
 
 
 @njit(cache=True, nogil=True)
 def density_and_gradient(
-    row: Array,
-    low: Array,
-    high: Array,
-    before: Array,
-    after: Array,
-    factor: Array,
-    width: Array,
-    opens: Array,
-    columns: Array,
-    log_weight: Array,
-    score: Array,
-    count: Array,
-    floor: Array,
-    prior: Array,
-    beta: Array,
-) -> tuple[float, Array]:
-    """The log marginal density, for `Spans` whose cells run through the model's one or more times.
+    row: Array, low: Array, high: Array, before: Array, after: Array, factor: Array, width: Array, opens: Array,
+    columns: Array, log_weight: Array, score: Array, count: Array, floor: Array, prior: Array, beta: Array,
+) -> tuple[float, Array]:  # fmt: skip
+    """The log marginal density and its gradient. `floor` (cells,) takes the place of the rate.
 
-    `columns` is the transposed design and `count` each cell's events plus the levels' prior shape. `floor` is
-    added to each cell's exposure.
+    The first eight arguments are the fields of `Spans`, whose cells run through the model's cells one or more times.
     """
-    (p, n), cells, size = columns.shape, len(count), len(width)
-    risk, value, gradient = log_weight.copy(), 0.0, np.empty(p)
-    for a in range(p):
-        for i in range(n):
-            risk[i] += columns[a, i] * beta[a]
-    for i in range(n):
+    spans = Spans(row, low, high, before, after, factor, width, opens)
+    risk = log_weight.copy()
+    _add_linear_predictor(risk, columns, beta)
+    for i in range(len(risk)):
         risk[i] = math.exp(risk[i])
-    steps, ends, totals = np.zeros(size + 1), np.zeros(size + 1), floor.copy()
+
+    totals = _span_totals(spans, risk, floor)
+    value = 0.0
+    for k in range(len(count)):
+        if not 0 < totals[k] < np.inf:
+            return -np.inf, np.zeros(len(columns))
+        value -= count[k] * math.log(totals[k])
+
+    # The gradient is `score - z' expected` plus the prior's slope.
+    expected = _expected_events(spans, risk, count, totals)
+    gradient = np.empty(len(columns))
+    for a in range(len(columns)):
+        location, scale, degrees = prior[0, a], prior[1, a], prior[2, a]
+        gap = beta[a] - location
+        spread = degrees * scale * scale
+        value += score[a] * beta[a] - (degrees + 1) / 2 * math.log1p(gap * gap / spread)
+        slope = score[a] - (degrees + 1) * gap / (spread + gap * gap)
+        for i in range(len(risk)):
+            slope -= columns[a, i] * expected[i]
+        gradient[a] = slope
+    return value, gradient
+
+
+@njit(inline="always")
+def _span_totals(spans: Spans, risk: Array, floor: Array) -> Array:
+    """`floor + E_k` for each of the model's cells."""
+    row, low, high, before, after, factor, width, opens = spans
+    whole = np.zeros(len(width) + 1)  # the risk that covers a whole cell, at first as changes going back in time
+    ends = np.zeros(len(width) + 1)  # risk times the parts of cells at the ends of spans
     for s in range(len(row)):
         amount = risk[row[s]] * factor[s]
         ends[low[s]] -= amount * before[s]
         ends[high[s]] += amount * after[s]
         if high[s] > low[s]:
-            steps[high[s] - 1] += amount
+            whole[high[s] - 1] += amount
             if not opens[low[s]]:
-                steps[low[s] - 1] -= amount
-    for c in range(size - 1, -1, -1):
-        steps[c] += 0.0 if opens[c + 1] else steps[c + 1]
-        totals[c % cells] += width[c] * steps[c] + ends[c]
-    for k in range(cells):
-        if not 0 < totals[k] < np.inf:
-            return -np.inf, np.zeros(p)
-        value -= count[k] * math.log(totals[k])
-    levels, running, expected = np.zeros(size + 1), np.zeros(size + 1), np.zeros(n)
-    for c in range(size):
-        levels[c] = count[c % cells] / totals[c % cells]
-        running[c + 1] = running[c] + width[c] * levels[c]
+                whole[low[s] - 1] -= amount
+    totals = floor.copy()
+    for c in range(len(width) - 1, -1, -1):
+        whole[c] += 0.0 if opens[c + 1] else whole[c + 1]
+        totals[c % len(totals)] += width[c] * whole[c] + ends[c]
+    return totals
+
+
+@njit(inline="always")
+def _expected_events(spans: Spans, risk: Array, count: Array, totals: Array) -> Array:
+    """Each row's `risk` times the integral over its spans of the levels `count / totals`."""
+    row, low, high, before, after, factor, width, _ = spans
+    levels = np.zeros(len(width) + 1)
+    integral = np.zeros(len(width) + 1)
+    for c in range(len(width)):
+        k = c % len(count)
+        levels[c] = count[k] / totals[k]
+        integral[c + 1] = integral[c] + width[c] * levels[c]
+    expected = np.zeros(len(risk))
     for s in range(len(row)):
-        rise = running[high[s]] - running[low[s]] + after[s] * levels[high[s]] - before[s] * levels[low[s]]
-        expected[row[s]] += rise * factor[s] * risk[row[s]]
-    for a in range(p):
-        gap, spread = beta[a] - prior[0, a], prior[2, a] * prior[1, a] * prior[1, a]
-        value += score[a] * beta[a] - (prior[2, a] + 1) / 2 * math.log1p(gap * gap / spread)
-        slope = score[a] - (prior[2, a] + 1) * gap / (spread + gap * gap)
-        for i in range(n):
-            slope -= columns[a, i] * expected[i]
-        gradient[a] = slope
-    return value, gradient
+        baseline = integral[high[s]] - integral[low[s]] + after[s] * levels[high[s]] - before[s] * levels[low[s]]
+        expected[row[s]] += baseline * factor[s] * risk[row[s]]
+    return expected

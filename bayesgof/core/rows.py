@@ -43,13 +43,27 @@ class Rows:
         return len(self.stop)
 
     def freeze(self) -> None:
+        """Make the arrays that all rows have read-only."""
         for name in ARRAY_FIELDS:
             getattr(self, name).flags.writeable = False
 
     def ending(self, stop: Array, event: Array) -> Rows:
         """The same rows with other exits; quicker than `replace`, for simulations."""
-        rest = self.competing, self.x, self.offset, self.weight, self.stratum, self.subject, self.position
-        return Rows(self.start, stop, event, *rest, self.has_entry, self.censoring_group, self.clustering)
+        return Rows(
+            start=self.start,
+            stop=stop,
+            event=event,
+            competing=self.competing,
+            x=self.x,
+            offset=self.offset,
+            weight=self.weight,
+            stratum=self.stratum,
+            subject=self.subject,
+            position=self.position,
+            has_entry=self.has_entry,
+            censoring_group=self.censoring_group,
+            clustering=self.clustering,
+        )
 
     def take(self, which: Array | slice) -> Rows:
         """Some of the rows. Codes keep their meaning."""
@@ -76,13 +90,18 @@ class Rows:
 
     @cached_property
     def _by_time(self) -> tuple[Array, Array]:
-        return np.lexsort((self.start, self.subject)), np.append(0, np.cumsum(np.bincount(self.subject)))
+        """The rows in order of subject and then time, and where each subject begins in that order."""
+        order = np.lexsort((self.start, self.subject))
+        first = np.append(0, np.cumsum(np.bincount(self.subject)))
+        return order, first
 
     def of_subjects(self, subjects: Array) -> tuple[Array, Array]:
         """The row numbers of some subjects, one subject after another in time order, and how many each has."""
         order, first = self._by_time
         counts = first[subjects + 1] - first[subjects]
-        return order[np.repeat(first[subjects] - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())], counts
+        first_in_result = np.cumsum(counts) - counts
+        places = np.arange(counts.sum()) + np.repeat(first[subjects] - first_in_result, counts)
+        return order[places], counts
 
     def by_subject(self, values: Array) -> Array:
         """Sum `values` (rows, ...) over each subject's rows, giving (subjects, ...)."""
@@ -101,9 +120,11 @@ def whole_chunks(owner: Array, size: int) -> Iterator[tuple[Array, Array]]:
     """Yield about `size` row numbers at a time, with each owner's rows together, and where each owner begins."""
     order = np.argsort(owner, kind="stable")
     first = np.flatnonzero(np.diff(owner[order], prepend=-1))
-    marks = np.unique(np.searchsorted(first, np.arange(0, len(owner), max(size, 1)), side="right") - 1)
     edges = np.append(first, len(owner))
-    for low, high in zip(marks, [*marks[1:], len(first)], strict=True):
+    # A chunk begins with whichever owner holds each multiple of `size`.
+    multiples = np.arange(0, len(owner), max(size, 1))
+    first_owners = np.unique(np.searchsorted(first, multiples, side="right") - 1)
+    for low, high in zip(first_owners, [*first_owners[1:], len(first)], strict=True):
         yield order[edges[low] : edges[high]], first[low:high] - first[low]
 
 

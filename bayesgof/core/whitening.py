@@ -15,16 +15,17 @@ _ABSORBED = 1e-9  # a direction with less than this share of its variance within
 
 
 def plain_covariance(z: Array, weight: Array) -> Array:
-    """The weighted covariance of centred columns."""
+    """The weighted covariance (p, p) of the centred columns `z` (rows, p)."""
     return (z.T * weight) @ z / weight.sum()
 
 
 def filled(within: Array, plain: Array) -> Array:
     """The covariance `within` risk sets, with the `plain` one standing in along directions where that is zero."""
-    root, inverse_root = _power(plain, 0.5), _power(plain, -0.5)
+    inverse_root = _power(plain, -0.5)
     shares, directions = np.linalg.eigh(inverse_root @ within @ inverse_root)
-    directions = root @ directions
-    return (directions * np.where(shares < _ABSORBED, 1.0, shares)) @ directions.T
+    directions = _power(plain, 0.5) @ directions
+    shares = np.where(shares < _ABSORBED, 1.0, shares)
+    return (directions * shares) @ directions.T
 
 
 def absorbed(within: Array, plain: Array) -> Array:
@@ -32,7 +33,8 @@ def absorbed(within: Array, plain: Array) -> Array:
     inverse_root = _power(plain, -0.5)
     shares, directions = np.linalg.eigh(inverse_root @ within @ inverse_root)
     directions = inverse_root @ directions[:, shares < _ABSORBED]
-    return (np.abs(directions) > 1e-2 * np.linalg.norm(directions, axis=0)).any(axis=1)
+    takes_part = np.abs(directions) > 1e-2 * np.linalg.norm(directions, axis=0)
+    return takes_part.any(axis=1)
 
 
 def whitening_axes(covariance: Array, kept: Collection[int] = ()) -> Array:
@@ -41,11 +43,13 @@ def whitening_axes(covariance: Array, kept: Collection[int] = ()) -> Array:
     The coefficients in `kept` stay as they are. The others are whitened, and made uncorrelated with those.
     """
     free = np.setdiff1d(np.arange(len(covariance)), list(kept))
-    mix = np.eye(len(covariance))
-    mix[free] = _power(covariance[np.ix_(free, free)], -0.5) @ covariance[free]
-    return np.linalg.inv(mix)
+    to_whitened = np.eye(len(covariance))
+    to_whitened[free] = _power(covariance[np.ix_(free, free)], -0.5) @ covariance[free]
+    return np.linalg.inv(to_whitened)
 
 
 def _power(covariance: Array, exponent: float) -> Array:
+    """A matrix power. Eigenvalues that are zero to rounding error are raised a little, so that it is finite."""
     values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.maximum(values, 1e-15 * values.max(initial=0.0)) ** exponent) @ vectors.T
+    values = np.maximum(values, 1e-15 * values.max(initial=0.0))
+    return (vectors * values**exponent) @ vectors.T

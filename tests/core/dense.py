@@ -39,21 +39,44 @@ def make_rows(
 ):
     """Rows in no order, and how many copies each subject stands for. Tied times include zero unless there is entry."""
     rng = np.random.default_rng(seed)
-    subject = np.arange(n) // (3 if split else 1)
-    length, gap = rng.exponential(3, n), rng.exponential(2, n) * rng.integers(2, size=n) * entry
+    rows_each = 3 if split else 1
+    subject = np.arange(n) // rows_each
+    n_subjects = subject.max() + 1
+
+    # Each row lasts `length`. With entry, about half the rows begin after a gap.
+    length = rng.exponential(3, n)
+    gap = rng.exponential(2, n) * rng.integers(2, size=n)
+    if not entry:
+        gap = np.zeros(n)
     if tied:
-        length, gap = np.floor(length) + entry, np.floor(gap)
-    stop = np.cumsum((length + gap).reshape(-1, 3 if split else 1), axis=1).ravel()
+        length = np.floor(length) + (1 if entry else 0)
+        gap = np.floor(gap)
+    stop = np.cumsum((length + gap).reshape(-1, rows_each), axis=1).ravel()
     start = np.maximum(stop - length, 0.0)
+
     ended = rng.random(n) >= censoring
-    other = ended & (rng.random(n) < 0.35) & competing
+    other_cause = ended & (rng.random(n) < 0.35) & competing
     x = np.column_stack([rng.normal(50, 10, n).round(), rng.integers(2, size=n), rng.exponential(0.01, n)])
-    copies = rng.integers(1, 4, subject.max() + 1) * 1.0 if weights == "counts" else np.ones(subject.max() + 1)
+    copies = rng.integers(1, 4, n_subjects).astype(float) if weights == "counts" else np.ones(n_subjects)
     weight = rng.uniform(0.3, 3, n) if weights == "sampling" else copies[subject]
-    stratum = rng.integers(5, size=n) * strata
-    ended &= ~(strata & np.isin(stratum, [0, 2, 4]) & (stratum != 2 * (seed % 3)))  # strata without events
+    stratum = rng.integers(5, size=n)
+    if strata:
+        without_events = np.setdiff1d([0, 2, 4], [2 * (seed % 3)])
+        ended &= ~np.isin(stratum, without_events)
+    else:
+        stratum[:] = 0
     rows = Rows(
-        start, stop, ended & ~other, other, x, rng.normal(0, 0.3, n), weight, stratum, subject, np.arange(n), entry
+        start=start,
+        stop=stop,
+        event=ended & ~other_cause,
+        competing=other_cause,
+        x=x,
+        offset=rng.normal(0, 0.3, n),
+        weight=weight,
+        stratum=stratum,
+        subject=subject,
+        position=np.arange(n),
+        has_entry=entry,
     )
     if groups:
         rows = replace(rows, censoring_group=np.arange(n) % groups)
@@ -117,14 +140,18 @@ class Paper:
 
     def psi(self, f, kind):
         """Each row's term (rows, times) before allowing for beta."""
-        rows, centred = self.rows, self.centred(f)
+        rows = self.rows
+        centred = self.centred(f)
         psi = self.accumulate(rows.weight[:, None] * centred * (self.dm if kind == "liu" else self.dn))
         censored = ~(rows.event | rows.competing)
         group = censoring_groups(rows)
-        for u, g in set(zip(rows.stop[censored], group[censored], strict=True)) if kind != "observed" else ():
+        if kind == "observed":
+            return psi
+        for u, g in set(zip(rows.stop[censored], group[censored], strict=True)):
             own = group == g
             q = -self.accumulate((centred * self.dm)[own & (rows.stop < u)].sum(axis=0) * (self.times >= u))
-            at_risk, counts = own & (rows.stop >= u), 1.0 * (own & censored & (rows.stop == u))
+            at_risk = own & (rows.stop >= u)
+            counts = 1.0 * (own & censored & (rows.stop == u))
             if kind == "liu":
                 counts -= at_risk * counts.sum() / at_risk.sum()
             psi += np.outer(counts, q) / at_risk.sum()
@@ -135,5 +162,5 @@ class Paper:
 
     def terms(self, fs, kind):
         """S_i(t) = Psi_i(t) - H(t) I^-1 Sigma_i for each of `fs`: (rows, processes, times)."""
-        pull = self.scores(kind) @ np.linalg.inv(self.information)
-        return np.stack([self.psi(1.0 * f, kind) - pull @ self.h(1.0 * f).T for f in fs], axis=1)
+        influence = self.scores(kind) @ np.linalg.inv(self.information)
+        return np.stack([self.psi(1.0 * f, kind) - influence @ self.h(1.0 * f).T for f in fs], axis=1)

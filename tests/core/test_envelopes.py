@@ -54,7 +54,8 @@ def test_repeating_a_statistic_costs_nothing(rng):
 def test_simultaneous_band_holds_its_share_of_whole_paths(rng):
     draws = np.exp(np.cumsum(rng.normal(0, 0.2, (2000, 2, 30)), axis=2))
     draws[:, :, 0] = 1.0
-    (lower, upper), pointwise = envelopes.simultaneous_band(draws, 0.9), envelopes.interval(draws, 0.9)
+    lower, upper = envelopes.simultaneous_band(draws, 0.9)
+    pointwise = envelopes.interval(draws, 0.9)
     agree(((lower <= draws) & (draws <= upper)).all(axis=2).mean(axis=0), [0.9, 0.9], 0.001)
     agree((draws[:, :, 1:] < pointwise[0, :, 1:]).mean(axis=0), np.full((2, 29), 0.05), 0.001)
     assert (lower <= pointwise[0]).all()
@@ -70,14 +71,16 @@ def test_square_root_of_a_singular_matrix(rng):
 
 
 def test_normal_draws_of_very_unlike_scales(rng):
-    scale, correlation = np.array([1e-9, 1, 1e9]), np.array([[1, 0.5, -0.3], [0.5, 1, 0.2], [-0.3, 0.2, 1]])
+    scale = np.array([1e-9, 1, 1e9])
+    correlation = np.array([[1, 0.5, -0.3], [0.5, 1, 0.2], [-0.3, 0.2, 1]])
     draws = envelopes.normal_draws(correlation * np.outer(scale, scale), 40_000, rng)
     agree(np.cov((draws / scale).T), correlation, 0.03)
 
 
 def test_normal_suprema(rng):
     covariance = np.zeros((6, 6))
-    covariance[:3, :3], covariance[3:, 3:] = np.eye(3), 4.0
+    covariance[:3, :3] = np.eye(3)
+    covariance[3:, 3:] = 4.0
     independent, identical = envelopes.normal_suprema(covariance, 2, 5000, rng).T
     assert stats.kstest(independent, lambda x: stats.halfnorm.cdf(x) ** 3).pvalue > 0.001
     assert stats.kstest(identical, stats.halfnorm(scale=2).cdf).pvalue > 0.001

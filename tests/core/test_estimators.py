@@ -16,13 +16,15 @@ from tests.reference.cases import agree
 @pytest.mark.parametrize("design", ["plain", "ties", "entry", "counts", "sampling weights", "start stop"])
 def test_life_table(design):
     rows, _ = make_rows(**DESIGNS[design])
-    table, (times, at_risk, events) = life_table(rows), risk_table(rows)
+    table = life_table(rows)
+    times, at_risk, events = risk_table(rows)
     agree(table, [times, rows.weight @ events, rows.weight @ at_risk], 1e-12)
 
 
 def test_survival_is_scipys_kaplan_meier():
     rows, _ = make_rows()
-    table, theirs = life_table(rows), stats.ecdf(stats.CensoredData.right_censored(rows.stop, ~rows.event))
+    table = life_table(rows)
+    theirs = stats.ecdf(stats.CensoredData.right_censored(rows.stop, ~rows.event))
     agree(table.survival, theirs.sf.evaluate(table.times), 1e-12)
 
 
@@ -37,7 +39,8 @@ def test_censoring_curve_that_falls_to_zero(tied):
     rows, _ = make_rows(competing=True, tied=tied)
     last = rows.stop == rows.stop.max()
     rows = replace(rows, event=rows.event & ~last, competing=rows.competing & ~last)
-    curve, times = CensoringCurve(rows), np.union1d(rows.stop, rows.stop / 2)
+    curve = CensoringCurve(rows)
+    times = np.union1d(rows.stop, rows.stop / 2)
     agree(curve.before(times), [uncensored_before(rows, t) for t in times], 1e-12)
     assert curve.survival[-1] == 0 < curve.before(times).min()
     areas = [(b - a) * uncensored_before(rows, b) for a, b in pairwise([0, *times])]
@@ -45,7 +48,9 @@ def test_censoring_curve_that_falls_to_zero(tied):
 
 
 def test_step_at():
-    knots, values, times = np.array([1.0, 2.0]), np.array([5.0, 7.0]), np.array([0, 1, 1.5, 2, 3])
+    knots = np.array([1.0, 2.0])
+    values = np.array([5.0, 7.0])
+    times = np.array([0, 1, 1.5, 2, 3])
     assert step_at(knots, values, times).tolist() == [0, 5, 5, 7, 7]
     assert step_at(knots, values, times, initial=1.0, left=True).tolist() == [1, 1, 5, 5, 7]
 
@@ -66,26 +71,29 @@ def natural_splines(x, knots):
 @pytest.mark.parametrize("knots", [[1, 4], [1, 2, 5], [0, 1, 1.5, 4, 6]])
 def test_basis_spans_the_natural_splines(knots):
     x = np.linspace(-2, 8, 60)
-    ours, theirs = spline_basis(x, np.array(knots, dtype=float)), natural_splines(x, knots)
+    ours = spline_basis(x, np.array(knots, dtype=float))
+    theirs = natural_splines(x, knots)
     assert ours.shape == theirs.shape
     agree(ours @ np.linalg.lstsq(ours, theirs)[0], theirs, 1e-9)
 
 
 def test_smooth_is_weighted_least_squares_with_sandwich_limits():
     rng = np.random.default_rng(1)
-    x, weight = rng.exponential(size=80), rng.uniform(0.5, 2, 80)
+    x = rng.exponential(size=80)
+    weight = rng.uniform(0.5, 2, 80)
     y = np.sin(x) + rng.normal(size=80) * x
     grid, curve, lower, upper = smooth(x, y, weight)
     basis, shown = (natural_splines(at, quantile_knots(x, 4)) for at in (x, grid))
     bread = np.linalg.inv(basis.T @ np.diag(weight) @ basis)
     coef = bread @ basis.T @ (weight * y)
     meat = basis.T @ np.diag((weight * (y - basis @ coef)) ** 2) @ basis
-    reach = 1.96 * np.sqrt(np.diag(shown @ bread @ meat @ bread @ shown.T))
-    agree([curve, lower, upper], shown @ coef + np.array([0, -1, 1])[:, None] * reach, 1e-9)
+    half_width = 1.96 * np.sqrt(np.diag(shown @ bread @ meat @ bread @ shown.T))
+    agree([curve, lower, upper], shown @ coef + np.array([0, -1, 1])[:, None] * half_width, 1e-9)
 
 
 @pytest.mark.parametrize("x", [[2] * 100, [0] * 50 + [1] * 50, [0] * 99 + [1]])
 def test_smooth_of_one_or_two_values_joins_their_means(x):
-    x, y = np.array(x, dtype=float), np.arange(100.0)
+    x = np.array(x, dtype=float)
+    y = np.arange(100.0)
     curve = smooth(x, y, np.ones(100))[1]
     agree(curve[[0, -1]], [y[x == x.min()].mean(), y[x == x.max()].mean()], 1e-9)

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bayesgof.core.partial import PartialLikelihood, RiskSets
+from bayesgof.core.partial import PartialLikelihood
+from bayesgof.core.risk_sets import RiskSets
 from tests.core.dense import DESIGNS, Paper, make_rows, risk_table
 from tests.reference.cases import agree
 
@@ -16,7 +17,8 @@ each_design = pytest.mark.parametrize("design", DESIGNS)
 @each_design
 def test_risk_sets(design):
     rows, _ = make_rows(**DESIGNS[design])
-    sets, (times, at_risk, events) = RiskSets(rows), risk_table(rows)
+    sets = RiskSets(rows)
+    times, at_risk, events = risk_table(rows)
     agree(sets.times, times, 0)
     agree(sets.events, rows.weight @ events, 1e-12)
     agree(sets.exposure.integrate(np.eye(len(times))), at_risk, 1e-12)
@@ -26,12 +28,15 @@ def test_risk_sets(design):
 @each_design
 def test_value_and_derivatives(design, efron):
     rows, _ = make_rows(**DESIGNS[design])
-    likelihood, (_, at_risk, events) = PartialLikelihood(rows, efron), risk_table(rows)
+    likelihood = PartialLikelihood(rows, efron)
+    _, at_risk, events = risk_table(rows)
 
     def plain(beta):
-        eta, total = likelihood.z @ beta + rows.offset, 0.0
+        eta = likelihood.z @ beta + rows.offset
+        total = 0.0
         for y, dn in zip(at_risk.T, events.T, strict=True):
-            d, risk = int(dn.sum()), rows.weight * np.exp(eta)
+            d = int(dn.sum())
+            risk = rows.weight * np.exp(eta)
             total += (rows.weight * dn) @ eta
             total -= sum(rows.weight @ dn / d * np.log(risk @ (y - efron * k / d * dn)) for k in range(d))
         return total
@@ -47,7 +52,9 @@ def test_value_and_derivatives(design, efron):
 def test_residuals_and_sandwich_terms(design):
     rows, copies = make_rows(**DESIGNS[design])
     likelihood = PartialLikelihood(rows)
-    state, scale, paper = likelihood.at(BETA), likelihood.scale, Paper(rows, BETA / likelihood.scale)
+    state = likelihood.at(BETA)
+    scale = likelihood.scale
+    paper = Paper(rows, BETA / likelihood.scale)
     agree(state.expected, paper.compensator.sum(axis=1), 1e-10)
     agree(state.score_residuals(), np.einsum("ij,ijp->ip", paper.dm, paper.z) / scale, 1e-10)
     agree(state.cluster_scores(copies), rows.by_subject(paper.scores("liu")) / scale / np.sqrt(copies)[:, None], 1e-10)
@@ -58,6 +65,7 @@ def test_residuals_and_sandwich_terms(design):
 
 def test_a_huge_offset_changes_nothing():
     rows, _ = make_rows(entry=True)
-    plain, shifted = PartialLikelihood(rows)(BETA), PartialLikelihood(replace(rows, offset=rows.offset + 5000))(BETA)
+    plain = PartialLikelihood(rows)(BETA)
+    shifted = PartialLikelihood(replace(rows, offset=rows.offset + 5000))(BETA)
     for ours, theirs in zip(shifted, plain, strict=True):
         agree(ours, theirs, 1e-9)

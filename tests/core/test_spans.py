@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from bayesgof.core.estimators import CensoringCurve, censoring_groups
-from bayesgof.core.partial import RiskSets
 from bayesgof.core.piecewise import MOST_INTERVALS, Intervals
+from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.spans import search_strata
 from tests.core.dense import DESIGNS, make_rows, risk_table, uncensored_before
 from tests.reference.cases import agree
@@ -19,7 +19,8 @@ CUTS = [np.array(cuts) for cuts in ([1.0, 2.5, 4.0, 90.0], [3.0], [], [0.5, 2.0,
 
 def interval_table(rows, cuts):
     """Each row's time at risk, and its event, in each interval."""
-    exposure, events = [], []
+    exposure = []
+    events = []
     for stratum, own in enumerate(cuts):
         for left, right in pairwise([0.0, *own, np.inf]):
             inside = rows.stratum == stratum
@@ -36,15 +37,19 @@ def interval_table(rows, cuts):
 @pytest.mark.parametrize("cells", ["intervals", "event times"])
 @pytest.mark.parametrize("design", DESIGNS)
 def test_exposure_is_its_matrix(design, cells):
-    rows, rng = make_rows(n=30, **DESIGNS[design])[0], np.random.default_rng(1)
+    rows = make_rows(n=30, **DESIGNS[design])[0]
+    rng = np.random.default_rng(1)
     if cells == "intervals":
         cuts = CUTS[: rows.stratum.max() + 1]
-        intervals, (dense, events) = Intervals.from_cuts(cuts), interval_table(rows, cuts)
+        intervals = Intervals.from_cuts(cuts)
+        dense, events = interval_table(rows, cuts)
         exposure = intervals.exposure(rows, CensoringCurve(rows))
         agree(intervals.events(rows), rows.weight @ events, 1e-12)
     else:
-        exposure, dense = RiskSets(rows).exposure, risk_table(rows)[1]
-    values, levels = rng.normal(size=(len(rows), 3)), rng.normal(size=(exposure.n_cells, 2))
+        exposure = RiskSets(rows).exposure
+        dense = risk_table(rows)[1]
+    values = rng.normal(size=(len(rows), 3))
+    levels = rng.normal(size=(exposure.n_cells, 2))
     beta = rng.normal(size=(4, 3)) * [0.01, 0.5, 10]
     agree(exposure.totals(values), dense.T @ values, 1e-11)
     agree(exposure.totals(values[:, 0]), dense.T @ values[:, 0], 1e-11)
@@ -55,7 +60,8 @@ def test_exposure_is_its_matrix(design, cells):
 
 def test_a_huge_late_risk_leaves_no_noise_in_early_sums():
     rows, _ = make_rows(entry=True, tied=False)
-    exposure, dense = RiskSets(rows).exposure, risk_table(rows)[1]
+    exposure = RiskSets(rows).exposure
+    dense = risk_table(rows)[1]
     risk = np.exp(rows.offset + 35.0 * (rows.start > 2))
     agree(exposure.totals(risk), risk @ dense, 1e-12)
     agree(exposure.risk_totals(rows.x, np.log(risk), np.zeros((1, 3))), risk @ dense, 1e-9)
@@ -67,12 +73,12 @@ def test_a_huge_late_risk_leaves_no_noise_in_early_sums():
 @pytest.mark.parametrize("edges", [[0, 3], [0, 3, 3, 6]])
 def test_search_strata(edges, inclusive):
     values = np.array([1.0, 2.0, 4.0, 0.0, 2.0, 3.0])[: edges[-1]]
-    lane, times = (part.ravel() for part in np.meshgrid(np.arange(len(edges) - 1), np.arange(0, 5, 0.5)))
+    stratum, times = (part.ravel() for part in np.meshgrid(np.arange(len(edges) - 1), np.arange(0, 5, 0.5)))
     slow = [
         edges[k] + sum(v < t or (inclusive and v == t) for v in values[edges[k] : edges[k + 1]])
-        for k, t in zip(lane, times, strict=True)
+        for k, t in zip(stratum, times, strict=True)
     ]
-    assert search_strata(values, np.array(edges), lane, times, inclusive).tolist() == slow
+    assert search_strata(values, np.array(edges), stratum, times, inclusive).tolist() == slow
 
 
 def test_intervals_are_closed_on_the_right_and_accumulate_within_strata():
@@ -97,7 +103,8 @@ def test_automatic_intervals_with_ties_weights_and_empty_strata():
     assert Intervals.automatic(coarse, 1).cuts(0).tolist() == np.unique(coarse.stop[coarse.event])[:-1].tolist()
     rows, _ = make_rows(weights="counts", tied=False, strata=True)
     repeated = rows.take(np.repeat(np.arange(len(rows)), rows.weight.astype(int)))
-    ours, theirs = Intervals.automatic(rows, 5), Intervals.automatic(replace(repeated, weight=repeated.weight**0), 5)
+    ours = Intervals.automatic(rows, 5)
+    theirs = Intervals.automatic(replace(repeated, weight=repeated.weight**0), 5)
     assert ours.left.tolist() == theirs.left.tolist()
     assert len(ours.cuts(0)) == 0
 
@@ -106,21 +113,27 @@ def test_automatic_intervals_with_ties_weights_and_empty_strata():
 def test_automatic_cuts_are_quantiles_of_the_repeated_event_times(seed):
     rng = np.random.default_rng(seed)
     rows, _ = make_rows(n=int(rng.integers(20, 300)), weights="counts", tied=seed % 2 == 0, strata=True)
-    count, fine = [None, 1, 4, 50][rng.integers(4)], bool(rng.integers(2))
+    count = [None, 1, 4, 50][rng.integers(4)]
+    fine = bool(rng.integers(2))
     intervals = Intervals.automatic(rows, 5, count, fine)
     for stratum in range(5):
         own = rows.event & (rows.stratum == stratum)
         times = np.sort(np.repeat(rows.stop[own], rows.weight[own].astype(int)))
-        size, cuts = count or int(np.ceil(np.sqrt(len(times)))) * (1 + fine), np.unique(times)[:-1]
+        size = count or int(np.ceil(np.sqrt(len(times)))) * (1 + fine)
+        cuts = np.unique(times)[:-1]
         if len(cuts) and len(cuts) >= (count or max(size, min(3 * size, len(times) // 2))):
             cuts = np.intersect1d(cuts, [times[-(-k * len(times) // size) - 1] for k in range(1, size)])
-        found, cuts = intervals.cuts(stratum), cuts[cuts > 0]
-        assert np.isin(cuts, found).all() and np.isin(found, times).all() and (fine or len(found) == len(cuts))
+        found = intervals.cuts(stratum)
+        cuts = cuts[cuts > 0]
+        assert np.isin(cuts, found).all()
+        assert np.isin(found, times).all()
+        assert fine or len(found) == len(cuts)
 
 
 def test_fine_intervals_start_small():
     rows, _ = make_rows(n=3000, tied=False)
     events = Intervals.automatic(rows, 1, fine=True).events(rows)
     before = np.cumsum(events) - events
-    assert (events <= np.maximum(np.ceil(before / 4), 1)).all() and events.max() <= np.sqrt(events.sum()) / 2 + 1
+    assert (events <= np.maximum(np.ceil(before / 4), 1)).all()
+    assert events.max() <= np.sqrt(events.sum()) / 2 + 1
     assert len(events) < 2 * np.sqrt(events.sum()) + 20

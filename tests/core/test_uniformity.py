@@ -21,8 +21,10 @@ def test_statistics_match_scipy(n):
 
 @pytest.mark.parametrize("last_observed", [False, True])
 def test_censored_statistics_match_integrals_of_kaplan_meier(last_observed):
-    rng, n = np.random.default_rng(1), 25
-    values, observed = rng.random(n), rng.random(n) < 0.7
+    rng = np.random.default_rng(1)
+    n = 25
+    values = rng.random(n)
+    observed = rng.random(n) < 0.7
     observed[values.argmax()] = last_observed
     curve = stats.ecdf(stats.CensoredData.right_censored(values, ~observed)).cdf
 
@@ -57,14 +59,16 @@ def test_the_thinned_difference_keeps_its_extreme():
 def test_bridge_tail_matches_the_heat_equation(end):
     # Brownian motion absorbed at the two levels has a cosine series for its density; then tie it down at one.
     for level in np.sqrt(end) * np.array([0.2, 0.7, 1.5, 3]):
-        x, waves = np.linspace(-level, level, 2001), np.arange(1, 200, 2) * np.pi / (2 * level)
+        x = np.linspace(-level, level, 2001)
+        waves = np.arange(1, 200, 2) * np.pi / (2 * level)
         absorbed = np.exp(-(waves**2) * end / 2) @ np.cos(np.outer(waves, x)) / level
         inside = integrate.simpson(absorbed * stats.norm.pdf(x, scale=np.sqrt(1 - end)), x=x) / stats.norm.pdf(0)
         agree(bridge_tail(level, end), 1 - inside, 1e-9)
 
 
 def test_bridge_tail_matches_simulation():
-    steps, size = 400, 10_000
+    steps = 400
+    size = 10_000
     walk = np.cumsum(np.random.default_rng(1).normal(size=(size, steps)), axis=1) / np.sqrt(steps)
     bridge = np.abs(walk - walk[:, -1:] * np.arange(1, steps + 1) / steps)
     for level, end in [(0.6, 0.1), (0.8, 0.25), (1.2, 0.5), (0.9, 0.8), (1.36, 1.0)]:
