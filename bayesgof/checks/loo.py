@@ -9,12 +9,12 @@ from scipy.special import logsumexp
 
 from bayesgof import limits
 from bayesgof.core.grouped import log_chance
-from bayesgof.core.partial import RiskSets
+from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, Rows, batches, sum_runs, whole_chunks
 from bayesgof.errors import ParetoKWarning, warn
 from bayesgof.inference import bridge
 from bayesgof.inference.posterior import thinned
-from bayesgof.inference.running import track
+from bayesgof.inference.progress import track
 from bayesgof.models.cox.marginal import Marginal
 from bayesgof.models.cox.risk_sets import RiskSetModel
 from bayesgof.models.hazard import Hazard

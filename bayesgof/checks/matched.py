@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesgof import limits
-from bayesgof.core.partial import RiskSets
+from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, Rows
 from bayesgof.inference.newton import invert
 from bayesgof.models.cohort import Cohort

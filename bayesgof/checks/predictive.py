@@ -25,7 +25,8 @@ from bayesgof.data.grouping import group_rows
 from bayesgof.errors import ValidityWarning, warn
 from bayesgof.inference import bridge
 from bayesgof.inference.posterior import thinned
-from bayesgof.inference.running import Seed, resolve_seed, stream, track
+from bayesgof.inference.progress import track
+from bayesgof.inference.running import Seed, resolve_seed, stream
 from bayesgof.models.cohort import CARRIED_FORWARD, Cohort, imputed_censoring
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.hazard import Hazard

@@ -4,7 +4,8 @@ import numpy as np
 
 from bayesgof import limits
 from bayesgof.core.grouped import saturated_steps
-from bayesgof.core.partial import PartialLikelihood, RiskSets
+from bayesgof.core.partial import PartialLikelihood
+from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array
 from bayesgof.data.table import SurvivalTable
 from bayesgof.inference.newton import invert

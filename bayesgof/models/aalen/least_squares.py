@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgof import limits
-from bayesgof.core.partial import RiskSets
 from bayesgof.core.piecewise import Intervals
+from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.spans import Exposure
 from bayesgof.errors import FitError

@@ -11,8 +11,9 @@ import numpy as np
 from bayesgof import limits
 from bayesgof.core.envelopes import covariance_axes
 from bayesgof.core.grouped import GroupedLikelihood
-from bayesgof.core.partial import PartialState, RiskSets
+from bayesgof.core.partial import PartialState
 from bayesgof.core.piecewise import common_splits
+from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import FitError

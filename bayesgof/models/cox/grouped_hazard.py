@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesgof.core.estimators import CensoringCurve
 from bayesgof.core.grouped import add_chances, log_chance
-from bayesgof.core.partial import RiskSets, tail_spans
+from bayesgof.core.risk_sets import RiskSets, tail_spans
 from bayesgof.core.rows import Array, Rows, batches, plain
 from bayesgof.core.spans import Exposure, Spans, search_strata, separate_runs, stratum_openings
 from bayesgof.models.cox.hazard import log_risk

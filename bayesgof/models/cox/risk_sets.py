@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from bayesgof.core.multipliers import Engine, Task
-from bayesgof.core.partial import PartialLikelihood, PartialState, RiskSets
+from bayesgof.core.partial import PartialLikelihood, PartialState
+from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError

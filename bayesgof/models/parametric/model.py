@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from bayesgof.core.envelopes import covariance_axes
-from bayesgof.core.partial import RiskSets
+from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array
 from bayesgof.inference.newton import invert
 from bayesgof.models import designs

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import pandas as pd
 
 from bayesgof.checks.bands import ResidualBands, residual_bands
-from bayesgof.core.partial import RiskSets
+from bayesgof.core.risk_sets import RiskSets
 from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.models import designs
 from bayesgof.models.protocol import Model
