@@ -103,7 +103,7 @@ def test_a_new_model_gets_all_that_the_page_promises(page, tmp_path):
     assert fit.survival(times=365)["estimate"][0] == pytest.approx((1 + 365 / exposure) ** -events, abs=0.002)
     assert bg.residuals(fit).sum() == pytest.approx(0, abs=1.5)
     assert bg.residual_bands(fit, "sex", random_seed=1).pvalue < 0.05
-    assert bg.predictive_check(fit, n_resamples=39, random_seed=1).n_resamples == 39
+    assert bg.predictive_check(fit, n_draws=199, random_seed=1).pvalue < 0.05
     assert "baseline" in set(bg.check(fit, random_seed=1).findings["kind"])
     weibull = bg.fit_parametric(NULL, LUNG, family="weibull", **METROPOLIS)
     assert bg.compare({"rate": fit, "weibull": weibull}).table.index[0] == "weibull"

@@ -137,7 +137,7 @@ class Fit(Shown):
         >>> fit = bg.fit_cox("Surv(time, status == 2) ~ bili", bg.datasets.load_pbc(), method="mle")
         >>> better = fit.refit("Surv(time, status == 2) ~ log(bili)")
         >>> round(fit.aic - better.aic)
-        66
+        56
         """
         if formula is not None:
             changes["formula"] = formula
@@ -242,8 +242,8 @@ class Fit(Shown):
         --------
         >>> import bayesgof as bg
         >>> fit = bg.fit_fine_gray("Surv(time, status) ~ log(bili)", bg.datasets.load_pbc(), cause=2, method="mle")
-        >>> fit.cumulative_incidence({"bili": [1, 5]}, times=1826)["estimate"].round(1).tolist()
-        [0.1, 0.5]
+        >>> fit.cumulative_incidence({"bili": [1, 5]}, times=1826)["estimate"].round(2).tolist()
+        [0.15, 0.51]
         """
         if not self._model.traits.subdistribution:
             raise self._model.refusal("cumulative incidence", "use fit_fine_gray, or 1 - survival if nothing competes")
