@@ -95,6 +95,14 @@ def test_a_left_out_column_is_found_through_by():
         bg.check(fit, "nothing")
 
 
+def test_a_column_that_has_its_bands_already_is_not_tested_twice():
+    formula = "Surv(time, status == 2) ~ bili"
+    fit = bg.fit_parametric(formula, bg.datasets.load_pbc(), family="lognormal", method="mle")
+    asked, plain = (bg.check(fit, by, n_resamples=200, random_seed=1) for by in ("bili", None))
+    assert asked.table.equals(plain.table)
+    assert list(asked.findings["term"]).count("bili") == 1
+
+
 def test_large_data_are_trimmed_openly_and_sizes_are_right():
     data = cox_data(np.random.default_rng(1), battery.LARGE + 5000, bend=0.025)
     report = bg.check(bg.fit_cox(cox_formula(), data, method="mle"), random_seed=1)

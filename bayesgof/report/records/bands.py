@@ -126,6 +126,8 @@ class ChosenBands(_Bands):
     advice = "Add it to the model, change its form, or give each stratum its own baseline with strata()."
 
     def applies(self, battery: Battery) -> bool:
+        if isinstance(battery.by, str):  # a term's own bands may have been drawn already
+            return self.result_name(battery.by) not in battery.results
         return battery.by is not None
 
     def groupings(self, battery: Battery) -> dict[str, Any]:
