@@ -132,9 +132,14 @@ def some(items: list[Any], most: int = 3) -> str:
     return f"{listed}, ..." if len(items) > most else listed
 
 
+def counted(count: int, noun: str) -> str:
+    """A number with its noun, as in `1 interval` and `1,200 intervals`."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def name_rows(index: pd.Index, where: np.ndarray, what: str) -> str:
     """Describe the rows of a mask by the user's index, as in `3 negative values (rows 17, 52, 88)`."""
     count = int(where.sum())
     plural = "s" if count > 1 else ""
     first_rows = index[np.flatnonzero(where)[:4]].tolist()  # one more than is shown, so that `some` adds its dots
-    return f"{count:,} {what}{plural} (row{plural} {some(first_rows)})"
+    return f"{counted(count, what)} (row{plural} {some(first_rows)})"

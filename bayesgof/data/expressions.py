@@ -15,8 +15,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesgof.data.columns import as_values, column_of, name_rows, some
-from bayesgof.data.functions import ELEMENTWISE, LOGARITHMS, NESTABLE, OPERATORS, SUMMARIES, UNARY, WHOLE_TERMS, is_in
+from bayesgof.data.columns import as_values, column_of, counted, name_rows, some
+from bayesgof.data.functions import (
+    ELEMENTWISE,
+    LOGARITHMS,
+    NESTABLE,
+    OPERATORS,
+    SUMMARIES,
+    WHOLE_TERMS,
+    is_elementwise,
+    is_in,
+)
 from bayesgof.data.syntax import ParsedExpression, quote
 from bayesgof.errors import BayesgofError, DataError, FormulaError
 
@@ -178,7 +187,7 @@ class Expression(ParsedExpression):
                 return self._summary(name, arg, frame)
             case _, [arg] if name in LOGARITHMS:
                 return self._logarithm(name, arg, frame)
-            case _ if name in ELEMENTWISE and (name not in UNARY or len(args) == 1):
+            case _ if is_elementwise(name, len(args)):
                 arguments = [self._floats(arg, frame) for arg in args]
                 return ELEMENTWISE[name](*arguments)
         raise self._call_error(name, len(args))
@@ -206,7 +215,7 @@ class Expression(ParsedExpression):
         if name in WHOLE_TERMS:
             return FormulaError(f"{name}() must stand as a term of its own, not inside {self.text}")
         if name in NESTABLE:
-            return FormulaError(f"{name}() cannot take {n_arguments} arguments, in {self.text}")
+            return FormulaError(f"{name}() cannot take {counted(n_arguments, 'argument')}, in {self.text}")
         closest = difflib.get_close_matches(name, [*NESTABLE, *WHOLE_TERMS], n=1)
         hint = f"did you mean {closest[0]}()? Otherwise compute" if closest else "compute"
         return FormulaError(f"unknown function {name}() in {self.text}; {hint} a column first")

@@ -1,8 +1,10 @@
 """The operators and functions that a formula may use. No others exist."""
 
 import ast
+import inspect
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,10 @@ def is_in(values: Any, options: Any) -> np.ndarray:
 
 def _with_one_argument(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda value: function(value)
+
+
+def _across_arguments(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda first, second, *others: reduce(function, others, function(first, second))
 
 
 OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
@@ -38,20 +44,20 @@ OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
 
 # Each logarithm is listed with the bound that its argument must exceed.
 LOGARITHMS = {"log": 0, "log2": 0, "log10": 0, "log1p": -1}
-UNARY = ("exp", "sqrt", "abs", "sin", "cos", "tanh", "floor", "sign", "square", *LOGARITHMS)
+_UNARY = ("exp", "sqrt", "abs", "sin", "cos", "tanh", "floor", "sign", "square", *LOGARITHMS)
 # These turn numbers into numbers, row by row. The wrappers keep an extra argument from reaching NumPy, which would
 # write its result there.
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "ceil": lambda value: np.ceil(value),
     "ceiling": lambda value: np.ceil(value),
-    "pmin": lambda first, second: np.minimum(first, second),
-    "minimum": lambda first, second: np.minimum(first, second),
-    "pmax": lambda first, second: np.maximum(first, second),
-    "maximum": lambda first, second: np.maximum(first, second),
+    "pmin": _across_arguments(np.minimum),
+    "minimum": _across_arguments(np.minimum),
+    "pmax": _across_arguments(np.maximum),
+    "maximum": _across_arguments(np.maximum),
     "round": lambda value, digits=0: np.round(value, int(digits)),
     "as.numeric": lambda value: value,
 }
-ELEMENTWISE.update({name: _with_one_argument(getattr(np, name)) for name in UNARY})
+ELEMENTWISE.update({name: _with_one_argument(getattr(np, name)) for name in _UNARY})
 # These turn a column into one number.
 SUMMARIES: dict[str, Callable[[Any], Any]] = {
     "mean": np.mean,
@@ -67,3 +73,14 @@ FACTORS = ("C", "factor", "as.factor", "relevel")
 SPLINES = ("bs", "ns", "cr", "cc", "poly")
 # These must be the outermost call of a term, and `Design` computes them.
 WHOLE_TERMS = (*FACTORS, *SPLINES, "strata", "offset")
+
+
+def is_elementwise(name: str, n_arguments: int) -> bool:
+    """Whether there is an elementwise function of this name that takes so many arguments."""
+    if name not in ELEMENTWISE:
+        return False
+    try:
+        inspect.signature(ELEMENTWISE[name]).bind(*range(n_arguments))
+    except TypeError:
+        return False
+    return True

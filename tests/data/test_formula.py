@@ -42,6 +42,7 @@ def table_for(right, data=DATA):
         ("I(x > 2 & !y > 0 | arm == 'c')", {"I(x > 2 & !y > 0 | arm == 'c')": ((X > 2) & (Y <= 0)) | (ARM == "c")}),
         ("I(arm %in% c('a', 'c'))", {"I(arm %in% c('a', 'c'))": ARM != "b"}),
         ("ifelse(y > 0, x, pmin(x, 2))", {"ifelse(y > 0, x, pmin(x, 2))": X.where(Y > 0, X.clip(upper=2))}),
+        ("pmax(y, x - 2, 0)", {"pmax(y, x - 2, 0)": np.max([Y, X - 2, 0 * X], axis=0)}),
         ("ifelse(y > 0, 'u', 'd')", {"ifelse(y > 0, 'u', 'd')[T.u]": Y > 0}),
         ("arm", {"arm[T.b]": ARM == "b", "arm[T.c]": ARM == "c"}),
         ("C(stage)", {"C(stage)[T.2]": STAGE == 2, "C(stage)[T.3]": STAGE == 3}),
@@ -163,6 +164,12 @@ def test_bad_new_data_are_refused(changes, message):
 def test_malformed_formulas_are_refused(formula):
     with pytest.raises(FormulaError):
         build_table(formula, DATA)
+
+
+@pytest.mark.parametrize("call", ["pmin(x)", "round(x, 1, 2)", "ceiling(x, 1)", "sqrt(x, y)", "as.numeric()"])
+def test_a_wrong_number_of_arguments_is_named(call):
+    with pytest.raises(FormulaError, match=r"cannot take (1 argument|[023] arguments), in"):
+        build_table(f"Surv(time, event) ~ {call}", DATA)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import numpy as np
 from bayesgof.core.envelopes import interval
 from bayesgof.core.piecewise import Intervals
 from bayesgof.core.rows import Array
+from bayesgof.data.columns import counted
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling
 from bayesgof.models.aalen.additive import AdditiveModel
@@ -37,7 +38,8 @@ class BayesianAalenModel(AdditiveModel, VectorModel, RobustErrors, InPyMC):
 
     @property
     def title(self) -> str:
-        return f"Bayesian additive model on {len(self.intervals)} intervals; effects averaged over time at risk"
+        intervals = counted(len(self.intervals), "interval")
+        return f"Bayesian additive model on {intervals}; effects averaged over time at risk"
 
     @cached_property
     def traits(self) -> Traits:

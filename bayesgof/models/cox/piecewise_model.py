@@ -12,6 +12,7 @@ from bayesgof.core.estimators import CensoringCurve
 from bayesgof.core.piecewise import Intervals, common_splits
 from bayesgof.core.rows import Array
 from bayesgof.core.spans import Exposure
+from bayesgof.data.columns import counted
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling
 from bayesgof.models.capabilities import InPyMC, Refit
@@ -50,7 +51,7 @@ class PiecewiseModel(RiskSetModel, VectorModel, InPyMC):
 
     @property
     def title(self) -> str:
-        baseline = f"{self.baseline.adjective} baseline on {len(self.intervals):,} intervals"
+        baseline = f"{self.baseline.adjective} baseline on {counted(len(self.intervals), 'interval')}"
         if self.partial:
             baseline = f"partial-likelihood posterior, then a {baseline}"
         return f"Bayesian {self.spec.model_name}, {baseline}"
