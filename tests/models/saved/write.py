@@ -32,6 +32,12 @@ FITS = {
     ),
     "weibull": partial(bg.fit_parametric, FORMULA, family="weibull", sampler="metropolis", **SHORT),
     "aalen": partial(bg.fit_aalen, FORMULA, cuts=2, **SHORT),
+    "aalen_ols": partial(bg.fit_aalen, FORMULA, method="ols"),
+    "changepoint": partial(
+        bg.fit_cox, FORMULA, baseline="changepoint", priors={"x": bg.StudentT(4, 0, 1)}, **(SHORT | {"draws": 200})
+    ),
+    "random_walk": partial(bg.fit_cox, FORMULA, baseline="random_walk", baseline_prior=bg.HalfNormal(1), **SHORT),
+    "gompertz_mle": partial(bg.fit_parametric, FORMULA, family="gompertz", method="mle"),
 }
 
 
