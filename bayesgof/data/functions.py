@@ -16,12 +16,19 @@ def is_in(values: Any, options: Any) -> np.ndarray:
     return pd.Series(values).isin(np.atleast_1d(options)).to_numpy()
 
 
+def _round(value: Any, digits: Any = 0) -> Any:
+    return np.round(value, int(digits))
+
+
 def _with_one_argument(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda value: function(value)
 
 
 def _across_arguments(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda first, second, *others: reduce(function, others, function(first, second))
+    def across(first: Any, second: Any, *others: Any) -> Any:
+        return reduce(function, others, function(first, second))
+
+    return across
 
 
 OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
@@ -54,7 +61,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "minimum": _across_arguments(np.minimum),
     "pmax": _across_arguments(np.maximum),
     "maximum": _across_arguments(np.maximum),
-    "round": lambda value, digits=0: np.round(value, int(digits)),
+    "round": _round,
     "as.numeric": lambda value: value,
 }
 ELEMENTWISE.update({name: _with_one_argument(getattr(np, name)) for name in _UNARY})

@@ -103,6 +103,44 @@ class Gamma:
         if self.rate is not None:
             limits.positive("rate", self.rate)
 
+    def rate_for(self, crude: float) -> float:
+        """The prior's rate on given data.
+
+        Parameters
+        ----------
+        crude : float
+            The crude event rate: events over the total time at risk.
+
+        Returns
+        -------
+        float
+            `rate` if it was given, and otherwise the rate that makes `crude` the prior's mean.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> bg.Gamma(2).rate_for(0.01)
+        200.0
+        """
+        return self.shape / crude if self.rate is None else self.rate
+
+    def describe(self) -> str:
+        """The prior in words.
+
+        Returns
+        -------
+        str
+            The text that a printed fit shows.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> bg.Gamma(2).describe()
+        'Gamma(shape=2, mean=crude event rate)'
+        """
+        mean = "mean=crude event rate" if self.rate is None else f"rate={self.rate:g}"
+        return f"Gamma(shape={self.shape:g}, {mean})"
+
 
 @saved("half_normal")
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from bayesgof._version import __version__
 from bayesgof.arguments import shared_arguments
 from bayesgof.checks.bands import ResidualBands
 from bayesgof.core.rows import Array
+from bayesgof.data.columns import counted
 from bayesgof.data.writing import write_atomically
 from bayesgof.models import summary
 from bayesgof.models.fit import Fit, model_of
@@ -74,7 +75,8 @@ class Report:
     def verdict(self) -> str:
         """One or two sentences."""
         evidence = "Evidence" if self._findings else "No evidence"
-        text = f"{evidence} of misfit (overall p = {self.pvalue:.2g}, allowing for {len(self.table)} tests)."
+        tests = counted(len(self.table), "test")
+        text = f"{evidence} of misfit (overall p = {self.pvalue:.2g}, allowing for {tests})."
         if self._problems:
             text += " But the fit itself has problems, so do not rely on this yet."
         return text

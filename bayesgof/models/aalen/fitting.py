@@ -21,7 +21,7 @@ from bayesgof.models.record import Record
 from bayesgof.models.terms.scaling import Scaling
 
 _PRIORS = {
-    "hazard at the mean covariates": levels.describe(levels.VAGUE),
+    "hazard at the mean covariates": levels.VAGUE.describe(),
     "effects relative to it": "Normal(0, 1) per standard deviation of any combination of the columns, "
     "where all hazards are positive",
 }

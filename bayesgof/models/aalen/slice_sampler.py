@@ -19,7 +19,7 @@ from bayesgof.inference import bridge
 from bayesgof.inference.newton import invert
 from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import in_threads, stream
-from bayesgof.models.piecewise.levels import VAGUE, gamma_draws, rate_of
+from bayesgof.models.piecewise.levels import VAGUE, gamma_draws
 from bayesgof.models.terms.scaling import Scaling
 
 _WINDOWS = (0.1, 0.15, 0.25, 0.5)  # shares of the tuning draws, after each of which the directions adapt
@@ -51,7 +51,7 @@ class AdditiveDensity(NamedTuple):
             interval=intervals.locate(rows.stratum[ended], rows.stop[ended]),
             totals=totals,
             corners=corners[np.argsort(-(corners**2).sum(axis=1), kind="stable")],
-            rate=rate_of(VAGUE, weight[ended].sum() / totals[:, 0].sum()),
+            rate=VAGUE.rate_for(weight[ended].sum() / totals[:, 0].sum()),
         )
 
     def recipe(self) -> bridge.Recipe:

@@ -15,7 +15,7 @@ from bayesgof.core.piecewise_mode import density_and_gradient
 from bayesgof.core.rows import Array, Rows, sum_by
 from bayesgof.core.spans import Exposure
 from bayesgof.models.hazard import TINY
-from bayesgof.models.piecewise.levels import VAGUE, gamma_draws, rate_of
+from bayesgof.models.piecewise.levels import VAGUE, gamma_draws
 from bayesgof.models.priors import Gamma
 from bayesgof.models.terms.linear import PriorSet
 from bayesgof.models.terms.scaling import Scaling
@@ -89,7 +89,7 @@ class Marginal:
             return marginal
         z = scaling.z(rows)
         score = (rows.weight * rows.event) @ z
-        rate = rate_of(levels, marginal.crude)
+        rate = levels.rate_for(marginal.crude)
         return replace(marginal, z=z, score=score, shape=levels.shape, rate=rate, anchor=None)
 
     @cached_property
@@ -112,7 +112,7 @@ class Marginal:
         if self.rate:
             return LevelLaw(self.count, self.floor, np.ones(len(self.events)))
         # The prior mean of a cell's expected events is its events, or a half. With nobody at risk, the crude rate's.
-        rate = np.where(self._exposed, 0.0, rate_of(VAGUE, self.crude))
+        rate = np.where(self._exposed, 0.0, VAGUE.rate_for(self.crude))
         return LevelLaw(VAGUE.shape + self.events, rate, 1 + VAGUE.shape / np.maximum(self.events, 0.5))
 
     def totals(self, beta: Array) -> Array:

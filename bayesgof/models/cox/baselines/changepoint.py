@@ -58,7 +58,7 @@ class ChangePoints(Baseline):
 
     def describe(self) -> dict[str, str]:
         return {
-            "baseline levels": levels.describe(self.prior),
+            "baseline levels": self.prior.describe(),
             "change points": f"each candidate independently, {self.expected_changes:g} expected in each stratum",
         }
 

@@ -50,7 +50,7 @@ class GammaLevels(Baseline):
     def describe(self) -> dict[str, str]:
         if self.prior is None:
             return {"baseline levels": f"Gamma(shape={levels.VAGUE.shape:g}) on the expected events in each interval"}
-        return {"baseline levels": levels.describe(self.prior)}
+        return {"baseline levels": self.prior.describe()}
 
     def recipe(self, density: PiecewiseDensity) -> bridge.Recipe:
         size = density.n_coefficients
