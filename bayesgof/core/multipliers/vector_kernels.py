@@ -17,7 +17,7 @@ from bayesgof.core.rows import Array
 
 _compile = njit(cache=True, nogil=True)
 _step = register_jitable  # called only from compiled code, which makes it quicker to compile
-_inline = njit(inline="always")
+_inline = njit(forceinline=True)  # with inline="always", the proportionality test takes a sixth longer
 
 
 @_compile
