@@ -9,6 +9,8 @@ import pkgutil
 import re
 from pathlib import Path
 
+import bayesgof
+
 TESTS = Path(__file__).parent
 
 
@@ -33,8 +35,6 @@ def members_of(owner):
 
 def present_names():
     """Each name in the API reference and each of its members, with the arguments if users call it."""
-    import bayesgof
-
     names = {}
     for path in re.findall(r"^::: (\S+)", (TESTS.parent / "docs" / "api.md").read_text(), re.MULTILINE):
         owner = pkgutil.resolve_name(path)
