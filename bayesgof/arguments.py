@@ -16,6 +16,9 @@ weights : str or array, optional
     and get robust errors.
 subject : str or array, optional
     A column's name, or one label a row. It joins the start/stop rows of one subject.
+robust : bool
+    Whether to use sandwich errors, and to resample whole subjects in the checks; any weights are then sampling
+    weights. `cluster(g)` in the formula does the same for the groups of g.
 baseline : {"gamma", "random_walk", "changepoint"}
     Independent levels, smoothed levels, or levels that change at random times.
 priors : Normal, StudentT or dict, optional

@@ -20,6 +20,7 @@ from bayesgof.data.grouping import RISK_SCORE, group_rows
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.running import Resampling, Seed
+from bayesgof.models.capabilities import episodes_of
 from bayesgof.models.cox.risk_sets import RiskSetModel
 from bayesgof.models.cox.tested import as_tested, notes_on
 from bayesgof.models.fit import Fit, model_of
@@ -152,8 +153,10 @@ def residual_bands(
     options = replace(options, n_draws=limits.count("n_draws", n_draws, 100, limits.DRAWS))
     layout = _lay_out(model, by, bins, cuts, options)
 
-    tested_model = as_tested(model) if isinstance(model, RiskSetModel) and model.traits.free_baseline else model
-    process, testable = _testable_process(model, tested_model, layout, options)
+    fitted = episodes_of(model)
+    tested_model = as_tested(fitted) if isinstance(fitted, RiskSetModel) and model.traits.free_baseline else fitted
+    fitted_layout = layout._replace(group=layout.group[fitted.table.rows.position])
+    process, testable = _testable_process(fitted, tested_model, fitted_layout, options)
     if _has_few_events(model.table):
         process = _widen_by_one_event(process, model.table)
     observed = observed_events(model.table.rows, layout.group, layout.n_groups, layout.grid)

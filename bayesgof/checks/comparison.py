@@ -14,7 +14,7 @@ from bayesgof.checks.loo import Scores, by_partial_likelihood, is_unreliable, le
 from bayesgof.core.rows import Array
 from bayesgof.data.display import Shown
 from bayesgof.errors import OptionError
-from bayesgof.models.cox.risk_sets import RiskSetModel
+from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.protocol import Model
 from bayesgof.plots import estimates
@@ -191,12 +191,12 @@ def _scores_on_steps(models: dict[str, Model], step_times: Array, progressbar: b
     return scores
 
 
-def _with_same_risk_sets(models: dict[str, Model], orders: dict[str, Array]) -> dict[str, RiskSetModel]:
+def _with_same_risk_sets(models: dict[str, Model], orders: dict[str, Array]) -> dict[str, Model]:
     """All the models, if all are Cox or Fine-Gray fits with the same strata; otherwise none of them."""
     first = next(iter(models.values()))
     risk_set_models = {}
     for name, model in models.items():
-        if not isinstance(model, RiskSetModel) or not same_strata(first, model, orders[name]):
+        if not isinstance(model.spec, CoxSpec) or not same_strata(first, model, orders[name]):
             return {}
         risk_set_models[name] = model
     return risk_set_models

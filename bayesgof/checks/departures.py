@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from bayesgof.checks.schoenfeld import centre_and_scale, chi_square, slope_score, transformed_times
-from bayesgof.core.partial import PartialState
 from bayesgof.core.rows import Array
 from bayesgof.core.smooth import quantile_knots, spline_basis
 from bayesgof.inference.newton import invert
@@ -44,7 +43,7 @@ def nonlinearity(model: RiskSetModel, x: Array) -> Departure:
     if len(knots) < 3:  # With two knots, the spline is a line.
         return Departure(statistic=0.0, df=0, pvalue=1.0, factor=1.0)
     added = _nonlinear_columns(x, knots)
-    score, variance = _added_columns_score(state, added)
+    score, variance = _added_columns_score(model, added)
     floor = 1e-7 * state.sets.events.sum()
     test = chi_square(score, variance, floor)
 
@@ -70,12 +69,13 @@ def _nonlinear_columns(x: Array, knots: Array) -> Array:
     return columns
 
 
-def _added_columns_score(state: PartialState, added: Array) -> tuple[Array, Array]:
+def _added_columns_score(model: RiskSetModel, added: Array) -> tuple[Array, Array]:
     """The efficient score (k,) for adding the columns `added` (rows, k) to a Breslow fit, and its variance (k, k).
 
     With U for scores, I for information, b for the fitted columns and a for the added ones, the efficient score is
     `U_a - I_ab inverse(I_bb) U_b` and its variance is `I_aa - I_ab inverse(I_bb) I_ba`.
     """
+    state = model.breslow
     rows = state.rows
     sets = state.sets
     mean_at_risk = sets.exposure.totals(added * state.risk[:, None]) / state.risk_total[:, None]
@@ -93,6 +93,9 @@ def _added_columns_score(state: PartialState, added: Array) -> tuple[Array, Arra
     projection = cross_information @ invert(state.information)
     score = raw_score - projection @ state.score
     variance = own_information - projection @ cross_information.T
+    if model.frailties is not None:
+        shared = model.frailties.information_with(added, mean_at_risk[sets.slot])
+        variance -= model.frailties.absorbed(shared, projection.T)
     return score, variance
 
 

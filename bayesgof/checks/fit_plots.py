@@ -14,6 +14,7 @@ from bayesgof.core.envelopes import interval
 from bayesgof.core.estimators import time_grid
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.table import blank_rows
+from bayesgof.models.capabilities import episodes_of
 from bayesgof.models.cox.baselines.changepoint import ChangePoints
 from bayesgof.models.cox.piecewise_model import PiecewiseModel
 from bayesgof.models.fit import Fit, model_of
@@ -130,7 +131,7 @@ def plot_change_points(fit: Fit, *, prob: float = 0.95, ax: Any = None) -> Array
     >>> [ax.get_xlabel() for ax in bg.plot_change_points(fit)]
     ['Time', 'Time', 'Number of change points']
     """
-    model = model_of(fit)
+    model = episodes_of(model_of(fit))
     prob = limits.probability("prob", prob)
     if not isinstance(model, PiecewiseModel) or not isinstance(model.baseline, ChangePoints):
         raise model.refusal("change points", "fit it with fit_cox(..., baseline='changepoint')")
@@ -143,7 +144,7 @@ def plot_change_points(fit: Fit, *, prob: float = 0.95, ax: Any = None) -> Array
         # A change can come at the start of any of the stratum's intervals but its first.
         candidates = slice(edges[stratum] + 1, edges[stratum + 1])
         changes[name] = (interval_starts[candidates], change_probability[candidates])
-    baselines = _baselines(model, prob, cumulative=False)
+    baselines = _baselines(model_of(fit), prob, cumulative=False)
     return estimates.change_points(baselines, changes, model.posterior.flat("n_change_points"), prob, ax)
 
 

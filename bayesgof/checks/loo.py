@@ -15,14 +15,17 @@ from bayesgof.errors import ParetoKWarning, warn
 from bayesgof.inference import bridge
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.progress import track
+from bayesgof.models.capabilities import effects_of, episodes_of, frailty_sd_of
 from bayesgof.models.cox.marginal import Marginal
-from bayesgof.models.cox.risk_sets import RiskSetModel
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.protocol import MOST_DRAWS, Model
+from bayesgof.models.terms.frailty import GivenTheirGroups
 from bayesgof.models.terms.linear import PriorSet
+from bayesgof.models.terms.penalised import with_effects
 from bayesgof.models.terms.scaling import Scaling
 
 PARETO_LIMIT = 0.7
+_LARGE_GROUP = 20  # subjects; one of so many hardly moves their frailty
 _CHUNK_CELLS = 1_000_000  # the size of the working arrays
 # A score takes draws of a hazard and some rows, and gives the log of how well each draw predicts each row.
 Score = Callable[[Hazard, Rows], Array]
@@ -53,8 +56,9 @@ def leave_one_out(model: Model, name: str, progressbar: bool, score: Score | Non
     rows = model.table.rows
     has_jumps = model.traits.step_times is not None
     chunks = list(whole_chunks(rows.subject, _CHUNK_CELLS // hazard.size))
+    groups = None if has_jumps or score else _small_groups(model, hazard)
     parts = [
-        _leave_out_chunk(hazard, rows.take(row_numbers), first_rows, score, has_jumps)
+        _leave_out_chunk(hazard, rows.take(row_numbers), first_rows, score, has_jumps, groups)
         for row_numbers, first_rows in track(chunks, len(chunks), "Leave-one-out", progressbar)
     ]
     scores = Scores(
@@ -70,8 +74,17 @@ def leave_one_out(model: Model, name: str, progressbar: bool, score: Score | Non
     )
 
 
+def _small_groups(model: Model, hazard: Hazard) -> GivenTheirGroups | None:
+    """If few subjects share each frailty, what is needed to integrate it out."""
+    table = model.table
+    sd = frailty_sd_of(model, hazard.size)
+    if sd is None or table.frailties is None or table.rows.n_subjects > _LARGE_GROUP * len(table.frailties):
+        return None
+    return GivenTheirGroups.of(hazard, table.rows, sd)
+
+
 def _leave_out_chunk(
-    hazard: Hazard, rows: Rows, first_rows: Array, score: Score | None, has_jumps: bool
+    hazard: Hazard, rows: Rows, first_rows: Array, score: Score | None, has_jumps: bool, groups: GivenTheirGroups | None
 ) -> LeaveOneOut:
     """Leave out each of some subjects, whose rows lie together and begin at `first_rows`."""
 
@@ -79,12 +92,16 @@ def _leave_out_chunk(
         """Sum (draws, rows) to (subjects, draws)."""
         return sum_runs(values.T, first_rows)
 
-    log_likelihood = by_subject(hazard.log_likelihood(rows))
+    if groups is None:
+        log_likelihood = by_subject(hazard.log_likelihood(rows))
+        accumulated = by_subject(hazard.accumulated(rows))
+    else:
+        log_likelihood, accumulated = groups.predictions(hazard, rows, first_rows)
     log_weight, pareto_k = bridge.smoothed_weights(log_likelihood)
     log_score = log_likelihood if score is None else by_subject(score(hazard, rows))
 
     # Survival is the importance-weighted mean of exp(-cumulative hazard) over the draws.
-    log_weighted_survival = log_weight - by_subject(hazard.accumulated(rows))
+    log_weighted_survival = log_weight - accumulated
     survival = np.exp(log_weighted_survival).sum(axis=1)
     survival_before = survival
     if has_jumps:
@@ -133,11 +150,12 @@ def _step_edges(times: Array) -> Array:
     return np.concatenate([[0.0], midpoints, [times[-1] + last_half_width]])
 
 
-def by_partial_likelihood(model: RiskSetModel, name: str) -> Scores:
+def by_partial_likelihood(model: Model, name: str) -> Scores:
     """Score how well each subject's failure is predicted, given that somebody in its risk set fails then.
 
     Subjects with no event score zero. Any warning begins with `name`.
     """
+    model = episodes_of(model)
     rows = model.table.rows
     sets = RiskSets(rows)
     by_event = _log_partial_likelihood(model, sets)
@@ -160,7 +178,7 @@ def by_partial_likelihood(model: RiskSetModel, name: str) -> Scores:
     return scores
 
 
-def _log_partial_likelihood(model: RiskSetModel, sets: RiskSets) -> Array:
+def _log_partial_likelihood(model: Model, sets: RiskSets) -> Array:
     """Each event's linear predictor, less the log of the total risk of its risk set: (events, draws)."""
     assert model.posterior is not None
     rows = model.table.rows
@@ -171,19 +189,23 @@ def _log_partial_likelihood(model: RiskSetModel, sets: RiskSets) -> Array:
     beta = scaling.inner(model.posterior.flat("beta")[thinned(model.posterior.size, most_draws)])
 
     # Fine-Gray fits take Breslow's risk sets, one for each event time. Cox fits take Efron's, one for each event.
-    if model.fine_gray:
+    if model.traits.subdistribution:
         exposure = sets.exposure
         events = sets.events
     else:
         exposure, events = sets.efron_cells()
     cells = Marginal.on_cells(rows, scaling, exposure, events, PriorSet.flat(len(model.names)))
-    log_total_risk = np.log(cells.exposure.risk_totals(cells.z, cells.log_weight, beta)).T
-    if not model.fine_gray:  # Tied events share the mean of their log totals.
+    effects = effects_of(model, most_draws)
+    x, coefficients, lookups = with_effects(effects, rows, cells.z, beta)
+    log_total_risk = np.log(cells.exposure.risk_totals(x, cells.log_weight, coefficients, lookups)).T
+    if not model.traits.subdistribution:  # Tied events share the mean of their log totals.
         n_tied = np.bincount(sets.slot)
         log_total_risk = sets.sum_events(log_total_risk) / n_tied[:, None]
 
     offset = rows.offset[sets.ended, None] - scaling.shift
     linear_predictor = cells.z[sets.ended] @ beta.T + offset
+    if effects is not None:
+        linear_predictor += effects.log_risk(rows.take(sets.ended)).T
     return linear_predictor - log_total_risk[sets.slot]
 
 

@@ -14,14 +14,14 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.checks.result import Result
-from bayesgof.checks.terms import as_names, chosen, has_two_values, model_orderings, ordering
+from bayesgof.checks.terms import as_names, chosen, constant_columns, has_two_values, model_orderings, ordering
 from bayesgof.core import envelopes
 from bayesgof.core.estimators import time_grid
 from bayesgof.core.multipliers import Process, Task, ordered_process, score_process, surface_process
 from bayesgof.core.rows import Array
 from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.data.table import SurvivalTable
-from bayesgof.errors import NotApplicableError, OptionError
+from bayesgof.errors import NotApplicableError, OptionError, ValidityWarning, warn
 from bayesgof.inference.running import Resampling, Seed, in_threads, stream
 from bayesgof.models.cox.risk_sets import RiskSetModel, risk_set_model
 from bayesgof.models.cox.tested import as_tested, notes_on
@@ -124,6 +124,7 @@ def proportionality_test(
     model = _model_with_terms(fit)
     multipliers = _choose_multipliers(model, multipliers, proportionality=True)
     model.require_finite()
+    columns, notes = constant_columns(model.table)
     process, axes = score_process(as_tested(model).breslow)
     question = _Question(
         title="Proportionality test",
@@ -133,7 +134,8 @@ def proportionality_test(
         axes=axes,
         axis_names=["Time"] * len(axes),
         scales=model.breslow.likelihood.scale,
-        notes=[],
+        notes=notes,
+        asked=columns,
     )
     return _run_test(model, question, multipliers, options)
 
@@ -296,6 +298,7 @@ class _Question(NamedTuple):
     axis_names: list[str]
     scales: Array  # the size of a process that is not zero by construction
     notes: list[str]
+    asked: list[int] | None = None  # the places of the terms to test, if not all
 
 
 class _Resamples(NamedTuple):
@@ -317,6 +320,8 @@ def _model_with_terms(fit: Fit) -> RiskSetModel:
 def _choose_multipliers(model: RiskSetModel, multipliers: str | None, proportionality: bool = False) -> str:
     if multipliers is None:
         return as_tested(model).default_multipliers(proportionality)
+    if multipliers == "lin" and model.table.dependent_subjects and not model.fine_gray:
+        warn("Lin's multipliers take events for independent, and so ignore the clusters; use Liu's", ValidityWarning)
     return limits.choice("multipliers", multipliers, ("lin", "liu"))
 
 
@@ -335,7 +340,7 @@ def _columns_with_a_form(table: SurvivalTable, columns: dict[str, Array]) -> tup
     kept = {}
     notes = []
     for name, values in columns.items():
-        in_model = name in table.names or name in table.terms
+        in_model = name in table.users.names or name in table.terms
         if in_model and has_two_values(values):
             notes.append(f"{name} has two values, so it has no form to test.")
         else:
@@ -400,7 +405,7 @@ def _resample(model: RiskSetModel, question: _Question, multipliers: str, option
     observed, observed_paths = question.process(observed_engine, observed_engine.ones(), 1)
 
     def run_task(task: Task) -> tuple[Array, Array]:
-        deviates = task.multipliers()
+        deviates = engine.multipliers(task)
         block_size = deviates.shape[2]
         n_earlier = task.first * block_size
         n_paths = max(SHOWN_PATHS - n_earlier, 0)  # Only the first resamples keep their paths.
@@ -424,9 +429,10 @@ def _testable_terms(model: RiskSetModel, question: _Question, resamples: _Resamp
     rounding_error = 1e-6 * question.scales * model.table.rows.weight.mean()
     testable = resamples.simulated[:, _KS].max(axis=0) > rounding_error
     notes = list(question.notes)
-    for name, can_test in zip(question.names, testable, strict=True):
-        if not can_test:
-            notes.append(f"{name} has nothing to test: its process is zero by construction.")
+    asked = np.isin(np.arange(len(testable)), range(len(testable)) if question.asked is None else question.asked)
+    for j in np.flatnonzero(asked & ~testable):
+        notes.append(f"{question.names[j]} has nothing to test: its process is zero by construction.")
+    testable &= asked
     if not testable.any():
         raise NotApplicableError(" ".join(notes))
     return testable, notes

@@ -125,6 +125,8 @@ def table_without_terms(formula: str, data: Any, weights: Any, subject: Any) -> 
         raise FormulaError(
             "write the formula with ~ 1, and name the strata in by; to adjust for terms, use residual_bands on a fit"
         )
+    if table.parsed.grouping_columns:
+        raise NotApplicableError("these variances cannot allow for groups; use residual_bands on fit_cox")
     if table.weighting == "sampling":
         raise NotApplicableError(
             "these variances cannot allow for sampling weights; use residual_bands on fit_cox with ~ 1"

@@ -172,7 +172,12 @@ def predictive_check(
     strata = _stratify(model, cohort, by, bins, cuts)
 
     notes = ["These p-values are conservative."]
+    if model.table.dependent_subjects:
+        notes = ["These p-values take subjects for independent, and so may be too small; use residual_bands."]
+        warn(notes[0], ValidityWarning)
     if model.traits.small_strata:
+        if model.table.varying or model.traits.hierarchical:
+            raise model.refusal("predictive check of tv(), s() or a frailty in strata this small", "use check")
         sets = matched.MatchedSets.of(strata.rows, model.coef, rng)
         curves = _curves_within_sets(model, sets, strata, hazards.size, rng)
         simulated = np.array(list(track(curves, hazards.size, "Simulating", progressbar)))

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesgof.checks.residual_kinds import earlier_intensity
 from bayesgof.core.rows import Array
+from bayesgof.models.capabilities import episodes_of
 from bayesgof.models.cox.partial import PartialModel
 from bayesgof.models.protocol import Model
 
@@ -31,7 +32,8 @@ def _by_quadrature(model: Model, weight: Weight) -> Array:
     rows = model.table.rows
     intensity = model.intensity()
     earlier = earlier_intensity(rows, intensity)
-    time_at = _breslow_timing(model) if isinstance(model, PartialModel) else _continuous_timing(model)
+    fitted = episodes_of(model)
+    time_at = _breslow_timing(fitted, intensity) if isinstance(fitted, PartialModel) else _continuous_timing(model)
     nodes, node_weights = np.polynomial.legendre.leggauss(_NODES_PER_PIECE)
 
     total = rows.event * weight(rows.stop, earlier + intensity)
@@ -58,20 +60,26 @@ def _continuous_timing(model: Model) -> Timing:
     return time_at
 
 
-def _breslow_timing(model: PartialModel) -> Timing:
+def _breslow_timing(model: PartialModel, intensity: Array) -> Timing:
     """The timing that keeps Breslow's hazard on the event times.
 
-    If the hazard were spread between the event times, it would come too early and bias the integral.
+    If the hazard were spread between the event times, it would come too early and bias the integral. `intensity`
+    is that of the user's rows, of which the model's own may be episodes.
     """
     state = model.state
     spans = state.sets.exposure.parts[0]  # Each row is at risk at the event times from `low` to before `high`.
     cumulative_baseline = np.append(0.0, np.cumsum(state.hazard))
-    at_entry = cumulative_baseline[spans.low]
-    within_row = state.expected / np.maximum(state.relative_risk, 1e-300)
+    position = state.rows.position
+    first = np.flatnonzero(np.diff(position, prepend=-1))
+    before = np.cumsum(state.expected) - state.expected
+    before -= before[first][position]  # the expected events of each episode's row before it
 
     def time_at(share: float) -> Array:
-        jump = np.searchsorted(cumulative_baseline, at_entry + share * within_row) - 1
-        jump = np.clip(jump, spans.low, spans.high - 1)
+        target = share * intensity
+        own = first + np.maximum(np.add.reduceat((before < target[position]).astype(int), first) - 1, 0)
+        rise = (target - before[own]) / np.maximum(state.relative_risk[own], 1e-300)
+        jump = np.searchsorted(cumulative_baseline, cumulative_baseline[spans.low[own]] + rise) - 1
+        jump = np.clip(jump, spans.low[own], spans.high[own] - 1)
         return state.sets.times[jump]
 
     return time_at

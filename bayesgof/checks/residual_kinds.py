@@ -67,14 +67,15 @@ def _schoenfeld(model: Model, scaled: bool) -> Array:
     rows = model.table.rows
     partial = risk_set_model(model)
     state = partial.state
-    values = np.zeros(rows.x.shape)
+    values = np.zeros((len(rows), len(partial.names)))
+    ended = state.rows.position[state.sets.ended]
     if scaled:
         # Events in a step that nobody survives are in no risk set, so they keep the coefficient itself.
         values[rows.event] = partial.coef
-        values[state.sets.ended] = scaled_residuals(partial)
+        values[ended] = scaled_residuals(partial)
     else:
-        values[state.sets.ended] = state.schoenfeld * state.likelihood.scale
-    return values
+        values[ended] = state.schoenfeld * state.likelihood.scale
+    return values[:, : len(model.names)]
 
 
 def _martingale_survival(model: Model) -> Array:

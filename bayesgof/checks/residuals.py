@@ -55,7 +55,7 @@ def residuals(fit: Fit, kind: str = "martingale", *, by_subject: bool = False) -
     values, index = residual_values(model, kind, by_subject)
     if values.ndim == 1:
         return pd.Series(values, index=index, name=kind, copy=True)
-    return pd.DataFrame(values, index=index, columns=pd.Index(model.parameters.labels, name="term"))
+    return pd.DataFrame(values, index=index, columns=pd.Index(model.parameters.labels[: values.shape[1]], name="term"))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,7 +123,7 @@ def residual_draws(
     draws = np.array(by_draw)
 
     if at_mean.ndim > 1:
-        index = _index_by_term(index, model.parameters.labels)
+        index = _index_by_term(index, model.parameters.labels[: at_mean.shape[1]])
     lower, upper = interval(draws, prob)
     table = pd.DataFrame({"mean": draws.mean(axis=0), "lower": lower, "upper": upper}, index=index)
     return ResidualDraws(draws=pd.DataFrame(draws.T, index=index), table=table)

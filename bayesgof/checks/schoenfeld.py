@@ -14,7 +14,7 @@ from scipy.special import chdtrc
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.checks.result import Result
-from bayesgof.checks.terms import chosen
+from bayesgof.checks.terms import chosen, constant_columns
 from bayesgof.core.estimators import life_table, step_at
 from bayesgof.core.partial import PartialState
 from bayesgof.core.rows import Array
@@ -77,7 +77,8 @@ class SchoenfeldTest(Result):
         residuals = model.coef + (scaled_residuals(model) - model.coef) * weight.mean()
         ticks = _time_ticks(state.rows.stop[state.sets.ended], self._transformed_times)
         clouds = []
-        for name in chosen(terms, model.names):
+        columns, _ = constant_columns(model.table)
+        for name in chosen(terms, [model.names[j] for j in columns]):
             j = model.names.index(name)
             cloud = scatter.Cloud(
                 title=name,
@@ -115,7 +116,7 @@ def schoenfeld_test(fit: Fit, *, transform: str = "km", robust: bool = False) ->
         The scale of time on which the trend is linear. `"km"` is one minus the Kaplan-Meier curve.
     robust : bool
         Whether to use the sandwich variance of the score, as sampling weights and recurrent events need. Fine-Gray
-        fits always use it.
+        fits, and fits with clusters, always use it.
 
     Returns
     -------
@@ -137,22 +138,21 @@ def schoenfeld_test(fit: Fit, *, transform: str = "km", robust: bool = False) ->
     # A fit that R could make gets R's test, so only a fit of grouped times may be tested under another likelihood.
     tested = fitted if fitted.traits.step_times is None else as_tested(fitted)
     limits.choice("transform", transform, TRANSFORMS)
-    if not tested.names:
-        raise NotApplicableError("the model has no terms to test")
+    columns, untested = constant_columns(tested.table)
     tested.require_finite()
-    robust = robust or tested.fine_gray
+    robust = robust or tested.fine_gray or tested.table.clusters is not None
     times = transformed_times(tested.state, transform)
     if tested.table.weighting == "sampling" and not robust:
         warn(
             "this p-value is R's, which takes sampling weights for counts of subjects; pass robust=True",
             ValidityWarning,
         )
-    overall, table = _test_slopes(tested, centre_and_scale(times), robust)
+    overall, table = _test_slopes(tested, centre_and_scale(times), columns, robust)
     return SchoenfeldTest(
         _title=f"Schoenfeld test, {transform} transform",
         table=table,
         pvalue=overall.pvalue,
-        notes=tuple(_notes(fitted, tested, overall, robust)),
+        notes=(*_notes(fitted, tested, overall, robust), *untested),
         n_resamples=None,
         random_seed=None,
         statistic=overall.statistic,
@@ -170,18 +170,18 @@ class ChiSquare(NamedTuple):
     pvalue: float
 
 
-def _test_slopes(model: RiskSetModel, trend: Array, robust: bool) -> tuple[ChiSquare, pd.DataFrame]:
-    """The global test that all slopes in `trend` (events,) are zero, and a table of the tests by term."""
+def _test_slopes(model: RiskSetModel, trend: Array, tested: list[int], robust: bool) -> tuple[ChiSquare, pd.DataFrame]:
+    """The global test that the `tested` columns have no slope in `trend` (events,), and a table of tests by term."""
     score, variance = slope_score(model, trend, robust)
     mean_weight = model.table.rows.weight.mean()
     floor = 1e-11 * np.trace(model.state.information)
     if robust:  # The sandwich variance grows with the square of the weights.
         floor = floor * mean_weight
-    overall = chi_square(score, variance, max(floor, 1e-12 * mean_weight))
+    overall = chi_square(score[tested], variance[np.ix_(tested, tested)], max(floor, 1e-12 * mean_weight))
     if not overall.df:
         raise NotApplicableError("there is nothing to test: the terms carry information at one event time only")
 
-    terms = model.table.terms
+    terms = model.table.constant_terms
     tests = [chi_square(score[columns], variance[np.ix_(columns, columns)], floor) for columns in terms.values()]
     table = pd.DataFrame(tests, index=pd.Index(list(terms), name="term"), columns=["statistic", "df", "pvalue"])
     return overall, table
@@ -192,7 +192,7 @@ def _notes(fitted: RiskSetModel, tested: RiskSetModel, overall: ChiSquare, robus
     if robust:
         summary += ", with the sandwich variance"
     notes = [f"{summary}."]
-    if tested.table.recurrent and not robust:
+    if tested.table.dependent_events and not robust:
         notes.append(
             "As in R, a subject's repeated events are taken for independent ones; robust=True allows for them."
         )
@@ -257,6 +257,9 @@ def slope_score(model: RiskSetModel, trend: Array, robust: bool) -> tuple[Array,
         variance = cluster_scores.T @ cluster_scores
     else:
         variance = state.weighted_information(trend * trend) - cross_information @ projection
+        if model.frailties is not None:
+            shared = model.frailties.information_with(state.z, state.event_mean, trend)
+            variance -= model.frailties.absorbed(shared, projection)
     return score, variance
 
 

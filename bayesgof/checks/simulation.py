@@ -177,7 +177,8 @@ def _covariates(model: Model) -> pd.DataFrame:
     """The columns of the model's data that a simulation keeps."""
     table = model.table
     if table.names or not model.traits.reads_frame:
-        return table.frame[table.design.formula.covariate_columns]
+        formula = table.parsed
+        return table.frame[list(dict.fromkeys([*formula.covariate_columns, *formula.grouping_columns]))]
     # The hazard of an outside posterior with no terms may read any column.
     return table.frame.drop(columns=table.outcome_columns)
 

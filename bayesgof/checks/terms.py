@@ -7,9 +7,10 @@ import numpy as np
 from bayesgof import limits
 from bayesgof.core.rows import Array
 from bayesgof.data.columns import is_factor, levels_of
+from bayesgof.data.design import smooth_name
 from bayesgof.data.grouping import covariate
 from bayesgof.data.table import SurvivalTable
-from bayesgof.errors import DataError, OptionError
+from bayesgof.errors import DataError, NotApplicableError, OptionError
 
 Terms = Sequence[str] | str | None
 
@@ -36,6 +37,15 @@ def chosen(terms: Terms, known: list[str]) -> list[str]:
     return picked
 
 
+def constant_columns(table: SurvivalTable) -> tuple[list[int], list[str]]:
+    """The design columns that can be tested for a change over time, and a note on each term that cannot."""
+    notes = [f"{term} is not tested: its effect already changes over time." for term in table.varying]
+    columns = sorted(j for own in table.constant_terms.values() for j in own)
+    if not columns:
+        raise NotApplicableError(" ".join(notes) or "the model has no terms to test")
+    return columns, notes
+
+
 def has_two_values(values: Array) -> bool:
     """Whether there are at most two distinct values."""
     at_an_extreme = (values == values.min()) | (values == values.max())
@@ -44,6 +54,8 @@ def has_two_values(values: Array) -> bool:
 
 def ordering(table: SurvivalTable, name: str) -> Array:
     """A column or expression as numbers (rows,), with NaN where it is missing."""
+    if table.whole is not None:
+        return ordering(table.whole, name)[table.rows.position]
     values, known = covariate(table, name)
     if is_factor(values):
         is_ordered = getattr(values, "ordered", False)
@@ -59,8 +71,13 @@ def ordering(table: SurvivalTable, name: str) -> Array:
 
 def model_orderings(table: SurvivalTable) -> dict[str, Array]:
     """What to sum residuals along: each design column, but the underlying column for a spline or polynomial."""
+    if table.whole is not None:
+        return {name: values[table.rows.position] for name, values in model_orderings(table.whole).items()}
+    splines = [smooth_name(term) for term in table.terms]  # each is a curve in a column that is already there
     orderings = {}
     for term, columns in table.terms.items():
+        if term in splines:
+            continue
         if _is_curve_in_one_column(table, term):
             source = table.sources[term][0]
             orderings[source] = ordering(table, source)

@@ -67,11 +67,11 @@ class CensoringCurve:
 
     def __init__(self, rows: Rows, failures_first: bool = False) -> None:
         self.failures_first = failures_first
-        self.censored = ~(rows.event | rows.competing)
+        self.censored = rows.exits & ~(rows.event | rows.competing)
         self.end = float(rows.stop.max())
         group = censoring_groups(rows)
         self.n_groups = int(group.max()) + 1
-        members = [group == g for g in range(self.n_groups)]
+        members = [rows.exits & (group == g) for g in range(self.n_groups)]
         self.last_exit = np.array([rows.stop[own].max() for own in members], dtype=float)
         tables = [_censoring_table(rows.stop[own], self.censored[own], failures_first) for own in members]
         self.edges = np.cumsum([0, *(len(table.times) for table in tables)])

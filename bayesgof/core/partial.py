@@ -193,7 +193,7 @@ class PartialState:
             censoring_hazard = curve.counts[own] / curve.at_risk[own]
             compensator[own] = np.cumsum(jump[own] * censoring_hazard[:, None], axis=0)
         influence = jump[exit_step] * curve.censored[:, None]
-        return influence - compensator[exit_step] if compensated else influence
+        return influence - compensator[exit_step] * self.rows.exits[:, None] if compensated else influence
 
     def _score_beyond(self, curve: CensoringCurve, group: int, weight: Array, exit_step: Array) -> Array:
         """Fine and Gray's q(u) at each step u of one group's curve, (steps, p), with a `weight` (slots, 1) on slots.

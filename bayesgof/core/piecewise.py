@@ -109,11 +109,14 @@ class Intervals:
         if curve is not None and rows.competing.any():
             # The weight at time t is G(t) / G(exit), so these rows measure time by the integral of G.
             for group, own in enumerate(curve.competing_rows(rows)):
-                exits = rows.stop[own]
+                begin = rows.stop[own]
                 end = np.full(len(own), curve.end)
-                factor = 1 / curve.before(exits, group)
+                if rows.tail is not None:
+                    begin = np.maximum(begin, rows.tail[own, 0])
+                    end = np.maximum(np.minimum(end, rows.tail[own, 1]), begin)
+                factor = 1 / curve.before(rows.stop[own], group)
                 clock = partial(curve.integral, group=group)
-                parts.append(self._spans(own, rows.stratum[own], exits, end, factor, clock))
+                parts.append(self._spans(own, rows.stratum[own], begin, end, factor, clock))
         return Exposure(parts=tuple(parts), n_rows=len(rows))
 
     def _spans(

@@ -127,16 +127,16 @@ def tail_spans(curve: CensoringCurve, rows: Rows, spans: Spans, times: Array, ed
     """For each censoring group, the spans over `times` of the rows that another cause ended.
 
     Such a row stays at risk from the end of its own span in `spans` to the end of its stratum, with Fine and Gray's
-    weight `G(time) / G(exit)`. `edges` says where the times of each stratum begin.
+    weight `G(time) / G(exit)`; an episode only within its `tail`. `edges` says where the times of each stratum begin.
     """
-    return [
-        Spans.of_whole_cells(
-            row=own,
-            low=spans.high[own],
-            high=edges[rows.stratum[own] + 1],
-            width=curve.before(times, group),
-            opens=spans.opens,
-            factor=1 / curve.before(rows.stop[own], group),
-        )
-        for group, own in enumerate(curve.competing_rows(rows))
-    ]
+    tails = []
+    for group, own in enumerate(curve.competing_rows(rows)):
+        low = spans.high[own]
+        high = edges[rows.stratum[own] + 1]
+        if rows.tail is not None:
+            opening, high = (search_strata(times, edges, rows.stratum[own], end, True) for end in rows.tail[own].T)
+            low = np.maximum(low, opening)
+        width = curve.before(times, group)
+        factor = 1 / curve.before(rows.stop[own], group)
+        tails.append(Spans.of_whole_cells(own, low, high, width=width, opens=spans.opens, factor=factor))
+    return tails

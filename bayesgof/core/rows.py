@@ -22,7 +22,11 @@ class Rows:
     `censoring_group` holds codes from zero if groups have censoring curves of their own.
 
     A subject is whose rows these are. A cluster is what is independent: it is the subject, unless `clustering` holds
-    codes from zero that join whole subjects.
+    codes from zero that join whole subjects. `frailty` holds codes from zero for the groups that share one, and -1
+    for a group that the fit has not seen.
+
+    Rows that are *episodes* were cut at the ends of periods, and `period` numbers those. With competing events, an
+    episode stays at risk only within `tail` (rows, 2), and `is_exit` marks the one that holds each subject's exit.
     """
 
     start: Array
@@ -38,6 +42,10 @@ class Rows:
     has_entry: bool
     censoring_group: Array | None = None
     clustering: Array | None = None
+    frailty: Array | None = None
+    period: Array | None = None
+    tail: Array | None = None
+    is_exit: Array | None = None
 
     def __len__(self) -> int:
         return len(self.stop)
@@ -63,6 +71,10 @@ class Rows:
             has_entry=self.has_entry,
             censoring_group=self.censoring_group,
             clustering=self.clustering,
+            frailty=self.frailty,
+            period=self.period,
+            tail=self.tail,
+            is_exit=self.is_exit,
         )
 
     def take(self, which: Array | slice) -> Rows:
@@ -83,6 +95,11 @@ class Rows:
     def cluster(self) -> Array:
         """The code of each row's cluster."""
         return self.subject if self.clustering is None else self.clustering
+
+    @property
+    def exits(self) -> Array:
+        """Marks the rows whose end counts in a curve of censoring."""
+        return np.ones(len(self), dtype=bool) if self.is_exit is None else self.is_exit
 
     @cached_property
     def n_clusters(self) -> int:
@@ -112,7 +129,7 @@ class Rows:
         return sum_by(self.cluster, values, self.n_clusters)
 
 
-OPTIONAL_FIELDS = ("censoring_group", "clustering")
+OPTIONAL_FIELDS = ("censoring_group", "clustering", "frailty", "period", "tail", "is_exit")
 ARRAY_FIELDS = tuple(field.name for field in fields(Rows) if field.name not in ("has_entry", *OPTIONAL_FIELDS))
 
 
@@ -142,6 +159,13 @@ def sum_by(codes: Array, values: Array, size: int) -> Array:
     for j in range(columns.shape[1]):
         total[:, j] = np.bincount(codes, columns[:, j], size)
     return total.reshape(size, *values.shape[1:])
+
+
+def indicators(codes: Array, size: int) -> Any:
+    """The sparse matrix (size, n) that sums within `codes` (n,). For many columns it is quicker than `sum_by`."""
+    from scipy import sparse
+
+    return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))), (size, len(codes)))
 
 
 def sum_runs(values: Array, first: Array) -> Array:

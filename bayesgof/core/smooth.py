@@ -1,4 +1,8 @@
-"""A regression spline, to guide the eye through a cloud of residuals."""
+"""Natural cubic splines: one to guide the eye through a cloud of residuals, and the basis of a smooth term."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -39,3 +43,74 @@ def smooth(x: Array, y: Array, weight: Array) -> Array:
     variance = ((grid_basis @ covariance) * grid_basis).sum(axis=1)
     half_width = 1.96 * np.sqrt(np.maximum(variance, 0.0))
     return np.array([grid, curve, curve - half_width, curve + half_width])
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothBasis:
+    """The ways in which a natural cubic spline can bend away from a line.
+
+    Each column bends at one knot: its B-spline coefficient there leaves the chord between its neighbours by the same
+    amount, however far apart they are. So with independent coefficients, a curve is as free among the crowded small
+    values of a skewed column as in its tail. Over the fitted rows, the columns are uncorrelated with x, and their
+    mean squares add up to one.
+
+    Attributes
+    ----------
+    knots : array (k,)
+        The curve is linear beyond the outer two.
+    coefficients : array (k + 2, k - 2)
+        Of each column's B-splines.
+    """
+
+    knots: Array
+    coefficients: Array
+
+    @classmethod
+    def of(cls, x: Array, df: int) -> SmoothBasis:
+        """With up to `df - 1` columns. `x` must have three values or more."""
+        knots = _spread_knots(x, df + 1)
+        padded = np.pad(_unit_range(knots, knots), 3, mode="edge")
+        abscissae = (padded[1:-3] + padded[2:-2] + padded[3:-1]) / 3  # as coefficients, they give the line y = x
+
+        # No bend at the first and last inner coefficient is no curvature at the outer knots.
+        places = np.arange(2, len(abscissae) - 2)
+        gaps = np.diff(abscissae)
+        change_of_slope = 1 / gaps[places - 1] + 1 / gaps[places]
+        hinges = np.maximum(abscissae[:, None] - abscissae[places], 0.0) * change_of_slope
+
+        columns = cls(knots, hinges).at(x)
+        line = np.column_stack([np.ones(len(x)), _unit_range(x, knots)])
+        fitted = np.linalg.lstsq(line, columns, rcond=None)[0]
+        size = np.sqrt(((columns - line @ fitted) ** 2).sum(axis=1).mean())
+        return cls(knots, (hinges - fitted[0] - np.outer(abscissae, fitted[1])) / size)
+
+    @property
+    def size(self) -> int:
+        """The number of columns."""
+        return self.coefficients.shape[1]
+
+    def at(self, x: Array) -> Array:
+        """The columns (points, size)."""
+        from scipy.interpolate import BSpline
+
+        spline = BSpline(np.pad(_unit_range(self.knots, self.knots), 3, mode="edge"), self.coefficients, 3)
+        points = _unit_range(x, self.knots)
+        inside = np.clip(points, 0.0, 1.0)
+        columns = spline(inside)
+        beyond = points != inside
+        columns[beyond] += spline(inside[beyond], 1) * (points - inside)[beyond, None]
+        return columns
+
+
+def _unit_range(x: Array, knots: Array) -> Array:
+    return (x - knots[0]) / (knots[-1] - knots[0])
+
+
+def _spread_knots(x: Array, count: int) -> Array:
+    """From three to `count` distinct values of x, at quantiles from 1% to 99%. A heap takes only one of them."""
+    ends = np.quantile(x, [0.01, 0.99], method="inverted_cdf")
+    if not ((ends[0] < x) & (x < ends[1])).any():
+        ends = np.array([x.min(), x.max()])
+    between = x[(ends[0] < x) & (x < ends[1])]
+    inner = np.quantile(between, np.arange(1, count - 1) / (count - 1), method="inverted_cdf")
+    return np.union1d(ends, inner)

@@ -94,18 +94,20 @@ def add_integrals(
 @njit(cache=True, nogil=True)
 def scatter_risks(
     row: Array, low: Array, high: Array, before: Array, after: Array, factor: Array, width: Array, opens: Array,
-    x: Array, log_weight: Array, coefficients: Array, changes: Array, errors: Array, total: Array,
+    x: Array, log_weight: Array, index: Array, amount: Array, coefficients: Array,
+    changes: Array, errors: Array, total: Array,
 ) -> None:  # fmt: skip
     """The first loop of `add_totals` for the values `exp(x @ coefficients + log_weight)`, which are never stored.
 
-    `coefficients` is (p, draws). `changes`, `errors` and `total` are (cells, draws), but `errors` may be empty if every
-    span starts at the beginning of its run.
+    `coefficients` has a row (draws,) for each column of `x`, and then those that a row takes by `index` and multiplies
+    by `amount`. `changes`, `errors` and `total` are (cells, draws), but `errors` may be empty if every span starts at
+    the beginning of its run.
     """
     risk = np.empty(coefficients.shape[1])
     powers = np.empty(coefficients.shape[1], np.int64)
     scales = powers.view(np.float64)
     for s in range(len(low)):
-        _relative_risks(x, row[s], log_weight[row[s]], coefficients, risk, powers, scales)
+        _relative_risks(x, index, amount, row[s], log_weight[row[s]], coefficients, risk, powers, scales)
         first, end = low[s], high[s]
         if end > first and not len(errors):
             _add(changes[end - 1], factor[s], risk)
@@ -135,15 +137,21 @@ def accumulate_risks(width: Array, opens: Array, changes: Array, errors: Array, 
 
 @njit(cache=True, nogil=True, fastmath={"contract", "nnan", "nsz"})
 def _relative_risks(
-    x: Array, i: int, log_weight: float, coefficients: Array, out: Array, powers: Array, scales: Array
-) -> None:
-    """Fill `out` (draws,) with `exp(log_weight + x[i] @ coefficients)`. The last two arguments are working space."""
+    x: Array, index: Array, amount: Array, i: int, log_weight: float, coefficients: Array,
+    out: Array, powers: Array, scales: Array,
+) -> None:  # fmt: skip
+    """Fill `out` (draws,) with the risks of row i. The last two arguments are working space."""
     for d in range(len(out)):
         out[d] = log_weight
     for j in range(x.shape[1]):
         value = x[i, j]
         for d in range(len(out)):
             out[d] += value * coefficients[j, d]
+    for j in range(index.shape[1]):
+        value = amount[i, j]
+        looked_up = coefficients[index[i, j]]
+        for d in range(len(out)):
+            out[d] += value * looked_up[d]
     exponentiate(out, powers, scales)
 
 

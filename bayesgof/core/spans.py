@@ -52,6 +52,18 @@ class Spans(NamedTuple):
 _SPAN_FIELDS = ("row", "low", "high", "before", "after", "factor")  # the fields with an entry for each span
 
 
+class Lookups(NamedTuple):
+    """Sparse terms of a linear predictor: row i adds `factor[i, j] * entries[:, index[i, j]]` for each j."""
+
+    index: Array  # type: ignore[assignment]
+    factor: Array
+    entries: Array  # (draws, entries)
+
+    def take(self, which: slice) -> "Lookups":
+        """Some of the draws."""
+        return self._replace(entries=self.entries[which])
+
+
 @dataclass(frozen=True)
 class Exposure:
     """The matrix `Y[row, cell]` of time at risk, held as one or more sets of spans."""
@@ -62,6 +74,15 @@ class Exposure:
     @property
     def n_cells(self) -> int:
         return len(self.parts[0].width)
+
+    def end_to_end(self) -> Spans:
+        """All the parts as one set of spans, with each part's cells after those of the part before."""
+        shifted = [
+            part._replace(low=part.low + k * self.n_cells, high=part.high + k * self.n_cells)
+            for k, part in enumerate(self.parts)
+        ]
+        fields = {name: np.concatenate([getattr(part, name) for part in shifted]) for name in (*_SPAN_FIELDS, "width")}
+        return Spans(**fields, opens=np.concatenate([*(part.opens[:-1] for part in shifted), [True]]))
 
     def totals(self, values: Array) -> Array:
         """`Y' values`: from (rows,) or (rows, k) to (cells,) or (cells, k)."""
@@ -79,10 +100,14 @@ class Exposure:
             span_kernels.add_integrals(*part, columns, total)
         return total if levels.ndim > 1 else total[:, 0]
 
-    def risk_totals(self, x: Array, log_weight: Array, beta: Array) -> Array:
-        """`Y' exp(x beta + log_weight)` for a batch `beta` (draws, p), as (draws, cells), a few rows at a time."""
+    def risk_totals(self, x: Array, log_weight: Array, beta: Array, lookups: Lookups | None = None) -> Array:
+        """`Y' exp(x beta + log_weight + lookups)` for a batch `beta` (draws, p), as (draws, cells)."""
+        if lookups is None:
+            lookups = Lookups(np.empty((len(x), 0), dtype=np.int64), np.empty((len(x), 0)), beta[:, :0])
         total = np.zeros((self.n_cells, len(beta)))
-        coefficients = np.ascontiguousarray(beta.T)
+        coefficients = np.ascontiguousarray(np.hstack([beta, lookups.entries]).T)
+        index = np.ascontiguousarray(lookups.index + beta.shape[1])
+        factor = _columns(lookups.factor)
         x = _columns(x)
         log_weight = np.ascontiguousarray(_columns(log_weight)[:, 0])
         for part in self.parts:
@@ -90,7 +115,8 @@ class Exposure:
             # Rounding errors matter only if some span starts late. An empty array tells the kernels to skip them.
             errors = changes[:0] if part.opens[part.low].all() else np.zeros_like(total)
             for some in batches(len(part.row), len(beta), budget=20_000_000):  # Ctrl-C is heard between calls
-                span_kernels.scatter_risks(*part.take(some), x, log_weight, coefficients, changes, errors, total)
+                predictor = x, log_weight, index, factor, coefficients
+                span_kernels.scatter_risks(*part.take(some), *predictor, changes, errors, total)
             span_kernels.accumulate_risks(part.width, part.opens, changes, errors, total)
         return np.maximum(total, 0.0).T
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from bayesgof import limits
 from bayesgof.core.rows import Array, sum_by
+from bayesgof.core.smooth import SmoothBasis
 from bayesgof.data import factors
 from bayesgof.data.columns import Grouping, cross, is_factor, levels_of, some
 from bayesgof.data.follow_up import FollowUp
@@ -26,6 +27,7 @@ _FORMULAIC_NAME = re.compile(
     r"(?:\b(?:bs|cr|cc|poly)\((?P<spline_key>v\d+)[^)]*\)|\b(?P<key>v\d+)\b)"
     r"(?P<suffix>\[(?P<contrast>T\.)?(?P<level>\d+)\])?"
 )
+_SPLINE_DF = 4  # of a smooth that has no penalty
 
 
 class Design:
@@ -43,11 +45,14 @@ class Design:
         The data columns that each term reads.
     periods : list of str
         The keys of the factors that are functions of time alone and occur only in interactions.
+    splines : bool
+        Whether each `s(x)` adds a natural spline's columns. If not, the model that penalises it holds them.
     """
 
-    def __init__(self, formula: SurvivalFormula, periods: Sequence[str] = ()) -> None:
+    def __init__(self, formula: SurvivalFormula, periods: Sequence[str] = (), splines: bool = False) -> None:
         self.formula = formula
         self.periods = list(periods)
+        self.splines = splines
         self.names: list[str] = []
         self.terms: dict[str, list[int]] = {}
         self.sources: dict[str, list[str]] = {}
@@ -57,6 +62,7 @@ class Design:
         self._widths: dict[str, int] = {}  # by key: about how many columns a factor or spline takes
         self._model_spec: Any = None  # formulaic's record of how it coded the first frame
         self._kept_columns: list[int] = []  # the columns of formulaic's matrix that the baseline does not span
+        self._bases: dict[str, SmoothBasis] = {}  # by key: the spline of a smooth
 
     def matrix(self, frame: pd.DataFrame, follow_up: FollowUp | None = None) -> Array:
         """The (rows, columns) design without an intercept. The first call is the one that learns.
@@ -69,11 +75,12 @@ class Design:
         values = {key: self._atom_values(key, frame) for key in keys}
         if not self._learned:
             self._enforce_size(len(frame))
+            self._require_smoothable(values)
         if self._is_plain():
-            return self._plain_matrix(values)
+            return self._with_splines(self._plain_matrix(values), values)
         if follow_up is not None:
             self.periods = self._find_periods(values, follow_up)
-        return self._coded_matrix(values)
+        return self._with_splines(self._coded_matrix(values), values)
 
     def offset(self, frame: pd.DataFrame) -> Array:
         """The sum (rows,) of the `offset()` terms."""
@@ -144,6 +151,28 @@ class Design:
             width += math.prod(self._widths.get(key, 1) for key in term)
         limits.enforce("design columns", width, limits.DESIGN_COLUMNS, "use fewer terms or levels")
         limits.enforce("rows x design columns", width * n_rows, limits.ARRAY_CELLS, "use fewer terms")
+
+    def _require_smoothable(self, values: dict[str, Any]) -> None:
+        for key in self.formula.smooth:
+            label = self.formula.label(key)
+            if key in self._levels:
+                raise DataError(f"s({label}) needs numbers, but {label} is a factor; write it without s()")
+            if len(np.unique(values[key])) < 3:
+                raise DataError(f"{label} has under three values, so it has no curve to fit; write it without s()")
+
+    def _with_splines(self, x: Array, values: dict[str, Any]) -> Array:
+        """The matrix, followed by the nonlinear columns of each smooth if those are wanted."""
+        if not (self.splines and self.formula.smooth):
+            return x
+        for key, df in self.formula.smooth.items():
+            if key not in self._bases:
+                self._bases[key] = SmoothBasis.of(values[key], df or _SPLINE_DF)
+                term = smooth_name(self.formula.label(key))
+                size = self._bases[key].size
+                self.terms[term] = list(range(len(self.names), len(self.names) + size))
+                self.names += [f"{term}[{j + 1}]" for j in range(size)]
+                self.sources[term] = self.formula.atoms[key].columns()
+        return np.hstack([x, *(basis.at(values[key]) for key, basis in self._bases.items())])
 
     def _formulaic_text(self, key: str) -> str:
         return self._spline_calls.get(key, key)
@@ -233,6 +262,11 @@ class Design:
             return f"{label}[{contrast}{level}]"
 
         return _FORMULAIC_NAME.sub(restore, text)
+
+
+def smooth_name(term: str) -> str:
+    """What the nonlinear part of a term's smooth is called."""
+    return f"s({term})"
 
 
 def require_full_rank(x: Array, names: list[str], stratum: Array) -> None:

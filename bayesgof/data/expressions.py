@@ -21,6 +21,7 @@ from bayesgof.data.functions import (
     LOGARITHMS,
     NESTABLE,
     OPERATORS,
+    SPECIALS,
     SUMMARIES,
     WHOLE_TERMS,
     is_elementwise,
@@ -100,7 +101,7 @@ class Expression(ParsedExpression):
                 sides = [self._evaluate(column, frame), self._evaluate(options, frame)]
                 self._require_same_kind(sides, node)
                 return is_in(*sides)
-            case ast.Call(func=ast.Name() as function, keywords=[]):
+            case ast.Call(func=ast.Name() as function) if not node.keywords or self._name(function) in SPECIALS:
                 return self._call(self._name(function), node.args, frame)
         raise FormulaError(f"{self.source(node)} is not allowed in an expression; compute a column first")
 

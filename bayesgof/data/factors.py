@@ -60,7 +60,7 @@ def require_usable_levels(label: str, levels: list[Any], n_rows: int) -> None:
     if len(levels) > most_levels:
         raise LimitError(
             f"{label} has {len(levels):,} levels in {n_rows:,} rows, past the limit for a factor; "
-            "if it is an ID, remove it or pass it as subject="
+            "if it is an ID, remove it, pass it as subject=, or write it in cluster() or as (1 | ...)"
         )
 
 

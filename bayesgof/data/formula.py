@@ -1,4 +1,4 @@
-"""Split an R-style survival formula into its response, terms, strata and offsets."""
+"""Split an R-style survival formula into its response, terms, strata, offsets and groups."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ import re
 import formulaic
 from formulaic.errors import FormulaicError
 
+from bayesgof.data import specials
 from bayesgof.data.expressions import Expression
+from bayesgof.data.functions import SPECIALS
 from bayesgof.data.syntax import NAME, NUMBER, STRING
 from bayesgof.errors import FormulaError
 
@@ -20,6 +22,7 @@ _INTERCEPT: Term = ("1",)
 _TOKEN = re.compile(rf"{STRING}|`[^`]+`|{NUMBER}|{NAME}\s*\(|{NAME}|\S")
 _TERM_OPERATORS = frozenset("+-*:/^()")
 _CLOSING_BRACKETS = frozenset(")}")
+_FRAILTY = "frailty"  # `(1 | g)` is read as a call of this name, which users cannot write
 _USAGE = "a formula reads Surv(time, event) ~ terms or Surv(start, stop, event) ~ terms"
 
 
@@ -45,6 +48,12 @@ class SurvivalFormula:
         The keys of the atoms that call `strata` and `offset`.
     has_intercept : bool
         False after `- 1` or `+ 0`.
+    varying : dict
+        For the key of each variable in `tv()`, its cuts or None. The variable is also among the `terms`.
+    smooth : dict
+        For the key of each variable in `s()`, its `df` or None. The variable is also among the `terms`.
+    cluster, frailty : str or None
+        The column in `cluster(g)`, and that in `(1 | g)`.
     """
 
     def __init__(self, text: str) -> None:
@@ -62,11 +71,16 @@ class SurvivalFormula:
         used_keys = {key for term in terms for key in term}
         if not used_keys.issubset(self.atoms):
             raise FormulaError(f"a number cannot be a term in {right.strip()!r}; wrap arithmetic in I(...)")
+
+        self.varying: dict[str, tuple[float, ...] | None] = {}
+        self.smooth: dict[str, int | None] = {}
+        self.cluster: str | None = None
+        self.frailty: str | None = None
+        terms = self._without_specials(terms)
         # An atom that was subtracted, as in `a + b - b`, is forgotten.
+        used_keys = {key for term in terms for key in term}
         self.atoms = {key: atom for key, atom in self.atoms.items() if key in used_keys}
 
-        if self._keys_calling("cluster"):
-            raise FormulaError("cluster() is not a term here; pass the subject's column as subject=")
         self.strata = self._keys_calling("strata")
         self.offsets = self._keys_calling("offset")
         interacting_keys = {key for term in terms if len(term) > 1 for key in term}
@@ -92,10 +106,56 @@ class SurvivalFormula:
         return list(dict.fromkeys(names))
 
     @property
+    def grouping_columns(self) -> list[str]:
+        """The columns of any clusters and frailty, which predictions can do without."""
+        return [name for name in (self.cluster, self.frailty) if name is not None]
+
+    @property
     def columns(self) -> list[str]:
         """The data columns that either side reads."""
-        names = [*self.response.columns(), *self.covariate_columns]
+        names = [*self.response.columns(), *self.covariate_columns, *self.grouping_columns]
         return list(dict.fromkeys(names))
+
+    def _without_specials(self, terms: list[Term]) -> list[Term]:
+        """Record what `tv`, `s`, `cluster` and `(1 | g)` say. The first two leave their variable as a plain term."""
+        plain: list[Term] = []
+        for term in terms:
+            special = [self.atoms[key] for key in term if self.atoms[key].function() in (*SPECIALS, _FRAILTY)]
+            if not special:
+                plain.append(term)
+            elif len(term) > 1:
+                raise FormulaError(
+                    f"{_as_written(special[0])} cannot be part of an interaction; let it stand as a term of its own, "
+                    "beside any interaction of plain columns"
+                )
+            elif special[0].function() in ("tv", "s"):
+                plain.append((self._record_shape(special[0]),))
+            else:
+                self._record_groups(special[0])
+        return list(dict.fromkeys(plain))
+
+    def _record_shape(self, atom: Expression) -> str:
+        """Record a call of `tv` or `s`, and return the key of its variable."""
+        key = self._key_for(specials.variable_of(atom))
+        if key in (self.varying if atom.function() == "tv" else self.smooth):
+            raise FormulaError(f"{self.label(key)} is in {atom.function()}() twice; keep one")
+        if atom.function() == "tv":
+            self.varying[key] = specials.cuts_of(atom)
+        else:
+            self.smooth[key] = specials.df_of(atom)
+        return key
+
+    def _record_groups(self, atom: Expression) -> None:
+        if self.grouping_columns:
+            raise FormulaError(
+                "a formula takes one cluster(g) or one (1 | g), since each allows for the dependence within groups; "
+                "for nested groups use cluster() with the larger ones"
+            )
+        column = specials.grouping_column(atom, _as_written(atom))
+        if atom.function() == "cluster":
+            self.cluster = column
+        else:
+            self.frailty = column
 
     def _keys_calling(self, function: str) -> list[str]:
         return [key for key, atom in self.atoms.items() if atom.function() == function]
@@ -113,13 +173,15 @@ class SurvivalFormula:
         pieces: list[str] = []
         call_start: int | None = None  # where the call that is being passed over begins
         call_depth = 0
-        for match, depth in _scan(right):
+        tokens = _scan(right)
+        random_effects = _random_effects(tokens)
+        for match, depth in tokens:
             token = match.group()
             if call_start is not None:
                 if depth == call_depth and token in _CLOSING_BRACKETS:
-                    pieces.append(self._key_for(right[call_start : match.end()]))
+                    pieces.append(self._key_for_call(right[call_start : match.end()]))
                     call_start = None
-            elif token == "{" or (token.endswith("(") and token != "("):
+            elif token == "{" or (token.endswith("(") and token != "(") or match.start() in random_effects:
                 call_start = match.start()
                 call_depth = depth
             elif token.startswith("`") or re.fullmatch(NAME, token):
@@ -133,10 +195,16 @@ class SurvivalFormula:
             raise FormulaError(f"the right side {right.strip()!r} is incomplete; write ~ 1 for no terms")
         return " ".join(pieces).replace("* *", "**")
 
-    def _key_for(self, text: str) -> str:
-        """The key of an atom, which is recorded if it is new. Spellings that parse alike share a key."""
+    def _key_for_call(self, text: str) -> str:
+        if text.startswith("("):
+            return self._key_for(_as_frailty_call(text))
         if text.startswith("{"):  # formulaic's way to write I(...)
             text = f"I({text[1:-1]})"
+        specials.refuse_other_spellings(Expression(text))
+        return self._key_for(text)
+
+    def _key_for(self, text: str) -> str:
+        """The key of an atom, which is recorded if it is new. Spellings that parse alike share a key."""
         atom = Expression(text)
         for key, known in self.atoms.items():
             if known.source(known.node) == atom.source(atom.node):
@@ -144,6 +212,36 @@ class SurvivalFormula:
         key = f"v{len(self.atoms)}"
         self.atoms[key] = atom
         return key
+
+
+def _random_effects(tokens: list[tuple[re.Match[str], int]]) -> set[int]:
+    """Where the brackets open that hold a bar, as those of `(1 | g)` do."""
+    openings: dict[int, int] = {}  # by depth
+    found = set()
+    for match, depth in tokens:
+        if match.group().endswith(("(", "{")):
+            openings[depth] = match.start()
+        elif match.group() == "|" and depth - 1 in openings:
+            found.add(openings[depth - 1])
+    return found
+
+
+def _as_frailty_call(text: str) -> str:
+    effect, _, groups = text[1:-1].partition("|")
+    if effect.strip() != "1":
+        raise FormulaError(
+            f"{text} is not supported: a group can have a frailty, written (1 | g), but no slope of its own; "
+            "for a logical 'or', write I(a | b)"
+        )
+    if not re.fullmatch(rf"`[^`]+`|{NAME}|{NAME}\(.*\)", groups.strip()):
+        raise FormulaError(f"{text} takes the name of one column; to cross or nest groups, make a column of them")
+    return f"{_FRAILTY}({groups.strip()})"
+
+
+def _as_written(atom: Expression) -> str:
+    if atom.function() != _FRAILTY:
+        return atom.text
+    return "(1 | " + atom.text.removeprefix(f"{_FRAILTY}(")
 
 
 def _split_sides(text: str) -> tuple[str, str]:
@@ -161,12 +259,29 @@ def _surv_arguments(response: Expression) -> list[ast.expr]:
         raise FormulaError(f"the left side is {response.text!r}; {_USAGE}")
     arguments = list(call.args)
     keywords = {keyword.arg: keyword.value for keyword in call.keywords}
+    if "type" in keywords:
+        _require_right_censoring(response, keywords.pop("type"))
     for name in ("time", "time2", "event"):
         if name in keywords:
             arguments.append(keywords.pop(name))
     if keywords or len(arguments) not in (2, 3):
         raise FormulaError(f"cannot use {response.text}; {_USAGE}")
     return arguments
+
+
+def _require_right_censoring(response: Expression, node: ast.expr) -> None:
+    """Accept R's `type=` where it says no more than the number of arguments does."""
+    kind = node.value if isinstance(node, ast.Constant) else None
+    if kind in ("right", "counting"):
+        return
+    if kind == "mstate":
+        advice = "for competing risks use fit_fine_gray, or fit_cox for each cause"
+    else:
+        advice = (
+            "left and interval censoring cannot be fitted; if everybody is seen at the same visits, give the visit at "
+            "which the event was found, as Surv(visit, event), to fit_cox with ties='grouped'"
+        )
+    raise FormulaError(f"type={response.source(node)} is not supported in {response.text}: {advice}")
 
 
 def _scan(text: str) -> list[tuple[re.Match[str], int]]:

@@ -78,8 +78,9 @@ NESTABLE = (*ELEMENTWISE, *SUMMARIES, "I", "c", "ifelse", "where", "center", "sc
 
 FACTORS = ("C", "factor", "as.factor", "relevel")
 SPLINES = ("bs", "ns", "cr", "cc", "poly")
-# These must be the outermost call of a term, and `Design` computes them.
-WHOLE_TERMS = (*FACTORS, *SPLINES, "strata", "offset")
+SPECIALS = ("tv", "s", "cluster")
+# These must be the outermost call of a term, and `SurvivalFormula` or `Design` reads them.
+WHOLE_TERMS = (*FACTORS, *SPLINES, *SPECIALS, "strata", "offset")
 
 
 def is_elementwise(name: str, n_arguments: int) -> bool:

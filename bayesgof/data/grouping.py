@@ -165,7 +165,7 @@ def _by_level(name: str, values: Any) -> Grouping:
         negation = f"not ({name})" if " " in name else f"not {name}"
         return codes, [name if level else negation for level in levels]
     if isinstance(levels[0], float):
-        levels = _distinct_roundings(np.array(levels))
+        levels = distinct_roundings(np.array(levels))
     return codes, [f"{name} = {level}" for level in levels]
 
 
@@ -183,7 +183,7 @@ def _quantile_edges(values: Array, bins: int) -> Array:
 
 def _by_interval(name: str, values: Array, edges: Array) -> Grouping:
     """Group by the intervals between `edges`, which are closed on the right. Empty intervals are left out."""
-    shown = _distinct_roundings(edges)
+    shown = distinct_roundings(edges)
     inner_labels = [f"{lower} < {name} ≤ {upper}" for lower, upper in pairwise(shown)]
     labels = [f"{name} ≤ {shown[0]}", *inner_labels, f"{name} > {shown[-1]}"]
     interval = np.searchsorted(edges, values)
@@ -191,7 +191,7 @@ def _by_interval(name: str, values: Array, edges: Array) -> Grouping:
     return codes, [labels[i] for i in present]
 
 
-def _distinct_roundings(values: Array) -> list[str]:
+def distinct_roundings(values: Array) -> list[str]:
     """The shortest roundings, from four digits, that tell distinct values apart. Seventeen digits always do."""
     whole_digits = len(f"{np.abs(values).max():.0f}")
     fewest_digits = whole_digits if 4 < whole_digits < 10 else 4  # so that 12345 is not shown as 1.234e+04

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,17 @@ from bayesgof.data.columns import as_frame, as_values, column_of, missing_in, na
 from bayesgof.data.follow_up import FollowUp
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.response import read_causes, read_events, read_times
-from bayesgof.errors import DataError, DroppedRowsWarning, warn
+from bayesgof.data.syntax import quote
+from bayesgof.errors import DataError, DroppedRowsWarning, FormulaError, warn
 
 Causes = tuple[Any, Any]  # the code of the cause of interest, and the code for censoring
+
+
+class _Labelled(NamedTuple):
+    """A code from zero for each row, and the label of each code."""
+
+    codes: Array
+    labels: pd.Index | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +40,8 @@ class Outcomes:
     subjects: pd.Index | None
     clustering: Array | None
     clusters: pd.Index | None
+    frailty: Array | None
+    frailties: pd.Index | None
     n_dropped: int
 
     def rows(self, x: Array, offset: Array, stratum: Array) -> Rows:
@@ -49,17 +59,18 @@ class Outcomes:
             position=np.arange(len(x)),
             has_entry=self.follow_up.has_entry,
             clustering=self.clustering,
+            frailty=self.frailty,
         )
         rows.freeze()
         return rows
 
 
 def read_outcomes(
-    formula: SurvivalFormula, data: Any, *, weights: Any, subject: Any, cluster: Any, causes: Causes | None
+    formula: SurvivalFormula, data: Any, *, weights: Any, subject: Any, robust: bool, causes: Causes | None
 ) -> Outcomes:
     """Validate the outcomes. Rows with a missing value or of zero length are dropped with a warning."""
     given = as_frame(data)
-    arguments = {"weights": weights, "subject": subject, "cluster": cluster}
+    arguments = {"weights": weights, "subject": subject}
     extras = {name: _per_row(name, value, given) for name, value in arguments.items() if value is not None}
     kept = _complete_rows(formula, given, extras)
     kept, follow_up, competing = _read_follow_up(formula, given, kept, causes)
@@ -69,22 +80,28 @@ def read_outcomes(
     if causes is None:
         pitfalls.warn_of_reversed_event(formula)
 
-    subject_codes = np.arange(len(frame))
-    subjects = None
+    who = _Labelled(np.arange(len(frame)), None)
     if subject is not None:
-        subject_codes, subjects = _factorised(extras["subject"].take(kept), subject, "subject")
-        _refuse_overlap(subject_codes, follow_up, subjects, frame.index)
+        who = _factorised(extras["subject"].take(kept), subject, "subject")
+        _refuse_overlap(who, follow_up, frame.index)
 
-    clustering = None
-    clusters = None
-    if cluster is not None:
-        clustering, clusters = _factorised(extras["cluster"].take(kept), cluster, "cluster")
-        _refuse_split_subjects(subject_codes, clustering, frame.index)
+    groups = None
+    for name in formula.grouping_columns:
+        groups = _read_groups(frame, name, who)
+        if subject is None and follow_up.has_entry and follow_up.chained_by(groups.codes):
+            who = groups  # rows that continue one another within each group are one subject's
+    clusters = groups if formula.cluster else None
+    frailties = groups if formula.frailty else None
+    if robust and frailties:
+        raise FormulaError("a frailty already allows for the dependence within groups; remove it or robust=True")
+    if robust and not clusters:
+        clusters = _Labelled(who.codes, pd.RangeIndex(who.codes.max() + 1))
 
     weight = np.ones(len(frame))
     weighting = "none"
     if weights is not None:
-        weight, weighting = _read_weights(extras["weights"].take(kept), subject_codes, frame.index)
+        weight, weighting = _read_weights(extras["weights"].take(kept), who.codes, frame.index)
+        weighting = "sampling" if robust else weighting
 
     return Outcomes(
         frame=frame,
@@ -92,10 +109,12 @@ def read_outcomes(
         competing=competing,
         weight=weight,
         weighting=weighting,
-        subject=subject_codes,
-        subjects=subjects,
-        clustering=clustering,
-        clusters=clusters,
+        subject=who.codes,
+        subjects=who.labels,
+        clustering=clusters.codes if clusters else None,
+        clusters=clusters.labels if clusters else None,
+        frailty=frailties.codes if frailties else None,
+        frailties=frailties.labels if frailties else None,
         n_dropped=len(given) - len(frame),
     )
 
@@ -153,10 +172,10 @@ def _read_follow_up(
     return kept, FollowUp(start, stop, event, has_entry), competing
 
 
-def _factorised(values: pd.Series, argument: Any, default_name: str) -> tuple[Array, pd.Index]:
+def _factorised(values: pd.Series, argument: Any, default_name: str) -> _Labelled:
     """Codes from zero in order of appearance, and their labels."""
     codes, labels = pd.factorize(values)
-    return codes, pd.Index(labels, name=argument if isinstance(argument, str) else default_name)
+    return _Labelled(codes, pd.Index(labels, name=argument if isinstance(argument, str) else default_name))
 
 
 def _read_weights(column: pd.Series, subject: Array, index: pd.Index) -> tuple[Array, str]:
@@ -182,14 +201,21 @@ def _varies_within(subject: Array, values: Array) -> Array:
     return last[subject] != values
 
 
-def _refuse_split_subjects(subject: Array, clustering: Array, index: pd.Index) -> None:
-    split = _varies_within(subject, clustering)
+def _read_groups(frame: pd.DataFrame, name: str, subjects: _Labelled) -> _Labelled:
+    """The groups of `cluster(name)` or `(1 | name)`."""
+    groups = _factorised(column_of(frame, name), name, name)
+    if not groups.codes.any():
+        raise DataError(f"{name} is the same in every row, so it makes no groups; remove it from the formula")
+    split = _varies_within(subjects.codes, groups.codes)
     if split.any():
-        where = name_rows(index, split, "row")
-        raise DataError(f"the cluster changes within a subject in {where}; a cluster must hold whole subjects")
+        where = name_rows(frame.index, split, "row")
+        raise DataError(f"{name} changes within a subject in {where}; a group must hold whole subjects")
+    return groups
 
 
-def _refuse_overlap(subject: Array, follow_up: FollowUp, labels: pd.Index, index: pd.Index) -> None:
+def _refuse_overlap(subjects: _Labelled, follow_up: FollowUp, index: pd.Index) -> None:
+    subject, labels = subjects
+    assert labels is not None
     start = follow_up.start
     stop = follow_up.stop
     order = np.lexsort((start, subject))
@@ -204,5 +230,6 @@ def _refuse_overlap(subject: Array, follow_up: FollowUp, labels: pd.Index, index
         raise DataError(
             f"subject {labels[subject[a]]} has overlapping rows {index[a]} ({start[a]:g} to {stop[a]:g}) and "
             f"{index[b]} ({start[b]:g} to {stop[b]:g}); in Surv(start, stop, event) a subject's rows must follow "
-            "one another"
+            "one another; for gap times, or for members of a group, leave out subject= and add "
+            f"cluster({quote(str(labels.name))}) to the formula"
         )

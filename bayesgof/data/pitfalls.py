@@ -22,7 +22,7 @@ _NEGATED_NAME = re.compile(r"(un|non?t?[_. ]?)(censor|alive)", re.IGNORECASE)
 def refuse_outcome_as_term(formula: SurvivalFormula, follow_up: FollowUp) -> None:
     """Refuse the event or the exit time on the right side. Neither is known while a row is at risk."""
     response = formula.response
-    covariates = formula.covariate_columns
+    covariates = [*formula.covariate_columns, *formula.grouping_columns]
     *times, event = formula.arguments
     exit_time = times[-1]
     entry_columns = response.columns(times[0]) if len(times) == 2 else []
@@ -39,8 +39,7 @@ def refuse_outcome_as_term(formula: SurvivalFormula, follow_up: FollowUp) -> Non
     if leaked and not follow_up.same_for_all_at_risk(follow_up.stop):
         raise FormulaError(
             f"{leaked[0]} is the exit time, which is not known while a subject is at risk, so a term that uses it "
-            "predicts the outcome from itself; for an effect that changes over time, split follow-up into "
-            "start/stop rows and write x:period, as under 'Data and formulas' in the manual"
+            "predicts the outcome from itself; for an effect that changes over time, write tv(x)"
         )
 
 

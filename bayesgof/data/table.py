@@ -12,12 +12,15 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data import pitfalls
-from bayesgof.data.columns import missing_in, name_rows, some
-from bayesgof.data.design import Design, require_full_rank
+from bayesgof.data.columns import column_of, missing_in, name_rows, some
+from bayesgof.data.design import Design, require_full_rank, smooth_name
 from bayesgof.data.follow_up import FollowUp
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.outcomes import Causes, read_outcomes
+from bayesgof.data.syntax import quote
 from bayesgof.errors import DataError, FormulaError, ValidityWarning, warn
+
+_FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,11 @@ class SurvivalTable:
 
     `subjects` labels whose rows these are, and is None when each row is its own subject. `clusters` labels what is
     independent, and is None when that is each subject. Leave-one-out and simulation go by subject; sandwich errors,
-    the jackknife and Liu's multipliers go by cluster.
+    the jackknife and Liu's multipliers go by cluster. `frailties` labels the groups of `(1 | g)`.
+
+    A table of *episodes* has the rows of the user's table, `whole`, cut at the ends of periods. It shares that
+    table's `frame`, in which `rows.position` finds each episode. So does a table in which penalised terms are tested,
+    whose offsets hold the fitted frailties if it has a `frailty_variance`.
     """
 
     formula: str
@@ -47,7 +54,35 @@ class SurvivalTable:
     subjects: pd.Index | None
     periods: list[str] = field(default_factory=list)
     clusters: pd.Index | None = None
+    frailties: pd.Index | None = None
+    whole: SurvivalTable | None = field(default=None, repr=False)
+    frailty_variance: float | None = None
     _design: Design | None = field(default=None, repr=False)
+
+    @cached_property
+    def parsed(self) -> SurvivalFormula:
+        return SurvivalFormula(self.formula) if self._design is None else self._design.formula
+
+    @property
+    def users(self) -> SurvivalTable:
+        """The table of the user's own rows and columns."""
+        return self.whole or self
+
+    @cached_property
+    def varying(self) -> dict[str, tuple[float, ...] | None]:
+        """The terms in `tv()`, each with its cuts or None."""
+        return {self.parsed.label(key): cuts for key, cuts in self.parsed.varying.items()}
+
+    @cached_property
+    def smooth(self) -> dict[str, int | None]:
+        """The terms in `s()` whose curve is not among the columns, but left to a prior; each with its `df` or None."""
+        smooth = {self.parsed.label(key): df for key, df in self.parsed.smooth.items()}
+        return {term: df for term, df in smooth.items() if smooth_name(term) not in self.terms}
+
+    @property
+    def constant_terms(self) -> dict[str, list[int]]:
+        """The terms whose effects are taken to be the same at all times."""
+        return {term: columns for term, columns in self.terms.items() if term not in self.varying}
 
     @property
     def subject_index(self) -> pd.Index:
@@ -82,7 +117,7 @@ class SurvivalTable:
             return None
         rows = self.rows
         follow_up = FollowUp(rows.start, rows.stop, rows.event, rows.has_entry)
-        return pitfalls.unjoined_rows(self.frame, follow_up, SurvivalFormula(self.formula).columns)
+        return pitfalls.unjoined_rows(self.frame, follow_up, self.parsed.columns)
 
     @property
     def tempering(self) -> float:
@@ -92,8 +127,35 @@ class SurvivalTable:
 
     @property
     def dependent_events(self) -> bool:
-        """Whether events share a subject or a cluster, and so may not be independent."""
+        """Whether events share a subject or a cluster, and no frailty of each subject allows for that."""
+        if self.frailties is not None and len(self.frailties) == self.rows.n_subjects:
+            return False
         return self.recurrent or self.clusters is not None
+
+    @property
+    def dependent_subjects(self) -> bool:
+        """Whether a cluster holds several subjects."""
+        return self.rows.n_clusters < self.rows.n_subjects
+
+    @cached_property
+    def few_clusters(self) -> str | None:
+        """If sandwich errors and resampling rest on too few clusters, the warning to give."""
+        if self.clusters is None:
+            return None
+        rows = self.rows
+        cluster_of_subject = np.empty(rows.n_subjects, dtype=int)
+        cluster_of_subject[rows.subject] = rows.cluster
+        sizes = np.bincount(cluster_of_subject, self.copies)
+        effective = sizes.sum() ** 2 / (sizes @ sizes)
+        if effective >= _FEW_CLUSTERS - 0.5:
+            return None
+        count = f"{len(sizes)} clusters"
+        if round(effective) < len(sizes):
+            count += f", so unequal in size that they count as {effective:.0f},"
+        advice = ""
+        if self.parsed.cluster:
+            advice = f"; a Bayesian fit with (1 | {quote(self.parsed.cluster)}) in its place needs fewer"
+        return f"{count} are too few: below {_FEW_CLUSTERS}, sandwich errors are too small and p-values rough{advice}"
 
     @property
     def robust(self) -> bool:
@@ -105,7 +167,7 @@ class SurvivalTable:
         """A saved fit learns its design again from its own frame, when new data first need it."""
         if self._design is not None:
             return self._design
-        design = Design(SurvivalFormula(self.formula), self.periods)
+        design = Design(SurvivalFormula(self.formula), self.periods, splines=not self.smooth)
         x = design.matrix(self.frame)
         design.offset(self.frame)
         design.strata(self.frame)
@@ -123,7 +185,7 @@ class SurvivalTable:
 
     def sources_of(self, name: str) -> set[str]:
         """The data columns that a term or a design column reads. Any other name is taken for a data column."""
-        term = self.term_of(name)
+        term = self.term_of(name) or next((own for own in self.smooth if smooth_name(own) == name), None)
         return {name} if term is None else set(self.sources[term])
 
     def require_intercept(self) -> None:
@@ -140,20 +202,35 @@ class SurvivalTable:
         if unseen := [label for label in labels if label not in known]:
             raise DataError(f"the fit has no baseline for {some(unseen)}; its strata are {some(self.strata, 8)}")
         stratum = np.array([known[label] for label in labels])[codes]
-        return blank_rows(design.matrix(frame), design.offset(frame), stratum)
+        rows = blank_rows(design.matrix(frame), design.offset(frame), stratum)
+        return rows if self.frailties is None else replace(rows, frailty=self._frailty_codes(frame))
+
+    def _frailty_codes(self, frame: pd.DataFrame) -> Array:
+        """Each row's group among those that were fitted, or -1 if it is new, missing or not given."""
+        assert self.frailties is not None
+        name = self.parsed.frailty
+        if name is None or name not in frame.columns:
+            return np.full(len(frame), -1)
+        labels = pd.Index(column_of(frame, name).to_numpy(dtype=object), dtype=object)
+        codes = pd.Index(self.frailties.to_numpy(dtype=object), dtype=object).get_indexer(labels)
+        retyped = (codes < 0) & labels.map(str).isin(self.frailties.map(str))
+        if retyped.any():
+            raise DataError(f"{name} holds {labels[retyped][0]!r}, which the fit knows as another type; convert it")
+        return codes
 
     def for_new_data(
-        self, data: Any, *, weights: Any = None, subject: Any = None, cluster: Any = None, causes: Causes | None = None
+        self, data: Any, *, weights: Any = None, subject: Any = None, robust: bool = False, causes: Causes | None = None
     ) -> SurvivalTable:
         """The table of other subjects and their outcomes, in this table's design: its knots, levels and strata."""
         outcomes = read_outcomes(
-            self.design.formula, data, weights=weights, subject=subject, cluster=cluster, causes=causes
+            self.design.formula, data, weights=weights, subject=subject, robust=robust, causes=causes
         )
         covariates = self.new_rows(outcomes.frame)
+        rows = outcomes.rows(covariates.x, covariates.offset, covariates.stratum)
         return replace(
             self,
             frame=outcomes.frame,
-            rows=outcomes.rows(covariates.x, covariates.offset, covariates.stratum),
+            rows=replace(rows, frailty=covariates.frailty),
             weighting=outcomes.weighting,
             n_dropped=outcomes.n_dropped,
             subjects=outcomes.subjects,
@@ -188,20 +265,22 @@ def build_table(
     *,
     weights: Any = None,
     subject: Any = None,
-    cluster: Any = None,
+    robust: bool = False,
     causes: Causes | None = None,
     free_strata: bool = True,
+    splines: bool = False,
 ) -> SurvivalTable:
     """Validate `data` against `formula`.
 
-    `weights`, `subject` and `cluster` are each a column's name or one value a row. With `free_strata`, each stratum
-    has a baseline of its own, which absorbs any term that is constant within strata.
+    `weights` and `subject` are each a column's name or one value a row. With `robust`, each subject is a cluster
+    unless the formula names others. With `free_strata`, each stratum has a baseline of its own, which absorbs any term
+    that is constant within strata. With `splines`, each `s(x)` becomes the columns of a natural spline.
     """
     parsed = SurvivalFormula(formula)
-    outcomes = read_outcomes(parsed, data, weights=weights, subject=subject, cluster=cluster, causes=causes)
+    outcomes = read_outcomes(parsed, data, weights=weights, subject=subject, robust=robust, causes=causes)
     frame = outcomes.frame
 
-    design = Design(parsed)
+    design = Design(parsed, splines=splines)
     x = design.matrix(frame, outcomes.follow_up if free_strata else None)
     stratum, strata = design.strata(frame)
     limits.enforce("baseline strata", len(strata), limits.BASELINE_STRATA, "group them")
@@ -221,8 +300,11 @@ def build_table(
         subjects=outcomes.subjects,
         periods=design.periods,
         clusters=outcomes.clusters,
+        frailties=outcomes.frailties,
         _design=design,
     )
+    if table.few_clusters:
+        warn(table.few_clusters, ValidityWarning)
     if table.unjoined:
         warn(
             "rows seem to continue one another, but each is taken for a subject of its own, which is wrong for "

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable, Hashable
 from functools import cache
 from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import log_softmax
@@ -71,6 +71,18 @@ def _has_arviz_1() -> bool:
 # Sampling with NUTS
 
 
+class Start(NamedTuple):
+    """Each chain starts at a uniform draw within `spread` (p,) of `centre` (p,)."""
+
+    centre: Array
+    spread: Array
+
+    def first_point(self, seed: Any) -> Array:
+        """Draw the point (p,) at which one chain starts."""
+        jitter = np.random.default_rng(seed).uniform(-1, 1, len(self.centre))
+        return self.centre + self.spread * jitter
+
+
 @dataclasses.dataclass(frozen=True)
 class Recipe:
     """A PyMC model as a function of named arrays.
@@ -94,11 +106,6 @@ class Recipe:
     start: Array
     spread: Array
 
-    def first_point(self, seed: Any) -> Array:
-        """Draw the point (p,) at which one chain starts."""
-        jitter = np.random.default_rng(seed).uniform(-1, 1, len(self.start))
-        return self.start + self.spread * jitter
-
     def model(self) -> Any:
         """Build the PyMC model."""
         pm, pt = pymc()
@@ -119,18 +126,17 @@ def sample_nuts(recipe: Recipe, options: Sampling) -> tuple[dict[str, Array], di
     compiled, names_read = _compile(recipe)
     data = {name: values for name, values in recipe.data.items() if name in names_read}
     compiled = compiled.with_data(**data)
-    compiled = dataclasses.replace(compiled, initial_point_func=recipe.first_point)
-    cores = options.n_jobs if options.n_jobs and options.n_jobs > 0 else None
-    return _run_nutpie(compiled, options, cores)
+    compiled = dataclasses.replace(compiled, initial_point_func=Start(recipe.start, recipe.spread).first_point)
+    return _run_nutpie(compiled, options, threaded=True)
 
 
 def sample_density(
-    density: Callable[[Array], tuple[float, Array]], recipe: Recipe, options: Sampling
+    density: Callable[[Array], tuple[float, Array]], start: Start, options: Sampling, threaded: bool = False
 ) -> tuple[Array, dict[str, Array]]:
     """Run NUTS on a function that gives a log density and its gradient, so that PyMC has nothing to compile.
 
-    The recipe must have one free vector (p,), and only places the chains' first points. Return the vector's draws
-    (chain, draw, p) and the sampler's statistics (chain, draw).
+    Return the draws (chain, draw, p) and the sampler's statistics (chain, draw). Chains are `threaded` to some gain
+    only if the function spends most of its time without the GIL.
     """
     arviz()
     from nutpie.compiled_pyfunc import from_pyfunc
@@ -138,7 +144,7 @@ def sample_density(
     def variables_at(x: Array) -> dict[str, Array]:
         return {"x": x.copy()}
 
-    n_parameters = len(recipe.start)
+    n_parameters = len(start.centre)
     model = from_pyfunc(
         ndim=n_parameters,
         make_logp_fn=lambda: density,
@@ -146,9 +152,9 @@ def sample_density(
         expanded_dtypes=[np.dtype(float)],
         expanded_shapes=[(n_parameters,)],
         expanded_names=["x"],
-        make_initial_point_fn=recipe.first_point,
+        make_initial_point_fn=start.first_point,
     )
-    variables, stats = _run_nutpie(model, options, cores=1)  # More threads would only queue for the GIL.
+    variables, stats = _run_nutpie(model, options, threaded)
     return variables["x"], stats
 
 
@@ -174,10 +180,11 @@ def _compile(recipe: Recipe) -> tuple[Any, set[str]]:
     return compiled, names_read
 
 
-def _run_nutpie(compiled: Any, options: Sampling, cores: int | None) -> tuple[dict[str, Array], dict[str, Array]]:
+def _run_nutpie(compiled: Any, options: Sampling, threaded: bool) -> tuple[dict[str, Array], dict[str, Array]]:
     """Sample a compiled model, and return its variables and the sampler's statistics as plain arrays."""
     import nutpie
 
+    cores = options.n_jobs if options.n_jobs and options.n_jobs > 0 else None
     seed = int(stream(options.seed, "nuts").integers(2**31))
     try:
         sampler = nutpie.sample(
@@ -185,7 +192,7 @@ def _run_nutpie(compiled: Any, options: Sampling, cores: int | None) -> tuple[di
             draws=options.draws,
             tune=options.tune,
             chains=options.chains,
-            cores=cores,
+            cores=cores if threaded else 1,
             seed=seed,
             target_accept=options.target_accept,
             save_warmup=False,

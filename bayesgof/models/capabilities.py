@@ -13,6 +13,7 @@ import pandas as pd
 from bayesgof.core.rows import Array, Rows
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.protocol import Model
+from bayesgof.models.terms.penalised import Effects
 
 Refit = Callable[[Rows], Hazard]
 Transform = Callable[[Array], Array]
@@ -73,6 +74,46 @@ class WithinCoxModel(ABC):
 
     @abstractmethod
     def cox_model(self) -> Model: ...
+
+
+class OnEpisodes(ABC):
+    """The model was fitted to `episodes`, a model whose rows are the user's cut at the ends of periods."""
+
+    episodes: Model
+
+
+class PenalisedTerms(ABC):
+    """The model has smooths, smoothly changing coefficients or frailties, beside its coefficients."""
+
+    @abstractmethod
+    def effects(self, most: int) -> Effects:
+        """Their draws, thinned as `Model.draws` thins."""
+
+    @abstractmethod
+    def frailty_sd(self, most: int) -> Array | None:
+        """The same draws (draws, 1) of the standard deviation of the log frailties, if there are any."""
+
+
+class WorkingModel(ABC):
+    """The model's partial likelihood is that of `working`, a plain Cox model with the same fitted risks."""
+
+    working: Model
+
+
+def episodes_of(model: Model) -> Model:
+    """The model of the rows that were fitted. `position` says which of the user's rows each of those comes from."""
+    return model.episodes if isinstance(model, OnEpisodes) else model
+
+
+def effects_of(model: Model, most: int) -> Effects | None:
+    """Draws of the model's penalised terms, if it has any."""
+    return model.effects(most) if isinstance(model, PenalisedTerms) else None
+
+
+def frailty_sd_of(model: Model, most: int) -> Array | None:
+    """The model's `frailty_sd`, if it has one."""
+    model = episodes_of(model)
+    return model.frailty_sd(most) if isinstance(model, PenalisedTerms) else None
 
 
 def refitter_of(model: Model, continuous: bool = False) -> Refit | None:

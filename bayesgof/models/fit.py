@@ -56,9 +56,9 @@ class Fit(Shown):
 
     @property
     def se(self) -> pd.Series:
-        """Posterior standard deviations or standard errors of `coef`."""
+        """Posterior standard deviations or standard errors of `coef`; with clusters, sandwich errors."""
         terms = self.coef.index
-        return pd.Series(self._model.parameters.se[: len(terms)], index=terms, name="se", copy=True)
+        return pd.Series(summary.standard_errors(self._model)[: len(terms)], index=terms, name="se", copy=True)
 
     @property
     def log_likelihood(self) -> float:

@@ -11,9 +11,11 @@ from bayesgof.core.estimators import time_grid
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.columns import as_frame, name_rows
 from bayesgof.errors import DataError, ExtrapolationWarning, OptionError, warn
-from bayesgof.models.capabilities import CumulativeCoefficients, OwnPredictions, Transform
+from bayesgof.models.capabilities import CumulativeCoefficients, OwnPredictions, Transform, frailty_sd_of
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.protocol import Model
+from bayesgof.models.terms.frailty import OverNewGroups
+from bayesgof.models.uncertainty.sandwich import Sandwich
 
 _FIRST_STRATUM = np.zeros(1, dtype=int)
 _NOTICEABLE_GUESS = 0.01  # a cumulative hazard
@@ -69,20 +71,27 @@ def from_draws(
     row = np.repeat(np.arange(len(new)), len(times))
     at = np.tile(times, len(new))
 
+    sandwich = None
+    if model.posterior is not None and model.table.clusters is not None:
+        sandwich = Sandwich.of(model.table, model.draws(), model.traits.hierarchical)
+    if (sd := frailty_sd_of(model, hazard.size)) is not None:
+        hazard = OverNewGroups(hazard, sd, model.support.origin)
+
     def values(source: Hazard, batch: slice) -> Array:
         rows = new.take(row[batch])
         if not cumulative:
-            return transform(np.exp(source.log_rate(rows, at[batch])))
+            return np.exp(source.log_rate(rows, at[batch]))
         origin = np.minimum(model.support.origin[rows.stratum], at[batch])
         total = source.cumulative(rows, at[batch]) - source.cumulative(rows, origin)
-        return transform(np.maximum(total, 0.0))
+        return np.maximum(total, 0.0)
 
     result = np.empty((3, len(row)))
     for batch in batches(len(row), hazard.size):
         with np.errstate(over="ignore", divide="ignore"):
             draws = np.minimum(values(hazard, batch), 1e300)
-            result[0, batch] = values(model.point, batch)[0] if model.posterior is None else draws.mean(axis=0)
-        result[1:, batch] = interval(draws, prob)
+            typical = draws if model.posterior is not None else values(model.point, batch)
+            result[0, batch] = transform(typical).mean(axis=0)
+            result[1:, batch] = interval(transform(sandwich.stretched(draws) if sandwich else draws), prob)
     return result.reshape(3, len(new), len(times))
 
 

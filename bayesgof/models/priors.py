@@ -145,7 +145,10 @@ class Gamma:
 @saved("half_normal")
 @dataclass(frozen=True)
 class HalfNormal:
-    """A half-normal prior on how far a random-walk baseline drifts, in log hazard, from first level to last.
+    """A half-normal prior on a standard deviation.
+
+    As `baseline_prior`, it says how far a random-walk baseline drifts, in log hazard, from first level to last. In
+    `priors`, it goes with a row of the summary such as `"sd(g)"`, `"sd(s(x))"` or `"sd(tv(x))"`.
 
     Parameters
     ----------
@@ -166,4 +169,4 @@ class HalfNormal:
 
 
 CoefficientPrior = Normal | StudentT
-Priors = CoefficientPrior | Mapping[str, CoefficientPrior] | None
+Priors = CoefficientPrior | Mapping[str, CoefficientPrior | HalfNormal] | None

@@ -58,6 +58,8 @@ class Traits:
         Whether a posterior's coefficients come from a partial likelihood, with the baseline drawn afterwards.
     reads_frame
         Whether the hazard reads the data frame itself, and so may depend on columns that the formula does not name.
+    hierarchical
+        Whether a prior with a scale of its own shrinks some of the effects.
     """
 
     ratio_name: str | None = None
@@ -69,6 +71,7 @@ class Traits:
     small_strata: bool = False
     from_partial_likelihood: bool = False
     reads_frame: bool = False
+    hierarchical: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -139,6 +142,11 @@ class Model(ABC):
     @property
     def names(self) -> list[str]:
         """The coefficients."""
+        return self.table.names
+
+    @property
+    def effect_labels(self) -> list[str]:
+        """The parameters whose exponentials are the ratios that `traits` names."""
         return self.table.names
 
     @cached_property

@@ -6,11 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import pandas as pd
 
 from bayesgof import limits
+from bayesgof.data.syntax import quote
 from bayesgof.data.table import SurvivalTable, build_table
-from bayesgof.errors import OptionError
+from bayesgof.errors import FormulaError, OptionError
 from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import resolve_seed
 
@@ -27,6 +29,7 @@ class Spec:
     formula: str
     weights: Any = None
     subject: Any = None
+    robust: bool = False
 
     function: ClassVar[str]  # the public function, for messages
     per_row: ClassVar[tuple[str, ...]] = ("weights", "subject")  # arguments that may hold one value a row
@@ -42,7 +45,14 @@ class Spec:
 
     def table(self, data: Any) -> SurvivalTable:
         """Validate the data for this model."""
-        return build_table(self.formula, data, weights=self.weights, subject=self.subject)
+        return self._built_table(data)
+
+    def _built_table(self, data: Any, **options: Any) -> SurvivalTable:
+        """`build_table` with the arguments that all calls share."""
+        if not isinstance(self.robust, bool | np.bool_):
+            raise OptionError(f"robust must be True or False, not {self.robust!r}")
+        shared: dict[str, Any] = {"weights": self.weights, "subject": self.subject, "robust": bool(self.robust)}
+        return build_table(self.formula, data, **shared, **options)
 
     def recorded(self, table: SurvivalTable) -> Self:
         """The spec to keep: values given row by row become a Series for the rows that `table` kept."""
@@ -119,6 +129,16 @@ class MethodSpec(Spec):
         return replace(
             self, draws=draws, chains=chains, tune=int(self.tune), random_seed=resolve_seed(self.random_seed)
         )
+
+    def _built_table(self, data: Any, **options: Any) -> SurvivalTable:
+        table = super()._built_table(data, splines=not self.bayesian, **options)
+        if table.parsed.frailty is not None and not self.bayesian:
+            groups = quote(table.parsed.frailty)
+            raise FormulaError(
+                f"(1 | {groups}) needs a Cox or parametric fit with method='mcmc'; "
+                f"for robust errors instead, write cluster({groups})"
+            )
+        return table
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
         """On a change to a point estimate, what only a posterior uses goes back to its default."""

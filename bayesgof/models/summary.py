@@ -5,33 +5,38 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from bayesgof.core.envelopes import interval
+from bayesgof.core.rows import Array
 from bayesgof.data.table import SurvivalTable
 from bayesgof.inference import convergence
 from bayesgof.models.capabilities import robust_se_of
 from bayesgof.models.protocol import Model
 from bayesgof.models.spec import MethodSpec
+from bayesgof.models.terms.penalised import scale_labels
 
 _WEIGHTINGS = {"frequency": "Weights count repeated subjects", "sampling": "Weights are sampling weights"}
 
 
 def parameter_table(model: Model, prob: float) -> pd.DataFrame:
     """A row for each parameter, with an interval and either convergence figures or a Wald test."""
-    labels, estimate, se, draws = model.parameters
+    labels, estimate, own_se, draws = model.parameters
+    se = standard_errors(model)
     if draws is None:
         half_width = ndtri((1 + prob) / 2) * se
         lower = estimate - half_width
         upper = estimate + half_width
     else:
-        lower, upper = interval(draws, prob)
+        lower, upper = interval(draws if se is own_se else _stretched(model, se / own_se), prob)
     columns = {"coef": estimate, "se": se, "lower": lower, "upper": upper}
     table = pd.DataFrame(columns, index=pd.Index(labels, name="term"))
 
     robust_se = robust_se_of(model)
-    if robust_se is not None:
+    if se is not own_se:
+        table.insert(2, "posterior_sd", own_se)
+    elif robust_se is not None:
         table.insert(2, "robust_se", robust_se)
     if model.traits.ratio_name:
         ratio = np.exp(np.minimum(table["coef"], 700))
-        table[model.traits.ratio_name] = ratio.where(table.index.isin(model.table.names))
+        table[model.traits.ratio_name] = ratio.where(table.index.isin(model.effect_labels))
     if draws is None:
         with np.errstate(over="ignore"):
             table["pvalue"] = 2 * ndtr(-np.abs(estimate) / np.maximum(se, 1e-300))
@@ -39,6 +44,19 @@ def parameter_table(model: Model, prob: float) -> pd.DataFrame:
         assert model.record.diagnostics is not None
         table[convergence.COLUMNS] = model.record.diagnostics[: len(labels)]
     return table
+
+
+def standard_errors(model: Model) -> Array:
+    """The errors of the parameters. A posterior has the sandwich's if the user asked for it."""
+    robust_se = None if model.table.clusters is None else robust_se_of(model)
+    return model.parameters.se if robust_se is None else robust_se
+
+
+def _stretched(model: Model, factor: Array) -> Array:
+    """The draws, spread about their means by a `factor`. Those of a standard deviation stay above zero."""
+    labels, estimate, _, draws = model.parameters
+    stretched = estimate + factor * (draws - estimate)
+    return np.where(np.isin(labels, list(scale_labels(model.table))), np.maximum(stretched, 0.0), stretched)
 
 
 def aic(log_likelihood: float, model: Model) -> float:
@@ -59,8 +77,9 @@ def heading(model: Model) -> list[str]:
     lines = [table.formula, _counts(table)]
     if table.weighting != "none":
         lines.append(_WEIGHTINGS[table.weighting])
-    if model.record.robust:
-        lines.append("Standard errors are robust (sandwich)")
+    if model.record.robust or standard_errors(model) is not model.parameters.se:
+        by_cluster = f", by {table.parsed.cluster}" if table.parsed.cluster else ""
+        lines.append(f"Standard errors are robust (sandwich){by_cluster}")
     seed = seed_of(model)
     if model.posterior is not None and seed is not None:
         chains, draws = model.posterior.shape
@@ -74,7 +93,9 @@ def footnotes(model: Model) -> list[str]:
     notes = [f"Prior, {name}: {prior}" for name, prior in record.priors.items()]
     if record.log_likelihood is not None:
         notes.append(f"Log-likelihood {record.log_likelihood:.3f}, AIC {aic(record.log_likelihood, model):.3f}")
-    if model.posterior is not None and robust_se_of(model) is not None:
+    if standard_errors(model) is not model.parameters.se:
+        notes.append("Intervals here and in predictions are the posterior's, spread as widely as the sandwich says.")
+    elif model.posterior is not None and robust_se_of(model) is not None:
         notes.append("This posterior's own spread may mislead; robust_se is the sandwich error.")
     notes += model.remarks()
     notes += [f"Warning: {problem.message}" for problem in record.problems]
@@ -85,6 +106,8 @@ def footnotes(model: Model) -> list[str]:
 def cautions(model: Model) -> list[str]:
     """Warnings about the user's choices or data, which are no fault of the fit."""
     found = list(model.record.cautions)
+    if model.table.few_clusters:
+        found.append(model.table.few_clusters)
     if model.table.unjoined:
         found.append(f"rows seem to continue one another, but each is taken for a subject; {model.table.unjoined}")
     return found
@@ -96,6 +119,8 @@ def _counts(table: SurvivalTable) -> str:
     counts = [f"{rows.n_subjects:,} {unit}", f"{rows.event.sum():,} events"]
     if len(rows) > rows.n_subjects:
         counts.append(f"{len(rows):,} rows")
+    if table.dependent_subjects:
+        counts.append(f"{rows.n_clusters:,} clusters")
     if rows.competing.any():
         counts.append(f"{rows.competing.sum():,} competing events")
     if table.n_dropped:

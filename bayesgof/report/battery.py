@@ -10,6 +10,7 @@ from bayesgof.errors import BayesgofWarning, FitError, LimitError, NotApplicable
 from bayesgof.inference.running import Resampling
 from bayesgof.models.capabilities import WithinCoxModel
 from bayesgof.models.cox.risk_sets import RiskSetModel, risk_set_model
+from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.cox.tested import as_tested, notes_on
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.protocol import Model
@@ -54,7 +55,7 @@ class Battery:
             raise NotApplicableError("these need proportional hazards, so the covariates are checked by residual bands")
         cox = risk_set_model(model.cox_model())
         tested = risk_set_model(as_tested(cox))
-        if cox is not model:
+        if not isinstance(model.spec, CoxSpec):
             self.note("The terms are checked in a Cox model, so that a wrong baseline cannot be blamed on them.")
         for note in notes_on(cox, tested):
             self.note(note)

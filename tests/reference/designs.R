@@ -11,7 +11,7 @@ save_json <- function(cases, name) {
 }
 keep(retinopathy[c("id", "trt", "futime", "status")], "retinopathy")
 keep(rotterdam[c("year", "hormon", "nodes", "dtime", "death")], "rotterdam")
-keep(veteran[c("trt", "celltype", "karno", "time", "status")], "veteran")
+keep(veteran[c("trt", "celltype", "karno", "prior", "time", "status")], "veteran")
 single <- read.csv(file.path(here, "single.csv"))
 sets <- list(single = single, retinopathy = retinopathy, rotterdam = rotterdam, lung = lung, pbc = subset(pbc, !is.na(protime)))
 

@@ -22,9 +22,11 @@ from bayesgof.checks.survival_test.study import STATISTICS
 from bayesgof.core import envelopes
 from bayesgof.core.rows import Array
 from bayesgof.core.uniformity import Ecdf
-from bayesgof.errors import FitError, ValidityWarning, warn
+from bayesgof.errors import FitError, NotApplicableError, ValidityWarning, warn
 from bayesgof.inference.running import Resampling, Seed, replicate
+from bayesgof.models.capabilities import frailty_sd_of
 from bayesgof.models.fit import Fit, model_of
+from bayesgof.models.protocol import Model
 from bayesgof.plots import style, uniformity
 
 _KS = STATISTICS.index("ks")
@@ -174,6 +176,7 @@ def martingale_survival_test(
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
     limits.choice("statistic", statistic, STATISTICS)
     require_known(censoring)
+    _require_independent_subjects(model)
     if model.traits.small_strata:
         plan = within_sets(model, competing=competing, seed=options.seed)
     else:
@@ -188,6 +191,14 @@ def martingale_survival_test(
         )
     simulated = _simulate_statistics(plan, options)
     return _summarise(plan, simulated, statistic, options)
+
+
+def _require_independent_subjects(model: Model) -> None:
+    if model.table.dependent_subjects or frailty_sd_of(model, 1) is not None:
+        raise NotApplicableError(
+            "this test simulates independent subjects, so it does not apply to clusters or a shared frailty; "
+            "use residual_bands"
+        )
 
 
 def _simulate_statistics(plan: Plan, options: Resampling) -> Array:

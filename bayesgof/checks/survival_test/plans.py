@@ -136,7 +136,7 @@ def within_sets(model: Model, *, competing: Any, seed: int) -> Plan:
     if not model.names:
         raise NotApplicableError("the strata are too small to show their baselines, and the model has no terms to test")
     model.require_event_times(PURPOSE)
-    risk_set_model(model)  # refuses a model that has no risk sets
+    model = risk_set_model(model)
 
     cohort = Cohort.of(model.table, PURPOSE)
     rng = stream(seed, "matched")

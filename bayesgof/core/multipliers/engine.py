@@ -11,7 +11,8 @@ import numpy as np
 from numba import njit
 from scipy.special import ndtri
 
-from bayesgof.core.multipliers.plan import BLOCK, Planner
+from bayesgof.core.frailty import FittedFrailties
+from bayesgof.core.multipliers.plan import BLOCK, Planner, with_frailty_units
 from bayesgof.core.partial import PartialState
 from bayesgof.core.rows import Array, batches
 
@@ -77,6 +78,8 @@ class Engine:
     kind : {"lin", "liu", "observed"}
         Lin's multipliers act on the counts, and Liu's on the martingale residuals. With "observed", multipliers of one
         give the data's own process, moved by one Newton step so that the score is zero.
+    frailties : FittedFrailties, optional
+        With Lin's multipliers, the frailties that follow the perturbed counts. Their units come after the events'.
 
     Attributes
     ----------
@@ -84,16 +87,21 @@ class Engine:
         The number of each row's multiplier. Each cluster has one, except that Lin's for a Cox fit go to the events.
     """
 
-    def __init__(self, state: PartialState, inverse: Array, copies: Array, kind: str) -> None:
+    def __init__(
+        self, state: PartialState, inverse: Array, copies: Array, kind: str, frailties: FittedFrailties | None = None
+    ) -> None:
         planner = Planner(state, copies, kind)
         self.state = state
         self.plan = planner.plan(inverse)
+        self.frailties = frailties
+        if frailties is not None:
+            self.plan = with_frailty_units(self.plan, frailties, inverse)
         self.unit = planner.unit
-        self.n_units = planner.n_units
+        self.n_units = len(self.plan.influence)
         self.slot_times = planner.slot_times
         self._inverse = inverse
         unweighted = bool((copies == 1).all() and (state.sets.count == 1).all())
-        self._ones_give_the_data = kind != "liu" and state.sets.curve is None and unweighted
+        self._ones_give_the_data = kind != "liu" and state.sets.curve is None and unweighted and frailties is None
 
     def observed(self) -> "Engine":
         """The engine whose multipliers of one give the data's own processes."""
@@ -107,6 +115,16 @@ class Engine:
         cells_each = max(len(self.unit), 1000) * BLOCK
         for some in batches(n_blocks, cells_each, budget=1_100_000):
             yield Task(seed=seed, first=some.start, n_blocks=some.stop - some.start, n_units=self.n_units)
+
+    def multipliers(self, task: Task) -> Array:
+        """The task's multipliers (blocks, units, BLOCK). That of a frailty is how far its log moves."""
+        xi = task.multipliers()
+        if self.frailties is not None:
+            n_events = len(self.plan.events.row)
+            by_unit = np.moveaxis(xi, 1, 0).reshape(self.n_units, -1)
+            moves = self.frailties.moves(self.plan.events.amplitude[:, None] * by_unit[:n_events], by_unit[n_events:])
+            xi[:, n_events:] = np.moveaxis(moves.reshape(-1, len(xi), BLOCK), 0, 1)
+        return xi
 
     def ones(self) -> Array:
         """One block of multipliers that are all one."""

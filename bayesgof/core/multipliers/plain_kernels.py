@@ -86,11 +86,11 @@ def _perturb_estimates(plan: Plan, xi: Array, fitted: bool) -> tuple[Array, Arra
 
 @_step
 def _perturb_censoring(curves: PlanCensoring, xi: Array, censoring: Array) -> None:
-    step, jump, rate, edges = curves
+    unit, step, jump, rate, edges = curves
     at_risk = np.zeros(censoring.shape)
-    for u in range(len(step)):
-        _add(censoring, step[u], jump[u], xi, u)
-        _add(at_risk, step[u], 1.0, xi, u)
+    for i in range(len(step)):
+        _add(censoring, step[i], jump[i], xi, unit[i])
+        _add(at_risk, step[i], 1.0, xi, unit[i])
     for group in range(len(edges) - 1):
         for k in range(edges[group + 1] - 2, edges[group], -1):
             _add(at_risk, k, 1.0, at_risk, k + 1)

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgof.core.estimators import CensoringCurve
+from bayesgof.core.frailty import FittedFrailties
 from bayesgof.core.partial import PartialState
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, sum_by
@@ -80,9 +81,10 @@ class PlanEvents(NamedTuple):
 class PlanCensoring(NamedTuple):
     """How the multipliers perturb the censoring curves. A fit without such curves has one blank step."""
 
-    step: Array  # (units,): the last step that the unit was exposed to
-    jump: Array  # (units,): the unit's own jump in C
-    rate: Array  # (steps,): the compensator for each unit at risk
+    unit: Array  # (subjects,): whose multiplier the subject takes
+    step: Array  # (subjects,): the last step that the subject was exposed to
+    jump: Array  # (subjects,): the subject's own jump in C
+    rate: Array  # (steps,): the compensator for each subject at risk
     edges: Array  # where the steps of each censoring group begin
 
 
@@ -214,14 +216,22 @@ class Planner:
 
     def _censoring(self) -> PlanCensoring:
         curve = self.curve
-        step = np.zeros(self.n_units, dtype=np.int64)
-        jump = np.zeros(self.n_units)
         if curve is None:
-            return PlanCensoring(step=step, jump=jump, rate=np.zeros(1), edges=np.arange(2))
-        step[self.unit] = self.exit_step
-        jump[self.unit] = curve.censored / curve.at_risk[self.exit_step]
+            nobody = np.zeros(0, dtype=np.int64)
+            return PlanCensoring(unit=nobody, step=nobody, jump=np.zeros(0), rate=np.zeros(1), edges=np.arange(2))
+        exits = np.flatnonzero(self.state.rows.exits)
+        exits = exits[np.argsort(self.unit[exits], kind="stable")]
+        step = self.exit_step[exits]
+        jump = curve.censored[exits] / curve.at_risk[step]
         rate = curve.counts / curve.at_risk**2 if self.liu else np.zeros(len(curve.counts))
-        return PlanCensoring(step=step, jump=jump, rate=rate, edges=curve.edges)
+        return PlanCensoring(unit=self.unit[exits], step=step, jump=jump, rate=rate, edges=curve.edges)
+
+
+def with_frailty_units(plan: Plan, frailties: FittedFrailties, inverse_information: Array) -> Plan:
+    """Lin's plan with a further unit for each frailty, which perturbs its group's risks and so moves the score."""
+    unit = len(plan.influence) + frailties.group[plan.spans.row]
+    spans = plan.spans._replace(unit=unit, amplitude=np.ones(len(unit)))
+    return plan._replace(influence=np.vstack([plan.influence, -frailties.cross @ inverse_information]), spans=spans)
 
 
 def _number_units(state: PartialState, by_cluster: bool) -> Array:

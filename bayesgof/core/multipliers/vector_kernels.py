@@ -88,11 +88,11 @@ def _perturb_estimates(plan: Plan, xi: Array, fitted: bool) -> tuple[Array, Arra
 @_step
 def _perturb_censoring(curves: PlanCensoring, xi: Array, censoring: Array) -> None:
     """Fill C, whose step is the sum of `jump xi` over those censored, less `rate xi` over those at risk."""
-    step, jump, rate, edges = curves
+    unit, step, jump, rate, edges = curves
     at_risk = np.zeros((len(rate), BLOCK))
-    for u in range(len(step)):
-        add(censoring, step[u], jump[u] * get(xi, u))
-        add(at_risk, step[u], get(xi, u))
+    for i in range(len(step)):
+        add(censoring, step[i], jump[i] * get(xi, unit[i]))
+        add(at_risk, step[i], get(xi, unit[i]))
     for group in range(len(edges) - 1):
         for k in range(edges[group + 1] - 2, edges[group], -1):
             add(at_risk, k, get(at_risk, k + 1))

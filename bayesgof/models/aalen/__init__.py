@@ -19,6 +19,7 @@ def fit_aalen(
     cuts: Any = None,
     weights: Any = None,
     subject: Any = None,
+    robust: bool = False,
     draws: int = 1000,
     tune: int = 200,
     chains: int = 4,
@@ -47,6 +48,7 @@ def fit_aalen(
         The number of intervals, or the times between them, for `"mcmc"`.
     $weights
     $subject
+    $robust
     $draws
     $tune
     $chains
@@ -76,6 +78,7 @@ def fit_aalen(
         cuts=cuts,
         weights=weights,
         subject=subject,
+        robust=robust,
         draws=draws,
         tune=tune,
         chains=chains,

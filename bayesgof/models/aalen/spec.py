@@ -37,4 +37,8 @@ class AalenSpec(MethodSpec):
             raise FormulaError(
                 "an additive model takes no strata() or offset(); a plain term already has its own function of time"
             )
+        if table.varying:
+            raise FormulaError("every effect in an additive model already changes over time; write it without tv()")
+        if table.smooth or table.frailties is not None:
+            raise FormulaError("an additive hazard takes no s() or (1 | g) here; write ns(x, df=3) or cluster(g)")
         return table

@@ -70,7 +70,7 @@ def _require_convertible(fitter: Any) -> None:
         raise NotApplicableError("only right-censored fits, and for Cox only Breslow's baseline, can be converted")
     if kind == "CoxPHFitter" and fitter.cluster_col:
         raise NotApplicableError(
-            "the checks assume independent subjects, so a fit with cluster_col cannot be converted"
+            "a fit with cluster_col cannot be converted; use fit_cox with cluster() in its formula"
         )
 
 

@@ -15,12 +15,14 @@ from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.errors import DataError
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling
-from bayesgof.models.capabilities import OwnPredictions, Transform
+from bayesgof.models.capabilities import OwnPredictions, RobustErrors, Transform
 from bayesgof.models.hazard import TINY, Hazard
 from bayesgof.models.prediction import from_draws
 from bayesgof.models.protocol import MOST_DRAWS, Model, Parameters, Traits
 from bayesgof.models.uncertainty.jackknife import Spread, jackknife_suprema
 from bayesgof.models.uncertainty.residual_process import ResidualProcess, ResidualReference, observed_events
+from bayesgof.models.uncertainty.sandwich import Sandwich
+from bayesgof.models.uncertainty.total_variance import total_variance_process
 
 UserFunction = Callable[[Array, pd.DataFrame, dict[str, Array]], Any]
 _POINT_DRAWS = 400
@@ -68,10 +70,11 @@ class OutsideHazard(Hazard):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class OutsideModel(Model, ResidualReference, OwnPredictions):
+class OutsideModel(Model, ResidualReference, OwnPredictions, RobustErrors):
     """`functions` holds "hazard" and "cumulative_hazard". They are code, so the model cannot be saved."""
 
     functions: dict[str, UserFunction]
+    hierarchical: bool = False
 
     @property
     def title(self) -> str:
@@ -79,7 +82,7 @@ class OutsideModel(Model, ResidualReference, OwnPredictions):
 
     @cached_property
     def traits(self) -> Traits:
-        return Traits(reads_frame=True)
+        return Traits(reads_frame=True, hierarchical=self.hierarchical)
 
     @property
     def names(self) -> list[str]:
@@ -124,10 +127,32 @@ class OutsideModel(Model, ResidualReference, OwnPredictions):
             ) from error
         return from_draws(self, new, hazard, times, cumulative, prob, transform)
 
+    @property
+    def _needs_jackknife(self) -> bool:
+        """Whether the model's own variance is in doubt. Recurrent events are no cause if each subject has an effect."""
+        assert self.posterior is not None
+        table = self.table
+        if table.weighting == "sampling" or table.clusters is not None:
+            return True
+        sizes = [size for draws in self.posterior.variables.values() for size in draws.shape[2:]]
+        return table.robust and table.rows.n_subjects not in sizes
+
+    def robust_se(self) -> Array | None:
+        return None if self.table.clusters is None else self._robust_se
+
+    @cached_property
+    def _robust_se(self) -> Array:
+        draws = self.parameters.draws
+        assert draws is not None
+        sandwich = Sandwich.of(self.table, self.draws(), self.hierarchical)
+        return sandwich.se(draws[thinned(len(draws), MOST_DRAWS)])
+
     def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         rows = self.table.rows
         spread = Spread(self.draws())
         draws = spread.hazard.expected(rows, group, n_groups, grid)
+        if self.hierarchical and not self._needs_jackknife:
+            return total_variance_process(rows, group, grid, options, draws)
         expected = draws.mean(axis=0)
         fitted = spread.deviations(draws)
         return ResidualProcess(

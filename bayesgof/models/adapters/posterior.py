@@ -10,7 +10,7 @@ import numpy as np
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.core.rows import Array
-from bayesgof.data.table import SurvivalTable, build_table
+from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, OptionError
 from bayesgof.inference.posterior import Posterior
 from bayesgof.models.adapters.outside import OutsideModel, UserFunction
@@ -22,6 +22,7 @@ from bayesgof.models.spec import Spec
 
 _SHOWN = 30  # variables with more entries than this, such as frailties, stay out of the summary
 _LEAST_DRAWS = 100
+_MANY_EFFECTS = 10
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -29,7 +30,7 @@ class PosteriorSpec(Spec):
     function = "from_posterior"
 
     def table(self, data: Any) -> SurvivalTable:
-        return build_table(self.formula, data, weights=self.weights, subject=self.subject, free_strata=False)
+        return self._built_table(data, free_strata=False)
 
 
 @shared_arguments
@@ -42,6 +43,8 @@ def from_posterior(
     cumulative_hazard: UserFunction,
     weights: Any = None,
     subject: Any = None,
+    robust: bool = False,
+    hierarchical: bool | None = None,
 ) -> Fit:
     """Check a posterior that you sampled yourself.
 
@@ -59,6 +62,11 @@ def from_posterior(
     weights : str or array, optional
         As your likelihood used them. Whole numbers count repeated subjects, and others are sampling weights.
     $subject
+    $robust
+    hierarchical : bool, optional
+        Whether the model has frailties or other effects with a prior that shrinks them, which changes the envelope of
+        its residual bands. By default it is taken to if the formula has `(1 | g)`, `s()` or `tv()`, or if a variable
+        has ten entries or more.
 
     Returns
     -------
@@ -79,7 +87,7 @@ def from_posterior(
     True
     """
     posterior = _read_posterior(idata)
-    spec = PosteriorSpec(formula=formula, weights=weights, subject=subject)
+    spec = PosteriorSpec(formula=formula, weights=weights, subject=subject, robust=robust)
     table = spec.table(data)
     functions = {"hazard": hazard, "cumulative_hazard": cumulative_hazard}
     for name, function in functions.items():
@@ -91,9 +99,15 @@ def from_posterior(
         record=Record(sampler="outside"),
         posterior=posterior,
         functions=functions,
+        hierarchical=_seems_hierarchical(posterior, table) if hierarchical is None else bool(hierarchical),
     )
     verify(model)
     return Fit(diagnosed(model))
+
+
+def _seems_hierarchical(posterior: Posterior, table: SurvivalTable) -> bool:
+    has_many = any(draws[0, 0].size >= _MANY_EFFECTS for draws in posterior.variables.values())
+    return has_many or bool(table.frailties is not None or table.smooth or table.varying)
 
 
 def _read_posterior(idata: Any) -> Posterior:

@@ -26,6 +26,7 @@ def fit_cox(
     ties: str = "auto",
     weights: Any = None,
     subject: Any = None,
+    robust: bool = False,
     sampler: str = "auto",
     draws: int = 1000,
     tune: int = 500,
@@ -66,6 +67,7 @@ def fit_cox(
         `"auto"` is Efron's approximation for `method="mle"`; a posterior is of grouped times if ties are heavy.
     $weights
     $subject
+    $robust
     $sampler
     $draws
     $tune
@@ -104,6 +106,7 @@ def fit_cox(
         ties=ties,
         weights=weights,
         subject=subject,
+        robust=robust,
         sampler=sampler,
         draws=draws,
         tune=tune,
@@ -130,6 +133,7 @@ def fit_fine_gray(
     priors: Priors = None,
     baseline_prior: Gamma | HalfNormal | None = None,
     ties: str = "auto",
+    robust: bool = False,
     sampler: str = "auto",
     draws: int = 1000,
     tune: int = 500,
@@ -169,6 +173,7 @@ def fit_fine_gray(
     $baseline_prior
     ties : {"auto", "breslow", "grouped"}
         As in `fit_cox`, but `"auto"` is Breslow's approximation for `method="mle"`, as in `crr`.
+    $robust
     $sampler
     $draws
     $tune
@@ -205,6 +210,7 @@ def fit_fine_gray(
         priors=priors,
         baseline_prior=baseline_prior,
         ties=ties,
+        robust=robust,
         sampler=sampler,
         draws=draws,
         tune=tune,

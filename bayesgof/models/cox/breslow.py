@@ -24,24 +24,32 @@ class BreslowCurve:
     covariance: Array
     robust: bool
 
-    def limits(self, new: Rows, times: Array, cumulative: bool, prob: float) -> Array:
-        """The estimate and its limits (3, rows, times), by the delta method on the log scale."""
+    def limits(self, new: list[Rows], cuts: Array, times: Array, cumulative: bool, prob: float) -> Array:
+        """The estimate and its limits (3, rows, times), by the delta method on the log scale.
+
+        `new` has the same rows once for each period between the `cuts`, with that period's design.
+        """
         state = self.state
-        z = (new.x - state.likelihood.centre) / state.likelihood.scale
-        risk = np.exp(np.minimum(z @ state.beta + new.offset - state.shift, 600.0))
-        result = np.empty((3, len(new), len(times)))
-        for stratum in np.unique(new.stratum):
-            own = new.stratum == stratum
+        z = np.stack([(rows.x - state.likelihood.centre) / state.likelihood.scale for rows in new], axis=1)
+        log_risk = z @ state.beta + new[0].offset[:, None] - state.shift  # (rows, periods)
+        highest = log_risk.max(axis=1, keepdims=True)
+        result = np.empty((3, len(z), len(times)))
+        for stratum in np.unique(new[0].stratum):
+            own = new[0].stratum == stratum
             windows = Windows.to_predict(times, cumulative, self.table, stratum)
-            rise, variance = self._rise(stratum, windows, z[own])
+            by_period = _by_period(windows, cuts, times, cumulative)
+            rise, variance = self._rise(stratum, by_period, z[own], np.exp(log_risk - highest)[own])
             half_width = ndtri((1 + prob) / 2) * np.sqrt(variance) / np.where(rise > 0, rise, 1.0)
             factor = np.exp(np.minimum(half_width, 50.0))
-            estimate = risk[own, None] * rise / windows.width
+            estimate = np.exp(np.minimum(highest[own], 600.0)) * rise / windows.width
             result[:, own] = estimate, estimate / factor, estimate * factor
         return result
 
-    def _rise(self, stratum: int, windows: Windows, z: Array) -> tuple[Array, Array]:
-        """The baseline's rise over the windows, and its variance (rows, windows) at covariates `z`."""
+    def _rise(self, stratum: int, windows: Windows, z: Array, risk: Array) -> tuple[Array, Array]:
+        """The rise (rows, times) of the cumulative hazard over windows (times, periods), and its variance.
+
+        `z` (rows, periods, p) and `risk` (rows, periods) are the rows' covariates and risks in each period.
+        """
         state = self.state
         sets = state.sets
         slots = slice(sets.edges[stratum], sets.edges[stratum + 1])
@@ -53,18 +61,23 @@ class BreslowCurve:
         jumps = sets.sum_events(state.event_hazard[:, None] * factors)[slots]
         running = np.cumsum(np.pad(jumps, ((1, 0), (0, 0))), axis=0)
         sums = running[last] - running[first]
-        slope = z[:, None] * sums[:, :1] - sums[:, 2:]
+        slope = np.einsum("tk,rkp->rtp", sums[:, :, 0], risk[:, :, None] * z)
+        slope -= np.einsum("rk,tkp->rtp", risk, sums[:, :, 2:])
 
+        variance = ((slope @ self.covariance) * slope).sum(axis=2)
         if self.robust:
-            own_variance, with_coefficients = self._sandwich(stratum, windows)
+            of_rises, with_coefficients = self._sandwich(stratum, windows)
+            variance += np.einsum("rk,tkl,rl->rt", risk, of_rises, risk)
+            variance += 2 * (np.einsum("rk,tkp->rtp", risk, with_coefficients) * slope).sum(axis=2)
         else:
-            own_variance = sums[:, 1]
-            with_coefficients = np.zeros((len(first), z.shape[1]))
-        variance = own_variance + ((slope @ self.covariance + 2 * with_coefficients) * slope).sum(axis=2)
-        return sums[:, 0], np.maximum(variance, 0.0)
+            variance += risk**2 @ sums[:, :, 1].T
+        return risk @ sums[:, :, 0].T, np.maximum(variance, 0.0)
 
     def _sandwich(self, stratum: int, windows: Windows) -> tuple[Array, Array]:
-        """At fixed coefficients, the robust variance of each rise, and its covariance (windows, p) with them."""
+        """The robust covariance of the baseline's rises at fixed coefficients, and their covariance with those.
+
+        The first is (times, periods, periods), and the second (times, periods, p).
+        """
         state = self.state
         sets = state.sets
         rows = self.table.rows
@@ -72,19 +85,33 @@ class BreslowCurve:
         times = sets.times[sets.slot, None]
         in_stratum = sets.stratum[sets.slot, None] == stratum
 
-        variance = np.empty(len(windows.low))
-        covariance = np.empty((len(windows.low), on_coefficients.shape[1]))
-        for batch in batches(len(windows.low), len(rows)):
+        n_times, n_periods = windows.low.shape
+        of_rises = np.empty((n_times, n_periods, n_periods))
+        covariance = np.empty((n_times, n_periods, on_coefficients.shape[1]))
+        for batch in batches(n_times, len(rows) * n_periods):
             # A row's influence is the integral of dM / S0 over the window.
-            inside = in_stratum & (windows.low[batch] < times) & (times <= windows.high[batch])
+            inside = in_stratum & (windows.low[batch].ravel() < times) & (times <= windows.high[batch].ravel())
             share = inside / state.event_total[:, None]
             mean_share = sets.sum_events(share) / np.bincount(sets.slot)[:, None]
             by_row = -state.relative_risk[:, None] * state.integrate(share)
             by_row[sets.ended] += sets.count[:, None] * mean_share[sets.slot]
             influence = self.table.independent_terms(by_row * rows.weight[:, None])
-            variance[batch] = (influence**2).sum(axis=0)
-            covariance[batch] = influence.T @ on_coefficients
-        return variance, covariance
+            influence = influence.T.reshape(-1, n_periods, len(influence))
+            of_rises[batch] = influence @ influence.swapaxes(1, 2)
+            covariance[batch] = influence @ on_coefficients
+        return of_rises, covariance
+
+
+def _by_period(windows: Windows, cuts: Array, times: Array, cumulative: bool) -> Windows:
+    """The part (times, periods) of each window that counts in each period. A hazard counts in its own time's alone."""
+    low = windows.low[:, None]
+    high = windows.high[:, None]
+    if cumulative:
+        low = np.maximum(low, np.append(-np.inf, cuts))
+        high = np.maximum(np.minimum(high, np.append(cuts, np.inf)), low)
+    else:
+        high = np.where(np.searchsorted(cuts, times)[:, None] == np.arange(len(cuts) + 1), high, low)
+    return Windows(low=np.broadcast_to(low, high.shape), high=high, width=windows.width)
 
 
 def interpolated(state: PartialState, n_strata: int) -> ProportionalHazard:

@@ -228,14 +228,14 @@ class GroupedModel(Grouped, PartialModel):
     def theta(self) -> Array:
         return self.centre[None]
 
-    def _limits(self, new: Rows, times: Array, cumulative: bool, prob: float) -> Array:
+    def limits(self, new: list[Rows], cuts: Array, times: Array, cumulative: bool, prob: float) -> Array:
         """A step that nobody survived has an infinite jump, of which the data give no lower limit."""
-        result = super()._limits(new, times, cumulative, prob)
+        result = super().limits(new, cuts, times, cumulative, prob)
         for step in np.flatnonzero(self.likelihood.saturated):
             stratum = self.sets.stratum[step]
             time = self.sets.times[step]
             windows = Windows.to_predict(times, cumulative, self.table, stratum)
-            reached = (new.stratum == stratum)[:, None] & (windows.low < time) & (time <= windows.high)
+            reached = (new[0].stratum == stratum)[:, None] & (windows.low < time) & (time <= windows.high)
             result[0, reached] = np.inf
             result[2, reached] = np.inf
         return result

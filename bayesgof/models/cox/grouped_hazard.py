@@ -14,6 +14,7 @@ from bayesgof.core.rows import Array, Rows, batches, plain
 from bayesgof.core.spans import Exposure, Spans, search_strata, separate_runs, stratum_openings
 from bayesgof.models.cox.hazard import log_risk
 from bayesgof.models.hazard import TINY, Hazard
+from bayesgof.models.terms.penalised import Effects
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Steps:
     @classmethod
     def of(cls, sets: RiskSets, rows: Rows, n_strata: int) -> Steps:
         origin = np.full(n_strata, np.inf)
-        np.minimum.at(origin, rows.stratum, rows.start)
+        np.minimum.at(origin, rows.stratum, np.maximum(rows.start, 0.0))
         opening = np.diff(sets.stratum, prepend=-1) > 0
         width = sets.times - np.where(opening, origin[sets.stratum], np.roll(sets.times, 1))
         if not width.all():  # times that count from zero
@@ -63,7 +64,7 @@ class Steps:
 class GroupedHazard(Hazard):
     """A row at risk at step k fails with chance `1 - exp(-jumps[k] exp((x - centre) beta + offset - shift))`.
 
-    With `curve`, it is a subdistribution hazard.
+    Any `effects` add to that exponent. With `curve`, it is a subdistribution hazard.
     """
 
     steps: Steps
@@ -72,16 +73,18 @@ class GroupedHazard(Hazard):
     centre: Array
     shift: float
     curve: CensoringCurve | None = None
+    effects: Effects | None = None
 
     @property
     def size(self) -> int:
         return len(self.jumps)
 
     def take(self, which: slice | Array) -> GroupedHazard:
-        return replace(self, jumps=self.jumps[which], beta=self.beta[which])
+        effects = self.effects and self.effects.take(which)
+        return replace(self, jumps=self.jumps[which], beta=self.beta[which], effects=effects)
 
     def _risk(self, rows: Rows) -> Array:
-        return np.exp(log_risk(rows, self.beta, self.centre, self.shift))
+        return np.exp(log_risk(rows, self.beta, self.centre, self.shift, self.effects))
 
     @cached_property
     def _running(self) -> Array:

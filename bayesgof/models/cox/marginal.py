@@ -117,9 +117,10 @@ class Marginal:
 
     def totals(self, beta: Array) -> Array:
         """`E_k(b)` (draws, cells) for a batch of coefficients."""
-        return self._anchored(self.exposure.risk_totals(self.z, self.log_weight, beta), beta)
+        return self.anchored(self.exposure.risk_totals(self.z, self.log_weight, beta), beta)
 
-    def _anchored(self, totals: Array, beta: Array) -> Array:
+    def anchored(self, totals: Array, beta: Array) -> Array:
+        """Totals of the risks from `z`, as totals of those from the inner design itself."""
         return totals if self.anchor is None else totals * np.exp(np.clip(beta @ self.anchor.T, -600, 600))
 
     def moments(self, beta: Array) -> tuple[Array, Array]:
@@ -129,7 +130,7 @@ class Marginal:
         mean = sums[:, 1:] / np.maximum(sums[:, :1], TINY)
         if self.anchor is not None:
             mean += self.anchor
-        return self._anchored(sums[:, 0], beta), mean
+        return self.anchored(sums[:, 0], beta), mean
 
     def __call__(self, beta: Array) -> tuple[float, Array, Array]:
         """Value, gradient and negative Hessian."""
@@ -154,21 +155,12 @@ class Marginal:
         """Log densities (draws,) and `E_k(b)`."""
         totals = self.exposure.risk_totals(self.z, self.log_weight, beta)
         value = beta @ self.score - np.log(self.floor + totals) @ self.count
-        return value + self.prior.log_density(beta), self._anchored(totals, beta)
+        return value + self.prior.log_density(beta), self.anchored(totals, beta)
 
     def with_gradient(self) -> Callable[[Array], tuple[float, Array]]:
         """The log density and its gradient as one compiled call, for NUTS."""
-        parts = self.exposure.parts
-        # Each part's cells follow those of the part before, so that one set of spans holds them all.
-        shifts = len(self.events) * np.arange(len(parts))
-        shifted = [
-            part._replace(low=part.low + shift, high=part.high + shift)
-            for part, shift in zip(parts, shifts, strict=True)
-        ]
-        spans = [np.concatenate(arrays) for arrays in zip(*(part[:-1] for part in shifted), strict=True)]
-        opens = np.concatenate([*(part.opens[:-1] for part in parts), [True]])
         fixed = np.ascontiguousarray(self.z.T), self.log_weight, self.score, self.count, self.floor, self.prior.array
-        return partial(density_and_gradient, *spans, opens, *fixed)
+        return partial(density_and_gradient, *self.exposure.end_to_end(), *fixed)
 
     def draw_levels(self, totals: Array, rng: np.random.Generator) -> Array:
         """The levels given the coefficients, exactly."""
@@ -203,8 +195,11 @@ def _centred_within_runs(z: Array, event: Array, exposure: Exposure) -> tuple[Ar
     return np.where(exposed[:, None], z - mean[own], 0.0), mean[run[:-1]]
 
 
-def symbolic_totals(pt: Any, data: dict[str, Any], beta: Any) -> Any:
-    """`E_k(b)` in PyTensor, in O(rows + cells): a scatter and one cumulative sum."""
+def symbolic_totals(pt: Any, data: dict[str, Any], beta: Any, effects: Any = None) -> Any:
+    """`E_k(b)` in PyTensor, in O(rows + cells): a scatter and one cumulative sum.
+
+    Any `effects` (rows,) are added to the linear predictor, and then `data` must hold each part's `row` as well.
+    """
     total = 0.0
     empty = pt.zeros((data["events"].shape[0] + 1,))
     n_parts = sum(name.startswith("high") for name in data)
@@ -212,6 +207,8 @@ def symbolic_totals(pt: Any, data: dict[str, Any], beta: Any) -> Any:
         eta = data[f"log_weight{j}"]
         if beta is not None:
             eta = eta + pt.dot(data[f"z{j}"], beta)
+        if effects is not None:
+            eta = eta + effects[data[f"row{j}"]]
         risk = pt.exp(eta)
         # A row is at risk for the whole of the cells from `low` up to `high`, and for part of those at its ends.
         high = data[f"high{j}"]

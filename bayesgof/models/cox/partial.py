@@ -74,11 +74,13 @@ class PartialModel(RiskSetModel, OwnPredictions):
         return partial(_refit, self.coef, axes, self.ties == "efron", len(self.table.strata))
 
     def predict(self, frame: pd.DataFrame, times: Array, cumulative: bool, prob: float, transform: Transform) -> Array:
-        return with_ordered_limits(transform(self._limits(self.table.new_rows(frame), times, cumulative, prob)))
+        limits = self.limits([self.table.new_rows(frame)], np.empty(0), times, cumulative, prob)
+        return with_ordered_limits(transform(limits))
 
-    def _limits(self, new: Rows, times: Array, cumulative: bool, prob: float) -> Array:
+    def limits(self, new: list[Rows], cuts: Array, times: Array, cumulative: bool, prob: float) -> Array:
+        """As `BreslowCurve.limits`."""
         curve = BreslowCurve(self.table, self.state, self.covariance, self.record.robust)
-        return curve.limits(new, times, cumulative, prob)
+        return curve.limits(new, cuts, times, cumulative, prob)
 
 
 def fit_partial(spec: CoxSpec, table: SurvivalTable, record: Record) -> PartialModel:
@@ -121,7 +123,7 @@ def newton_axes(likelihood: PartialLikelihood, names: list[str]) -> Array:
         what = lost[0] if len(lost) == 1 else f"a combination of {some(lost, 6)}"
         raise FitError(
             f"{what} is the same for everybody at risk at each event, so the baseline absorbs it; remove it, "
-            "and for an effect that changes by period write x:period, not x*period"
+            "or widen its period; for an effect that changes over time write tv(x), or x:period but not x*period"
         )
     return whitening_axes(within)
 

@@ -98,17 +98,17 @@ class PiecewiseModel(RiskSetModel, VectorModel, InPyMC):
     def theta(self) -> Array:
         assert self.posterior is not None
         beta = self.scaling.inner(self.posterior.flat("beta"))
-        return np.hstack([beta, self.posterior.flat("baseline_hazard") / self._level_unit])
+        return np.hstack([beta, self.posterior.flat("baseline_hazard") / self.level_unit])
 
     @cached_property
-    def _level_unit(self) -> float:
+    def level_unit(self) -> float:
         return float(1 / self.table.rows.stop.max())
 
     def hazard_at(self, theta: Array) -> ProportionalHazard:
         p = len(self.names)
         return ProportionalHazard(
             intervals=self.intervals,
-            levels=theta[:, p:] * self._level_unit,
+            levels=theta[:, p:] * self.level_unit,
             beta=self.scaling.user(theta[:, :p]),
             centre=self.scaling.centre,
             shift=self.scaling.shift,
@@ -159,15 +159,15 @@ class PiecewiseModel(RiskSetModel, VectorModel, InPyMC):
     # Residuals.
 
     @property
-    def _rests_on_order(self) -> bool:
+    def rests_on_order(self) -> bool:
         """In a small stratum a level rests on an event or two, and only the order of its exits says anything."""
         return self.partial and self.traits.small_strata
 
     def intensity(self) -> Array:
-        return self.state.expected if self._rests_on_order else super().intensity()
+        return self.state.expected if self.rests_on_order else super().intensity()
 
     def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
-        if self._rests_on_order:
+        if self.rests_on_order:
             return self.breslow_process(group, n_groups, grid, options)
         # Under separation the multipliers have nothing to stand on, and the two likelihoods agree that it is there.
         if not self.fine_gray and (not self.partial or self.record.separated):

@@ -29,6 +29,7 @@ from bayesgof.models.piecewise.cuts import intervals_for
 from bayesgof.models.record import Record
 from bayesgof.models.terms import linear
 from bayesgof.models.terms.linear import PriorSet
+from bayesgof.models.terms.penalised import without_scales
 from bayesgof.models.terms.scaling import Scaling
 
 _AGREEMENT = 0.2  # standard errors for one coefficient; for p of them, the joint distance may be p^(1/4) times this
@@ -42,7 +43,8 @@ class Planner:
         self.table = table
         self.partial = PartialLikelihood(table.rows, efron=spec.approximation == "efron")
         self.covariance = risk_set_covariance(self.partial)
-        chosen = linear.choose(spec.priors, table.names, table.terms)
+        chosen = linear.choose(without_scales(spec.priors, table), table.names, table.terms)
+        self.has_own_priors = bool(chosen)
         self.scaling = Scaling.of(table.rows).whitened(self.covariance, kept=chosen)
         self.prior = PriorSet.default(len(table.names)).replaced(chosen, 1 / self.scaling.scale)
         self.record = replace(record, priors=linear.describe(chosen, table.names, len(table.names) - len(chosen)))
@@ -74,6 +76,29 @@ class Planner:
         return posterior_mode(self.trusted, self.scaling, self.prior, self.partial_mode.x, self.table.tempering)
 
     # The candidates.
+
+    @property
+    def _left_to_us(self) -> bool:
+        return not self.spec.shapes_baseline and self.spec.likelihood == "auto"
+
+    @property
+    def takes_steps(self) -> bool:
+        """Whether the posterior is to be that of grouped times."""
+        return self.spec.ties == "grouped" or (self._left_to_us and self.spec.ties == "auto" and self.grouped)
+
+    def taking_steps_as(self, other: Planner) -> Planner:
+        """This planner, with the `other` one's view of whether the times are grouped."""
+        self.grouped = other.grouped
+        return self
+
+    def plan(self) -> PiecewiseModel:
+        """The piecewise model to sample, unless the posterior `takes_steps`."""
+        return self.by_default() if self._left_to_us else self.as_requested()
+
+    def like(self, other: PiecewiseModel) -> PiecewiseModel:
+        """With the baseline and the likelihood of a plan for `other` columns."""
+        reasons = other.record.reasons[len(self.record.reasons) :]
+        return self._plan(other.intervals, *reasons, partial=other.partial, ties=other.ties)
 
     def as_requested(self) -> PiecewiseModel:
         spec = self.spec
@@ -158,7 +183,7 @@ class Planner:
             return record.with_separation(separation)
         if point is not None:
             record = record.with_cautions(*self._moved_by_baseline(point))
-        if self.spec.priors is not None:
+        if self.has_own_priors:
             record = record.with_cautions(*self._moved_by_priors(default_scaling))
         return record
 

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from bayesgof.core.frailty import FittedFrailties
 from bayesgof.core.multipliers import Engine, Task
 from bayesgof.core.partial import PartialLikelihood, PartialState
 from bayesgof.core.risk_sets import RiskSets
-from bayesgof.core.rows import Array
+from bayesgof.core.rows import Array, Rows
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.newton import invert
 from bayesgof.inference.running import Resampling, in_threads, stream
 from bayesgof.models import designs
-from bayesgof.models.capabilities import QuickRefit, RobustErrors, Scores, WithinCoxModel
+from bayesgof.models.capabilities import QuickRefit, RobustErrors, Scores, WithinCoxModel, WorkingModel, episodes_of
 from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.protocol import Model, Traits
 from bayesgof.models.uncertainty.residual_process import ResidualProcess, ResidualReference, observed_events
@@ -56,6 +57,10 @@ class RiskSetModel(Model, ResidualReference, QuickRefit, Scores, RobustErrors, W
 
     def risk_score(self) -> Array:
         rows = self.table.rows
+        # A working model's own offsets hold the frailties, which are fitted to their groups' outcomes.
+        return self.risk_score_of(replace(rows, offset=self.table.users.rows.offset[rows.position]))
+
+    def risk_score_of(self, rows: Rows) -> Array:
         # Summed column by column, equal rows get exactly equal scores, which BLAS does not promise.
         return (rows.x * self.coef).sum(axis=1) + rows.offset
 
@@ -124,6 +129,12 @@ class RiskSetModel(Model, ResidualReference, QuickRefit, Scores, RobustErrors, W
 
     # Multipliers.
 
+    @cached_property
+    def frailties(self) -> FittedFrailties | None:
+        """In a working model with a frailty, what the tests must allow for."""
+        variance = self.table.frailty_variance
+        return None if variance is None else FittedFrailties(self.breslow, variance)
+
     def default_multipliers(self, proportionality: bool = False) -> str:
         """Lin's, unless the counts alone do not carry the variance, as when they are tied and so not independent.
 
@@ -138,7 +149,9 @@ class RiskSetModel(Model, ResidualReference, QuickRefit, Scores, RobustErrors, W
     def engines(self, multipliers: str) -> tuple[Engine, Engine]:
         """The engine of the observed processes and that of the simulated ones."""
         self.require_bounded()
-        engine = Engine(self.breslow, invert(self.breslow.information), self.table.cluster_copies, multipliers)
+        inverse = invert(self.breslow.information)
+        frailties = self.frailties if multipliers == "lin" else None
+        engine = Engine(self.breslow, inverse, self.table.cluster_copies, multipliers, frailties)
         return engine.observed(), engine
 
     def multiplier_process(
@@ -153,7 +166,7 @@ class RiskSetModel(Model, ResidualReference, QuickRefit, Scores, RobustErrors, W
         tasks = list(engine.tasks(options.size, seed))
 
         def work(task: Task) -> tuple[Array, Array]:
-            multipliers = task.multipliers()
+            multipliers = engine.multipliers(task)
             paths = engine.grid(multipliers, group[None], grid)[:, 0]
             suprema = np.abs(paths).max(axis=2)
             if task.first * multipliers.shape[2] >= n_errors:
@@ -175,7 +188,10 @@ class RiskSetModel(Model, ResidualReference, QuickRefit, Scores, RobustErrors, W
 
 
 def risk_set_model(model: Model) -> RiskSetModel:
-    """The model, for a check that is built on risk sets; or a refusal."""
+    """The model in which a check that is built on risk sets runs; or a refusal."""
+    model = episodes_of(model)
+    if isinstance(model, WorkingModel):
+        model = model.working
     if not isinstance(model, RiskSetModel):
         raise model.refusal("partial likelihood", "this check is for Cox and Fine-Gray fits, so use residual_bands")
     model.require_bounded()

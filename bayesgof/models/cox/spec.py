@@ -12,7 +12,8 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.response import cause_codes
-from bayesgof.data.table import SurvivalTable, build_table
+from bayesgof.data.syntax import quote
+from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError, OptionError
 from bayesgof.models.cox.baselines import BASELINES, Baseline
 from bayesgof.models.piecewise.cuts import checked_cuts
@@ -20,6 +21,8 @@ from bayesgof.models.priors import Gamma, HalfNormal, Priors
 from bayesgof.models.spec import MethodSpec
 from bayesgof.models.storage.codec import saved
 from bayesgof.models.terms import linear
+from bayesgof.models.terms.penalised import scale_labels
+from bayesgof.models.terms.periods import Periods
 
 _EXPECTED_CHANGES = 3.0
 
@@ -88,7 +91,10 @@ class CoxSpec(MethodSpec):
         return replace(spec, **{name: value for name, value in left_behind.items() if name not in changes})
 
     def without_stale_priors(self, table: SurvivalTable) -> Self:
-        return replace(self, priors=linear.still_applying(self.priors, [*table.terms, *table.names]))
+        names = [*table.terms, *table.names, *scale_labels(table)]
+        if table.varying and isinstance(self.priors, Mapping):
+            names += Periods.of(table, smooth=True).names
+        return replace(self, priors=linear.still_applying(self.priors, names))
 
     def _require_consistent(self) -> None:
         baseline = BASELINES[limits.choice("baseline", self.baseline, BASELINES)]
@@ -132,7 +138,7 @@ class FineGraySpec(CoxSpec):
         return f"Fine-Gray model for cause {self.cause}"
 
     def table(self, data: Any) -> SurvivalTable:
-        table = build_table(self.formula, data, causes=(self.cause, self.censored))
+        table = self._built_table(data, causes=(self.cause, self.censored))
         if table.rows.has_entry:
             raise NotApplicableError(
                 "Fine and Gray's weights allow for right censoring only, not delayed entry or start/stop rows; "
@@ -141,6 +147,11 @@ class FineGraySpec(CoxSpec):
         if len(table.strata) > 1:
             raise NotApplicableError(
                 "strata() is not supported in a Fine-Gray fit; make it a term, or fit each stratum alone"
+            )
+        if table.parsed.frailty is not None:
+            raise NotApplicableError(
+                "a frailty is not supported in a Fine-Gray fit, whose weights would have to depend on it; "
+                f"write cluster({quote(table.parsed.frailty)})"
             )
         return table
 

@@ -6,6 +6,7 @@ with the same first three derivatives. So Metropolis proposes them with the coef
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -26,6 +27,7 @@ from bayesgof.models.cox.density import starting_spread
 from bayesgof.models.cox.marginal import Marginal, symbolic_totals
 from bayesgof.models.cox.modes import posterior_mode
 from bayesgof.models.terms.linear import PriorSet, declare_coefficients
+from bayesgof.models.terms.penalised import Effects
 from bayesgof.models.terms.scaling import Scaling
 
 _BIAS_ITERATIONS = 3
@@ -58,15 +60,16 @@ class StepPosterior:
         return cls(likelihood=likelihood, scaling=scaling, prior=prior, mode=mode, tilt=tilt)
 
     @cached_property
-    def _survivors(self) -> Marginal:
+    def survivors(self) -> Marginal:
+        """The risks of those who survive each step."""
         sets = self.likelihood.sets
         return Marginal.on_cells(self.likelihood.fitted_rows, self.scaling, sets.survivors, sets.events, self.prior)
 
     @cached_property
-    def _failing(self) -> tuple[Array, Array]:
+    def failing(self) -> tuple[Array, Array]:
         """The inner design and the offset of the events."""
         ended = self.likelihood.sets.ended
-        return self._survivors.z[ended], self.likelihood.rows.offset[ended] - self.scaling.shift
+        return self.survivors.z[ended], self.likelihood.rows.offset[ended] - self.scaling.shift
 
     @cached_property
     def _state(self) -> PartialState:
@@ -78,12 +81,17 @@ class StepPosterior:
         sets = self.likelihood.sets
         return np.maximum(self._state.hazard[sets.slot] * self._state.relative_risk[sets.ended], 1e-150)
 
+    @property
+    def log_jumps_at_mode(self) -> Array:
+        z, offset = self.failing
+        return (np.log(self._loads) - z @ self.mode.x - offset)[self.likelihood.sets.first]
+
     def joint_density(self, beta: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """For each draw of the coefficients, proposed log jumps and the joint density over that of their proposal."""
-        survivors = self._survivors
+        survivors = self.survivors
         sets = self.likelihood.sets
         weight = self.likelihood.event_weight
-        z, offset = self._failing
+        z, offset = self.failing
 
         # Each log jump is proposed as `stretch` times a log-gamma, to match three derivatives at the mode.
         terms = EventTerms.at(self._loads)
@@ -131,19 +139,18 @@ class StepPosterior:
 
     def _data(self) -> dict[str, Array]:
         likelihood = self.likelihood
-        z, offset = self._failing
-        anchor = 0.0 if self._survivors.anchor is None else self._survivors.anchor
+        z, offset = self.failing
+        anchor = 0.0 if self.survivors.anchor is None else self.survivors.anchor
         mean_at_risk = self._state.mean * likelihood.scale + likelihood.centre - self.scaling.centre
         slopes = anchor - mean_at_risk @ self.scaling.to_user
-        at_mode = (np.log(self._loads) - z @ self.mode.x - offset)[likelihood.sets.first]
-        return self._survivors.data() | {
+        return self.survivors.data() | {
             "to_user": self.scaling.to_user,
             "tilt": self.tilt,
             "event_z": z,
             "event_offset": offset,
             "event_weight": likelihood.event_weight,
             "event_step": likelihood.sets.slot,
-            "jump_origin": at_mode - slopes @ self.mode.x,
+            "jump_origin": self.log_jumps_at_mode - slopes @ self.mode.x,
             "jump_slopes": slopes,
             "jump_spread": self._state.sets.events**-0.5,
         }
@@ -157,8 +164,13 @@ class StepPosterior:
             variables, stats = bridge.sample_nuts(self.recipe(), options)
             beta = variables.get("beta_standardised", np.empty((options.chains, options.draws, 0)))
             log_jumps = variables["log_jump"]
-        if self._survivors.anchor is not None:
-            log_jumps = log_jumps - beta @ self._survivors.anchor.T
+        jumps = self.all_jumps(beta, log_jumps, options)
+        return Draws(beta=beta, levels=jumps, extras={}, stats=stats, sampler="metropolis" if metropolis else "nuts")
+
+    def all_jumps(self, beta: Array, log_jumps: Array, options: Sampling, effects: Sequence[Effects] = ()) -> Array:
+        """From draws (chain, draw, ...) to the jumps of all steps at the mean covariates. `effects` are by chain."""
+        if self.survivors.anchor is not None:
+            log_jumps = log_jumps - beta @ self.survivors.anchor.T
 
         saturated = self.likelihood.saturated
         jumps = np.empty((options.chains, options.draws, len(saturated)))
@@ -166,8 +178,9 @@ class StepPosterior:
         if saturated.any():
             rng = stream(options.seed, "levels")
             for chain in range(options.chains):
-                jumps[chain][:, saturated] = self._saturated_jumps(beta[chain], rng)
-        return Draws(beta=beta, levels=jumps, extras={}, stats=stats, sampler="metropolis" if metropolis else "nuts")
+                own_effects = effects[chain] if effects else None
+                jumps[chain][:, saturated] = self._saturated_jumps(beta[chain], own_effects, rng)
+        return jumps
 
     def _metropolis(self, options: Sampling, separated: bool) -> Metropolis | None:
         """The sampler, if it is to be used. A pilot run can miss the long tail of a `separated` coefficient."""
@@ -177,7 +190,7 @@ class StepPosterior:
         sampler = Metropolis(self.joint_density, self.mode, int(rows.event.sum()), len(rows), options, joint=True)
         return sampler if options.sampler == "metropolis" or sampler.efficiency > MIXES_WELL else None
 
-    def _saturated_jumps(self, beta: Array, rng: np.random.Generator) -> Array:
+    def _saturated_jumps(self, beta: Array, effects: Effects | None, rng: np.random.Generator) -> Array:
         """Where all at risk fail, the chance of that has a uniform prior, which leaves the coefficients alone.
 
         The posterior distribution function of the jump is then that chance squared: a maximum of exponentials.
@@ -189,7 +202,10 @@ class StepPosterior:
         z = self.scaling.z(rows)
         parts = []
         for some in batches(len(beta), len(rows)):
-            eta = np.clip(beta[some] @ z.T + rows.offset - self.scaling.shift, -600, 600)
+            eta = beta[some] @ z.T + rows.offset - self.scaling.shift
+            if effects is not None:
+                eta += effects.take(some).log_risk(rows)
+            eta = np.clip(eta, -600, 600)
             loads = -log_chance(rng.standard_exponential(eta.shape) / (2 * rows.weight))
             parts.append(np.maximum.reduceat(loads * np.exp(-eta), first, axis=1))
         return np.concatenate(parts)

@@ -22,6 +22,7 @@ def fit_parametric(
     priors: Priors = None,
     weights: Any = None,
     subject: Any = None,
+    robust: bool = False,
     sampler: str = "auto",
     draws: int = 1000,
     tune: int = 500,
@@ -50,6 +51,7 @@ def fit_parametric(
         As in `fit_cox`. A dict may also name `Intercept` and the shape parameters, as the summary labels them.
     $weights
     $subject
+    $robust
     $sampler
     $draws
     $tune
@@ -80,6 +82,7 @@ def fit_parametric(
         priors=priors,
         weights=weights,
         subject=subject,
+        robust=robust,
         sampler=sampler,
         draws=draws,
         tune=tune,

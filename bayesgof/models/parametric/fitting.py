@@ -1,6 +1,7 @@
 """From the call of a parametric fit to its model."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,18 +17,23 @@ from bayesgof.inference.newton import Optimum, maximise
 from bayesgof.inference.posterior import Posterior, Sampling
 from bayesgof.models.displacement import Displacement
 from bayesgof.models.fitting import fit_table
+from bayesgof.models.hierarchical import sample_hierarchy
 from bayesgof.models.parametric import priors
+from bayesgof.models.parametric.hierarchical import HierarchicalParametric, ParametricTarget
 from bayesgof.models.parametric.layout import Layout, coefficient_names, parameter_labels
 from bayesgof.models.parametric.likelihood import Likelihood
 from bayesgof.models.parametric.model import ParametricModel
 from bayesgof.models.parametric.recipe import recipe
 from bayesgof.models.parametric.spec import ParametricSpec
+from bayesgof.models.protocol import Model
 from bayesgof.models.record import Record
+from bayesgof.models.terms.linear import Chosen
+from bayesgof.models.terms.penalised import Penalised, scale_labels, without_scales
 from bayesgof.models.terms.scaling import Scaling
 
 
 @fit_table.register
-def _fit(spec: ParametricSpec, table: SurvivalTable) -> ParametricModel:
+def _fit(spec: ParametricSpec, table: SurvivalTable) -> Model:
     return _sample(spec, table) if spec.bayesian else estimate(spec, table)
 
 
@@ -107,19 +113,38 @@ def _problem_of_parts(parts: list[str], labels: list[str]) -> Problem:
 # The posterior.
 
 
-def _sample(spec: ParametricSpec, table: SurvivalTable) -> ParametricModel:
+def _sample(spec: ParametricSpec, table: SurvivalTable) -> Model:
     layout = layout_for(spec, table)
-    labels = parameter_labels(layout.family, table)
-    chosen = priors.chosen_priors(spec.priors, layout, table)
+    chosen = priors.chosen_priors(without_scales(spec.priors, table), layout, table)
     likelihood = Likelihood(layout, table.rows, priors.mixed_prior(layout, chosen), table.tempering)
     spec.sampling.require_room(layout.size)
     mode = likelihood.optimum()
-    theta, stats, sampler = _draw(likelihood, mode, spec.sampling)
+    if not scale_labels(table):
+        return _with_draws(spec, table, likelihood, mode, chosen, _draw(likelihood, mode, spec.sampling))
+    terms = Penalised.of(table, spec.priors, cuts=np.empty(0))
+    draws = sample_hierarchy(ParametricTarget(likelihood, terms, mode.x), terms, spec)
+    plain = _with_draws(spec, table, likelihood, mode, chosen, _Draws(draws.fixed, draws.stats, "nuts"))
+    return HierarchicalParametric.around(plain, terms, draws)
 
+
+class _Draws(NamedTuple):
+    """Inner draws (chain, draw, k), the sampler's statistics and its name."""
+
+    theta: Array
+    stats: dict[str, Array]
+    sampler: str
+
+
+def _with_draws(
+    spec: ParametricSpec, table: SurvivalTable, likelihood: Likelihood, mode: Optimum, chosen: Chosen, draws: _Draws
+) -> ParametricModel:
+    layout = likelihood.layout
+    labels = parameter_labels(layout.family, table)
+    theta, stats, sampler = draws
     without_prior = maximise(Likelihood(layout, table.rows), mode.x, tolerance=1e-7)
     record = Record(sampler=sampler, priors=priors.describe(layout, chosen, labels))
     record = record.with_separation(Separation.held_by_prior(layout.by_column(without_prior), labels))
-    if spec.priors is not None and not record.separated:
+    if chosen and not record.separated:
         record = record.with_cautions(*_moved_by_priors(layout, table, mode))
     return ParametricModel(
         table=table,
@@ -133,8 +158,7 @@ def _sample(spec: ParametricSpec, table: SurvivalTable) -> ParametricModel:
     )
 
 
-def _draw(likelihood: Likelihood, mode: Optimum, options: Sampling) -> tuple[Array, dict[str, Array], str]:
-    """Inner draws (chain, draw, k), the sampler's statistics and its name."""
+def _draw(likelihood: Likelihood, mode: Optimum, options: Sampling) -> _Draws:
     n_rows = len(likelihood.rows)
     n_events = int(likelihood.rows.event.sum())
     if not likelihood.layout.family.effect.additive:
@@ -143,9 +167,9 @@ def _draw(likelihood: Likelihood, mode: Optimum, options: Sampling) -> tuple[Arr
         )
         if metropolis:
             theta, _, stats = metropolis.sample()
-            return theta, stats, "metropolis"
+            return _Draws(theta, stats, "metropolis")
     variables, stats = bridge.sample_nuts(recipe(likelihood, mode), options)
-    return variables["inner"], stats, "nuts"
+    return _Draws(variables["inner"], stats, "nuts")
 
 
 def _labelled(layout: Layout, table: SurvivalTable, theta: Array, stats: dict[str, Array]) -> Posterior:

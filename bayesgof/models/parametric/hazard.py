@@ -12,25 +12,34 @@ from bayesgof.data.table import blank_rows
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.parametric.family import NUMPY
 from bayesgof.models.parametric.layout import Layout
+from bayesgof.models.terms.penalised import Effects
 
 
 @dataclass(frozen=True, eq=False)
 class ParametricHazard(Hazard):
     layout: Layout
     theta: Array
+    effects: Effects | None = None
 
     @property
     def size(self) -> int:
         return len(self.theta)
 
     def take(self, which: slice | Array) -> ParametricHazard:
-        return replace(self, theta=self.theta[which])
+        return replace(self, theta=self.theta[which], effects=self.effects and self.effects.take(which))
+
+    def _channels(self, rows: Rows) -> list[Array]:
+        eta, *shapes = self.layout.channels(self.theta, rows)
+        return [eta if self.effects is None else eta + self.effects.of_smooths(rows), *shapes]
+
+    def _log_frailty(self, rows: Rows) -> Array | float:
+        return 0.0 if self.effects is None else self.effects.looked_up(rows)
 
     def cumulative(self, rows: Rows, times: Array) -> Array:
         layout = self.layout
         t = np.where(times > 0, times / layout.time_unit, 1.0)
         with np.errstate(over="ignore", invalid="ignore"):
-            total = layout.family.cumulative(NUMPY, t, *layout.channels(self.theta, rows))
+            total = layout.family.cumulative(NUMPY, t, *self._channels(rows)) * np.exp(self._log_frailty(rows))
         # At wild parameters a level that underflows meets a growth that overflows; the growth wins.
         return np.where(times > 0, np.fmin(total, 1e250), 0.0)
 
@@ -38,7 +47,7 @@ class ParametricHazard(Hazard):
         layout = self.layout
         t = np.maximum(times / layout.time_unit, 1e-300)
         with np.errstate(all="ignore"):
-            value = layout.family.log_rate(NUMPY, t, *layout.channels(self.theta, rows))
+            value = layout.family.log_rate(NUMPY, t, *self._channels(rows)) + self._log_frailty(rows)
         # An additive hazard can be negative at covariates, or normal draws, that the fit never had to allow for.
         return np.where(np.isnan(value), -700.0, value - np.log(layout.time_unit))
 
@@ -47,7 +56,8 @@ class ParametricHazard(Hazard):
         if layout.family.inverse is None:
             return super().inverse(rows, target)
         with np.errstate(all="ignore"):
-            return layout.family.inverse(target, *layout.channels(self.theta, rows))[0] * layout.time_unit
+            at_frailty_one = target * np.exp(-self._log_frailty(rows))
+            return layout.family.inverse(at_frailty_one, *self._channels(rows))[0] * layout.time_unit
 
     def paths(self, rows: Rows, grid: Array) -> Array:
         if self.size > 1 or not self._separable(grid):

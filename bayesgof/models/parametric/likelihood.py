@@ -22,11 +22,17 @@ _NO_GAIN = 1e-4
 
 def row_terms(family: Family, xp: Any, data: dict[str, Any], channels: list[Any]) -> Any:
     """Each row's weighted log-likelihood, `event log h(stop) - H(stop) + H(start)`, on the inner time scale."""
+    at_event, accumulated = row_parts(family, xp, data, channels)
+    return at_event - accumulated
+
+
+def row_parts(family: Family, xp: Any, data: dict[str, Any], channels: list[Any]) -> tuple[Any, Any]:
+    """`event log h(stop)` and `H(stop) - H(start)`, both weighted."""
     at_event = data["ended"] * family.log_rate(xp, data["stop"], *channels)
-    total = at_event - data["exits"] * family.cumulative(xp, data["stop"], *channels)
+    accumulated = data["exits"] * family.cumulative(xp, data["stop"], *channels)
     if "start" in data:
-        total = total + data["enters"] * family.cumulative(xp, data["start"], *channels)
-    return total
+        accumulated = accumulated - data["enters"] * family.cumulative(xp, data["start"], *channels)
+    return at_event, accumulated
 
 
 def _row_data(layout: Layout, rows: Rows, temper: float) -> dict[str, Array]:

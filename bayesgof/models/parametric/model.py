@@ -182,11 +182,15 @@ class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, Wit
             return None
         return self._user_se(self.sandwich(self.centre))
 
-    def cox_model(self) -> Model:
+    def require_cox_model(self) -> None:
+        """Refuse unless a Cox model with the same terms contains this one."""
         table = self.table
         if not self.layout.family.proportional or len(table.strata) > 1 or table.rows.offset.any():
             raise self.refusal("Cox model that contains it", "its covariates are checked by residual bands")
-        return fit_partial(CoxSpec(formula=table.formula, method="mle"), table, Record())
+
+    def cox_model(self) -> Model:
+        self.require_cox_model()
+        return fit_partial(CoxSpec(formula=self.table.formula, method="mle"), self.table, Record())
 
     def refitter(self) -> Refit:
         self.require_finite()

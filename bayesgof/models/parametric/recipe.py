@@ -22,15 +22,9 @@ def recipe(likelihood: Likelihood, mode: Optimum) -> bridge.Recipe:
     assert prior is not None
     normal = prior.each.is_normal
     first = int(layout.family.effect.additive)  # an additive hazard's intercept is not sampled
-    unit, mix, origin = layout.to_user
-    data = likelihood.data | {
-        "design": likelihood.design,
-        "offset": likelihood.rows.offset - layout.scaling.shift,
-        "stratum": likelihood.rows.stratum,
+    data = channel_data(likelihood) | {
         "prior": prior.each.array[:, first:],
         "unmix": np.linalg.inv(prior.mix)[first:, first:],
-        "to_user": unit[:, None] * mix,
-        "origin": origin,
     }
 
     def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
@@ -38,11 +32,24 @@ def recipe(likelihood: Likelihood, mode: Optimum) -> bridge.Recipe:
         if layout.family.effect.additive:
             theta = _with_intercept(pm, pt, layout, data["design"], theta)
         pm.Deterministic("inner", theta)
-        channels = _declare_channels(pm, pt, layout, data, theta)
+        channels = declare_channels(pm, pt, layout, data, theta)
         pm.Potential("likelihood", row_terms(layout.family, symbolic(pm, pt), data, channels).sum())
 
     key = (layout.family.title, layout.n_linear, layout.n_strata, normal, tuple(data))
     return bridge.Recipe(key, build, data, *_start(likelihood, prior, mode))
+
+
+def channel_data(likelihood: Likelihood) -> dict[str, Array]:
+    """The arrays that `declare_channels` and `row_terms` read."""
+    layout = likelihood.layout
+    unit, mix, origin = layout.to_user
+    return likelihood.data | {
+        "design": likelihood.design,
+        "offset": likelihood.rows.offset - layout.scaling.shift,
+        "stratum": likelihood.rows.stratum,
+        "to_user": unit[:, None] * mix,
+        "origin": origin,
+    }
 
 
 def _with_intercept(pm: Any, pt: Any, layout: Layout, design: Any, others: Any) -> Any:
@@ -52,7 +59,7 @@ def _with_intercept(pm: Any, pt: Any, layout: Layout, design: Any, others: Any) 
     return pt.concatenate([intercept[None], others])
 
 
-def _declare_channels(pm: Any, pt: Any, layout: Layout, data: dict[str, Any], theta: Any) -> list[Any]:
+def declare_channels(pm: Any, pt: Any, layout: Layout, data: dict[str, Any], theta: Any) -> list[Any]:
     """Name the parameters on the user's scale, and give the linear predictor and the shapes of each row."""
     user = data["origin"] + pt.dot(data["to_user"], theta)
     eta = data["offset"]

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from bayesgof import limits
-from bayesgof.data.table import SurvivalTable, build_table
-from bayesgof.errors import OptionError
+from bayesgof.data.table import SurvivalTable
+from bayesgof.errors import FormulaError, OptionError
 from bayesgof.models.parametric.families import ADDITIVE_SILER, FAMILIES
 from bayesgof.models.parametric.family import Family
 from bayesgof.models.parametric.layout import parameter_labels
@@ -13,6 +13,7 @@ from bayesgof.models.priors import Priors
 from bayesgof.models.spec import MethodSpec
 from bayesgof.models.storage.codec import saved
 from bayesgof.models.terms import linear
+from bayesgof.models.terms.penalised import scale_labels
 
 
 @saved("parametric_spec")
@@ -38,10 +39,14 @@ class ParametricSpec(MethodSpec):
         return replace(super().checked(), additive=bool(self.additive), priors=linear.copied(self.priors))
 
     def table(self, data: Any) -> SurvivalTable:
-        table = build_table(self.formula, data, weights=self.weights, subject=self.subject, free_strata=False)
+        table = self._built_table(data, free_strata=False)
         table.require_intercept()
+        if table.varying:
+            raise FormulaError("tv() is not supported in a parametric fit; use fit_cox, or try another family")
+        if self.additive and (table.smooth or table.frailties is not None):
+            raise FormulaError("an additive hazard takes no s() or (1 | g) here; write ns(x, df=3) or cluster(g)")
         return table
 
     def without_stale_priors(self, table: SurvivalTable) -> Self:
-        names = [*table.terms, *parameter_labels(self.chosen_family(), table)]
+        names = [*table.terms, *parameter_labels(self.chosen_family(), table), *scale_labels(table)]
         return replace(self, priors=linear.still_applying(self.priors, names))

@@ -13,12 +13,13 @@ import pandas as pd
 
 from bayesgof.core.piecewise import Intervals
 from bayesgof.core.rows import Array
+from bayesgof.core.smooth import SmoothBasis
 from bayesgof.inference.convergence import Problem
 from bayesgof.models.storage import frames
 
 Class = TypeVar("Class", bound=type)
 
-CLASSES: dict[str, type] = {"intervals": Intervals, "problem": Problem}
+CLASSES: dict[str, type] = {"intervals": Intervals, "problem": Problem, "smooth_basis": SmoothBasis}
 
 
 def saved(tag: str) -> Callable[[Class], Class]:

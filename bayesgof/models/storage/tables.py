@@ -25,6 +25,7 @@ def encode_table(table: SurvivalTable, arrays: dict[str, Array]) -> dict[str, An
         "index": frames.encode_index(table.frame.index, "index", arrays),
         "subjects": frames.encode_index(table.subjects, "subjects", arrays),
         "clusters": frames.encode_index(table.clusters, "clusters", arrays),
+        "frailties": frames.encode_index(table.frailties, "frailties", arrays),
     }
 
 
@@ -41,6 +42,7 @@ def decode_table(header: dict[str, Any], arrays: dict[str, Array]) -> SurvivalTa
         rows=rows,
         subjects=frames.decode_index(header["subjects"], arrays),
         clusters=frames.decode_index(header.get("clusters"), arrays),
+        frailties=frames.decode_index(header.get("frailties"), arrays),
         **header["table"],
     )
     _require_consistent(table)
@@ -58,6 +60,6 @@ def _require_consistent(table: SurvivalTable) -> None:
         raise ValueError("a stratum is unknown")
     if rows.subject.min() < 0 or rows.subject.max() >= len(rows):
         raise ValueError("a subject is unknown")
-    for codes in (rows.censoring_group, rows.clustering):
+    for codes in (rows.censoring_group, rows.clustering, rows.frailty):
         if codes is not None and (codes.max() >= len(rows) or not np.bincount(codes).all()):
             raise ValueError("a group is empty")

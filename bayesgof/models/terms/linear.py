@@ -44,6 +44,10 @@ class PriorSet:
     def flat(cls, size: int) -> PriorSet:
         return cls.normal(np.zeros(size), 1e8)
 
+    def with_normal(self, scale: Array) -> PriorSet:
+        """Followed by normal priors about zero."""
+        return PriorSet(*np.hstack([self.array, PriorSet.normal(0.0, scale).array]))
+
     def replaced(self, chosen: Chosen, unit: Array, origin: Array | None = None) -> PriorSet:
         """With the user's priors in some places, where their value is `origin + unit * ours`."""
         origin = np.zeros(len(unit)) if origin is None else origin
@@ -84,6 +88,11 @@ def declare(pm: Any, name: str, prior: Any, size: int, normal: bool) -> Any:
     return pm.StudentT(name, mu=prior[0], sigma=prior[1], nu=prior[2], shape=size)
 
 
+def log_prior(pt: Any, prior: Any, x: Any) -> Any:
+    """`PriorSet.log_density` in PyTensor, for the symbolic `PriorSet.array`."""
+    return -((prior[2] + 1) / 2 * pt.log1p(((x - prior[0]) / prior[1]) ** 2 / prior[2])).sum()
+
+
 def declare_coefficients(pm: Any, data: dict[str, Any], size: int, normal: bool) -> Any:
     """Declare the inner coefficients, if there are any, and `beta` on the user's scale."""
     if not size:
@@ -106,7 +115,7 @@ def choose(priors: Priors, labels: list[str], terms: dict[str, list[int]]) -> Ch
         if not isinstance(prior, CoefficientPrior):
             raise OptionError(f"a prior must be a bayesgof.Normal or bayesgof.StudentT, not {type(prior).__name__}")
 
-    given = priors if isinstance(priors, Mapping) else dict.fromkeys(terms, priors)
+    given: Mapping[str, Any] = priors if isinstance(priors, Mapping) else dict.fromkeys(terms, priors)
     places = terms | {label: [j] for j, label in enumerate(labels)}
     chosen: Chosen = {}
     for name in sorted(given, key=lambda name: name in labels):

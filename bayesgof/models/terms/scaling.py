@@ -40,6 +40,13 @@ class Scaling:
         """With axes that whiten this `covariance` of the standardised columns, but leave the coefficients `kept`."""
         return replace(self, axes=whitening_axes(covariance, kept))
 
+    def with_unit_columns(self, count: int) -> Scaling:
+        """For a design that is followed by `count` columns which are left as they are."""
+        axes = np.eye(len(self.axes) + count)
+        axes[: len(self.axes), : len(self.axes)] = self.axes
+        centre = np.append(self.centre, np.zeros(count))
+        return Scaling(centre=centre, scale=np.append(self.scale, np.ones(count)), shift=self.shift, axes=axes)
+
     @cached_property
     def to_user(self) -> Array:
         """This matrix times the inner coefficients gives the user's."""

@@ -7,8 +7,9 @@ import numpy as np
 from bayesgof.checks.departures import nonlinearity
 from bayesgof.checks.multipliers import functional_form_test
 from bayesgof.checks.terms import model_orderings
+from bayesgof.data.design import smooth_name
 from bayesgof.data.expressions import quote
-from bayesgof.data.table import SurvivalTable
+from bayesgof.models.protocol import Model
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Kind, Outcome, Words
 from bayesgof.report.records.of_cox_model import CoxCheck
@@ -33,7 +34,7 @@ class FunctionalForm(CoxCheck):
         size = f"over the middle 95% of its values, the hazard is off by {off_by(departure)}"
         return Words(
             message=f"{term}: the effect is not linear",
-            advice=_advice(cox.table, term),
+            advice=_advice(battery.model, term),
             size=size if departure.df else "",
             plot=partial(battery.results[FunctionalForm.name].plot, term),
             strength=departure.evidence,
@@ -62,17 +63,21 @@ class SplineScore(FunctionalForm):
         return [Outcome(term, pvalue, pvalue * len(pvalues)) for term, pvalue in pvalues.items()]
 
 
-def _advice(table: SurvivalTable, term: str) -> str:
+def _advice(model: Model, term: str) -> str:
+    table = model.table
     if term not in table.names:
         return f"Give the spline or polynomial in {term} more degrees of freedom."
     sources = table.sources_of(term)
     if len(sources) > 1:
         return f"Try splines or other transformations of {' and '.join(sorted(sources))}."
     column = quote(sources.pop())
+    if term in table.smooth or smooth_name(term) in table.terms:
+        written = quote(term) if term in table.frame.columns else term
+        return f"Give its smooth more freedom, as in s({written}, df=15), or add a term for a jump in {column}."
     x = table.rows.x[:, table.names.index(term)]
     if len(np.unique(x)) <= FEW_VALUES:
         return f"Treat it as a factor, C({column})."
     skewed = x.mean() - np.median(x) > 0.1 * x.std()
     if term in table.frame.columns and x.min() > 0 and skewed:
-        return f"Try log({column}) or a spline, ns({column}, df=3)."
-    return f"Try a spline, ns({column}, df=3)."
+        return f"Try log({column}) or a smooth, s({column})."
+    return f"Try a smooth, s({column})."

@@ -7,7 +7,9 @@ import numpy as np
 from bayesgof.checks.departures import Departure, drifts
 from bayesgof.checks.multipliers import proportionality_test
 from bayesgof.checks.schoenfeld import schoenfeld_test
+from bayesgof.data.design import smooth_name
 from bayesgof.data.expressions import quote
+from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.fit import Fit
 from bayesgof.models.protocol import Model
 from bayesgof.report.battery import Battery
@@ -27,11 +29,13 @@ class Proportionality(CoxCheck):
     order = 20
 
     def run(self, battery: Battery) -> list[Outcome]:
+        for term in battery.model.table.varying:
+            battery.note(f"{term} is not tested for proportionality: its effect already changes over time.")
         return self.resample(battery, proportionality_test)
 
     def fault(self, battery: Battery, term: str) -> Fault:
         """The columns of a factor or a spline make one finding."""
-        return Fault(self.kind, battery.model.table.term_of(term) or term)
+        return Fault(self.kind, self.cox(battery).table.term_of(term) or term)
 
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
         cox = self.cox(battery)
@@ -74,14 +78,19 @@ def _size(column: str, drift: Departure) -> str:
 
 
 def _advice(model: Model, term: str) -> str:
-    if model.traits.subdistribution:
-        return "Report the coefficient as an average over time, or fit a Cox model for each cause."
     table = model.table
+    term = next((own for own in table.terms if smooth_name(own) == term), term)
+    if term in table.varying:
+        return f"The shape of its curve changes too, which tv() cannot follow; try a transformation of {term} in tv()."
+    formula = table.parsed
+    if term not in [formula.label(key) for key, *others in formula.terms if not others]:
+        return "Make a column of this interaction, and put that in tv()."
+    written = quote(term) if term in table.frame.columns else term
+    advice = f"Add tv({written}) to the formula, which lets the effect change"
+    if not isinstance(model.spec, CoxSpec):
+        return f"Use fit_cox, and add tv({written}) to the formula; or try another family."
     first_column = table.rows.x[:, table.terms[term][0]]
-    start = "Split"
-    if len(np.unique(first_column)) <= FEW_VALUES and model.traits.semiparametric:
-        start = f"Stratify with strata({', '.join(map(quote, table.sources[term]))}), or split"
-    return (
-        f"{start} follow-up into start/stop rows with a coefficient for each period, as under 'Data and formulas' "
-        "in the manual; fit_aalen shows the effect over time."
-    )
+    if len(np.unique(first_column)) <= FEW_VALUES and not model.traits.subdistribution:
+        strata = ", ".join(map(quote, table.sources[term]))
+        return f"{advice}; or if its size is of no interest, put strata({strata}) in its place."
+    return f"{advice}."

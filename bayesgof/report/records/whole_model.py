@@ -84,6 +84,6 @@ def _simulated(battery: Battery) -> Fit:
     """The fit to test. A Cox fit that takes grouped times for exact gives way to the model of grouped times."""
     traits = battery.model.traits
     cox = battery.cox
-    if cox is None or cox.fine_gray or not traits.free_baseline:
+    if cox is None or cox.fine_gray or not traits.free_baseline or cox.table.whole is not None:
         return battery.fit
     return Fit(cox) if traits.step_times is None and cox.traits.step_times is not None else battery.fit

@@ -100,7 +100,8 @@ class GammaLevels(Baseline):
             return _Coefficients(beta, stats, "metropolis", totals if density.target is density.marginal else None)
         if options.sampler == "auto" and n_rows < LARGE_ROWS and bridge.takes_python_density():
             # On small data, compiling the PyMC model would take many times as long as sampling the same density.
-            beta, stats = bridge.sample_density(density.target.with_gradient(), self.recipe(density), options)
+            start = bridge.Start(density.mode.x, starting_spread(density.mode))
+            beta, stats = bridge.sample_density(density.target.with_gradient(), start, options)
             return _Coefficients(beta, stats, "nuts")
         variables, stats = bridge.sample_nuts(self.recipe(density), options)
         return _Coefficients(variables["beta_standardised"], stats, "nuts")

@@ -1,0 +1,255 @@
+"""NUTS for a likelihood with normal weights whose standard deviations are unknown.
+
+Such weights are easy to sample as they stand when the data are strong, and divided by their standard deviation when the
+data are weak. Here both hold at once. The likelihood is approximated by a normal law at its mode. Each term's weights
+are rotated to be independent in that law, and each is standardised by its approximate posterior given the term's
+standard deviation. The fixed parameters are standardised given the weights. The approximation only chooses the
+coordinates: the density that is sampled is exact.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import softmax
+
+from bayesgof.core.rows import Array
+from bayesgof.core.standardising import Coordinates, pull_back, push_forward
+from bayesgof.errors import FitError
+from bayesgof.inference import bridge
+from bayesgof.inference.posterior import Sampling
+from bayesgof.inference.running import one_blas_thread
+
+_MOST_ROTATED = 100  # more frailties than this are taken to be independent as they stand
+_ROUNDS = 2  # of finding the mode, and then better standard deviations
+_STEP = 1e-5
+_LEAST_ACCEPT = 0.9  # a standard deviation's posterior has a steep upper side
+_WORTH_THREADS = 5_000  # the cost of a gradient from which chains gain by running side by side
+
+
+class Target(ABC):
+    """The log-likelihood of fixed parameters and weights, in that order, plus the log prior of the fixed ones.
+
+    Attributes
+    ----------
+    start : array (fixed,)
+        A rough estimate of the fixed parameters.
+    group_events : array (groups,)
+        If the last weights are log frailties, the events of each group; else empty.
+    cost : int
+        About how many exponentials a gradient takes.
+    quick : bool
+        Whether sampling through `__call__` takes less time than compiling and sampling the PyMC model.
+    """
+
+    start: Array
+    group_events: Array
+    cost: int
+    quick: bool = True
+
+    @abstractmethod
+    def __call__(self, theta: Array) -> tuple[float, Array]:
+        """The value and its gradient."""
+
+    @abstractmethod
+    def data(self) -> dict[str, Array]:
+        """The arrays that `declare` reads."""
+
+    @abstractmethod
+    def declare(self, pm: Any, pt: Any, data: dict[str, Any], fixed: Any, weights: Any) -> None:
+        """Add the same density to a PyMC model."""
+
+    @property
+    @abstractmethod
+    def key(self) -> Hashable:
+        """All that `declare` depends on, but for its data."""
+
+
+class Draws(NamedTuple):
+    """Arrays of shape (chain, draw, ...)."""
+
+    fixed: Array
+    weights: Array
+    sd: Array
+    stats: dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Hierarchy:
+    """A target in the coordinates that NUTS samples. `sd` (terms,) is a guess of the standard deviations."""
+
+    target: Target
+    coordinates: Coordinates
+    sd: Array
+
+    @classmethod
+    def of(cls, target: Target, term: Array, scales: Array) -> Hierarchy:
+        """`term` (weights,) says whose each weight is, and `scales` (terms,) are those of the half-normal priors."""
+        theta = np.append(target.start, np.zeros(len(term)))
+        sd = np.minimum(scales / 2, 0.5)
+        with one_blas_thread(), np.errstate(all="ignore"):
+            curvature = _Curvature.at(target, theta)
+            for _ in range(_ROUNDS):
+                theta = _mode(target, theta, curvature, 1 / sd[term] ** 2)
+                curvature = _Curvature.at(target, theta)
+                coordinates = _coordinates(target, theta, curvature, term, scales)
+                sd = _likely_sd(coordinates)
+        return cls(target, coordinates, sd)
+
+    def density(self, x: Array) -> tuple[float, Array]:
+        """The log density and its gradient at `x`: the log standard deviations, and then the standardised rest."""
+        log_prior, theta = push_forward(*self.coordinates, x)
+        value, gradient = self.target(theta)
+        if not value + log_prior > -np.inf:
+            return -np.inf, np.zeros(len(x))
+        return value + log_prior, pull_back(*self.coordinates, x, gradient)
+
+    @property
+    def _start(self) -> bridge.Start:
+        size = len(self.target.start) + len(self.coordinates.term)
+        spread = np.append(np.full(len(self.sd), 0.3), np.ones(size))
+        return bridge.Start(centre=np.append(np.log(self.sd), np.zeros(size)), spread=spread)
+
+    def recipe(self) -> bridge.Recipe:
+        n_terms = len(self.sd)
+        n_fixed = len(self.target.start)
+        n_weights = len(self.coordinates.term)
+        n_rotated = len(self.coordinates.rotation)
+        data = self.target.data() | {f"hierarchy_{name}": part for name, part in self.coordinates._asdict().items()}
+
+        def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
+            own = Coordinates(*(data[f"hierarchy_{name}"] for name in Coordinates._fields))
+            sd = pm.HalfNormal("sd", sigma=own.scales, shape=n_terms)[own.term]
+            noise = pm.Flat("standardised", shape=n_fixed + n_weights)
+            left = 1 / (1 + sd**2 * own.precision)  # the share of its prior variance that a weight keeps
+            relative = sd * left * own.score + pt.sqrt(left) * noise[n_fixed:]
+            pm.Potential("normal_weights", (pt.log(left) - relative**2).sum() / 2)
+
+            weights = sd * relative
+            if n_rotated:
+                weights = pt.concatenate([pt.dot(own.rotation, weights[:n_rotated]), weights[n_rotated:]])
+            fixed = None
+            if n_fixed:
+                fixed = own.origin + pt.dot(own.root, noise[:n_fixed]) + pt.dot(own.slopes, weights)
+            self.target.declare(pm, pt, data, fixed, pm.Deterministic("weights", weights))
+
+        key = (self.target.key, n_terms, n_fixed, n_weights, n_rotated, tuple(data))
+        return bridge.Recipe(key, build, data, *self._start)
+
+    def sample(self, options: Sampling) -> Draws:
+        """By default through our own gradient, which needs no compiling; `sampler="nuts"` compiles the PyMC model."""
+        options.require_room(len(self.target.start) + len(self.coordinates.term))
+        options = replace(options, target_accept=max(options.target_accept, _LEAST_ACCEPT))
+        n_terms = len(self.sd)
+        with one_blas_thread():
+            if options.sampler == "auto" and self.target.quick:
+                threaded = self.target.cost > _WORTH_THREADS
+                x, stats = bridge.sample_density(self.density, self._start, options, threaded)
+            else:
+                variables, stats = bridge.sample_nuts(self.recipe(), options)
+                x = np.concatenate([np.log(variables["sd"]), variables["standardised"]], axis=2)
+
+        theta = np.array([[push_forward(*self.coordinates, point)[1] for point in chain] for chain in x])
+        fixed, weights = np.split(theta, [len(self.target.start)], axis=2)
+        return Draws(fixed=fixed, weights=weights, sd=np.exp(x[:, :, :n_terms]), stats=stats)
+
+
+class _Curvature(NamedTuple):
+    """Minus the Hessian: whole `rows` (dense, parameters) for the first parameters, and a `diagonal` for the rest."""
+
+    rows: Array
+    diagonal: Array
+
+    @classmethod
+    def at(cls, target: Target, theta: Array) -> _Curvature:
+        n_groups = len(target.group_events)
+        n_dense = len(theta) - n_groups if n_groups > _MOST_ROTATED else len(theta)
+        rows = np.empty((n_dense, len(theta)))
+        for j in range(n_dense):
+            step = _STEP * (np.arange(len(theta)) == j)
+            rows[j] = (target(theta - step)[1] - target(theta + step)[1]) / (2 * _STEP)
+        if not np.isfinite(rows).all():
+            raise FitError("the likelihood is not finite near its mode; look for extreme values, or use fewer terms")
+        rows[:, :n_dense] = (rows[:, :n_dense] + rows[:, :n_dense].T) / 2
+        # A log frailty's gradient is its events less its expected events, and the latter are its curvature.
+        _, gradient = target(theta)
+        expected = target.group_events - gradient[n_dense:] if n_dense < len(theta) else np.empty(0)
+        return cls(rows, np.maximum(expected, 0.0))
+
+
+def _inverse_root(information: Array) -> Array:
+    """A matrix whose product with its transpose inverts the `information`, with every curvature made positive."""
+    curvatures, directions = np.linalg.eigh(information)
+    return directions / np.sqrt(np.maximum(np.abs(curvatures), 1e-2))
+
+
+def _mode(target: Target, start: Array, curvature: _Curvature, prior_precision: Array) -> Array:
+    """The mode at given standard deviations, by a quasi-Newton search in roughly standardised coordinates."""
+    from scipy.optimize import minimize
+
+    penalty = np.append(np.zeros(len(target.start)), prior_precision)
+    n_dense = len(curvature.rows)
+    root = _inverse_root(curvature.rows[:, :n_dense] + np.diag(penalty[:n_dense]))
+    spread = (curvature.diagonal + penalty[n_dense:]) ** -0.5
+
+    def point(x: Array) -> Array:
+        return start + np.append(root @ x[:n_dense], spread * x[n_dense:])
+
+    def loss(x: Array) -> tuple[float, Array]:
+        theta = point(x)
+        value, gradient = target(theta)
+        if not np.isfinite(value + gradient.sum()):
+            return 1e30, x
+        slope = penalty * theta - gradient
+        return penalty @ theta**2 / 2 - value, np.append(slope[:n_dense] @ root, spread * slope[n_dense:])
+
+    options = {"gtol": 1e-2, "ftol": 1e-12, "maxiter": 200}
+    return point(minimize(loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options).x)
+
+
+def _coordinates(target: Target, mode: Array, curvature: _Curvature, term: Array, scales: Array) -> Coordinates:
+    n_fixed = len(target.start)
+    n_rotated = len(curvature.rows) - n_fixed
+    root = _inverse_root(curvature.rows[:n_fixed, :n_fixed])
+    cross = curvature.rows[:n_fixed, n_fixed:]
+    slopes = -root @ (root.T @ cross)
+
+    # What the data say of the weights, once the fixed parameters have followed them.
+    of_rotated = curvature.rows[n_fixed:, n_fixed : n_fixed + n_rotated]
+    information = of_rotated + cross[:, :n_rotated].T @ slopes[:, :n_rotated]
+    blocks = [np.flatnonzero(term == t) for t in np.unique(term[:n_rotated])]
+    spectra = [np.linalg.eigh(information[np.ix_(own, own)]) for own in blocks]
+    rotation = block_diag(*(vectors for _, vectors in spectra)) if spectra else np.empty((0, 0))
+    precision = np.maximum(np.concatenate([*(values for values, _ in spectra), curvature.diagonal]), 0.0)
+
+    def rotated(values: Array) -> Array:
+        return np.append(values[:n_rotated] @ rotation, values[n_rotated:])
+
+    _, gradient = target(mode)
+    return Coordinates(
+        term=term,
+        scales=scales,
+        precision=precision,
+        score=rotated(gradient[n_fixed:]) + precision * rotated(mode[n_fixed:]),
+        rotation=np.ascontiguousarray(rotation),
+        origin=mode[:n_fixed] - slopes @ mode[n_fixed:],
+        root=np.ascontiguousarray(root),
+        slopes=np.ascontiguousarray(slopes),
+    )
+
+
+def _likely_sd(coordinates: Coordinates) -> Array:
+    """The posterior mean of each standard deviation, were the likelihood normal."""
+    means = []
+    for t, scale in enumerate(coordinates.scales):
+        own = coordinates.term == t
+        grid = scale * np.geomspace(0.01, 5, 60)
+        left = 1 / (1 + np.outer(grid**2, coordinates.precision[own]))
+        log_likelihood = (grid**2 * (left @ coordinates.score[own] ** 2) + np.log(left).sum(axis=1)) / 2
+        means.append(grid @ softmax(log_likelihood - (grid / scale) ** 2 / 2 + np.log(grid)))
+    return np.array(means)

@@ -1,0 +1,162 @@
+"""The Cox likelihood with penalised terms, for NUTS: with gamma levels integrated out, or of grouped times."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bayesgof.core import risk_gradient
+from bayesgof.core.grouped import EventTerms, log_chance
+from bayesgof.core.risk_gradient import Pieces
+from bayesgof.core.rows import Array, Rows, batches
+from bayesgof.inference.hierarchical import Target
+from bayesgof.inference.posterior import Sampling
+from bayesgof.inference.running import in_threads
+from bayesgof.models.cox.marginal import Marginal, symbolic_totals
+from bayesgof.models.cox.step_posterior import StepPosterior
+from bayesgof.models.terms import symbolic
+from bayesgof.models.terms.linear import log_prior
+from bayesgof.models.terms.penalised import Effects, Penalised, with_effects
+
+_DRAWS_PER_TASK = 250
+
+
+class _OnCells(Target):
+    """What both share: the rows' risks summed over the cells of `cells`, whose inner coefficients come first."""
+
+    def __init__(self, cells: Marginal, rows: Rows, terms: Penalised, to_user: Array) -> None:
+        self.cells = cells
+        self.rows = rows
+        self.terms = terms
+        self.to_user = to_user
+        self.n_linear = len(to_user)
+        group = np.empty(0, dtype=int) if rows.frailty is None else rows.frailty
+        self.pieces = Pieces.of(
+            cells.exposure,
+            design=np.hstack([cells.z, terms.bend_design(rows)]),
+            log_weight=cells.log_weight,
+            group=group,
+            changing=terms.changing_design(rows),
+            period=rows.period if terms.changes and rows.period is not None else np.zeros(len(rows), dtype=int),
+        )
+        if terms.changes:  # the last periods may be empty of pieces, but each has a place among the coefficients
+            missing = len(terms.cuts) + 2 - len(self.pieces.period_first)
+            self.pieces = self.pieces._replace(period_first=np.pad(self.pieces.period_first, (0, missing), "edge"))
+        self.cost = len(self.pieces.base)
+        self.group_events = np.bincount(group, (rows.weight * rows.event)[: len(group)])
+
+    @property
+    def key(self) -> Hashable:
+        return type(self).__name__, self.n_linear, self.terms.bends.stop, self.terms.waves.stop
+
+    def data(self) -> dict[str, Array]:
+        rows_of_parts = {f"row{j}": part.row for j, part in enumerate(self.cells.exposure.parts)}
+        return self.cells.data() | rows_of_parts | symbolic.data(self.terms, self.rows) | {"to_user": self.to_user}
+
+    def _declare_risks(self, pm: Any, pt: Any, data: dict[str, Any], fixed: Any, weights: Any) -> tuple[Any, Any, Any]:
+        """Declare the coefficients and their prior. Return them, the rows' penalised effects and the cells' totals."""
+        beta = None
+        if self.n_linear:
+            beta = fixed[: self.n_linear]
+            pm.Deterministic("beta", pt.dot(data["to_user"], beta))
+            pm.Potential("coefficient_prior", log_prior(pt, data["prior"], beta))
+        effects = symbolic.of_smooths(pt, self.terms, data, weights) + symbolic.looked_up(pt, self.terms, data, weights)
+        return beta, effects, symbolic_totals(pt, data, beta, effects)
+
+
+class IntegratedTarget(_OnCells):
+    """The fixed parameters are the inner coefficients. With event times as cells, this is the partial likelihood."""
+
+    def __init__(self, cells: Marginal, rows: Rows, terms: Penalised, to_user: Array, start: Array) -> None:
+        super().__init__(cells, rows, terms, to_user)
+        self.start = start
+        ended = rows.take(rows.event)
+        self.score = np.append(cells.score, ended.weight @ terms.design(ended))
+        self._arrays = terms.to_changes, self.score, cells.count, cells.floor, cells.prior.array
+
+    def __call__(self, theta: Array) -> tuple[float, Array]:
+        return risk_gradient.integrated_density(self.pieces, *self._arrays, theta)
+
+    def data(self) -> dict[str, Array]:
+        weight_score = self.score[self.n_linear :]
+        return super().data() | {"weight_score": weight_score, "count": self.cells.count, "floor": self.cells.floor}
+
+    def declare(self, pm: Any, pt: Any, data: dict[str, Any], fixed: Any, weights: Any) -> None:
+        beta, _, totals = self._declare_risks(pm, pt, data, fixed, weights)
+        of_events = (data["weight_score"] * weights).sum()
+        if beta is not None:
+            of_events += (data["score"] * beta).sum()
+        pm.Potential("likelihood", of_events - (data["count"] * pt.log(data["floor"] + totals)).sum())
+
+
+class GroupedTarget(_OnCells):
+    """The fixed parameters are the inner coefficients, and the log jump of each step that somebody survives."""
+
+    def __init__(self, steps: StepPosterior, terms: Penalised) -> None:
+        likelihood = steps.likelihood
+        super().__init__(steps.survivors, likelihood.fitted_rows, terms, steps.scaling.to_user)
+        self.steps = steps
+        self.start = np.append(steps.mode.x, steps.log_jumps_at_mode)
+        z, self.event_offset = steps.failing
+        ended = self.rows.take(likelihood.sets.ended)
+        self.event_design = sparse.hstack([sparse.csr_array(z), terms.design(ended)], "csr")
+        self._transposed = self.event_design.T.tocsr()
+
+    def __call__(self, theta: Array) -> tuple[float, Array]:
+        likelihood = self.steps.likelihood
+        to_changes = self.terms.to_changes
+        beta, log_jumps, weights = np.split(theta, [self.n_linear, len(self.start)])
+        in_predictor = np.concatenate([beta, weights])
+        jumps = np.exp(np.minimum(log_jumps, 600.0))
+
+        # Each survivor adds minus its load, and each event the log of its chance of failing.
+        coefficients = risk_gradient.with_changes(in_predictor, len(self.pieces.design), to_changes)
+        totals, risk = risk_gradient.risk_totals(self.pieces, coefficients, len(jumps))
+        log_load = log_jumps[likelihood.sets.slot] + self.event_design @ in_predictor + self.event_offset
+        load = np.exp(np.clip(log_load, -300.0, 6.0))
+        value, prior_gradient, _ = self.cells.prior(beta)
+        with np.errstate(over="ignore", invalid="ignore"):
+            value += self.steps.tilt @ beta + likelihood.event_weight @ log_chance(load) - jumps @ totals
+            slopes = likelihood.event_weight * EventTerms.at(load).first
+            of_survivors = risk_gradient.totals_gradient(self.pieces, risk, jumps, len(coefficients))
+            gradient = self._transposed @ slopes
+            gradient -= risk_gradient.with_changes(of_survivors, len(self.pieces.design), to_changes.T)
+            on_jumps = likelihood.sets.sum_events(slopes) - jumps * totals
+        on_beta = gradient[: self.n_linear] + prior_gradient + self.steps.tilt
+        return value, np.concatenate([on_beta, on_jumps, gradient[self.n_linear :]])
+
+    def data(self) -> dict[str, Array]:
+        likelihood = self.steps.likelihood
+        return super().data() | {
+            "tilt": self.steps.tilt,
+            "event_row": likelihood.sets.ended,
+            "event_z": self.steps.failing[0],
+            "event_offset": self.event_offset,
+            "event_weight": likelihood.event_weight,
+            "event_step": likelihood.sets.slot,
+        }
+
+    def declare(self, pm: Any, pt: Any, data: dict[str, Any], fixed: Any, weights: Any) -> None:
+        beta, effects, totals = self._declare_risks(pm, pt, data, fixed, weights)
+        log_jump = pm.Deterministic("log_jump", fixed[self.n_linear :])
+        log_load = log_jump[data["event_step"]] + data["event_offset"] + effects[data["event_row"]]
+        if beta is not None:
+            log_load += pt.dot(data["event_z"], beta)
+            pm.Potential("tilted", pt.dot(data["tilt"], beta))
+        failing = data["event_weight"] * pt.log1mexp(-pt.exp(log_load))
+        pm.Potential("likelihood", failing.sum() - (pt.exp(log_jump) * totals).sum())
+
+
+def cell_totals(cells: Marginal, rows: Rows, beta: Array, effects: Effects, options: Sampling) -> Array:
+    """Each cell's risk-weighted exposure (draws, cells), for draws of the inner coefficients and of the effects."""
+    x, coefficients, lookups = with_effects(effects, rows, cells.z, beta)
+
+    def totals(some: slice) -> Array:
+        own = lookups and lookups.take(some)
+        return cells.anchored(cells.exposure.risk_totals(x, cells.log_weight, coefficients[some], own), beta[some])
+
+    tasks = list(batches(len(beta), 1, _DRAWS_PER_TASK))
+    return np.concatenate(in_threads(totals, tasks, options.n_jobs, "Baseline", options.progressbar))

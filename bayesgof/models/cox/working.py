@@ -1,0 +1,118 @@
+"""The *working model* of a hierarchical fit: a plain Cox model in which its terms can be tested.
+
+Its columns are the linear ones, all the bends of each smooth, and the slowest waves of each changing coefficient. Tests
+allow for these as if they had no prior, so that what a prior shrinks is not taken for misfit. The faster waves and the
+frailties go into the offsets, and tests allow for the frailties through `FittedFrailties`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesgof.core.partial import PartialLikelihood
+from bayesgof.core.rows import Array
+from bayesgof.data.design import smooth_name
+from bayesgof.data.table import SurvivalTable
+from bayesgof.errors import NotApplicableError
+from bayesgof.models.cox.grouped import GroupedModel
+from bayesgof.models.cox.modes import posterior_mode, risk_set_covariance
+from bayesgof.models.cox.partial import PartialModel
+from bayesgof.models.cox.spec import CoxSpec
+from bayesgof.models.hazard import TINY
+from bayesgof.models.hierarchical import HierarchicalModel
+from bayesgof.models.record import Record
+from bayesgof.models.terms.linear import PriorSet
+from bayesgof.models.terms.penalised import Effects
+from bayesgof.models.terms.scaling import Scaling
+
+_MOST_ADJUSTMENTS = 20
+
+
+def working_model(model: HierarchicalModel, spec: CoxSpec, ties: str, at_posterior: bool) -> PartialModel:
+    """With `at_posterior`, its coefficients are the posterior means. Otherwise they are fitted to the same data."""
+    if model.record.separated:
+        raise NotApplicableError(
+            f"the data do not bound {', '.join(model.record.separated)}, so checks built on the partial likelihood "
+            "are not valid; simplify the model"
+        )
+    table, added_coef = _working_table(model, model.point_effects)
+    partial = PartialLikelihood(table.rows)
+    scaling = Scaling.of(table.rows).whitened(risk_set_covariance(partial))
+    if at_posterior:
+        coef = np.append(model.coef, added_coef)
+    else:
+        coef = scaling.user(posterior_mode(partial, scaling, PriorSet.default(len(table.names))).x)
+    if model.terms.n_groups:
+        table = _with_matched_frailties(table, coef, model.group_expected, ties)
+        table = replace(table, frailty_variance=float(model.sd[-1] ** 2))
+
+    unknown = np.full((len(coef), len(coef)), np.nan)
+    working = PartialModel(
+        table=table,
+        spec=spec.as_estimate(ties),
+        record=Record(),
+        ties=ties,
+        estimate=coef,
+        se=np.diag(unknown),
+        covariance=unknown,
+    )
+    return GroupedModel(**vars(working), axes=scaling.axes) if ties == "grouped" else working
+
+
+def _working_table(model: HierarchicalModel, effects: Effects) -> tuple[SurvivalTable, Array]:
+    """The table, and the coefficients of its added columns. Of these, only each smooth's fitted bend is a term."""
+    table = model.table
+    terms = model.terms
+    rows = table.rows
+    names = list(table.names)
+    named_terms = dict(table.terms)
+    sources = dict(table.sources)
+
+    design = terms.leading_design(rows)
+    coef = effects.weights[0, terms.leading].copy()
+    rest = effects.log_risk(rows)[0] - design @ coef
+    for smooth in terms.smooths:
+        term = smooth_name(smooth.term)
+        own = slice(len(names) - len(table.names), len(names) - len(table.names) + smooth.basis.size)
+        design[:, own], coef[own] = _led_by_fit(design[:, own], coef[own])
+        named_terms[term] = [len(names)]
+        sources[term] = table.sources[smooth.term]
+        names += [term, *(f"{term}[{j}]" for j in range(2, smooth.basis.size + 1))]
+    names += [f"wave {j}" for j in range(len(table.names) + len(coef) - len(names))]
+
+    rows = replace(rows, x=np.hstack([rows.x, design]), offset=rows.offset + rest)
+    return replace(table, rows=rows, names=names, terms=named_terms, sources=sources, whole=table.users), coef
+
+
+def _led_by_fit(columns: Array, coef: Array) -> tuple[Array, Array]:
+    """Uncorrelated columns with the same span, of which the first is the fitted curve, and their coefficients."""
+    orthonormal, triangle = np.linalg.qr(columns)
+    fitted = triangle @ coef
+    rotation, _ = np.linalg.qr(np.column_stack([fitted, np.eye(len(coef))]))
+    rotation[:, 0] *= np.sign(fitted @ rotation[:, 0]) or 1.0
+    root_n = np.sqrt(len(columns))
+    return orthonormal @ rotation * root_n, fitted @ rotation / root_n
+
+
+def _with_matched_frailties(table: SurvivalTable, coef: Array, expected: Array, ties: str) -> SurvivalTable:
+    """With the offsets adjusted so that a free baseline gives each group the events that the posterior `expected`."""
+    rows = table.rows
+    assert rows.frailty is not None
+    if ties == "grouped":  # the jumps are the posterior's own
+        return table
+    sets = PartialLikelihood(rows).sets
+    linear = rows.x @ coef
+    offset = rows.offset
+    for _ in range(_MOST_ADJUSTMENTS):
+        risk = rows.weight * np.exp(linear + offset - (linear + offset).max())
+        jumps = sets.events / sets.exposure.totals(risk)
+        so_far = np.bincount(rows.frailty, risk * sets.exposure.integrate(jumps))
+        change = np.where(so_far > 0, np.log((expected + TINY) / (so_far + TINY)), 0.0)
+        # A group that is alone in its risk sets can be given no other number, so the steps are bounded.
+        change = np.clip(change - np.average(change, weights=so_far), -0.1, 0.1)
+        offset = offset + change[rows.frailty]
+        if change**2 @ so_far < 1e-3:
+            break
+    return replace(table, rows=replace(rows, offset=offset))

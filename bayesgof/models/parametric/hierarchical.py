@@ -1,0 +1,182 @@
+"""Bayesian parametric fits with smooths or a frailty.
+
+A smooth adds to the linear predictor, and so acts as the family's covariates do. A frailty multiplies the hazard.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayesgof.core.rows import Array, Rows
+from bayesgof.inference.hierarchical import Target
+from bayesgof.models.capabilities import Refit
+from bayesgof.models.cox.spec import CoxSpec
+from bayesgof.models.cox.working import working_model
+from bayesgof.models.hierarchical import HierarchicalModel
+from bayesgof.models.parametric.family import NUMPY, symbolic
+from bayesgof.models.parametric.hazard import ParametricHazard
+from bayesgof.models.parametric.layout import Layout
+from bayesgof.models.parametric.likelihood import Likelihood, refit, row_parts
+from bayesgof.models.parametric.priors import MixedPrior
+from bayesgof.models.parametric.recipe import channel_data, declare_channels
+from bayesgof.models.protocol import Model
+from bayesgof.models.storage.codec import saved
+from bayesgof.models.terms import symbolic as symbolic_terms
+from bayesgof.models.terms.linear import log_prior
+from bayesgof.models.terms.penalised import Effects, Penalised
+
+_STEP = 1e-6
+_MOST_QUICK_ROWS = 1500  # with more, the compiled PyMC model makes up for its compiling
+
+
+class ParametricTarget(Target):
+    """The fixed parameters are the inner ones of the `likelihood`. Derivatives are central differences, row by row."""
+
+    def __init__(self, likelihood: Likelihood, terms: Penalised, start: Array) -> None:
+        rows = likelihood.rows
+        self.likelihood = likelihood
+        self.terms = terms
+        self.start = start
+        self.cost = 0  # NumPy holds the GIL for most of the time
+        self.quick = len(rows) <= _MOST_QUICK_ROWS
+        self.bend_design = terms.bend_design(rows)
+        self.group = np.empty(0, dtype=int) if rows.frailty is None else rows.frailty
+        self.group_events = np.bincount(self.group, likelihood.data["ended"][: len(self.group)])
+        n_channels = 1 + len(likelihood.layout.family.shapes)
+        self._steps = _STEP * np.vstack([np.zeros(n_channels), np.eye(n_channels), -np.eye(n_channels)])
+
+    def by_row(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Each row's log-likelihood, its slopes (channels, rows), and its slope in the log frailty."""
+        likelihood = self.likelihood
+        fixed = theta[: len(self.start)]
+        weights = theta[len(self.start) :]
+        channels = likelihood.layout.channels(fixed[None], likelihood.rows, likelihood.design)
+        channels[0] = channels[0] + self.bend_design @ weights[self.terms.bends]
+        log_frailty = weights[self.terms.frailties][self.group] if len(self.group) else 0.0
+
+        moved = [channel + self._steps[:, [c]] for c, channel in enumerate(channels)]
+        at_event, accumulated = row_parts(likelihood.layout.family, NUMPY, likelihood.data, moved)
+        expected = np.exp(log_frailty) * accumulated
+        values = at_event - expected
+        up, down = values[1:].reshape(2, len(channels), -1)
+        ended = likelihood.data["ended"]
+        return values[0] + ended * log_frailty, (up - down) / (2 * _STEP), ended - expected[0]
+
+    def __call__(self, theta: Array) -> tuple[float, Array]:
+        likelihood = self.likelihood
+        assert likelihood.prior is not None
+        with np.errstate(all="ignore"):
+            values, slopes, on_frailty = self.by_row(theta)
+            value, on_fixed, _ = likelihood.prior(theta[: len(self.start)])
+            on_fixed += np.einsum("rj,jr->j", likelihood.jacobian, slopes[likelihood.channel])
+            on_groups = np.bincount(self.group, on_frailty[: len(self.group)])
+            gradient = np.concatenate([on_fixed, slopes[0] @ self.bend_design, on_groups])
+            value += values.sum()
+        return (value if np.isfinite(gradient).all() else -np.inf), gradient
+
+    @property
+    def key(self) -> Hashable:
+        layout = self.likelihood.layout
+        return layout.family.title, layout.n_linear, layout.n_strata, self.terms.bends.stop
+
+    def data(self) -> dict[str, Array]:
+        prior = self.likelihood.prior
+        assert prior is not None
+        own = {"prior": prior.each.array, "mix": prior.mix}
+        return channel_data(self.likelihood) | symbolic_terms.data(self.terms, self.likelihood.rows) | own
+
+    def declare(self, pm: Any, pt: Any, data: dict[str, Any], fixed: Any, weights: Any) -> None:
+        layout = self.likelihood.layout
+        pm.Potential("fixed_prior", log_prior(pt, data["prior"], pt.dot(data["mix"], fixed)))
+        channels = declare_channels(pm, pt, layout, data, fixed)
+        channels[0] = channels[0] + symbolic_terms.of_smooths(pt, self.terms, data, weights)
+        log_frailty = symbolic_terms.looked_up(pt, self.terms, data, weights)
+        at_event, accumulated = row_parts(layout.family, symbolic(pm, pt), data, channels)
+        pm.Potential("likelihood", (at_event + data["ended"] * log_frailty - pt.exp(log_frailty) * accumulated).sum())
+
+
+@saved("hierarchical_parametric")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class HierarchicalParametric(HierarchicalModel):
+    """`plain` is a `ParametricModel`."""
+
+    def target(self) -> ParametricTarget:
+        return ParametricTarget(self.plain.likelihood, self.terms, self.plain.theta.mean(axis=0))
+
+    def near_mean(self) -> Array:
+        if not self.plain.curved:
+            return super().near_mean()
+        # The mean falls off the ridge of a hazard with several parts, so the rest is refitted to the mean effects.
+        weights = self.weights.mean(axis=0)
+        return np.append(self._given(Effects(self.terms, weights[None])).optimum().x, weights)
+
+    def _given(self, effects: Effects) -> Likelihood:
+        """The posterior of the fixed parameters of a family that multiplies its hazard, given one draw of effects."""
+        rows = self.table.rows
+        shifted = replace(rows, offset=rows.offset + effects.log_risk(rows)[0])
+        return Likelihood(self.plain.layout, shifted, self.plain.prior, self.table.tempering)
+
+    def risk_score(self) -> Array:
+        direction = self.plain.layout.family.effect.direction
+        if len(self.table.strata) > 1:
+            return self.plain.given(point=self._without_frailties()).risk_score()
+        return self.plain.risk_score() + direction * self.mean_bends(self.table.rows)
+
+    def _without_frailties(self) -> ParametricHazard:
+        centre = self.centre.copy()
+        centre[len(centre) - self.terms.n_groups :] = 0.0
+        return self.hazard_at(centre[None])
+
+    def score_residuals(self) -> tuple[Array, Array]:
+        """A row's influence is its score times the posterior covariance, so it counts what the other terms take up."""
+        likelihood = self.plain.likelihood
+        n_fixed = self.plain.layout.size
+        target = self.target()
+        _, slopes, on_frailty = target.by_row(self.centre)
+        scores = likelihood.jacobian * slopes[likelihood.channel].T
+        centred = self.theta - self.theta.mean(axis=0)
+        response = centred.T @ centred[:, :n_fixed] / (len(centred) - 1)
+        with_bends = np.hstack([scores, target.bend_design * slopes[0][:, None]])
+        influence = with_bends @ response[: with_bends.shape[1]]
+        if self.terms.n_groups:
+            influence += on_frailty[:, None] * response[-self.terms.n_groups :][target.group]
+        unit, mix, _ = self.plain.layout.to_user
+        unweighted = scores / (self.table.rows.weight * self.table.tempering)[:, None]
+        return unweighted @ np.linalg.inv(mix) / unit, influence @ mix.T * unit
+
+    def cox_model(self) -> Model:
+        self.plain.require_cox_model()
+        return working_model(self, CoxSpec(formula=self.table.formula), "efron", at_posterior=False)
+
+    def refitter(self) -> Refit:
+        """The mode, with the smooths' bends as further coefficients at their posterior standard deviations."""
+        self.require_no_frailty()
+        layout = self.plain.layout
+        prior = self.plain.prior
+        size = self.terms.bends.stop
+        wider = replace(layout, scaling=layout.scaling.with_unit_columns(size))
+        # The bends' priors are listed last, but in the inner vector they come before the shapes.
+        order = np.insert(np.arange(layout.size), layout.n_linear, layout.size + np.arange(size))
+        mix = block_diag(prior.mix, np.eye(size))[:, order]
+        wider_prior = MixedPrior(each=prior.each.with_normal(self.sd[self.terms.term_of_weight]), mix=mix)
+        return _SmoothRefit(layout, wider, wider_prior, self.centre[order], self.terms)
+
+
+@dataclass(frozen=True)
+class _SmoothRefit:
+    layout: Layout
+    wider: Layout
+    prior: MixedPrior
+    start: Array
+    terms: Penalised
+
+    def __call__(self, rows: Rows) -> ParametricHazard:
+        with_bends = replace(rows, x=np.hstack([rows.x, self.terms.bend_design(rows)]))
+        theta = refit(self.wider, self.prior, self.start, with_bends).theta
+        bends = np.arange(self.layout.n_linear, self.wider.n_linear)
+        return ParametricHazard(self.layout, np.delete(theta, bends, axis=1), Effects(self.terms, theta[:, bends]))

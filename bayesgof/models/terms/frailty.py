@@ -1,0 +1,95 @@
+"""Averages over a log-normal frailty: for a group that the fit has not seen, and for leaving a subject out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesgof.core.frailty_integral import log_frailty_integral
+from bayesgof.core.rows import Array, Rows, batches, sum_runs, whole_chunks
+from bayesgof.models.hazard import Hazard
+
+
+def without_frailty(rows: Rows) -> Rows:
+    """The rows with a frailty of one."""
+    return replace(rows, frailty=None)
+
+
+@dataclass(frozen=True, eq=False)
+class OverNewGroups(Hazard):
+    """The `inner` hazard in known groups. In a new one, the hazard of those who are left, whatever their frailties.
+
+    `sd` (draws, 1) is that of the log frailties, which are a fair sample at each stratum's `origin`.
+    """
+
+    inner: Hazard
+    sd: Array
+    origin: Array
+
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    def take(self, which: slice | Array) -> OverNewGroups:
+        return replace(self, inner=self.inner.take(which), sd=self.sd[which])
+
+    def _since_origin(self, rows: Rows, times: Array) -> Array:
+        origin = np.minimum(self.origin[rows.stratum], times)
+        return np.maximum(self.inner.cumulative(rows, times) - self.inner.cumulative(rows, origin), 0.0)
+
+    def cumulative(self, rows: Rows, times: Array) -> Array:
+        assert rows.frailty is not None
+        is_new = rows.frailty < 0
+        total = self._since_origin(rows, times)
+        total[:, is_new] = -log_frailty_integral(0.0, total[:, is_new], self.sd)
+        return total
+
+    def log_rate(self, rows: Rows, times: Array) -> Array:
+        assert rows.frailty is not None
+        is_new = rows.frailty < 0
+        total = self._since_origin(rows, times)[:, is_new]
+        log_rate = self.inner.log_rate(rows, times)
+        log_rate[:, is_new] += log_frailty_integral(1.0, total, self.sd) - log_frailty_integral(0.0, total, self.sd)
+        return log_rate
+
+
+@dataclass(frozen=True, eq=False)
+class GivenTheirGroups:
+    """Each subject's likelihood given the rest of its group, with the group's frailty integrated out.
+
+    In a small group, a draw of the frailty leans so much on each member that importance sampling cannot undo it.
+    `events` (groups,) and `exposure` (draws, groups) are each group's events, and those expected at a frailty of one.
+    """
+
+    sd: Array
+    events: Array
+    exposure: Array
+
+    @classmethod
+    def of(cls, hazard: Hazard, rows: Rows, sd: Array) -> GivenTheirGroups:
+        assert rows.frailty is not None
+        exposure = []
+        for which, first in whole_chunks(rows.frailty, next(batches(len(rows), hazard.size)).stop):
+            own = without_frailty(rows.take(which))
+            exposure.append(sum_runs((hazard.intensity(own) * own.weight).T, first))
+        return cls(sd=sd, events=np.bincount(rows.frailty, rows.weight * rows.event), exposure=np.vstack(exposure).T)
+
+    def predictions(self, hazard: Hazard, rows: Rows, first: Array) -> tuple[Array, Array]:
+        """For subjects whose rows begin at `first`: the log-likelihood, and minus the log of the chance of lasting.
+
+        Both are (subjects, draws).
+        """
+        assert rows.frailty is not None
+        group = rows.frailty[first]
+        plain = without_frailty(rows)
+        own_events = sum_runs(rows.event.astype(float), first)
+        own_exposure = sum_runs(hazard.intensity(plain).T, first).T
+        log_rates = sum_runs(hazard.log_likelihood(plain).T, first).T + own_exposure
+
+        events = self.events[group]
+        exposure = self.exposure[:, group]
+        of_others = log_frailty_integral(events - own_events, np.maximum(exposure - own_exposure, 0.0), self.sd)
+        log_likelihood = log_rates + log_frailty_integral(events, exposure, self.sd) - of_others
+        log_survival = log_frailty_integral(events - own_events, exposure, self.sd) - of_others
+        return log_likelihood.T, -log_survival.T

@@ -1,0 +1,282 @@
+"""Smooths, smoothly changing coefficients and frailties.
+
+Each is a basis times *weights*, which are independent and normal with a standard deviation of the term's own. That has
+a half-normal prior, so the model without the term is the base case. The weights are laid end to end: those of the
+smooths (their *bends*), those of the changing coefficients, and the log frailties.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from bayesgof.core.rows import Array, Rows
+from bayesgof.core.smooth import SmoothBasis
+from bayesgof.core.spans import Lookups
+from bayesgof.core.whitening import plain_covariance, whitening_axes
+from bayesgof.data.design import smooth_name
+from bayesgof.data.table import SurvivalTable
+from bayesgof.errors import DataError, FormulaError, OptionError
+from bayesgof.models.priors import HalfNormal, Priors
+from bayesgof.models.storage.codec import saved
+
+SMOOTH_PRIOR = HalfNormal(1.0)
+CHANGE_PRIOR = HalfNormal(0.5)
+FRAILTY_PRIOR = HalfNormal(1.0)
+_SMOOTH_DF = 9
+_SLOW_WAVES = 3
+
+
+@saved("smooth")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Smooth:
+    """How far `s(term)` bends from a line. Its sd is the root mean square of that over the rows."""
+
+    term: str
+    column: int
+    basis: SmoothBasis
+
+
+@saved("change")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Change:
+    """How far the coefficients of `tv(term)` stray from their mean over the periods, in a random walk.
+
+    Its sd is the root mean square of that, per standard deviation of the `columns`. `axes` whitens them, so that a
+    factor's reference level does not matter.
+    """
+
+    term: str
+    columns: Array
+    centre: Array
+    axes: Array
+
+
+def scale_labels(table: SurvivalTable) -> dict[str, HalfNormal]:
+    """The name and the default prior of each penalised term's standard deviation."""
+    labels = {f"sd({smooth_name(term)})": SMOOTH_PRIOR for term in table.smooth}
+    labels |= {f"sd(tv({term}))": CHANGE_PRIOR for term, cuts in table.varying.items() if cuts is None}
+    if table.frailties is not None:
+        labels[f"sd({table.parsed.frailty})"] = FRAILTY_PRIOR
+    return labels
+
+
+def without_scales(priors: Priors, table: SurvivalTable) -> Priors:
+    """The `priors` argument, less any for standard deviations."""
+    if not isinstance(priors, Mapping):
+        return priors
+    return {name: prior for name, prior in priors.items() if name not in scale_labels(table)} or None
+
+
+@saved("penalised")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Penalised:
+    """The penalised terms of one model. `scales` has the prior of each one's standard deviation, by its label."""
+
+    smooths: tuple[Smooth, ...]
+    changes: tuple[Change, ...]
+    cuts: Array
+    n_groups: int
+    scales: dict[str, HalfNormal]
+
+    @classmethod
+    def of(cls, table: SurvivalTable, priors: Priors, cuts: Array) -> Penalised:
+        """`cuts` are those that made the table's episodes, if it has any."""
+        _require_untruncated(table.users)
+        scales = scale_labels(table)
+        for label in scales:
+            prior = priors.get(label, scales[label]) if isinstance(priors, Mapping) else scales[label]
+            if not isinstance(prior, HalfNormal):
+                raise OptionError(f"the prior of {label} must be a bayesgof.HalfNormal")
+            scales[label] = prior
+        return cls(
+            smooths=tuple(_smooth(table, term, df) for term, df in table.smooth.items()),
+            changes=tuple(_change(table, term) for term, own_cuts in table.varying.items() if own_cuts is None),
+            cuts=cuts,
+            n_groups=0 if table.frailties is None else len(table.frailties),
+            scales=scales,
+        )
+
+    # The weights.
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """The number of weights of each term."""
+        sizes = [smooth.basis.size for smooth in self.smooths]
+        sizes += [len(change.columns) * len(self.cuts) for change in self.changes]
+        return [*sizes, self.n_groups] if self.n_groups else sizes
+
+    @cached_property
+    def term_of_weight(self) -> Array:
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @cached_property
+    def bends(self) -> slice:
+        return slice(0, sum(self.sizes[: len(self.smooths)]))
+
+    @cached_property
+    def waves(self) -> slice:
+        return slice(self.bends.stop, sum(self.sizes) - self.n_groups)
+
+    @cached_property
+    def frailties(self) -> slice:
+        return slice(self.waves.stop, sum(self.sizes))
+
+    @cached_property
+    def leading(self) -> Array:
+        """The places of the weights that matter most: the bends, and the slowest waves of each changing column."""
+        waves = np.arange(self.waves.start, self.waves.stop)
+        is_slow = np.arange(len(waves)) % max(len(self.cuts), 1) < _SLOW_WAVES
+        return np.append(np.arange(self.bends.stop), waves[is_slow])
+
+    # Their bases.
+
+    def bend_design(self, rows: Rows) -> Array:
+        """The smooths' columns (rows, bends)."""
+        columns = [smooth.basis.at(rows.x[:, smooth.column]) for smooth in self.smooths]
+        return np.hstack([np.empty((len(rows), 0)), *columns])
+
+    def changing_design(self, rows: Rows) -> Array:
+        """The centred columns (rows, changing columns) whose coefficients change."""
+        columns = [rows.x[:, change.columns] - change.centre for change in self.changes]
+        return np.hstack([np.empty((len(rows), 0)), *columns])
+
+    @cached_property
+    def to_changes(self) -> Array:
+        """This matrix times the waves' weights gives each changing column's change in each period, column by column.
+
+        A random walk about its own mean is a sum of independent cosines, the j-th with an amplitude near 1 / j.
+        """
+        if not self.changes:
+            return np.empty((0, 0))
+        n_periods = len(self.cuts) + 1
+        frequency = np.pi * np.arange(1, n_periods) / n_periods
+        cosines = np.cos(np.outer(np.arange(n_periods) + 0.5, frequency)) / np.sin(frequency / 2)
+        cosines /= np.sqrt((cosines**2).sum() / n_periods)
+        return block_diag(*(np.kron(change.axes, cosines) for change in self.changes))
+
+    def lookups(self, rows: Rows) -> tuple[Array, Array]:
+        """Which of `Effects.entries` each row adds, and times what: both (rows, k).
+
+        A row with no period has the mean coefficients, and one with no known group a frailty of one.
+        """
+        index = []
+        factor = []
+        if self.changes and rows.period is not None:
+            x = self.changing_design(rows)
+            index += [rows.period + j * (len(self.cuts) + 1) for j in range(x.shape[1])]
+            factor += list(x.T)
+        if self.n_groups and rows.frailty is not None:
+            index.append(len(self.to_changes) + np.maximum(rows.frailty, 0))
+            factor.append(rows.frailty >= 0)
+        shape = (len(index), len(rows))
+        return np.array(index, dtype=np.int64).reshape(shape).T, np.array(factor, dtype=float).reshape(shape).T
+
+    def design(self, rows: Rows) -> sparse.csr_array:
+        """What each weight adds to each row's linear predictor: (rows, weights)."""
+        index, factor = self.lookups(rows)
+        n_entries = len(self.to_changes) + self.n_groups
+        first = np.arange(len(rows) + 1) * index.shape[1]
+        on_entries = sparse.csr_array((factor.ravel(), index.ravel(), first), (len(rows), n_entries))
+        n_changes = len(self.to_changes)
+        on_waves = on_entries[:, :n_changes] @ self.to_changes
+        return sparse.hstack([sparse.csr_array(self.bend_design(rows)), on_waves, on_entries[:, n_changes:]], "csr")
+
+    def leading_design(self, rows: Rows) -> Array:
+        """The columns of `design` that are `leading`, as a plain array."""
+        columns = self.bend_design(rows)
+        if not self.changes:
+            return columns
+        x = self.changing_design(rows)
+        slow = self.to_changes[:, self.leading[self.bends.stop :] - self.bends.stop]
+        by_column = slow.reshape(x.shape[1], len(self.cuts) + 1, -1)
+        waves = sum(x[:, [j]] * by_period[rows.period] for j, by_period in enumerate(by_column))
+        return np.hstack([columns, waves])  # type: ignore[list-item]
+
+    def with_leading(self, values: Array) -> Effects:
+        """One draw in which the `leading` weights have these values, and the others are zero."""
+        weights = np.zeros((1, sum(self.sizes)))
+        weights[0, self.leading] = values
+        return Effects(self, weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """Draws (draws, weights) of the penalised terms."""
+
+    terms: Penalised
+    weights: Array
+
+    def take(self, which: slice | Array) -> Effects:
+        return replace(self, weights=self.weights[which])
+
+    @cached_property
+    def entries(self) -> Array:
+        """The changes of coefficients, and then the log frailties: (draws, entries)."""
+        changes = self.weights[:, self.terms.waves] @ self.terms.to_changes.T
+        return np.hstack([changes, self.weights[:, self.terms.frailties]])
+
+    def of_smooths(self, rows: Rows) -> Array:
+        """What the smooths add to each row's linear predictor: (draws, rows)."""
+        return self.weights[:, self.terms.bends] @ self.terms.bend_design(rows).T
+
+    def looked_up(self, rows: Rows) -> Array:
+        """What the other terms add to the log of each row's hazard: (draws, rows)."""
+        index, factor = self.terms.lookups(rows)
+        total = np.zeros((len(self.weights), len(rows)))
+        for j in range(index.shape[1]):
+            total += self.entries[:, index[:, j]] * factor[:, j]
+        return total
+
+    def log_risk(self, rows: Rows) -> Array:
+        """What all the terms add."""
+        return self.of_smooths(rows) + self.looked_up(rows)
+
+
+def with_effects(effects: Effects | None, rows: Rows, x: Array, beta: Array) -> tuple[Array, Array, Lookups | None]:
+    """The design, coefficients and lookups for `Exposure.risk_totals`, of linear terms and any `effects`."""
+    if effects is None:
+        return x, beta, None
+    terms = effects.terms
+    wider = np.hstack([x, terms.bend_design(rows)])
+    return wider, np.hstack([beta, effects.weights[:, terms.bends]]), Lookups(*terms.lookups(rows), effects.entries)
+
+
+def _smooth(table: SurvivalTable, term: str, df: int | None) -> Smooth:
+    if len(table.terms[term]) > 1:
+        raise FormulaError(f"a posterior cannot join s({term}) with cuts in tv({term}); leave out the cuts")
+    (user_column,) = table.users.terms[term]
+    basis = SmoothBasis.of(table.users.rows.x[:, user_column], df or _SMOOTH_DF)
+    return Smooth(term=term, column=table.terms[term][0], basis=basis)
+
+
+def _change(table: SurvivalTable, term: str) -> Change:
+    rows = table.users.rows
+    x = rows.x[:, table.users.terms[term]]
+    centre = np.average(x, axis=0, weights=rows.weight)
+    scale = np.abs(x - centre).max(axis=0)
+    axes = whitening_axes(plain_covariance((x - centre) / scale, rows.weight)) / scale[:, None]
+    return Change(term=term, columns=np.array(table.terms[term]), centre=centre, axes=axes)
+
+
+def _require_untruncated(table: SurvivalTable) -> None:
+    """Refuse a frailty if subjects had to last until a late entry: those who did are not a fair sample of frailties."""
+    rows = table.rows
+    if rows.frailty is None or not rows.has_entry or table.recurrent:
+        return
+    entry = np.full(rows.n_subjects, np.inf)
+    np.minimum.at(entry, rows.subject, rows.start)
+    n_late = np.count_nonzero(entry > entry.min())
+    if n_late:
+        groups = table.parsed.frailty
+        joined = f"; if rows continue one another, {table.unjoined}" if table.unjoined else ""
+        raise DataError(
+            f"a frailty is not supported with delayed entry, and {n_late:,} of {len(entry):,} subjects enter late: the "
+            f"frail would have been lost before entry, which biases the fit. Write cluster({groups}) or "
+            f"strata({groups}), or measure time from entry{joined}"
+        )

@@ -1,0 +1,160 @@
+"""The periods of `tv()` terms, and rows cut into an *episode* for each period that they reach."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from bayesgof import limits
+from bayesgof.core.estimators import time_grid
+from bayesgof.core.rows import Array, Rows
+from bayesgof.data.grouping import distinct_roundings
+from bayesgof.data.table import SurvivalTable
+from bayesgof.errors import DataError
+from bayesgof.models.hazard import TINY
+from bayesgof.models.storage.codec import saved
+
+_MOST_SMOOTH_PERIODS = 20
+_FREE_PERIODS = (2, 5)  # the least and most, when each has a coefficient with no prior
+_EVENTS_PER_COEFFICIENT = 40
+
+
+@saved("periods")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Periods:
+    """How rows become episodes. Period k is `(cuts[k - 1], cuts[k]]`.
+
+    Attributes
+    ----------
+    source, centre, names : (columns,)
+        For each column of the episodes' design: the user's column that it copies, what is taken off that, and its name.
+        A column that acts only in some periods is centred, so that the baseline need not jump between them.
+    acts : array (periods, columns)
+        Whether each column acts in each period.
+    """
+
+    cuts: Array
+    source: Array
+    centre: Array
+    names: list[str]
+    acts: Array
+
+    @classmethod
+    def of(cls, table: SurvivalTable, smooth: bool) -> Periods:
+        """With `smooth`, a term with no cuts keeps its one column, and many periods are made for its prior."""
+        rows = table.rows
+        own_cuts: dict[int, Array] = {}  # by column
+        all_cuts = []
+        for term, given in table.varying.items():
+            columns = table.terms[term]
+            cuts = _default_cuts(table, len(columns), smooth) if given is None else np.array(given)
+            _require_events(rows, term, cuts)
+            all_cuts.append(cuts)
+            if given is not None or not smooth:
+                own_cuts |= dict.fromkeys(columns, cuts)
+        cuts = np.unique(np.concatenate(all_cuts))
+        ends = np.append(cuts, np.inf)
+
+        source = []
+        names = []
+        acts = []
+        for j, name in enumerate(table.names):
+            own = own_cuts.get(j, np.empty(0))
+            for k, label in enumerate(period_labels(own)):
+                source.append(j)
+                names.append(f"{name}[{label}]" if len(own) else name)
+                acts.append(np.searchsorted(own, ends) == k)
+        limits.enforce("design columns", len(names), limits.DESIGN_COLUMNS, "use fewer cuts")
+        mean = np.average(rows.x, axis=0, weights=rows.weight)
+        centre = np.where(np.isin(source, list(own_cuts)), mean[source], 0.0)
+        return cls(cuts=cuts, source=np.array(source), centre=centre, names=names, acts=np.transpose(acts))
+
+    def __len__(self) -> int:
+        return len(self.cuts) + 1
+
+    @cached_property
+    def edges(self) -> Array:
+        """The ends of the periods. The first is just below zero, so that an event at time zero counts."""
+        return np.concatenate([[-TINY], self.cuts, [np.inf]])
+
+    def holding(self, times: Array) -> Array:
+        """The period of each time."""
+        return np.searchsorted(self.cuts, times)
+
+    def design(self, rows: Rows, acts: Array) -> Array:
+        """The rows' covariates as the episodes' columns, each multiplied by how much it `acts`."""
+        return (rows.x[:, self.source] - self.centre) * acts
+
+    def during(self, rows: Rows, period: Array) -> Rows:
+        """The rows with the design of the given `period` (rows,), and their own times."""
+        return replace(rows, x=self.design(rows, self.acts[period]), period=period)
+
+    def split(self, rows: Rows) -> tuple[Rows, Array]:
+        """The episodes, row by row in time order, and the number of the row that each comes from.
+
+        A row that another cause ended stays at risk in Fine and Gray's model. So it has an episode of no length in
+        each later period.
+        """
+        start = rows.start if rows.has_entry else np.full(len(rows), self.edges[0])
+        last = self.holding(rows.stop)
+        first = np.minimum(np.searchsorted(self.cuts, start, side="right"), last)
+        counts = np.where(rows.competing, len(self), last + 1) - first
+        owner = np.repeat(np.arange(len(rows)), counts)
+        period = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts - first, counts)
+
+        opening = self.edges[period]
+        closing = self.edges[period + 1]
+        stop = np.minimum(rows.stop[owner], closing)
+        is_exit = period == last[owner]
+        episodes = replace(
+            self.during(rows.take(owner), period),
+            start=np.minimum(np.maximum(start[owner], opening), stop),
+            stop=stop,
+            event=rows.event[owner] & is_exit,
+            competing=rows.competing[owner] & (period >= last[owner]),
+            has_entry=True,
+        )
+        if rows.competing.any():
+            episodes = replace(episodes, tail=np.column_stack([opening, closing]), is_exit=is_exit)
+        return episodes, owner
+
+    def table(self, whole: SurvivalTable) -> SurvivalTable:
+        """The table of the episodes."""
+        most_cells = len(whole.rows) * len(self) * len(self.names)
+        limits.enforce("rows x periods x design columns", most_cells, limits.ARRAY_CELLS, "use fewer cuts or terms")
+        episodes, _ = self.split(whole.rows)
+        terms = {term: np.flatnonzero(np.isin(self.source, own)).tolist() for term, own in whole.terms.items()}
+        return replace(whole, rows=episodes, names=self.names, terms=terms, subjects=whole.subject_index, whole=whole)
+
+
+def period_labels(cuts: Array) -> list[str]:
+    """Such as "0 to 90" and "after 90"."""
+    ends = ["0", *distinct_roundings(cuts)] if len(cuts) else ["0"]
+    return [*(f"{low} to {high}" for low, high in pairwise(ends)), f"after {ends[-1]}"]
+
+
+def _default_cuts(table: SurvivalTable, n_columns: int, smooth: bool) -> Array:
+    """Quantiles of the event times."""
+    rows = table.rows
+    times = rows.stop[rows.event]
+    n_events = table.copies[rows.subject[rows.event]].sum()
+    if smooth:
+        count = np.clip(np.ceil(np.sqrt(n_events)), 2, _MOST_SMOOTH_PERIODS)
+    else:
+        count = np.clip(n_events // (_EVENTS_PER_COEFFICIENT * n_columns), *_FREE_PERIODS)
+    cuts = time_grid(times, int(count))[:-1]
+    if not cuts.any():  # the quantiles fall on the last event time
+        cuts = np.unique(times)[-2:-1]
+    return cuts[cuts > 0]
+
+
+def _require_events(rows: Rows, term: str, cuts: Array) -> None:
+    if not len(cuts):
+        raise DataError(f"tv({term}) needs events at two or more times after zero; write it without tv()")
+    counts = np.bincount(np.searchsorted(cuts, rows.stop[rows.event]), minlength=len(cuts) + 1)
+    if not counts.all():
+        label = period_labels(cuts)[int(counts.argmin())]
+        raise DataError(f"there is no event in the period {label} of tv({term}); remove that cut")
