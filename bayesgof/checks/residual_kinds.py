@@ -9,7 +9,7 @@ from scipy.special import xlogy
 from bayesgof.checks.schoenfeld import scaled_residuals
 from bayesgof.core.rows import Array, Rows
 from bayesgof.errors import NotApplicableError
-from bayesgof.models.capabilities import score_residuals_of
+from bayesgof.models.capabilities import WorkingModel, episodes_of, score_residuals_of
 from bayesgof.models.cox.risk_sets import risk_set_model
 from bayesgof.models.protocol import Model
 
@@ -65,7 +65,8 @@ def earlier_intensity(rows: Rows, intensity: Array) -> Array:
 def _schoenfeld(model: Model, scaled: bool) -> Array:
     """Schoenfeld residuals (rows, columns), with zeros in the rows that have no event."""
     rows = model.table.rows
-    partial = risk_set_model(model)
+    fitted = episodes_of(model)
+    partial = risk_set_model(fitted.for_residuals if isinstance(fitted, WorkingModel) else fitted)
     state = partial.state
     values = np.zeros((len(rows), len(partial.names)))
     ended = state.rows.position[state.sets.ended]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -91,15 +93,19 @@ class SmoothBasis:
 
     def at(self, x: Array) -> Array:
         """The columns (points, size)."""
+        is_new = np.diff(x, prepend=np.nan) != 0  # the episodes of a row lie together, and share its value
+        points = _unit_range(x[is_new], self.knots)
+        inside = np.clip(points, 0.0, 1.0)
+        columns = self._spline(inside)
+        beyond = points != inside
+        columns[beyond] += self._spline(inside[beyond], 1) * (points - inside)[beyond, None]
+        return columns if is_new.all() else columns[np.cumsum(is_new) - 1]
+
+    @cached_property
+    def _spline(self) -> Any:
         from scipy.interpolate import BSpline
 
-        spline = BSpline(np.pad(_unit_range(self.knots, self.knots), 3, mode="edge"), self.coefficients, 3)
-        points = _unit_range(x, self.knots)
-        inside = np.clip(points, 0.0, 1.0)
-        columns = spline(inside)
-        beyond = points != inside
-        columns[beyond] += spline(inside[beyond], 1) * (points - inside)[beyond, None]
-        return columns
+        return BSpline(np.pad(_unit_range(self.knots, self.knots), 3, mode="edge"), self.coefficients, 3)
 
 
 def _unit_range(x: Array, knots: Array) -> Array:

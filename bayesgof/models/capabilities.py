@@ -95,9 +95,13 @@ class PenalisedTerms(ABC):
 
 
 class WorkingModel(ABC):
-    """The model's partial likelihood is that of `working`, a plain Cox model with the same fitted risks."""
+    """The model's partial likelihood is that of `working`, a plain Cox model with the same fitted risks.
+
+    So is that of `for_residuals`, whose first columns and coefficients are the model's own.
+    """
 
     working: Model
+    for_residuals: Model
 
 
 def episodes_of(model: Model) -> Model:

@@ -35,7 +35,11 @@ class HierarchicalCox(HierarchicalModel, WorkingModel):
 
     @cached_property
     def working(self) -> PartialModel:  # type: ignore[override]
-        return working_model(self, self.spec, self.plain.ties, at_posterior=True)
+        return working_model(self, self.spec, self.plain.ties)
+
+    @cached_property
+    def for_residuals(self) -> PartialModel:  # type: ignore[override]
+        return working_model(self, self.spec, self.plain.ties, whole_curves=False)
 
     def cox_model(self) -> Model:
         return self.working
@@ -48,7 +52,7 @@ class HierarchicalCox(HierarchicalModel, WorkingModel):
         return self.plain.risk_score_of(rows) + self.mean_bends(rows)
 
     def score_residuals(self) -> tuple[Array, Array]:
-        scores, influence = self.working.score_residuals()
+        scores, influence = self.for_residuals.score_residuals()
         return scores[:, : len(self.names)], influence[:, : len(self.names)]
 
     def refitter(self) -> Refit:

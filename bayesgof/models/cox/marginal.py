@@ -188,8 +188,12 @@ def _centred_within_runs(z: Array, event: Array, exposure: Exposure) -> tuple[Ar
     run = np.cumsum(spans.opens) - 1
     if not run[-2]:
         return z, None
-    exposed = (spans.high > spans.low) | (spans.after != spans.before) | event
+    exposed = event.copy()
     own = run[spans.low]
+    for part in exposure.parts:  # an episode after a competing event is at risk in its tail alone
+        covers = (part.high > part.low) | (part.after != part.before)
+        exposed[part.row[covers]] = True
+        own[part.row[covers]] = run[part.low[covers]]
     size = np.bincount(own[exposed], minlength=run[-1] + 1)
     mean = sum_by(own[exposed], z[exposed], len(size)) / np.maximum(size, 1)[:, None]
     return np.where(exposed[:, None], z - mean[own], 0.0), mean[run[:-1]]

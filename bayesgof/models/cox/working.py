@@ -24,25 +24,26 @@ from bayesgof.models.hazard import TINY
 from bayesgof.models.hierarchical import HierarchicalModel
 from bayesgof.models.record import Record
 from bayesgof.models.terms.linear import PriorSet
-from bayesgof.models.terms.penalised import Effects
 from bayesgof.models.terms.scaling import Scaling
 
 _MOST_ADJUSTMENTS = 20
 
 
-def working_model(model: HierarchicalModel, spec: CoxSpec, ties: str, at_posterior: bool) -> PartialModel:
-    """With `at_posterior`, its coefficients are the posterior means. Otherwise they are fitted to the same data."""
+def working_model(model: HierarchicalModel, spec: CoxSpec, ties: str, whole_curves: bool = True) -> PartialModel:
+    """For a Cox fit its coefficients are the posterior means, and for any other they are fitted to the same data.
+
+    With `whole_curves`, a smooth's term is one column that holds its fitted curve, line and all. The linear column
+    then has a coefficient of zero, and is not tested.
+    """
     if model.record.separated:
         raise NotApplicableError(
             f"the data do not bound {', '.join(model.record.separated)}, so checks built on the partial likelihood "
             "are not valid; simplify the model"
         )
-    table, added_coef = _working_table(model, model.point_effects)
+    table, coef = _working_table(model, whole_curves)
     partial = PartialLikelihood(table.rows)
     scaling = Scaling.of(table.rows).whitened(risk_set_covariance(partial))
-    if at_posterior:
-        coef = np.append(model.coef, added_coef)
-    else:
+    if not isinstance(model.spec, CoxSpec):
         coef = scaling.user(posterior_mode(partial, scaling, PriorSet.default(len(table.names))).x)
     if model.terms.n_groups:
         table = _with_matched_frailties(table, coef, model.group_expected, ties)
@@ -61,33 +62,40 @@ def working_model(model: HierarchicalModel, spec: CoxSpec, ties: str, at_posteri
     return GroupedModel(**vars(working), axes=scaling.axes) if ties == "grouped" else working
 
 
-def _working_table(model: HierarchicalModel, effects: Effects) -> tuple[SurvivalTable, Array]:
-    """The table, and the coefficients of its added columns. Of these, only each smooth's fitted bend is a term."""
+def _working_table(model: HierarchicalModel, whole_curves: bool) -> tuple[SurvivalTable, Array]:
+    """The table, and the model's own coefficients of its columns. Added columns belong to no term, but for curves."""
     table = model.table
-    terms = model.terms
     rows = table.rows
-    names = list(table.names)
-    named_terms = dict(table.terms)
+    effects = model.point_effects
+    leading = model.terms.leading_design(rows)
+    leading_coef = effects.weights[0, model.terms.leading]
+    offset = rows.offset + effects.log_risk(rows)[0] - leading @ leading_coef
+
+    x = np.hstack([rows.x, leading])
+    coef = np.append(model.coef[len(model.names) - len(table.names) :], leading_coef)
+    names = [*table.names, *(f"weight {j}" for j in range(len(leading_coef)))]
+    terms = dict(table.terms)
     sources = dict(table.sources)
+    first = len(table.names)
+    for smooth in model.terms.smooths:
+        own = slice(first, first + smooth.basis.size)
+        x[:, own], coef[own] = _led_by_fit(x[:, own], coef[own])
+        if whole_curves and smooth.term not in table.varying:
+            line = x[:, smooth.column] - x[:, smooth.column].mean()
+            x[:, first] = coef[first] * x[:, first] + coef[smooth.column] * line
+            coef[[first, smooth.column]] = 1.0, 0.0
+            names[first] = smooth_name(smooth.term)
+            terms[names[first]] = [first]
+            sources[names[first]] = sources[smooth.term]
+            del terms[smooth.term]
+        first = own.stop
 
-    design = terms.leading_design(rows)
-    coef = effects.weights[0, terms.leading].copy()
-    rest = effects.log_risk(rows)[0] - design @ coef
-    for smooth in terms.smooths:
-        term = smooth_name(smooth.term)
-        own = slice(len(names) - len(table.names), len(names) - len(table.names) + smooth.basis.size)
-        design[:, own], coef[own] = _led_by_fit(design[:, own], coef[own])
-        named_terms[term] = [len(names)]
-        sources[term] = table.sources[smooth.term]
-        names += [term, *(f"{term}[{j}]" for j in range(2, smooth.basis.size + 1))]
-    names += [f"wave {j}" for j in range(len(table.names) + len(coef) - len(names))]
-
-    rows = replace(rows, x=np.hstack([rows.x, design]), offset=rows.offset + rest)
-    return replace(table, rows=rows, names=names, terms=named_terms, sources=sources, whole=table.users), coef
+    rows = replace(rows, x=x, offset=offset)
+    return replace(table, rows=rows, names=names, terms=terms, sources=sources, whole=table.users), coef
 
 
 def _led_by_fit(columns: Array, coef: Array) -> tuple[Array, Array]:
-    """Uncorrelated columns with the same span, of which the first is the fitted curve, and their coefficients."""
+    """Uncorrelated columns with the same span, of which the first is the fitted bend, and their coefficients."""
     orthonormal, triangle = np.linalg.qr(columns)
     fitted = triangle @ coef
     rotation, _ = np.linalg.qr(np.column_stack([fitted, np.eye(len(coef))]))

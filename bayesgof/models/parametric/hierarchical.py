@@ -151,7 +151,7 @@ class HierarchicalParametric(HierarchicalModel):
 
     def cox_model(self) -> Model:
         self.plain.require_cox_model()
-        return working_model(self, CoxSpec(formula=self.table.formula), "efron", at_posterior=False)
+        return working_model(self, CoxSpec(formula=self.table.formula), "efron")
 
     def refitter(self) -> Refit:
         """The mode, with the smooths' bends as further coefficients at their posterior standard deviations."""

@@ -7,6 +7,7 @@ import numpy as np
 from bayesgof.checks.departures import nonlinearity
 from bayesgof.checks.multipliers import functional_form_test
 from bayesgof.checks.terms import model_orderings
+from bayesgof.core.rows import Array
 from bayesgof.data.design import smooth_name
 from bayesgof.data.expressions import quote
 from bayesgof.models.protocol import Model
@@ -63,6 +64,11 @@ class SplineScore(FunctionalForm):
         return [Outcome(term, pvalue, pvalue * len(pvalues)) for term, pvalue in pvalues.items()]
 
 
+def is_skewed(x: Array) -> bool:
+    """Whether a column has a long tail to the right."""
+    return bool(x.mean() - np.median(x) > 0.1 * x.std())
+
+
 def _advice(model: Model, term: str) -> str:
     table = model.table
     if term not in table.names:
@@ -77,7 +83,8 @@ def _advice(model: Model, term: str) -> str:
     x = table.rows.x[:, table.names.index(term)]
     if len(np.unique(x)) <= FEW_VALUES:
         return f"Treat it as a factor, C({column})."
-    skewed = x.mean() - np.median(x) > 0.1 * x.std()
-    if term in table.frame.columns and x.min() > 0 and skewed:
-        return f"Try log({column}) or a smooth, s({column})."
-    return f"Try a smooth, s({column})."
+    has_cuts = model.posterior is not None and table.varying.get(term) is not None
+    curve = f"a spline, tv(ns({column}, df=3), cuts=...)" if has_cuts else f"a smooth, s({column})"
+    if term in table.frame.columns and x.min() > 0 and is_skewed(x):
+        return f"Try log({column}) or {curve}."
+    return f"Try {curve}."

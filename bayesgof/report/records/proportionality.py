@@ -14,7 +14,7 @@ from bayesgof.models.fit import Fit
 from bayesgof.models.protocol import Model
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Fault, Kind, Outcome, Words
-from bayesgof.report.records.functional_form import FEW_VALUES
+from bayesgof.report.records.functional_form import FEW_VALUES, is_skewed
 from bayesgof.report.records.of_cox_model import CoxCheck
 from bayesgof.report.records.sizes import off_by
 
@@ -79,18 +79,22 @@ def _size(column: str, drift: Departure) -> str:
 
 def _advice(model: Model, term: str) -> str:
     table = model.table
-    term = next((own for own in table.terms if smooth_name(own) == term), term)
-    if term in table.varying:
-        return f"The shape of its curve changes too, which tv() cannot follow; try a transformation of {term} in tv()."
+    smooth = next((own for own in table.terms if smooth_name(own) == term), None)
+    term = smooth or term
     formula = table.parsed
     if term not in [formula.label(key) for key, *others in formula.terms if not others]:
         return "Make a column of this interaction, and put that in tv()."
+    x = table.rows.x[:, table.terms[term][0]]
     written = quote(term) if term in table.frame.columns else term
-    advice = f"Add tv({written}) to the formula, which lets the effect change"
+    if smooth and is_skewed(x) and x.min() >= 0:  # a change of its slope would be all in the long tail
+        written = f"log({written})" if x.min() > 0 else f"log1p({written})"
+    elif term in table.varying:
+        return f"The shape of its curve changes too, which tv() cannot follow; add tv(I({written}^2))."
+
     if not isinstance(model.spec, CoxSpec):
-        return f"Use fit_cox, and add tv({written}) to the formula; or try another family."
-    first_column = table.rows.x[:, table.terms[term][0]]
-    if len(np.unique(first_column)) <= FEW_VALUES and not model.traits.subdistribution:
-        strata = ", ".join(map(quote, table.sources[term]))
-        return f"{advice}; or if its size is of no interest, put strata({strata}) in its place."
-    return f"{advice}."
+        return f"Add tv({written}) to the formula and use fit_cox, or try another family."
+    advice = f"Add tv({written}) to the formula, which lets the effect change"
+    if len(np.unique(x)) > FEW_VALUES or model.traits.subdistribution:
+        return f"{advice}."
+    strata = ", ".join(map(quote, table.sources[term]))
+    return f"{advice}; or if its size is of no interest, put strata({strata}) in its place."

@@ -4,6 +4,7 @@ from functools import partial
 
 from bayesgof.checks.multipliers import omnibus_test
 from bayesgof.checks.survival_test import martingale_survival_test
+from bayesgof.models.capabilities import episodes_of
 from bayesgof.models.fit import Fit
 from bayesgof.report.battery import LARGE, Battery
 from bayesgof.report.records.bands import BaselineBand, baseline_advice
@@ -45,8 +46,10 @@ class MartingaleSurvival(Check):
     order = 110
 
     def run(self, battery: Battery) -> list[Outcome]:
-        if battery.model.table.copies.sum() > LARGE:
-            battery.skipped[self.name] = f"it is slow past {LARGE:,} subjects; call martingale_survival_test to run it"
+        table = episodes_of(battery.model).table
+        size, unit = (table.copies.sum(), "subjects") if table.whole is None else (len(table.rows), "subject-periods")
+        if size > LARGE:
+            battery.skipped[self.name] = f"it is slow past {LARGE:,} {unit}; call martingale_survival_test to run it"
             return []
         for n_refits in sorted({_FIRST_REFITS, max(battery.options.size - 1, _FIRST_REFITS)}):
             options = battery.resampling(n_refits) | {"censoring": battery.censoring, "closing": battery.closing}
