@@ -92,3 +92,33 @@ def pull_back(
         # A step in log s moves the weight by `s left (2 mean + noise)`, and widens its prior.
         result[term[j]] += on_relative * left * (2 * mean + noise) + (mean + noise) ** 2 - (1 - left)
     return result
+
+
+@njit(cache=True, nogil=True)
+def from_softplus(unit: Array, y: Array) -> tuple[float, Array]:
+    """The log Jacobian and the coordinates, for a point whose first entries give `s = unit log(1 + exp(y))`.
+
+    The log of a standard deviation that may be zero has a long left tail beside a narrow peak, which slows NUTS. On
+    this scale, with `unit` about the width of the peak, the two are alike.
+    """
+    x = y.copy()
+    log_jacobian = 0.0
+    for t in range(len(unit)):
+        softplus = _softplus(y[t])
+        x[t] = math.log(unit[t] * softplus)
+        log_jacobian -= _softplus(-y[t]) + math.log(softplus)
+    return log_jacobian, x
+
+
+@njit(cache=True, nogil=True)
+def to_softplus_gradient(n_terms: int, y: Array, gradient: Array) -> Array:
+    """From a `gradient` in the coordinates, which is overwritten, to that in `y` with the Jacobian's added."""
+    for t in range(n_terms):
+        slope = math.exp(-_softplus(-y[t]))
+        gradient[t] = (gradient[t] - 1) * slope / _softplus(y[t]) + 1 - slope
+    return gradient
+
+
+@njit(cache=True, nogil=True)
+def _softplus(y: float) -> float:
+    return max(y, 0.0) + math.log1p(math.exp(-min(abs(y), 600.0)))

@@ -19,7 +19,7 @@ from scipy.linalg import block_diag
 from scipy.special import softmax
 
 from bayesgof.core.rows import Array
-from bayesgof.core.standardising import Coordinates, pull_back, push_forward
+from bayesgof.core.standardising import Coordinates, from_softplus, pull_back, push_forward, to_softplus_gradient
 from bayesgof.errors import FitError
 from bayesgof.inference import bridge
 from bayesgof.inference.posterior import Sampling
@@ -81,11 +81,15 @@ class Draws(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
-    """A target in the coordinates that NUTS samples. `sd` (terms,) is a guess of the standard deviations."""
+    """A target in the coordinates that NUTS samples.
+
+    `sd` (terms,) is a guess of the standard deviations, and `sd_error` of how uncertain they are.
+    """
 
     target: Target
     coordinates: Coordinates
     sd: Array
+    sd_error: Array
 
     @classmethod
     def of(cls, target: Target, term: Array, scales: Array) -> Hierarchy:
@@ -98,8 +102,8 @@ class Hierarchy:
                 theta = _mode(target, theta, curvature, 1 / sd[term] ** 2)
                 curvature = _Curvature.at(target, theta)
                 coordinates = _coordinates(target, theta, curvature, term, scales)
-                sd = _likely_sd(coordinates)
-        return cls(target, coordinates, sd)
+                sd, sd_error = _likely_sd(coordinates)
+        return cls(target, coordinates, sd, sd_error)
 
     def density(self, x: Array) -> tuple[float, Array]:
         """The log density and its gradient at `x`: the log standard deviations, and then the standardised rest."""
@@ -109,11 +113,16 @@ class Hierarchy:
             return -np.inf, np.zeros(len(x))
         return value + log_prior, pull_back(*self.coordinates, x, gradient)
 
-    @property
-    def _start(self) -> bridge.Start:
+    def softplus_density(self, y: Array) -> tuple[float, Array]:
+        """As `density`, but with the standard deviations on the scale of `from_softplus`."""
+        log_jacobian, x = from_softplus(self.sd_error, y)
+        value, gradient = self.density(x)
+        return value + log_jacobian, to_softplus_gradient(len(self.sd), y, gradient)
+
+    def _start(self, centre: Array, spread: Array) -> bridge.Start:
+        """From where the standard deviations begin, on the scale that is sampled."""
         size = len(self.target.start) + len(self.coordinates.term)
-        spread = np.append(np.full(len(self.sd), 0.3), np.ones(size))
-        return bridge.Start(centre=np.append(np.log(self.sd), np.zeros(size)), spread=spread)
+        return bridge.Start(centre=np.append(centre, np.zeros(size)), spread=np.append(spread, np.ones(size)))
 
     def recipe(self) -> bridge.Recipe:
         n_terms = len(self.sd)
@@ -139,7 +148,7 @@ class Hierarchy:
             self.target.declare(pm, pt, data, fixed, pm.Deterministic("weights", weights))
 
         key = (self.target.key, n_terms, n_fixed, n_weights, n_rotated, tuple(data))
-        return bridge.Recipe(key, build, data, *self._start)
+        return bridge.Recipe(key, build, data, *self._start(np.log(self.sd), np.full(n_terms, 0.3)))
 
     def sample(self, options: Sampling) -> Draws:
         """By default through our own gradient, which needs no compiling; `sampler="nuts"` compiles the PyMC model."""
@@ -149,7 +158,9 @@ class Hierarchy:
         with one_blas_thread():
             if options.sampler == "auto" and self.target.quick:
                 threaded = self.target.cost > _WORTH_THREADS
-                x, stats = bridge.sample_density(self.density, self._start, options, threaded)
+                start = self._start(self.sd / self.sd_error, np.ones(n_terms))
+                x, stats = bridge.sample_density(self.softplus_density, start, options, threaded)
+                x[:, :, :n_terms] = np.log(self.sd_error * np.logaddexp(0.0, x[:, :, :n_terms]))
             else:
                 variables, stats = bridge.sample_nuts(self.recipe(), options)
                 x = np.concatenate([np.log(variables["sd"]), variables["standardised"]], axis=2)
@@ -243,13 +254,16 @@ def _coordinates(target: Target, mode: Array, curvature: _Curvature, term: Array
     )
 
 
-def _likely_sd(coordinates: Coordinates) -> Array:
-    """The posterior mean of each standard deviation, were the likelihood normal."""
-    means = []
+def _likely_sd(coordinates: Coordinates) -> tuple[Array, Array]:
+    """The posterior mean of each standard deviation and its error, were the likelihood normal."""
+    means = np.empty(len(coordinates.scales))
+    errors = np.empty(len(coordinates.scales))
     for t, scale in enumerate(coordinates.scales):
         own = coordinates.term == t
-        grid = scale * np.geomspace(0.01, 5, 60)
+        grid = scale * np.geomspace(0.003, 5, 100)
         left = 1 / (1 + np.outer(grid**2, coordinates.precision[own]))
         log_likelihood = (grid**2 * (left @ coordinates.score[own] ** 2) + np.log(left).sum(axis=1)) / 2
-        means.append(grid @ softmax(log_likelihood - (grid / scale) ** 2 / 2 + np.log(grid)))
-    return np.array(means)
+        mass = softmax(log_likelihood - (grid / scale) ** 2 / 2 + np.log(grid))
+        means[t] = mass @ grid
+        errors[t] = max(np.sqrt(mass @ (grid - means[t]) ** 2), means[t] / 50)  # the grid resolves no less
+    return means, errors

@@ -119,6 +119,38 @@ def scaling():
             yield {"Test": f"`{test}`", "Model": model.title(), "Multipliers": multipliers.title()} | sizes
 
 
+def _terms(*arguments):
+    return measure([sys.executable, "-m", "tests.benchmarks.terms", *map(str, arguments)])
+
+
+def terms_speed():
+    runs = {"bayesgof": _terms("ours", 5000), "Poisson table": _terms("poisson_table", 5000)}
+    rates = {name: one["ess"] / one["seconds"] for name, one in runs.items()}
+    for name, one in runs.items():
+        yield {
+            "Model": name,
+            "Sampling": cell(one),
+            "Effective draws": f"{one['ess']:,.0f}",
+            "A second": f"{rates[name]:.3g}",
+            "Ratio": f"{rates[name] / rates['Poisson table']:.3g}",
+            "Divergences": one["divergences"],
+            "Posterior means of the two sd": ", ".join(map(str, one["sd"])),
+        }
+
+
+def terms_scaling():
+    for model, label in (("tv", "`tv(x)`"), ("frailty", "`(1 \\| g)`"), ("cluster", "`cluster(g)`")):
+        small, large = (_terms("fit_and_check", n, model) for n in (25_000, 100_000))
+        yield {
+            "Term": label,
+            "25,000 rows": cell(small),
+            "100,000 rows": cell(large),
+            "Of which the fit": f"{large['fit']:.3g} s",
+            "Least effective draws": f"{large['ess']:,.0f}",
+            "Ratio of times": f"{large['seconds'] / small['seconds']:.1f}",
+        }
+
+
 def waiting():
     with tempfile.TemporaryDirectory() as folder:
         caches = {"NUMBA_CACHE_DIR": f"{folder}/numba", "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor"}
@@ -135,7 +167,7 @@ def waiting():
 
 
 def main():
-    tables = {table.__name__: table for table in (speed, refits, million, scaling, waiting)}
+    tables = {table.__name__: table for table in (speed, refits, million, scaling, terms_speed, terms_scaling, waiting)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of: {', '.join(tables)}")
     parser.add_argument("--out", type=Path, default=HERE.parents[1] / "docs" / "tables")

@@ -39,7 +39,7 @@ def best(work):
     return {"first": times[0], "seconds": min(times[1:])}, result
 
 
-def _worst_ess(draws):
+def worst_ess(draws):
     from bayesgof.inference.bridge import diagnose
 
     return float(diagnose(draws)[1].min())
@@ -54,7 +54,7 @@ def ours_sampling(n, sampler):
     spec = CoxSpec(formula=formula, cuts=20, sampler=sampler, random_seed=1, progressbar=False).checked()
     timing, model = best(lambda: fit_table(spec, spec.table(data)))
     whole = best(lambda: bg.fit_cox(formula, data, cuts=20, sampler=sampler, **QUIET))[0]["seconds"]
-    return timing | {"ess": _worst_ess(model.posterior.variables["beta"]), "whole": whole}
+    return timing | {"ess": worst_ess(model.posterior.variables["beta"]), "whole": whole}
 
 
 def poisson_table(n):
@@ -79,7 +79,7 @@ def poisson_table(n):
     nutpie.sample(compiled, draws=2, tune=2, chains=1, seed=1, progress_bar=False)
     began = time.perf_counter()
     trace = nutpie.sample(compiled, draws=1000, tune=500, chains=4, seed=1, progress_bar=False, save_warmup=False)
-    return {"seconds": time.perf_counter() - began, "ess": _worst_ess(trace["posterior"]["beta"].values)}
+    return {"seconds": time.perf_counter() - began, "ess": worst_ess(trace["posterior"]["beta"].values)}
 
 
 def resampling(test, n, model="cox", multipliers=None):

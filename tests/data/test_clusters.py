@@ -17,8 +17,8 @@ EYES = pd.read_csv(Path(__file__).parents[1] / "reference" / "retinopathy.csv")
 
 
 def test_clusters_give_the_robust_error_of_r_and_leave_subjects_alone():
-    formula = "Surv(futime, status) ~ trt"
-    table = build_table(formula, EYES, cluster="id")
+    formula = "Surv(futime, status) ~ trt + cluster(id)"
+    table = build_table(formula, EYES)
     assert (table.rows.n_subjects, len(table.clusters), table.recurrent) == (394, 197, False)
     model = fit_table(CoxSpec(formula=formula, method="mle"), table)
     # coxph(Surv(futime, status) ~ trt + cluster(id), retinopathy)

@@ -154,7 +154,7 @@ def test_bad_new_data_are_refused(changes, message):
         *(
             f"Surv(time, event) ~ {right}"
             for right in (
-                "", ".", "x +", "(x", "x)", "log(x", "x y", "x > 2", "2 * x", "x ~ y", "x | y", "cluster(arm)",
+                "", ".", "x +", "(x", "x)", "log(x", "x y", "x > 2", "2 * x", "x ~ y", "x | y", "cluster()",
                 "lgo(x)", "log()", "log(x, y)", "x:offset(y)", "log(C(stage))", "strata()", "ns(x, foo=1)",
                 "ns(x, df=y)", "c(1, 2)", "`x", "pmin(x)", "x^y", "I(x[0])", "I(x.real)", "I(lambda: 1)",
             )

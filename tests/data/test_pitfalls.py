@@ -22,7 +22,7 @@ def cox(formula, data, **options):
 )
 @pytest.mark.parametrize("fit", [cox, lambda *given: bg.fit_parametric(*given, family="weibull", method="mle")])
 def test_the_exit_time_is_refused_on_the_right(fit, terms):
-    with pytest.raises(FormulaError, match="time is the exit time.*x:period"):
+    with pytest.raises(FormulaError, match="time is the exit time.*write tv"):
         fit(f"Surv(time, status) ~ {terms}", VETERAN)
 
 

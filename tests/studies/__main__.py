@@ -14,6 +14,8 @@ STUDIES = {
     "multipliers": ["table2", "multipliers"],
     "survival_test": ["survival_size", "survival_options", "survival_families", "survival_power"],
     "price_jones": ["examples", "example3"],
+    "remedies": ["shapes", "frailties", "clusters", "remedies_power"],
+    "term_calibration": ["sbc_terms"],
     "ridges": ["ridges"],
     "classical": ["classical"],
     "report": ["check_size", "check_faults"],

@@ -182,7 +182,8 @@ class Grouped(RiskSetModel, VectorModel):
         free = p + np.flatnonzero(~self.likelihood.saturated)
         deviations = np.zeros((len(noise), len(self.centre)))
         deviations[:, :p] = beta
-        deviations[:, free] = noise[:, p:] / np.sqrt(state.sets.events) - beta @ (state.mean @ self.axes).T
+        mean_at_risk = state.mean + (self.likelihood.centre - self.scaling.centre) / self.likelihood.scale
+        deviations[:, free] = noise[:, p:] / np.sqrt(state.sets.events) - beta @ (mean_at_risk @ self.axes).T
         return deviations
 
     # Residuals.

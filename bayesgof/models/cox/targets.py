@@ -105,6 +105,7 @@ class GroupedTarget(_OnCells):
         self.event_design = sparse.hstack([sparse.csr_array(z), terms.design(ended)], "csr")
         self._transposed = self.event_design.T.tocsr()
 
+    @np.errstate(over="ignore", invalid="ignore")  # far from the mode, NUTS only needs to see that the density is nil
     def __call__(self, theta: Array) -> tuple[float, Array]:
         likelihood = self.steps.likelihood
         to_changes = self.terms.to_changes
@@ -118,13 +119,12 @@ class GroupedTarget(_OnCells):
         log_load = log_jumps[likelihood.sets.slot] + self.event_design @ in_predictor + self.event_offset
         load = np.exp(np.clip(log_load, -300.0, 6.0))
         value, prior_gradient, _ = self.cells.prior(beta)
-        with np.errstate(over="ignore", invalid="ignore"):
-            value += self.steps.tilt @ beta + likelihood.event_weight @ log_chance(load) - jumps @ totals
-            slopes = likelihood.event_weight * EventTerms.at(load).first
-            of_survivors = risk_gradient.totals_gradient(self.pieces, risk, jumps, len(coefficients))
-            gradient = self._transposed @ slopes
-            gradient -= risk_gradient.with_changes(of_survivors, len(self.pieces.design), to_changes.T)
-            on_jumps = likelihood.sets.sum_events(slopes) - jumps * totals
+        value += self.steps.tilt @ beta + likelihood.event_weight @ log_chance(load) - jumps @ totals
+        slopes = likelihood.event_weight * EventTerms.at(load).first
+        of_survivors = risk_gradient.totals_gradient(self.pieces, risk, jumps, len(coefficients))
+        gradient = self._transposed @ slopes
+        gradient -= risk_gradient.with_changes(of_survivors, len(self.pieces.design), to_changes.T)
+        on_jumps = likelihood.sets.sum_events(slopes) - jumps * totals
         on_beta = gradient[: self.n_linear] + prior_gradient + self.steps.tilt
         return value, np.concatenate([on_beta, on_jumps, gradient[self.n_linear :]])
 

@@ -27,7 +27,11 @@ class Scaling:
     def of(cls, rows: Rows) -> Scaling:
         """Each column standardised by itself."""
         _, centre, scale = standardise(rows.x, rows.weight)
-        shift = float(np.average(rows.offset, weights=rows.weight))
+        weight = rows.weight
+        if rows.period is not None:  # each of the user's rows counts once, however many episodes it lasts
+            weight = weight * (np.diff(rows.position, prepend=-1) != 0)
+            centre = np.average(rows.x, axis=0, weights=weight)
+        shift = float(np.average(rows.offset, weights=weight))
         return cls(centre=centre, scale=scale, shift=shift, axes=np.eye(len(scale)))
 
     @classmethod
