@@ -137,12 +137,14 @@ def totals_gradient(pieces: Pieces, risk: Array, levels: Array, size: int) -> Ar
 
 @njit(cache=True, nogil=True)
 def integrated_density(
-    pieces: Pieces, to_changes: Array, score: Array, count: Array, floor: Array, prior: Array, theta: Array
+    arrays: tuple, to_changes: Array, score: Array, count: Array, floor: Array, prior: Array, theta: Array
 ) -> tuple[float, Array]:
     """`score' theta - count' log(floor + totals)` plus the t priors of the first parameters, and its gradient.
 
-    `theta` holds the coefficients, but with weights that `to_changes` turns into the changes.
+    `theta` holds the coefficients, but with weights that `to_changes` turns into the changes. `arrays` are the
+    `Pieces` as a plain tuple, which Numba takes in much sooner.
     """
+    pieces = Pieces(*arrays)
     coefficients = with_changes(theta, len(pieces.design), to_changes)
     totals, risk = risk_totals(pieces, coefficients, len(count))
     value = dot(score, theta)

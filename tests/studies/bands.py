@@ -105,4 +105,6 @@ def _frailty(rng, size):
 
 
 def frailty(runner):
-    return runner.table("Subjects sharing a frailty", {str(size): {"size": size} for size in (1, 10)}, 200, _frailty)
+    return runner.table(
+        "Subjects sharing a frailty", {str(size): {"size": size} for size in (1, 2, 10, 50)}, 600, _frailty
+    )

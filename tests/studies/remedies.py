@@ -47,14 +47,14 @@ def remedy_data(rng, n, *, fading=False, curved=False, size=1, sd=0.0, copula=0.
     return pd.DataFrame(columns | strata | {"g": group})
 
 
-def _fit(rng, terms, n, method="mcmc", family=None, visits=0.0, **design):
+def _fit(rng, terms, n, method="mcmc", family=None, **design):
     data = remedy_data(rng, n, **design)
-    if visits:
-        data["time"] = np.ceil(data["time"] / visits) * visits
     formula = f"Surv(time, event) ~ {terms} + w + arm + site"
     options = {"method": "mle"} if method == "mle" else NUTS | {"random_seed": rng}
-    if family:
-        return bg.fit_parametric(formula, data, family=family, **options)
+    if family:  # over many replicates, compiling the PyMC model pays
+        return bg.fit_parametric(formula, data, family=family, sampler="nuts", **options)
+    if method == "mcmc" and not any(mark in terms for mark in ("tv(", "s(", "|")):
+        options["sampler"] = "metropolis"
     return bg.fit_cox(formula, data, **options)
 
 
@@ -82,17 +82,17 @@ def _fine_gray(rng, n, terms):
 
 
 def shapes(runner):
+    heading = "True model, n = 300"
+    fading, curved = {"n": 300, "fading": True}, {"n": 300, "curved": True}
     cells = {
-        "`tv(x)`": {"terms": "tv(x)", "n": 300, "fading": True},
-        "`s(z)`": {"terms": "x + s(z)", "n": 300, "curved": True},
-        "`s(z)`, Weibull": {"terms": "x + s(z)", "n": 300, "curved": True, "family": "weibull"},
-        "`tv(x) + s(z)`, maximum likelihood": {
-            "terms": "tv(x) + s(z)", "n": 300, "fading": True, "curved": True, "method": "mle",
-        },
-    }  # fmt: skip
-    rows = runner.table("True model, n = 300", cells, 400, _shapes)
-    fine_gray = {"`tv(x) + s(z)`, Fine-Gray": {"terms": "tv(x) + s(z)", "n": 300}}
-    return rows + runner.table("True model, n = 300", fine_gray, 400, _fine_gray)
+        "`tv(x)`": fading | {"terms": "tv(x)"},
+        "`s(z)`": curved | {"terms": "x + s(z)"},
+        "Both, maximum likelihood": fading | curved | {"terms": "tv(x) + s(z)", "method": "mle"},
+    }
+    weibull = {"`s(z)`, Weibull": curved | {"terms": "x + s(z)", "family": "weibull"}}
+    fine_gray = {"Both, Fine-Gray": {"terms": "tv(x) + s(z)", "n": 300}}
+    rows = runner.table(heading, cells, 400, _shapes) + runner.table(heading, weibull, 200, _shapes)
+    return rows + runner.table(heading, fine_gray, 200, _fine_gray)
 
 
 GROUPINGS = {"Bands, across": "across", "Bands, along": "along"}
@@ -113,9 +113,9 @@ def frailties(runner):
     shared = {"terms": "x + (1 | g)", "sd": 0.7}
     sizes = ((2, 300), (10, 300), (50, 500))
     cells = {f"{n // size} groups of {size}": shared | {"size": size, "n": n} for size, n in sizes}
-    cells["30 groups of 10, Weibull"] = shared | {"size": 10, "n": 300, "family": "weibull"}
-    rows = runner.table("True model", cells, 400, _groups)
-    return rows + runner.table("True model", {"100 subjects, recurrent events": {"n": 100}}, 400, _recurrent)
+    weibull = {"30 groups of 10, Weibull": shared | {"size": 10, "n": 300, "family": "weibull"}}
+    rows = runner.table("True model", cells, 400, _groups) + runner.table("True model", weibull, 200, _groups)
+    return rows + runner.table("True model", {"100 subjects, recurrent events": {"n": 100}}, 200, _recurrent)
 
 
 def _clusters(rng, **options):
@@ -127,8 +127,8 @@ def _clusters(rng, **options):
 def clusters(runner):
     sizes = ((2, 150), (10, 50), (50, 50), (10, 30), (50, 10))
     cells = {f"{count} clusters of {size}": {"size": size, "n": size * count, "method": "mle"} for size, count in sizes}
-    cells["50 clusters of 10, Bayesian"] = {"size": 10, "n": 500}
-    return runner.table("True model", cells, 1000, _clusters)
+    bayesian = {"50 clusters of 10, Bayesian": {"size": 10, "n": 500}}
+    return runner.table("True model", cells, 1000, _clusters) + runner.table("True model", bayesian, 400, _clusters)
 
 
 def _power(rng, **options):

@@ -53,7 +53,7 @@ def _frailty(rng, size, family=None):
         intercept = rng.normal(0, 0.5)
         data = _data(rng, x, (frailty[group] - intercept - slope * x)[:, None], [0, END], g=group)
         priors = {"Intercept": bg.Normal(0, 0.5), "x": bg.Normal(0, SLOPE_SD), "sd(g)": bg.HalfNormal(SCALE)}
-        fit = bg.fit_parametric(formula, data, family=family, priors=priors, random_seed=rng, **NUTS)
+        fit = bg.fit_parametric(formula, data, family=family, sampler="nuts", priors=priors, random_seed=rng, **NUTS)
         baseline = ("beta", [0], intercept)
     else:
         data = _data(rng, x, (np.log(level) + frailty[group] + slope * (x - x.mean()))[:, None], [0, END], g=group)
@@ -105,7 +105,7 @@ def sbc_terms(runner):
     }
     rows = []
     for term, (work, options) in cells.items():
-        frame = runner.cell(term, 500, work, **options)
+        frame = runner.cell(term, 400, work, **options)
         if frame is not None:
             counts = {name: np.bincount(ranks // 10, minlength=10) for name, ranks in frame.items()}
             rows.append({"Term": term} | {name: f"{chisquare(own).pvalue:.2f}" for name, own in counts.items()})

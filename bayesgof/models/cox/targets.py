@@ -75,10 +75,10 @@ class IntegratedTarget(_OnCells):
         self.start = start
         ended = rows.take(rows.event)
         self.score = np.append(cells.score, ended.weight @ terms.design(ended))
-        self._arrays = terms.to_changes, self.score, cells.count, cells.floor, cells.prior.array
+        self._arrays = tuple(self.pieces), terms.to_changes, self.score, cells.count, cells.floor, cells.prior.array
 
     def __call__(self, theta: Array) -> tuple[float, Array]:
-        return risk_gradient.integrated_density(self.pieces, *self._arrays, theta)
+        return risk_gradient.integrated_density(*self._arrays, theta)
 
     def data(self) -> dict[str, Array]:
         weight_score = self.score[self.n_linear :]
