@@ -24,11 +24,13 @@ baseline : {"gamma", "random_walk", "changepoint"}
 priors : Normal, StudentT or dict, optional
     One prior for all coefficients, or priors by term or design column, on the scale of the data. The default is
     Normal(0, 2.5) per standard deviation, among those at risk, of any combination of the columns; so centring a
-    column or choosing another reference level changes nothing.
+    column or choosing another reference level changes nothing. A dict may also give a `HalfNormal` for a row of the
+    summary such as `"sd(g)"`.
 baseline_prior : Gamma or HalfNormal, optional
     The prior of the levels, or of the random walk's drift.
 sampler : {"auto", "nuts", "metropolis"}
     `"auto"` is NUTS; but for grouped times, or from 10,000 rows on, it is Metropolis if a pilot run mixes well.
+    `s()`, `(1 | g)` and `tv()` with no cuts need NUTS.
 draws : int
     The draws kept in each chain.
 tune : int
@@ -38,7 +40,8 @@ chains : int
 target_accept : float
     The acceptance rate that NUTS aims for. Raise it if there are divergences.
 newdata : DataFrame or dict, optional
-    One row for each curve. It may be left out if the model has no covariates.
+    One row for each curve. It may be left out if the model has no covariates. In a frailty model, a row whose
+    group is new, missing or not given gets the average over groups.
 times : float or sequence of float, optional
     By default, up to 100 quantiles of the event times. A time past what the data cover gets a warning.
 prob : float
@@ -52,8 +55,8 @@ by_subject : bool
 n_resamples : int
     The number of simulated processes behind the p-values. The least possible p-value is one over this plus one.
 multipliers : {"lin", "liu"}, optional
-    Lin's multipliers weight each event, and Liu's each subject's whole martingale residual. The default is Lin's,
-    unless events recur, weights are sampling weights or ties are heavy.
+    Lin's multipliers weight each event, and Liu's each subject's or cluster's whole martingale residual. The default is
+    Lin's, unless there are clusters, events recur, weights are sampling weights or ties are heavy.
 random_seed : int or Generator, optional
     The same seed gives the same numbers. Without one, a seed is drawn and recorded in the result.
 n_jobs : int, optional

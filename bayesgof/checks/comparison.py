@@ -20,6 +20,7 @@ from bayesgof.models.protocol import Model
 from bayesgof.plots import estimates
 
 _STEPS_NOTE = "Times are grouped, so each fit is scored by the chance that it gives to each subject's step."
+_CLUSTERS_NOTE = "The ranking takes subjects for independent, so it favours terms that differ only between clusters."
 _PARTIAL_NOTE = "Each fit is scored by its partial likelihood: on who fails, given that somebody does."
 
 
@@ -115,13 +116,14 @@ def compare(fits: Mapping[str, Fit], *, k: float = 2.0, progressbar: bool = True
     k = limits.positive("k", k)
     orders = require_comparable(models)
     first = next(iter(models))
+    cautions = (_CLUSTERS_NOTE,) if any(model.table.dependent_subjects for model in models.values()) else ()
     if models[first].posterior is None:
-        return Comparison(table=_aic_table(fits, penalty=k), criterion="aic")
+        return Comparison(table=_aic_table(fits, penalty=k), criterion="aic", _notes=cautions)
     if k != 2:
         raise OptionError("k is the penalty of AIC, but Bayesian fits are compared by leave-one-out")
     scores, notes = _scores_on_one_scale(models, orders, progressbar)
     copies = models[first].table.copies[orders[first]]
-    return Comparison(table=_loo_table(scores, orders, copies), criterion="loo", _notes=notes)
+    return Comparison(table=_loo_table(scores, orders, copies), criterion="loo", _notes=notes + cautions)
 
 
 def _aic_table(fits: Mapping[str, Fit], penalty: float) -> pd.DataFrame:

@@ -1,100 +1,55 @@
 """Each cell's risk-weighted exposure and its gradient, when coefficients change by period and groups have frailties.
 
 A row's log risk is `log_weight + design' b + frailty[group] + changing' change[period]`. All but the last term is
-computed once for all the episodes of a row, its *base*. A *piece* is one span of one episode. Pieces with the same span
-lie together, so most of the work is long vectorised loops: one exponential for each episode, and none for each cell.
+computed once for all the episodes of a row, its *base*. `Pieces` lays the data out so that the rest is long vectorised
+loops, with one exponential for each episode and none for each cell.
 """
 
-from __future__ import annotations
-
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
 from bayesgof.core.exponential import exponentiate
+from bayesgof.core.pieces import LONGEST_BLOCK, Pieces
 from bayesgof.core.rows import Array
 from bayesgof.core.span_kernels import add_integrals, add_totals
-from bayesgof.core.spans import Exposure
 from bayesgof.core.vectors import add_multiple, dot
 
-_CHUNK = 1024  # exponentials at a time, so that they stay in the processor's nearest cache
 _FAST = {"reassoc", "contract", "nsz"}
-
-
-class Pieces(NamedTuple):
-    """The first arguments of the kernels. The coefficients are b, the changes column by column, and the frailties."""
-
-    design: Array  # (p, bases)
-    log_weight: Array  # (bases,)
-    group: Array  # (bases,), or empty
-    changing: Array  # (q, pieces)
-    base: Array  # (pieces,)
-    log_factor: Array  # (pieces,), or empty if all are zero
-    first: Array  # (spans + 1,): where the pieces of each span begin
-    period_first: Array  # (periods + 1,): where those of each period begin
-    row: Array  # the fields of `Spans`, with each part's cells after those of the part before
-    low: Array
-    high: Array
-    before: Array
-    after: Array
-    factor: Array
-    width: Array
-    opens: Array
-
-    @classmethod
-    def of(
-        cls, exposure: Exposure, design: Array, log_weight: Array, group: Array, changing: Array, period: Array
-    ) -> Pieces:
-        """From arrays with an entry for each row of the `exposure`. `group` is empty if there is no frailty."""
-        spans = exposure.end_to_end()
-        own_period = period[spans.row]
-        exposed = np.flatnonzero((spans.high > spans.low) | (spans.after != spans.before))
-        keys = [key[exposed] for key in (spans.after, spans.before, spans.high, spans.low, own_period)]
-        by_span = np.lexsort(keys)
-        order = exposed[by_span]
-        begins_span = np.append(True, np.any([np.diff(key[by_span]) != 0 for key in keys], axis=0))
-        distinct = order[begins_span]
-
-        begins_base = (np.diff(design, axis=0) != 0).any(axis=1) | (np.diff(log_weight) != 0)
-        if len(group):
-            begins_base |= np.diff(group) != 0
-        begins_base = np.append(True, begins_base)
-        log_factor = np.log(spans.factor[order])
-        return cls(
-            design=np.ascontiguousarray(design[begins_base].T),
-            log_weight=log_weight[begins_base],
-            group=(group[begins_base] if len(group) else group).astype(np.uint32),
-            changing=np.ascontiguousarray(changing[spans.row[order]].T),
-            base=(np.cumsum(begins_base) - 1)[spans.row[order]].astype(np.uint32),
-            log_factor=log_factor if log_factor.any() else np.empty(0),
-            first=np.append(np.flatnonzero(begins_span), len(order)),
-            period_first=np.searchsorted(own_period[order], np.arange(period.max() + 2)),
-            row=np.arange(len(distinct)),
-            low=spans.low[distinct],
-            high=spans.high[distinct],
-            before=spans.before[distinct],
-            after=spans.after[distinct],
-            factor=np.ones(len(distinct)),
-            width=spans.width,
-            opens=spans.opens,
-        )
 
 
 @njit(cache=True, nogil=True, fastmath=_FAST)
 def risk_totals(pieces: Pieces, coefficients: Array, n_cells: int) -> tuple[Array, Array]:
     """The total (cells,) in each cell, and the risk of each piece."""
-    risk = _risks(pieces, coefficients)
-    by_span = np.empty((len(pieces.row), 1))
-    for s in range(len(by_span)):
-        own = risk[pieces.first[s] : pieces.first[s + 1]]
-        total = 0.0
-        for j in range(len(own)):
-            total += own[j]
-        by_span[s, 0] = total
+    eta = _by_base(pieces, coefficients)
+    changes = coefficients[len(pieces.design) :]
+    risk = np.empty(pieces.first[-1])
+    powers = np.empty(LONGEST_BLOCK, np.int64)
+    scales = powers.view(np.float64)
+    by_block = np.empty((len(pieces.low), 1))
     by_part = np.zeros((len(pieces.width), 1))
-    _span_totals(pieces, by_span, by_part)
+    for s in range(len(by_block)):
+        own = slice(pieces.first[s], pieces.first[s + 1])
+        block = risk[own]
+        bases = slice(pieces.base[s], pieces.base[s] + len(block))
+        block.fill(0.0)
+        add_multiple(block, 1.0, eta[bases])
+        for column in range(len(pieces.changing)):
+            add_multiple(block, changes[column * pieces.n_periods + pieces.period[s]], pieces.changing[column, bases])
+        if len(pieces.log_factor):
+            add_multiple(block, 1.0, pieces.log_factor[own])
+        exponentiate(block, powers, scales)
+
+        total = 0.0
+        for j in range(len(block)):
+            total += block[j]
+        by_block[s, 0] = total
+        if pieces.has_ends[s]:
+            by_part[pieces.low[s], 0] -= dot(block, pieces.before[own])
+            by_part[min(pieces.high[s], len(by_part) - 1), 0] += dot(block, pieces.after[own])
+
+    _add_whole_cells(pieces, by_block, by_part)
     totals = np.zeros(n_cells)
     for c in range(len(by_part)):
         totals[c % n_cells] += by_part[c, 0]
@@ -103,33 +58,37 @@ def risk_totals(pieces: Pieces, coefficients: Array, n_cells: int) -> tuple[Arra
 
 @njit(cache=True, nogil=True, fastmath=_FAST)
 def totals_gradient(pieces: Pieces, risk: Array, levels: Array, size: int) -> Array:
-    """The gradient (size,) of `levels @ totals` in the coefficients. The `risk` of each piece is overwritten."""
+    """The gradient (size,) of `levels @ totals` in the coefficients. The `risk` of each piece may be overwritten."""
     by_part = np.empty((len(pieces.width), 1))
     for c in range(len(by_part)):
         by_part[c, 0] = levels[c % len(levels)]
-    baseline = np.zeros((len(pieces.row), 1))
-    _span_integrals(pieces, by_part, baseline)
+    baseline = np.zeros((len(pieces.low), 1))
+    _integrate_whole_cells(pieces, by_part, baseline)
 
-    # Each piece's risk becomes its expected events, which are summed by base.
-    by_base = np.zeros(len(pieces.log_weight))
-    for s in range(len(baseline)):
-        own = risk[pieces.first[s] : pieces.first[s + 1]]
-        base = pieces.base[pieces.first[s] : pieces.first[s + 1]]
-        level = baseline[s, 0]
-        for j in range(len(own)):
-            own[j] *= level
-            by_base[base[j]] += own[j]
-
+    # A piece's expected events are its risk times the baseline over its span. They are summed by base and by period.
     gradient = np.zeros(size)
     p = len(pieces.design)
+    by_base = np.zeros(len(pieces.log_weight))
+    for s in range(len(baseline)):
+        own = slice(pieces.first[s], pieces.first[s + 1])
+        block = risk[own]
+        bases = slice(pieces.base[s], pieces.base[s] + len(block))
+        whole = baseline[s, 0]
+        if pieces.has_ends[s]:
+            before, after = pieces.before[own], pieces.after[own]
+            first_level = levels[pieces.low[s] % len(levels)]
+            last_level = levels[pieces.high[s] % len(levels)]
+            for j in range(len(block)):
+                block[j] *= whole - before[j] * first_level + after[j] * last_level
+            whole = 1.0
+        add_multiple(by_base[bases], whole, block)
+        for column in range(len(pieces.changing)):
+            place = p + column * pieces.n_periods + pieces.period[s]
+            gradient[place] += whole * dot(block, pieces.changing[column, bases])
+
     for column in range(p):
         gradient[column] = dot(pieces.design[column], by_base)
-    n_periods = len(pieces.period_first) - 1
-    for column in range(len(pieces.changing)):
-        for k in range(n_periods):
-            within = slice(pieces.period_first[k], pieces.period_first[k + 1])
-            gradient[p + column * n_periods + k] = dot(pieces.changing[column, within], risk[within])
-    on_frailties = gradient[p + len(pieces.changing) * n_periods :]
+    on_frailties = gradient[p + len(pieces.changing) * pieces.n_periods :]
     for i in range(len(pieces.group)):
         on_frailties[pieces.group[i]] += by_base[i]
     return gradient
@@ -182,39 +141,23 @@ def with_changes(values: Array, start: int, matrix: Array) -> Array:
 
 
 @njit(cache=True, nogil=True, fastmath=_FAST)
-def _risks(pieces: Pieces, coefficients: Array) -> Array:
+def _by_base(pieces: Pieces, coefficients: Array) -> Array:
+    """The part of the log risk that all of a base's episodes share."""
     p = len(pieces.design)
-    n_periods = len(pieces.period_first) - 1
     eta = pieces.log_weight.copy()
     for column in range(p):
         add_multiple(eta, coefficients[column], pieces.design[column])
-    frailties = coefficients[p + len(pieces.changing) * n_periods :]
+    frailties = coefficients[p + len(pieces.changing) * pieces.n_periods :]
     for i in range(len(pieces.group)):
         eta[i] += frailties[pieces.group[i]]
-
-    risk = np.empty(len(pieces.base))
-    powers = np.empty(_CHUNK, np.int64)
-    scales = powers.view(np.float64)
-    for k in range(n_periods):
-        for low in range(pieces.period_first[k], pieces.period_first[k + 1], _CHUNK):
-            chunk = slice(low, min(low + _CHUNK, pieces.period_first[k + 1]))
-            own = risk[chunk]
-            base = pieces.base[chunk]
-            for j in range(len(own)):
-                own[j] = eta[base[j]]
-            for column in range(len(pieces.changing)):
-                add_multiple(own, coefficients[p + column * n_periods + k], pieces.changing[column, chunk])
-            if len(pieces.log_factor):
-                add_multiple(own, 1.0, pieces.log_factor[chunk])
-            exponentiate(own, powers, scales)
-    return risk
+    return eta
 
 
 @njit(cache=True, nogil=True, fastmath=False)  # the span kernels keep their rounding errors, so must not be reordered
-def _span_totals(p: Pieces, values: Array, out: Array) -> None:
-    add_totals(p.row, p.low, p.high, p.before, p.after, p.factor, p.width, p.opens, values, out)
+def _add_whole_cells(p: Pieces, values: Array, out: Array) -> None:
+    add_totals(p.number, p.low, p.high, p.zeros, p.zeros, p.ones, p.width, p.opens, values, out)
 
 
 @njit(cache=True, nogil=True, fastmath=False)
-def _span_integrals(p: Pieces, levels: Array, out: Array) -> None:
-    add_integrals(p.row, p.low, p.high, p.before, p.after, p.factor, p.width, p.opens, levels, out)
+def _integrate_whole_cells(p: Pieces, levels: Array, out: Array) -> None:
+    add_integrals(p.number, p.low, p.high, p.zeros, p.zeros, p.ones, p.width, p.opens, levels, out)

@@ -40,7 +40,7 @@ class Spans(NamedTuple):
         factor = np.ones(len(row)) if factor is None else factor
         return cls(row=row, low=low, high=high, before=zero, after=zero, factor=factor, width=width, opens=opens)
 
-    def take(self, which: slice) -> "Spans":
+    def take(self, which: slice | Array) -> "Spans":
         """Some of the spans, over the same cells."""
         return self._replace(**{name: getattr(self, name)[which] for name in _SPAN_FIELDS})
 

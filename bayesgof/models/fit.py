@@ -117,7 +117,8 @@ class Fit(Shown):
 
         Priors, options and the seed are kept, and so are the rows, so that the two fits can be compared. This works on
         a loaded fit too. On a change to a point estimate, priors and other options of the posterior are left behind.
-        A prior for a term that the new formula lacks is left behind with a warning.
+        A prior for a term that the new formula lacks is left behind with a warning. So, without one, is
+        `sampler="metropolis"` if the new terms need NUTS.
 
         Parameters
         ----------

@@ -13,6 +13,7 @@ from bayesgof.errors import DroppedRowsWarning, NotApplicableError, OptionError,
 from bayesgof.inference import convergence
 from bayesgof.models.protocol import Model
 from bayesgof.models.spec import MethodSpec, Spec
+from bayesgof.models.terms.penalised import scale_labels
 
 _USUAL_REMEDY = "raise draws and tune, or simplify the model"
 
@@ -70,6 +71,8 @@ def refitted(model: Model, changes: Mapping[str, Any]) -> Model:
         table = spec.table(data)
     if "priors" not in changes:
         spec = spec.without_stale_priors(table)
+    if "sampler" not in changes and spec.sampler == "metropolis" and scale_labels(table):
+        spec = replace(spec, sampler="auto")
     return diagnosed(fit_table(spec.recorded(table), table))
 
 

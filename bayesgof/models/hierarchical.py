@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from bayesgof.core.rows import Array, Rows, batches
-from bayesgof.errors import NotApplicableError, OptionError
+from bayesgof.errors import OptionError
 from bayesgof.inference.hierarchical import Draws, Hierarchy, Target
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling
@@ -22,7 +22,7 @@ from bayesgof.models.spec import MethodSpec
 from bayesgof.models.terms import reading
 from bayesgof.models.terms.penalised import Effects, Penalised
 from bayesgof.models.uncertainty.residual_process import ResidualProcess
-from bayesgof.models.uncertainty.sandwich import Sandwich
+from bayesgof.models.uncertainty.sandwich import parameter_errors
 from bayesgof.models.uncertainty.total_variance import affordable_draws, total_variance_process
 from bayesgof.models.uncertainty.vector import VectorModel
 
@@ -116,20 +116,8 @@ class HierarchicalModel(
         assert self.posterior is not None
         return self.posterior.flat("sd")[thinned(self.posterior.size, most), -1:] if self.terms.n_groups else None
 
-    @property
-    def _affordable(self) -> int:
-        """How many draws of every row's own values to compute."""
-        return int(np.clip(_MEAN_BUDGET // len(self.table.rows), _LEAST_DRAWS, MOST_DRAWS))
-
-    @cached_property
-    def _robust_se(self) -> Array:
-        most = self._affordable
-        draws = self.parameters.draws
-        assert draws is not None
-        return Sandwich.of(self.table, self.draws(most), penalised=True).se(draws[thinned(len(draws), most)])
-
     def robust_se(self) -> Array | None:
-        return self._robust_se if self.table.robust or self.traits.subdistribution else None
+        return parameter_errors(self) if self.table.robust or self.traits.subdistribution else None
 
     @abstractmethod
     def target(self) -> Target:
@@ -174,7 +162,8 @@ class HierarchicalModel(
     @cached_property
     def group_expected(self) -> Array:
         """The posterior mean of each frailty group's expected events."""
-        return self._by_group(self.draws(self._affordable))
+        most = int(np.clip(_MEAN_BUDGET // len(self.table.rows), _LEAST_DRAWS, MOST_DRAWS))
+        return self._by_group(self.draws(most))
 
     def _by_group(self, hazard: Hazard) -> Array:
         rows = self.table.rows
@@ -189,14 +178,6 @@ class HierarchicalModel(
     def mean_bends(self, rows: Rows) -> Array:
         """What the smooths add to each row's linear predictor. Summed column by column, equal rows get equal sums."""
         return (self.terms.bend_design(rows) * self.weights[:, self.terms.bends].mean(axis=0)).sum(axis=1)
-
-    def require_no_frailty(self) -> None:
-        """Refuse to be refitted in a quick way."""
-        if self.terms.n_groups:
-            raise NotApplicableError(
-                "this test takes subjects for independent and refits the model to each simulation, so it does not "
-                "apply to a shared frailty; use residual_bands"
-            )
 
     # Residuals.
 

@@ -73,7 +73,7 @@ def from_draws(
 
     sandwich = None
     if model.posterior is not None and model.table.clusters is not None:
-        sandwich = Sandwich.of(model.table, model.draws(), model.traits.hierarchical)
+        sandwich = Sandwich.of(model)
     if (sd := frailty_sd_of(model, hazard.size)) is not None:
         hazard = OverNewGroups(hazard, sd, model.support.origin)
 

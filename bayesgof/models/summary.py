@@ -20,17 +20,18 @@ def parameter_table(model: Model, prob: float) -> pd.DataFrame:
     """A row for each parameter, with an interval and either convergence figures or a Wald test."""
     labels, estimate, own_se, draws = model.parameters
     se = standard_errors(model)
+    is_widened = _has_sandwich_posterior(model)
     if draws is None:
         half_width = ndtri((1 + prob) / 2) * se
         lower = estimate - half_width
         upper = estimate + half_width
     else:
-        lower, upper = interval(draws if se is own_se else _stretched(model, se / own_se), prob)
+        lower, upper = interval(_stretched(model, se / own_se) if is_widened else draws, prob)
     columns = {"coef": estimate, "se": se, "lower": lower, "upper": upper}
     table = pd.DataFrame(columns, index=pd.Index(labels, name="term"))
 
     robust_se = robust_se_of(model)
-    if se is not own_se:
+    if is_widened:
         table.insert(2, "posterior_sd", own_se)
     elif robust_se is not None:
         table.insert(2, "robust_se", robust_se)
@@ -50,6 +51,10 @@ def standard_errors(model: Model) -> Array:
     """The errors of the parameters. A posterior has the sandwich's if the user asked for it."""
     robust_se = None if model.table.clusters is None else robust_se_of(model)
     return model.parameters.se if robust_se is None else robust_se
+
+
+def _has_sandwich_posterior(model: Model) -> bool:
+    return model.posterior is not None and model.table.clusters is not None
 
 
 def _stretched(model: Model, factor: Array) -> Array:
@@ -77,7 +82,7 @@ def heading(model: Model) -> list[str]:
     lines = [table.formula, _counts(table)]
     if table.weighting != "none":
         lines.append(_WEIGHTINGS[table.weighting])
-    if model.record.robust or standard_errors(model) is not model.parameters.se:
+    if model.record.robust or _has_sandwich_posterior(model):
         by_cluster = f", by {table.parsed.cluster}" if table.parsed.cluster else ""
         lines.append(f"Standard errors are robust (sandwich){by_cluster}")
     seed = seed_of(model)
@@ -93,7 +98,7 @@ def footnotes(model: Model) -> list[str]:
     notes = [f"Prior, {name}: {prior}" for name, prior in record.priors.items()]
     if record.log_likelihood is not None:
         notes.append(f"Log-likelihood {record.log_likelihood:.3f}, AIC {aic(record.log_likelihood, model):.3f}")
-    if standard_errors(model) is not model.parameters.se:
+    if _has_sandwich_posterior(model):
         notes.append("Intervals here and in predictions are the posterior's, spread as widely as the sandwich says.")
     elif model.posterior is not None and robust_se_of(model) is not None:
         notes.append("This posterior's own spread may mislead; robust_se is the sandwich error.")

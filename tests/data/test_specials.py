@@ -87,7 +87,7 @@ def test_refusals_name_the_way_forward(terms, message):
         (bg.fit_cox, "Surv(time, event) ~ s(x)", {"sampler": "metropolis"}, "sampler='auto'"),
         (bg.fit_cox, "Surv(time, event) ~ s(x)", {"baseline": "changepoint"}, "use the default"),
         (bg.fit_cox, "Surv(time, event) ~ s(x)", {"priors": {"sd(s(x))": bg.Normal()}}, "HalfNormal"),
-        (bg.fit_cox, "Surv(time, event) ~ s(x) + tv(x, cuts=5)", {}, "leave out the cuts"),
+        (bg.fit_cox, "Surv(time, event) ~ x + strata(c) + (1 | c)", {}, "keep one of the two"),
         (bg.fit_fine_gray, "Surv(time, status) ~ x + (1 | c)", {"cause": 1}, r"cluster\(c\)"),
         (bg.fit_parametric, "Surv(time, event) ~ tv(x)", {"family": "weibull"}, "use fit_cox"),
         (bg.fit_aalen, "Surv(time, event) ~ tv(x)", {}, "already changes"),

@@ -19,10 +19,11 @@ from tests.reference.cases import load
 
 DATA = cohort(90).assign(arm=np.resize(["a", "b", "c"], 90), c=np.arange(90) // 3, pair=np.arange(90) // 2)
 SHORT = {"draws": 30, "tune": 60, "chains": 1, "random_seed": 1}
+FULL = {"weights": "w", "likelihood": "full"}
 KINDS = {
-    "cox": (bg.fit_cox, "Surv(entry, time, event) ~ tv(arm) + s(x) + strata(g) + offset(o)", {"weights": "w"}),
-    "frailty": (bg.fit_cox, "Surv(time, event) ~ tv(x) + s(x) + (1 | c)", {"weights": "w"}),
-    "pairs": (bg.fit_cox, "Surv(time, event) ~ s(x) + tv(b, cuts=6) + strata(pair)", {}),
+    "cox": (bg.fit_cox, "Surv(entry, time, event) ~ tv(arm) + s(x) + strata(g) + offset(o)", FULL),
+    "frailty": (bg.fit_cox, "Surv(time, event) ~ tv(x) + s(x) + (1 | c)", FULL),
+    "pairs": (bg.fit_cox, "Surv(time, event) ~ s(x) + tv(x, cuts=6) + strata(pair)", {}),
     "grouped": (bg.fit_cox, "Surv(8 * ceiling(time / 8), event) ~ tv(b) + s(x) + (1 | c)", {"ties": "grouped"}),
     "fine_gray": (bg.fit_fine_gray, "Surv(time, status) ~ tv(x) + s(o) + cluster(c)", {"cause": 1}),
     "lognormal": (bg.fit_parametric, "Surv(time, event) ~ s(x) + (1 | c)", {"family": "lognormal", "weights": "w"}),
@@ -219,7 +220,7 @@ def test_a_frailty_posterior_and_its_leave_one_out_are_those_of_a_grid():
 def test_on_veteran_the_effect_of_karno_fades():
     plain = bg.fit_cox("Surv(time, status) ~ celltype + karno", load("veteran"), sampler="metropolis", random_seed=1)
     assert "tv(karno)" in bg.check(plain, random_seed=1).findings.loc[0, "advice"]
-    fit = plain.refit("Surv(time, status) ~ celltype + karno + tv(karno)", sampler="auto")
+    fit = plain.refit("Surv(time, status) ~ celltype + karno + tv(karno)")
     shown = fit.summary().filter(like="karno[", axis=0)
     assert shown["upper"].iloc[0] < -0.02 < shown["coef"].iloc[-1] < shown["upper"].iloc[-1]
     assert shown["upper"].iloc[-1] > 0
@@ -235,7 +236,7 @@ def test_on_gbsg_smooths_remove_the_faults_of_form():
     plain = bg.fit_cox(
         "Surv(rfstime, status) ~ hormon + nodes + pgr", load("gbsg"), sampler="metropolis", random_seed=1
     )
-    fit = plain.refit("Surv(rfstime, status) ~ hormon + s(nodes) + s(pgr)", sampler="auto")
+    fit = plain.refit("Surv(rfstime, status) ~ hormon + s(nodes) + s(pgr)")
     assert (wrong_forms(plain), wrong_forms(fit)) == ({"nodes", "pgr"}, set())
     assert fit.coef.index.tolist() == ["hormon", "nodes", "pgr"]
     assert {"nodes[16 vs 3]", "pgr[0 vs 32]", "sd(s(pgr))"} < set(fit.summary().index)

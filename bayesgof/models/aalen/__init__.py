@@ -38,7 +38,7 @@ def fit_aalen(
     Parameters
     ----------
     formula : str
-        As in R: `"Surv(time, status == 2) ~ age + sex"`. It takes no `strata()` or `offset()`.
+        As in R: `"Surv(time, status == 2) ~ age + sex"`. It takes `cluster()`, but no `strata()` or `offset()`.
     $data
     method : {"mcmc", "ols", "wls", "mle"}
         `"mcmc"` has coefficients that are constant on intervals, with a prior that keeps the hazard of every row

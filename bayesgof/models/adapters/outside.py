@@ -21,7 +21,7 @@ from bayesgof.models.prediction import from_draws
 from bayesgof.models.protocol import MOST_DRAWS, Model, Parameters, Traits
 from bayesgof.models.uncertainty.jackknife import Spread, jackknife_suprema
 from bayesgof.models.uncertainty.residual_process import ResidualProcess, ResidualReference, observed_events
-from bayesgof.models.uncertainty.sandwich import Sandwich
+from bayesgof.models.uncertainty.sandwich import parameter_errors
 from bayesgof.models.uncertainty.total_variance import total_variance_process
 
 UserFunction = Callable[[Array, pd.DataFrame, dict[str, Array]], Any]
@@ -138,14 +138,7 @@ class OutsideModel(Model, ResidualReference, OwnPredictions, RobustErrors):
         return table.robust and table.rows.n_subjects not in sizes
 
     def robust_se(self) -> Array | None:
-        return None if self.table.clusters is None else self._robust_se
-
-    @cached_property
-    def _robust_se(self) -> Array:
-        draws = self.parameters.draws
-        assert draws is not None
-        sandwich = Sandwich.of(self.table, self.draws(), self.hierarchical)
-        return sandwich.se(draws[thinned(len(draws), MOST_DRAWS)])
+        return None if self.table.clusters is None else parameter_errors(self)
 
     def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         rows = self.table.rows

@@ -46,7 +46,9 @@ def fit_cox(
     Parameters
     ----------
     formula : str
-        As in R: `"Surv(time, status == 2) ~ age + log(bili) + strata(sex)"`.
+        As in R: `"Surv(time, status == 2) ~ age + log(bili) + strata(sex)"`. `tv(x)` lets an effect change over time,
+        smoothly or with `cuts=c(90, 180)` by period; `s(x)` is a smooth effect; `(1 | g)` a shared frailty; and
+        `cluster(g)` gives robust errors.
     $data
     method : {"mcmc", "mle"}
         A posterior with a piecewise-constant baseline, or the maximum of the partial likelihood.
@@ -154,7 +156,8 @@ def fit_fine_gray(
     ----------
     formula : str
         `"Surv(time, status) ~ terms"`, where `status` holds the cause of each exit. Delayed entry, start/stop rows
-        and `strata()` are refused, since one censoring curve cannot weight them.
+        and `strata()` are refused, since one censoring curve cannot weight them. `tv()`, `s()` and `cluster()` are as
+        in `fit_cox`.
     $data
     cause : int or str
         The code or label of the cause of interest.

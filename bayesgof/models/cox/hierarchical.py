@@ -63,7 +63,7 @@ class HierarchicalCox(HierarchicalModel, WorkingModel):
 
     def _with_leading_terms(self, quick: Any) -> Refit:
         """A quick fit of the linear terms, extended to the leading weights at their posterior standard deviations."""
-        self.require_no_frailty()
+        assert not self.terms.n_groups  # the test that refits refuses a frailty
         leading = self.terms.leading
         scaling = quick.scaling.with_unit_columns(len(leading))
         prior = quick.prior.with_normal(self.sd[self.terms.term_of_weight[leading]])

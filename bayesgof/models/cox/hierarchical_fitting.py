@@ -56,7 +56,7 @@ def _with_main_bends(planner: Planner, terms: Penalised) -> Planner:
     table = planner.table
     columns = [table.rows.x]
     for smooth in terms.smooths:
-        bends = smooth.basis.at(table.rows.x[:, smooth.column])
+        bends = smooth.design(table.rows)
         _, directions = np.linalg.eigh(bends.T @ bends)
         columns.append(bends @ directions[:, -_PLANNED_BENDS:])
     x = np.hstack(columns)

@@ -14,7 +14,7 @@ from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.response import cause_codes
 from bayesgof.data.syntax import quote
 from bayesgof.data.table import SurvivalTable
-from bayesgof.errors import NotApplicableError, OptionError
+from bayesgof.errors import FormulaError, NotApplicableError, OptionError
 from bayesgof.models.cox.baselines import BASELINES, Baseline
 from bayesgof.models.piecewise.cuts import checked_cuts
 from bayesgof.models.priors import Gamma, HalfNormal, Priors
@@ -66,6 +66,16 @@ class CoxSpec(MethodSpec):
         kind = BASELINES[self.baseline]
         options = {name: getattr(self, name) for name in kind.options()}
         return kind.chosen(self.baseline_prior, **options)
+
+    def table(self, data: Any) -> SurvivalTable:
+        table = super().table(data)
+        rows = table.rows
+        if rows.frailty is not None and len(np.unique([rows.stratum, rows.frailty], axis=1).T) == len(table.strata):
+            raise FormulaError(
+                f"each stratum lies within one group of {table.parsed.frailty}, so its baseline absorbs the frailty; "
+                "keep one of the two"
+            )
+        return table
 
     def as_estimate(self, ties: str) -> Self:
         """The call for a point estimate of the same terms."""

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from bayesgof.core import risk_gradient
 from bayesgof.core.grouped import EventTerms, log_chance
-from bayesgof.core.risk_gradient import Pieces
+from bayesgof.core.pieces import Pieces
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.inference.hierarchical import Target
 from bayesgof.inference.posterior import Sampling
@@ -40,12 +40,11 @@ class _OnCells(Target):
             log_weight=cells.log_weight,
             group=group,
             changing=terms.changing_design(rows),
-            period=rows.period if terms.changes and rows.period is not None else np.zeros(len(rows), dtype=int),
+            period=np.zeros(len(rows), dtype=int) if rows.period is None else rows.period,
         )
-        if terms.changes:  # the last periods may be empty of pieces, but each has a place among the coefficients
-            missing = len(terms.cuts) + 2 - len(self.pieces.period_first)
-            self.pieces = self.pieces._replace(period_first=np.pad(self.pieces.period_first, (0, missing), "edge"))
-        self.cost = len(self.pieces.base)
+        # Nobody may be at risk in the last periods, but each has a place among the coefficients.
+        self.pieces = self.pieces._replace(n_periods=len(terms.cuts) + 1)
+        self.cost = len(self.pieces.after)
         self.group_events = np.bincount(group, (rows.weight * rows.event)[: len(group)])
 
     @property

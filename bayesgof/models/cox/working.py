@@ -81,9 +81,10 @@ def _working_table(model: HierarchicalModel, whole_curves: bool) -> tuple[Surviv
         own = slice(first, first + smooth.basis.size)
         x[:, own], coef[own] = _led_by_fit(x[:, own], coef[own])
         if whole_curves and smooth.term not in table.varying:
-            line = x[:, smooth.column] - x[:, smooth.column].mean()
-            x[:, first] = coef[first] * x[:, first] + coef[smooth.column] * line
-            coef[[first, smooth.column]] = 1.0, 0.0
+            (column,) = smooth.columns
+            line = x[:, column] - x[:, column].mean()
+            x[:, first] = coef[first] * x[:, first] + coef[column] * line
+            coef[[first, column]] = 1.0, 0.0
             names[first] = smooth_name(smooth.term)
             terms[names[first]] = [first]
             sources[names[first]] = sources[smooth.term]

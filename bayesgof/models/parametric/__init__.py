@@ -37,7 +37,8 @@ def fit_parametric(
     Parameters
     ----------
     formula : str
-        As in R: `"Surv(time, status == 2) ~ age + log(bili)"`.
+        As in R: `"Surv(time, status == 2) ~ age + log(bili)"`. `s()`, `(1 | g)` and `cluster()` are as in `fit_cox`; a
+        frailty multiplies the hazard in every family.
     $data
     family : {"exponential", "weibull", "lognormal", "loglogistic", "gompertz", "siler"}
         For the first four, `log T = Intercept + x beta + scale W`, as in R's `survreg`, and `strata()` gives each

@@ -155,7 +155,7 @@ class HierarchicalParametric(HierarchicalModel):
 
     def refitter(self) -> Refit:
         """The mode, with the smooths' bends as further coefficients at their posterior standard deviations."""
-        self.require_no_frailty()
+        assert not self.terms.n_groups  # the test that refits refuses a frailty
         layout = self.plain.layout
         prior = self.plain.prior
         size = self.terms.bends.stop

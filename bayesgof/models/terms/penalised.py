@@ -21,7 +21,7 @@ from bayesgof.core.spans import Lookups
 from bayesgof.core.whitening import plain_covariance, whitening_axes
 from bayesgof.data.design import smooth_name
 from bayesgof.data.table import SurvivalTable
-from bayesgof.errors import DataError, FormulaError, OptionError
+from bayesgof.errors import DataError, OptionError
 from bayesgof.models.priors import HalfNormal, Priors
 from bayesgof.models.storage.codec import saved
 
@@ -35,11 +35,18 @@ _SLOW_WAVES = 3
 @saved("smooth")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Smooth:
-    """How far `s(term)` bends from a line. Its sd is the root mean square of that over the rows."""
+    """How far `s(term)` bends from a line. Its sd is the root mean square of that over the rows.
+
+    The variable is `origin` plus the sum of the `columns`, of which there is one unless it has a slope for each period.
+    """
 
     term: str
-    column: int
+    columns: Array
+    origin: float
     basis: SmoothBasis
+
+    def design(self, rows: Rows) -> Array:
+        return self.basis.at(self.origin + rows.x[:, self.columns].sum(axis=1))
 
 
 @saved("change")
@@ -138,7 +145,7 @@ class Penalised:
 
     def bend_design(self, rows: Rows) -> Array:
         """The smooths' columns (rows, bends)."""
-        columns = [smooth.basis.at(rows.x[:, smooth.column]) for smooth in self.smooths]
+        columns = [smooth.design(rows) for smooth in self.smooths]
         return np.hstack([np.empty((len(rows), 0)), *columns])
 
     def changing_design(self, rows: Rows) -> Array:
@@ -248,11 +255,11 @@ def with_effects(effects: Effects | None, rows: Rows, x: Array, beta: Array) -> 
 
 
 def _smooth(table: SurvivalTable, term: str, df: int | None) -> Smooth:
-    if len(table.terms[term]) > 1:
-        raise FormulaError(f"a posterior cannot join s({term}) with cuts in tv({term}); leave out the cuts")
-    (user_column,) = table.users.terms[term]
-    basis = SmoothBasis.of(table.users.rows.x[:, user_column], df or _SMOOTH_DF)
-    return Smooth(term=term, column=table.terms[term][0], basis=basis)
+    rows = table.users.rows
+    x = rows.x[:, table.users.terms[term][0]]
+    columns = np.array(table.terms[term])
+    origin = float(np.average(x, weights=rows.weight)) if len(columns) > 1 else 0.0
+    return Smooth(term=term, columns=columns, origin=origin, basis=SmoothBasis.of(x, df or _SMOOTH_DF))
 
 
 def _change(table: SurvivalTable, term: str) -> Change:

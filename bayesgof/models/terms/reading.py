@@ -26,7 +26,7 @@ def with_penalised(plain: Posterior, terms: Penalised, table: SurvivalTable, dra
     effects: dict[str, Array] = {}
     bends = np.split(draws.weights, np.cumsum(terms.sizes), axis=2)
     for smooth, weights in zip(terms.smooths, bends, strict=False):
-        effects |= _contrasts(smooth, table.users, slopes[:, :, smooth.column], weights)
+        effects |= _contrasts(smooth, table.users, slopes[:, :, smooth.columns].mean(axis=2), weights)
     if terms.changes:
         columns = np.concatenate([change.columns for change in terms.changes])
         names = [table.names[j] for j in columns]

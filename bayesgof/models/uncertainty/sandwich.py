@@ -3,50 +3,56 @@
 A cluster's influence on a posterior mean is the posterior covariance of the quantity with the cluster's log-likelihood.
 """
 
+from __future__ import annotations
+
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from bayesgof.core.envelopes import square_root
 from bayesgof.core.rows import Array, sum_runs, whole_chunks
 from bayesgof.data.table import SurvivalTable
+from bayesgof.inference.posterior import thinned
 from bayesgof.models.hazard import TINY, Hazard
+from bayesgof.models.protocol import MOST_DRAWS, Model
 
 _CHUNK_CELLS = 2_000_000
+_MOST_CLUSTERS = 2000  # with more, their sums of squares are kept instead, and for fewer draws
+_FEWER_DRAWS = 1000
+_KEPT_AS = "_sandwich"  # among the model's cached properties
 
 
 @dataclass(frozen=True)
 class Sandwich:
-    """`influence` (k, draws) turns centred draws of a quantity into terms whose squares add up to its variance.
+    """`influence` (k, used) turns the `used` draws of a quantity into terms whose squares add up to its variance.
 
     With `penalised`, no variance is taken to be below the posterior's: the clusters' influence leaves out how little
     the data say of a weight that its prior holds.
     """
 
+    used: Array
     influence: Array
     penalised: bool
 
     @classmethod
-    def of(cls, table: SurvivalTable, hazard: Hazard, penalised: bool) -> "Sandwich":
-        """For quantities that are computed from the same draws as the `hazard`."""
-        influence = np.empty((0, hazard.size))
-        squares = np.zeros((hazard.size, hazard.size)) if table.rows.n_clusters > hazard.size else None
-        for which, first in whole_chunks(table.rows.cluster, _CHUNK_CELLS // hazard.size):
-            rows = table.rows.take(which)
-            weight = table.tempering * rows.weight / np.sqrt(table.cluster_copies[rows.cluster])
-            by_cluster = sum_runs((hazard.log_likelihood(rows) * weight).T, first)
-            by_cluster = (by_cluster - by_cluster.mean(axis=1, keepdims=True)) / (hazard.size - 1)
-            if squares is None:
-                influence = np.vstack([influence, by_cluster])
+    def of(cls, model: Model) -> Sandwich:
+        """For quantities that are computed from `model.draws()`."""
+        if _KEPT_AS not in vars(model):
+            hazard = model.draws()
+            many_clusters = model.table.rows.n_clusters > _MOST_CLUSTERS
+            used = thinned(hazard.size, _FEWER_DRAWS if many_clusters else MOST_DRAWS)
+            parts = _influences(model.table, hazard.take(used))
+            if many_clusters:
+                influence = square_root(np.asarray(sum(part.T @ part for part in parts)))
             else:
-                squares += by_cluster.T @ by_cluster
-        if squares is not None:  # a root of the squares is the smaller array
-            values, vectors = np.linalg.eigh(squares)
-            influence = (vectors * np.sqrt(np.maximum(values, 0.0))).T
-        return cls(influence, penalised)
+                influence = np.vstack(list(parts))
+            vars(model)[_KEPT_AS] = cls(used=used, influence=influence, penalised=model.traits.hierarchical)
+        return vars(model)[_KEPT_AS]
 
     def se(self, draws: Array) -> Array:
         """The errors (k,) of the means of `draws` (draws, k)."""
-        se = np.linalg.norm(self.influence @ (draws - draws.mean(axis=0)), axis=0)
+        se = np.linalg.norm(self.influence @ (draws - draws.mean(axis=0))[self.used], axis=0)
         return np.maximum(se, draws.std(axis=0, ddof=1)) if self.penalised else se
 
     def stretched(self, draws: Array) -> Array:
@@ -58,3 +64,19 @@ class Sandwich:
         informative = (spread > 1e-12) & (spread < 3)
         stretch = np.divide(self.se(logs), spread, out=np.ones(len(spread)), where=informative)
         return np.where(draws > 0, np.exp(np.minimum(centre + stretch * (logs - centre), 690.0)), 0.0)
+
+
+def parameter_errors(model: Model) -> Array:
+    """The sandwich errors of the rows of a posterior's summary."""
+    draws = model.parameters.draws
+    assert draws is not None
+    return Sandwich.of(model).se(draws[thinned(len(draws), MOST_DRAWS)])
+
+
+def _influences(table: SurvivalTable, hazard: Hazard) -> Iterator[Array]:
+    """For some clusters at a time, the rows (clusters, draws) that give a covariance with their log-likelihoods."""
+    for which, first in whole_chunks(table.rows.cluster, _CHUNK_CELLS // hazard.size):
+        rows = table.rows.take(which)
+        weight = table.tempering * rows.weight / np.sqrt(table.cluster_copies[rows.cluster])
+        by_cluster = sum_runs((hazard.log_likelihood(rows) * weight).T, first)
+        yield (by_cluster - by_cluster.mean(axis=1, keepdims=True)) / (hazard.size - 1)

@@ -13,7 +13,7 @@ from bayesgof.data.expressions import quote
 from bayesgof.models.protocol import Model
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Kind, Outcome, Words
-from bayesgof.report.records.of_cox_model import CoxCheck
+from bayesgof.report.records.of_cox_model import CoxCheck, for_penalised_terms
 from bayesgof.report.records.sizes import off_by
 
 FEW_VALUES = 5
@@ -83,8 +83,6 @@ def _advice(model: Model, term: str) -> str:
     x = table.rows.x[:, table.names.index(term)]
     if len(np.unique(x)) <= FEW_VALUES:
         return f"Treat it as a factor, C({column})."
-    has_cuts = model.posterior is not None and table.varying.get(term) is not None
-    curve = f"a spline, tv(ns({column}, df=3), cuts=...)" if has_cuts else f"a smooth, s({column})"
     if term in table.frame.columns and x.min() > 0 and is_skewed(x):
-        return f"Try log({column}) or {curve}."
-    return f"Try {curve}."
+        return f"Try log({column}) or a smooth, s({column}).{for_penalised_terms(model)}"
+    return f"Try a smooth, s({column}).{for_penalised_terms(model)}"

@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 from bayesgof.checks.multipliers import MultiplierTest
 from bayesgof.models.cox.risk_sets import RiskSetModel
+from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.fit import Fit
+from bayesgof.models.protocol import Model
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Check, Outcome
 
@@ -27,3 +29,9 @@ class CoxCheck(Check):
             return []
         least = result.table.filter(like="p_").min(axis=1)
         return [Outcome(term, least[term], adjusted) for term, adjusted in result._adjusted.items()]
+
+
+def for_penalised_terms(model: Model) -> str:
+    """What else must change for `s()` or `tv()` to be fitted, as words to follow that advice."""
+    spec = model.spec
+    return " This needs baseline='gamma'." if isinstance(spec, CoxSpec) and spec.baseline != "gamma" else ""

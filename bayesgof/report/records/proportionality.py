@@ -15,7 +15,7 @@ from bayesgof.models.protocol import Model
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Fault, Kind, Outcome, Words
 from bayesgof.report.records.functional_form import FEW_VALUES, is_skewed
-from bayesgof.report.records.of_cox_model import CoxCheck
+from bayesgof.report.records.of_cox_model import CoxCheck, for_penalised_terms
 from bayesgof.report.records.sizes import off_by
 
 _NO_DRIFT = Departure(statistic=0.0, df=0, pvalue=1.0, factor=1.0)
@@ -45,7 +45,7 @@ class Proportionality(CoxCheck):
         shown = battery.results[Schoenfeld.name if has_schoenfeld else Proportionality.name]
         return Words(
             message=f"{term}: the effect changes over time, so hazards are not proportional",
-            advice=_advice(battery.model, term),
+            advice=_advice(battery.model, term) + for_penalised_terms(battery.model),
             size=_size(cox.names[worst], departures[worst]),
             plot=partial(shown.plot, cox.names[worst]),
             strength=departures[worst].evidence,

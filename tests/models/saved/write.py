@@ -38,6 +38,11 @@ FITS = {
     ),
     "random_walk": partial(bg.fit_cox, FORMULA, baseline="random_walk", baseline_prior=bg.HalfNormal(1), **SHORT),
     "gompertz_mle": partial(bg.fit_parametric, FORMULA, family="gompertz", method="mle"),
+    "periods_mle": partial(bg.fit_cox, "Surv(time, event) ~ tv(x, cuts=5) + s(w)", method="mle", robust=True),
+    "changing": partial(bg.fit_cox, "Surv(entry, time, event) ~ tv(x) + arm", **SHORT),
+    "frailty": partial(bg.fit_cox, "Surv(time, event) ~ s(x) + arm + (1 | pair)", **SHORT),
+    "grouped_smooth": partial(bg.fit_cox, "Surv(5 * ceiling(time / 5), event) ~ s(x)", **SHORT),
+    "weibull_frailty": partial(bg.fit_parametric, "Surv(time, event) ~ s(x) + (1 | pair)", family="weibull", **SHORT),
 }
 
 
