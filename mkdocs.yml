@@ -23,6 +23,7 @@ nav:
       - Reading the plots and choosing a check: checks.md
       - Data and formulas: data.md
       - Models and priors: models.md
+      - Changing effects, curves and groups: terms.md
       - Outside models: outside.md
       - The command line: command.md
       - Reading files: files.md

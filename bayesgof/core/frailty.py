@@ -7,6 +7,9 @@ sparse Poisson regression, with a baseline that is constant on a few periods of 
 
 from __future__ import annotations
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -50,7 +53,7 @@ class FittedFrailties:
             [expected.T, sparse.diags_array(expected.sum(axis=0) + 1e-9), None],
             [self.cross.T, None, state.information + 1e-9 * np.eye(p)],
         ]
-        self._solver = splu(sparse.block_array(blocks, format="csc"), permc_spec="NATURAL", diag_pivot_thresh=0.0)
+        self._equations = sparse.block_array(blocks, format="csc")
         self._event_design = sparse.vstack(
             [
                 indicators(self.group[sets.ended], self.n_groups),
@@ -59,6 +62,15 @@ class FittedFrailties:
             ],
             "csr",
         )
+
+    @cached_property
+    def _solver(self) -> Any:
+        # With the groups eliminated first, the factors stay as sparse as the equations.
+        return splu(self._equations, permc_spec="NATURAL", diag_pivot_thresh=0.0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The factors cannot be pickled, and are made again."""
+        return {name: value for name, value in vars(self).items() if name != "_solver"}
 
     def information_with(self, columns: Array, event_mean: Array, g: Array | None = None) -> Array:
         """The information (groups, k) shared by the log frailties and `columns` (rows, k) times `g` (events,).

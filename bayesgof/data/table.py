@@ -146,7 +146,7 @@ class SurvivalTable:
         cluster_of_subject = np.empty(rows.n_subjects, dtype=int)
         cluster_of_subject[rows.subject] = rows.cluster
         sizes = np.bincount(cluster_of_subject, self.copies)
-        effective = sizes.sum() ** 2 / (sizes @ sizes)
+        effective = float(sizes.sum() ** 2 / (sizes @ sizes))
         if effective >= _FEW_CLUSTERS - 0.5:
             return None
         count = f"{len(sizes)} clusters"

@@ -57,7 +57,7 @@ def pymc() -> tuple[Any, Any]:
 
 
 def takes_python_density() -> bool:
-    """Whether `sample_density` is safe. Before 0.16.11, nutpie can deadlock while it calls back into Python."""
+    """Whether to prefer `sample_density` where a compile is bearable. nutpie 0.16.8 was once seen to hang in it."""
     numbers = re.findall(r"\d+", metadata.version("nutpie"))
     version = tuple(int(number) for number in numbers[:3])
     return version >= (0, 16, 11)

@@ -1,4 +1,4 @@
-"""One measurement of penalised terms or clusters: `python -m tests.benchmarks.terms NAME [ARGUMENT ...]` prints JSON."""
+"""One measurement of terms or clusters: `python -m tests.benchmarks.terms NAME [ARGUMENT ...]` prints JSON."""
 
 import json
 import sys

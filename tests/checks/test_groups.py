@@ -1,5 +1,7 @@
 """The checks under clusters and frailties, against dense sums, closed forms and copies of the data."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -98,6 +100,11 @@ def test_score_tests_allow_for_the_fitted_frailties(frail):
     assert_allclose(variance, dense_variance(model, lambda time: state.z * np.log(time)), rtol=0.01, atol=0.01)
     along = (DATA[["family"]].to_numpy() < 5) * 1.0
     assert_allclose(_added_columns_score(model, along)[1], dense_variance(model, lambda time: along), rtol=0.02)
+
+
+def test_a_result_that_allows_for_frailties_pickles(frail):
+    result = bg.schoenfeld_test(bg.Fit(frail))
+    assert pickle.loads(pickle.dumps(result)).pvalue == result.pvalue
 
 
 def test_multipliers_allow_for_the_fitted_frailties(frail):

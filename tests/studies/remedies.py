@@ -1,4 +1,4 @@
-"""The false alarms and the power of the checks, on models with time-varying effects, smooths, frailties and clusters."""
+"""False alarms and power of the checks, on models with time-varying effects, smooths, frailties and clusters."""
 
 import numpy as np
 import pandas as pd
