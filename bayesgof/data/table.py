@@ -153,8 +153,9 @@ class SurvivalTable:
         if round(effective) < len(sizes):
             count += f", so unequal in size that they count as {effective:.0f},"
         advice = ""
-        if self.parsed.cluster:
-            advice = f"; a Bayesian fit with (1 | {quote(self.parsed.cluster)}) in its place needs fewer"
+        takes_frailty = not rows.competing.any() and (self.recurrent or not rows.has_entry)
+        if self.parsed.cluster and takes_frailty and self.weighting == "none":
+            advice = f"; a Bayesian Cox fit with (1 | {quote(self.parsed.cluster)}) in its place needs fewer"
         return f"{count} are too few: below {_FEW_CLUSTERS}, sandwich errors are too small and p-values rough{advice}"
 
     @property
@@ -213,7 +214,7 @@ class SurvivalTable:
             return np.full(len(frame), -1)
         labels = pd.Index(column_of(frame, name).to_numpy(dtype=object), dtype=object)
         codes = pd.Index(self.frailties.to_numpy(dtype=object), dtype=object).get_indexer(labels)
-        retyped = (codes < 0) & labels.map(str).isin(self.frailties.map(str))
+        retyped = (codes < 0) & labels.map(_as_text).isin(self.frailties.map(_as_text))
         if retyped.any():
             raise DataError(f"{name} holds {labels[retyped][0]!r}, which the fit knows as another type; convert it")
         return codes
@@ -237,6 +238,11 @@ class SurvivalTable:
             clusters=outcomes.clusters,
             _design=self.design,
         )
+
+
+def _as_text(label: Any) -> str:
+    """The same for a label as text, as a number, as a date and as a time stamp."""
+    return str(label).strip().removesuffix(" 00:00:00").removesuffix(".0")
 
 
 def blank_rows(x: Array, offset: Array, stratum: Array) -> Rows:

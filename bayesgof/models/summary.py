@@ -50,7 +50,10 @@ def parameter_table(model: Model, prob: float) -> pd.DataFrame:
 def standard_errors(model: Model) -> Array:
     """The errors of the parameters. A posterior has the sandwich's if the user asked for it."""
     robust_se = None if model.table.clusters is None else robust_se_of(model)
-    return model.parameters.se if robust_se is None else robust_se
+    if robust_se is None:
+        return model.parameters.se
+    # No cluster has any influence on a coefficient that only its prior holds.
+    return np.maximum(robust_se, model.parameters.se) if model.record.separated else robust_se
 
 
 def _has_sandwich_posterior(model: Model) -> bool:

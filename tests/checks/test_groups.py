@@ -13,6 +13,7 @@ from bayesgof.checks.schoenfeld import slope_score
 from bayesgof.core.envelopes import critical_value, normal_suprema
 from bayesgof.errors import NotApplicableError, ValidityWarning
 from tests.models.support import METROPOLIS, cohort, short_chains
+from tests.reference.cases import load
 
 DATA = cohort(100).assign(c=np.arange(100), family=np.arange(100) // 10)
 TWICE = pd.concat([DATA, DATA], ignore_index=True)
@@ -156,3 +157,29 @@ def test_an_outside_frailty_model_gets_the_total_variance():
     envelope = critical_value(normal_suprema(covariance, 1, 20_000, np.random.default_rng(0)), 0.95)
     assert_allclose(curves["envelope"][0], envelope[0], rtol=0.03)
     assert bands(hierarchical=False)["envelope"][0] != curves["envelope"][0]
+
+
+def test_clusters_widen_a_bayesian_additive_models_cumulative_coefficients():
+    copies = pd.concat([DATA] * 4, ignore_index=True)
+    with short_chains():
+        alone = FITS["aalen"]("b", copies, cuts=2, chains=1, draws=1500, random_seed=1, progressbar=False)
+        clustered = alone.refit("Surv(time, event) ~ b + cluster(c)")
+    errors = [fit.cumulative_coefficients([8.0])["se"].to_numpy() for fit in (alone, clustered)]
+    assert_allclose(errors[1] / errors[0], 2.0, rtol=0.2)
+
+
+def test_the_sandwich_does_not_narrow_what_few_events_tell():
+    data = DATA.assign(never=(DATA["event"] == 0) & (DATA["c"] % 2 == 0))
+    with pytest.warns(bg.errors.SeparationWarning), short_chains():
+        plain, robust = (FITS["cox"]("x + never", data, robust=robust, **METROPOLIS) for robust in (False, True))
+    assert robust.se.iloc[1] >= 0.9 * plain.se.iloc[1]
+    curves = [fit.hazard(data[:1], [1.0, 10.0, 20.0]) for fit in (plain, robust)]
+    narrow, wide = (np.log(curve["upper"] / curve["lower"]) for curve in curves)
+    assert (wide >= 0.9 * narrow).all()
+
+
+def test_advice_to_stratify_keeps_the_groups_of_the_term():
+    veteran = load("veteran")
+    fit = bg.fit_cox("Surv(time, status) ~ I(karno > 50)", veteran, method="mle")
+    assert bg.check(fit, random_seed=1).findings["advice"].str.contains("strata(I(karno > 50))", regex=False).any()
+    assert len(fit.refit("Surv(time, status) ~ trt + strata(I(karno > 50))")._model.table.strata) == 2

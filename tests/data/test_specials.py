@@ -1,6 +1,9 @@
 """`tv`, `s`, `cluster` and `(1 | g)` in a formula, and what is said of R's other spellings."""
 
+import datetime
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -142,3 +145,25 @@ def test_by_maximum_likelihood_a_smooth_is_a_natural_spline():
     assert_allclose([fit.log_likelihood, fit.aic], [same.log_likelihood, same.aic])
     new = {"pgr": [0, 15, 5000]}
     assert_allclose(fit.survival(new, 1000), same.survival(new, 1000), rtol=1e-6)
+
+
+@pytest.mark.parametrize("label", ["2020-01-02", datetime.date(2020, 1, 2)])
+def test_a_known_date_in_another_type_is_not_taken_for_a_new_group(label):
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta(np.arange(len(DATA)) // 10, "D")
+    table = build_table("Surv(time, event) ~ x + (1 | day)", DATA.assign(day=days))
+    with pytest.raises(DataError, match="knows as another type"):
+        table.new_rows(DATA[:1].assign(day=label))
+
+
+@pytest.mark.parametrize("weights", [np.full(120, 3), 1 + np.arange(120) // 60, 0.5 + np.arange(120) // 60])
+def test_a_frailty_refuses_weights_of_whole_groups(weights):
+    data = DATA.assign(c=np.arange(120) // 3)
+    with pytest.raises(DataError, match=r"same throughout each group of c.*Write cluster\(c\)"):
+        bg.fit_cox("Surv(time, event) ~ x + (1 | c)", data, weights=weights)
+
+
+@pytest.mark.parametrize(("times", "advised"), [("time", True), ("entry, time", False)])
+def test_few_clusters_are_sent_to_a_frailty_only_where_one_can_be_fitted(times, advised):
+    with pytest.warns(ValidityWarning, match="too few") as caught:
+        build_table(f"Surv({times}, event) ~ x + cluster(c)", DATA.assign(c=np.arange(120) // 10))
+    assert ("(1 | c)" in str(caught[0].message)) == advised

@@ -4,6 +4,7 @@ import warnings
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
@@ -243,3 +244,23 @@ def test_on_gbsg_smooths_remove_the_faults_of_form():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ParetoKWarning)
         assert bg.compare({"plain": plain, "smooth": fit}).table.loc["plain", "difference"] > 10
+
+
+def test_a_users_baseline_steps_where_a_coefficient_does():
+    """Otherwise a column whose mean differs between strata would have its change flattened."""
+    rng = np.random.default_rng(1)
+    g, z, target = rng.integers(0, 2, 800), rng.normal(size=800), rng.exponential(size=800)
+    early = np.exp(0.8 * z)
+    life = np.where(target < 0.5 * early, target / early, 0.5 + target - 0.5 * early)
+    data = pd.DataFrame({"time": life, "event": 1, "g": g, "x": z + 20 * g, "noise": rng.normal(size=800)})
+    formula = "Surv(time, event) ~ tv(x, cuts=0.5) + s(noise) + strata(g)"
+    with short_chains():
+        fit = bg.fit_cox(formula, data, cuts=5, **SHORT | {"draws": 200, "tune": 200})
+    assert_allclose(fit.coef[:2], fit.refit(method="mle", cuts=None).coef[:2], atol=0.04)
+    assert "also cut wherever a coefficient changes" in repr(fit)
+
+
+def test_a_baseline_too_coarse_is_warned_of_beside_a_smooth():
+    data = cohort(400).assign(time=lambda d: d["time"] ** 3)
+    with pytest.warns(bg.errors.ValidityWarning, match="without the penalised terms, your choice"), short_chains():
+        bg.fit_cox("Surv(time, event) ~ x + s(o)", data, cuts=1, **SHORT)

@@ -19,10 +19,11 @@ from bayesgof.models.aalen.hazard import AdditiveHazard
 from bayesgof.models.aalen.quick import piecewise_fit
 from bayesgof.models.aalen.slice_sampler import AdditiveDensity
 from bayesgof.models.capabilities import InPyMC, Refit, RobustErrors
-from bayesgof.models.protocol import Traits
+from bayesgof.models.protocol import MOST_DRAWS, Traits
 from bayesgof.models.storage.codec import saved
 from bayesgof.models.terms.scaling import Scaling
 from bayesgof.models.uncertainty.residual_process import ResidualProcess
+from bayesgof.models.uncertainty.sandwich import Sandwich
 from bayesgof.models.uncertainty.vector import VectorModel
 
 _CURVE_DRAWS = 2000
@@ -85,6 +86,10 @@ class BayesianAalenModel(AdditiveModel, VectorModel, RobustErrors, InPyMC):
         assert self.posterior is not None
         starts = np.maximum(self.intervals.left, self.support.origin[0])
         lengths = np.maximum(np.minimum(times[:, None], self.intervals.right) - starts, 0.0)
-        slopes = self.posterior.flat("coefficient")[thinned(self.posterior.size, _CURVE_DRAWS)]
-        draws = (lengths @ slopes).swapaxes(1, 2)
-        return np.array([draws.mean(axis=0), draws.std(axis=0, ddof=1), *interval(draws, prob)])
+        robust = self.table.robust
+        used = thinned(self.posterior.size, MOST_DRAWS if robust else _CURVE_DRAWS)
+        draws = (lengths @ self.posterior.flat("coefficient")[used]).swapaxes(1, 2)
+        mean = draws.mean(axis=0)
+        if robust:
+            draws = Sandwich.of(self).widened(draws.reshape(len(draws), -1)).reshape(draws.shape)
+        return np.array([mean, draws.std(axis=0, ddof=1), *interval(draws, prob)])

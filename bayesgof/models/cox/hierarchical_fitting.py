@@ -36,6 +36,8 @@ def sample_penalised(planner: Planner, terms: Penalised) -> HierarchicalCox:
 def _sample_piecewise(planner: Planner, terms: Penalised) -> HierarchicalPiecewise:
     table = planner.table
     plan = planner.like(_with_main_bends(planner, terms).plan()) if terms.smooths else planner.plan()
+    if table.varying:
+        plan = planner.stepping_with_terms(plan)
     options = planner.spec.sampling
     options.require_room(len(plan.intervals))
     draws = sample_hierarchy(integrated_target(plan, terms), terms, planner.spec)
@@ -45,8 +47,9 @@ def _sample_piecewise(planner: Planner, terms: Penalised) -> HierarchicalPiecewi
     effects = Effects(terms, draws.weights.reshape(size, -1))
     totals = cell_totals(marginal, table.rows, draws.fixed.reshape(size, len(table.names)), effects, options)
     levels = marginal.draw_levels(totals, stream(options.seed, "levels")).reshape(options.chains, options.draws, -1)
-    # With nothing to measure it against but a model without these terms, a user's own baseline gets no caution.
-    plan = replace(plan, record=planner.with_trouble(plan.record))
+    # A user's own baseline is measured in the model without these terms, which has a yardstick.
+    point = plan.density.mode.x if planner.spec.shapes_baseline else None
+    plan = replace(plan, record=planner.with_trouble(plan.record, point))
     plain = with_posterior(plan, Draws(beta=draws.fixed, levels=levels, extras={}, stats=draws.stats, sampler="nuts"))
     return HierarchicalPiecewise.around(plain, terms, draws)
 

@@ -29,7 +29,7 @@ from bayesgof.models.piecewise.cuts import intervals_for
 from bayesgof.models.record import Record
 from bayesgof.models.terms import linear
 from bayesgof.models.terms.linear import PriorSet
-from bayesgof.models.terms.penalised import without_scales
+from bayesgof.models.terms.penalised import scale_labels, without_scales
 from bayesgof.models.terms.scaling import Scaling
 
 _AGREEMENT = 0.2  # standard errors for one coefficient; for p of them, the joint distance may be p^(1/4) times this
@@ -99,6 +99,14 @@ class Planner:
         """With the baseline and the likelihood of a plan for `other` columns."""
         reasons = other.record.reasons[len(self.record.reasons) :]
         return self._plan(other.intervals, *reasons, partial=other.partial, ties=other.ties)
+
+    def stepping_with_terms(self, plan: PiecewiseModel) -> PiecewiseModel:
+        """The `plan`, cut wherever a coefficient changes. Otherwise the fit would depend on the column's origin."""
+        intervals = plan.intervals.also_cut(*common_splits(self.table.rows))
+        if len(intervals) == len(plan.intervals):
+            return plan
+        reason = "The baseline is also cut wherever a coefficient changes."
+        return self._plan(intervals, reason, partial=plan.partial, ties=plan.ties)
 
     def as_requested(self) -> PiecewiseModel:
         spec = self.spec
@@ -190,7 +198,8 @@ class Planner:
     def _moved_by_baseline(self, point: Array) -> list[str]:
         displacement = Displacement.between(point, self.yardstick, self.scaling.to_user, self.table.names)
         reference = "the likelihood of grouped times" if self.grouped else "the partial likelihood"
-        messages = displacement.cautions("your choice of baseline or likelihood moves", reference)
+        model = "without the penalised terms, " if scale_labels(self.table) else ""
+        messages = displacement.cautions(f"{model}your choice of baseline or likelihood moves", reference)
         return [f"{message}, and so would the default fit" for message in messages]
 
     def _moved_by_priors(self, default_scaling: Scaling) -> list[str]:

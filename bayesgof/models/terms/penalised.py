@@ -21,9 +21,10 @@ from bayesgof.core.spans import Lookups
 from bayesgof.core.whitening import plain_covariance, whitening_axes
 from bayesgof.data.design import smooth_name
 from bayesgof.data.table import SurvivalTable
-from bayesgof.errors import DataError, OptionError
+from bayesgof.errors import OptionError
 from bayesgof.models.priors import HalfNormal, Priors
 from bayesgof.models.storage.codec import saved
+from bayesgof.models.terms.frailty_designs import require_untruncated, require_weights_of_subjects
 
 SMOOTH_PRIOR = HalfNormal(1.0)
 CHANGE_PRIOR = HalfNormal(0.5)
@@ -94,7 +95,8 @@ class Penalised:
     @classmethod
     def of(cls, table: SurvivalTable, priors: Priors, cuts: Array) -> Penalised:
         """`cuts` are those that made the table's episodes, if it has any."""
-        _require_untruncated(table.users)
+        require_untruncated(table.users)
+        require_weights_of_subjects(table.users)
         scales = scale_labels(table)
         for label in scales:
             prior = priors.get(label, scales[label]) if isinstance(priors, Mapping) else scales[label]
@@ -269,21 +271,3 @@ def _change(table: SurvivalTable, term: str) -> Change:
     scale = np.abs(x - centre).max(axis=0)
     axes = whitening_axes(plain_covariance((x - centre) / scale, rows.weight)) / scale[:, None]
     return Change(term=term, columns=np.array(table.terms[term]), centre=centre, axes=axes)
-
-
-def _require_untruncated(table: SurvivalTable) -> None:
-    """Refuse a frailty if subjects had to last until a late entry: those who did are not a fair sample of frailties."""
-    rows = table.rows
-    if rows.frailty is None or not rows.has_entry or table.recurrent:
-        return
-    entry = np.full(rows.n_subjects, np.inf)
-    np.minimum.at(entry, rows.subject, rows.start)
-    n_late = np.count_nonzero(entry > entry.min())
-    if n_late:
-        groups = table.parsed.frailty
-        joined = f"; if rows continue one another, {table.unjoined}" if table.unjoined else ""
-        raise DataError(
-            f"a frailty is not supported with delayed entry, and {n_late:,} of {len(entry):,} subjects enter late: the "
-            f"frail would have been lost before entry, which biases the fit. Write cluster({groups}) or "
-            f"strata({groups}), or measure time from entry{joined}"
-        )

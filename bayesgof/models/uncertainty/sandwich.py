@@ -55,15 +55,24 @@ class Sandwich:
         se = np.linalg.norm(self.influence @ (draws - draws.mean(axis=0))[self.used], axis=0)
         return np.maximum(se, draws.std(axis=0, ddof=1)) if self.penalised else se
 
+    def widened(self, draws: Array) -> Array:
+        """Draws (draws, k), spread as widely as the sandwich says.
+
+        They are never narrowed: of a quantity that rests on a few events, the sandwich sees too little.
+        """
+        centre = np.median(draws, axis=0)
+        spread = draws.std(axis=0, ddof=1)
+        stretch = np.divide(self.se(draws), spread, out=np.ones(len(spread)), where=spread > 0)
+        return centre + np.maximum(stretch, 1.0) * (draws - centre)
+
     def stretched(self, draws: Array) -> Array:
-        """Draws (draws, k) of positive quantities, with their logs spread as widely as the sandwich says."""
+        """Draws (draws, k) of positive quantities, `widened` on the log scale."""
         logs = np.log(np.maximum(draws, TINY))
-        centre = np.median(logs, axis=0)
         spread = logs.std(axis=0, ddof=1)
         # Before the first event a level is only known to be small, which no cluster has any influence on.
         informative = (spread > 1e-12) & (spread < 3)
-        stretch = np.divide(self.se(logs), spread, out=np.ones(len(spread)), where=informative)
-        return np.where(draws > 0, np.exp(np.minimum(centre + stretch * (logs - centre), 690.0)), 0.0)
+        logs = np.where(informative, self.widened(logs), logs)
+        return np.where(draws > 0, np.exp(np.minimum(logs, 690.0)), 0.0)
 
 
 def parameter_errors(model: Model) -> Array:

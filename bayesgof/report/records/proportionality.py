@@ -96,5 +96,5 @@ def _advice(model: Model, term: str) -> str:
     advice = f"Add tv({written}) to the formula, which lets the effect change"
     if len(np.unique(x)) > FEW_VALUES or model.traits.subdistribution:
         return f"{advice}."
-    strata = ", ".join(map(quote, table.sources[term]))
+    strata = term if term.startswith("I(") else ", ".join(map(quote, table.sources[term]))
     return f"{advice}; or if its size is of no interest, put strata({strata}) in its place."
