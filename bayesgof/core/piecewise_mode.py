@@ -18,6 +18,7 @@ from bayesgof.core.exponential import exponentiate
 from bayesgof.core.one_draw import integral_before, locate_intervals
 from bayesgof.core.rows import Array
 from bayesgof.core.spans import Spans
+from bayesgof.core.vectors import dot
 
 _compile = njit(cache=True, nogil=True, error_model="numpy")
 
@@ -207,23 +208,15 @@ def _derivatives(
         for i in range(len(expected)):
             weighted_column[i] = expected[i] * columns[a, i]
         for b in range(a, p):
-            information[a, b] += _dot(weighted_column, columns[b])
+            information[a, b] += dot(weighted_column, columns[b])
     for a in range(p):
         # A t prior has the slope of a normal prior with this precision.
         location, scale, degrees = prior[0, a], prior[1, a], prior[2, a]
         gap = beta[a] - location
         precision = (degrees + 1) / (degrees * scale * scale + gap * gap)
         information[a, a] += precision
-        gradient[a] += _dot(event_weight, columns[a]) - precision * gap
+        gradient[a] += dot(event_weight, columns[a]) - precision * gap
     return information, gradient
-
-
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
-def _dot(first: Array, second: Array) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
 
 
 @_compile
