@@ -124,7 +124,7 @@ def test_a_factor_by_period(tmp_path):
     agree(cox("Surv(start, t, e) ~ f + f:period", data, subject="id").log_likelihood, fit.log_likelihood, 1e-12)
     fit.save(tmp_path / "fit.nc")
     agree(bg.load(tmp_path / "fit.nc").survival(data[:3], 0.4)["estimate"], fit.survival(data[:3], 0.4)["estimate"])
-    with pytest.raises(FitError, match="write x:period, not x\\*period"):
+    with pytest.raises(FitError, match=r"write tv\(x\), or x:period but not x\*period"):
         cox("Surv(start, t, e) ~ f * period", data, subject="id")
 
 
