@@ -59,8 +59,11 @@ def test_the_gradient_is_the_densitys(kind):
 
 @pytest.mark.parametrize("kind", ["frailty", "grouped", "fine_gray", "lognormal"])
 def test_the_pymc_model_has_the_density_that_was_sampled(kind):
+    import pytensor
+
     own = hierarchy(kind)
-    with warnings.catch_warnings():
+    # By default PyMC 5's normal distribution function takes the root of 2 in single precision.
+    with warnings.catch_warnings(), pytensor.config.change_flags(cast_policy="numpy+floatX"):
         warnings.simplefilter("ignore")
         logp = own.recipe().model().compile_logp(mode="FAST_COMPILE")
     count = len(own.sd)
