@@ -168,7 +168,7 @@ class SurvivalTable:
         """A saved fit learns its design again from its own frame, when new data first need it."""
         if self._design is not None:
             return self._design
-        design = Design(SurvivalFormula(self.formula), self.periods, splines=not self.smooth)
+        design = Design(self.parsed, self.periods, splines=not self.smooth)
         x = design.matrix(self.frame)
         design.offset(self.frame)
         design.strata(self.frame)

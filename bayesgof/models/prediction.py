@@ -15,7 +15,7 @@ from bayesgof.models.capabilities import CumulativeCoefficients, OwnPredictions,
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.protocol import Model
 from bayesgof.models.terms.frailty import OverNewGroups
-from bayesgof.models.uncertainty.sandwich import Sandwich
+from bayesgof.models.uncertainty.sandwich import Sandwich, has_sandwich_posterior
 
 _FIRST_STRATUM = np.zeros(1, dtype=int)
 _NOTICEABLE_GUESS = 0.01  # a cumulative hazard
@@ -71,9 +71,7 @@ def from_draws(
     row = np.repeat(np.arange(len(new)), len(times))
     at = np.tile(times, len(new))
 
-    sandwich = None
-    if model.posterior is not None and model.table.clusters is not None:
-        sandwich = Sandwich.of(model)
+    sandwich = Sandwich.of(model) if has_sandwich_posterior(model) else None
     if (sd := frailty_sd_of(model, hazard.size)) is not None:
         hazard = OverNewGroups(hazard, sd, model.support.origin)
 

@@ -12,6 +12,7 @@ from bayesgof.models.capabilities import robust_se_of
 from bayesgof.models.protocol import Model
 from bayesgof.models.spec import MethodSpec
 from bayesgof.models.terms.penalised import scale_labels
+from bayesgof.models.uncertainty.sandwich import has_sandwich_posterior
 
 _WEIGHTINGS = {"frequency": "Weights count repeated subjects", "sampling": "Weights are sampling weights"}
 
@@ -20,7 +21,7 @@ def parameter_table(model: Model, prob: float) -> pd.DataFrame:
     """A row for each parameter, with an interval and either convergence figures or a Wald test."""
     labels, estimate, own_se, draws = model.parameters
     se = standard_errors(model)
-    is_widened = _has_sandwich_posterior(model)
+    is_widened = has_sandwich_posterior(model)
     if draws is None:
         half_width = ndtri((1 + prob) / 2) * se
         lower = estimate - half_width
@@ -30,10 +31,9 @@ def parameter_table(model: Model, prob: float) -> pd.DataFrame:
     columns = {"coef": estimate, "se": se, "lower": lower, "upper": upper}
     table = pd.DataFrame(columns, index=pd.Index(labels, name="term"))
 
-    robust_se = robust_se_of(model)
     if is_widened:
         table.insert(2, "posterior_sd", own_se)
-    elif robust_se is not None:
+    elif (robust_se := robust_se_of(model)) is not None:
         table.insert(2, "robust_se", robust_se)
     if model.traits.ratio_name:
         ratio = np.exp(np.minimum(table["coef"], 700))
@@ -54,10 +54,6 @@ def standard_errors(model: Model) -> Array:
         return model.parameters.se
     # No cluster has any influence on a coefficient that only its prior holds.
     return np.maximum(robust_se, model.parameters.se) if model.record.separated else robust_se
-
-
-def _has_sandwich_posterior(model: Model) -> bool:
-    return model.posterior is not None and model.table.clusters is not None
 
 
 def _stretched(model: Model, factor: Array) -> Array:
@@ -85,7 +81,7 @@ def heading(model: Model) -> list[str]:
     lines = [table.formula, _counts(table)]
     if table.weighting != "none":
         lines.append(_WEIGHTINGS[table.weighting])
-    if model.record.robust or _has_sandwich_posterior(model):
+    if model.record.robust or has_sandwich_posterior(model):
         by_cluster = f", by {table.parsed.cluster}" if table.parsed.cluster else ""
         lines.append(f"Standard errors are robust (sandwich){by_cluster}")
     seed = seed_of(model)
@@ -101,7 +97,7 @@ def footnotes(model: Model) -> list[str]:
     notes = [f"Prior, {name}: {prior}" for name, prior in record.priors.items()]
     if record.log_likelihood is not None:
         notes.append(f"Log-likelihood {record.log_likelihood:.3f}, AIC {aic(record.log_likelihood, model):.3f}")
-    if _has_sandwich_posterior(model):
+    if has_sandwich_posterior(model):
         notes.append("Intervals here and in predictions are the posterior's, spread as widely as the sandwich says.")
     elif model.posterior is not None and robust_se_of(model) is not None:
         notes.append("This posterior's own spread may mislead; robust_se is the sandwich error.")

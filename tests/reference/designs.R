@@ -4,14 +4,10 @@
 # Prentice, 1980).
 suppressMessages({library(survival); library(cmprsk); library(jsonlite)})
 here <- dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE)))
-keep <- function(data, name) write.csv(data, file.path(here, paste0(name, ".csv")), row.names = FALSE, quote = FALSE)
-save_json <- function(cases, name) {
-  lines <- sapply(names(cases), function(key) paste0('"', key, '":', toJSON(cases[[key]], digits = I(10), auto_unbox = TRUE)))
-  writeLines(c("{", paste(lines, collapse = ",\n"), "}"), file.path(here, paste0(name, ".json")))
-}
-keep(retinopathy[c("id", "trt", "futime", "status")], "retinopathy")
-keep(rotterdam[c("year", "hormon", "nodes", "dtime", "death")], "rotterdam")
-keep(veteran[c("trt", "celltype", "karno", "prior", "time", "status")], "veteran")
+source(file.path(here, "writing.R"))
+save_csv(retinopathy[c("id", "trt", "futime", "status")], "retinopathy")
+save_csv(rotterdam[c("year", "hormon", "nodes", "dtime", "death")], "rotterdam")
+save_csv(veteran[c("trt", "celltype", "karno", "prior", "time", "status")], "veteran")
 single <- read.csv(file.path(here, "single.csv"))
 sets <- list(single = single, retinopathy = retinopathy, rotterdam = rotterdam, lung = lung, pbc = subset(pbc, !is.na(protime)))
 

@@ -1,14 +1,11 @@
 # Writes the small data sets and R's answers that the tests beside it read: Rscript tests/reference/fixtures.R
 suppressMessages({library(survival); library(splines); library(cmprsk); library(timereg); library(jsonlite)})
 here <- dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE)))
+source(file.path(here, "writing.R"))
 bundled <- function(name) read.csv(file.path(here, "..", "..", "bayesgof", "datasets", paste0(name, ".csv")))
 keep <- function(data, name) {
-  write.csv(data[sample(nrow(data)), ], file.path(here, paste0(name, ".csv")), row.names = FALSE, quote = FALSE)
+  save_csv(data[sample(nrow(data)), ], name)
   read.csv(file.path(here, paste0(name, ".csv")))
-}
-save_json <- function(cases, name) {
-  lines <- sapply(names(cases), function(key) paste0('"', key, '":', toJSON(cases[[key]], digits = I(10), auto_unbox = TRUE)))
-  writeLines(c("{", paste(lines, collapse = ",\n"), "}"), file.path(here, paste0(name, ".json")))
 }
 plain <- function(x) unname(as.matrix(x))
 

@@ -4,16 +4,12 @@
 # designs.R writes retinopathy and veteran.
 suppressMessages({library(survival); library(cmprsk); library(jsonlite)})
 here <- dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE)))
-keep <- function(data, name) write.csv(data, file.path(here, paste0(name, ".csv")), row.names = FALSE, quote = FALSE)
-save_json <- function(cases, name) {
-  lines <- sapply(names(cases), function(key) paste0('"', key, '":', toJSON(cases[[key]], digits = I(10), auto_unbox = TRUE)))
-  writeLines(c("{", paste(lines, collapse = ",\n"), "}"), file.path(here, paste0(name, ".json")))
-}
+source(file.path(here, "writing.R"))
 # Factors are written as text, whose levels go in alphabetical order.
 as_read <- function(name) read.csv(file.path(here, paste0(name, ".csv")), stringsAsFactors = TRUE)
-keep(cgd[c("id", "treat", "sex", "enum", "tstart", "tstop", "status")], "cgd")
-keep(kidney[c("id", "age", "sex", "time", "status")], "kidney")
-keep(gbsg[c("age", "nodes", "pgr", "hormon", "rfstime", "status")], "gbsg")
+save_csv(cgd[c("id", "treat", "sex", "enum", "tstart", "tstop", "status")], "cgd")
+save_csv(kidney[c("id", "age", "sex", "time", "status")], "kidney")
+save_csv(gbsg[c("age", "nodes", "pgr", "hormon", "rfstime", "status")], "gbsg")
 sets <- sapply(c("cgd", "kidney", "retinopathy", "veteran", "single"), as_read, simplify = FALSE)
 sets$single$family <- (seq_len(nrow(sets$single)) - 1) %/% 2
 sets$retinopathy$count <- 1 + (seq_len(nrow(sets$retinopathy)) - 1) %% 3

@@ -75,6 +75,11 @@ class Sandwich:
         return np.where(draws > 0, np.exp(np.minimum(logs, 690.0)), 0.0)
 
 
+def has_sandwich_posterior(model: Model) -> bool:
+    """Whether the model is a posterior whose intervals are to follow the sandwich."""
+    return model.posterior is not None and model.table.clusters is not None
+
+
 def parameter_errors(model: Model) -> Array:
     """The sandwich errors of the rows of a posterior's summary."""
     draws = model.parameters.draws
