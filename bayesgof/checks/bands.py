@@ -25,7 +25,7 @@ from bayesgof.models.cox.risk_sets import RiskSetModel
 from bayesgof.models.cox.tested import as_tested, notes_on
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.protocol import Model
-from bayesgof.models.uncertainty.residual_process import ResidualProcess, ResidualReference, observed_events
+from bayesgof.models.uncertainty.residual_process import Reference, ResidualProcess, ResidualReference, observed_events
 from bayesgof.models.uncertainty.vector import VectorModel
 from bayesgof.plots import processes
 
@@ -41,7 +41,8 @@ class ResidualBands(Result):
     ----------
     table : DataFrame
         By stratum: subjects `n`, `observed` and `expected` events, the largest absolute residual `statistic`, its
-        `pvalue` and `mc_error`, and the `time` and signed value (`excess`) of that largest residual.
+        `pvalue` and `mc_error`, and the `time` and signed value (`excess`) of that largest residual. With a shaped
+        envelope, residuals are measured against its shape.
     curves : DataFrame
         By `stratum` and `time`: `observed`, `expected`, `residual`, its pointwise band (`lower`, `upper`) and
         simultaneous band, the residual that is `tested`, and the half-width of the `envelope`.
@@ -102,6 +103,7 @@ def residual_bands(
     prob: float = 0.95,
     bins: int = 4,
     cuts: Any = None,
+    envelope: str = "flat",
     n_draws: int = 1000,
     n_resamples: int = 2000,
     random_seed: Seed = None,
@@ -123,6 +125,9 @@ def residual_bands(
     $prob
     $bins
     $cuts
+    envelope : {"flat", "shaped"}
+        A shaped envelope is narrow where the residual has little spread. It has much more power against a fault in
+        the first or last events, and a little less against others. Choose before you look.
     n_draws : int
         The number of evenly spaced posterior draws behind the bands. A point estimate draws from its normal law.
     $n_resamples
@@ -151,19 +156,21 @@ def residual_bands(
     prob = limits.probability("prob", prob)
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
     options = replace(options, n_draws=limits.count("n_draws", n_draws, 100, limits.DRAWS))
+    if limits.choice("envelope", envelope, ("flat", "shaped")) == "shaped":
+        options = replace(options, shaped_for=_weight_of_one_event(model.table))
     layout = _lay_out(model, by, bins, cuts, options)
 
     fitted = episodes_of(model)
     tested_model = as_tested(fitted) if isinstance(fitted, RiskSetModel) and model.traits.free_baseline else fitted
     fitted_layout = layout._replace(group=layout.group[fitted.table.rows.position])
     process, testable = _testable_process(fitted, tested_model, fitted_layout, options)
-    if _has_few_events(model.table):
+    if model.table.n_events < FEW_IN_ALL:
         process = _widen_by_one_event(process, model.table)
     observed = observed_events(model.table.rows, layout.group, layout.n_groups, layout.grid)
 
     table = _summary_table(model.table, layout, observed, process, testable, options.size)
     statistic = table["statistic"].to_numpy()
-    adjusted = envelopes.adjusted_pvalues(statistic[testable], process.suprema[:, testable])
+    adjusted = envelopes.adjusted_pvalues(statistic[testable], process.reference.suprema[:, testable])
     notes = _notes(model.table, table, testable) + notes_on(model, tested_model)
     return ResidualBands(
         _title="Residual bands",
@@ -214,7 +221,8 @@ def _testable_process(
     if testable.any():
         process = _residual_process(model, tested_model, layout, options)
         rounding_error = 1e-6 * model.table.rows.weight.mean()
-        testable &= process.suprema.max(axis=0) > rounding_error
+        suprema, scale = process.reference
+        testable &= suprema.max(axis=0) * scale.max(axis=1) > rounding_error
         if testable.any():
             return process, testable
     raise NotApplicableError(
@@ -245,20 +253,19 @@ def _residual_process(model: Model, tested_model: Model, layout: _Layout, option
     return process._replace(expected=expected, draws=draws)
 
 
-def _has_few_events(data: SurvivalTable) -> bool:
-    event_copies = data.copies[data.rows.subject[data.rows.event]]
-    return bool(event_copies.sum() < FEW_IN_ALL)
-
-
 def _widen_by_one_event(process: ResidualProcess, data: SurvivalTable) -> ResidualProcess:
     """Add the mean weight of one event to the simulated suprema.
 
     The reference is continuous, and the counts are not. With a handful of events, one of them is most of a residual.
     """
+    suprema, scale = process.reference
+    return process._replace(reference=Reference(suprema + _weight_of_one_event(data) / scale.min(axis=1), scale))
+
+
+def _weight_of_one_event(data: SurvivalTable) -> float:
     rows = data.rows
     weight_of_one_copy = rows.weight / data.copies[rows.subject]
-    one_event = np.mean(weight_of_one_copy[rows.event])
-    return process._replace(suprema=process.suprema + one_event)
+    return float(np.mean(weight_of_one_copy[rows.event]))
 
 
 def _count_subjects(data: SurvivalTable, group: Array) -> Array:
@@ -273,10 +280,11 @@ def _summary_table(
     data: SurvivalTable, layout: _Layout, observed: Array, process: ResidualProcess, testable: Array, n_resamples: int
 ) -> pd.DataFrame:
     """A row for each group, with the test of its largest absolute residual. `observed` is (groups, times)."""
-    absolute_residual = np.abs(process.tested)
+    suprema, scale = process.reference
+    absolute_residual = np.abs(process.tested) / scale
     statistic = absolute_residual.max(axis=1)
     largest_at = absolute_residual.argmax(axis=1)
-    pvalue = np.where(testable, envelopes.pvalues(statistic, process.suprema), np.nan)
+    pvalue = np.where(testable, envelopes.pvalues(statistic, suprema), np.nan)
     columns = {
         "n": _count_subjects(data, layout.group),
         "observed": observed[:, -1],
@@ -295,7 +303,8 @@ def _curves(layout: _Layout, observed: Array, process: ResidualProcess, testable
     residual_draws = observed - process.draws
     lower, upper = envelopes.interval(residual_draws, prob)
     simultaneous_lower, simultaneous_upper = envelopes.simultaneous_band(residual_draws, prob)
-    half_width = np.where(testable, envelopes.critical_value(process.suprema, prob), np.nan)
+    suprema, scale = process.reference
+    critical_value = np.where(testable, envelopes.critical_value(suprema, prob), np.nan)
     n_times = len(layout.grid)
     columns = {
         "stratum": np.repeat(layout.labels, n_times),
@@ -308,7 +317,7 @@ def _curves(layout: _Layout, observed: Array, process: ResidualProcess, testable
         "simultaneous_lower": simultaneous_lower,
         "simultaneous_upper": simultaneous_upper,
         "tested": process.tested,
-        "envelope": np.repeat(half_width, n_times),
+        "envelope": critical_value[:, None] * scale,
     }
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
@@ -322,6 +331,6 @@ def _notes(data: SurvivalTable, summary: pd.DataFrame, testable: Array) -> list[
     if sparse.any():
         labels = "; ".join(summary.index[sparse])
         notes.append(f"Fewer than {FEW_EVENTS} events are seen or expected in {labels}, so p-values there are rough.")
-    if _has_few_events(data):
+    if data.n_events < FEW_IN_ALL:
         notes.append(f"With fewer than {FEW_IN_ALL} events in all, the envelope is widened by one event.")
     return notes

@@ -17,13 +17,20 @@ from bayesgof.checks.result import Result
 from bayesgof.checks.terms import as_names, chosen, constant_columns, has_two_values, model_orderings, ordering
 from bayesgof.core import envelopes
 from bayesgof.core.estimators import time_grid
-from bayesgof.core.multipliers import Process, Task, ordered_process, score_process, surface_process
+from bayesgof.core.multipliers import (
+    Process,
+    Task,
+    ordered_process,
+    score_process,
+    shaped_score_process,
+    surface_process,
+)
 from bayesgof.core.rows import Array
 from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError, OptionError, ValidityWarning, warn
-from bayesgof.inference.running import Resampling, Seed, in_threads, stream
-from bayesgof.models.cox.risk_sets import RiskSetModel, risk_set_model
+from bayesgof.inference.running import Resampling, Seed, in_threads
+from bayesgof.models.cox.risk_sets import RiskSetModel, risk_set_model, shared_tasks
 from bayesgof.models.cox.tested import as_tested, notes_on
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.plots import processes
@@ -50,7 +57,7 @@ class MultiplierTest(Result):
     multipliers: str
     _panels: list[processes.Panel]
     _quantity: str  # the label of the vertical axes
-    _adjusted: pd.Series  # each term's least p-value, adjusted for all the statistics of all the terms
+    _simulated: Array  # (resamples, statistics, terms)
 
     @shared_arguments
     def plot(self, terms: Sequence[str] | str | None = None, *, ax: Any = None) -> Array:
@@ -78,6 +85,9 @@ class MultiplierTest(Result):
         by_name = {panel.name: panel for panel in self._panels}
         shown = [by_name[name] for name in chosen(terms, list(by_name))]
         return processes.resampled(shown, self._quantity, ax)
+
+    def _panel_of(self, term: str) -> processes.Panel:
+        return next(panel for panel in self._panels if panel.name == term)
 
 
 @shared_arguments
@@ -123,21 +133,19 @@ def proportionality_test(
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
     model = _model_with_terms(fit)
     multipliers = _choose_multipliers(model, multipliers, proportionality=True)
-    model.require_finite()
-    columns, notes = constant_columns(model.table)
     process, axes = score_process(as_tested(model).breslow)
-    question = _Question(
-        title="Proportionality test",
-        quantity="Score process",
-        process=process,
-        names=model.names,
-        axes=axes,
-        axis_names=["Time"] * len(axes),
-        scales=model.breslow.likelihood.scale,
-        notes=notes,
-        asked=columns,
-    )
-    return _run_test(model, question, multipliers, options)
+    return _run_test(model, _question_over_time("Proportionality test", model, process, axes), multipliers, options)
+
+
+def shaped_proportionality_test(fit: Fit, **resampling: Any) -> MultiplierTest:
+    """As `proportionality_test`, under a shaped envelope, which sees a change in the first or the last events."""
+    options = Resampling.checked(**resampling)
+    model = _model_with_terms(fit)
+    multipliers = _choose_multipliers(model, None, proportionality=True)
+    process, axes, shapes = shaped_score_process(as_tested(model).breslow, model.table.n_events)
+    question = _question_over_time("Shaped proportionality test", model, process, axes)
+    scales = question.scales / shapes.max(axis=1)
+    return _run_test(model, question._replace(shapes=shapes, scales=scales), multipliers, options)
 
 
 @shared_arguments
@@ -299,6 +307,7 @@ class _Question(NamedTuple):
     scales: Array  # the size of a process that is not zero by construction
     notes: list[str]
     asked: list[int] | None = None  # the places of the terms to test, if not all
+    shapes: Array | None = None  # (terms, points): what the statistic divides the paths by
 
 
 class _Resamples(NamedTuple):
@@ -352,6 +361,22 @@ def _columns_with_a_form(table: SurvivalTable, columns: dict[str, Array]) -> tup
     return kept, notes
 
 
+def _question_over_time(title: str, model: RiskSetModel, process: Process, axes: list[Array]) -> _Question:
+    """A test of the score process of each column whose effect is taken to be constant."""
+    columns, notes = constant_columns(model.table)
+    return _Question(
+        title=title,
+        quantity="Score process",
+        process=process,
+        names=model.names,
+        axes=axes,
+        axis_names=["Time"] * len(axes),
+        scales=model.breslow.likelihood.scale,
+        notes=notes,
+        asked=columns,
+    )
+
+
 def _question_along(title: str, columns: dict[str, Array], notes: list[str]) -> _Question:
     """A test of martingale residuals summed along each of the columns."""
     process, axes = ordered_process(list(columns.values()))
@@ -379,7 +404,7 @@ def _run_test(fitted: RiskSetModel, question: _Question, multipliers: str, optio
     observed = resamples.observed[:, testable]
     simulated = resamples.simulated[:, :, testable]
     pvalues = envelopes.pvalues(observed, simulated)
-    adjusted = envelopes.adjusted_pvalues(observed, simulated).min(axis=0)
+    adjusted = envelopes.adjusted_pvalues(observed, simulated)
     half_widths = envelopes.critical_value(simulated[:, _KS], 0.95)
     panels = [
         _panel(question, resamples, int(term), half_width, pvalue)
@@ -395,7 +420,7 @@ def _run_test(fitted: RiskSetModel, question: _Question, multipliers: str, optio
         multipliers=multipliers,
         _panels=panels,
         _quantity=question.quantity,
-        _adjusted=pd.Series(adjusted, index=index),
+        _simulated=simulated,
     )
 
 
@@ -411,8 +436,7 @@ def _resample(model: RiskSetModel, question: _Question, multipliers: str, option
         n_paths = max(SHOWN_PATHS - n_earlier, 0)  # Only the first resamples keep their paths.
         return question.process(engine, deviates, n_paths)
 
-    seed = int(stream(options.seed, "multipliers").integers(2**62))
-    tasks = list(engine.tasks(options.size, seed))
+    tasks = shared_tasks(engine, options)
     parts = in_threads(run_task, tasks, options.n_jobs, question.title, options.progressbar)
     simulated, simulated_paths = zip(*parts, strict=True)
     # Resamples come in whole blocks, so there may be a few too many.
@@ -453,4 +477,13 @@ def _panel(question: _Question, resamples: _Resamples, term: int, half_width: fl
     x = question.axes[term]
     observed = resamples.observed_path[term, : len(x)]
     simulated = resamples.simulated_paths[:, term, : len(x)]
-    return processes.Panel(question.names[term], question.axis_names[term], x, observed, simulated, half_width, pvalue)
+    return processes.Panel(
+        name=question.names[term],
+        axis=question.axis_names[term],
+        x=x,
+        observed=observed,
+        simulated=simulated,
+        half_width=half_width,
+        pvalue=pvalue,
+        shape=1.0 if question.shapes is None else question.shapes[term],
+    )

@@ -102,9 +102,20 @@ def normal_draws(covariance: Array, size: int, rng: np.random.Generator) -> Arra
     return rng.standard_normal((size, len(covariance))) @ covariance_axes(covariance)
 
 
-def normal_suprema(covariance: Array, n_groups: int, size: int, rng: np.random.Generator) -> Array:
-    """Suprema (size, groups) of a zero-mean normal process whose covariance is laid out group by group."""
-    root = square_root(covariance).astype(np.float32)
+def shaped_scale(variance: Array, one_event: float) -> Array:
+    """The shape (..., times) of an envelope that follows a process's `variance`, and so can see an early fault.
+
+    The two added terms keep it from closing in where the process rests on a few events of size `one_event`.
+    """
+    variance = np.maximum(variance, 0.0)
+    return np.sqrt(variance + 0.1 * variance.max(axis=-1, keepdims=True) + one_event**2)
+
+
+def normal_suprema(
+    covariance: Array, n_groups: int, size: int, rng: np.random.Generator, scale: Array | float = 1.0
+) -> Array:
+    """Suprema (size, groups) of a zero-mean normal process over its `scale`, with both laid out group by group."""
+    root = (square_root(covariance) / np.ravel(scale)).astype(np.float32)
     suprema = []
     for some in batches(size, len(root)):
         paths = rng.standard_normal((some.stop - some.start, len(root)), dtype=np.float32) @ root

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -88,6 +89,15 @@ class PartialState:
         self.event_mean = by_event[:, 1:] / by_event[:, :1]
         self.event_hazard = likelihood.share / self.event_total
 
+    def of_columns(self, columns: Array) -> PartialState:
+        """The state with the same risks for other `columns` (rows, k), whose coefficients are zero."""
+        likelihood = copy(self.likelihood)
+        likelihood.rows = replace(self.rows, x=columns, offset=self.eta)
+        likelihood.z = columns
+        likelihood.centre = np.zeros(columns.shape[1])
+        likelihood.scale = np.ones(columns.shape[1])
+        return likelihood.at(np.zeros(columns.shape[1]))
+
     def _moments(self) -> Array:
         """Each row's terms of S0 and S1: (rows, 1 + p)."""
         return np.column_stack([self.risk, self.risk[:, None] * self.z])
@@ -141,15 +151,19 @@ class PartialState:
     @cached_property
     def information(self) -> Array:
         """The observed information (p, p)."""
-        return self._information(self.expected * self.rows.weight, self.likelihood.share)
+        return self._information(self, self.expected * self.rows.weight, self.likelihood.share)
 
-    def weighted_information(self, g: Array) -> Array:
-        """The information with each event's term multiplied by `g` (events,)."""
-        return self._information(self.risk * self.integrate(g[:, None])[:, 0], self.likelihood.share * g)
+    def weighted_information(self, g: Array, other: PartialState | None = None) -> Array:
+        """The information with each event's term multiplied by `g` (events,).
 
-    def _information(self, by_row: Array, by_event: Array) -> Array:
+        With an `other` state that has the same risks, it is what that one's columns share with ours: (k, p).
+        """
+        by_row = self.risk * self.integrate(g[:, None])[:, 0]
+        return self._information(other or self, by_row, self.likelihood.share * g)
+
+    def _information(self, other: PartialState, by_row: Array, by_event: Array) -> Array:
         """The sum over events of `S2 / S0 - mean mean'`, with the first term gathered by row."""
-        return (self.z.T * by_row) @ self.z - (self.event_mean.T * by_event) @ self.event_mean
+        return (other.z.T * by_row) @ self.z - (other.event_mean.T * by_event) @ self.event_mean
 
     def score_residuals(self, g: Array | None = None) -> Array:
         """Unweighted score residuals (rows, p), with each event's term multiplied by `g` if given."""

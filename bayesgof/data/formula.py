@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
+from functools import lru_cache
 
 import formulaic
 from formulaic.errors import FormulaicError
@@ -60,11 +61,12 @@ class SurvivalFormula:
         if not isinstance(text, str):
             raise FormulaError(f"the formula must be a string, not {type(text).__name__}; {_USAGE}")
         self.text = text
-        left, right = _split_sides(text)
+        left, right = split_sides(text)
         self.response = Expression(left)
         self.arguments = _surv_arguments(self.response)
 
         self.atoms: dict[str, Expression] = {}
+        self._keys: dict[str, str] = {}  # by an atom's standard spelling
         terms = self._expand_terms(right)
         self.has_intercept = _INTERCEPT in terms
         terms = [term for term in terms if term != _INTERCEPT]
@@ -163,8 +165,7 @@ class SurvivalFormula:
     def _expand_terms(self, right: str) -> list[Term]:
         """Have formulaic multiply out the right side. Its atoms are recorded on the way."""
         try:
-            parsed = formulaic.Formula(self._with_keys(right))
-            return [tuple(factor.expr for factor in term.factors) for term in parsed]  # type: ignore[attr-defined]
+            return list(_multiplied_out(self._with_keys(right)))
         except (FormulaicError, SyntaxError, TypeError, AttributeError):
             raise FormulaError(f"cannot read the terms {right.strip()!r}; check operators and brackets") from None
 
@@ -173,7 +174,7 @@ class SurvivalFormula:
         pieces: list[str] = []
         call_start: int | None = None  # where the call that is being passed over begins
         call_depth = 0
-        tokens = _scan(right)
+        tokens = scan(right)
         random_effects = _random_effects(tokens)
         for match, depth in tokens:
             token = match.group()
@@ -206,12 +207,16 @@ class SurvivalFormula:
     def _key_for(self, text: str) -> str:
         """The key of an atom, which is recorded if it is new. Spellings that parse alike share a key."""
         atom = Expression(text)
-        for key, known in self.atoms.items():
-            if known.source(known.node) == atom.source(atom.node):
-                return key
-        key = f"v{len(self.atoms)}"
-        self.atoms[key] = atom
+        key = self._keys.setdefault(atom.source(atom.node), f"v{len(self._keys)}")
+        self.atoms.setdefault(key, atom)
         return key
+
+
+@lru_cache(maxsize=64)
+def _multiplied_out(keyed: str) -> tuple[Term, ...]:
+    """The terms of a right side that is written in keys. Formulas that differ only in their atoms share this work."""
+    parsed = formulaic.Formula(keyed)
+    return tuple(tuple(factor.expr for factor in term.factors) for term in parsed)  # type: ignore[attr-defined]
 
 
 def _random_effects(tokens: list[tuple[re.Match[str], int]]) -> set[int]:
@@ -244,9 +249,9 @@ def _as_written(atom: Expression) -> str:
     return "(1 | " + atom.text.removeprefix(f"{_FRAILTY}(")
 
 
-def _split_sides(text: str) -> tuple[str, str]:
+def split_sides(text: str) -> tuple[str, str]:
     """The text before and after the first `~` outside all brackets."""
-    for match, depth in _scan(text):
+    for match, depth in scan(text):
         if match.group() == "~" and depth == 0:
             return text[: match.start()], text[match.end() :]
     raise FormulaError(f"there is no ~ in {text!r}; {_USAGE}")
@@ -284,7 +289,7 @@ def _require_right_censoring(response: Expression, node: ast.expr) -> None:
     raise FormulaError(f"type={response.source(node)} is not supported in {response.text}: {advice}")
 
 
-def _scan(text: str) -> list[tuple[re.Match[str], int]]:
+def scan(text: str) -> list[tuple[re.Match[str], int]]:
     """The tokens, each with its depth in brackets. A bracket has the depth of what surrounds it."""
     tokens = []
     depth = 0

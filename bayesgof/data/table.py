@@ -96,6 +96,11 @@ class SurvivalTable:
             copies[self.rows.subject] = self.rows.weight
         return copies
 
+    @property
+    def n_events(self) -> float:
+        """The number of events, with each subject's counted once for each of its `copies`."""
+        return float(self.copies[self.rows.subject[self.rows.event]].sum())
+
     @cached_property
     def cluster_copies(self) -> Array:
         """How many independent clusters each cluster stands for. Copies of a subject in a cluster all stay in it."""

@@ -59,6 +59,8 @@ class Resampling:
         Whether long work shows a bar.
     n_draws : int
         The number of draws behind a band.
+    shaped_for : float, optional
+        For an envelope that follows the residual's spread, the weight of one event. Without it, envelopes are flat.
     """
 
     size: int
@@ -66,6 +68,7 @@ class Resampling:
     n_jobs: int | None = None
     progressbar: bool = False
     n_draws: int = 1000
+    shaped_for: float | None = None
 
     @classmethod
     def checked(cls, n_resamples: int, random_seed: Seed, n_jobs: int | None, progressbar: bool) -> Resampling:

@@ -64,6 +64,11 @@ class Spec:
             kept["subject"] = pd.Series(table.subjects.take(table.rows.subject), table.frame.index)
         return replace(self, **kept)
 
+    @property
+    def subject_column(self) -> str | None:
+        """The column that `subject` names, if it names one."""
+        return self.subject if isinstance(self.subject, str) else None
+
     def given_by_row(self) -> list[str]:
         """The arguments of a recorded spec that hold one value a row."""
         return [name for name in self.per_row if isinstance(getattr(self, name), pd.Series)]
@@ -150,6 +155,11 @@ class MethodSpec(Spec):
     def allows_nuts(self) -> bool:
         """Whether `sampler="nuts"` could sample this model."""
         return True
+
+    @property
+    def takes_smooths(self) -> bool:
+        """Whether `s()` can be fitted, and with it any other term that a posterior penalises."""
+        return False
 
     def _mcmc_defaults(self) -> dict[str, Any]:
         return {field.name: field.default for field in fields(self) if field.name in self.only_for_mcmc}

@@ -22,8 +22,9 @@ def residual_bands(curves: pd.DataFrame, pvalues: pd.Series, prob: float, interv
         curve = _stratum_from_zero(curves, stratum)
         entries |= _draw_residual(panel, curve, prob, interval)
 
-        half_width = curve["envelope"][-1]
-        entries[f"{prob:.0%} reference envelope (the verdict)"] = style.envelope(panel, half_width)
+        half_width = curve["envelope"]
+        half_width[0] = half_width[1]  # unlike the residual, the envelope does not start from zero
+        entries[f"{prob:.0%} reference envelope (the verdict)"] = style.envelope_along(panel, curve["time"], half_width)
         title = f"{stratum}\n{style.p_text(pvalue)}"
         outside = np.abs(curve["tested"]) > half_width
         if outside.any():
@@ -52,8 +53,8 @@ def _draw_residual(ax: Any, curve: dict[str, Array], prob: float, interval: str)
 
 
 def _describe_largest(curve: dict[str, Array]) -> str:
-    """Say when the residual under test is furthest from zero, and in which direction."""
-    largest = int(np.abs(curve["tested"]).argmax())
+    """Say when the residual under test is furthest outside its envelope, and in which direction."""
+    largest = int(np.abs(curve["tested"] / curve["envelope"]).argmax())
     direction = "many" if curve["tested"][largest] > 0 else "few"
     return f"too {direction} events by time {curve['time'][largest]:.4g}"
 
@@ -109,6 +110,8 @@ class Panel(NamedTuple):
         The half-width of the 95% simultaneous band.
     pvalue : float
         The p-value of the Kolmogorov-Smirnov statistic.
+    shape : float or array (points,)
+        What multiplies the half-width at each point.
     """
 
     name: str
@@ -118,6 +121,7 @@ class Panel(NamedTuple):
     simulated: Array
     half_width: float
     pvalue: float
+    shape: Array | float = 1.0
 
 
 def resampled(shown: list[Panel], quantity: str, ax: Any) -> Array:
@@ -128,7 +132,7 @@ def resampled(shown: list[Panel], quantity: str, ax: Any) -> Array:
         simulated_label = f"{len(process.simulated)} simulated under the model"
         entries[simulated_label] = style.spaghetti(panel, process.x, process.simulated)
         entries["Observed"] = style.step_line(panel, process.x, process.observed, linewidth=1.6)
-        entries["95% simultaneous band"] = style.envelope(panel, process.half_width)
+        entries["95% simultaneous band"] = style.envelope_along(panel, process.x, process.half_width * process.shape)
         lowest = min(process.observed.min(), process.simulated.min())
         if lowest >= 0:  # A process that is never negative needs only the upper half of its band.
             panel.set_ylim(bottom=0)

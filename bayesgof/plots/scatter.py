@@ -84,3 +84,18 @@ def _name_point(ax: Any, x: float, y: float, name: str) -> Any:
     text = ax.annotate("", (x, y), xytext=(4, 2), textcoords="offset points", fontsize="small")
     style.literal(text, name)
     return marker
+
+
+def funnel(expected: Array, residual: Array, title: str, ax: Any) -> Array:
+    """Draw observed minus expected events against expected events, a point for each group, with Poisson limits."""
+    axes = style.panels(1, ax)
+    panel = axes[0]
+    entries = {"A group": panel.plot(expected, residual, ".", color=BLUE, alpha=0.6, rasterized=True)[0]}
+    grid = np.linspace(0, expected.max(), 200)
+    style.zero_line(panel)
+    for sign in (-1, 1):
+        line = panel.plot(grid, sign * 1.96 * np.sqrt(grid), color=ORANGE, linestyle="--", linewidth=1.4)[0]
+    entries["Holds about 95% of groups with no frailty"] = line
+    style.label(panel, "Expected events", "Observed - expected events", title)
+    style.legend(axes, entries)
+    return axes

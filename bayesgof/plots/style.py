@@ -199,6 +199,17 @@ def envelope(ax: Any, half_width: float) -> Any:
     return line
 
 
+def envelope_along(ax: Any, x: Array, half_width: Array | float) -> Any:
+    """As `envelope`, for a half-width that may differ from one point of `x` to the next."""
+    widths = np.broadcast_to(half_width, x.shape)
+    if not np.isfinite(widths).all() or not np.ptp(widths):
+        return envelope(ax, widths[0])
+    zero_line(ax)
+    for sign in (-1, 1):
+        line = step_line(ax, x, sign * widths, colour=ORANGE, linestyle="--", linewidth=1.4)
+    return line
+
+
 def spaghetti(ax: Any, x: Array, paths: Array, colour: str = GREY) -> Any:
     """Draw many faint step functions, `paths` (paths, points), over `x` (points,)."""
     lines = ax.plot(x, paths.T, drawstyle="steps-post", color=colour, alpha=0.25, linewidth=0.6, rasterized=True)

@@ -3,9 +3,12 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
+from bayesgof.checks.bands import residual_bands
+from bayesgof.core.multipliers import Engine
+from bayesgof.core.rows import Array
 from bayesgof.errors import BayesgofWarning, FitError, LimitError, NotApplicableError
 from bayesgof.inference.running import Resampling
 from bayesgof.models.capabilities import WithinCoxModel
@@ -14,27 +17,29 @@ from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.cox.tested import as_tested, notes_on
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.protocol import Model
+from bayesgof.report.questions import Questions
+from bayesgof.report.trials import Trials
 
 Value = TypeVar("Value")
 
 # Past these numbers of rows, costly work is trimmed or skipped.
 LARGE = 20_000
 HUGE = 200_000
-_NEED_COX_MODEL = "functional_form, proportionality, schoenfeld, link, omnibus"
+_NEED_COX_MODEL = "functional_form, proportionality, schoenfeld, link, omnibus, interaction"
 
 
 @dataclass
 class Battery:
-    """One run of `check`. `by`, `censoring` and `closing` are the user's arguments."""
+    """One run of `check`. `raised` holds the number of resamples of each check that was given more."""
 
     fit: Fit
     options: Resampling
-    by: Any = None
-    censoring: Any = "censored"
-    closing: Any = "auto"
+    questions: Questions
+    raised: dict[str, int] = field(default_factory=dict)
     results: dict[str, Any] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    _engines: dict[str, Engine] = field(default_factory=dict)
 
     @property
     def model(self) -> Model:
@@ -60,6 +65,32 @@ class Battery:
         for note in notes_on(cox, tested):
             self.note(note)
         return tested
+
+    @cached_property
+    def trials(self) -> Trials:
+        """Quick fits of the kind of model in which the terms are checked."""
+        return Trials(self.model, in_cox=self.cox is not None)
+
+    @cached_property
+    def n_joint(self) -> int:
+        """The number of resamples that the multiplier tests share."""
+        return self.trimmed(self.options.size)
+
+    @property
+    def resamples_scores(self) -> bool:
+        """Whether the score tests take part in those resamples."""
+        return self.cox is not None and len(self.cox.table.rows) <= LARGE
+
+    def engine(self, multipliers: str) -> Engine:
+        """The Cox model's engine for one kind of multipliers."""
+        assert self.cox is not None
+        if multipliers not in self._engines:
+            _, self._engines[multipliers] = self.cox.engines(multipliers)
+        return self._engines[multipliers]
+
+    def bands_plot(self, by: Any, bins: int = 4) -> Callable[..., Array]:
+        """A plot of residual bands, which are computed only if it is drawn."""
+        return partial(_plot_bands, self.fit, by, bins, self.options.seed)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -88,6 +119,10 @@ class Battery:
             self.results[name] = result
         return result
 
+    def n_resamples(self, check: str, at_first: int) -> int:
+        """The number of resamples for this run of a check."""
+        return self.raised.get(check, at_first)
+
     def resampling(self, n_resamples: int) -> dict[str, Any]:
         """The arguments that every resampling test takes."""
         return {
@@ -103,7 +138,9 @@ class Battery:
             return wanted
         size = min(wanted, 500 if self.n_rows <= HUGE else 250)
         if size < wanted:
-            self.note(
-                f"With {self.n_rows:,} rows, resampling was cut to {size} resamples; call a test itself for more."
-            )
+            self.note(f"With {self.n_rows:,} rows, resampling was cut to {size} resamples, except in close calls.")
         return size
+
+
+def _plot_bands(fit: Fit, by: Any, bins: int, seed: int, *, ax: Any = None) -> Array:
+    return residual_bands(fit, by, bins=bins, random_seed=seed, progressbar=False).plot(ax=ax)

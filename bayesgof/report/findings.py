@@ -1,32 +1,46 @@
 """From failed tests to findings in plain words, with the likely cause first."""
 
+import json
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.data.table import SurvivalTable
-from bayesgof.report.battery import Battery
-from bayesgof.report.records import CHECKS, Fault, Kind
+from bayesgof.report import influence, remedies
+from bayesgof.report.battery import LARGE, Battery
+from bayesgof.report.records import CHECKS, Fault, Kind, Words
 from bayesgof.report.records.base import WHOLE_MODEL
+
+_MOST_FITTED = 12  # the findings whose remedies are fitted
+_MOST_FITTED_IF_LARGE = 3
+_UNDERFLOW = 1e-280  # p-values below this cannot be told apart
 
 
 @dataclass(frozen=True, kw_only=True)
 class Finding:
-    """`pvalue` allows for all the tests. The other fields are those of `Fault` and `Words`."""
+    """`pvalue` allows for all the tests, and `change` is the `remedy` as a sentence. See also `Fault` and `Words`."""
 
     kind: Kind
     term: str
     message: str
     advice: str
+    remedy: str | None
+    change: str
     size: str
+    rests_on: str
     evidence: str
     pvalue: float
     plot: Callable[..., Any]
-    strength: float
+    columns: frozenset[str]
     side_effect: bool = False
+
+    @property
+    def call(self) -> str:
+        """The remedy as a line of Python."""
+        return f"fit.refit({json.dumps(self.remedy, ensure_ascii=False)})"
 
     def allowance(self, alpha: float) -> str:
         text = f"Allowing for all the tests, p = {self.pvalue:.2g}"
@@ -35,14 +49,29 @@ class Finding:
         return f"{text}."
 
 
+@dataclass(frozen=True)
+class _Failure:
+    """The failed tests of one fault: each check's own p-value, and the least adjusted one."""
+
+    fault: Fault
+    own_pvalues: dict[str, float]
+    pvalue: float
+    words: Words
+    columns: frozenset[str]
+
+
 def findings(battery: Battery, tests: pd.DataFrame, alpha: float) -> list[Finding]:
     """`tests` has a row for each test, with its `check`, `term`, `pvalue`, `within_check` and `adjusted`."""
     by_fault: dict[Fault, list[Any]] = {}
     for test in tests[_failed(tests, alpha)].sort_values("adjusted", kind="stable").itertuples():
         fault = CHECKS[test.check].fault(battery, test.term)
         by_fault.setdefault(fault, []).append(test)
-    found = [_finding(battery, fault, failed) for fault, failed in by_fault.items()]
-    return _ranked(found, battery.model.table)
+    ranked = _ranked([_failure(battery, fault, failed) for fault, failed in by_fault.items()], battery.model.table)
+
+    n_fitted = _MOST_FITTED if battery.n_rows <= LARGE else _MOST_FITTED_IF_LARGE
+    if any(failure.words.changes and cause is None for failure, cause in ranked[n_fitted:]):
+        battery.note(f"Remedies were fitted, and influence sought, for the first {n_fitted} findings only.")
+    return [_finding(battery, failure, cause, place < n_fitted) for place, (failure, cause) in enumerate(ranked)]
 
 
 def _failed(tests: pd.DataFrame, alpha: float) -> pd.Series:
@@ -53,47 +82,78 @@ def _failed(tests: pd.DataFrame, alpha: float) -> pd.Series:
     return failed | (of_term & at_fault & (tests["within_check"] <= alpha))
 
 
-def _finding(battery: Battery, fault: Fault, failed: list[Any]) -> Finding:
+def _failure(battery: Battery, fault: Fault, failed: list[Any]) -> _Failure:
     """From the failed tests of one fault, the clearest first."""
     pvalues: dict[str, float] = {}
     for test in failed:
         pvalues.setdefault(test.check, test.pvalue)
     clearest = failed[0]
     words = CHECKS[clearest.check].words(battery, fault.term, set(pvalues))
+    columns = words.columns or battery.model.table.sources_of(fault.term)
+    return _Failure(fault, pvalues, float(clearest.adjusted), words, frozenset(columns))
+
+
+def _finding(battery: Battery, failure: _Failure, cause: _Failure | None, with_fits: bool) -> Finding:
+    """A side effect gets its most general remedy, unfitted: any size would be partly that of its cause."""
+    words = failure.words
+    change, size = remedies.choose(words.changes, battery.trials, with_fits and cause is None)
+    advice = words.advice if change is None else change.advice
+    rests_on = ""
+    if cause is not None:
+        about = cause.fault.kind.as_cause.format(term=cause.fault.term)
+        advice = f"This may be a side effect of {about}. Fix that first, then check again."
+    elif with_fits and words.shares is not None:
+        rests_on = influence.of_finding(battery, failure.fault, set(failure.own_pvalues), words.shares)
     return Finding(
-        kind=fault.kind,
-        term=fault.term,
+        kind=failure.fault.kind,
+        term=failure.fault.term,
         message=words.message,
-        advice=words.advice,
-        size=words.size,
-        evidence="; ".join(f"{CHECKS[name].title} p = {pvalue:.2g}" for name, pvalue in pvalues.items()),
-        pvalue=float(clearest.adjusted),
+        advice=advice,
+        remedy=None if change is None else change.formula,
+        change="" if change is None else change.advice,
+        size=size or words.size,
+        rests_on=rests_on,
+        evidence="; ".join(f"{CHECKS[name].title} p = {own:.2g}" for name, own in failure.own_pvalues.items()),
+        pvalue=failure.pvalue,
         plot=words.plot,
-        strength=words.strength,
+        columns=failure.columns,
+        side_effect=cause is not None,
     )
 
 
-def _ranked(found: list[Finding], table: SurvivalTable) -> list[Finding]:
-    """Causes by strength of evidence, then what they may have set off."""
-    causes: list[Finding] = []
-    side_effects: list[Finding] = []
-    for finding in sorted(found, key=_precedence):
-        cause = next((earlier for earlier in causes if _may_explain(earlier, finding, table)), None)
+def _ranked(failures: list[_Failure], table: SurvivalTable) -> list[tuple[_Failure, _Failure | None]]:
+    """Causes by strength of evidence; then what they may have set off, each with its cause."""
+    causes: list[_Failure] = []
+    side_effects = []
+    for failure in sorted(failures, key=_precedence):
+        cause = next((earlier for earlier in causes if _may_explain(earlier, failure, table)), None)
         if cause is None:
-            causes.append(finding)
-            continue
-        about = cause.kind.as_cause.format(term=cause.term)
-        advice = f"This may be a side effect of {about}. Fix that first, then check again."
-        side_effects.append(replace(finding, side_effect=True, advice=advice))
-    return causes + side_effects
+            causes.append(failure)
+        else:
+            side_effects.append((failure, cause))
+    return [*((cause, None) for cause in causes), *side_effects]
 
 
-def _precedence(finding: Finding) -> tuple[int, bool, float, float]:
-    return finding.kind.rank, finding.term == RISK_SCORE, -finding.strength, finding.pvalue
+def _precedence(failure: _Failure) -> tuple[int, bool, float, float]:
+    """On large data p-values underflow, and then `strength` decides."""
+    return (
+        failure.fault.kind.rank,
+        failure.fault.term == RISK_SCORE,
+        max(failure.pvalue, _UNDERFLOW),
+        -failure.words.strength,
+    )
 
 
-def _may_explain(cause: Finding, effect: Finding, table: SurvivalTable) -> bool:
-    """Any fault can show in the model as a whole; otherwise the two must read the same column."""
-    if effect.term in (WHOLE_MODEL, RISK_SCORE):
+def _may_explain(cause: _Failure, effect: _Failure, table: SurvivalTable) -> bool:
+    """A cause is no weaker than its effect. It can show in the whole model, or in a term that shares a covariate."""
+    if max(cause.pvalue, _UNDERFLOW) > max(effect.pvalue, _UNDERFLOW):
+        return False
+    if effect.fault.term in (WHOLE_MODEL, RISK_SCORE):
         return True
-    return bool(table.sources_of(cause.term) & table.sources_of(effect.term))
+    return bool((cause.columns & effect.columns) - _baseline_columns(table))
+
+
+def _baseline_columns(table: SurvivalTable) -> set[str]:
+    """The columns of periods and strata. They only say when, or for whom, a term acts."""
+    formula = table.parsed
+    return {name for key in [*table.periods, *formula.strata] for name in formula.atoms[key].columns()}

@@ -23,8 +23,9 @@ from bayesgof.models import summary
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.report import page
 from bayesgof.report.findings import Finding
+from bayesgof.report.records.base import CHECKS, WHOLE_MODEL
 
-_COLUMNS = ["kind", "term", "message", "advice", "size", "evidence", "pvalue", "side_effect"]
+_COLUMNS = ["kind", "term", "message", "advice", "size", "evidence", "pvalue", "side_effect", "remedy", "rests_on"]
 MOST_PLOTS = 12
 _WIDTH = 100
 
@@ -45,6 +46,8 @@ class Report:
         The reason for each check that did not.
     notes : tuple of str
         Where work was trimmed, and any warnings from the tests.
+    influence : tuple of str
+        A sentence for each coefficient that rests on one or two subjects.
     alpha : float
         The level of the report as a whole.
     random_seed : int
@@ -56,6 +59,7 @@ class Report:
     results: dict[str, Any]
     skipped: dict[str, str]
     notes: tuple[str, ...]
+    influence: tuple[str, ...]
     alpha: float
     random_seed: int
     _fit: Fit
@@ -66,10 +70,13 @@ class Report:
         """The findings, likely causes first.
 
         The columns are `kind`, `term`, `message`, `advice`, `size`, `evidence`, the adjusted `pvalue`, and whether each
-        may be a `side_effect` of one above.
+        may be a `side_effect` of one above. `remedy` is a whole formula for `Fit.refit`, or None. If a finding goes
+        with one or two subjects, `rests_on` names them.
         """
         rows = [vars(finding) | {"kind": finding.kind.name} for finding in self._findings]
-        return pd.DataFrame([[row[name] for name in _COLUMNS] for row in rows], columns=_COLUMNS)
+        frame = pd.DataFrame([[row[name] for name in _COLUMNS] for row in rows], columns=_COLUMNS)
+        # As objects, so that pandas does not turn None into NaN.
+        return frame.assign(remedy=pd.Series([row["remedy"] for row in rows], dtype=object))
 
     @property
     def verdict(self) -> str:
@@ -80,6 +87,18 @@ class Report:
         if self._problems:
             text += " But the fit itself has problems, so do not rely on this yet."
         return text
+
+    @property
+    def closest_call(self) -> str | None:
+        """If nothing is found, a sentence on the test that came nearest, with its own p-value."""
+        if self._findings:
+            return None
+        test = self.table.sort_values(["adjusted", "pvalue"], kind="stable").iloc[0]
+        about = "" if test["term"] == WHOLE_MODEL else f" for {test['term']}"
+        return (
+            f"The closest call is the {CHECKS[test['check']].title}{about}, "
+            f"whose own p-value, with no allowance for the others, is {test['pvalue']:.2g}."
+        )
 
     @shared_arguments
     def plot(self, finding: int = 0, *, ax: Any = None) -> Array:
@@ -122,15 +141,20 @@ class Report:
         >>> json.loads(bg.check(fit, n_resamples=200, random_seed=1).to_json())["n_events"]
         165
         """
+        return json.dumps(self._content(), indent=1, allow_nan=False)
+
+    def _content(self) -> dict[str, Any]:
         results = {
             name: {"pvalue": result.pvalue, "table": _records(result.table.reset_index()), "notes": result.notes}
             for name, result in self.results.items()
         }
-        content = self._about | {
+        return self._about | {
             "verdict": self.verdict,
             "pvalue": self.pvalue,
             "alpha": self.alpha,
             "findings": _records(self.findings),
+            "closest_call": self.closest_call,
+            "influence": self.influence,
             "convergence": self._problems,
             "summary": _records(self._fit.summary().reset_index()),
             "tests": _records(self.table),
@@ -138,7 +162,6 @@ class Report:
             "skipped": self.skipped,
             "notes": self.notes,
         }
-        return json.dumps(content, indent=1, allow_nan=False)
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
         """Write the report as one self-contained page.
@@ -209,6 +232,8 @@ class Report:
             alpha=self.alpha,
             about=self._about,
             verdict=self.verdict,
+            closest_call=self.closest_call,
+            influence=self.influence,
             findings=self._pictured_findings,
             overview=self._overview,
             lines=heading[1:],
@@ -225,9 +250,12 @@ class Report:
 
     def __repr__(self) -> str:
         lines = [f"Model check: {self._fit.formula}", self.verdict]
+        if self.closest_call:
+            lines.append(_wrapped(self.closest_call))
         for number, finding in enumerate(self._findings, 1):
             lines.append(f"{number}. {finding.message}")
-            lines += [_wrapped(text, indent=3) for text in _details(finding, self.alpha)]
+            lines += _details(finding, self.alpha)
+        lines += [_wrapped(sentence) for sentence in self.influence]
         lines += [_wrapped(f"Warning: {problem}") for problem in self._problems]
         lines += [_wrapped(f"Skipped {name}: {reason}") for name, reason in self.skipped.items()]
         lines += [_wrapped(note) for note in self.notes]
@@ -235,10 +263,15 @@ class Report:
 
 
 def _details(finding: Finding, alpha: float) -> list[str]:
-    details = [f"Next step: {finding.advice}"]
+    details = []
+    if finding.rests_on:
+        details.append(_wrapped(f"Caution: this rests on {finding.rests_on}. Look at those records first.", indent=3))
+    details.append(_wrapped(f"Next step: {finding.advice}", indent=3))
+    if finding.remedy and not finding.side_effect:
+        details.append(f"   Remedy: {finding.call}")  # on one line, to be pasted
     if finding.size:
-        details.append(f"Size: {finding.size}.")
-    details.append(f"Evidence: {finding.evidence}. {finding.allowance(alpha)}")
+        details.append(_wrapped(f"Size: {finding.size}.", indent=3))
+    details.append(_wrapped(f"Evidence: {finding.evidence}. {finding.allowance(alpha)}", indent=3))
     return details
 
 

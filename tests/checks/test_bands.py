@@ -85,7 +85,8 @@ def test_exponential_envelope_has_its_derived_variance():
     data = pd.DataFrame({"time": rng.exponential(size=8000), "event": 1, "g": rng.random(8000) < 0.3})
     for options in ({"method": "mle"}, {"sampler": "metropolis", "random_seed": 1}):
         model = bg.fit_parametric("Surv(time, event) ~ 1", data, family="exponential", **options)._model
-        suprema = model.residual_process(data["g"].to_numpy() * 1, 2, np.array([99.0]), Resampling(20_000, 1)).suprema
+        process = model.residual_process(data["g"].to_numpy() * 1, 2, np.array([99.0]), Resampling(20_000, 1))
+        suprema = process.reference.suprema
         np.testing.assert_allclose((suprema**2).mean(axis=0), 8000 * 0.3 * 0.7, rtol=0.1)
 
 

@@ -9,7 +9,7 @@ source(file.path(here, "writing.R"))
 as_read <- function(name) read.csv(file.path(here, paste0(name, ".csv")), stringsAsFactors = TRUE)
 save_csv(cgd[c("id", "treat", "sex", "enum", "tstart", "tstop", "status")], "cgd")
 save_csv(kidney[c("id", "age", "sex", "time", "status")], "kidney")
-save_csv(gbsg[c("age", "nodes", "pgr", "hormon", "rfstime", "status")], "gbsg")
+save_csv(gbsg[c("age", "meno", "size", "grade", "nodes", "pgr", "er", "hormon", "rfstime", "status")], "gbsg")
 sets <- sapply(c("cgd", "kidney", "retinopathy", "veteran", "single"), as_read, simplify = FALSE)
 sets$single$family <- (seq_len(nrow(sets$single)) - 1) %/% 2
 sets$retinopathy$count <- 1 + (seq_len(nrow(sets$retinopathy)) - 1) %% 3

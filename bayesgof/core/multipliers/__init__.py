@@ -5,6 +5,22 @@ what the tests measure. The loops are in `vector_kernels`, and again without vec
 """
 
 from bayesgof.core.multipliers.engine import Engine, Task
-from bayesgof.core.multipliers.processes import Process, ordered_process, score_process, surface_process
+from bayesgof.core.multipliers.processes import (
+    Process,
+    group_sums,
+    ordered_process,
+    score_process,
+    shaped_score_process,
+    surface_process,
+)
 
-__all__ = ["Engine", "Process", "Task", "ordered_process", "score_process", "surface_process"]
+__all__ = [
+    "Engine",
+    "Process",
+    "Task",
+    "group_sums",
+    "ordered_process",
+    "score_process",
+    "shaped_score_process",
+    "surface_process",
+]

@@ -100,6 +100,8 @@ class Engine:
         self.n_units = len(self.plan.influence)
         self.slot_times = planner.slot_times
         self._inverse = inverse
+        self._copies = copies
+        self._kind = kind
         unweighted = bool((copies == 1).all() and (state.sets.count == 1).all())
         self._ones_give_the_data = kind != "liu" and state.sets.curve is None and unweighted and frailties is None
 
@@ -125,6 +127,16 @@ class Engine:
             moves = self.frailties.moves(self.plan.events.amplitude[:, None] * by_unit[:n_events], by_unit[n_events:])
             xi[:, n_events:] = np.moveaxis(moves.reshape(-1, len(xi), BLOCK), 0, 1)
         return xi
+
+    def unit_scores(self, added: PartialState, g: Array | None, cross_information: Array) -> Array:
+        """What each multiplier adds (units, k) to the efficient score of the columns of `added`, times `g` (events,).
+
+        `cross_information` (k, p) is the information that those share with the fit's columns.
+        """
+        scores = Planner(added, self._copies, self._kind).unit_scores(g)
+        if self.frailties is not None:
+            scores = np.vstack([scores, -self.frailties.information_with(added.z, added.event_mean, g)])
+        return scores - self.plan.influence @ cross_information.T
 
     def ones(self) -> Array:
         """One block of multipliers that are all one."""

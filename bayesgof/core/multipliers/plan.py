@@ -125,7 +125,7 @@ class Planner:
         spans = self._spans()
         slots = self._slots()
         return Plan(
-            influence=self._unit_scores() @ inverse_information,
+            influence=self.unit_scores() @ inverse_information,
             spans=spans,
             slots=slots,
             sweep=self._sweep(spans, slots.opens),
@@ -133,17 +133,18 @@ class Planner:
             censoring=self._censoring(),
         )
 
-    def _unit_scores(self) -> Array:
-        """What each multiplier adds to the score: (units, p)."""
+    def unit_scores(self, g: Array | None = None) -> Array:
+        """What each multiplier adds to the score (units, p), with each event's term multiplied by `g` if given."""
         state = self.state
         if self.liu:
-            scores = state.score_residuals()
+            scores = state.score_residuals(g)
         else:
             scores = np.zeros_like(state.z)
-            scores[state.sets.ended] = state.deviation * self.count[:, None]
+            amplitude = self.count if g is None else self.count * g
+            scores[state.sets.ended] = state.deviation * amplitude[:, None]
         scores *= self.weight[:, None]
         if self.curve is not None:
-            scores += state.censoring_influence(compensated=self.liu)
+            scores += state.censoring_influence(compensated=self.liu, g=g)
         return sum_by(self.unit, scores, self.n_units)
 
     def _spans(self) -> PlanSpans:

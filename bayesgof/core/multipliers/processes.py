@@ -4,23 +4,25 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bayesgof.core.envelopes import shaped_scale
 from bayesgof.core.multipliers.engine import Engine, by_resample, chosen_kernels
 from bayesgof.core.multipliers.plan import INSIDE_TIE, NOT_SHOWN
 from bayesgof.core.partial import PartialState
 from bayesgof.core.rows import Array
 
 PATH_POINTS = 500  # the most points in a path kept for plotting; the statistics use every point
+SHAPED_POINTS = 100  # the most event times at which a shaped envelope is tested
 
 # A process takes an engine, its multipliers and a number of paths to keep. It returns statistics
 # (resamples, kinds, panels) and paths (kept, panels, points).
 Process = Callable[[Engine, Array, int], tuple[Array, Array]]
 
 
-def score_process(state: PartialState) -> tuple[Process, list[Array]]:
+def score_process(state: PartialState, n_points: int = PATH_POINTS) -> tuple[Process, list[Array]]:
     """The score process on the user's scale with its KS, CvM and AD statistics, and the times of its points."""
     times, information = state.information_path
     cvm_weight, ad_weight = _integration_weights(information)
-    shown = _thin(len(times))
+    shown = _thin(len(times), n_points)
     record = np.full(len(times), NOT_SHOWN)
     record[shown] = np.arange(len(shown))
     scale = state.likelihood.scale
@@ -33,6 +35,28 @@ def score_process(state: PartialState) -> tuple[Process, list[Array]]:
         return statistics, paths * scale[:, None]
 
     return process, [times[shown]] * len(scale)
+
+
+def shaped_score_process(state: PartialState, n_events: float) -> tuple[Process, list[Array], Array]:
+    """As `score_process`, with one statistic: the supremum over a shape (p, points), which is also returned.
+
+    For a column with two values, this is the residual of either stratum under a shaped envelope.
+    """
+    plain, axes = score_process(state, SHAPED_POINTS)
+    times, information = state.information_path
+    total = np.maximum(information.sum(axis=0), 1e-300)
+    share = (np.cumsum(information, axis=0) / total)[_thin(len(times), SHAPED_POINTS)].T
+    # The process is a Brownian bridge in the share of the information. With equal strata, an event is 2 / sqrt(events).
+    shape = shaped_scale(share * (1 - share), one_event=2 / np.sqrt(n_events))
+    shape *= (np.sqrt(total) * state.likelihood.scale)[:, None]
+
+    def process(engine: Engine, xi: Array, n_paths: int) -> tuple[Array, Array]:
+        _, paths = plain(engine, xi, xi.shape[0] * xi.shape[2])
+        kept = paths[:n_paths].copy()
+        paths /= shape
+        return np.abs(paths, out=paths).max(axis=2)[:, None], kept
+
+    return process, axes, shape
 
 
 def _integration_weights(information: Array) -> tuple[Array, Array]:
@@ -77,12 +101,34 @@ def _ordering(values: Array) -> tuple[Array, Array, Array]:
     return order.astype(np.int32), record, values[order[shown]]
 
 
+def group_sums(group: Array) -> Callable[[Engine, Array], Array]:
+    """A function of an engine and its multipliers that sums residuals (resamples, groups) within codes from zero.
+
+    Rows with a negative code take no part. Unlike `Engine.grid`, its cost does not grow with the number of groups.
+    """
+    order = np.argsort(group, kind="stable")[np.count_nonzero(group < 0) :].astype(np.int32)
+    is_last = np.append(np.diff(group[order]) > 0, True)
+    record = np.where(is_last, group[order], INSIDE_TIE).astype(np.int32)
+    starts = np.array([0, len(order)])
+
+    def sums(engine: Engine, xi: Array) -> Array:
+        running = _blank_paths(xi, xi.shape[0] * xi.shape[2], 1, int(group.max()) + 1)
+        chosen_kernels().ordered_statistics(engine.plan, xi, order, record, starts, running)
+        return np.diff(running[:, 0], axis=1, prepend=0.0)
+
+    return sums
+
+
 def surface_process(bins: Array, grid: Array) -> Process:
     """Residuals summed over time and over `bins` (columns, rows). Paths show the largest size at each time."""
 
     def process(engine: Engine, xi: Array, n_paths: int) -> tuple[Array, Array]:
-        surface = np.cumsum(engine.grid(xi, bins, grid), axis=2)  # (resamples, columns, bins, times)
-        profile = np.abs(surface).max(axis=2)
+        by_bin = engine.grid(xi, bins, grid)  # (resamples, columns, bins, times)
+        surface = np.zeros(by_bin[:, :, 0].shape)
+        profile = np.zeros(surface.shape)
+        for k in range(by_bin.shape[2]):  # a bin at a time, since the whole surface would not stay in the cache
+            surface += by_bin[:, :, k]
+            np.maximum(profile, np.abs(surface), out=profile)
         return profile.max(axis=2)[:, None], profile[:n_paths]
 
     return process
@@ -94,7 +140,7 @@ def _blank_paths(xi: Array, n_paths: int, n_panels: int, n_points: int) -> Array
     return np.zeros((min(n_paths, n_resamples), n_panels, n_points))
 
 
-def _thin(size: int) -> Array:
-    """At most `PATH_POINTS` evenly spaced places among `size`, including both ends."""
-    places = np.linspace(0, size - 1, min(size, PATH_POINTS))
+def _thin(size: int, most: int = PATH_POINTS) -> Array:
+    """At `most` so many evenly spaced places among `size`, including both ends."""
+    places = np.linspace(0, size - 1, min(size, most))
     return np.unique(places.round().astype(np.int64))

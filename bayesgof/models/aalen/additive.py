@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from bayesgof import limits
-from bayesgof.core.envelopes import independent_increments, normal_draws, normal_suprema
+from bayesgof.core.envelopes import independent_increments, normal_draws
 from bayesgof.core.rows import Array, sum_by
 from bayesgof.inference.running import Resampling, stream
 from bayesgof.models.aalen.least_squares import LeastSquares
@@ -16,7 +16,13 @@ from bayesgof.models.aalen.spec import AalenSpec
 from bayesgof.models.capabilities import CumulativeCoefficients, QuickRefit
 from bayesgof.models.protocol import Model
 from bayesgof.models.terms.scaling import Scaling
-from bayesgof.models.uncertainty.residual_process import ResidualProcess, ResidualReference
+from bayesgof.models.uncertainty.residual_process import (
+    Reference,
+    ResidualProcess,
+    ResidualReference,
+    envelope_scale,
+    normal_reference,
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -90,13 +96,14 @@ class AdditiveModel(Model, ResidualReference, QuickRefit, CumulativeCoefficients
         if self.table.dependent_events:
             of_expected, of_residual = self._sandwich_covariances(group, n_groups, grid)
             errors = normal_draws(of_expected, options.n_draws, rng).reshape(-1, *expected.shape)
-            suprema = normal_suprema(of_residual, n_groups, options.size, rng)
+            reference = normal_reference(of_residual, n_groups, options, rng)
         else:
             batches = independent_increments(covariances(residual_steps), options.size, rng)
-            suprema = np.concatenate([np.abs(paths).max(axis=2) for paths in batches])
+            scale = envelope_scale(running((residual_steps / self.root_copies) ** 2), options)
+            reference = Reference(np.concatenate([np.abs(paths / scale).max(axis=2) for paths in batches]), scale)
             errors = np.concatenate(list(independent_increments(covariances(expected_steps), options.n_draws, rng)))
         return ResidualProcess(
-            expected=expected, draws=expected + errors, tested=running(residual_steps), suprema=suprema
+            expected=expected, draws=expected + errors, tested=running(residual_steps), reference=reference
         )
 
     def _sandwich_covariances(self, group: Array, n_groups: int, grid: Array) -> tuple[Array, Array]:

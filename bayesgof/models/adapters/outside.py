@@ -19,7 +19,7 @@ from bayesgof.models.capabilities import OwnPredictions, RobustErrors, Transform
 from bayesgof.models.hazard import TINY, Hazard
 from bayesgof.models.prediction import from_draws
 from bayesgof.models.protocol import MOST_DRAWS, Model, Parameters, Traits
-from bayesgof.models.uncertainty.jackknife import Spread, jackknife_suprema
+from bayesgof.models.uncertainty.jackknife import Spread, jackknife_reference
 from bayesgof.models.uncertainty.residual_process import ResidualProcess, ResidualReference, observed_events
 from bayesgof.models.uncertainty.sandwich import parameter_errors
 from bayesgof.models.uncertainty.total_variance import total_variance_process
@@ -152,7 +152,7 @@ class OutsideModel(Model, ResidualReference, OwnPredictions, RobustErrors):
             expected=expected,
             draws=draws,
             tested=observed_events(rows, group, n_groups, grid) - expected,
-            suprema=jackknife_suprema(self.table, self.draws(_POINT_DRAWS), spread, fitted, group, grid, options),
+            reference=jackknife_reference(self.table, self.draws(_POINT_DRAWS), spread, fitted, group, grid, options),
         )
 
 

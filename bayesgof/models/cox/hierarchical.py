@@ -75,9 +75,9 @@ class HierarchicalCox(HierarchicalModel, WorkingModel):
         tested_model = as_tested(self.working)
         if self.traits.small_strata:
             return tested_model.breslow_process(group, n_groups, grid, options)
-        tested, suprema, _ = tested_model.multiplier_process(group, grid, options)
+        tested, reference, _ = tested_model.multiplier_process(group, grid, options)
         draws = self.draws(options.n_draws).expected(self.table.rows, group, n_groups, grid)
-        return ResidualProcess(expected=draws.mean(axis=0), draws=draws, tested=tested, suprema=suprema)
+        return ResidualProcess(expected=draws.mean(axis=0), draws=draws, tested=tested, reference=reference)
 
 
 @saved("hierarchical_piecewise")

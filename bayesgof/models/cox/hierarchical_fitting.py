@@ -28,7 +28,7 @@ _PLANNED_BENDS = 2
 def sample_penalised(planner: Planner, terms: Penalised) -> HierarchicalCox:
     """The baseline and the likelihood are chosen as for a fit without penalised terms."""
     spec = planner.spec
-    if spec.baseline != "gamma":
+    if not spec.takes_smooths:
         raise OptionError(f"baseline={spec.baseline!r} cannot go with {', '.join(terms.scales)}; use the default")
     return _sample_grouped(planner, terms) if planner.takes_steps else _sample_piecewise(planner, terms)
 

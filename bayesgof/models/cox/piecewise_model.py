@@ -173,9 +173,9 @@ class PiecewiseModel(RiskSetModel, VectorModel, InPyMC):
         if not self.fine_gray and (not self.partial or self.record.separated):
             return self.jackknife_process(group, n_groups, grid, options)
         # The jackknife needs a true posterior, and would miss the noise of Fine and Gray's estimated weights.
-        tested, suprema, _ = self.multiplier_process(group, grid, options)
+        tested, reference, _ = self.multiplier_process(group, grid, options)
         expected, draws = self.expected_draws(group, n_groups, grid, options)
-        return ResidualProcess(expected=expected, draws=draws, tested=tested, suprema=suprema)
+        return ResidualProcess(expected=expected, draws=draws, tested=tested, reference=reference)
 
     def refitter(self) -> Refit:
         quick = QuickFit(self.scaling, len(self.table.strata), self.prior, self.scaling.inner(self.coef))

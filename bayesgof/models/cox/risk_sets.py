@@ -20,9 +20,16 @@ from bayesgof.models import designs
 from bayesgof.models.capabilities import QuickRefit, RobustErrors, Scores, WithinCoxModel, WorkingModel, episodes_of
 from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.protocol import Model, Traits
-from bayesgof.models.uncertainty.residual_process import ResidualProcess, ResidualReference, observed_events
+from bayesgof.models.uncertainty.residual_process import (
+    Reference,
+    ResidualProcess,
+    ResidualReference,
+    envelope_scale,
+    observed_events,
+)
 
 _HEAVY_TIES = 0.05
+_VARIANCE_RESAMPLES = 512
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -156,35 +163,51 @@ class RiskSetModel(Model, ResidualReference, QuickRefit, Scores, RobustErrors, W
 
     def multiplier_process(
         self, group: Array, grid: Array, options: Resampling, n_errors: int = 0
-    ) -> tuple[Array, Array, Array]:
-        """Each group's residual after one Newton step, its null suprema, and draws of the error in its expected events.
+    ) -> tuple[Array, Reference, Array]:
+        """Each group's residual after one Newton step, its reference, and draws of the error in its expected events.
 
         There are at least `n_errors` of the last.
         """
         observed, engine = self.engines(self.default_multipliers())
-        seed = int(stream(options.seed, "multipliers").integers(2**62))
-        tasks = list(engine.tasks(options.size, seed))
+        tested = observed.grid(observed.ones(), group[None], grid)[0, 0]
+        variance = np.zeros(tested.shape)
+        if options.shaped_for is not None:
+            variance = _process_variance(engine, group, grid, options)
+        scale = envelope_scale(variance, options)
 
         def work(task: Task) -> tuple[Array, Array]:
             multipliers = engine.multipliers(task)
             paths = engine.grid(multipliers, group[None], grid)[:, 0]
-            suprema = np.abs(paths).max(axis=2)
+            suprema = np.abs(paths / scale).max(axis=2)
             if task.first * multipliers.shape[2] >= n_errors:
                 return suprema, paths[:0]
             unfitted = engine.grid(multipliers, group[None], grid, fitted=False)[:, 0]
             return suprema, unfitted - paths
 
-        parts = in_threads(work, tasks, options.n_jobs, "Envelope", options.progressbar)
+        parts = in_threads(work, shared_tasks(engine, options), options.n_jobs, "Envelope", options.progressbar)
         suprema, errors = (np.concatenate(part) for part in zip(*parts, strict=True))
-        tested = observed.grid(observed.ones(), group[None], grid)[0, 0]
-        return tested, suprema[: options.size], errors
+        return tested, Reference(suprema[: options.size], scale), errors
 
     def breslow_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         """The residual process of a fit with Breslow's baseline."""
-        tested, suprema, errors = self.multiplier_process(group, grid, options, n_errors=options.n_draws // 2)
+        tested, reference, errors = self.multiplier_process(group, grid, options, n_errors=options.n_draws // 2)
         expected = observed_events(self.table.rows, group, n_groups, grid) - tested
         draws = expected + np.concatenate([errors, -errors])
-        return ResidualProcess(expected=expected, draws=draws, tested=tested, suprema=suprema)
+        return ResidualProcess(expected=expected, draws=draws, tested=tested, reference=reference)
+
+
+def shared_tasks(engine: Engine, options: Resampling) -> list[Task]:
+    """The resamples of a multiplier test. With one seed, all the tests of a fit get the same multipliers."""
+    seed = int(stream(options.seed, "multipliers").integers(2**62))
+    return list(engine.tasks(options.size, seed))
+
+
+def _process_variance(engine: Engine, group: Array, grid: Array, options: Resampling) -> Array:
+    """The variance (groups, times) of the groups' residuals, from resamples of its own."""
+    seed = int(stream(options.seed, "variance").integers(2**62))
+    tasks = engine.tasks(_VARIANCE_RESAMPLES, seed)
+    paths = np.concatenate([engine.grid(engine.multipliers(task), group[None], grid)[:, 0] for task in tasks])
+    return (paths**2).mean(axis=0)
 
 
 def risk_set_model(model: Model) -> RiskSetModel:

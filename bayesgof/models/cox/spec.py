@@ -62,6 +62,10 @@ class CoxSpec(MethodSpec):
     def allows_nuts(self) -> bool:
         return "nuts" in BASELINES[self.baseline].samplers
 
+    @property
+    def takes_smooths(self) -> bool:
+        return self.baseline == "gamma"
+
     def chosen_baseline(self) -> Baseline:
         kind = BASELINES[self.baseline]
         options = {name: getattr(self, name) for name in kind.options()}

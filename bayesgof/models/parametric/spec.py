@@ -27,6 +27,10 @@ class ParametricSpec(MethodSpec):
     function = "fit_parametric"
     only_for_mcmc = ("priors",)
 
+    @property
+    def takes_smooths(self) -> bool:
+        return not self.additive
+
     def chosen_family(self) -> Family:
         return ADDITIVE_SILER if self.additive else FAMILIES[self.family]
 

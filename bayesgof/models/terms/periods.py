@@ -140,7 +140,7 @@ def _default_cuts(table: SurvivalTable, n_columns: int, smooth: bool) -> Array:
     """Quantiles of the event times."""
     rows = table.rows
     times = rows.stop[rows.event]
-    n_events = table.copies[rows.subject[rows.event]].sum()
+    n_events = table.n_events
     if smooth:
         count = np.clip(np.ceil(np.sqrt(n_events)), 2, _MOST_SMOOTH_PERIODS)
     else:

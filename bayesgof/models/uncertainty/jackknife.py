@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesgof.core.envelopes import normal_suprema
 from bayesgof.core.rows import Array, sum_runs, whole_chunks
 from bayesgof.data.table import SurvivalTable
 from bayesgof.inference.running import Resampling, in_threads, stream
 from bayesgof.models.hazard import Hazard
+from bayesgof.models.uncertainty.residual_process import Reference, normal_reference
 
 _CHUNK_CELLS = 600_000
 _MOST_TASKS = 16
@@ -138,9 +138,9 @@ def residual_covariance(
     return second_moment - np.outer(total, total) / n_clusters
 
 
-def jackknife_suprema(
+def jackknife_reference(
     table: SurvivalTable, point: Hazard, spread: Spread, fitted: Array, group: Array, grid: Array, options: Resampling
-) -> Array:
-    """The suprema (resamples, groups) of normal processes with the `residual_covariance`."""
+) -> Reference:
+    """The reference of normal processes with the `residual_covariance`."""
     covariance = residual_covariance(table, point, spread, fitted, group, grid, options)
-    return normal_suprema(covariance, fitted.shape[1], options.size, stream(options.seed, "envelope"))
+    return normal_reference(covariance, fitted.shape[1], options, stream(options.seed, "envelope"))

@@ -5,8 +5,29 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgof.core.envelopes import normal_suprema, shaped_scale
 from bayesgof.core.rows import Array, Rows
 from bayesgof.inference.running import Resampling
+
+
+class Reference(NamedTuple):
+    """The `suprema` (resamples, groups) of residuals simulated under the model, over a `scale` (groups, times)."""
+
+    suprema: Array
+    scale: Array
+
+
+def envelope_scale(variance: Array, options: Resampling) -> Array:
+    """The shape of the envelope that the options ask for, given the residual's `variance` (groups, times)."""
+    if options.shaped_for is None:
+        return np.ones(variance.shape)
+    return shaped_scale(variance, options.shaped_for)
+
+
+def normal_reference(covariance: Array, n_groups: int, options: Resampling, rng: np.random.Generator) -> Reference:
+    """The reference of a normal process whose covariance is laid out group by group."""
+    scale = envelope_scale(np.diag(covariance).reshape(n_groups, -1), options)
+    return Reference(normal_suprema(covariance, n_groups, options.size, rng, scale), scale)
 
 
 class ResidualProcess(NamedTuple):
@@ -18,14 +39,14 @@ class ResidualProcess(NamedTuple):
         The expected events (groups, times), and draws of them (draws, groups, times).
     tested
         The residual (groups, times) that the verdict is about.
-    suprema
-        The largest absolute residual of each group (resamples, groups), simulated under the model.
+    reference
+        How large that residual gets under the model.
     """
 
     expected: Array
     draws: Array
     tested: Array
-    suprema: Array
+    reference: Reference
 
 
 class ResidualReference(ABC):

@@ -12,12 +12,11 @@ It takes the model's own variance for true, so it does not serve clusters or sam
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayesgof.core.envelopes import normal_suprema
 from bayesgof.core.rows import Array, Rows
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling, stream
 from bayesgof.models.protocol import MOST_DRAWS
-from bayesgof.models.uncertainty.residual_process import ResidualProcess, observed_events
+from bayesgof.models.uncertainty.residual_process import ResidualProcess, normal_reference, observed_events
 
 _LEAST_DRAWS = 1000
 _BUDGET = 2e9  # rows times draws
@@ -45,5 +44,5 @@ def total_variance_process(
         expected=expected,
         draws=draws[thinned(len(draws), options.n_draws)],
         tested=observed_events(rows, group, n_groups, grid) - expected,
-        suprema=normal_suprema(covariance, n_groups, options.size, stream(options.seed, "envelope")),
+        reference=normal_reference(covariance, n_groups, options, stream(options.seed, "envelope")),
     )

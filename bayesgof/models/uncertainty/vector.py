@@ -14,7 +14,7 @@ from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling, stream
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.protocol import MOST_DRAWS, Model
-from bayesgof.models.uncertainty.jackknife import Spread, jackknife_suprema
+from bayesgof.models.uncertainty.jackknife import Spread, jackknife_reference
 from bayesgof.models.uncertainty.residual_process import ResidualProcess, ResidualReference, observed_events
 
 _STEP = 1e-4  # standard deviations
@@ -92,7 +92,7 @@ class VectorModel(Model, ResidualReference):
             expected=expected,
             draws=draws,
             tested=observed_events(rows, group, n_groups, grid) - expected,
-            suprema=jackknife_suprema(self.table, self.point, self.spread, fitted, group, grid, options),
+            reference=jackknife_reference(self.table, self.point, self.spread, fitted, group, grid, options),
         )
 
     def expected_draws(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> tuple[Array, Array]:

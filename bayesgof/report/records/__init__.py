@@ -2,7 +2,8 @@
 
 from bayesgof.discovery import import_contents
 from bayesgof.report.records.base import CHECKS, Check, Fault, Kind, Outcome, Words
+from bayesgof.report.remedies import Change
 
-__all__ = ["CHECKS", "Check", "Fault", "Kind", "Outcome", "Words"]
+__all__ = ["CHECKS", "Change", "Check", "Fault", "Kind", "Outcome", "Words"]
 
 import_contents(__name__, __path__)

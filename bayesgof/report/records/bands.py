@@ -1,6 +1,7 @@
 """Do groups of rows have as many events as the model expects?"""
 
 from abc import abstractmethod
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,31 +11,32 @@ from bayesgof.checks.bands import ResidualBands, residual_bands
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.models import designs
+from bayesgof.models.aalen.spec import AalenSpec
 from bayesgof.models.protocol import Model
 from bayesgof.report.battery import LARGE, Battery
 from bayesgof.report.records.base import WHOLE_MODEL, Check, Kind, Outcome, Words
+from bayesgof.report.records.forms import other_forms, ways_to_add
 from bayesgof.report.records.sizes import SMALL
+from bayesgof.report.remedies import HELPS, Change
 
 _DRAWS = 1000
 _DRAWS_IF_LARGE = 200
-_RESAMPLES_PER_TEST = 250
 
 
-class _Bands(Check):
+class Bands(Check):
     """`advice` may name the `{term}`."""
 
     title = "residual bands"
+    cost = 10
     advice: ClassVar[str]
 
     @abstractmethod
     def groupings(self, battery: Battery) -> dict[str, Any]:
         """The values of `by`, under the names of their tests."""
 
-    def n_tests(self, battery: Battery) -> int:
-        return 1
-
     def n_resamples(self, battery: Battery) -> int:
-        return max(2 * battery.options.size, _RESAMPLES_PER_TEST * self.n_tests(battery))
+        """To begin with."""
+        return 2 * battery.options.size
 
     def result_name(self, term: str) -> str:
         return f"bands by {term}"
@@ -43,11 +45,11 @@ class _Bands(Check):
         n_draws = _DRAWS if battery.n_rows <= LARGE else _DRAWS_IF_LARGE
         outcomes = []
         for term, by in self.groupings(battery).items():
-            options = battery.resampling(self.n_resamples(battery))
-            test = partial(residual_bands, battery.fit, by, n_draws=n_draws, **options)
+            size = battery.n_resamples(self.name, self.n_resamples(battery))
+            test = partial(residual_bands, battery.fit, by, n_draws=n_draws, **battery.resampling(size))
             result = battery.run(self.result_name(term), test)
             if result is not None:
-                outcomes.append(Outcome(term, result.pvalue, result.pvalue * self.n_tests(battery)))
+                outcomes.append(Outcome(term, result.pvalue, n_resamples=size))
         if outcomes and n_draws < _DRAWS:
             battery.note(f"The bands are drawn from {n_draws} draws.")
         return outcomes
@@ -60,12 +62,12 @@ class _Bands(Check):
         )
 
 
-class RiskScoreBands(_Bands):
+class RiskScoreBands(Bands):
     name = "bands"
     kind = Kind("stratum", rank=1)
-    share = 3
+    share = 2
     order = 70
-    advice = "Look for a missing interaction or a term of the wrong form."
+    advice = "Look for a missing covariate, or a term of the wrong form."
 
     def applies(self, battery: Battery) -> bool:
         return battery.cox is not None and bool(battery.model.table.names)
@@ -78,12 +80,12 @@ class RiskScoreBands(_Bands):
         return battery.trimmed(super().n_resamples(battery))
 
 
-class CovariateBands(_Bands):
+class CovariateBands(Bands):
     """They stand in for the tests of a Cox model's terms."""
 
     name = "covariate_bands"
     kind = Kind("stratum", rank=1)
-    share = 40
+    share = 56
     order = 80
     advice = "If the residuals drift one way, change the form of {term}; if they turn, let its effect vary in time."
 
@@ -93,15 +95,15 @@ class CovariateBands(_Bands):
     def groupings(self, battery: Battery) -> dict[str, Any]:
         return {name: name for name in _columns(battery.model) if name not in battery.model.table.outcome_columns}
 
-    def n_tests(self, battery: Battery) -> int:
-        return len(_columns(battery.model))
+    def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
+        return replace(super().words(battery, term, failed), changes=_changes(battery.model, term))
 
 
-class BaselineBand(_Bands):
+class BaselineBand(Bands):
     name = "baseline"
     title = "residual band of all rows"
-    kind = Kind("baseline", rank=1, as_cause="the baseline")
-    share = 24
+    kind = Kind("baseline", rank=1, as_cause="the baseline", in_time=True)
+    share = 36
     order = 90
     message = "The baseline hazard has the wrong shape"
 
@@ -118,20 +120,25 @@ class BaselineBand(_Bands):
         return _words(battery.results[self.result_name(term)], self.message, baseline_advice(battery.model))
 
 
-class ChosenBands(_Bands):
+class ChosenBands(Bands):
     name = "chosen_bands"
     kind = Kind("stratum", rank=1)
-    share = 12
+    share = 16
     order = 100
     advice = "Add it to the model, change its form, or give each stratum its own baseline with strata()."
 
     def applies(self, battery: Battery) -> bool:
-        if isinstance(battery.by, str):  # a term's own bands may have been drawn already
-            return self.result_name(battery.by) not in battery.results
-        return battery.by is not None
+        if isinstance(battery.questions.by, str):  # a term's own bands may have been drawn already
+            return self.result_name(battery.questions.by) not in battery.results
+        return battery.questions.by is not None
 
     def groupings(self, battery: Battery) -> dict[str, Any]:
-        return {battery.by if isinstance(battery.by, str) else "the chosen strata": battery.by}
+        by = battery.questions.by
+        return {by if isinstance(by, str) else "the chosen strata": by}
+
+    def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
+        changes = _changes(battery.model, term) if term in battery.model.table.frame.columns else []
+        return replace(super().words(battery, term, failed), changes=changes)
 
 
 def baseline_advice(model: Model) -> str:
@@ -142,7 +149,15 @@ def baseline_advice(model: Model) -> str:
         )
     if model.traits.semiparametric:
         return "Use more cuts, or leave them automatic."
-    return "Try another family and rank them with compare, or use fit_cox, whose baseline is free."
+    return "Try the other families, as repair(fit) does, or use fit_cox, whose baseline is free."
+
+
+def _changes(model: Model, column: str) -> list[Change]:
+    """For a column whose strata misfit. Bands do not say why, so a change must be seen to help."""
+    changes = other_forms(model, column) if column in _columns(model) else ways_to_add(model, column)
+    if isinstance(model.spec, AalenSpec):  # it has no AIC
+        return changes
+    return [replace(change, least_gain=HELPS) for change in changes]
 
 
 def _columns(model: Model) -> list[str]:

@@ -3,22 +3,36 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+from bayesgof.core.rows import Array
 from bayesgof.report.battery import Battery
+from bayesgof.report.remedies import Change
 
 CHECKS: dict[str, Check] = {}
 WHOLE_MODEL = "all"  # the term of a test that is about no term
 
 
 class Outcome(NamedTuple):
-    """One test of a check: its own p-value, and that p-value adjusted for the check's other tests."""
+    """A check's test of one term.
+
+    Attributes
+    ----------
+    pvalue, n_statistics
+        The least of the p-values of so many statistics.
+    n_resamples
+        If the p-value is from resamples, their number. `Battery.n_resamples` raises it when that is too few.
+    simulated
+        The statistics (joint resamples, statistics) under the multipliers that the tests of a Cox model share.
+    """
 
     term: str
     pvalue: float
-    within_check: float
+    n_statistics: int = 1
+    n_resamples: int | None = None
+    simulated: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +49,15 @@ class Kind:
         How a side effect's advice names such a fault, from its `{term}`.
     of_term
         Whether it is a fault of one term in the model. Once a term has one, its others are listed on weaker evidence.
+    in_time
+        Whether it is a fault in how the hazard changes over time, which another parametric family may mend.
     """
 
     name: str
     rank: int
     as_cause: str = "{term}"
     of_term: bool = False
+    in_time: bool = False
 
 
 class Fault(NamedTuple):
@@ -52,13 +69,28 @@ class Fault(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Words:
-    """A finding as its check tells it. `strength` ranks it among those of its rank, as a normal deviate would."""
+    """A finding as its check tells it.
+
+    Attributes
+    ----------
+    changes
+        What might mend it. The best of them gives its own advice and size, in place of `advice` and `size`.
+    strength
+        Its evidence as a normal deviate, which ranks findings whose p-values are equal.
+    shares
+        The part of that evidence from each row of the battery's Cox model, which points to influential subjects.
+    columns
+        The data columns that it is about, if they are not those of its term.
+    """
 
     message: str
     advice: str
     plot: Callable[..., Any]
     size: str = ""
+    changes: Sequence[Change] = ()
     strength: float = 0.0
+    shares: Array | None = None
+    columns: set[str] | None = None
 
 
 class Check(ABC):
@@ -72,9 +104,12 @@ class Check(ABC):
         Of its findings.
     share
         Its part of the false-alarm rate, relative to those of the other checks that run. Most goes to checks that name
-        a cause. Tests of one fault are strongly correlated, so its share is best spent mostly on one of them.
+        a cause. Tests that move together and share their multipliers use up less than the sum of their shares.
     order
         Checks run in this order, so a later one can read an earlier one's result.
+    wanted_hits, cost
+        To decide a close call, it is resampled until so many resamples are expected beyond its critical value. The
+        higher the relative cost of a resample, the sooner that is given up.
     """
 
     name: ClassVar[str]
@@ -82,6 +117,8 @@ class Check(ABC):
     kind: ClassVar[Kind]
     share: ClassVar[float]
     order: ClassVar[int]
+    wanted_hits: ClassVar[int] = 3
+    cost: ClassVar[int] = 1
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

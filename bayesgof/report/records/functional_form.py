@@ -4,26 +4,20 @@ from functools import partial
 
 import numpy as np
 
-from bayesgof.checks.departures import nonlinearity
+from bayesgof.checks.departures import has_long_tail, logarithm, nonlinearity
 from bayesgof.checks.multipliers import functional_form_test
-from bayesgof.checks.terms import model_orderings
-from bayesgof.core.rows import Array
-from bayesgof.data.design import smooth_name
-from bayesgof.data.expressions import quote
-from bayesgof.models.protocol import Model
+from bayesgof.checks.terms import has_two_values, model_orderings
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Kind, Outcome, Words
-from bayesgof.report.records.of_cox_model import CoxCheck, for_penalised_terms
-from bayesgof.report.records.sizes import off_by
-
-FEW_VALUES = 5
+from bayesgof.report.records.forms import other_forms
+from bayesgof.report.records.of_cox_model import CoxCheck, ScoreCheck
 
 
 class FunctionalForm(CoxCheck):
     name = "functional_form"
     title = "functional form test"
     kind = Kind("functional_form", rank=0, as_cause="the form of {term}", of_term=True)
-    share = 6
+    share = 12
     order = 10
 
     def run(self, battery: Battery) -> list[Outcome]:
@@ -32,57 +26,44 @@ class FunctionalForm(CoxCheck):
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
         cox = self.cox(battery)
         departure = nonlinearity(cox, model_orderings(cox.table)[term])
-        size = f"over the middle 95% of its values, the hazard is off by {off_by(departure)}"
+        result = battery.results[FunctionalForm.name]
+        # Beside a linear term, cumulative residuals turn where the effect jumps.
+        panel = result._panel_of(term)
+        jump = float(panel.x[np.abs(panel.observed[:-1]).argmax()])
         return Words(
             message=f"{term}: the effect is not linear",
-            advice=_advice(battery.model, term),
-            size=size if departure.df else "",
-            plot=partial(battery.results[FunctionalForm.name].plot, term),
+            advice=f"Try another form of {' and '.join(sorted(cox.table.sources_of(term)))}.",
+            changes=other_forms(battery.model, term, jump),
+            plot=partial(result.plot, term),
             strength=departure.evidence,
+            shares=departure.shares(),
         )
 
 
-class SplineScore(FunctionalForm):
+class SplineScore(ScoreCheck, FunctionalForm):
     name = "spline_score"
     title = "spline score test"
-    share = 16
+    share = 14
     order = 60
-
-    def applies(self, battery: Battery) -> bool:
-        if FunctionalForm.name not in battery.results:
-            return False
-        # In these cases its variance is wrong, or ties look like nonlinearity.
-        cox = self.cox(battery)
-        return not (cox.table.robust or cox.fine_gray or cox.ignores_grouping)
 
     def run(self, battery: Battery) -> list[Outcome]:
         cox = self.cox(battery)
-        columns = model_orderings(cox.table)
-        terms = battery.results[FunctionalForm.name].table.index
-        departures = {term: nonlinearity(cox, columns[term]) for term in terms}
-        pvalues = {term: departure.pvalue for term, departure in departures.items() if departure.df}
-        return [Outcome(term, pvalue, pvalue * len(pvalues)) for term, pvalue in pvalues.items()]
+        columns = {term: x for term, x in model_orderings(cox.table).items() if not has_two_values(x)}
+        return self.score_tests(battery, ((term, nonlinearity(cox, x)) for term, x in columns.items()))
 
 
-def is_skewed(x: Array) -> bool:
-    """Whether a column has a long tail to the right."""
-    return bool(x.mean() - np.median(x) > 0.1 * x.std())
+class LogScore(ScoreCheck, FunctionalForm):
+    """A long tail is the commonest cause of a wrong form, and the spline's test leaves the tail out."""
 
+    name = "log_score"
+    title = "score test of its logarithm"
+    share = 6
+    order = 61
 
-def _advice(model: Model, term: str) -> str:
-    table = model.table
-    if term not in table.names:
-        return f"Give the spline or polynomial in {term} more degrees of freedom."
-    sources = table.sources_of(term)
-    if len(sources) > 1:
-        return f"Try splines or other transformations of {' and '.join(sorted(sources))}."
-    column = quote(sources.pop())
-    if term in table.smooth or smooth_name(term) in table.terms:
-        written = quote(term) if term in table.frame.columns else term
-        return f"Give its smooth more freedom, as in s({written}, df=15), or add a term for a jump in {column}."
-    x = table.rows.x[:, table.names.index(term)]
-    if len(np.unique(x)) <= FEW_VALUES:
-        return f"Treat it as a factor, C({column})."
-    if term in table.frame.columns and x.min() > 0 and is_skewed(x):
-        return f"Try log({column}) or a smooth, s({column}).{for_penalised_terms(model)}"
-    return f"Try a smooth, s({column}).{for_penalised_terms(model)}"
+    def run(self, battery: Battery) -> list[Outcome]:
+        cox = self.cox(battery)
+        table = cox.table
+        smooths = {table.parsed.label(key) for key in table.parsed.smooth}
+        straight = set(table.terms).intersection(table.frame.columns) - smooths
+        columns = {term: x for term, x in model_orderings(table).items() if term in straight and has_long_tail(x)}
+        return self.score_tests(battery, ((term, logarithm(cox, x)) for term, x in columns.items()))

@@ -19,6 +19,6 @@ class Link(CoxCheck):
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
         return Words(
             message="The hazard does not rise exponentially with the risk score",
-            advice="Look for a missing interaction, or try an additive or accelerated-time model.",
+            advice="Try an additive model with fit_aalen, or an accelerated-time one with fit_parametric.",
             plot=battery.results[self.name].plot,
         )

@@ -1,12 +1,15 @@
 """What the checks of the terms of a Cox model share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 
+import numpy as np
+
+from bayesgof.checks.departures import Departure, resampled
 from bayesgof.checks.multipliers import MultiplierTest
+from bayesgof.core.rows import Array
 from bayesgof.models.cox.risk_sets import RiskSetModel
-from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.fit import Fit
-from bayesgof.models.protocol import Model
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Check, Outcome
 
@@ -23,15 +26,44 @@ class CoxCheck(Check):
 
     def resample(self, battery: Battery, test: Callable[..., MultiplierTest]) -> list[Outcome]:
         """Run a multiplier test. Each term's own p-value is the least of its statistics'."""
-        options = battery.resampling(battery.trimmed(battery.options.size))
-        result = battery.run(self.name, lambda: test(Fit(self.cox(battery)), **options))
+        size = battery.n_resamples(self.name, battery.n_joint)
+        result = battery.run(self.name, lambda: test(Fit(self.cox(battery)), **battery.resampling(size)))
         if result is None:
             return []
         least = result.table.filter(like="p_").min(axis=1)
-        return [Outcome(term, least[term], adjusted) for term, adjusted in result._adjusted.items()]
+        joint = np.moveaxis(result._simulated[: battery.n_joint], 2, 0)
+        return [
+            Outcome(term, pvalue, n_statistics=simulated.shape[1], n_resamples=size, simulated=simulated)
+            for (term, pvalue), simulated in zip(least.items(), joint, strict=True)
+        ]
+
+    def score_tests(
+        self, battery: Battery, departures: Iterable[tuple[str, Departure]], over_time: bool = False
+    ) -> list[Outcome]:
+        """An outcome for each term that has a test. On large data they are not resampled, and not held all at once."""
+        cox = self.cox(battery)
+        engine = battery.engine(cox.default_multipliers(over_time)) if battery.resamples_scores else None
+        pvalues: dict[str, list[float]] = {}
+        unit_scores = []
+        for term, departure in departures:
+            if departure.df:
+                pvalues.setdefault(term, []).append(departure.pvalue)
+                if engine is not None:
+                    unit_scores.append(departure.unit_scores(engine))
+        outcomes = [Outcome(term, min(own), n_statistics=len(own)) for term, own in pvalues.items()]
+        if engine is None or not outcomes:
+            return outcomes
+        simulated = np.hstack(resampled(unit_scores, engine, replace(battery.options, size=battery.n_joint)))
+        by_term = _split(simulated, [outcome.n_statistics for outcome in outcomes])
+        return [outcome._replace(simulated=own) for outcome, own in zip(outcomes, by_term, strict=True)]
 
 
-def for_penalised_terms(model: Model) -> str:
-    """What else must change for `s()` or `tv()` to be fitted, as words to follow that advice."""
-    spec = model.spec
-    return " This needs baseline='gamma'." if isinstance(spec, CoxSpec) and spec.baseline != "gamma" else ""
+class ScoreCheck(CoxCheck):
+    """It tests added columns, for which grouped times that are taken for exact could pass."""
+
+    def applies(self, battery: Battery) -> bool:
+        return battery.cox is not None and not battery.cox.ignores_grouping
+
+
+def _split(columns: Array, widths: list[int]) -> list[Array]:
+    return np.split(columns, np.cumsum(widths)[:-1], axis=1)

@@ -1,31 +1,34 @@
 """Is each effect constant over time?"""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
-from bayesgof.checks.departures import Departure, drifts
-from bayesgof.checks.multipliers import proportionality_test
+from bayesgof.checks.added_terms import MainEffect, main_effects
+from bayesgof.checks.departures import Departure, drift
+from bayesgof.checks.multipliers import proportionality_test, shaped_proportionality_test
 from bayesgof.checks.schoenfeld import schoenfeld_test
+from bayesgof.data import rewriting
 from bayesgof.data.design import smooth_name
-from bayesgof.data.expressions import quote
+from bayesgof.data.grouping import distinct_roundings
+from bayesgof.data.table import SurvivalTable
 from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.fit import Fit
 from bayesgof.models.protocol import Model
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Fault, Kind, Outcome, Words
-from bayesgof.report.records.functional_form import FEW_VALUES, is_skewed
-from bayesgof.report.records.of_cox_model import CoxCheck, for_penalised_terms
-from bayesgof.report.records.sizes import off_by
-
-_NO_DRIFT = Departure(statistic=0.0, df=0, pvalue=1.0, factor=1.0)
+from bayesgof.report.records.forms import FEW_VALUES, logarithm_of
+from bayesgof.report.records.of_cox_model import CoxCheck
+from bayesgof.report.records.sizes import of_periods
+from bayesgof.report.remedies import CHOSEN_CUT, Change
 
 
 class Proportionality(CoxCheck):
     name = "proportionality"
     title = "proportionality test"
-    kind = Kind("proportionality", rank=0, as_cause="the changing effect of {term}", of_term=True)
-    share = 38
+    kind = Kind("proportionality", rank=0, as_cause="the changing effect of {term}", of_term=True, in_time=True)
+    share = 30
     order = 20
 
     def run(self, battery: Battery) -> list[Outcome]:
@@ -39,23 +42,40 @@ class Proportionality(CoxCheck):
 
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
         cox = self.cox(battery)
-        has_schoenfeld = Schoenfeld.name in battery.results
-        departures = drifts(cox) if has_schoenfeld else [_NO_DRIFT] * len(cox.names)
-        worst = max(cox.table.terms[term], key=lambda j: departures[j].evidence)
-        shown = battery.results[Schoenfeld.name if has_schoenfeld else Proportionality.name]
+        departures: list[tuple[Departure, str, float | None]] = []
+        for j in cox.table.terms[term]:
+            turn = _turning_time(battery, cox.names[j])
+            departures += [(drift(cox, [j], after), cox.names[j], turn) for after in dict.fromkeys([None, turn])]
+        clearest, column, turn = max(departures, key=lambda entry: entry[0].evidence)
+        # The smooth of Schoenfeld's residuals is the easier to read, but it hides a brief change.
+        shown = Schoenfeld.name if Schoenfeld.name in failed else self.name
         return Words(
             message=f"{term}: the effect changes over time, so hazards are not proportional",
-            advice=_advice(battery.model, term) + for_penalised_terms(battery.model),
-            size=_size(cox.names[worst], departures[worst]),
-            plot=partial(shown.plot, cox.names[worst]),
-            strength=departures[worst].evidence,
+            advice=_advice_without_remedy(battery.model),
+            changes=list(_changes(battery.model, term, turn)),
+            plot=partial(battery.results[shown].plot, column),
+            strength=clearest.evidence,
+            shares=clearest.shares(),
         )
+
+
+class ShapedProportionality(Proportionality):
+    name = "shaped_proportionality"
+    title = "shaped proportionality test"
+    share = 14
+    order = 25
+
+    def applies(self, battery: Battery) -> bool:
+        return super().applies(battery) and Proportionality.name not in battery.skipped
+
+    def run(self, battery: Battery) -> list[Outcome]:
+        return self.resample(battery, shaped_proportionality_test)
 
 
 class Schoenfeld(Proportionality):
     name = "schoenfeld"
     title = "Schoenfeld test"
-    share = 10
+    share = 12
     order = 50
 
     def run(self, battery: Battery) -> list[Outcome]:
@@ -64,37 +84,89 @@ class Schoenfeld(Proportionality):
         if result is None:
             return []
         pvalues = result.table["pvalue"]
-        return [Outcome(term, pvalue, pvalue * len(pvalues)) for term, pvalue in pvalues.items()]
+        drifts = ((term, drift(cox, cox.table.terms[term])) for term in pvalues.index)
+        joint = self.score_tests(battery, drifts, over_time=True) if battery.resamples_scores else []
+        simulated = {outcome.term: outcome.simulated for outcome in joint}
+        return [Outcome(term, pvalue, simulated=simulated.get(term)) for term, pvalue in pvalues.items()]
 
 
-def _size(column: str, drift: Departure) -> str:
-    if drift.ends is None or not drift.pvalue < 0.05:
-        return ""
-    early, late = drift.ends
-    return (
-        f"the Cox coefficient of {column} goes from about {early:.3g} early to {late:.3g} late; "
-        f"its hazard ratio is off by {off_by(drift)}"
-    )
+def _turning_time(battery: Battery, column: str) -> float | None:
+    """When a column's score process is furthest out, for its envelope. A single change would be there."""
+    result = battery.results.get(ShapedProportionality.name)
+    if result is None or column not in result.table.index:
+        return None
+    panel = result._panel_of(column)
+    return float(panel.x[np.abs(panel.observed / panel.shape).argmax()])
 
 
-def _advice(model: Model, term: str) -> str:
+def _advice_without_remedy(model: Model) -> str:
+    if isinstance(model.spec, CoxSpec):
+        return "Make a numeric column of this term, and put that in tv()."
+    return "Use fit_cox and put the term in tv(), or try another family."
+
+
+def _changes(model: Model, term: str, turn: float | None) -> Iterator[Change]:
     table = model.table
-    smooth = next((own for own in table.terms if smooth_name(own) == term), None)
-    term = smooth or term
-    formula = table.parsed
-    if term not in [formula.label(key) for key, *others in formula.terms if not others]:
-        return "Make a column of this interaction, and put that in tv()."
-    x = table.rows.x[:, table.terms[term][0]]
-    written = quote(term) if term in table.frame.columns else term
-    if smooth and is_skewed(x) and x.min() >= 0:  # a change of its slope would be all in the long tail
-        written = f"log({written})" if x.min() > 0 else f"log1p({written})"
-    elif term in table.varying:
-        return f"The shape of its curve changes too, which tv() cannot follow; add tv(I({written}^2))."
+    effect = next((own for own in main_effects(table) if term in (own.term, smooth_name(own.term))), None)
+    strata = _strata_for(model, effect)
+    aside = f" If its size is of no interest, put {strata} in its place instead." if strata else ""
+    for label, written, start in _variables(table, term, effect):
+        size = partial(of_periods, label)
+        varying = f"tv({written})"
+        formula = rewriting.in_place_of(start, written, varying)
+        yield Change(formula=formula, advice=f"Let the effect change, with {varying}.{aside}", size=size)
+        if turn:
+            varying = f"tv({written}, cuts=c({_at_or_after(turn)}))"
+            formula = rewriting.in_place_of(start, written, varying)
+            advice = f"Let the effect change once, with {varying}.{aside}"
+            yield Change(formula=formula, advice=advice, size=size, handicap=CHOSEN_CUT)
+    if strata and effect:
+        formula = rewriting.in_place_of(table.formula, effect.written, strata)
+        yield Change(formula=formula, advice=f"Put {strata} in place of {effect.written}.", comparable=False)
 
-    if not isinstance(model.spec, CoxSpec):
-        return f"Add tv({written}) to the formula and use fit_cox, or try another family."
-    advice = f"Add tv({written}) to the formula, which lets the effect change"
-    if len(np.unique(x)) > FEW_VALUES or model.traits.subdistribution:
-        return f"{advice}."
-    strata = term if term.startswith("I(") else ", ".join(map(quote, table.sources[term]))
-    return f"{advice}; or if its size is of no interest, put strata({strata}) in its place."
+
+def _variables(table: SurvivalTable, term: str, effect: MainEffect | None) -> Iterator[tuple[str, str, str]]:
+    """What could go in `tv()`: its label, its text, and the formula to put it in."""
+    formula = table.formula
+    if effect is None:
+        yield from _product(table, term)
+        return
+    if effect.is_spline:
+        yield effect.term, effect.atom.text, formula
+        return
+    if effect.term not in table.varying:
+        yield effect.term, effect.written, formula
+    is_smooth = any(table.parsed.label(key) == effect.term for key in table.parsed.smooth)
+    if is_smooth:  # what changes may be the curve's shape, and not its slope
+        x = table.rows.x[:, table.terms[effect.term][0]]
+        for written in (logarithm_of(effect.written, x), f"I({effect.written} ** 2)"):
+            if written is not None:
+                yield written, written, formula
+
+
+def _product(table: SurvivalTable, term: str) -> Iterator[tuple[str, str, str]]:
+    """An interaction of numbers, as one variable."""
+    parsed = table.parsed
+    for keys in parsed.terms:
+        if ":".join(map(parsed.label, keys)) == term:
+            factors = [parsed.atoms[key].text for key in keys]
+            product = f"I({' * '.join(factors)})"
+            yield product, product, rewriting.without_term(table.formula, ":".join(factors))
+
+
+def _strata_for(model: Model, effect: MainEffect | None) -> str | None:
+    """The `strata()` that could take the place of a term with few values."""
+    table = model.table
+    if effect is None or effect.is_spline or model.traits.subdistribution:
+        return None
+    columns = table.rows.x[:, table.terms[effect.term]]
+    stands_alone = sum(bool(effect.sources & set(own)) for own in table.sources.values()) == 1
+    if not stands_alone or len(np.unique(columns[:, 0])) > FEW_VALUES:
+        return None
+    return f"strata({rewriting.variable_in(effect.atom)})"
+
+
+def _at_or_after(time: float) -> str:
+    """A time in few digits, rounded so that the events at it stay before the cut."""
+    text = distinct_roundings(np.array([time]))[0]
+    return text if float(text) >= time else distinct_roundings(np.array([time * (1 + 1e-3)]))[0]

@@ -1,16 +1,107 @@
-"""The size of a fault, in words."""
+"""The size of a fault in words, from point estimates before and after its remedy.
 
-from bayesgof.checks.departures import Departure
+Each sentence gives the two numbers of which its factor is the ratio.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesgof.core.rows import Array, Rows
+from bayesgof.data.columns import is_factor
+from bayesgof.data.grouping import covariate
+from bayesgof.models.protocol import Model
 
 SMALL = 1.1  # a hazard that is off by less than this factor seldom matters
-_ROUGH = 4  # one Newton step overshoots a fault this large
+_LARGEST_LOG = 50.0
+_POINTS = 39  # quantiles from 2.5% to 97.5%
 
 
-def off_by(departure: Departure) -> str:
-    """To follow "the hazard is off by"."""
-    if departure.factor > _ROUGH:
-        return "a large factor"
-    words = f"a factor of up to about {departure.factor:.3g}"
-    if departure.factor < SMALL:
+def of_curve(column: str, before: Model, after: Model) -> str:
+    """Where, in the middle 95% of a column, the two differ most in its hazard ratio against its median."""
+    table = before.table
+    values, _ = covariate(table, column)
+    if is_factor(values) or values.dtype.kind not in "iuf":
+        return of_added_columns(before, after)
+    order = np.argsort(values, kind="stable")
+    places = order[np.round(np.linspace(0.025, 0.975, _POINTS) * (len(order) - 1)).astype(int)]
+    middle = _POINTS // 2
+    # One row, with each of these values in turn.
+    frame = table.frame.iloc[np.full(_POINTS, places[middle])].reset_index(drop=True)
+    frame[column] = table.frame[column].iloc[places].to_numpy()
+
+    old, new = (_log_hazards(model, model.table.new_rows(frame)) for model in (before, after))
+    old -= old[middle]
+    new -= new[middle]
+    worst = np.abs(new - old).argmax()
+    return (
+        f"the hazard ratio for {column} = {values[places[worst]]:.4g} against {values[places[middle]]:.4g} is "
+        f"{_ratio(new[worst])} with the remedy and {_ratio(old[worst])} without, {_factor(new[worst] - old[worst])}"
+    )
+
+
+def of_periods(term: str, before: Model, after: Model) -> str:
+    """The highest and lowest of a term's hazard ratios by period, for whichever of its columns changes most."""
+    table = after.table
+    old = dict(zip(before.names, before.coef, strict=True))
+    sizes = []
+    for j in table.terms.get(term, []):
+        name = table.names[j]
+        periods = [k for k, label in enumerate(after.names) if label.startswith(f"{name}[")]
+        if not periods:
+            continue
+        low, high = _contrast(table.rows.x[:, j])
+        new = after.coef[periods] * (high - low)
+        constant = old.get(name, 0.0) * (high - low)
+        first, last = (
+            f"{_ratio(new[k])} ({after.names[periods[k]][len(name) + 1 : -1]})"
+            for k in sorted([new.argmin(), new.argmax()])
+        )
+        compared = name if (low, high) == (0, 1) else f"{name} = {high:.4g} against {low:.4g}"
+        words = f"the hazard ratio for {compared} goes from {first} to {last}, {_factor(np.ptp(new))}"
+        if name in old:
+            words += f"; the model has {_ratio(constant)} throughout"
+        spread = np.ptp(new) / np.sqrt(np.mean(after.parameters.se[periods] ** 2)) / (high - low)
+        sizes.append((spread, words))
+    return max(sizes)[1] if sizes else ""
+
+
+def of_added_columns(before: Model, after: Model) -> str:
+    """How far the remedy moves the rows' hazards, and its coefficient if it has just one."""
+    change = _log_hazards(after, after.table.rows) - _log_hazards(before, before.table.rows)
+    gap = np.quantile(np.abs(change - change.mean()), 0.95)
+    words = f"the remedy changes the hazard of one row in twenty by {_factor(gap, ' or more')}"
+    added = [j for j, name in enumerate(after.names) if name not in before.names]
+    if len(added) != 1:
+        return words
+    (j,) = added
+    return f"{after.names[j]} has the coefficient {after.coef[j]:.3g} (error {after.parameters.se[j]:.2g}); {words}"
+
+
+def _log_hazards(model: Model, rows: Rows) -> Array:
+    """The log cumulative hazards of some rows at the median event time."""
+    fitted = model.table.rows
+    time = np.median(fitted.stop[fitted.event]) or fitted.stop.max()
+    if model.traits.semiparametric and len(model.table.strata) > 1:
+        # A small stratum may have no hazard by then. Any one baseline gives the ratios.
+        first_to_fail = np.flatnonzero(fitted.event)[fitted.stop[fitted.event].argmin()]
+        rows = replace(rows, stratum=np.full(len(rows), fitted.stratum[first_to_fail]))
+    cumulative = model.point.cumulative(rows, np.full(len(rows), time))[0]
+    return np.log(np.maximum(cumulative, 1e-300))
+
+
+def _contrast(x: Array) -> tuple[float, float]:
+    """A column's quartiles, or its extremes if those are equal."""
+    low, high = np.quantile(x, [0.25, 0.75], method="inverted_cdf")
+    return (low, high) if low < high else (x.min(), x.max())
+
+
+def _ratio(log_ratio: float) -> str:
+    return f"{np.exp(np.clip(log_ratio, -_LARGEST_LOG, _LARGEST_LOG)):.3g}"
+
+
+def _factor(log_ratio: float, qualifier: str = "") -> str:
+    words = f"a factor of {_ratio(abs(log_ratio))}{qualifier}"
+    if abs(log_ratio) < np.log(SMALL):
         words += ", which is too small to matter for most purposes"
     return words

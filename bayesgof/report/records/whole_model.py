@@ -13,9 +13,8 @@ from bayesgof.report.records.of_cox_model import CoxCheck
 
 _OVERALL = Kind("overall", rank=3, as_cause="the first finding")
 _MESSAGE = "The model as a whole does not match the data"
-_ADVICE = "Look for a missing covariate or interaction."
+_ADVICE = "Look for a missing covariate: check(fit, candidates=[...]) tests any that you name."
 _FIRST_REFITS = 99
-_PLAINLY_LARGE = 0.02  # such a p-value from the first refits could never become a finding
 
 
 class Omnibus(CoxCheck):
@@ -42,8 +41,10 @@ class MartingaleSurvival(Check):
     name = "martingale_survival"
     title = "martingale survival test"
     kind = _OVERALL
-    share = 4
+    share = 3
     order = 110
+    wanted_hits = 1
+    cost = 2000
 
     def run(self, battery: Battery) -> list[Outcome]:
         table = episodes_of(battery.model).table
@@ -51,17 +52,12 @@ class MartingaleSurvival(Check):
         if size > LARGE:
             battery.skipped[self.name] = f"it is slow past {LARGE:,} {unit}; call martingale_survival_test to run it"
             return []
-        for n_refits in sorted({_FIRST_REFITS, max(battery.options.size - 1, _FIRST_REFITS)}):
-            options = battery.resampling(n_refits) | {"censoring": battery.censoring, "closing": battery.closing}
-            options["n_jobs"] = None  # threads would not help, and processes are slow to start
-            result = battery.attempt(self.name, partial(martingale_survival_test, _simulated(battery), **options))
-            if result is None:
-                return []
-            if result.pvalue > _PLAINLY_LARGE:
-                break
-        assert result is not None
-        battery.results[self.name] = result
-        return [Outcome(WHOLE_MODEL, result.pvalue, result.pvalue)]
+        n_refits = battery.n_resamples(self.name, _FIRST_REFITS)
+        options = battery.resampling(n_refits)
+        options |= {"censoring": battery.questions.censoring, "closing": battery.questions.closing}
+        options["n_jobs"] = None  # threads would not help, and processes are slow to start
+        result = battery.run(self.name, partial(martingale_survival_test, _simulated(battery), **options))
+        return [] if result is None else [Outcome(WHOLE_MODEL, result.pvalue, n_resamples=n_refits)]
 
     def fault(self, battery: Battery, term: str) -> Fault:
         """A baseline that can misfit is the likeliest cause."""

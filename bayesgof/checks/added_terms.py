@@ -1,0 +1,152 @@
+"""The columns with which a model is tested for an interaction of two terms, or for a covariate that it leaves out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from bayesgof import limits
+from bayesgof.checks.departures import curved_columns, without_outliers
+from bayesgof.core.rows import Array
+from bayesgof.data.columns import is_factor, levels_of
+from bayesgof.data.design import smooth_name
+from bayesgof.data.expressions import Expression
+from bayesgof.data.functions import SPLINES
+from bayesgof.data.grouping import covariate
+from bayesgof.data.rewriting import variable_in
+from bayesgof.data.table import SurvivalTable
+from bayesgof.errors import DataError
+from bayesgof.inference.newton import invert
+from bayesgof.models.cox.risk_sets import RiskSetModel
+
+MOST_TERMS = 10  # whose pairs are tested
+MOST_COLUMNS = 12  # in the product of two terms
+
+
+@dataclass(frozen=True, eq=False)
+class MainEffect:
+    """A term of one variable in the user's `table`."""
+
+    table: SurvivalTable
+    term: str
+    atom: Expression
+
+    @property
+    def is_spline(self) -> bool:
+        return self.atom.function() in SPLINES
+
+    @property
+    def written(self) -> str:
+        """How it is written in an interaction. A spline takes part through its variable."""
+        return variable_in(self.atom) if self.is_spline else self.atom.text
+
+    @property
+    def label(self) -> str:
+        return self.written if self.is_spline else self.term
+
+    @property
+    def sources(self) -> set[str]:
+        return set(self.table.sources[self.term])
+
+    @cached_property
+    def columns(self) -> Array:
+        """Centred columns (rows, k). Outliers are drawn in, since a product would make much of them."""
+        if self.is_spline:
+            x = Expression(self.written).numbers(self.table.frame)[:, None]
+        else:
+            x = self.table.rows.x[:, self.table.terms[self.term]]
+        return np.column_stack([without_outliers(column) for column in x.T])
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """Two terms that the model takes not to interact."""
+
+    first: MainEffect
+    second: MainEffect
+
+    @property
+    def label(self) -> str:
+        return f"{self.first.label}:{self.second.label}"
+
+    @property
+    def n_columns(self) -> int:
+        return self.first.columns.shape[1] * self.second.columns.shape[1]
+
+    def products(self, position: Array) -> Array:
+        """Each column of one term times each of the other, for the rows at these places in the user's table."""
+        products = self.first.columns[:, :, None] * self.second.columns[:, None, :]
+        return products.reshape(len(products), -1)[position]
+
+
+def pairs_to_test(model: RiskSetModel) -> tuple[list[Pair], list[str]]:
+    """The pairs, and notes on any that are left out.
+
+    A long formula has too many, so the terms with the clearest effects are paired. That choice does not bias the tests,
+    since an efficient score is independent of the fitted coefficients.
+    """
+    table = model.table.users
+    effects = main_effects(table)
+    notes = []
+    if len(effects) > MOST_TERMS:
+        clearest = sorted(effects, key=lambda effect: -_clarity(model, effect.term))[:MOST_TERMS]
+        effects = [effect for effect in effects if effect in clearest]
+        names = ", ".join(effect.label for effect in effects)
+        notes.append(f"Interactions are tested among the {MOST_TERMS} terms with the clearest effects: {names}.")
+
+    pairs = [Pair(first, second) for first, second in combinations(effects, 2) if _are_apart(table, first, second)]
+    too_wide = [pair.label for pair in pairs if pair.n_columns > MOST_COLUMNS]
+    if too_wide:
+        notes.append(f"Interactions of over {MOST_COLUMNS} columns are not tested: {', '.join(too_wide)}.")
+    return [pair for pair in pairs if pair.n_columns <= MOST_COLUMNS], notes
+
+
+def main_effects(table: SurvivalTable) -> list[MainEffect]:
+    """The terms of one variable, in the formula's order."""
+    formula = table.parsed
+    keys = [key for key, *others in formula.terms if not others]
+    effects = [MainEffect(table, formula.label(key), formula.atoms[key]) for key in keys]
+    return [effect for effect in effects if effect.term in table.terms]
+
+
+def _are_apart(table: SurvivalTable, first: MainEffect, second: MainEffect) -> bool:
+    """Whether no term reads columns of both."""
+    return not any(first.sources & set(own) and second.sources & set(own) for own in table.sources.values())
+
+
+def _clarity(model: RiskSetModel, term: str) -> float:
+    """Wald's statistic for all of a term's columns, as an excess over its degrees of freedom."""
+    state = model.breslow
+    terms = model.table.terms
+    own = [*terms.get(term, []), *terms.get(smooth_name(term), [])]
+    covariance = invert(state.information)[np.ix_(own, own)]
+    statistic = state.beta[own] @ invert(covariance) @ state.beta[own]
+    return float((statistic - len(own)) / np.sqrt(len(own)))
+
+
+def candidate_columns(table: SurvivalTable, name: str) -> list[Array]:
+    """The sets of columns (rows, k) that test a left-out variable: a factor's indicators; or a line, then a curve.
+
+    Rows in which it is missing get the columns' means, and so say nothing.
+    """
+    values, known = covariate(table.users, name)
+    if is_factor(values):
+        codes, levels = levels_of(values)
+        limits.enforce(f"levels of {name}", len(levels), limits.BAND_STRATA, "pass it as groups=, or merge levels")
+        indicators = [without_outliers(1.0 * (codes == code)) for code in range(len(levels))]
+        blocks = [np.column_stack(indicators)]
+    elif values.dtype.kind == "M":
+        raise DataError(f"{name} holds dates; subtract a starting date, and pass that column")
+    else:
+        x = values.astype(float)
+        line = without_outliers(x)[:, None]
+        curve = curved_columns(x)
+        blocks = [line, np.hstack([line, curve])] if curve.size else [line]
+    return [_in_all_rows(block, known)[table.rows.position] for block in blocks]
+
+
+def _in_all_rows(columns: Array, known: Array) -> Array:
+    filled = np.zeros((len(known), columns.shape[1]))
+    filled[known] = columns
+    return filled

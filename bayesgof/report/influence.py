@@ -1,0 +1,128 @@
+"""Does a finding or a coefficient rest on one or two subjects?
+
+Residuals point to the subjects. The model is then fitted again without them, so what is said is exact for a point
+estimate, and near enough for a posterior.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from bayesgof.core.rows import Array, sum_by
+from bayesgof.data.table import SurvivalTable
+from bayesgof.errors import NotApplicableError
+from bayesgof.models import summary
+from bayesgof.models.capabilities import score_residuals_of
+from bayesgof.models.fit import Fit
+from bayesgof.models.protocol import Model
+from bayesgof.report.battery import Battery
+from bayesgof.report.records import CHECKS, Fault
+from bayesgof.report.trials import Trials
+
+_NO_EVIDENCE = 0.05  # a test's own p-value above this, without the subjects, leaves nothing of a finding
+_EVIDENCE = 0.02
+_SUSPECT_SHARE = 0.12  # of a finding's evidence, for each subject
+_SUSPECT_MOVE = 0.5  # of the move that is reported; one Newton step understates that of an outlier
+_RESAMPLES = 500
+_MOST_COEFFICIENTS = 5
+
+
+def of_finding(battery: Battery, fault: Fault, failed: set[str], shares: Array) -> str:
+    """Words for a finding that goes with one or two subjects, or none. `shares` are by row of the Cox model."""
+    assert battery.cox is not None
+    table = battery.model.table
+    by_subject = sum_by(battery.cox.table.rows.subject, shares, table.rows.n_subjects) / table.copies
+    for subjects in _suspects(table, by_subject):
+        if by_subject[subjects].sum() < _SUSPECT_SHARE * len(subjects):
+            continue
+        pvalue = _own_pvalue(battery, battery.trials.without(subjects), fault, failed, _NO_EVIDENCE)
+        # The point estimate must show the fault with them in, or their going proves nothing.
+        if pvalue > _NO_EVIDENCE and _own_pvalue(battery, battery.trials.base, fault, failed, _EVIDENCE) <= _EVIDENCE:
+            return f"{_named(battery, subjects)}, without whom its own p-value is {pvalue:.2g}"
+    return ""
+
+
+def of_coefficients(battery: Battery) -> list[str]:
+    """A sentence for each coefficient that one subject moves by over a standard error, or two by over root two."""
+    model = battery.model
+    try:
+        _, influence = score_residuals_of(model)
+    except NotApplicableError:
+        return []
+    table = model.table
+    errors = summary.standard_errors(model)
+    by_subject = table.rows.by_subject(influence) / table.copies[:, None]
+    moves = {
+        name: by_subject[:, j] / errors[j]
+        for j, name in enumerate(model.names)
+        if name in model.effect_labels and errors[j] > 0 and not model.record.separated
+    }
+    # The columns of a factor move together, so the one that moves most speaks for its term.
+    by_term: dict[str, str] = {}
+    for name in sorted(moves, key=lambda name: -np.abs(moves[name]).max()):
+        by_term.setdefault(table.term_of(name) or name, name)
+    largest_first = list(by_term.values())[:_MOST_COEFFICIENTS]
+    trials = Trials(model) if battery.trials.is_other_model else battery.trials
+    sentences = (_of_coefficient(battery, trials, name, moves[name]) for name in largest_first)
+    return [sentence for sentence in sentences if sentence]
+
+
+def _of_coefficient(battery: Battery, trials: Trials, name: str, moves: Array) -> str:
+    table = battery.model.table
+    moves = moves * np.sign(moves[np.abs(moves).argmax()])
+    for subjects in _suspects(table, moves):
+        reported = np.sqrt(len(subjects))
+        if moves[subjects].sum() < _SUSPECT_MOVE * reported:
+            continue
+        base = trials.base
+        without = trials.without(subjects)
+        if base is None or without is None or name not in base.names or name not in without.names:
+            continue
+        j = base.names.index(name)
+        before = base.coef[j]
+        after = without.coef[without.names.index(name)]
+        n_errors = abs(after - before) / base.parameters.se[j]
+        opening = f"The coefficient of {name} rests on {_named(battery, subjects)}, without whom its estimate"
+        if name in without.record.separated:
+            return f"{opening} is not finite."
+        if n_errors > reported:
+            return f"{opening} goes from {before:.3g} to {after:.3g}, by {n_errors:.2g} standard errors."
+    return ""
+
+
+def _suspects(table: SurvivalTable, influence: Array) -> Iterator[Array]:
+    """The subject with the most influence, and then the two with the most. One that stands for many is no suspect."""
+    order = np.argsort(-np.where(table.copies == 1, influence, -np.inf))[:2]
+    order = order[table.copies[order] == 1]
+    for count in range(1, len(order) + 1):
+        yield order[:count]
+
+
+def _own_pvalue(battery: Battery, model: Model | None, fault: Fault, failed: set[str], enough: float) -> float:
+    """The least p-value for a fault from the checks that `failed`, in another model; NaN if none can be run.
+
+    The first that is small `enough` ends the search, and the score tests, which are the quickest, go first.
+    """
+    if model is None:
+        return np.nan
+    options = replace(battery.options, size=_RESAMPLES, progressbar=False)
+    other = Battery(Fit(model), options, battery.questions)
+    pvalues: list[float] = []
+    for check in sorted((CHECKS[name] for name in failed), key=lambda check: -check.order):
+        if min(pvalues, default=1.0) > enough and check.applies(other):
+            pvalues += [one.pvalue for one in check.run(other) if check.fault(other, one.term) == fault]
+    return min(pvalues, default=np.nan)
+
+
+def _named(battery: Battery, subjects: Array) -> str:
+    """Such as "subject 21", or "rows 40 and 41 (id 21)" if each row is a subject."""
+    table = battery.model.table
+    subjects = np.sort(subjects)
+    noun = "row" if table.subjects is None else "subject"
+    words = f"{noun}{'s' if len(subjects) > 1 else ''} {' and '.join(map(str, table.subject_index[subjects]))}"
+    for column in [*table.parsed.grouping_columns, battery.questions.groups]:
+        if column is not None and column != battery.model.spec.subject_column:
+            groups = table.frame[column][np.isin(table.rows.subject, subjects)].unique()
+            return f"{words} ({column} {' and '.join(map(str, groups))})"
+    return words

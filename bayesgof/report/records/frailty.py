@@ -1,0 +1,55 @@
+"""Do the members of the user's `groups` share a risk that the model lacks?"""
+
+from dataclasses import replace
+
+from bayesgof.checks.clustering import clustering_test
+from bayesgof.data import rewriting
+from bayesgof.data.syntax import quote
+from bayesgof.report.battery import Battery
+from bayesgof.report.records.base import Kind, Outcome, Words
+from bayesgof.report.records.of_cox_model import CoxCheck
+from bayesgof.report.remedies import Change
+
+
+class Frailty(CoxCheck):
+    name = "frailty"
+    title = "frailty test"
+    kind = Kind("frailty", rank=0, as_cause="the differences between groups of {term}")
+    share = 20
+    order = 66
+
+    def applies(self, battery: Battery) -> bool:
+        return battery.questions.groups is not None
+
+    def run(self, battery: Battery) -> list[Outcome]:
+        column = battery.questions.groups
+        assert column is not None
+        if battery.cox is None:
+            battery.skipped[self.name] = "it needs proportional hazards; test the groups in a fit_cox of these terms"
+            return []
+        options = replace(battery.options, size=battery.n_resamples(self.name, battery.n_joint))
+        result = battery.run(self.name, lambda: clustering_test(self.cox(battery), column, options))
+        return [] if result is None else [Outcome(column, result.pvalue, n_resamples=options.size)]
+
+    def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
+        result = battery.results[self.name]
+        table = battery.model.table
+        frailty = f"(1 | {quote(term)})"
+        cluster = f"cluster({quote(term)})"
+        advice = {
+            frailty: f"Add a frailty, {frailty}; or for robust errors alone, {cluster}.",
+            cluster: f"Add {cluster}, for errors that allow for the groups.",
+        }
+        changes = [
+            Change(formula=rewriting.with_term(table.formula, added), advice=words, comparable=False)
+            for added, words in advice.items()
+        ]
+        is_complete = table.frame[term].notna().all()
+        return Words(
+            message=f"{term}: its groups differ in risk by more than the terms explain",
+            advice=f"Fill in {term} where it is missing, and add {frailty} or {cluster}.",
+            changes=changes if is_complete else [],
+            size=f"the groups' residuals have {result.variance_ratio:.3g} times the variance that chance gives them",
+            plot=result.plot,
+            shares=result._shares,
+        )

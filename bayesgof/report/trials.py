@@ -1,0 +1,145 @@
+"""Quick point estimates of a fit with something changed. They choose remedies, measure faults and find influence."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesgof.core.rows import Array
+from bayesgof.data.formula import SurvivalFormula
+from bayesgof.data.rewriting import frailty_as_cluster
+from bayesgof.errors import BayesgofError, BayesgofWarning
+from bayesgof.models import summary
+from bayesgof.models.cox.spec import CoxSpec
+from bayesgof.models.fitting import fit_table
+from bayesgof.models.protocol import Model
+from bayesgof.models.spec import MethodSpec
+from bayesgof.models.terms.frailty_designs import require_untruncated, require_weights_of_subjects
+from bayesgof.models.terms.penalised import scale_labels
+
+_MOST_ROWS_KEPT = 20_000  # in each of many estimates that are kept for another use
+
+
+@contextmanager
+def unwarned() -> Iterator[None]:
+    """Silence our warnings, which in a trial would be about a model that the user never sees."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayesgofWarning)
+        yield
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Point estimates on the rows of a `model`: in a Cox model if `in_cox`, and otherwise in its own kind.
+
+    A frailty, which no point estimate has, gives way to clusters.
+    """
+
+    model: Model
+    in_cox: bool = False
+    _fitted: dict[str, Model | None] = field(default_factory=dict)
+    _reduced: dict[frozenset[int], Model | None] = field(default_factory=dict)
+
+    @property
+    def is_other_model(self) -> bool:
+        """Whether the estimates' coefficients mean something other than the model's."""
+        return self.in_cox and not isinstance(self.model.spec, CoxSpec)
+
+    @cached_property
+    def own_spec(self) -> MethodSpec | None:
+        """The call that `refit` would repeat. An outside posterior has none."""
+        spec = self.model.spec
+        return spec.to_repeat(self.model.table) if isinstance(spec, MethodSpec) else None
+
+    @cached_property
+    def spec(self) -> MethodSpec | None:
+        """The call of the point estimates."""
+        own = self.own_spec
+        if own is None:
+            return None
+        if isinstance(own, CoxSpec) and own.bayesian:
+            return own.as_estimate(own.approximation if self.model.traits.step_times is None else "grouped")
+        if self.is_other_model:
+            return CoxSpec(
+                formula=own.formula, weights=own.weights, subject=own.subject, robust=own.robust, method="mle"
+            )
+        return own.changed({"method": own.methods[1]}) if own.bayesian else own
+
+    @cached_property
+    def base(self) -> Model | None:
+        """The estimate with nothing changed, if there is one."""
+        if self.spec is not None and self.spec is self.own_spec:
+            return self.model
+        return self.of(self.model.table.formula)
+
+    def of(self, formula: str) -> Model | None:
+        """The estimate of another formula, or None if it cannot be fitted."""
+        if formula not in self._fitted:
+            self._fitted[formula] = self._estimate({"formula": formula})
+        return self._fitted[formula]
+
+    def forget(self) -> None:
+        """Free the memory of the estimates of other formulas."""
+        self._fitted.clear()
+
+    def in_family(self, family: str) -> Model | None:
+        """The estimate of a parametric model in another family."""
+        return self._estimate({"family": family, "additive": False})
+
+    def without(self, subjects: Array) -> Model | None:
+        """The estimate without the subjects that have these codes."""
+        key = frozenset(subjects.tolist())
+        if key not in self._reduced:
+            if len(self.model.table.rows) > _MOST_ROWS_KEPT:
+                self._reduced.clear()
+            kept = np.flatnonzero(~np.isin(self.model.table.rows.subject, subjects))
+            self._reduced[key] = self._estimate({}, kept)
+        return self._reduced[key]
+
+    def accepts(self, formula: str) -> bool:
+        """Whether the fit's own `refit` takes a formula."""
+        if self.own_spec is None:
+            return False
+        spec = self.own_spec.changed({"formula": formula})
+        if self._fitted.get(formula) and spec.takes_smooths and not self.is_other_model and "|" not in formula:
+            return True
+        try:
+            with unwarned():
+                table = spec.table(self.model.table.frame)
+            require_untruncated(table)
+            require_weights_of_subjects(table)
+        except BayesgofError:
+            return False
+        return spec.takes_smooths or not (spec.bayesian and scale_labels(table))
+
+    def _estimate(self, changes: dict[str, Any], kept: Array | None = None) -> Model | None:
+        if self.spec is None:
+            return None
+        spec = self.spec.changed(changes)
+        frame = self.model.table.frame
+        if kept is not None:
+            frame = frame.iloc[kept]
+            spec = spec.changed({name: getattr(spec, name).iloc[kept] for name in spec.given_by_row()})
+        try:
+            frailty = SurvivalFormula(spec.formula).frailty if "|" in spec.formula else None
+            if frailty is not None:
+                spec = replace(spec, formula=frailty_as_cluster(spec.formula, frailty))
+            with unwarned():
+                spec = spec.checked()
+                table = spec.table(frame)
+                return fit_table(spec.recorded(table), table)
+        except BayesgofError:
+            return None
+
+
+def gain_in_aic(before: Model | None, after: Model | None) -> float:
+    """How far AIC falls, or NaN if the two have no likelihoods of one kind."""
+    if before is None or after is None or before.traits.likelihood != after.traits.likelihood:
+        return np.nan
+    if before.record.log_likelihood is None or after.record.log_likelihood is None:
+        return np.nan
+    return summary.aic(before.record.log_likelihood, before) - summary.aic(after.record.log_likelihood, after)
