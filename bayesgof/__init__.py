@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from bayesgof.models.loading import load
     from bayesgof.models.parametric import fit_parametric
     from bayesgof.models.priors import Gamma, HalfNormal, Normal, StudentT
-    from bayesgof.report import check
+    from bayesgof.report import check, repair
 
 __all__ = [
     "Fit",
@@ -69,6 +69,7 @@ __all__ = [
     "predictive_check",
     "proportionality_test",
     "read_table",
+    "repair",
     "residual_bands",
     "residual_density",
     "residual_draws",
@@ -100,7 +101,7 @@ _HOMES = {
     "models.parametric": ("fit_parametric",),
     "models.priors": ("Gamma", "HalfNormal", "Normal", "StudentT"),
     "models.loading": ("load",),
-    "report": ("check",),
+    "report": ("check", "repair"),
 }
 
 

@@ -4,6 +4,7 @@ The statistic is the sum of products of residuals within groups: each group's to
 parts. Multipliers give its law, which with few groups is far from normal.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,14 +13,17 @@ import pandas as pd
 
 from bayesgof.checks.result import Result
 from bayesgof.core import envelopes
-from bayesgof.core.multipliers import Task, group_sums
-from bayesgof.core.rows import Array, sum_by
+from bayesgof.core.multipliers import Engine, Task, group_sums
+from bayesgof.core.rows import Array
 from bayesgof.data.columns import levels_of
 from bayesgof.data.grouping import covariate
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.running import Resampling, in_threads
 from bayesgof.models.cox.risk_sets import RiskSetModel, shared_tasks
 from bayesgof.plots import scatter
+
+# From an engine and its multipliers to a sum of squares (resamples,).
+_SquaredParts = Callable[[Engine, Array], Array]
 
 
 class _Totals(NamedTuple):
@@ -47,30 +51,26 @@ def clustering_test(model: RiskSetModel, column: str, options: Resampling) -> Cl
     group = _group_codes(model, column)
     multipliers = _multipliers_for(model, column, group)
     observed_engine, engine = model.engines(multipliers)
-    sums = group_sums(group)
     rows = model.table.rows
     state = model.breslow
     known = group >= 0
-
-    events = np.zeros(len(rows))
-    events[state.sets.ended] = state.sets.count
-    residuals = rows.weight * (events - state.expected) * known
-    parts = residuals if multipliers == "liu" else rows.weight * np.sqrt(events) * known
-    by_unit = sum_by(engine.unit, parts / np.sqrt(model.table.cluster_copies)[rows.cluster], engine.n_units)
+    sums = group_sums(group)
+    squared_parts = _of_clusters(model, known) if multipliers == "liu" else _of_events(model, known)
 
     def work(task: Task) -> Array:
         xi = engine.multipliers(task)
-        squares_of_parts = np.einsum("u,bur->br", by_unit**2, xi**2).ravel()
-        return np.column_stack([(sums(engine, xi) ** 2).sum(axis=1), squares_of_parts])
+        return np.column_stack([(sums(engine, xi) ** 2).sum(axis=1), squared_parts(engine, xi)])
 
     results = in_threads(work, shared_tasks(engine, options), options.n_jobs, "Clustering", options.progressbar)
     of_totals, of_parts = np.concatenate(results)[: options.size].T
-    totals = sums(observed_engine, observed_engine.ones())[0]
-    statistic = totals @ totals - by_unit @ by_unit
+    ones = observed_engine.ones()
+    totals = sums(observed_engine, ones)[0]
+    statistic = totals @ totals - squared_parts(observed_engine, ones)[0]
     pvalue = float(envelopes.pvalues(statistic, of_totals - of_parts))
 
     variance_ratio = float(totals @ totals / of_totals.mean())
     columns = {"groups": len(totals), "statistic": statistic, "variance_ratio": variance_ratio, "pvalue": pvalue}
+    residuals = rows.weight * (rows.event - state.expected) * known
     excess = statistic - np.mean(of_totals - of_parts)
     return ClusteringTest(
         _title="Frailty test",
@@ -83,6 +83,29 @@ def clustering_test(model: RiskSetModel, column: str, options: Resampling) -> Cl
         _totals=_Totals(np.bincount(group[known], (rows.weight * state.expected)[known]), totals),
         _shares=2 * residuals * (totals[group] - residuals) / (excess or 1.0),
     )
+
+
+def _of_clusters(model: RiskSetModel, known: Array) -> _SquaredParts:
+    """The parts are the clusters' residuals. Fitting shrinks them as it does the totals, so they are refitted too."""
+    codes = np.full(len(known), -1)
+    _, codes[known] = np.unique(model.table.rows.cluster[known], return_inverse=True)
+    sums = group_sums(codes)
+
+    def squared_parts(engine: Engine, xi: Array) -> Array:
+        return (sums(engine, xi) ** 2).sum(axis=1)
+
+    return squared_parts
+
+
+def _of_events(model: RiskSetModel, known: Array) -> _SquaredParts:
+    """The parts are the events, which are the units of Lin's multipliers."""
+    sets = model.breslow.sets
+    squares = (model.table.rows.weight**2 * known)[sets.ended] * sets.count
+
+    def squared_parts(engine: Engine, xi: Array) -> Array:
+        return np.einsum("u,bur->br", squares, xi**2).ravel()
+
+    return squared_parts
 
 
 def _group_codes(model: RiskSetModel, column: str) -> Array:
@@ -99,12 +122,14 @@ def _multipliers_for(model: RiskSetModel, column: str, group: Array) -> str:
     rows = table.rows
     if table.parsed.grouping_columns:
         raise NotApplicableError(f"the fit already allows for the groups of {table.parsed.grouping_columns[0]}")
+    if (table.copies > 1).any():
+        raise NotApplicableError("it takes no frequency weights; repeat the rows instead")
     if model.traits.small_strata or _lie_within(rows.stratum, group):
         raise NotApplicableError(f"the baselines of the strata take up any differences between groups of {column}")
     if not _lie_within(rows.cluster, group):
         raise NotApplicableError(f"{column} changes within a subject, so its groups cannot share a frailty")
     known = group >= 0
-    if not _lie_within(group[known], rows.cluster[known]) or (table.copies > 1).any():
+    if not _lie_within(group[known], rows.cluster[known]):
         return "liu"
     if table.recurrent:
         return "lin"

@@ -17,6 +17,28 @@ def residual_bands(curves: pd.DataFrame, pvalues: pd.Series, prob: float, interv
     of the bands, and `interval` is the word for their kind, such as "credibility".
     """
     axes = style.panels(len(pvalues), ax)
+    style.legend(axes, _draw_strata(axes, curves, pvalues, prob, interval))
+    return axes
+
+
+def before_and_after(rows: list[tuple[pd.DataFrame, pd.Series]], prob: float, interval: str, ax: Any) -> Array:
+    """Draw the `curves` and `pvalues` of two fits in the same strata, in a row each and on one scale."""
+    n_strata = len(rows[0][1])
+    axes = style.panels(2 * n_strata, ax, columns=max(n_strata, 2))
+    entries: dict[str, Any] = {}
+    for own, (curves, pvalues), when in zip(np.split(axes, 2), rows, ("Before: ", "After: "), strict=True):
+        entries |= _draw_strata(own, curves, pvalues, prob, interval, when)
+    extent = max(np.abs(panel.get_ylim()).max() for panel in axes)
+    for panel in axes:
+        panel.set_ylim(-extent, extent)
+    style.legend(axes, entries)
+    return axes
+
+
+def _draw_strata(
+    axes: Array, curves: pd.DataFrame, pvalues: pd.Series, prob: float, interval: str, prefix: str = ""
+) -> dict[str, Any]:
+    """Draw a stratum in each panel, and return the legend's entries."""
     entries: dict[str, Any] = {}
     for panel, (stratum, pvalue) in zip(axes, pvalues.items(), strict=True):
         curve = _stratum_from_zero(curves, stratum)
@@ -25,15 +47,14 @@ def residual_bands(curves: pd.DataFrame, pvalues: pd.Series, prob: float, interv
         half_width = curve["envelope"]
         half_width[0] = half_width[1]  # unlike the residual, the envelope does not start from zero
         entries[f"{prob:.0%} reference envelope (the verdict)"] = style.envelope_along(panel, curve["time"], half_width)
-        title = f"{stratum}\n{style.p_text(pvalue)}"
+        title = f"{prefix}{stratum}\n{style.p_text(pvalue)}"
         outside = np.abs(curve["tested"]) > half_width
         if outside.any():
             dots = panel.plot(curve["time"][outside], curve["tested"][outside], ".", color=ORANGE)[0]
             entries["Outside the envelope"] = dots
             title += f": {_describe_largest(curve)}"
         style.label(panel, "Time", "Observed - expected events", title)
-    style.legend(axes, entries)
-    return axes
+    return entries
 
 
 def _draw_residual(ax: Any, curve: dict[str, Array], prob: float, interval: str) -> dict[str, Any]:

@@ -97,7 +97,7 @@ def _finding(battery: Battery, failure: _Failure, cause: _Failure | None, with_f
     """A side effect gets its most general remedy, unfitted: any size would be partly that of its cause."""
     words = failure.words
     change, size = remedies.choose(words.changes, battery.trials, with_fits and cause is None)
-    advice = words.advice if change is None else change.advice
+    advice = words.advice if change is None else f"{change.advice} {change.aside}".strip()
     rests_on = ""
     if cause is not None:
         about = cause.fault.kind.as_cause.format(term=cause.fault.term)

@@ -24,6 +24,8 @@ class Change:
     ----------
     formula, advice
         The whole new formula, and the change as a sentence.
+    aside
+        What the user might do instead.
     size
         How to measure the fault from the fitted change.
     handicap
@@ -36,6 +38,7 @@ class Change:
 
     formula: str
     advice: str
+    aside: str = ""
     size: Size | None = None
     handicap: float = 0.0
     least_gain: float = -np.inf

@@ -145,19 +145,19 @@ class Report:
 
     def _content(self) -> dict[str, Any]:
         results = {
-            name: {"pvalue": result.pvalue, "table": _records(result.table.reset_index()), "notes": result.notes}
+            name: {"pvalue": result.pvalue, "table": records(result.table.reset_index()), "notes": result.notes}
             for name, result in self.results.items()
         }
         return self._about | {
             "verdict": self.verdict,
             "pvalue": self.pvalue,
             "alpha": self.alpha,
-            "findings": _records(self.findings),
+            "findings": records(self.findings),
             "closest_call": self.closest_call,
             "influence": self.influence,
             "convergence": self._problems,
-            "summary": _records(self._fit.summary().reset_index()),
-            "tests": _records(self.table),
+            "summary": records(self._fit.summary().reset_index()),
+            "tests": records(self.table),
             "results": results,
             "skipped": self.skipped,
             "notes": self.notes,
@@ -225,10 +225,11 @@ class Report:
         unshown = [name for name, result in bands.items() if result.plot not in shown]
         return [(name, page.picture(bands[name].plot)) for name in unshown[-1:]]
 
-    def _page(self, whole: bool) -> str:
+    def _page(self, whole: bool, repair: dict[str, Any] | None = None) -> str:
         _, heading, parameters, _ = self._fit._parts()
         return page.render(
             whole=whole,
+            repair=repair,
             alpha=self.alpha,
             about=self._about,
             verdict=self.verdict,
@@ -251,34 +252,34 @@ class Report:
     def __repr__(self) -> str:
         lines = [f"Model check: {self._fit.formula}", self.verdict]
         if self.closest_call:
-            lines.append(_wrapped(self.closest_call))
+            lines.append(wrapped(self.closest_call))
         for number, finding in enumerate(self._findings, 1):
             lines.append(f"{number}. {finding.message}")
             lines += _details(finding, self.alpha)
-        lines += [_wrapped(sentence) for sentence in self.influence]
-        lines += [_wrapped(f"Warning: {problem}") for problem in self._problems]
-        lines += [_wrapped(f"Skipped {name}: {reason}") for name, reason in self.skipped.items()]
-        lines += [_wrapped(note) for note in self.notes]
+        lines += [wrapped(sentence) for sentence in self.influence]
+        lines += [wrapped(f"Warning: {problem}") for problem in self._problems]
+        lines += [wrapped(f"Skipped {name}: {reason}") for name, reason in self.skipped.items()]
+        lines += [wrapped(note) for note in self.notes]
         return "\n".join(lines)
 
 
 def _details(finding: Finding, alpha: float) -> list[str]:
     details = []
     if finding.rests_on:
-        details.append(_wrapped(f"Caution: this rests on {finding.rests_on}. Look at those records first.", indent=3))
-    details.append(_wrapped(f"Next step: {finding.advice}", indent=3))
+        details.append(wrapped(f"Caution: this rests on {finding.rests_on}. Look at those records first.", indent=3))
+    details.append(wrapped(f"Next step: {finding.advice}", indent=3))
     if finding.remedy and not finding.side_effect:
         details.append(f"   Remedy: {finding.call}")  # on one line, to be pasted
     if finding.size:
-        details.append(_wrapped(f"Size: {finding.size}.", indent=3))
-    details.append(_wrapped(f"Evidence: {finding.evidence}. {finding.allowance(alpha)}", indent=3))
+        details.append(wrapped(f"Size: {finding.size}.", indent=3))
+    details.append(wrapped(f"Evidence: {finding.evidence}. {finding.allowance(alpha)}", indent=3))
     return details
 
 
-def _wrapped(text: str, indent: int = 0) -> str:
+def wrapped(text: str, indent: int = 0) -> str:
     return textwrap.fill(text, _WIDTH, initial_indent=" " * indent, subsequent_indent=" " * (indent + 2))
 
 
-def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
     finite = frame.replace([float("inf"), float("-inf")], float("nan"))
     return finite.astype(object).where(finite.notna(), None).to_dict("records")

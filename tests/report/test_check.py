@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bayesgof as bg
-from bayesgof.checks.departures import drifts, nonlinearity
+from bayesgof.checks.departures import drift, nonlinearity
 from bayesgof.core.smooth import quantile_knots, spline_basis
 from bayesgof.errors import FormulaError, LowESSWarning
 from bayesgof.report import battery

@@ -19,6 +19,8 @@ STUDIES = {
     "ridges": ["ridges"],
     "classical": ["classical"],
     "report": ["check_size", "check_faults"],
+    "faults": ["new_faults"],
+    "asked": ["frailty_test", "candidates", "shaped_bands"],
 }
 
 

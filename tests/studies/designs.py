@@ -111,3 +111,19 @@ def competing_visits(rng, n, count, effect=0.7):
         life = np.where(first, -np.log1p(-(1 - (1 - u) ** (1 / risk)) / share), rng.exponential(np.exp(0.5 * x)))
     data = observed(np.ceil(life * count / 2.5), np.minimum(rng.integers(1, 2 * count, n), count), x=x, z=z)
     return data.assign(cause=data["e"] * (2 - first))
+
+
+def interaction(rng, n):
+    """The arm more than doubles the coefficient of x0."""
+    x, arm = rng.normal(size=(3, n)), rng.integers(2, size=n)
+    life = rng.exponential(np.exp(-0.3 * x[0] - 0.3 * x[1] + 0.4 * arm - 0.4 * arm * x[0]))
+    return observed(life, np.minimum(rng.exponential(4, n), 3), arm=arm, x0=x[0], x1=x[1], x2=x[2])
+
+
+def early_harm(rng, n, ratio=4.0):
+    """The arm has this hazard `ratio` until time 0.04, and 1 after it."""
+    x, arm = rng.normal(size=(3, n)), rng.integers(2, size=n)
+    rate, early = np.exp(0.3 * x[0]), np.where(arm, ratio, 1.0)
+    total = rng.exponential(size=n) / rate
+    life = np.where(total < 0.04 * early, total / early, total - 0.04 * (early - 1))
+    return observed(life, np.minimum(rng.exponential(4, n), 3), arm=arm, x0=x[0], x1=x[1], x2=x[2])

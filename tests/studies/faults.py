@@ -60,14 +60,14 @@ class Planted(NamedTuple):
 
 
 # Each size was set by trial runs of the matching test alone, to give it 95% power at n = 500.
-THRESHOLD = Planted("functional_form", "age", lambda d, t: (d["age"] > 0.5) - 0.3, 1.0)
-U_SHAPE = Planted("functional_form", "score", lambda d, t: np.abs(d["score"]) - 0.8, 0.4, "I(score^2)")
-LOGARITHM = Planted("functional_form", "marker", lambda d, t: np.log(d["marker"]), 0.4, "log(marker)")
-DELAYED = Planted("proportionality", "arm", lambda d, t: -d["arm"] * (t > 0.5), 0.9)
-CROSSING = Planted("proportionality", "arm", lambda d, t: d["arm"] * np.tanh(2 - 3 * t), 0.6)
-FADING = Planted("proportionality", "score", lambda d, t: d["score"] * np.exp(-t / 0.6), 0.9)
+THRESHOLD = Planted("functional_form", "age", lambda d, t: (d["age"] > 0.5) - 0.3, 0.84)
+U_SHAPE = Planted("functional_form", "score", lambda d, t: np.abs(d["score"]) - 0.8, 0.32, "I(score^2)")
+LOGARITHM = Planted("functional_form", "marker", lambda d, t: np.log(d["marker"]), 0.5, "log(marker)")
+DELAYED = Planted("proportionality", "arm", lambda d, t: -d["arm"] * (t > 0.5), 0.86)
+CROSSING = Planted("proportionality", "arm", lambda d, t: d["arm"] * np.tanh(2 - 3 * t), 0.56)
+FADING = Planted("proportionality", "score", lambda d, t: d["score"] * np.exp(-t / 0.6), 0.85)
 SUBGROUP = Planted("interaction", "arm:sex", lambda d, t: -d["arm"] * d["sex"], 0.8, "arm:sex")
-PRODUCT = Planted("interaction", "age:score", lambda d, t: d["age"] * d["score"], 0.2, "age:score")
+PRODUCT = Planted("interaction", "age:score", lambda d, t: d["age"] * d["score"], 0.198, "age:score")
 FAULTS = {
     "A threshold in age": [THRESHOLD],
     "A U shape in score": [U_SHAPE],

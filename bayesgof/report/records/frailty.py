@@ -36,13 +36,18 @@ class Frailty(CoxCheck):
         table = battery.model.table
         frailty = f"(1 | {quote(term)})"
         cluster = f"cluster({quote(term)})"
-        advice = {
-            frailty: f"Add a frailty, {frailty}; or for robust errors alone, {cluster}.",
-            cluster: f"Add {cluster}, for errors that allow for the groups.",
-        }
         changes = [
-            Change(formula=rewriting.with_term(table.formula, added), advice=words, comparable=False)
-            for added, words in advice.items()
+            Change(
+                formula=rewriting.with_term(table.formula, frailty),
+                advice=f"Add a frailty, {frailty}.",
+                aside=f"For robust errors alone, add {cluster} instead.",
+                comparable=False,
+            ),
+            Change(
+                formula=rewriting.with_term(table.formula, cluster),
+                advice=f"Add {cluster}, for errors that allow for the groups.",
+                comparable=False,
+            ),
         ]
         is_complete = table.frame[term].notna().all()
         return Words(

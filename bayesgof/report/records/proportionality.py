@@ -109,17 +109,17 @@ def _changes(model: Model, term: str, turn: float | None) -> Iterator[Change]:
     table = model.table
     effect = next((own for own in main_effects(table) if term in (own.term, smooth_name(own.term))), None)
     strata = _strata_for(model, effect)
-    aside = f" If its size is of no interest, put {strata} in its place instead." if strata else ""
+    aside = f"If its size is of no interest, put {strata} in its place instead." if strata else ""
     for label, written, start in _variables(table, term, effect):
         size = partial(of_periods, label)
         varying = f"tv({written})"
         formula = rewriting.in_place_of(start, written, varying)
-        yield Change(formula=formula, advice=f"Let the effect change, with {varying}.{aside}", size=size)
+        yield Change(formula=formula, advice=f"Let the effect change, with {varying}.", aside=aside, size=size)
         if turn:
             varying = f"tv({written}, cuts=c({_at_or_after(turn)}))"
             formula = rewriting.in_place_of(start, written, varying)
-            advice = f"Let the effect change once, with {varying}.{aside}"
-            yield Change(formula=formula, advice=advice, size=size, handicap=CHOSEN_CUT)
+            advice = f"Let the effect change once, with {varying}."
+            yield Change(formula=formula, advice=advice, aside=aside, size=size, handicap=CHOSEN_CUT)
     if strata and effect:
         formula = rewriting.in_place_of(table.formula, effect.written, strata)
         yield Change(formula=formula, advice=f"Put {strata} in place of {effect.written}.", comparable=False)

@@ -1,0 +1,242 @@
+"""The result of `repair`, as text, HTML and JSON."""
+
+import json
+import os
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesgof import limits
+from bayesgof.arguments import shared_arguments
+from bayesgof.checks.bands import ResidualBands, residual_bands
+from bayesgof.core.rows import Array
+from bayesgof.data.columns import counted
+from bayesgof.data.display import table_text
+from bayesgof.data.grouping import RISK_SCORE, group_rows
+from bayesgof.data.writing import write_atomically
+from bayesgof.errors import BayesgofError, NotApplicableError
+from bayesgof.models.fit import Fit, model_of
+from bayesgof.plots import processes
+from bayesgof.report import page
+from bayesgof.report.repairing.conclusions import Conclusions
+from bayesgof.report.repairing.search import Step, gain_in_elpd
+from bayesgof.report.report import Report, records, wrapped
+
+CHOSEN_FROM_DATA = (
+    "The final model was chosen from these data. Its intervals are somewhat too narrow, the p-values of what was added "
+    "are too small, and its last check is too kind. Say so when you report it, and confirm it on new data if you can."
+)
+_STEP_COLUMNS = ["kind", "term", "finding", "pvalue", "change", "formula", "criterion", "gain"]
+_MOST_STRATA = 5  # in a row of panels
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Repair:
+    """The result of `repair`.
+
+    Attributes
+    ----------
+    fit : Fit
+        The repaired fit, made by the same call as the first. With no steps, it is the first.
+    report : Report
+        Its check, which says what remains wrong.
+    """
+
+    fit: Fit
+    report: Report
+    _original: Fit
+    _steps: list[Step]
+    _at_limit: bool
+    _conclusions: Conclusions
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        """A row for each change, in order.
+
+        It has the `kind`, `term`, words and adjusted `pvalue` of the `finding`, the `change`, and the `formula` after
+        it. `gain` is how far AIC fell, or how far the elpd rose, as the `criterion` ("aic" or "loo") says.
+        """
+        rows = []
+        for step in self._steps:
+            finding = step.finding
+            found = (finding.kind.name, finding.term, finding.message, finding.pvalue)
+            rows.append((*found, step.change, step.version.formula, step.criterion, step.gain))
+        return pd.DataFrame(rows, columns=_STEP_COLUMNS)
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The coefficients of the terms that were left alone, `before` and `after`, each with its 95% limits.
+
+        `shift` is the change in units of the first standard error.
+        """
+        return self._conclusions.coefficients.copy()
+
+    @property
+    def risks(self) -> pd.DataFrame:
+        """The predicted risks `before` and `after`, for up to 1,000 evenly spaced rows of the data."""
+        return self._conclusions.risks.copy()
+
+    @shared_arguments
+    def plot(self, step: int = 0, *, ax: Any = None) -> Array:
+        """Draw residual bands along what a step changed: of the first fit above, and of the repaired one below.
+
+        Parameters
+        ----------
+        step : int
+            Its row in `steps`, counted from zero.
+        $ax
+
+        Returns
+        -------
+        ndarray of Axes
+            One for each stratum before, and then one for each after.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ age + bili", bg.datasets.load_pbc(), method="mle")
+        >>> len(bg.repair(fit, random_seed=1).plot())
+        8
+        """
+        if not self._steps:
+            raise NotApplicableError("nothing was changed, so there is no before and after; use .report.plot()")
+        before, after = self._bands(self._steps[limits.count("step", step, 0, len(self._steps) - 1)])
+        rows = [(bands.curves, bands.table["pvalue"]) for bands in (before, after)]
+        return processes.before_and_after(rows, before.prob, before._interval, ax)
+
+    def to_json(self) -> str:
+        """Write the repair and its last report, without plots, as JSON.
+
+        Returns
+        -------
+        str
+            The keys of `Report.to_json`, which describe the repaired fit, and `repair`, which says how it came about.
+
+        Examples
+        --------
+        >>> import json
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ age + bili", bg.datasets.load_pbc(), method="mle")
+        >>> json.loads(bg.repair(fit, random_seed=1).to_json())["repair"]["steps"][0]["change"]
+        'Put log(bili) in place of bili.'
+        """
+        repair = {
+            "first_formula": self._original.formula,
+            "outcome": self._outcome,
+            "steps": records(self.steps),
+            "coefficients": records(self.coefficients.rename_axis("term").reset_index()),
+            "conclusions": self._what_moved,
+            "caution": CHOSEN_FROM_DATA if self._steps else None,
+        }
+        return json.dumps(self.report._content() | {"repair": repair}, indent=1, allow_nan=False)
+
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+        """Write the repair and its last report as one self-contained page.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to write it to.
+
+        Returns
+        -------
+        str
+            The page, with its figures and styles inside it.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", bg.datasets.load_lung(), method="mle")
+        >>> "Nothing was changed" in bg.repair(fit, random_seed=1).to_html()
+        True
+        """
+        text = self._page(whole=True)
+        if path is not None:
+            write_atomically(path, text.encode())
+        return text
+
+    def _bands(self, step: Step) -> tuple[ResidualBands, ResidualBands]:
+        """In the same strata: those of the finding's columns if they are few, and otherwise of the first risk score."""
+        model = model_of(self._original)
+        columns = sorted(step.finding.columns.intersection(model.table.frame.columns))
+        bins = 4 if len(columns) < 2 else 2
+        by: Any = columns or None
+        try:
+            is_few = len(group_rows(model.table, by, bins, None)[1]) <= _MOST_STRATA
+        except BayesgofError:
+            is_few = False
+        if not is_few:
+            by, bins = pd.Series(model.risk_score(), model.table.frame.index, name=RISK_SCORE), 4
+        envelope = "shaped" if step.finding.kind.in_time and columns else "flat"
+        bands = partial(residual_bands, by=by, bins=bins, envelope=envelope, random_seed=self.report.random_seed)
+        return bands(self._original, progressbar=False), bands(self.fit, progressbar=False)
+
+    @property
+    def _outcome(self) -> str:
+        """What was done, and what remains wrong."""
+        done = f"After {counted(len(self._steps), 'step')}," if self._steps else "Nothing was changed:"
+        remaining = [finding.message for finding in self.report._findings if not finding.side_effect]
+        if not remaining:
+            return f"{done} there is no evidence of misfit."
+        why = "max_steps was reached" if self._at_limit else "no remedy is left"
+        return f"{done} {why}. Still wrong: {'; '.join(remaining)}."
+
+    @cached_property
+    def _what_moved(self) -> list[str]:
+        """Whether the conclusions moved, and for posteriors whether predictions got better."""
+        if not self._steps:
+            return []
+        sentences = self._conclusions.sentences
+        if self.fit.sampler:
+            gain, error, is_reliable = gain_in_elpd(self._original, self.fit)
+            if not np.isnan(gain):
+                doubt = "" if is_reliable else ", though some subjects are too influential for that to be exact"
+                sentences.append(f"Leave-one-out elpd changed by {gain:+.1f} (standard error {error:.1f}){doubt}.")
+        return sentences
+
+    @cached_property
+    def _pictures(self) -> list[str | None]:
+        pictures: list[str | None] = []
+        for number in range(len(self._steps)):
+            try:
+                pictures.append(page.picture(partial(self.plot, number)))
+            except NotApplicableError:  # one of the fits matches these strata by construction
+                pictures.append(None)
+        return pictures
+
+    def _page(self, whole: bool) -> str:
+        repair = {
+            "first_formula": self._original.formula,
+            "outcome": self._outcome,
+            "steps": [(step, _details(step), image) for step, image in zip(self._steps, self._pictures, strict=True)],
+            "conclusions": self._what_moved,
+            "coefficients": self.coefficients,
+            "caution": CHOSEN_FROM_DATA,
+        }
+        return self.report._page(whole, repair)
+
+    def _repr_html_(self) -> str:
+        return self._page(whole=False)
+
+    def __repr__(self) -> str:
+        lines = [f"Model repair: {self._original.formula}", wrapped(self._outcome)]
+        for number, step in enumerate(self._steps, 1):
+            lines.append(f"{number}. {step.finding.message}")
+            lines += [wrapped(text, indent=3) for text in _details(step)]
+        if self._steps:
+            lines += [wrapped(" ".join(self._what_moved))]
+            if len(self.coefficients):
+                lines.append(table_text(self.coefficients[["before", "after", "shift"]]))
+            lines.append(wrapped(CHOSEN_FROM_DATA))
+        return "\n".join([*lines, "", repr(self.report)])
+
+
+def _details(step: Step) -> list[str]:
+    gain = "" if np.isnan(step.gain) else f" Gain in {'AIC' if step.criterion == 'aic' else 'elpd'}: {step.gain:.1f}."
+    details = [f"Change: {step.change}{gain}"]
+    if step.finding.rests_on:
+        details.append(f"Caution: this finding rests on {step.finding.rests_on}.")
+    return details

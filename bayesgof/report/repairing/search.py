@@ -1,0 +1,161 @@
+"""The loop of `repair`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesgof.checks.comparison import compare
+from bayesgof.data.formula import SurvivalFormula
+from bayesgof.errors import BayesgofError
+from bayesgof.models.fit import Fit, model_of
+from bayesgof.models.parametric.families import FAMILIES
+from bayesgof.models.parametric.spec import ParametricSpec
+from bayesgof.models.protocol import Model
+from bayesgof.report.findings import Finding
+from bayesgof.report.remedies import HELPS
+from bayesgof.report.report import Report
+from bayesgof.report.trials import Trials, gain_in_aic, unwarned
+
+
+class Version(NamedTuple):
+    """What can differ between the models of a search. Only a parametric model has a family."""
+
+    formula: str
+    family: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """One change, and its `gain`: how far AIC fell, or how far the elpd of leave-one-out rose."""
+
+    finding: Finding
+    change: str
+    version: Version
+    criterion: str
+    gain: float
+
+
+class _Move(NamedTuple):
+    """A change that could be made, and its point estimate if it has a usable one."""
+
+    change: str
+    version: Version
+    estimate: Model | None
+
+
+class Search:
+    """`current` is the latest model, and `report` its check. While the search runs, it may be a quick stand-in."""
+
+    def __init__(self, fit: Fit, check: Callable[[Fit], Report], progressbar: bool, may_need_frailty: bool) -> None:
+        self.original = fit
+        self.current = fit
+        self.report = check(fit)
+        self.steps: list[Step] = []
+        self._check = check
+        self._progressbar = progressbar
+        self._is_stand_in = False
+        self._visited = [_version_of(fit)]
+
+        # A stand-in must be offered the same remedies as the fit itself would be.
+        trials = Trials(model_of(fit))
+        assert trials.spec is not None and trials.own_spec is not None
+        self._takes_stand_ins = (
+            trials.own_spec.bayesian
+            and trials.spec.takes_smooths == trials.own_spec.takes_smooths
+            and not may_need_frailty
+            and SurvivalFormula(fit.formula).frailty is None
+        )
+
+    def run(self, max_steps: int) -> None:
+        """A stand-in that is left alone is sampled, and the search goes on if that fit has findings of its own."""
+        while True:
+            if len(self.steps) < max_steps and self._take_step():
+                continue
+            if not self._is_stand_in:
+                return
+            self._become(self._refitted(self._visited[-1]), is_stand_in=False)
+
+    def _take_step(self) -> bool:
+        """Apply the first remedy that can be fitted, if there is one."""
+        trials = Trials(model_of(self.current))
+        for finding in self.report._findings:
+            if finding.pvalue > self.report.alpha:
+                continue
+            move = self._other_family(finding, trials) or self._other_formula(finding, trials)
+            if move is not None:
+                self._apply(finding, move, trials)
+                return True
+        return False
+
+    def _other_formula(self, finding: Finding, trials: Trials) -> _Move | None:
+        if finding.remedy is None:
+            return None
+        version = self._visited[-1]._replace(formula=finding.remedy)
+        if version in self._visited:
+            return None
+        estimate = trials.of(finding.remedy)
+        if estimate is None or estimate.record.separated:  # only a prior could bound it
+            return _Move(finding.change, version, None) if self.original.sampler else None
+        return _Move(finding.change, version, estimate)
+
+    def _other_family(self, finding: Finding, trials: Trials) -> _Move | None:
+        """The family that helps most. Each further parameter must help too, so that a simple family is preferred."""
+        now = self._visited[-1]
+        if now.family is None or not finding.kind.in_time:
+            return None
+        moves = []
+        for family in FAMILIES:
+            version = now._replace(family=family)
+            estimate = None if version in self._visited else trials.in_family(family)
+            if estimate is None or estimate.record.problems:
+                continue
+            gain = gain_in_aic(trials.base, estimate)
+            if gain > HELPS:
+                merit = gain - HELPS * (estimate.record.n_parameters or 0)
+                moves.append((merit, _Move(f"Use family={family!r}.", version, estimate)))
+        return max(moves, key=lambda entry: entry[0])[1] if moves else None
+
+    def _apply(self, finding: Finding, move: _Move, trials: Trials) -> None:
+        before = self.current
+        if self._takes_stand_ins and move.estimate is not None:
+            self._become(Fit(move.estimate), is_stand_in=True)
+        else:
+            self._become(self._refitted(move.version), is_stand_in=False)
+        if before.sampler and self.current.sampler:
+            criterion, gain = "loo", gain_in_elpd(before, self.current)[0]
+        else:
+            criterion, gain = "aic", gain_in_aic(trials.base, move.estimate)
+        self._visited.append(move.version)
+        self.steps.append(
+            Step(finding=finding, change=move.change, version=move.version, criterion=criterion, gain=gain)
+        )
+
+    def _become(self, fit: Fit, is_stand_in: bool) -> None:
+        self.current = fit
+        self._is_stand_in = is_stand_in
+        self.report = self._check(fit)
+
+    def _refitted(self, version: Version) -> Fit:
+        """The user's own call, with the search's changes."""
+        is_other_family = version.family != self._visited[0].family
+        changes = {"family": version.family, "additive": False} if is_other_family else {}
+        quiet = {} if self._progressbar else {"progressbar": False}
+        return self.original.refit(version.formula, **changes, **quiet)
+
+
+def _version_of(fit: Fit) -> Version:
+    spec = model_of(fit).spec
+    return Version(fit.formula, spec.family if isinstance(spec, ParametricSpec) else None)
+
+
+def gain_in_elpd(before: Fit, after: Fit) -> tuple[float, float, bool]:
+    """The gain in leave-one-out prediction, its standard error, and whether both are reliable; NaN if there is none."""
+    try:
+        with unwarned():
+            table = compare({"before": before, "after": after}, progressbar=False).table
+    except BayesgofError:
+        return np.nan, np.nan, False
+    gain = table.loc["after", "elpd"] - table.loc["before", "elpd"]
+    return float(gain), float(table["difference_se"].max()), not table["n_high_k"].any()
