@@ -57,6 +57,17 @@ n_resamples : int
 multipliers : {"lin", "liu"}, optional
     Lin's multipliers weight each event, and Liu's each subject's or cluster's whole martingale residual. The default is
     Lin's, unless there are clusters, events recur, weights are sampling weights or ties are heavy.
+candidates : str or list of str, optional
+    Columns or expressions that the model leaves out. Each is tested for whether it should be added.
+groups : str, optional
+    A column of families, centres or the like, which is tested for whether it needs a frailty.
+alpha : float
+    The level for the report as a whole.
+censoring : str or Fit
+    For `martingale_survival_test`. By default censored residuals are treated as censored, so that a poor model of
+    censoring cannot pass for a fault of yours.
+closing : "auto", None, float, str or array
+    For `martingale_survival_test`: when follow-up would have ended in any case.
 random_seed : int or Generator, optional
     The same seed gives the same numbers. Without one, a seed is drawn and recorded in the result.
 n_jobs : int, optional

@@ -11,7 +11,7 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 
@@ -22,7 +22,10 @@ from bayesgof.errors import BayesgofError, FileFormatError, OptionError
 if TYPE_CHECKING:
     import pandas as pd
 
-DEMO_FORMULA = "Surv(time, status == 2) ~ age + edema + {} + log(albumin) + log(protime)"
+    from bayesgof.report import Repair, Report
+
+DEMO_FORMULA = "Surv(time, status == 2) ~ age + edema + bili + log(albumin) + log(protime)"
+_SEMIPARAMETRIC = ("cox", "fine-gray", "aalen")
 
 # Exit statuses. The last two follow the shell's convention of 128 plus the number of the signal.
 _SUCCESS = 0
@@ -75,14 +78,14 @@ def _build_parser() -> argparse.ArgumentParser:
 
     check = commands.add_parser(
         "check",
-        help="fit a Cox model to a data file and check it",
+        help="fit a model to a data file, check it, and if asked repair it",
         allow_abbrev=False,
         epilog="The exit status is 0 when the check ran, whatever it found, and 2 after an error in the input.",
     )
     _add_check_arguments(check)
     check.set_defaults(run=_run_check)
 
-    demo = commands.add_parser("demo", help="fit the Mayo PBC data and draw its residual bands", allow_abbrev=False)
+    demo = commands.add_parser("demo", help="fit, check and repair a model of the Mayo PBC data", allow_abbrev=False)
     demo.add_argument("--out", type=Path, default=Path("demo-output"), metavar="FOLDER", help="default: demo-output")
     demo.set_defaults(run=_run_demo)
     return parser
@@ -91,6 +94,12 @@ def _build_parser() -> argparse.ArgumentParser:
 def _add_check_arguments(check: argparse.ArgumentParser) -> None:
     check.add_argument("file", metavar="FILE", help="a CSV, TSV, Excel, Parquet or Stata file")
     check.add_argument("--formula", required=True, help="such as 'Surv(time, status == 2) ~ age + log(bili)'")
+    check.add_argument("--model", default="cox", help="cox (default), fine-gray, aalen or a family such as weibull")
+    check.add_argument("--cause", metavar="CODE", help="for fine-gray: the status of the event of interest")
+    check.add_argument("--censored", metavar="CODE", help="for fine-gray: the status of censored rows; default: 0")
+    check.add_argument("--repair", action="store_true", help="apply the remedies, checking again after each")
+    check.add_argument("--candidate", action="append", metavar="COL", help="test this left-out column; may be repeated")
+    check.add_argument("--groups", metavar="COL", help="test whether this column's groups need a frailty")
     check.add_argument("--by", metavar="COL", help="also draw residual bands by this column or expression")
     check.add_argument("--method", choices=["mcmc", "mle"], default="mcmc", help="default: mcmc")
     check.add_argument("--subject", metavar="COL", help="the column that joins one subject's start/stop rows")
@@ -110,7 +119,8 @@ def _add_check_arguments(check: argparse.ArgumentParser) -> None:
 
 
 def _run_check(options: argparse.Namespace) -> None:
-    """Read the file, fit a Cox model, check it, and print the report."""
+    """Read the file, fit the model, check or repair it, and print the report."""
+    _require_consistent(options)
     if options.out is not None:
         _require_report_path(options.out, options.file)
     data = bg.read_table(
@@ -122,21 +132,63 @@ def _run_check(options: argparse.Namespace) -> None:
         sheet=options.sheet,
     )
     if options.method == "mcmc":
-        _require_valid_by(options, data)
+        _require_valid_columns(options, data)
 
-    fit = bg.fit_cox(
-        options.formula,
-        data,
-        method=options.method,
-        subject=options.subject,
-        weights=options.weights,
-        random_seed=options.seed,
-    )
-    report = bg.check(fit, options.by, random_seed=options.seed)
+    fit = _fit(options, data)
+    questions = {"by": options.by, "candidates": options.candidate, "groups": options.groups}
+    report: Report | Repair
+    if options.repair:
+        report = bg.repair(fit, random_seed=options.seed, **questions)
+        fit = report.fit
+    else:
+        report = bg.check(fit, random_seed=options.seed, **questions)
     _show(report.to_json() if options.json else f"{fit}\n\n{report}")
     if options.out is not None:
         report.to_html(options.out)
         _show(f"Wrote {options.out}", sys.stderr)
+
+
+def _require_consistent(options: argparse.Namespace) -> None:
+    """Refuse an unknown model, and flags that the model would ignore."""
+    from bayesgof import limits
+    from bayesgof.models.parametric.families import FAMILIES
+
+    limits.choice("--model", options.model, [*_SEMIPARAMETRIC, *FAMILIES])
+    is_fine_gray = options.model == "fine-gray"
+    if is_fine_gray and options.cause is None:
+        raise OptionError("--model fine-gray needs --cause, the status of the event of interest")
+    for name in ("subject", "weights") if is_fine_gray else ("cause", "censored"):
+        if getattr(options, name) is not None:
+            raise OptionError(f"--{name} does not go with --model {options.model}")
+
+
+def _fit(options: argparse.Namespace, data: pd.DataFrame) -> bg.Fit:
+    shared = {"method": options.method, "random_seed": options.seed}
+    if options.model == "fine-gray":
+        return bg.fit_fine_gray(options.formula, data, **_causes(options, data), **shared)
+    shared |= {"subject": options.subject, "weights": options.weights}
+    if options.model == "cox":
+        return bg.fit_cox(options.formula, data, **shared)
+    if options.model == "aalen":
+        return bg.fit_aalen(options.formula, data, **shared)
+    return bg.fit_parametric(options.formula, data, family=options.model, **shared)
+
+
+def _causes(options: argparse.Namespace, data: pd.DataFrame) -> dict[str, Any]:
+    """`--cause` and `--censored`, as numbers if the status is numeric."""
+    from pandas.api.types import is_numeric_dtype
+
+    from bayesgof.data.columns import column_of, int_if_whole
+    from bayesgof.data.formula import SurvivalFormula
+
+    formula = SurvivalFormula(options.formula)
+    status_columns = formula.response.columns(formula.arguments[-1])
+    codes = {"cause": options.cause, "censored": options.censored or "0"}
+    if all(is_numeric_dtype(column_of(data, name)) for name in status_columns):
+        for name, text in codes.items():
+            with contextlib.suppress(ValueError):  # The fit will say which codes there are.
+                codes[name] = int_if_whole(float(text))
+    return codes
 
 
 def _require_report_path(path: Path, data_file: str) -> None:
@@ -154,31 +206,40 @@ def _columns_needed(options: argparse.Namespace) -> list[str]:
     from bayesgof.data.formula import SurvivalFormula
 
     columns = list(SurvivalFormula(options.formula).columns)
-    columns += [name for name in (options.subject, options.weights, options.by) if name]
-    if options.by:
-        with contextlib.suppress(BayesgofError):  # `--by` may be a column whose name is not a valid expression.
-            columns += Expression(options.by).columns()
+    columns += [name for name in (options.subject, options.weights) if name]
+    for text in _variables_to_test(options):
+        columns.append(text)
+        with contextlib.suppress(BayesgofError):  # It may be a column whose name is not a valid expression.
+            columns += Expression(text).columns()
     return columns
 
 
-def _require_valid_by(options: argparse.Namespace, data: pd.DataFrame) -> None:
-    """Evaluate `--by`, so that a mistake in it is reported before the wait for sampling."""
+def _variables_to_test(options: argparse.Namespace) -> list[str]:
+    return [text for text in (options.by, options.groups, *(options.candidate or ())) if text]
+
+
+def _require_valid_columns(options: argparse.Namespace, data: pd.DataFrame) -> None:
+    """Evaluate the variables to test, so that a mistake in one is reported before the wait for sampling."""
     from bayesgof.data.grouping import RISK_SCORE, covariate
     from bayesgof.data.table import build_table
 
-    if options.by in (None, RISK_SCORE):
+    variables = [text for text in _variables_to_test(options) if text != RISK_SCORE]
+    if not variables:
         return
+    given = _causes(options, data) if options.model == "fine-gray" else None
+    causes = None if given is None else (given["cause"], given["censored"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The fit and the check will give the same warnings.
-        table = build_table(options.formula, data, subject=options.subject, weights=options.weights)
-        covariate(table, options.by)
+        table = build_table(options.formula, data, subject=options.subject, weights=options.weights, causes=causes)
+        for text in variables:
+            covariate(table, text)
 
 
 # bayesgof demo
 
 
 def _run_demo(options: argparse.Namespace) -> None:
-    """Show that bilirubin misfits the Mayo PBC data as a linear term, and then fit its logarithm."""
+    """Show where a model of the Mayo PBC data fails, and repair it."""
     folder = options.out
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -187,27 +248,27 @@ def _run_demo(options: argparse.Namespace) -> None:
     _show("Fitting the Mayo PBC data. The first run compiles some code, which can take a minute.", sys.stderr)
     pbc = bg.datasets.load_pbc().dropna(subset=["protime"])
 
-    linear_fit = bg.fit_cox(DEMO_FORMULA.format("bili"), pbc, random_seed=1)
-    _show_bilirubin_bands(linear_fit, folder / "bands.png")
-    report = bg.check(linear_fit, random_seed=1)
+    fit = bg.fit_cox(DEMO_FORMULA, pbc, random_seed=1)
+    bands = bg.residual_bands(fit, "bili", random_seed=1)
+    _show(f"\n{fit}\n\n{bands}")
+    _save_plot(bands.plot, folder / "bands.png")
+    report = bg.check(fit, random_seed=1)
     report.to_html(folder / "report.html")
     _show(f"\n{report}")
 
-    log_fit = bg.fit_cox(DEMO_FORMULA.format("log(bili)"), pbc, random_seed=1)
-    _show_bilirubin_bands(log_fit, folder / "bands-log.png")
-    _show(f"\nWrote bands.png, bands-log.png and report.html in {folder}")
+    repaired = bg.repair(fit, random_seed=1)
+    repaired.to_html(folder / "repair.html")
+    _show(f"\n{repaired}")
+    _save_plot(bg.residual_bands(repaired.fit, "bili", random_seed=1).plot, folder / "bands-log.png")
+    _show(f"\nWrote bands.png, bands-log.png, report.html and repair.html in {folder}")
 
 
-def _show_bilirubin_bands(fit: bg.Fit, image_path: Path) -> None:
-    """Print a fit and its residual bands by bilirubin, and save their plot."""
+def _save_plot(plot: Callable[[], Any], image_path: Path) -> None:
     from bayesgof.plots.style import offscreen
 
-    bands = bg.residual_bands(fit, "bili", random_seed=1)
-    _show(f"\n{fit}\n\n{bands}")
     image = io.BytesIO()
     with offscreen():
-        figure = bands.plot()[0].figure
-        figure.savefig(image, dpi=100)
+        plot()[0].figure.savefig(image, dpi=100)
     write_atomically(image_path, image.getvalue())
 
 

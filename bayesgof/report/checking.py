@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
+
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.inference.running import Resampling, Seed
@@ -41,17 +43,11 @@ def check(
     $fit
     by : str, list of str or array, optional
         Strata of your own for one more set of `residual_bands`.
-    candidates : str or list of str, optional
-        Columns or expressions that the model leaves out. Each is tested for whether it should be added.
-    groups : str, optional
-        A column of families, centres or the like, which is tested for whether it needs a frailty.
-    alpha : float
-        The level for the report as a whole.
-    censoring : str or Fit
-        For `martingale_survival_test`. By default censored residuals are treated as censored, so that a poor model of
-        censoring cannot pass for a fault of yours.
-    closing : "auto", None, float, str or array
-        For `martingale_survival_test`: when follow-up would have ended in any case.
+    $candidates
+    $groups
+    $alpha
+    $censoring
+    $closing
     n_resamples : int
         For each multiplier test, to begin with. A test gets more if these are too few to decide it.
     $random_seed
@@ -72,19 +68,16 @@ def check(
     """
     alpha = limits.probability("alpha", alpha)
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
-    model = model_of(fit)
-    model.require_finite()
     questions = Questions.checked(
-        model, by=by, candidates=candidates, groups=groups, censoring=censoring, closing=closing
+        model_of(fit), by=by, candidates=candidates, groups=groups, censoring=censoring, closing=closing
     )
-    return make_report(Battery(fit, options, questions), alpha)
+    battery = Battery(fit, options, questions)
+    return make_report(battery, run_checks(battery, alpha), alpha)
 
 
-def make_report(battery: Battery, alpha: float) -> Report:
-    """Run a battery's checks, and word what they find."""
-    for message in summary.cautions(battery.model):
-        battery.note(f"The fit: {message}.")
-    tests = run_checks(battery, alpha)
+def make_report(battery: Battery, tests: pd.DataFrame, alpha: float) -> Report:
+    """Word what a battery's `tests` have found."""
+    cautions = [f"The fit: {message}." for message in summary.cautions(battery.model)]
     found = findings(battery, tests, alpha)
     influential = influence.of_coefficients(battery)
     return Report(
@@ -92,7 +85,7 @@ def make_report(battery: Battery, alpha: float) -> Report:
         pvalue=float(tests["adjusted"].min()),
         results=battery.results,
         skipped=battery.skipped,
-        notes=tuple(battery.notes),
+        notes=(*cautions, *battery.notes),
         influence=tuple(influential),
         alpha=alpha,
         random_seed=battery.options.seed,

@@ -1,7 +1,7 @@
 """From failed tests to findings in plain words, with the likely cause first."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +38,10 @@ class Finding:
     side_effect: bool = False
 
     @property
+    def fault(self) -> Fault:
+        return Fault(self.kind, self.term)
+
+    @property
     def call(self) -> str:
         """The remedy as a line of Python."""
         return f"fit.refit({json.dumps(self.remedy, ensure_ascii=False)})"
@@ -62,16 +66,29 @@ class _Failure:
 
 def findings(battery: Battery, tests: pd.DataFrame, alpha: float) -> list[Finding]:
     """`tests` has a row for each test, with its `check`, `term`, `pvalue`, `within_check` and `adjusted`."""
-    by_fault: dict[Fault, list[Any]] = {}
-    for test in tests[_failed(tests, alpha)].sort_values("adjusted", kind="stable").itertuples():
-        fault = CHECKS[test.check].fault(battery, test.term)
-        by_fault.setdefault(fault, []).append(test)
+    by_fault = _by_fault(battery, tests[_failed(tests, alpha)])
     ranked = _ranked([_failure(battery, fault, failed) for fault, failed in by_fault.items()], battery.model.table)
 
     n_fitted = _MOST_FITTED if battery.n_rows <= LARGE else _MOST_FITTED_IF_LARGE
     if any(failure.words.changes and cause is None for failure, cause in ranked[n_fitted:]):
         battery.note(f"Remedies were fitted, and influence sought, for the first {n_fitted} findings only.")
     return [_finding(battery, failure, cause, place < n_fitted) for place, (failure, cause) in enumerate(ranked)]
+
+
+def still_showing(battery: Battery, tests: pd.DataFrame, alpha: float, faults: Container[Fault]) -> Iterator[Finding]:
+    """Those of some `faults`, found in an earlier model, that still fail within their own checks."""
+    for fault, failed in _by_fault(battery, tests[tests["within_check"] <= alpha]).items():
+        if fault in faults:
+            yield _finding(battery, _failure(battery, fault, failed), None, with_fits=True)
+
+
+def _by_fault(battery: Battery, tests: pd.DataFrame) -> dict[Fault, list[Any]]:
+    """Faults and their tests, each with the clearest first."""
+    by_fault: dict[Fault, list[Any]] = {}
+    for test in tests.sort_values("adjusted", kind="stable").itertuples():
+        fault = CHECKS[test.check].fault(battery, test.term)
+        by_fault.setdefault(fault, []).append(test)
+    return by_fault
 
 
 def _failed(tests: pd.DataFrame, alpha: float) -> pd.Series:

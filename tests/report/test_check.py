@@ -85,7 +85,7 @@ def test_fine_gray_says_what_it_skips():
         random_seed=1,
     )
     assert "all causes" in report.skipped["martingale_survival"] and "martingale_survival" in report.to_html()
-    assert "spline_score" not in set(report.table["check"])
+    assert "spline_score" in set(report.table["check"])
 
 
 def test_a_left_out_column_is_found_through_by():
@@ -107,9 +107,9 @@ def test_large_data_are_trimmed_openly_and_sizes_are_right():
     data = cox_data(np.random.default_rng(1), battery.LARGE + 5000, bend=0.025)
     report = bg.check(bg.fit_cox(cox_formula(), data, method="mle"), random_seed=1)
     assert {"omnibus", "martingale_survival"} == set(report.skipped) and "cut to 500" in report.notes[0]
-    # 0.025 (x^2 - 1) reaches 0.07 at the edge of the middle 95%.
+    # Against the median, 0.025 x^2 reaches 0.096 at the edge of the middle 95%.
     size = report.findings.loc[0, "size"]
-    assert float(re.search(r"about ([\d.]+\d)", size)[1]) == pytest.approx(np.exp(0.07), abs=0.04)
+    assert float(re.search(r"factor of ([\d.]+\d)", size)[1]) == pytest.approx(np.exp(0.096), abs=0.04)
 
 
 def test_the_nonlinearity_score_agrees_with_a_likelihood_ratio():
@@ -122,7 +122,9 @@ def test_the_nonlinearity_score_agrees_with_a_likelihood_ratio():
     assert found.df == 2 and found.statistic == pytest.approx(
         2 * (large.log_likelihood - small.log_likelihood), rel=0.1
     )
-    assert drifts(small._model)[0].statistic == pytest.approx(bg.schoenfeld_test(small).table.loc["x", "statistic"])
+    trend = drift(small._model, [0])
+    schoenfeld = bg.schoenfeld_test(small).table.loc["x", "statistic"]
+    assert trend.score[0] ** 2 / trend.variance[0, 0] == pytest.approx(schoenfeld)
 
 
 def test_poor_convergence_qualifies_the_verdict():

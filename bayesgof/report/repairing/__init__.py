@@ -1,14 +1,14 @@
 """`repair`: apply the leading remedy, check again, and show what changed."""
 
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
-from bayesgof.inference.running import Seed, resolve_seed
+from bayesgof.inference.running import Resampling, Seed
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.spec import MethodSpec
-from bayesgof.report.checking import check
+from bayesgof.report.questions import Questions
 from bayesgof.report.repairing.conclusions import Conclusions
 from bayesgof.report.repairing.result import Repair
 from bayesgof.report.repairing.search import Search
@@ -21,12 +21,19 @@ _MOST_STEPS = 100
 @shared_arguments
 def repair(
     fit: Fit,
+    by: Any = None,
     *,
+    candidates: Sequence[str] | str | None = None,
+    groups: str | None = None,
     max_steps: int = 6,
     time: float | None = None,
+    alpha: float = 0.05,
+    censoring: str | Fit = "censored",
+    closing: Any = "auto",
+    n_resamples: int = 1000,
     random_seed: Seed = None,
+    n_jobs: int | None = None,
     progressbar: bool = True,
-    **options: Any,
 ) -> Repair:
     """Mend a model: apply the leading remedy that `check` gives, refit and check again, until nothing is found.
 
@@ -37,14 +44,22 @@ def repair(
     Parameters
     ----------
     $fit
+    by : str, list of str or array, optional
+        As in `check`.
+    $candidates
+    $groups
     max_steps : int
         The most changes to make.
     time : float, optional
         The time by which predicted risks are compared; by default the median of the event times.
+    $alpha
+    $censoring
+    $closing
+    n_resamples : int
+        As in `check`.
     $random_seed
+    $n_jobs
     $progressbar
-    **options : dict
-        Any other arguments of `check`, such as `candidates`, `groups` and `alpha`.
 
     Returns
     -------
@@ -63,9 +78,13 @@ def repair(
         raise model.refusal("call to repeat, so it cannot be repaired", "use check, and change the model yourself")
     max_steps = limits.count("max_steps", max_steps, 1, _MOST_STEPS)
     time = None if time is None else limits.positive("time", time)
-    checked = partial(check, random_seed=resolve_seed(random_seed), progressbar=progressbar, **options)
+    alpha = limits.probability("alpha", alpha)
+    options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
+    questions = Questions.checked(
+        model, by=by, candidates=candidates, groups=groups, censoring=censoring, closing=closing
+    )
 
-    search = Search(fit, checked, progressbar, may_need_frailty=options.get("groups") is not None)
+    search = Search(fit, options, questions, alpha)
     search.run(max_steps)
     return Repair(
         fit=search.current,

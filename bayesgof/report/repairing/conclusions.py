@@ -49,7 +49,7 @@ class Conclusions:
         if len(self.coefficients) or len(change):
             sentences.append("The conclusions moved." if moved else "What could be compared hardly moved.")
         if len(shifted):
-            sentences.append(f"Over a standard error from where it was: {some(list(shifted), 8)}.")
+            sentences.append(f"Other coefficients that moved by over a standard error: {some(list(shifted), 8)}.")
         elif len(self.coefficients):
             sentences.append("No other coefficient moved by a standard error.")
         for name in crossed:

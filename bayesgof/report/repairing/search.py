@@ -1,6 +1,6 @@
 """The loop of `repair`."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,13 +9,18 @@ import numpy as np
 from bayesgof.checks.comparison import compare
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.errors import BayesgofError
+from bayesgof.inference.running import Resampling
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.parametric.families import FAMILIES
 from bayesgof.models.parametric.spec import ParametricSpec
 from bayesgof.models.protocol import Model
-from bayesgof.report.findings import Finding
+from bayesgof.report.battery import Battery
+from bayesgof.report.checking import make_report
+from bayesgof.report.findings import Finding, still_showing
+from bayesgof.report.questions import Questions
+from bayesgof.report.records import Fault
 from bayesgof.report.remedies import HELPS
-from bayesgof.report.report import Report
+from bayesgof.report.testing import run_checks
 from bayesgof.report.trials import Trials, gain_in_aic, unwarned
 
 
@@ -48,15 +53,15 @@ class _Move(NamedTuple):
 class Search:
     """`current` is the latest model, and `report` its check. While the search runs, it may be a quick stand-in."""
 
-    def __init__(self, fit: Fit, check: Callable[[Fit], Report], progressbar: bool, may_need_frailty: bool) -> None:
+    def __init__(self, fit: Fit, options: Resampling, questions: Questions, alpha: float) -> None:
         self.original = fit
-        self.current = fit
-        self.report = check(fit)
+        self.options = options
+        self.questions = questions
+        self.alpha = alpha
         self.steps: list[Step] = []
-        self._check = check
-        self._progressbar = progressbar
-        self._is_stand_in = False
         self._visited = [_version_of(fit)]
+        self._unmended: set[Fault] = set()
+        self._become(fit, is_stand_in=False)
 
         # A stand-in must be offered the same remedies as the fit itself would be.
         trials = Trials(model_of(fit))
@@ -64,7 +69,7 @@ class Search:
         self._takes_stand_ins = (
             trials.own_spec.bayesian
             and trials.spec.takes_smooths == trials.own_spec.takes_smooths
-            and not may_need_frailty
+            and questions.groups is None
             and SurvivalFormula(fit.formula).frailty is None
         )
 
@@ -80,14 +85,17 @@ class Search:
     def _take_step(self) -> bool:
         """Apply the first remedy that can be fitted, if there is one."""
         trials = Trials(model_of(self.current))
-        for finding in self.report._findings:
-            if finding.pvalue > self.report.alpha:
-                continue
+        for finding in self._to_mend():
             move = self._other_family(finding, trials) or self._other_formula(finding, trials)
             if move is not None:
                 self._apply(finding, move, trials)
                 return True
         return False
+
+    def _to_mend(self) -> Iterator[Finding]:
+        """The report's findings; then those of earlier reports, which have allowed for all the tests already."""
+        yield from (finding for finding in self.report._findings if finding.pvalue <= self.alpha)
+        yield from still_showing(self._battery, self._tests, self.alpha, self._unmended)
 
     def _other_formula(self, finding: Finding, trials: Trials) -> _Move | None:
         if finding.remedy is None:
@@ -119,6 +127,8 @@ class Search:
 
     def _apply(self, finding: Finding, move: _Move, trials: Trials) -> None:
         before = self.current
+        causes = [one for one in self.report._findings if not one.side_effect and one.pvalue <= self.alpha]
+        self._unmended = self._unmended.union(one.fault for one in causes) - {finding.fault}
         if self._takes_stand_ins and move.estimate is not None:
             self._become(Fit(move.estimate), is_stand_in=True)
         else:
@@ -135,13 +145,15 @@ class Search:
     def _become(self, fit: Fit, is_stand_in: bool) -> None:
         self.current = fit
         self._is_stand_in = is_stand_in
-        self.report = self._check(fit)
+        self._battery = Battery(fit, self.options, self.questions)
+        self._tests = run_checks(self._battery, self.alpha)
+        self.report = make_report(self._battery, self._tests, self.alpha)
 
     def _refitted(self, version: Version) -> Fit:
         """The user's own call, with the search's changes."""
         is_other_family = version.family != self._visited[0].family
         changes = {"family": version.family, "additive": False} if is_other_family else {}
-        quiet = {} if self._progressbar else {"progressbar": False}
+        quiet = {} if self.options.progressbar else {"progressbar": False}
         return self.original.refit(version.formula, **changes, **quiet)
 
 
