@@ -9,6 +9,7 @@ import argparse
 import contextlib
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -17,7 +18,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 
 import bayesgof as bg
 from bayesgof.data.writing import write_atomically
-from bayesgof.errors import BayesgofError, FileFormatError, OptionError
+from bayesgof.errors import BayesgofError, DataError, FileFormatError, OptionError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -96,7 +97,7 @@ def _add_check_arguments(check: argparse.ArgumentParser) -> None:
     check.add_argument("--formula", required=True, help="such as 'Surv(time, status == 2) ~ age + log(bili)'")
     check.add_argument("--model", default="cox", help="cox (default), fine-gray, aalen or a family such as weibull")
     check.add_argument("--cause", metavar="CODE", help="for fine-gray: the status of the event of interest")
-    check.add_argument("--censored", metavar="CODE", help="for fine-gray: the status of censored rows; default: 0")
+    check.add_argument("--censored", metavar="CODE", help="for fine-gray: the censored status, or none; default: 0")
     check.add_argument("--repair", action="store_true", help="apply the remedies, checking again after each")
     check.add_argument("--candidate", action="append", metavar="COL", help="test this left-out column; may be repeated")
     check.add_argument("--groups", metavar="COL", help="test whether this column's groups need a frailty")
@@ -165,13 +166,22 @@ def _require_consistent(options: argparse.Namespace) -> None:
 def _fit(options: argparse.Namespace, data: pd.DataFrame) -> bg.Fit:
     shared = {"method": options.method, "random_seed": options.seed}
     if options.model == "fine-gray":
-        return bg.fit_fine_gray(options.formula, data, **_causes(options, data), **shared)
+        try:
+            return bg.fit_fine_gray(options.formula, data, **_causes(options, data), **shared)
+        except DataError as error:
+            raise DataError(_in_flags(str(error))) from None
     shared |= {"subject": options.subject, "weights": options.weights}
     if options.model == "cox":
         return bg.fit_cox(options.formula, data, **shared)
     if options.model == "aalen":
         return bg.fit_aalen(options.formula, data, **shared)
     return bg.fit_parametric(options.formula, data, family=options.model, **shared)
+
+
+def _in_flags(message: str) -> str:
+    """A message about the arguments of `fit_fine_gray`, as the command spells them."""
+    message = message.replace("censored=None", "--censored none")
+    return re.sub(r"\b(cause|censored)=([^\s,]?)", lambda match: f"--{match[1]} {match[2]}".strip(), message)
 
 
 def _causes(options: argparse.Namespace, data: pd.DataFrame) -> dict[str, Any]:
@@ -184,9 +194,11 @@ def _causes(options: argparse.Namespace, data: pd.DataFrame) -> dict[str, Any]:
     formula = SurvivalFormula(options.formula)
     status_columns = formula.response.columns(formula.arguments[-1])
     codes = {"cause": options.cause, "censored": options.censored or "0"}
+    if options.censored == "none" and not any(column_of(data, name).eq("none").any() for name in status_columns):
+        codes["censored"] = None
     if all(is_numeric_dtype(column_of(data, name)) for name in status_columns):
         for name, text in codes.items():
-            with contextlib.suppress(ValueError):  # The fit will say which codes there are.
+            with contextlib.suppress(ValueError, TypeError):  # The fit will say which codes there are.
                 codes[name] = int_if_whole(float(text))
     return codes
 

@@ -2,6 +2,7 @@ import json
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 
@@ -55,12 +56,45 @@ def test_warnings_go_to_standard_error(file, capsys):
         (FORMULA, ["--by", "nothing", "--method", "mcmc"], "no column 'nothing'"),
         (FORMULA, ["--seed", "-1"], "random_seed"),
         (FORMULA, ["--out", "no/such/folder.html"], "cannot write"),
+        (FORMULA, ["--model", "gamma"], "'weibull'"),
+        (FORMULA, ["--model", "fine-gray"], "needs --cause"),
+        (FORMULA, ["--cause", "2"], "does not go with --model cox"),
+        ("Surv(time, status) ~ age", ["--model", "fine-gray", "--cause", "dead"], "--cause 'dead' is not"),
+        (FORMULA, ["--candidate", "nothing", "--method", "mcmc"], "no column 'nothing'"),
     ],
 )
 def test_user_errors_are_one_line(file, capsys, formula, more, text):
     assert check(file, *more, formula=formula) == 2
     printed = capsys.readouterr()
     assert not printed.out and printed.err.count("\n") == 1 and text in printed.err
+
+
+@pytest.mark.parametrize(
+    ("model", "status", "more", "fit_model"),
+    [
+        ("weibull", "status == 2", [], partial(bg.fit_parametric, family="weibull")),
+        ("aalen", "status == 2", [], bg.fit_aalen),
+        ("fine-gray", "status", ["--cause", "2"], partial(bg.fit_fine_gray, cause=2)),
+        (
+            "fine-gray",
+            "end",
+            ["--cause", "death", "--censored", "alive"],
+            partial(bg.fit_fine_gray, cause="death", censored="alive"),
+        ),
+    ],
+)
+def test_other_models_are_repaired_as_in_the_library(model, status, more, fit_model, tmp_path, capsys):
+    pbc = bg.datasets.load_pbc().assign(end=lambda d: d["status"].map({0: "alive", 1: "transplant", 2: "death"}))
+    pbc.to_csv(tmp_path / "pbc.csv", index=False)
+    formula = f"Surv(time, {status}) ~ bili"
+    assert (
+        check(
+            tmp_path / "pbc.csv", "--model", model, *more, "--candidate", "age", "--repair", "--json", formula=formula
+        )
+        == 0
+    )
+    repaired = bg.repair(fit_model(formula, pbc, method="mle"), candidates="age", random_seed=1)
+    assert json.loads(capsys.readouterr().out) == json.loads(repaired.to_json()) and len(repaired.steps)
 
 
 def test_the_data_file_is_never_overwritten(file, capsys):
@@ -76,7 +110,9 @@ def test_a_wrong_flag_is_one_line(capsys):
 
 def test_demo(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
-    assert "bili: the effect is not linear" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "bili: the effect is not linear" in printed and "After 2 steps, there is no evidence of misfit" in printed
+    assert "Model repair" in (tmp_path / "repair.html").read_text(encoding="utf-8")
     assert (tmp_path / "bands.png").read_bytes().startswith(b"\x89PNG") and (tmp_path / "report.html").exists()
 
 

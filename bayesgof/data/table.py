@@ -194,6 +194,10 @@ class SurvivalTable:
         term = self.term_of(name) or next((own for own in self.smooth if smooth_name(own) == name), None)
         return {name} if term is None else set(self.sources[term])
 
+    def partners_of(self, columns: set[str]) -> set[str]:
+        """The other data columns that any term reads together with some of these."""
+        return {name for own in self.sources.values() if columns.intersection(own) for name in own} - columns
+
     def require_intercept(self) -> None:
         if not self.design.formula.has_intercept:
             raise FormulaError(f"this model needs its intercept; remove the - 1 or + 0 from {self.formula!r}")

@@ -6,12 +6,15 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
+import numpy as np
+
 from bayesgof.checks.bands import residual_bands
 from bayesgof.core.multipliers import Engine
 from bayesgof.core.rows import Array
 from bayesgof.errors import BayesgofWarning, FitError, LimitError, NotApplicableError
 from bayesgof.inference.running import Resampling
-from bayesgof.models.capabilities import WithinCoxModel
+from bayesgof.models import summary
+from bayesgof.models.capabilities import Scores, WithinCoxModel
 from bayesgof.models.cox.risk_sets import RiskSetModel, risk_set_model
 from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.cox.tested import as_tested, notes_on
@@ -25,6 +28,7 @@ Value = TypeVar("Value")
 # Past these numbers of rows, costly work is trimmed or skipped.
 LARGE = 20_000
 HUGE = 200_000
+_MOST_COEFFICIENTS = 5  # that are examined for influence
 _NEED_COX_MODEL = "functional_form, proportionality, schoenfeld, link, omnibus, interaction"
 
 
@@ -70,6 +74,27 @@ class Battery:
     def trials(self) -> Trials:
         """Quick fits of the kind of model in which the terms are checked."""
         return Trials(self.model, in_cox=self.cox is not None)
+
+    @cached_property
+    def moves(self) -> dict[str, Array]:
+        """For the few coefficients that one subject moves most, each subject's dfbeta in standard errors."""
+        model = self.model
+        table = model.table
+        if not isinstance(model, Scores) or model.record.separated:
+            return {}
+        try:
+            _, influence = model.score_residuals()
+        except NotApplicableError:
+            return {}
+        errors = summary.standard_errors(model)[: len(model.names)]
+        moves = table.rows.by_subject(influence[:, : len(errors)]) / table.copies[:, None] / errors
+        # The columns of a factor move together, so the one that moves most speaks for its term.
+        by_term: dict[str, int] = {}
+        for j in np.argsort(-np.abs(moves).max(axis=0)):
+            name = model.names[j]
+            if name in model.effect_labels and errors[j] > 0:
+                by_term.setdefault(table.term_of(name) or name, j)
+        return {model.names[j]: moves[:, j].copy() for j in list(by_term.values())[:_MOST_COEFFICIENTS]}
 
     @cached_property
     def n_joint(self) -> int:

@@ -72,7 +72,12 @@ def findings(battery: Battery, tests: pd.DataFrame, alpha: float) -> list[Findin
     n_fitted = _MOST_FITTED if battery.n_rows <= LARGE else _MOST_FITTED_IF_LARGE
     if any(failure.words.changes and cause is None for failure, cause in ranked[n_fitted:]):
         battery.note(f"Remedies were fitted, and influence sought, for the first {n_fitted} findings only.")
-    return [_finding(battery, failure, cause, place < n_fitted) for place, (failure, cause) in enumerate(ranked)]
+    found: dict[Fault, Finding] = {}
+    for place, (failure, cause) in enumerate(ranked):
+        # While its cause can be mended, a side effect's remedy is not fitted: any size would be partly the cause's.
+        can_wait = cause is not None and found[cause.fault].remedy is not None
+        found[failure.fault] = _finding(battery, failure, cause, with_fits=place < n_fitted and not can_wait)
+    return list(found.values())
 
 
 def still_showing(battery: Battery, tests: pd.DataFrame, alpha: float, faults: Container[Fault]) -> Iterator[Finding]:
@@ -111,16 +116,16 @@ def _failure(battery: Battery, fault: Fault, failed: list[Any]) -> _Failure:
 
 
 def _finding(battery: Battery, failure: _Failure, cause: _Failure | None, with_fits: bool) -> Finding:
-    """A side effect gets its most general remedy, unfitted: any size would be partly that of its cause."""
+    """Without fits, it gets its most general remedy and no size."""
     words = failure.words
-    change, size = remedies.choose(words.changes, battery.trials, with_fits and cause is None)
+    change, size = remedies.choose(words.changes, battery.trials, with_fits)
     advice = words.advice if change is None else f"{change.advice} {change.aside}".strip()
     rests_on = ""
     if cause is not None:
         about = cause.fault.kind.as_cause.format(term=cause.fault.term)
         advice = f"This may be a side effect of {about}. Fix that first, then check again."
     elif with_fits and words.shares is not None:
-        rests_on = influence.of_finding(battery, failure.fault, set(failure.own_pvalues), words.shares)
+        rests_on = influence.of_finding(battery, failure.fault, set(failure.own_pvalues), words.shares, failure.columns)
     return Finding(
         kind=failure.fault.kind,
         term=failure.fault.term,

@@ -11,9 +11,6 @@ import numpy as np
 
 from bayesgof.core.rows import Array, sum_by
 from bayesgof.data.table import SurvivalTable
-from bayesgof.errors import NotApplicableError
-from bayesgof.models import summary
-from bayesgof.models.capabilities import score_residuals_of
 from bayesgof.models.fit import Fit
 from bayesgof.models.protocol import Model
 from bayesgof.report.battery import Battery
@@ -25,56 +22,38 @@ _EVIDENCE = 0.02
 _SUSPECT_SHARE = 0.12  # of a finding's evidence, for each subject
 _SUSPECT_MOVE = 0.5  # of the move that is reported; one Newton step understates that of an outlier
 _RESAMPLES = 500
-_MOST_COEFFICIENTS = 5
 
 
-def of_finding(battery: Battery, fault: Fault, failed: set[str], shares: Array) -> str:
-    """Words for a finding that goes with one or two subjects, or none. `shares` are by row of the Cox model."""
+def of_finding(battery: Battery, fault: Fault, failed: set[str], shares: Array, columns: frozenset[str]) -> str:
+    """Words for a finding that goes with one or two subjects, or none. `shares` are by row of the Cox model.
+
+    An outlier that pulls a coefficient of the finding's `columns` spreads its misfit over other rows. It is tried too.
+    """
     assert battery.cox is not None
     table = battery.model.table
     by_subject = sum_by(battery.cox.table.rows.subject, shares, table.rows.n_subjects) / table.copies
-    for subjects in _suspects(table, by_subject):
-        if by_subject[subjects].sum() < _SUSPECT_SHARE * len(subjects):
-            continue
-        pvalue = _own_pvalue(battery, battery.trials.without(subjects), fault, failed, _NO_EVIDENCE)
+    suspects = [some for some in _most(table, by_subject) if by_subject[some].sum() >= _SUSPECT_SHARE * len(some)]
+    for name, moves in battery.moves.items():
+        if columns & table.sources_of(name):
+            suspects += _suspects_of_move(table, moves)
+
+    for subjects in sorted({tuple(sorted(some)) for some in suspects}, key=lambda some: (len(some), some)):
+        pvalue = _own_pvalue(battery, battery.trials.without(np.array(subjects)), fault, failed, _NO_EVIDENCE)
         # The point estimate must show the fault with them in, or their going proves nothing.
         if pvalue > _NO_EVIDENCE and _own_pvalue(battery, battery.trials.base, fault, failed, _EVIDENCE) <= _EVIDENCE:
-            return f"{_named(battery, subjects)}, without whom its own p-value is {pvalue:.2g}"
+            return f"{_named(battery, np.array(subjects))}, without whom its own p-value is {pvalue:.2g}"
     return ""
 
 
 def of_coefficients(battery: Battery) -> list[str]:
     """A sentence for each coefficient that one subject moves by over a standard error, or two by over root two."""
-    model = battery.model
-    try:
-        _, influence = score_residuals_of(model)
-    except NotApplicableError:
-        return []
-    table = model.table
-    errors = summary.standard_errors(model)
-    by_subject = table.rows.by_subject(influence) / table.copies[:, None]
-    moves = {
-        name: by_subject[:, j] / errors[j]
-        for j, name in enumerate(model.names)
-        if name in model.effect_labels and errors[j] > 0 and not model.record.separated
-    }
-    # The columns of a factor move together, so the one that moves most speaks for its term.
-    by_term: dict[str, str] = {}
-    for name in sorted(moves, key=lambda name: -np.abs(moves[name]).max()):
-        by_term.setdefault(table.term_of(name) or name, name)
-    largest_first = list(by_term.values())[:_MOST_COEFFICIENTS]
-    trials = Trials(model) if battery.trials.is_other_model else battery.trials
-    sentences = (_of_coefficient(battery, trials, name, moves[name]) for name in largest_first)
+    trials = Trials(battery.model) if battery.trials.is_other_model else battery.trials
+    sentences = (_of_coefficient(battery, trials, name, moves) for name, moves in battery.moves.items())
     return [sentence for sentence in sentences if sentence]
 
 
 def _of_coefficient(battery: Battery, trials: Trials, name: str, moves: Array) -> str:
-    table = battery.model.table
-    moves = moves * np.sign(moves[np.abs(moves).argmax()])
-    for subjects in _suspects(table, moves):
-        reported = np.sqrt(len(subjects))
-        if moves[subjects].sum() < _SUSPECT_MOVE * reported:
-            continue
+    for subjects in _suspects_of_move(battery.model.table, moves):
         base = trials.base
         without = trials.without(subjects)
         if base is None or without is None or name not in base.names or name not in without.names:
@@ -86,12 +65,17 @@ def _of_coefficient(battery: Battery, trials: Trials, name: str, moves: Array) -
         opening = f"The coefficient of {name} rests on {_named(battery, subjects)}, without whom its estimate"
         if name in without.record.separated:
             return f"{opening} is not finite."
-        if n_errors > reported:
+        if n_errors > np.sqrt(len(subjects)):
             return f"{opening} goes from {before:.3g} to {after:.3g}, by {n_errors:.2g} standard errors."
     return ""
 
 
-def _suspects(table: SurvivalTable, influence: Array) -> Iterator[Array]:
+def _suspects_of_move(table: SurvivalTable, moves: Array) -> list[Array]:
+    moves = moves * np.sign(moves[np.abs(moves).argmax()])
+    return [some for some in _most(table, moves) if moves[some].sum() >= _SUSPECT_MOVE * np.sqrt(len(some))]
+
+
+def _most(table: SurvivalTable, influence: Array) -> Iterator[Array]:
     """The subject with the most influence, and then the two with the most. One that stands for many is no suspect."""
     order = np.argsort(-np.where(table.copies == 1, influence, -np.inf))[:2]
     order = order[table.copies[order] == 1]
@@ -121,6 +105,8 @@ def _named(battery: Battery, subjects: Array) -> str:
     subjects = np.sort(subjects)
     noun = "row" if table.subjects is None else "subject"
     words = f"{noun}{'s' if len(subjects) > 1 else ''} {' and '.join(map(str, table.subject_index[subjects]))}"
+    if not table.subject_index.is_unique:
+        words += f", at position {' and '.join(map(str, subjects))} of fit.data"
     for column in [*table.parsed.grouping_columns, battery.questions.groups]:
         if column is not None and column != battery.model.spec.subject_column:
             groups = table.frame[column][np.isin(table.rows.subject, subjects)].unique()

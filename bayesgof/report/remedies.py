@@ -71,7 +71,10 @@ def choose(changes: Sequence[Change], trials: Trials, fit_each: bool = True) -> 
     ranked.sort(key=lambda entry: entry[1] is not accepted)
     for _, change, fitted in ranked:
         if change.size and base and fitted and not (base.record.separated or fitted.record.separated):
-            return Remedy(accepted, change.size(base, fitted))
+            size = change.size(base, fitted)
+            return Remedy(
+                accepted, f"in a Cox model of these terms, {size}" if size and trials.is_other_model else size
+            )
     return Remedy(accepted, "")
 
 

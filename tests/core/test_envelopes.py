@@ -8,11 +8,6 @@ from bayesgof.core import envelopes
 from tests.reference.cases import agree
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(1)
-
-
 def test_pvalues_count_ties_and_are_never_zero():
     simulated = np.tile([[0.1], [0.3], [0.5]], 4)
     assert envelopes.pvalues(np.array([9, 0.1 + 0.2, 0.31, 0]), simulated).tolist() == [1 / 4, 3 / 4, 2 / 4, 1]

@@ -20,6 +20,7 @@ STUDIES = {
     "classical": ["classical"],
     "report": ["check_size", "check_faults"],
     "faults": ["new_faults"],
+    "repairs": ["repairs", "real_repairs"],
     "asked": ["frailty_test", "candidates", "shaped_bands"],
 }
 

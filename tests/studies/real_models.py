@@ -18,8 +18,7 @@ def likelihood_of(fit):
     return "grouped" if "grouped" in title else "partial" if "partial" in title else "full"
 
 
-def _compared(case, folder):
-    data = pd.read_csv(folder / case["file"])
+def _compared(case, data):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", BayesgofWarning)
         fit = bg.fit_cox(case["formula"], data, subject=case["subject"], random_seed=1, progressbar=False)
@@ -37,8 +36,13 @@ def _compared(case, folder):
     }
 
 
-def real_models(runner):
+def for_each_model(work, only):
+    """`work(case, data)` for each model whose name holds the text `only`."""
     with tempfile.TemporaryDirectory() as name:
         subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), name], check=True)
         cases = json.loads((Path(name) / "models.json").read_text())
-        return [_compared(case, Path(name)) for case in cases if runner.only in case["name"]]
+        return [work(case, pd.read_csv(Path(name) / case["file"])) for case in cases if only in case["name"]]
+
+
+def real_models(runner):
+    return for_each_model(_compared, runner.only)

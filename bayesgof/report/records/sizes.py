@@ -9,7 +9,9 @@ import numpy as np
 
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.columns import is_factor
+from bayesgof.data.display import number
 from bayesgof.data.grouping import covariate
+from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.protocol import Model
 
 SMALL = 1.1  # a hazard that is off by less than this factor seldom matters
@@ -31,11 +33,16 @@ def of_curve(column: str, before: Model, after: Model) -> str:
     frame[column] = table.frame[column].iloc[places].to_numpy()
 
     old, new = (_log_hazards(model, model.table.new_rows(frame)) for model in (before, after))
+    if not np.isfinite(old + new).all():
+        return ""
     old -= old[middle]
     new -= new[middle]
     worst = np.abs(new - old).argmax()
+    partners = " and ".join(f"{name} = {number(frame[name].iloc[0])}" for name in sorted(table.partners_of({column})))
+    where = f"where {partners}, " if partners else ""
+    ratio = "hazard ratio" if _is_proportional(before) else f"ratio of cumulative hazards by time {_time(before):.4g}"
     return (
-        f"the hazard ratio for {column} = {values[places[worst]]:.4g} against {values[places[middle]]:.4g} is "
+        f"{where}the {ratio} for {column} = {values[places[worst]]:.4g} against {values[places[middle]]:.4g} is "
         f"{_ratio(new[worst])} with the remedy and {_ratio(old[worst])} without, {_factor(new[worst] - old[worst])}"
     )
 
@@ -63,14 +70,21 @@ def of_periods(term: str, before: Model, after: Model) -> str:
             words += f"; the model has {_ratio(constant)} throughout"
         spread = np.ptp(new) / np.sqrt(np.mean(after.parameters.se[periods] ** 2)) / (high - low)
         sizes.append((spread, words))
-    return max(sizes)[1] if sizes else ""
+    if not sizes:
+        return ""
+    partners = " and ".join(sorted(table.partners_of(table.sources_of(term))))
+    where = f"with {partners} at zero or the reference level, " if partners else ""
+    return where + max(sizes)[1]
 
 
 def of_added_columns(before: Model, after: Model) -> str:
     """How far the remedy moves the rows' hazards, and its coefficient if it has just one."""
     change = _log_hazards(after, after.table.rows) - _log_hazards(before, before.table.rows)
+    if not np.isfinite(change).all():
+        return ""
     gap = np.quantile(np.abs(change - change.mean()), 0.95)
-    words = f"the remedy changes the hazard of one row in twenty by {_factor(gap, ' or more')}"
+    hazard = "hazard" if _is_proportional(before) else "cumulative hazard"
+    words = f"the remedy changes the {hazard} of one row in twenty by {_factor(gap, ' or more')}"
     added = [j for j, name in enumerate(after.names) if name not in before.names]
     if len(added) != 1:
         return words
@@ -79,15 +93,24 @@ def of_added_columns(before: Model, after: Model) -> str:
 
 
 def _log_hazards(model: Model, rows: Rows) -> Array:
-    """The log cumulative hazards of some rows at the median event time."""
+    """The log cumulative hazards of some rows at one time; NaN where an additive model's is not positive."""
     fitted = model.table.rows
-    time = np.median(fitted.stop[fitted.event]) or fitted.stop.max()
     if model.traits.semiparametric and len(model.table.strata) > 1:
         # A small stratum may have no hazard by then. Any one baseline gives the ratios.
         first_to_fail = np.flatnonzero(fitted.event)[fitted.stop[fitted.event].argmin()]
         rows = replace(rows, stratum=np.full(len(rows), fitted.stratum[first_to_fail]))
-    cumulative = model.point.cumulative(rows, np.full(len(rows), time))[0]
-    return np.log(np.maximum(cumulative, 1e-300))
+    cumulative = model.point.cumulative(rows, np.full(len(rows), _time(model)))[0]
+    return np.log(np.where(cumulative > 0, cumulative, np.nan))
+
+
+def _time(model: Model) -> float:
+    """The median event time."""
+    rows = model.table.rows
+    return float(np.median(rows.stop[rows.event]) or rows.stop.max())
+
+
+def _is_proportional(model: Model) -> bool:
+    return isinstance(model.spec, CoxSpec) and not model.table.varying
 
 
 def _contrast(x: Array) -> tuple[float, float]:

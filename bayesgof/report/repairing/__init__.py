@@ -90,6 +90,7 @@ def repair(
         fit=search.current,
         report=search.report,
         _original=fit,
+        _first_influence=search.first_influence,
         _steps=search.steps,
         _at_limit=len(search.steps) == max_steps,
         _conclusions=Conclusions.of(fit, search.current, search.steps, time),

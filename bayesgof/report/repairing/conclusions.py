@@ -77,6 +77,7 @@ def _coefficients(before: Fit, after: Fit, steps: list[Step]) -> tuple[pd.DataFr
     formulas = [before.formula, *(step.version.formula for step in steps)]
     rewritten = [step for step, earlier in zip(steps, formulas, strict=False) if step.version.formula != earlier]
     changed = {name for step in rewritten for name in step.finding.columns}
+    changed |= new.table.partners_of(changed)  # a main effect holds where its partner is zero, which may have moved
     shared = [name for name in old.effect_labels if name in new.effect_labels]
     names = [name for name in shared if not old.table.sources_of(_column_of(name, old.table.names)) & changed]
     first, last = (fit.summary().loc[names] for fit in (before, after))

@@ -48,6 +48,7 @@ class Repair:
     fit: Fit
     report: Report
     _original: Fit
+    _first_influence: tuple[str, ...]
     _steps: list[Step]
     _at_limit: bool
     _conclusions: Conclusions
@@ -129,7 +130,7 @@ class Repair:
             "steps": records(self.steps),
             "coefficients": records(self.coefficients.rename_axis("term").reset_index()),
             "conclusions": self._what_moved,
-            "caution": CHOSEN_FROM_DATA if self._steps else None,
+            "cautions": self._cautions,
         }
         return json.dumps(self.report._content() | {"repair": repair}, indent=1, allow_nan=False)
 
@@ -197,6 +198,13 @@ class Repair:
                 sentences.append(f"Leave-one-out elpd changed by {gain:+.1f} (standard error {error:.1f}){doubt}.")
         return sentences
 
+    @property
+    def _cautions(self) -> list[str]:
+        """A remedy can bend the model round an outlier, and so hide it from the last report."""
+        if not self._steps:
+            return []
+        return [*(f"Before the repair: {sentence}" for sentence in self._first_influence), CHOSEN_FROM_DATA]
+
     @cached_property
     def _pictures(self) -> list[str | None]:
         pictures: list[str | None] = []
@@ -214,7 +222,7 @@ class Repair:
             "steps": [(step, _details(step), image) for step, image in zip(self._steps, self._pictures, strict=True)],
             "conclusions": self._what_moved,
             "coefficients": self.coefficients,
-            "caution": CHOSEN_FROM_DATA,
+            "cautions": self._cautions,
         }
         return self.report._page(whole, repair)
 
@@ -230,7 +238,7 @@ class Repair:
             lines += [wrapped(" ".join(self._what_moved))]
             if len(self.coefficients):
                 lines.append(table_text(self.coefficients[["before", "after", "shift"]]))
-            lines.append(wrapped(CHOSEN_FROM_DATA))
+            lines += [wrapped(caution) for caution in self._cautions]
         return "\n".join([*lines, "", repr(self.report)])
 
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesgof.checks.comparison import compare
 from bayesgof.data.formula import SurvivalFormula
-from bayesgof.errors import BayesgofError
+from bayesgof.errors import BayesgofError, ValidityWarning, warn
 from bayesgof.inference.running import Resampling
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.parametric.families import FAMILIES
@@ -62,6 +62,7 @@ class Search:
         self._visited = [_version_of(fit)]
         self._unmended: set[Fault] = set()
         self._become(fit, is_stand_in=False)
+        self.first_influence = self.report.influence
 
         # A stand-in must be offered the same remedies as the fit itself would be.
         trials = Trials(model_of(fit))
@@ -151,10 +152,18 @@ class Search:
 
     def _refitted(self, version: Version) -> Fit:
         """The user's own call, with the search's changes."""
-        is_other_family = version.family != self._visited[0].family
-        changes = {"family": version.family, "additive": False} if is_other_family else {}
-        quiet = {} if self.options.progressbar else {"progressbar": False}
-        return self.original.refit(version.formula, **changes, **quiet)
+        spec = model_of(self.original).spec
+        changes: dict[str, Any] = {} if self.options.progressbar else {"progressbar": False}
+        if isinstance(spec, ParametricSpec) and version.family not in (None, spec.family):
+            changes |= {"family": version.family, "additive": False}
+            if spec.priors is not None and FAMILIES[str(version.family)].effect != spec.chosen_family().effect:
+                changes["priors"] = None
+                warn(
+                    f"coefficients mean something else in family={version.family!r}, so your priors were left behind; "
+                    "give the repaired fit new ones with refit(priors=...)",
+                    ValidityWarning,
+                )
+        return self.original.refit(version.formula, **changes)
 
 
 def _version_of(fit: Fit) -> Version:
