@@ -132,7 +132,9 @@ def _per_row(name: str, value: Any, frame: pd.DataFrame) -> pd.Series:
 
 def _complete_rows(formula: SurvivalFormula, given: pd.DataFrame, extras: dict[str, pd.Series]) -> Array:
     """The places of the rows that lack nothing in use."""
-    missing = missing_in(given, formula.columns) | missing_in(pd.DataFrame(extras), list(extras))
+    missing = missing_in(given, formula.columns)
+    if extras:
+        missing |= missing_in(pd.DataFrame(extras), list(extras))
     incomplete = np.zeros(len(given), dtype=bool)
     for where in missing.values():
         incomplete |= where

@@ -6,6 +6,7 @@ R's operators are respelled for Python's parser. Every name of a column or funct
 
 import ast
 import re
+from functools import cached_property
 
 from bayesgof.errors import FormulaError
 
@@ -51,7 +52,14 @@ class ParsedExpression:
 
     def columns(self, node: ast.AST | None = None) -> list[str]:
         """The columns that `node` (by default the whole expression) reads, each named once."""
-        parts = list(ast.walk(node or self.node))
+        return list(self._all_columns) if node is None else self._columns_in(node)
+
+    @cached_property
+    def _all_columns(self) -> list[str]:
+        return self._columns_in(self.node)
+
+    def _columns_in(self, node: ast.AST) -> list[str]:
+        parts = list(ast.walk(node))
         functions = {part.func for part in parts if isinstance(part, ast.Call)}
         names = [self._name(part) for part in parts if isinstance(part, ast.Name) and part not in functions]
         return list(dict.fromkeys(names))

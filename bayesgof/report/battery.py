@@ -34,11 +34,20 @@ _NEED_COX_MODEL = "functional_form, proportionality, schoenfeld, link, omnibus, 
 
 @dataclass
 class Battery:
-    """One run of `check`. `raised` holds the number of resamples of each check that was given more."""
+    """One run of `check`.
+
+    Attributes
+    ----------
+    adjusts
+        Whether p-values are to be adjusted for each other, and so need joint resamples.
+    raised
+        The number of resamples of each check that was given more.
+    """
 
     fit: Fit
     options: Resampling
     questions: Questions
+    adjusts: bool = True
     raised: dict[str, int] = field(default_factory=dict)
     results: dict[str, Any] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
@@ -104,7 +113,7 @@ class Battery:
     @property
     def resamples_scores(self) -> bool:
         """Whether the score tests take part in those resamples."""
-        return self.cox is not None and len(self.cox.table.rows) <= LARGE
+        return self.adjusts and self.cox is not None and len(self.cox.table.rows) <= LARGE
 
     def engine(self, multipliers: str) -> Engine:
         """The Cox model's engine for one kind of multipliers."""

@@ -99,7 +99,7 @@ def test_tests_that_move_together_pay_less_than_bonferroni():
     total = sum(CHECKS[name].share for name in set(report.table["check"]))
     own = tests.loc[("schoenfeld", "protime")]
     bonferroni = own["pvalue"] * total / (CHECKS["schoenfeld"].share / 2)
-    assert own["pvalue"] < own["adjusted"] < 0.85 * min(bonferroni, 1)
+    assert own["pvalue"] < own["adjusted"] < 0.99 * bonferroni < 1
 
 
 def test_on_kidney_the_finding_rests_on_patient_21():

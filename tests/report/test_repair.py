@@ -163,7 +163,7 @@ def test_a_wrong_baseline_gets_another_family(rng):
 
 def test_priors_do_not_go_to_a_family_in_which_they_mean_something_else(rng):
     data = cox_data(rng, 300, shape=0.5)
-    fit = bg.fit_parametric(cox_formula(), data, family="gompertz", priors={"arm": bg.Normal(0.5, 0.05)}, **METROPOLIS)
+    fit = bg.fit_parametric(cox_formula(), data, family="gompertz", priors={"arm": bg.Normal(0.6, 0.05)}, **METROPOLIS)
     with pytest.warns(ValidityWarning, match="priors were left behind"):
         repaired = bg.repair(fit, n_resamples=200, random_seed=1)
     estimate = parametric(cox_formula(), data, family="weibull")
