@@ -21,6 +21,7 @@ nav:
   - Start: index.md
   - Guide:
       - Reading the plots and choosing a check: checks.md
+      - Repairing a model: repair.md
       - Data and formulas: data.md
       - Models and priors: models.md
       - Changing effects, curves and groups: terms.md

@@ -95,7 +95,7 @@ def funnel(expected: Array, residual: Array, title: str, ax: Any) -> Array:
     style.zero_line(panel)
     for sign in (-1, 1):
         line = panel.plot(grid, sign * 1.96 * np.sqrt(grid), color=ORANGE, linestyle="--", linewidth=1.4)[0]
-    entries["Holds about 95% of groups with no frailty"] = line
+    entries["1.96 standard deviations of a Poisson count"] = line
     style.label(panel, "Expected events", "Observed - expected events", title)
     style.legend(axes, entries)
     return axes
