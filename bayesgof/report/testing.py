@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesgof import limits
 from bayesgof.core.multiplicity import JointLevel
 from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.errors import NotApplicableError
@@ -101,7 +102,7 @@ def _wanted_resamples(battery: Battery, outcomes: Outcomes, critical_ratio: floa
             continue
         size = test.outcome.n_resamples
         assert size is not None
-        most = int(_MOST_STATISTICS * test.weight / test.check.share / test.check.cost)
+        most = min(int(_MOST_STATISTICS * test.weight / test.check.share / test.check.cost), limits.RESAMPLES)
         if size < most and battery.raised.get(test.check.name, 0) <= size:
             return test.check, min(_GROWTH * size, enough, most)
         if test.ratio > critical_ratio:

@@ -1,23 +1,18 @@
-"""The `bayesgof` command.
-
-Heavy modules are imported inside the functions that need them, so that `--help` and `--version` answer at once.
-"""
+"""`bayesgof check`: fit a model to a file, and check or repair it."""
 
 from __future__ import annotations
 
 import argparse
 import contextlib
-import io
 import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn, TextIO
+from typing import TYPE_CHECKING, Any
 
 import bayesgof as bg
-from bayesgof.data.writing import write_atomically
+from bayesgof.cli.printing import show
 from bayesgof.errors import BayesgofError, DataError, FileFormatError, OptionError
 
 if TYPE_CHECKING:
@@ -25,74 +20,11 @@ if TYPE_CHECKING:
 
     from bayesgof.report import Repair, Report
 
-DEMO_FORMULA = "Surv(time, status == 2) ~ age + edema + bili + log(albumin) + log(protime)"
 _SEMIPARAMETRIC = ("cox", "fine-gray", "aalen")
 
-# Exit statuses. The last two follow the shell's convention of 128 plus the number of the signal.
-_SUCCESS = 0
-_BAD_INPUT = 2
-_INTERRUPTED = 130
-_BROKEN_PIPE = 141
 
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command with these arguments, by default those of the process, and return its exit status."""
-    options = _build_parser().parse_args(arguments)
-    with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
-        try:
-            options.run(options)
-        except BayesgofError as error:
-            one_line = " ".join(str(error).splitlines())
-            _show(f"bayesgof: error: {one_line}", sys.stderr)
-            return _BAD_INPUT
-        except KeyboardInterrupt:
-            _show("bayesgof: interrupted", sys.stderr)
-            return _INTERRUPTED
-        except BrokenPipeError:
-            # The reader has left, as `head` does. Discard what remains, or Python would complain again on exit.
-            null_device = os.open(os.devnull, os.O_WRONLY)
-            os.dup2(null_device, sys.stdout.fileno())
-            return _BROKEN_PIPE
-    return _SUCCESS
-
-
-# Arguments
-
-
-class _Parser(argparse.ArgumentParser):
-    """A parser that reports a mistake in one line, without the usage text."""
-
-    def error(self, message: str) -> NoReturn:
-        self.exit(_BAD_INPUT, f"bayesgof: error: {message}; see {self.prog} --help\n")
-
-
-def _build_parser() -> argparse.ArgumentParser:
-    """The parser of the whole command. Each subcommand sets `run` to the function that carries it out."""
-    parser = _Parser(
-        prog="bayesgof",
-        description="Does a survival model fit, where does it fail, and what should change?",
-        allow_abbrev=False,
-    )
-    parser.add_argument("--version", action="version", version=f"bayesgof {bg.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-
-    check = commands.add_parser(
-        "check",
-        help="fit a model to a data file, check it, and if asked repair it",
-        allow_abbrev=False,
-        epilog="The exit status is 0 when the check ran, whatever it found, and 2 after an error in the input.",
-    )
-    _add_check_arguments(check)
-    check.set_defaults(run=_run_check)
-
-    demo = commands.add_parser("demo", help="fit, check and repair a model of the Mayo PBC data", allow_abbrev=False)
-    demo.add_argument("--out", type=Path, default=Path("demo-output"), metavar="FOLDER", help="default: demo-output")
-    demo.set_defaults(run=_run_demo)
-    return parser
-
-
-def _add_check_arguments(check: argparse.ArgumentParser) -> None:
+def add_arguments(check: argparse.ArgumentParser) -> None:
+    """Give the subcommand's parser its flags."""
     check.add_argument("file", metavar="FILE", help="a CSV, TSV, Excel, Parquet or Stata file")
     check.add_argument("--formula", required=True, help="such as 'Surv(time, status == 2) ~ age + log(bili)'")
     check.add_argument("--model", default="cox", help="cox (default), fine-gray, aalen or a family such as weibull")
@@ -116,10 +48,7 @@ def _add_check_arguments(check: argparse.ArgumentParser) -> None:
     reading.add_argument("--sheet", help="the name of a workbook's sheet")
 
 
-# bayesgof check
-
-
-def _run_check(options: argparse.Namespace) -> None:
+def run(options: argparse.Namespace) -> None:
     """Read the file, fit the model, check or repair it, and print the report."""
     _require_consistent(options)
     if options.out is not None:
@@ -143,10 +72,10 @@ def _run_check(options: argparse.Namespace) -> None:
         fit = report.fit
     else:
         report = bg.check(fit, random_seed=options.seed, **questions)
-    _show(report.to_json() if options.json else f"{fit}\n\n{report}")
+    show(report.to_json() if options.json else f"{fit}\n\n{report}")
     if options.out is not None:
         report.to_html(options.out)
-        _show(f"Wrote {options.out}", sys.stderr)
+        show(f"Wrote {options.out}", sys.stderr)
 
 
 def _require_consistent(options: argparse.Namespace) -> None:
@@ -245,68 +174,3 @@ def _require_valid_columns(options: argparse.Namespace, data: pd.DataFrame) -> N
         table = build_table(options.formula, data, subject=options.subject, weights=options.weights, causes=causes)
         for text in variables:
             covariate(table, text)
-
-
-# bayesgof demo
-
-
-def _run_demo(options: argparse.Namespace) -> None:
-    """Show where a model of the Mayo PBC data fails, and repair it."""
-    folder = options.out
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise FileFormatError(f"cannot make the folder {folder}: {error.strerror}") from None
-    _show("Fitting the Mayo PBC data. The first run compiles some code, which can take a minute.", sys.stderr)
-    pbc = bg.datasets.load_pbc().dropna(subset=["protime"])
-
-    fit = bg.fit_cox(DEMO_FORMULA, pbc, random_seed=1)
-    bands = bg.residual_bands(fit, "bili", random_seed=1)
-    _show(f"\n{fit}\n\n{bands}")
-    _save_plot(bands.plot, folder / "bands.png")
-    report = bg.check(fit, random_seed=1)
-    report.to_html(folder / "report.html")
-    _show(f"\n{report}")
-
-    repaired = bg.repair(fit, random_seed=1)
-    repaired.to_html(folder / "repair.html")
-    _show(f"\n{repaired}")
-    _save_plot(bg.residual_bands(repaired.fit, "bili", random_seed=1).plot, folder / "bands-log.png")
-    _show(f"\nWrote bands.png, bands-log.png, report.html and repair.html in {folder}")
-
-
-def _save_plot(plot: Callable[[], Any], image_path: Path) -> None:
-    from bayesgof.plots.style import offscreen
-
-    image = io.BytesIO()
-    with offscreen():
-        plot()[0].figure.savefig(image, dpi=100)
-    write_atomically(image_path, image.getvalue())
-
-
-# Printing
-
-
-def _show(text: str, stream: TextIO | None = None) -> None:
-    """Print to `stream`, by default standard output.
-
-    Text can come from the data, so control characters are escaped before they reach the terminal. So are the
-    characters that the stream cannot encode.
-    """
-    stream = stream or sys.stdout
-    encoding = stream.encoding or "utf-8"
-    printable = "".join(_escape_control(character) for character in text)
-    encodable = printable.encode(encoding, "backslashreplace").decode(encoding)
-    print(encodable, file=stream, flush=True)
-
-
-def _escape_control(character: str) -> str:
-    """The character itself if it is printable or a newline, and otherwise its backslash escape."""
-    if character.isprintable() or character == "\n":
-        return character
-    return ascii(character).strip("'")
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    """Stand in for `warnings.showwarning`, leaving out the category, the file and the line."""
-    _show(f"bayesgof: warning: {message}", sys.stderr)

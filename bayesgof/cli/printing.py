@@ -1,0 +1,29 @@
+"""Text on its way to the terminal."""
+
+import sys
+from typing import Any, TextIO
+
+
+def show(text: str, stream: TextIO | None = None) -> None:
+    """Print to `stream`, by default standard output.
+
+    Text can come from the data, so control characters are escaped before they reach the terminal. So are the
+    characters that the stream cannot encode.
+    """
+    stream = stream or sys.stdout
+    encoding = stream.encoding or "utf-8"
+    printable = "".join(_escape_control(character) for character in text)
+    encodable = printable.encode(encoding, "backslashreplace").decode(encoding)
+    print(encodable, file=stream, flush=True)
+
+
+def _escape_control(character: str) -> str:
+    """The character itself if it is printable or a newline, and otherwise its backslash escape."""
+    if character.isprintable() or character == "\n":
+        return character
+    return ascii(character).strip("'")
+
+
+def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """Stand in for `warnings.showwarning`, leaving out the category, the file and the line."""
+    show(f"bayesgof: warning: {message}", sys.stderr)
