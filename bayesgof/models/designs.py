@@ -10,7 +10,7 @@ from bayesgof.core.rows import Array
 from bayesgof.data.table import SurvivalTable
 from bayesgof.inference.newton import invert
 
-_FEW_STRATA = 10
+MANY_STRATA = 10
 _SMALL_SET = 10  # the harmonic mean of the number at risk at an event, in strata that count as small
 _LEAST_SHARE = 0.005  # below this share of tied events, all ways of handling them agree to a quarter of a percent
 _SHARE_IN_SMALL_STRATA = 0.2  # there both likelihoods are biased, and below this Efron's is the less so
@@ -39,7 +39,7 @@ def tied_share(table: SurvivalTable, sets: RiskSets) -> float:
 
 def has_small_strata(table: SurvivalTable, sets: RiskSets, size: float = _SMALL_SET) -> bool:
     """Whether the baselines are so many, and so few are at risk in each, that estimating them biases the rest."""
-    if len(table.strata) < _FEW_STRATA:
+    if len(table.strata) < MANY_STRATA:
         return False
     heads = _head_counts(table)
     at_risk = sets.exposure.totals(heads)

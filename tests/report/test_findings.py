@@ -102,6 +102,13 @@ def test_tests_that_move_together_pay_less_than_bonferroni():
     assert own["pvalue"] < own["adjusted"] < 0.99 * bonferroni < 1
 
 
+@pytest.mark.parametrize(("centres", "is_counted"), [(2, True), (20, False)])
+def test_on_grouped_times_in_many_strata_the_schoenfeld_test_is_not_counted(centres, is_counted, rng):
+    data = designs.visits(rng, 400, 4, centres=centres)
+    _, report = checked("Surv(t, e) ~ arm + x + strata(centre)", data, n_resamples=100)
+    assert "schoenfeld" in report.results and ("schoenfeld" in set(report.table["check"])) == is_counted
+
+
 def test_on_kidney_the_finding_rests_on_patient_21():
     kidney = load("kidney")
     kidney.index = [f"{patient}{'ab'[row % 2]}" for row, patient in enumerate(kidney["id"])]

@@ -14,6 +14,7 @@ from bayesgof.data.design import smooth_name
 from bayesgof.data.grouping import distinct_roundings
 from bayesgof.data.table import SurvivalTable
 from bayesgof.models.cox.spec import CoxSpec
+from bayesgof.models.designs import MANY_STRATA
 from bayesgof.models.fit import Fit
 from bayesgof.models.protocol import Model
 from bayesgof.report.battery import Battery
@@ -82,6 +83,9 @@ class Schoenfeld(Proportionality):
         cox = self.cox(battery)
         result = battery.run(self.name, lambda: schoenfeld_test(Fit(cox), robust=cox.table.robust))
         if result is None:
+            return []
+        if cox.traits.step_times is not None and len(cox.table.strata) >= MANY_STRATA:
+            battery.note("The Schoenfeld test is not counted: on grouped times in many strata, it fails too readily.")
             return []
         pvalues = result.table["pvalue"]
         drifts = ((term, drift(cox, cox.table.terms[term])) for term in pvalues.index)
