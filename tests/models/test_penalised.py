@@ -223,7 +223,7 @@ def test_a_frailty_posterior_and_its_leave_one_out_are_those_of_a_grid():
 
 def test_on_veteran_the_effect_of_karno_fades():
     plain = bg.fit_cox("Surv(time, status) ~ celltype + karno", load("veteran"), sampler="metropolis", random_seed=1)
-    assert "tv(karno)" in bg.check(plain, random_seed=1).findings.loc[0, "advice"]
+    assert "tv(karno" in bg.check(plain, random_seed=1).findings.loc[0, "remedy"]
     fit = plain.refit("Surv(time, status) ~ celltype + karno + tv(karno)")
     shown = fit.summary().filter(like="karno[", axis=0)
     assert shown["upper"].iloc[0] < -0.02 < shown["coef"].iloc[-1] < shown["upper"].iloc[-1]
