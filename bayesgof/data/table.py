@@ -74,10 +74,14 @@ class SurvivalTable:
         return {self.parsed.label(key): cuts for key, cuts in self.parsed.varying.items()}
 
     @cached_property
+    def in_smooths(self) -> dict[str, int | None]:
+        """The terms in `s()`, each with its `df` or None."""
+        return {self.parsed.label(key): df for key, df in self.parsed.smooth.items()}
+
+    @cached_property
     def smooth(self) -> dict[str, int | None]:
         """The terms in `s()` whose curve is not among the columns, but left to a prior; each with its `df` or None."""
-        smooth = {self.parsed.label(key): df for key, df in self.parsed.smooth.items()}
-        return {term: df for term, df in smooth.items() if smooth_name(term) not in self.terms}
+        return {term: df for term, df in self.in_smooths.items() if smooth_name(term) not in self.terms}
 
     @property
     def constant_terms(self) -> dict[str, list[int]]:

@@ -97,7 +97,7 @@ def _of_effect(model: Model, effect: MainEffect) -> Iterator[Change]:
 
     is_column = effect.term in table.frame.columns
     logarithm = logarithm_of(written, x) if is_column else None
-    if any(table.parsed.label(key) == effect.term for key in table.parsed.smooth):
+    if effect.term in table.in_smooths:
         freer = f"s({written}, df={_FREER_DF[model.posterior is not None]})"
         new = rewriting.call_replaced(formula, "s", written, freer)
         if new != formula:

@@ -63,7 +63,6 @@ class LogScore(ScoreCheck, FunctionalForm):
     def run(self, battery: Battery) -> list[Outcome]:
         cox = self.cox(battery)
         table = cox.table
-        smooths = {table.parsed.label(key) for key in table.parsed.smooth}
-        straight = set(table.terms).intersection(table.frame.columns) - smooths
+        straight = set(table.terms).intersection(table.frame.columns).difference(table.in_smooths)
         columns = {term: x for term, x in model_orderings(table).items() if term in straight and has_long_tail(x)}
         return self.score_tests(battery, ((term, logarithm(cox, x)) for term, x in columns.items()))

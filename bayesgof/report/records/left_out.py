@@ -26,10 +26,11 @@ class Candidates(CoxCheck):
     order = 64
 
     def run(self, battery: Battery) -> list[Outcome]:
-        departures = ((name, one) for name in _not_in_model(battery) for one in self._departures(battery, name))
+        names = _not_in_model(battery)
+        departures = ((name, one) for name in names for one in self._departures(battery, name))
         outcomes = self.score_tests(battery, departures)
         tested = [outcome.term for outcome in outcomes]
-        for name in _not_in_model(battery):
+        for name in names:
             if name not in tested:
                 battery.note(f"{name} is not tested as a candidate: it adds nothing to the model's terms and strata.")
         return outcomes

@@ -140,8 +140,7 @@ def _variables(table: SurvivalTable, term: str, effect: MainEffect | None) -> It
         return
     if effect.term not in table.varying:
         yield effect.term, effect.written, formula
-    is_smooth = any(table.parsed.label(key) == effect.term for key in table.parsed.smooth)
-    if is_smooth:  # what changes may be the curve's shape, and not its slope
+    if effect.term in table.in_smooths:  # what changes may be the curve's shape, and not its slope
         x = table.rows.x[:, table.terms[effect.term][0]]
         for written in (logarithm_of(effect.written, x), f"I({effect.written} ** 2)"):
             if written is not None:
