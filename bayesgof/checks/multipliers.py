@@ -464,12 +464,12 @@ def _testable_terms(model: RiskSetModel, question: _Question, resamples: _Resamp
 
 def _table(index: pd.Index, observed: Array, pvalues: Array, n_resamples: int) -> pd.DataFrame:
     """A row for each term, from `observed` and `pvalues` (statistics, terms)."""
-    table = pd.DataFrame(index=index)
+    columns = {}
     for k, statistic in enumerate(STATISTICS[: len(observed)]):
-        table[statistic] = observed[k]
-        table[f"p_{statistic}"] = pvalues[k]
-    table["mc_error"] = envelopes.monte_carlo_error(pvalues, n_resamples).max(axis=0)
-    return table
+        columns[statistic] = observed[k]
+        columns[f"p_{statistic}"] = pvalues[k]
+    columns["mc_error"] = envelopes.monte_carlo_error(pvalues, n_resamples).max(axis=0)
+    return pd.DataFrame(columns, index=index)
 
 
 def _panel(question: _Question, resamples: _Resamples, term: int, half_width: float, pvalue: float) -> processes.Panel:

@@ -31,7 +31,7 @@ class JointLevel:
         self.weights = weights
         self.other_weight = other_weight
         self.size = len(simulated)
-        self.order = np.argsort(-simulated, axis=0, kind="stable")  # each test's resamples, the most extreme first
+        self.order = np.argsort(-simulated, axis=0)  # each test's resamples, the most extreme first
 
     def adjusted(self, ratio: float) -> float:
         """The chance that any test has a ratio this small."""

@@ -69,7 +69,7 @@ def _suggest_column(frame: pd.DataFrame, name: str) -> str:
 
 def missing_in(frame: pd.DataFrame, names: list[str]) -> dict[str, np.ndarray]:
     """A mask (rows,) of the missing values of each of these columns that has any."""
-    masks = {name: column_of(frame, name).isna().to_numpy() for name in names}
+    masks = {name: np.asarray(column_of(frame, name).array.isna()) for name in names}
     return {name: missing for name, missing in masks.items() if missing.any()}
 
 

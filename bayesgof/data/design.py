@@ -113,7 +113,7 @@ class Design:
         # The first frame decides whether an atom is a factor.
         if key in self._levels or (not self._learned and is_factor(values)):
             return self._factor(key, values, frame)
-        return atom.numbers(frame)
+        return atom.as_numbers(values, frame)
 
     def _spline_variable(self, key: str, frame: pd.DataFrame) -> Array:
         """The values (rows,) at which formulaic is to evaluate a spline's basis."""

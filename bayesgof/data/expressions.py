@@ -67,8 +67,12 @@ class Expression(ParsedExpression):
 
     def numbers(self, frame: pd.DataFrame, node: ast.AST | None = None) -> np.ndarray:
         """As `values`, for an expression that must give finite numbers."""
+        return self.as_numbers(self.values(frame, node), frame, node)
+
+    def as_numbers(self, values: Any, frame: pd.DataFrame, node: ast.AST | None = None) -> np.ndarray:
+        """The `values` that the expression has in a frame, which must be finite numbers."""
         node = node or self.node
-        values = self._as_floats(self.values(frame, node), node)
+        values = self._as_floats(values, node)
         not_finite = ~np.isfinite(values)
         if not_finite.any():
             where = name_rows(frame.index, not_finite, "infinite or undefined value")

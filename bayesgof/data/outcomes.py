@@ -150,7 +150,7 @@ def _read_follow_up(
     formula: SurvivalFormula, given: pd.DataFrame, kept: Array, causes: Causes | None
 ) -> tuple[Array, FollowUp, Array]:
     """The places of the `kept` rows that have some length, their follow-up, and which end by a competing cause."""
-    frame = given.take(kept)
+    frame = given if len(kept) == len(given) else given.take(kept)
     start, stop = read_times(formula, frame)
     has_entry = len(formula.arguments) == 3
     if causes is None:

@@ -21,13 +21,11 @@ from bayesgof.models.cox.tested import as_tested, notes_on
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.protocol import Model
 from bayesgof.report.questions import Questions
-from bayesgof.report.trials import Trials
+from bayesgof.report.trials import LARGE, Trials
 
 Value = TypeVar("Value")
 
-# Past these numbers of rows, costly work is trimmed or skipped.
-LARGE = 20_000
-HUGE = 200_000
+HUGE = 200_000  # Past this number of rows, the costliest work is skipped.
 _MOST_COEFFICIENTS = 5  # that are examined for influence
 _NEED_COX_MODEL = "functional_form, proportionality, schoenfeld, link, omnibus, interaction"
 

@@ -10,9 +10,10 @@ import pandas as pd
 from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.data.table import SurvivalTable
 from bayesgof.report import influence, remedies
-from bayesgof.report.battery import LARGE, Battery
+from bayesgof.report.battery import Battery
 from bayesgof.report.records import CHECKS, Fault, Kind, Words
 from bayesgof.report.records.base import WHOLE_MODEL
+from bayesgof.report.trials import LARGE
 
 _MOST_FITTED = 12  # the findings whose remedies are fitted
 _MOST_FITTED_IF_LARGE = 3

@@ -10,9 +10,10 @@ from bayesgof import limits
 from bayesgof.core.multiplicity import JointLevel
 from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.errors import NotApplicableError
-from bayesgof.report.battery import LARGE, Battery
+from bayesgof.report.battery import Battery
 from bayesgof.report.records import CHECKS, Check, Fault, Outcome
 from bayesgof.report.records.base import WHOLE_MODEL
+from bayesgof.report.trials import LARGE
 
 _GROWTH = 4  # of a check's resamples, from one round to the next
 _MOST_STATISTICS = 20_000_000  # that one check may simulate

@@ -21,7 +21,7 @@ from bayesgof.models.spec import MethodSpec
 from bayesgof.models.terms.frailty_designs import require_untruncated, require_weights_of_subjects
 from bayesgof.models.terms.penalised import scale_labels
 
-_MOST_ROWS_KEPT = 20_000  # in each of many estimates that are kept for another use
+LARGE = 20_000  # Past this number of rows, costly work is trimmed, and few estimates are kept for another use.
 
 
 @contextmanager
@@ -94,7 +94,7 @@ class Trials:
         """The estimate without the subjects that have these codes."""
         key = frozenset(subjects.tolist())
         if key not in self._reduced:
-            if len(self.model.table.rows) > _MOST_ROWS_KEPT:
+            if len(self.model.table.rows) > LARGE:
                 self._reduced.clear()
             kept = np.flatnonzero(~np.isin(self.model.table.rows.subject, subjects))
             self._reduced[key] = self._estimate({}, kept)

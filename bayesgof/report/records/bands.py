@@ -13,11 +13,12 @@ from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.models import designs
 from bayesgof.models.aalen.spec import AalenSpec
 from bayesgof.models.protocol import Model
-from bayesgof.report.battery import LARGE, Battery
+from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import WHOLE_MODEL, Check, Kind, Outcome, Words
 from bayesgof.report.records.forms import other_forms, ways_to_add
 from bayesgof.report.records.sizes import SMALL
 from bayesgof.report.remedies import HELPS, Change
+from bayesgof.report.trials import LARGE
 
 _DRAWS = 1000
 _DRAWS_IF_LARGE = 200

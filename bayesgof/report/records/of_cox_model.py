@@ -30,11 +30,12 @@ class CoxCheck(Check):
         result = battery.run(self.name, lambda: test(Fit(self.cox(battery)), **battery.resampling(size)))
         if result is None:
             return []
-        least = result.table.filter(like="p_").min(axis=1)
+        table = result.table
+        least = table.to_numpy()[:, [name.startswith("p_") for name in table.columns]].min(axis=1)
         joint = np.moveaxis(result._simulated[: battery.n_joint], 2, 0)
         return [
             Outcome(term, pvalue, n_statistics=simulated.shape[1], n_resamples=size, simulated=simulated)
-            for (term, pvalue), simulated in zip(least.items(), joint, strict=True)
+            for term, pvalue, simulated in zip(table.index, least.tolist(), joint, strict=True)
         ]
 
     def score_tests(

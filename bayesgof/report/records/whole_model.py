@@ -6,10 +6,11 @@ from bayesgof.checks.multipliers import omnibus_test
 from bayesgof.checks.survival_test import martingale_survival_test
 from bayesgof.models.capabilities import episodes_of
 from bayesgof.models.fit import Fit
-from bayesgof.report.battery import LARGE, Battery
+from bayesgof.report.battery import Battery
 from bayesgof.report.records.bands import BaselineBand, baseline_advice
 from bayesgof.report.records.base import WHOLE_MODEL, Check, Fault, Kind, Outcome, Words
 from bayesgof.report.records.of_cox_model import CoxCheck
+from bayesgof.report.trials import LARGE
 
 _OVERALL = Kind("overall", rank=3, as_cause="the first finding")
 _MESSAGE = "The model as a whole does not match the data"
