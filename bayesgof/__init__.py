@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bayesgof import datasets
     from bayesgof.checks.bands import residual_bands
     from bayesgof.checks.comparison import compare
+    from bayesgof.checks.effect_plots import plot_effect
     from bayesgof.checks.fit_plots import plot_change_points, plot_coefficients, plot_posterior
     from bayesgof.checks.homogeneity import homogeneity_test
     from bayesgof.checks.multipliers import functional_form_test, link_test, omnibus_test, proportionality_test
@@ -24,7 +25,9 @@ if TYPE_CHECKING:
     from bayesgof.checks.residuals import generalised_residuals, residual_density, residual_draws, residuals
     from bayesgof.checks.schoenfeld import schoenfeld_test
     from bayesgof.checks.simulation import simulate
+    from bayesgof.checks.survival_plots import plot_survival
     from bayesgof.checks.survival_test import martingale_survival_test
+    from bayesgof.checks.validation import validate
     from bayesgof.data.reading import read_table
     from bayesgof.models.aalen import fit_aalen
     from bayesgof.models.adapters.lifelines import from_lifelines
@@ -63,8 +66,10 @@ __all__ = [
     "omnibus_test",
     "plot_change_points",
     "plot_coefficients",
+    "plot_effect",
     "plot_posterior",
     "plot_residuals",
+    "plot_survival",
     "power",
     "predictive_check",
     "proportionality_test",
@@ -76,6 +81,7 @@ __all__ = [
     "residuals",
     "schoenfeld_test",
     "simulate",
+    "validate",
 ]
 
 _HOMES = {
@@ -92,6 +98,9 @@ _HOMES = {
     "checks.schoenfeld": ("schoenfeld_test",),
     "checks.simulation": ("simulate",),
     "checks.survival_test": ("martingale_survival_test",),
+    "checks.effect_plots": ("plot_effect",),
+    "checks.survival_plots": ("plot_survival",),
+    "checks.validation": ("validate",),
     "data.reading": ("read_table",),
     "models.aalen": ("fit_aalen",),
     "models.cox": ("fit_cox", "fit_fine_gray"),

@@ -44,6 +44,8 @@ newdata : DataFrame or dict, optional
     group is new, missing or not given gets the average over groups.
 times : float or sequence of float, optional
     By default, up to 100 quantiles of the event times. A time past what the data cover gets a warning.
+given : float, optional
+    A time already survived. Times stay on the fit's own scale, and are not counted from this one.
 prob : float
     The probability of the intervals.
 bins : int
@@ -78,6 +80,8 @@ ax : Axes or array of Axes, optional
     Where to draw, with one for each panel. By default a new figure is made.
 """
 ARGUMENTS = {entry.split(" : ")[0]: entry for entry in re.split(r"\n(?=\w)", _SHARED.strip())}
+ARGUMENTS["weights_of_newdata"] = """weights : str or array, optional
+    The weights of `newdata`. By default they are the fit's column of weights, if it is there."""
 _PLACEHOLDER = re.compile(r"^\$(\w+)$", re.MULTILINE)
 
 

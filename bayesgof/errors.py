@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 __all__ = [
@@ -107,3 +109,11 @@ def warn(message: str, category: type[BayesgofWarning]) -> None:
         frame = frame.f_back
         stack_level += 1
     warnings.warn(message, category, stacklevel=stack_level)
+
+
+@contextmanager
+def unwarned() -> Iterator[None]:
+    """Silence our warnings, where they would be about a model that the user never sees."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayesgofWarning)
+        yield

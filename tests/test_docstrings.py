@@ -30,7 +30,7 @@ def rules():
             yield name, CALLED
             continue
         yield name, CONSTRUCTED if value in PRIORS else DESCRIBED
-        for member, own in vars(value).items():
+        for member, own in inspect.getmembers(value):
             if member.startswith("_"):
                 continue
             if inspect.isfunction(own):

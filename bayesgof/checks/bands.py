@@ -12,13 +12,14 @@ import pandas as pd
 
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
+from bayesgof.checks.outside_cohort import OutsideCohort
 from bayesgof.checks.result import Result
 from bayesgof.core import envelopes
 from bayesgof.core.estimators import time_grid
 from bayesgof.core.rows import Array
 from bayesgof.data.grouping import RISK_SCORE, group_rows
 from bayesgof.data.table import SurvivalTable
-from bayesgof.errors import NotApplicableError
+from bayesgof.errors import NotApplicableError, OptionError
 from bayesgof.inference.running import Resampling, Seed
 from bayesgof.models.capabilities import episodes_of
 from bayesgof.models.cox.risk_sets import RiskSetModel
@@ -100,6 +101,8 @@ def residual_bands(
     fit: Fit,
     by: Any = RISK_SCORE,
     *,
+    newdata: Any = None,
+    weights: Any = None,
     prob: float = 0.95,
     bins: int = 4,
     cuts: Any = None,
@@ -122,6 +125,10 @@ def residual_bands(
     by : str, list of str, array or None
         A column (in the model or not), an expression such as `"load < 150"`, `"risk_score"`, several of these, or
         one label for each row. None puts all rows together. Strata must not depend on the outcome.
+    newdata : DataFrame, optional
+        Subjects whom the fit has not seen, with their outcomes. Their bands show for whom and when the model fails to
+        carry over. The envelope then allows for the error of the fit as well as the noise of their counts.
+    $weights_of_newdata
     $prob
     $bins
     $cuts
@@ -156,24 +163,30 @@ def residual_bands(
     prob = limits.probability("prob", prob)
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
     options = replace(options, n_draws=limits.count("n_draws", n_draws, 100, limits.DRAWS))
+    if newdata is None and weights is not None:
+        raise OptionError("weights are for newdata; the fit's own rows keep the weights that it has")
+    cohort = model if newdata is None else OutsideCohort.of(model, newdata, weights)
+    data = cohort.table
     if limits.choice("envelope", envelope, ("flat", "shaped")) == "shaped":
-        options = replace(options, shaped_for=_weight_of_one_event(model.table))
-    layout = _lay_out(model, by, bins, cuts, options)
+        options = replace(options, shaped_for=_weight_of_one_event(data))
+    layout = _lay_out(cohort, by, bins, cuts, options)
 
-    fitted = episodes_of(model)
-    tested_model = as_tested(fitted) if isinstance(fitted, RiskSetModel) and model.traits.free_baseline else fitted
-    fitted_layout = layout._replace(group=layout.group[fitted.table.rows.position])
-    process, testable = _testable_process(fitted, tested_model, fitted_layout, options)
-    if model.table.n_events < FEW_IN_ALL:
-        process = _widen_by_one_event(process, model.table)
-    observed = observed_events(model.table.rows, layout.group, layout.n_groups, layout.grid)
+    if isinstance(cohort, OutsideCohort):
+        process = cohort.residual_process(layout.group, layout.n_groups, layout.grid, options)
+        testable = np.ones(layout.n_groups, dtype=bool)
+        remarks = cohort.notes
+    else:
+        process, testable, remarks = _own_process(model, layout, options)
+    if data.n_events < FEW_IN_ALL:
+        process = _widen_by_one_event(process, data)
+    observed = observed_events(data.rows, layout.group, layout.n_groups, layout.grid)
 
-    table = _summary_table(model.table, layout, observed, process, testable, options.size)
+    table = _summary_table(data, layout, observed, process, testable, options.size)
     statistic = table["statistic"].to_numpy()
     adjusted = envelopes.adjusted_pvalues(statistic[testable], process.reference.suprema[:, testable])
-    notes = _notes(model.table, table, testable) + notes_on(model, tested_model)
+    notes = _notes(data, table, testable) + remarks
     return ResidualBands(
-        _title="Residual bands",
+        _title="Residual bands" if newdata is None else "Residual bands on new data",
         table=table,
         pvalue=float(adjusted.min()),
         notes=tuple(notes),
@@ -198,10 +211,10 @@ class _Layout(NamedTuple):
         return len(self.labels)
 
 
-def _lay_out(model: Model, by: Any, bins: int, cuts: Any, options: Resampling) -> _Layout:
+def _lay_out(cohort: Model | OutsideCohort, by: Any, bins: int, cuts: Any, options: Resampling) -> _Layout:
     """Group the rows and choose the times, refusing work that would not fit in memory."""
-    rows = model.table.rows
-    group, labels = group_rows(model.table, by, bins, cuts, model.risk_score)
+    rows = cohort.table.rows
+    group, labels = group_rows(cohort.table, by, bins, cuts, cohort.risk_score)
     limits.enforce("resamples x strata", options.size * len(labels), limits.ARRAY_CELLS // 10, "ask for fewer")
 
     # The groups share about 320 points. The grid always ends at the last exit, so that it covers all follow-up.
@@ -211,6 +224,15 @@ def _lay_out(model: Model, by: Any, bins: int, cuts: Any, options: Resampling) -
     n_cells = options.n_draws * len(labels) * len(grid)
     limits.enforce("draws x strata x times", n_cells, limits.ARRAY_CELLS // 5, "lower n_draws")
     return _Layout(group=group, labels=labels, grid=grid)
+
+
+def _own_process(model: Model, layout: _Layout, options: Resampling) -> tuple[ResidualProcess, Array, list[str]]:
+    """The residual process of the fitted rows, which groups can be tested, and notes on the model that is tested."""
+    fitted = episodes_of(model)
+    tested_model = as_tested(fitted) if isinstance(fitted, RiskSetModel) and model.traits.free_baseline else fitted
+    fitted_layout = layout._replace(group=layout.group[fitted.table.rows.position])
+    process, testable = _testable_process(fitted, tested_model, fitted_layout, options)
+    return process, testable, notes_on(model, tested_model)
 
 
 def _testable_process(

@@ -77,6 +77,16 @@ class Rows:
             is_exit=self.is_exit,
         )
 
+    def until(self, time: float | Array) -> Rows:
+        """The same rows, censored at a time. One that enters later has no length."""
+        ended = self.stop <= time
+        stop = np.maximum(np.minimum(self.stop, time), self.start)
+        return replace(self, stop=stop, event=self.event & ended, competing=self.competing & ended)
+
+    def weighted(self, weight: Array) -> Rows:
+        """The same rows with other weights."""
+        return replace(self, weight=weight)
+
     def take(self, which: Array | slice) -> Rows:
         """Some of the rows. Codes keep their meaning."""
         arrays: dict[str, Any] = {name: values[which] for name, values in self.arrays().items()}

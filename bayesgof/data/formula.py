@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
+from copy import copy
 from functools import lru_cache
 
 import formulaic
@@ -117,6 +118,13 @@ class SurvivalFormula:
         """The data columns that either side reads."""
         names = [*self.response.columns(), *self.covariate_columns, *self.grouping_columns]
         return list(dict.fromkeys(names))
+
+    def clustered_by(self, column: str | None) -> SurvivalFormula:
+        """A copy with no frailty, and with these clusters or none."""
+        other = copy(self)
+        other.cluster = column
+        other.frailty = None
+        return other
 
     def _without_specials(self, terms: list[Term]) -> list[Term]:
         """Record what `tv`, `s`, `cluster` and `(1 | g)` say. The first two leave their variable as a plain term."""

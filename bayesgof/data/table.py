@@ -12,7 +12,7 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data import pitfalls
-from bayesgof.data.columns import column_of, missing_in, name_rows, some
+from bayesgof.data.columns import as_frame, column_of, missing_in, name_rows, some
 from bayesgof.data.design import Design, require_full_rank, smooth_name
 from bayesgof.data.follow_up import FollowUp
 from bayesgof.data.formula import SurvivalFormula
@@ -236,9 +236,9 @@ class SurvivalTable:
         self, data: Any, *, weights: Any = None, subject: Any = None, robust: bool = False, causes: Causes | None = None
     ) -> SurvivalTable:
         """The table of other subjects and their outcomes, in this table's design: its knots, levels and strata."""
-        outcomes = read_outcomes(
-            self.design.formula, data, weights=weights, subject=subject, robust=robust, causes=causes
-        )
+        frame = as_frame(data)
+        formula = self.design.formula.clustered_by(self._clusters_in(frame))
+        outcomes = read_outcomes(formula, frame, weights=weights, subject=subject, robust=robust, causes=causes)
         covariates = self.new_rows(outcomes.frame)
         rows = outcomes.rows(covariates.x, covariates.offset, covariates.stratum)
         return replace(
@@ -251,6 +251,15 @@ class SurvivalTable:
             clusters=outcomes.clusters,
             _design=self.design,
         )
+
+    def _clusters_in(self, frame: pd.DataFrame) -> str | None:
+        """The column that groups new data into clusters, if it does. Groups whose frailties were fitted are none."""
+        for name in self.parsed.grouping_columns:
+            if name not in frame.columns or column_of(frame, name).nunique() < 2:
+                return None
+            if self.frailties is None or (self._frailty_codes(frame) < 0).any():
+                return name
+        return None
 
 
 def _as_text(label: Any) -> str:

@@ -5,7 +5,15 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
-__all__ = ["load_heart", "load_lung", "load_metal_fatigue", "load_motorettes", "load_pbc"]
+__all__ = [
+    "load_gbsg",
+    "load_heart",
+    "load_lung",
+    "load_metal_fatigue",
+    "load_motorettes",
+    "load_pbc",
+    "load_rotterdam",
+]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -85,6 +93,48 @@ def load_heart() -> pd.DataFrame:
     5   36.0  39.0      1           1
     """
     return _read("heart")
+
+
+def load_rotterdam() -> pd.DataFrame:
+    """Load the Rotterdam tumour bank's data on primary breast cancer.
+
+    Source: Royston and Altman (2013), *BMC Medical Research Methodology* 13, as `rotterdam` in Therneau's R package
+    survival (LGPL 2 or later).
+
+    Returns
+    -------
+    DataFrame
+        One row for each of 2,982 patients. `rtime` and `recur` are the days to a recurrence and its indicator, and
+        `dtime` and `death` those of death. The covariates include `age`, `size`, `grade`, `nodes`, `pgr` and `hormon`.
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> bg.datasets.load_rotterdam()[["recur", "death"]].sum().to_dict()
+    {'recur': 1518, 'death': 1272}
+    """
+    return _read("rotterdam")
+
+
+def load_gbsg() -> pd.DataFrame:
+    """Load the German Breast Cancer Study Group's trial in patients with positive nodes.
+
+    Source: Schumacher et al. (1994), through Royston and Altman (2013), as `gbsg` in Therneau's R package
+    survival (LGPL 2 or later).
+
+    Returns
+    -------
+    DataFrame
+        One row for each of 686 patients. `rfstime` is in days, and `status` is 1 for a recurrence or death. The
+        covariates are those of `load_rotterdam`, but `size` is in millimetres.
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> bg.datasets.load_gbsg()["status"].sum().item()
+    299
+    """
+    return _read("gbsg")
 
 
 def load_motorettes() -> pd.DataFrame:

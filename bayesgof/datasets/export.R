@@ -3,4 +3,6 @@ save <- function(frame, name) write.csv(frame, paste0(name, ".csv"), row.names =
 save(survival::pbc, "pbc")
 save(survival::lung, "lung")
 save(survival::heart, "heart")
+save(survival::rotterdam, "rotterdam")
+save(survival::gbsg, "gbsg")
 save(MASS::motors, "motorettes")

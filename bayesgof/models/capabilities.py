@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayesgof.core.rows import Array, Rows
@@ -17,6 +18,8 @@ from bayesgof.models.terms.penalised import Effects
 
 Refit = Callable[[Rows], Hazard]
 Transform = Callable[[Array], Array]
+
+NUDGE = 1e-6  # standard errors
 
 
 class QuickRefit(ABC):
@@ -42,8 +45,28 @@ class RobustErrors(ABC):
     """The model can show sandwich errors beside those of a posterior."""
 
     @abstractmethod
-    def robust_se(self) -> Array | None:
-        """The errors, where the posterior's own are doubtful; else None."""
+    def robust_covariance(self) -> Array | None:
+        """That of the parameters, where the posterior's own is doubtful; else None."""
+
+
+class DeltaMethod(ABC):
+    """The model, if it is a point estimate, gives standard errors for any function of its hazard."""
+
+    @abstractmethod
+    def as_estimated(self) -> Hazard:
+        """The hazard behind its predictions. Unlike `point`, it keeps the steps of a step function."""
+
+    @abstractmethod
+    def nudged(self, strata: Array, times: Array) -> Hazard:
+        """That hazard, moved by `NUDGE` along each axis of its covariance, for use in some strata at some times."""
+
+
+class ReadsFrame(ABC):
+    """The model's hazard finds each row's covariates in a data frame."""
+
+    @abstractmethod
+    def reading(self, hazard: Hazard, frame: pd.DataFrame) -> Hazard:
+        """One of the model's hazards, for the rows of another frame."""
 
 
 class OwnPredictions(ABC):
@@ -127,9 +150,15 @@ def refitter_of(model: Model, continuous: bool = False) -> Refit | None:
     return model.continuous_refitter() if continuous else model.refitter()
 
 
+def robust_covariance_of(model: Model) -> Array | None:
+    """The sandwich covariance of a posterior's parameters, if its own is doubtful."""
+    return model.robust_covariance() if isinstance(model, RobustErrors) else None
+
+
 def robust_se_of(model: Model) -> Array | None:
     """The sandwich errors to show beside a posterior's, if any."""
-    return model.robust_se() if isinstance(model, RobustErrors) else None
+    covariance = robust_covariance_of(model)
+    return None if covariance is None else np.sqrt(np.maximum(np.diag(covariance), 0.0))
 
 
 def score_residuals_of(model: Model) -> tuple[Array, Array]:

@@ -6,23 +6,24 @@ import os
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.data.display import Shown
 from bayesgof.errors import NotApplicableError
-from bayesgof.models import prediction, summary
+from bayesgof.models import summary
 from bayesgof.models.capabilities import InPyMC
+from bayesgof.models.effects.whole_terms import term_tests
 from bayesgof.models.fitting import refitted
+from bayesgof.models.predicting import Predicting
 from bayesgof.models.protocol import Model
 from bayesgof.models.storage.codec import tag_of
 from bayesgof.models.storage.files import write_model
 from bayesgof.models.uncertainty.inference_data import inference_data
 
 
-class Fit(Shown):
+class Fit(Predicting, Shown):
     """A fitted model, as returned by `fit_cox` and the other fitting functions, and taken by every check."""
 
     def __init__(self, model: Model) -> None:
@@ -59,6 +60,13 @@ class Fit(Shown):
         """Posterior standard deviations or standard errors of `coef`; with clusters, sandwich errors."""
         terms = self.coef.index
         return pd.Series(summary.standard_errors(self._model)[: len(terms)], index=terms, name="se", copy=True)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of `coef`, whose diagonal holds the squares of `se`."""
+        terms = self.coef.index
+        values = summary.covariance(self._model)[: len(terms), : len(terms)]
+        return pd.DataFrame(values, index=terms, columns=terms, copy=True)
 
     @property
     def log_likelihood(self) -> float:
@@ -101,16 +109,38 @@ class Fit(Shown):
         -------
         DataFrame
             A row for each parameter: `coef`, `se`, the equal-tailed limits `lower` and `upper`, and the ratio that
-            `exp(coef)` stands for. A posterior has `r_hat`, `ess_bulk` and `ess_tail`, and an estimate Wald's `pvalue`.
+            `exp(coef)` stands for, with its limits `ratio_lower` and `ratio_upper`. A posterior has `r_hat`, `ess_bulk`
+            and `ess_tail`, and an estimate Wald's `pvalue`.
 
         Examples
         --------
         >>> import bayesgof as bg
         >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", bg.datasets.load_lung(), method="mle")
-        >>> fit.summary().loc["sex"].round(3).to_dict()
-        {'coef': -0.531, 'se': 0.167, 'lower': -0.859, 'upper': -0.203, 'hazard_ratio': 0.588, 'pvalue': 0.001}
+        >>> fit.summary().loc["sex", ["coef", "hazard_ratio", "ratio_lower", "ratio_upper"]].round(3).to_dict()
+        {'coef': -0.531, 'hazard_ratio': 0.588, 'ratio_lower': 0.424, 'ratio_upper': 0.816}
         """
         return summary.parameter_table(self._model, limits.probability("prob", prob))
+
+    def term_tests(self) -> pd.DataFrame:
+        """Test whether each whole term has any effect: all of a factor, a spline, a curve or a changing coefficient.
+
+        This is Wald's test, from the estimates or posterior means and their covariance. Under a prior that shrinks,
+        as in a Bayesian `s()` or `tv()`, it errs towards large p-values. A term that is also in an interaction is
+        tested where its partners are zero or at their reference levels. An Aalen fit's effects are averaged over time.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term, with its degrees of freedom `df`, the chi-square `statistic` and the `pvalue`.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ s(age) + C(edema)", bg.datasets.load_pbc(), method="mle")
+        >>> fit.term_tests()["df"].to_dict()
+        {'s(age)': 4, 'C(edema)': 2}
+        """
+        return term_tests(self._model)
 
     def refit(self, formula: str | None = None, **changes: Any) -> Fit:
         """Make the same call again with something changed.
@@ -143,137 +173,6 @@ class Fit(Shown):
         if formula is not None:
             changes["formula"] = formula
         return Fit(refitted(self._model, changes))
-
-    @shared_arguments
-    def survival(self, newdata: Any = None, times: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
-        """Predict the chance of no event up to each time, with pointwise intervals.
-
-        For a Fine-Gray fit this is one minus the cumulative incidence of its cause. With delayed entry, Cox and
-        Aalen curves start at the earliest entry.
-
-        Parameters
-        ----------
-        $newdata
-        $times
-        $prob
-
-        Returns
-        -------
-        DataFrame
-            Columns `row` (the index of `newdata`), `time`, `estimate`, `lower` and `upper`.
-
-        Examples
-        --------
-        >>> import bayesgof as bg
-        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", bg.datasets.load_lung(), method="mle")
-        >>> fit.survival({"sex": [1, 2]}, times=365)["estimate"].round(2).tolist()
-        [0.34, 0.53]
-        """
-        return prediction.predictions(
-            self._model, newdata, times, prob, cumulative=True, transform=lambda total: np.exp(-total)
-        )
-
-    @shared_arguments
-    def hazard(self, newdata: Any = None, times: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
-        """Predict the hazard at each time, with pointwise intervals.
-
-        Where the estimate of the cumulative hazard is a step function, this is its slope over short intervals.
-
-        Parameters
-        ----------
-        $newdata
-        $times
-        $prob
-
-        Returns
-        -------
-        DataFrame
-            As for `survival`, in events per unit of time.
-
-        Examples
-        --------
-        >>> import bayesgof as bg
-        >>> lung = bg.datasets.load_lung()
-        >>> fit = bg.fit_parametric("Surv(time, status == 2) ~ 1", lung, family="exponential", method="mle")
-        >>> fit.hazard(times=100)["estimate"].round(5).tolist()
-        [0.00237]
-        """
-        return prediction.predictions(self._model, newdata, times, prob, cumulative=False)
-
-    @shared_arguments
-    def cumulative_hazard(self, newdata: Any = None, times: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
-        """Predict the cumulative hazard up to each time, with pointwise intervals.
-
-        Parameters
-        ----------
-        $newdata
-        $times
-        $prob
-
-        Returns
-        -------
-        DataFrame
-            As for `survival`.
-
-        Examples
-        --------
-        >>> import bayesgof as bg
-        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", bg.datasets.load_lung(), method="mle")
-        >>> fit.cumulative_hazard({"sex": [1]}, times=365)["estimate"].round(1).tolist()
-        [1.1]
-        """
-        return prediction.predictions(self._model, newdata, times, prob, cumulative=True)
-
-    @shared_arguments
-    def cumulative_incidence(self, newdata: Any = None, times: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
-        """Predict the chance of the cause of a Fine-Gray fit by each time, with pointwise intervals.
-
-        Parameters
-        ----------
-        $newdata
-        $times
-        $prob
-
-        Returns
-        -------
-        DataFrame
-            As for `survival`.
-
-        Examples
-        --------
-        >>> import bayesgof as bg
-        >>> fit = bg.fit_fine_gray("Surv(time, status) ~ log(bili)", bg.datasets.load_pbc(), cause=2, method="mle")
-        >>> fit.cumulative_incidence({"bili": [1, 5]}, times=1826)["estimate"].round(2).tolist()
-        [0.15, 0.51]
-        """
-        if not self._model.traits.subdistribution:
-            raise self._model.refusal("cumulative incidence", "use fit_fine_gray, or 1 - survival if nothing competes")
-        return prediction.predictions(
-            self._model, newdata, times, prob, cumulative=True, transform=lambda total: -np.expm1(-total)
-        )
-
-    @shared_arguments
-    def cumulative_coefficients(self, times: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
-        """Give the integrals B(t) of an Aalen fit's coefficients, with pointwise intervals.
-
-        Parameters
-        ----------
-        $times
-        $prob
-
-        Returns
-        -------
-        DataFrame
-            Columns `term`, `time`, `estimate`, `se`, `lower` and `upper`.
-
-        Examples
-        --------
-        >>> import bayesgof as bg
-        >>> fit = bg.fit_aalen("Surv(time, status == 2) ~ sex", bg.datasets.load_lung(), method="ols")
-        >>> fit.cumulative_coefficients(times=365).set_index("term")["estimate"].round(1).to_dict()
-        {'Intercept': 1.5, 'sex': -0.4}
-        """
-        return prediction.cumulative_coefficients(self._model, times, prob)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to one netCDF file that `load` and ArviZ read.

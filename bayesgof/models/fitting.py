@@ -6,6 +6,9 @@ from dataclasses import replace
 from functools import singledispatch
 from typing import Any
 
+import pandas as pd
+
+from bayesgof.core.rows import Array
 from bayesgof.data.columns import some
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.table import SurvivalTable
@@ -29,6 +32,16 @@ def fit_data(spec: Spec, data: Any) -> Model:
     spec = spec.checked()
     table = spec.table(data)
     return diagnosed(fit_table(spec.recorded(table), table))
+
+
+def fit_some_rows(spec: Spec, frame: pd.DataFrame, kept: Array | None = None) -> Model:
+    """Fit the rows at the places `kept`, by default all, without diagnosing the model. The spec is `to_repeat`."""
+    if kept is not None:
+        frame = frame.iloc[kept]
+        spec = spec.changed({name: getattr(spec, name).iloc[kept] for name in spec.given_by_row()})
+    spec = spec.checked()
+    table = spec.table(frame)
+    return fit_table(spec.recorded(table), table)
 
 
 def diagnosed(model: Model) -> Model:

@@ -21,6 +21,11 @@ class Hazard(ABC):
     def size(self) -> int:
         """The number of draws."""
 
+    @property
+    def width(self) -> int:
+        """How many numbers it works with for each row."""
+        return self.size
+
     @abstractmethod
     def cumulative(self, rows: Rows, times: Array) -> Array:
         """The integral of the hazard from zero, at each row's covariates."""
@@ -32,6 +37,11 @@ class Hazard(ABC):
     @abstractmethod
     def take(self, which: slice | Array) -> Hazard:
         """Some of the draws."""
+
+    def on_grid(self, rows: Rows, times: Array) -> Array:
+        """The cumulative hazard (draws, rows, times) of every row at every time."""
+        each = rows.take(np.repeat(np.arange(len(rows)), len(times)))
+        return self.cumulative(each, np.tile(times, len(rows))).reshape(-1, len(rows), len(times))
 
     def at_entry(self, rows: Rows) -> Array:
         """The cumulative hazard up to each row's start."""

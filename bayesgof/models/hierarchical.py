@@ -22,7 +22,7 @@ from bayesgof.models.spec import MethodSpec
 from bayesgof.models.terms import reading
 from bayesgof.models.terms.penalised import Effects, Penalised
 from bayesgof.models.uncertainty.residual_process import ResidualProcess
-from bayesgof.models.uncertainty.sandwich import parameter_errors
+from bayesgof.models.uncertainty.sandwich import sandwich_of_parameters
 from bayesgof.models.uncertainty.total_variance import affordable_draws, total_variance_process
 from bayesgof.models.uncertainty.vector import VectorModel
 
@@ -116,8 +116,8 @@ class HierarchicalModel(
         assert self.posterior is not None
         return self.posterior.flat("sd")[thinned(self.posterior.size, most), -1:] if self.terms.n_groups else None
 
-    def robust_se(self) -> Array | None:
-        return parameter_errors(self) if self.table.robust or self.traits.subdistribution else None
+    def robust_covariance(self) -> Array | None:
+        return sandwich_of_parameters(self) if self.table.robust or self.traits.subdistribution else None
 
     @abstractmethod
     def target(self) -> Target:

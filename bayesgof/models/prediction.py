@@ -18,6 +18,7 @@ from bayesgof.models.terms.frailty import OverNewGroups
 from bayesgof.models.uncertainty.sandwich import Sandwich, has_sandwich_posterior
 
 _FIRST_STRATUM = np.zeros(1, dtype=int)
+_LIMITS = ("estimate", "lower", "upper")
 _NOTICEABLE_GUESS = 0.01  # a cumulative hazard
 
 
@@ -30,19 +31,23 @@ def predictions(
 ) -> pd.DataFrame:
     """A `transform` of the hazard or the cumulative hazard, for each row of `newdata` at each time."""
     model.require_finite("predictions have no valid intervals")
-    frame = _read_newdata(model, newdata)
-    at = _times_within(model, times, _strata_of(model, frame))
-    limits.enforce("rows x times", len(frame) * len(at), limits.ROWS, "predict for fewer")
+    frame = read_newdata(model, newdata)
+    at = times_for(model, frame, times)
     prob = limits.probability("prob", prob)
 
     values = predict(model, frame, at, cumulative, prob, transform)
     if cumulative:
-        _warn_of_guess(model, frame, prob)
+        warn_of_guess(model, frame, prob)
+    return by_row_and_time(frame, at, values)
+
+
+def by_row_and_time(frame: pd.DataFrame, times: Array, values: Array, allows_missing: bool = False) -> pd.DataFrame:
+    """The tidy frame of estimates and their limits (3, rows, times) for new data."""
     undefined = np.isnan(values).any(axis=(0, 2))
-    if undefined.any():
+    if undefined.any() and not allows_missing:
         where = name_rows(frame.index, np.asarray(undefined), "row")
         raise DataError(f"the prediction is undefined for {where} of newdata; look for missing or extreme values")
-    return _tidy("row", frame.index, at, values, ["estimate", "lower", "upper"])
+    return tidy("row", frame.index, times, values)
 
 
 def cumulative_coefficients(model: Model, times: Any, prob: float) -> pd.DataFrame:
@@ -52,7 +57,7 @@ def cumulative_coefficients(model: Model, times: Any, prob: float) -> pd.DataFra
     if not isinstance(model, CumulativeCoefficients):
         raise model.refusal("cumulative coefficients", "they belong to fit_aalen")
     values = model.cumulative_coefficients(at, prob)
-    return _tidy("term", pd.Index(model.names), at, values, ["estimate", "se", "lower", "upper"])
+    return tidy("term", pd.Index(model.names), at, values, ("estimate", "se", "lower", "upper"))
 
 
 def predict(
@@ -98,7 +103,8 @@ def with_ordered_limits(values: Array) -> Array:
     return np.array([values[0], values[1:].min(axis=0), values[1:].max(axis=0)])
 
 
-def _read_newdata(model: Model, newdata: Any) -> pd.DataFrame:
+def read_newdata(model: Model, newdata: Any) -> pd.DataFrame:
+    """The argument as a frame. A model with no covariates needs none."""
     if newdata is not None:
         return as_frame(newdata, "newdata")
     needed = model.table.design.formula.covariate_columns
@@ -114,18 +120,30 @@ def _strata_of(model: Model, frame: pd.DataFrame) -> Array:
     return np.unique(model.table.new_rows(frame).stratum)
 
 
-def _times_within(model: Model, times: Any, strata: Array) -> Array:
+def times_for(model: Model, frame: pd.DataFrame, times: Any, warns: bool = True) -> Array:
+    """The times at which to predict for new data, with a warning if they pass what the data say."""
+    at = _times_within(model, times, _strata_of(model, frame), warns)
+    limits.enforce("rows x times", len(frame) * len(at), limits.ROWS, "predict for fewer")
+    return at
+
+
+def default_times(model: Model) -> Array:
+    """Up to 100 quantiles of the event times."""
+    rows = model.table.rows
+    return time_grid(rows.stop[rows.event], 100)
+
+
+def _times_within(model: Model, times: Any, strata: Array, warns: bool = True) -> Array:
     """The times to predict at, with a warning if they pass what the data say of any of the `strata`."""
     horizons = model.support.horizon[strata]
     if times is None:
-        rows = model.table.rows
-        at = time_grid(rows.stop[rows.event], 100)
+        at = default_times(model)
         known = at <= horizons.max()
         if known.any():
             at = at[known]
     else:
         at = read_times(times)
-    if at.max() > horizons.min():
+    if warns and at.max() > horizons.min():
         reason = _why_horizon(model, int(strata[horizons.argmin()]))
         warn(f"{reason}; the data say nothing of the baseline at {at.max():g}", ExtrapolationWarning)
     return at
@@ -139,7 +157,8 @@ def _why_horizon(model: Model, stratum: int) -> str:
     return f"follow-up{where} ends at {support.horizon[stratum]:g}"
 
 
-def _warn_of_guess(model: Model, frame: pd.DataFrame, prob: float) -> None:
+def warn_of_guess(model: Model, frame: pd.DataFrame, prob: float) -> None:
+    """Warn if predictions count a noticeable hazard from before anybody was at risk."""
     first_entry = model.support.guessed_until
     if not first_entry:
         return
@@ -152,8 +171,8 @@ def _warn_of_guess(model: Model, frame: pd.DataFrame, prob: float) -> None:
         )
 
 
-def read_times(times: Any) -> Array:
-    """The `times` argument as numbers. Durations are taken in days."""
+def read_times(times: Any, name: str = "times") -> Array:
+    """An argument as numbers. Durations are taken in days."""
     try:
         at = np.atleast_1d(np.asarray(times))
         if pd.api.types.infer_dtype(at.ravel()).startswith("timedelta"):
@@ -162,11 +181,11 @@ def read_times(times: Any) -> Array:
     except (TypeError, ValueError):
         at = np.empty(0)
     if at.ndim != 1 or not at.size or not (np.isfinite(at) & (at >= 0)).all():
-        raise OptionError("times must be one or more finite numbers from zero on")
+        raise OptionError(f"{name} must be one or more finite numbers from zero on")
     return at
 
 
-def _tidy(name: str, labels: pd.Index, times: Array, values: Array, columns: list[str]) -> pd.DataFrame:
+def tidy(name: str, labels: pd.Index, times: Array, values: Array, columns: tuple[str, ...] = _LIMITS) -> pd.DataFrame:
     """From `values` (columns, labels, times) to a row for each label and time."""
     keys = {name: labels.to_flat_index().repeat(len(times)), "time": np.tile(times, len(labels))}
     numbers = {column: part.ravel() for column, part in zip(columns, values, strict=True)}

@@ -154,6 +154,13 @@ class Model(ABC):
         assert self.posterior is not None
         return Parameters.of_draws(self.names, self.posterior.flat("beta"))
 
+    def parameter_covariance(self) -> Array:
+        """The covariance that goes with the errors of the `parameters`."""
+        draws = self.parameters.draws
+        assert draws is not None
+        centred = draws - draws.mean(axis=0)
+        return centred.T @ centred / (len(draws) - 1)
+
     @property
     def coef(self) -> Array:
         return self.parameters.estimate[: len(self.names)]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import limits
+from bayesgof.data.outcomes import Causes
 from bayesgof.data.syntax import quote
 from bayesgof.data.table import SurvivalTable, build_table
 from bayesgof.errors import FormulaError, OptionError
@@ -68,6 +69,11 @@ class Spec:
     def subject_column(self) -> str | None:
         """The column that `subject` names, if it names one."""
         return self.subject if isinstance(self.subject, str) else None
+
+    @property
+    def causes(self) -> Causes | None:
+        """With competing events, the codes of the cause and of censoring."""
+        return None
 
     def given_by_row(self) -> list[str]:
         """The arguments of a recorded spec that hold one value a row."""

@@ -8,11 +8,11 @@ from bayesgof.core.envelopes import interval
 from bayesgof.core.rows import Array
 from bayesgof.data.table import SurvivalTable
 from bayesgof.inference import convergence
-from bayesgof.models.capabilities import robust_se_of
+from bayesgof.models.capabilities import robust_covariance_of, robust_se_of
 from bayesgof.models.protocol import Model
 from bayesgof.models.spec import MethodSpec
 from bayesgof.models.terms.penalised import scale_labels
-from bayesgof.models.uncertainty.sandwich import has_sandwich_posterior
+from bayesgof.models.uncertainty.sandwich import has_sandwich_posterior, with_errors
 
 _WEIGHTINGS = {"frequency": "Weights count repeated subjects", "sampling": "Weights are sampling weights"}
 
@@ -36,8 +36,9 @@ def parameter_table(model: Model, prob: float) -> pd.DataFrame:
     elif (robust_se := robust_se_of(model)) is not None:
         table.insert(2, "robust_se", robust_se)
     if model.traits.ratio_name:
-        ratio = np.exp(np.minimum(table["coef"], 700))
-        table[model.traits.ratio_name] = ratio.where(table.index.isin(model.effect_labels))
+        is_effect = table.index.isin(model.effect_labels)
+        for name, logs in {model.traits.ratio_name: estimate, "ratio_lower": lower, "ratio_upper": upper}.items():
+            table[name] = np.where(is_effect, np.exp(np.minimum(logs, 700)), np.nan)
     if draws is None:
         with np.errstate(over="ignore"):
             table["pvalue"] = 2 * ndtr(-np.abs(estimate) / np.maximum(se, 1e-300))
@@ -54,6 +55,14 @@ def standard_errors(model: Model) -> Array:
         return model.parameters.se
     # No cluster has any influence on a coefficient that only its prior holds.
     return np.maximum(robust_se, model.parameters.se) if model.record.separated else robust_se
+
+
+def covariance(model: Model) -> Array:
+    """The covariance of the parameters that goes with their `standard_errors`."""
+    sandwich = None if model.table.clusters is None else robust_covariance_of(model)
+    if sandwich is None:
+        return model.parameter_covariance()
+    return with_errors(sandwich, model.parameters.se) if model.record.separated else sandwich
 
 
 def _stretched(model: Model, factor: Array) -> Array:

@@ -43,10 +43,10 @@ def offscreen() -> Iterator[None]:
         _OFFSCREEN.reset(token)
 
 
-def panels(count: int, ax: Any, columns: int | None = None) -> Array:
+def panels(count: int, ax: Any, columns: int | None = None, height: float = 2.9) -> Array:
     """A flat array of `count` axes: the user's if `ax` is given, or else those of a new figure.
 
-    By default a new figure has three columns, but four panels make a square.
+    By default a new figure has three columns, but four panels make a square. `height` is each row's, in inches.
     """
     if ax is not None:
         axes = np.asarray(ax, dtype=object).ravel()
@@ -58,7 +58,7 @@ def panels(count: int, ax: Any, columns: int | None = None) -> Array:
         columns = 2 if count == 4 else 3
     columns = min(count, columns)
     rows = math.ceil(count / columns)
-    figure = _new_figure(rows, columns)
+    figure = _new_figure(rows * height, columns)
     axes = np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)], dtype=object)
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
@@ -66,10 +66,10 @@ def panels(count: int, ax: Any, columns: int | None = None) -> Array:
     return axes
 
 
-def _new_figure(rows: int, columns: int) -> Any:
+def _new_figure(panels_height: float, columns: int) -> Any:
     """An empty figure with room for a grid of panels and a legend below them."""
     width = max(4.1 * columns, 6.4)
-    height = 2.9 * rows + 1.1
+    height = panels_height + 1.1
     if _OFFSCREEN.get():
         from matplotlib.figure import Figure
 

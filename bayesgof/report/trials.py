@@ -1,8 +1,5 @@
 """Quick point estimates of a fit with something changed. They choose remedies, measure faults and find influence."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,24 +9,16 @@ import numpy as np
 from bayesgof.core.rows import Array
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.rewriting import frailty_as_cluster
-from bayesgof.errors import BayesgofError, BayesgofWarning
+from bayesgof.errors import BayesgofError, unwarned
 from bayesgof.models import summary
 from bayesgof.models.cox.spec import CoxSpec
-from bayesgof.models.fitting import fit_table
+from bayesgof.models.fitting import fit_some_rows
 from bayesgof.models.protocol import Model
 from bayesgof.models.spec import MethodSpec
 from bayesgof.models.terms.frailty_designs import require_untruncated, require_weights_of_subjects
 from bayesgof.models.terms.penalised import scale_labels
 
 LARGE = 20_000  # Past this number of rows, costly work is trimmed, and few estimates are kept for another use.
-
-
-@contextmanager
-def unwarned() -> Iterator[None]:
-    """Silence our warnings, which in a trial would be about a model that the user never sees."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayesgofWarning)
-        yield
 
 
 @dataclass(frozen=True)
@@ -120,18 +109,12 @@ class Trials:
         if self.spec is None:
             return None
         spec = self.spec.changed(changes)
-        frame = self.model.table.frame
-        if kept is not None:
-            frame = frame.iloc[kept]
-            spec = spec.changed({name: getattr(spec, name).iloc[kept] for name in spec.given_by_row()})
         try:
             frailty = SurvivalFormula(spec.formula).frailty if "|" in spec.formula else None
             if frailty is not None:
                 spec = replace(spec, formula=frailty_as_cluster(spec.formula, frailty))
             with unwarned():
-                spec = spec.checked()
-                table = spec.table(frame)
-                return fit_table(spec.recorded(table), table)
+                return fit_some_rows(spec, self.model.table.frame, kept)
         except BayesgofError:
             return None
 

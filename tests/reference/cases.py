@@ -19,7 +19,9 @@ def load(name):
         lung = bg.datasets.load_lung()
         row = np.arange(1, len(lung) + 1)
         return lung.assign(count=1 + row % 3, w=0.5 + row % 7 / 4)
-    return bg.datasets.load_heart() if name == "heart" else pd.read_csv(HERE / f"{name}.csv")
+    if name in ("heart", "rotterdam", "gbsg"):
+        return getattr(bg.datasets, f"load_{name}")()
+    return pd.read_csv(HERE / f"{name}.csv")
 
 
 def each_case(name, having="formula"):

@@ -1,12 +1,10 @@
 # Writes R's answers for grouped times, censoring groups and awkward real designs: Rscript tests/reference/designs.R
-# It also writes the columns that these need of three data sets in Therneau's package survival (LGPL 2 or later):
-# retinopathy (Huster, Brookmeyer and Self, 1989), rotterdam (Royston and Altman, 2013) and veteran (Kalbfleisch and
-# Prentice, 1980).
+# It also writes the columns that these need of two data sets in Therneau's package survival (LGPL 2 or later):
+# retinopathy (Huster, Brookmeyer and Self, 1989) and veteran (Kalbfleisch and Prentice, 1980).
 suppressMessages({library(survival); library(cmprsk); library(jsonlite)})
 here <- dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE)))
 source(file.path(here, "writing.R"))
 save_csv(retinopathy[c("id", "trt", "futime", "status")], "retinopathy")
-save_csv(rotterdam[c("year", "hormon", "nodes", "dtime", "death")], "rotterdam")
 save_csv(veteran[c("trt", "celltype", "karno", "prior", "time", "status")], "veteran")
 single <- read.csv(file.path(here, "single.csv"))
 sets <- list(single = single, retinopathy = retinopathy, rotterdam = rotterdam, lung = lung, pbc = subset(pbc, !is.na(protime)))

@@ -1,6 +1,6 @@
 # Writes R's answers for periods, clusters and frailties: Rscript tests/reference/remedies.R
 # It also writes the columns that these need of data sets in Therneau's package survival (LGPL 2 or later): cgd
-# (Fleming and Harrington, 1991), kidney (McGilchrist and Aisbett, 1991) and gbsg (Royston and Altman, 2013).
+# (Fleming and Harrington, 1991) and kidney (McGilchrist and Aisbett, 1991).
 # designs.R writes retinopathy and veteran.
 suppressMessages({library(survival); library(cmprsk); library(jsonlite)})
 here <- dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE)))
@@ -9,7 +9,6 @@ source(file.path(here, "writing.R"))
 as_read <- function(name) read.csv(file.path(here, paste0(name, ".csv")), stringsAsFactors = TRUE)
 save_csv(cgd[c("id", "treat", "sex", "enum", "tstart", "tstop", "status")], "cgd")
 save_csv(kidney[c("id", "age", "sex", "time", "status")], "kidney")
-save_csv(gbsg[c("age", "meno", "size", "grade", "nodes", "pgr", "er", "hormon", "rfstime", "status")], "gbsg")
 sets <- sapply(c("cgd", "kidney", "retinopathy", "veteran", "single"), as_read, simplify = FALSE)
 sets$single$family <- (seq_len(nrow(sets$single)) - 1) %/% 2
 sets$retinopathy$count <- 1 + (seq_len(nrow(sets$retinopathy)) - 1) %% 3

@@ -22,6 +22,7 @@ STUDIES = {
     "faults": ["new_faults"],
     "repairs": ["repairs", "real_repairs"],
     "asked": ["frailty_test", "candidates", "shaped_bands"],
+    "predictions": ["effect_coverage", "whole_terms", "outside_bands", "validation_coverage", "optimism"],
 }
 
 

@@ -59,7 +59,7 @@ class AdditiveModel(Model, ResidualReference, QuickRefit, CumulativeCoefficients
         return (self.table.rows.x * self.coef[1:]).sum(axis=1)
 
     def mean_effects(self) -> tuple[Array, Array]:
-        """The least-squares coefficients averaged over the time at risk, and their errors."""
+        """The least-squares coefficients averaged over the time at risk, and their covariance."""
         fit = self.least_squares
         rows = self.table.rows
         sets = fit.sets
@@ -72,7 +72,7 @@ class AdditiveModel(Model, ResidualReference, QuickRefit, CumulativeCoefficients
             terms = self.table.independent_terms(gathered.influence)
         else:
             terms = by_event / self.root_copies
-        return by_event.sum(axis=0), np.linalg.norm(terms, axis=0)
+        return by_event.sum(axis=0), terms.T @ terms
 
     def martingale_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         """The least-squares residuals are martingales, so each event adds its own independent variance.

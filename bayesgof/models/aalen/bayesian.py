@@ -73,11 +73,11 @@ class BayesianAalenModel(AdditiveModel, VectorModel, RobustErrors, InPyMC):
         cuts = self.spec.cuts
         return partial(piecewise_fit, self.scaling, self.intervals if isinstance(cuts, list) else cuts)
 
-    def robust_se(self) -> Array | None:
+    def robust_covariance(self) -> Array | None:
         if not self.table.dependent_events:
             return None
-        _, se = self.mean_effects()
-        return se
+        _, covariance = self.mean_effects()
+        return covariance
 
     def pymc_model(self) -> Any:
         return self.density.recipe().model()

@@ -15,7 +15,8 @@ from bayesgof.models.aalen.additive import AdditiveModel
 from bayesgof.models.aalen.hazard import AdditiveHazard
 from bayesgof.models.aalen.least_squares import design_of
 from bayesgof.models.aalen.quick import piecewise_fit
-from bayesgof.models.capabilities import OwnPredictions, Refit, Transform
+from bayesgof.models.aalen.step_hazard import AdditiveSteps
+from bayesgof.models.capabilities import DeltaMethod, OwnPredictions, Refit, Transform
 from bayesgof.models.piecewise.cuts import Windows
 from bayesgof.models.prediction import with_ordered_limits
 from bayesgof.models.protocol import Parameters, Support, Traits
@@ -25,7 +26,7 @@ from bayesgof.models.uncertainty.residual_process import ResidualProcess
 
 @saved("aalen_least_squares")
 @dataclass(frozen=True, kw_only=True, eq=False)
-class LeastSquaresModel(AdditiveModel, OwnPredictions):
+class LeastSquaresModel(AdditiveModel, OwnPredictions, DeltaMethod):
     @property
     def title(self) -> str:
         method = "weighted least squares" if self.spec.weighted else "least squares"
@@ -48,8 +49,18 @@ class LeastSquaresModel(AdditiveModel, OwnPredictions):
 
     @cached_property
     def parameters(self) -> Parameters:
-        estimate, se = self.mean_effects()
-        return Parameters(labels=self.names, estimate=estimate, se=se)
+        estimate, covariance = self.mean_effects()
+        return Parameters(labels=self.names, estimate=estimate, se=np.sqrt(np.diag(covariance)))
+
+    def parameter_covariance(self) -> Array:
+        _, covariance = self.mean_effects()
+        return covariance
+
+    def as_estimated(self) -> AdditiveSteps:
+        return AdditiveSteps.of(self.table, self.least_squares)
+
+    def nudged(self, strata: Array, times: Array) -> AdditiveSteps:
+        return self.as_estimated().nudged(self.least_squares, self.root_copies, times)
 
     @cached_property
     def point(self) -> AdditiveHazard:

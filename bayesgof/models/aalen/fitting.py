@@ -62,7 +62,8 @@ def _held_by_walls(model: BayesianAalenModel) -> list[Problem]:
     """Keeping hazards positive shrinks effects that are not really additive, and narrows their intervals."""
     if not model.least_squares.regular.any():
         return []
-    estimate, se = model.mean_effects()
+    estimate, covariance = model.mean_effects()
+    se = np.sqrt(np.diag(covariance))
     far = np.abs(model.coef - estimate) > _FAR * np.hypot(se, model.parameters.se)
     names = [name for name, is_far in zip(model.table.names, far[1:], strict=True) if is_far]
     if not names:

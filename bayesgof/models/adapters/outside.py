@@ -15,13 +15,13 @@ from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.errors import DataError
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling
-from bayesgof.models.capabilities import OwnPredictions, RobustErrors, Transform
+from bayesgof.models.capabilities import OwnPredictions, ReadsFrame, RobustErrors, Transform
 from bayesgof.models.hazard import TINY, Hazard
 from bayesgof.models.prediction import from_draws
 from bayesgof.models.protocol import MOST_DRAWS, Model, Parameters, Traits
 from bayesgof.models.uncertainty.jackknife import Spread, jackknife_reference
 from bayesgof.models.uncertainty.residual_process import ResidualProcess, ResidualReference, observed_events
-from bayesgof.models.uncertainty.sandwich import parameter_errors
+from bayesgof.models.uncertainty.sandwich import sandwich_of_parameters
 from bayesgof.models.uncertainty.total_variance import total_variance_process
 
 UserFunction = Callable[[Array, pd.DataFrame, dict[str, Array]], Any]
@@ -44,6 +44,10 @@ class OutsideHazard(Hazard):
     @property
     def size(self) -> int:
         return 1 if self.pooled else self._n_draws
+
+    @property
+    def width(self) -> int:
+        return self._n_draws
 
     def take(self, which: slice | Array) -> OutsideHazard:
         if self.pooled:
@@ -70,7 +74,7 @@ class OutsideHazard(Hazard):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class OutsideModel(Model, ResidualReference, OwnPredictions, RobustErrors):
+class OutsideModel(Model, ResidualReference, OwnPredictions, RobustErrors, ReadsFrame):
     """`functions` holds "hazard" and "cumulative_hazard". They are code, so the model cannot be saved."""
 
     functions: dict[str, UserFunction]
@@ -116,16 +120,21 @@ class OutsideModel(Model, ResidualReference, OwnPredictions, RobustErrors):
         return np.concatenate([self.point.intensity(rows.take(part))[0] for part in batches(len(rows), _POINT_DRAWS)])
 
     def predict(self, frame: pd.DataFrame, times: Array, cumulative: bool, prob: float, transform: Transform) -> Array:
+        hazard = self.reading(self.draws(), frame)
+        return from_draws(self, self.table.new_rows(frame), hazard, times, cumulative, prob, transform)
+
+    def reading(self, hazard: Hazard, frame: pd.DataFrame) -> OutsideHazard:
+        assert isinstance(hazard, OutsideHazard)
         new = self.table.new_rows(frame)
-        hazard = replace(self.draws(), frame=frame)
+        trial = replace(self.draws(2), frame=frame)
         try:
             for name in self.functions:
-                hazard.take(slice(0, 2)).call(name, new, np.full(len(new), self.table.rows.stop.max()))
+                trial.call(name, new, np.full(len(new), self.table.rows.stop.max()))
         except (KeyError, AttributeError, IndexError) as error:
             raise DataError(
                 f"your functions failed on newdata ({type(error).__name__}: {error}); give it the columns they read"
             ) from error
-        return from_draws(self, new, hazard, times, cumulative, prob, transform)
+        return replace(hazard, frame=frame)
 
     @property
     def _needs_jackknife(self) -> bool:
@@ -137,8 +146,8 @@ class OutsideModel(Model, ResidualReference, OwnPredictions, RobustErrors):
         sizes = [size for draws in self.posterior.variables.values() for size in draws.shape[2:]]
         return table.robust and table.rows.n_subjects not in sizes
 
-    def robust_se(self) -> Array | None:
-        return None if self.table.clusters is None else parameter_errors(self)
+    def robust_covariance(self) -> Array | None:
+        return None if self.table.clusters is None else sandwich_of_parameters(self)
 
     def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         rows = self.table.rows

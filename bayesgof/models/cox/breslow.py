@@ -89,17 +89,25 @@ class BreslowCurve:
         of_rises = np.empty((n_times, n_periods, n_periods))
         covariance = np.empty((n_times, n_periods, on_coefficients.shape[1]))
         for batch in batches(n_times, len(rows) * n_periods):
-            # A row's influence is the integral of dM / S0 over the window.
             inside = in_stratum & (windows.low[batch].ravel() < times) & (times <= windows.high[batch].ravel())
-            share = inside / state.event_total[:, None]
-            mean_share = sets.sum_events(share) / np.bincount(sets.slot)[:, None]
-            by_row = -state.relative_risk[:, None] * state.integrate(share)
-            by_row[sets.ended] += sets.count[:, None] * mean_share[sets.slot]
-            influence = self.table.independent_terms(by_row * rows.weight[:, None])
+            influence = influence_on_rises(self.table, state, inside)
             influence = influence.T.reshape(-1, n_periods, len(influence))
             of_rises[batch] = influence @ influence.swapaxes(1, 2)
             covariance[batch] = influence @ on_coefficients
         return of_rises, covariance
+
+
+def influence_on_rises(table: SurvivalTable, state: PartialState, inside: Array) -> Array:
+    """Each cluster's influence (clusters, k) on the baseline's rise over the events that are `inside` (events, k).
+
+    At fixed coefficients, a row's is the integral of dM / S0.
+    """
+    sets = state.sets
+    share = inside / state.event_total[:, None]
+    mean_share = sets.sum_events(share) / np.bincount(sets.slot)[:, None]
+    by_row = -state.relative_risk[:, None] * state.integrate(share)
+    by_row[sets.ended] += sets.count[:, None] * mean_share[sets.slot]
+    return table.independent_terms(by_row * table.rows.weight[:, None])
 
 
 def _by_period(windows: Windows, cuts: Array, times: Array, cumulative: bool) -> Windows:

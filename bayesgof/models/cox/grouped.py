@@ -26,6 +26,7 @@ from bayesgof.models.cox.partial import PartialModel, newton_axes, record_of_est
 from bayesgof.models.cox.quick import QuickFit
 from bayesgof.models.cox.risk_sets import RiskSetModel, sandwich
 from bayesgof.models.cox.spec import CoxSpec
+from bayesgof.models.cox.step_hazard import StepHazard
 from bayesgof.models.cox.step_posterior import StepPosterior
 from bayesgof.models.displacement import Displacement
 from bayesgof.models.hazard import TINY, Hazard
@@ -228,6 +229,11 @@ class GroupedModel(Grouped, PartialModel):
     @cached_property
     def theta(self) -> Array:
         return self.centre[None]
+
+    def as_estimated(self) -> StepHazard:
+        saturated = self.likelihood.saturated
+        certain = zip(self.sets.stratum[saturated], self.sets.times[saturated], strict=True)
+        return replace(super().as_estimated(), certain=tuple(certain))
 
     def limits(self, new: list[Rows], cuts: Array, times: Array, cumulative: bool, prob: float) -> Array:
         """A step that nobody survived has an infinite jump, of which the data give no lower limit."""

@@ -70,6 +70,11 @@ class ProportionalHazard(Hazard):
             return self._on_one_draw(rows, times, inverse=False)[None]
         return self._baseline(rows.stratum, times) * np.exp(self.log_risk(rows))
 
+    def on_grid(self, rows: Rows, times: Array) -> Array:
+        strata, place = np.unique(rows.stratum, return_inverse=True)
+        baseline = self._baseline(np.repeat(strata, len(times)), np.tile(times, len(strata)))
+        return baseline.reshape(self.size, len(strata), -1)[:, place] * np.exp(self.log_risk(rows))[:, :, None]
+
     def log_rate(self, rows: Rows, times: Array) -> Array:
         level = self.levels[:, self.intervals.locate(rows.stratum, times)]
         return np.log(np.maximum(level, TINY)) + self.log_risk(rows)

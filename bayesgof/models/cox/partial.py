@@ -18,12 +18,13 @@ from bayesgof.errors import FitError
 from bayesgof.inference.convergence import Separation
 from bayesgof.inference.newton import Optimum, invert, maximise
 from bayesgof.inference.running import Resampling
-from bayesgof.models.capabilities import OwnPredictions, Refit, Transform
+from bayesgof.models.capabilities import DeltaMethod, OwnPredictions, Refit, Transform
 from bayesgof.models.cox.breslow import BreslowCurve, interpolated
 from bayesgof.models.cox.hazard import ProportionalHazard
 from bayesgof.models.cox.modes import risk_set_covariance, within_risk_sets
 from bayesgof.models.cox.risk_sets import RiskSetModel, sandwich
 from bayesgof.models.cox.spec import CoxSpec
+from bayesgof.models.cox.step_hazard import StepHazard
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.prediction import with_ordered_limits
 from bayesgof.models.protocol import Parameters, Traits
@@ -36,7 +37,7 @@ _SAME_FOR_ALL = ". Remove a term that is the same for everyone at risk: the base
 
 @saved("partial")
 @dataclass(frozen=True, kw_only=True, eq=False)
-class PartialModel(RiskSetModel, OwnPredictions):
+class PartialModel(RiskSetModel, OwnPredictions, DeltaMethod):
     """`estimate` and `se` are on the user's scale, and `covariance` on that of the standardised columns."""
 
     estimate: Array
@@ -58,9 +59,19 @@ class PartialModel(RiskSetModel, OwnPredictions):
     def parameters(self) -> Parameters:
         return Parameters(labels=self.names, estimate=self.estimate, se=self.se)
 
+    def parameter_covariance(self) -> Array:
+        scale = self.state.likelihood.scale
+        return self.covariance / scale / scale[:, None]
+
     @cached_property
     def point(self) -> Hazard:
         return interpolated(self.state, len(self.table.strata))
+
+    def as_estimated(self) -> StepHazard:
+        return StepHazard.of(self.table, self.state, self.ties)
+
+    def nudged(self, strata: Array, times: Array) -> StepHazard:
+        return self.as_estimated().nudged(self.state, None if self.record.robust else self.covariance, strata, times)
 
     def intensity(self) -> Array:
         return self.state.expected

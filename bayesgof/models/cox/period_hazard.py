@@ -40,11 +40,29 @@ class PeriodHazard(Hazard):
         never = np.zeros(len(rows), dtype=bool)
         return self.accumulated(replace(rows, stop=times, event=never, competing=never, has_entry=False))
 
+    def on_grid(self, rows: Rows, times: Array) -> Array:
+        total = np.empty((self.size, len(rows), len(times)))
+        before = np.zeros((self.size, len(rows), 1))
+        holding = self.periods.holding(times)
+        edges = np.minimum(self.periods.edges, max(times.max(), 0.0))
+        for period in range(holding.max() + 1):
+            own = holding == period
+            at = np.concatenate([[edges[period]], times[own], [edges[period + 1]]])
+            inner = self.inner.on_grid(self.periods.during(rows, np.full(len(rows), period)), at)
+            so_far = before + inner[:, :, 1:] - inner[:, :, :1]
+            total[:, :, own] = so_far[:, :, :-1]
+            before = so_far[:, :, -1:]
+        return total
+
     def accumulated(self, rows: Rows) -> Array:
         return self._summed(self.inner.accumulated, rows)
 
     def intensity(self, rows: Rows) -> Array:
         return self._summed(self.inner.intensity, rows)
+
+    def expected(self, rows: Rows, group: Array, n_groups: int, grid: Array) -> Array:
+        episodes, owner = self.periods.split(rows)
+        return self.inner.expected(episodes, group[owner], n_groups, grid)
 
     def log_likelihood(self, rows: Rows) -> Array:
         return self._summed(self.inner.log_likelihood, rows)

@@ -31,6 +31,7 @@ class PeriodModel(
     capabilities.RobustErrors,
     capabilities.InPyMC,
     capabilities.WithinCoxModel,
+    capabilities.DeltaMethod,
 ):
     """`fitted` is the model of the episodes, which may be of any kind that `fit_cox` makes."""
 
@@ -83,8 +84,11 @@ class PeriodModel(
     def parameters(self) -> Parameters:
         return self.episodes.parameters
 
-    def robust_se(self) -> Array | None:
-        return capabilities.robust_se_of(self.episodes)
+    def robust_covariance(self) -> Array | None:
+        return capabilities.robust_covariance_of(self.episodes)
+
+    def parameter_covariance(self) -> Array:
+        return self.episodes.parameter_covariance()
 
     def pymc_model(self) -> Any:
         return self.episodes.pymc_model()
@@ -97,6 +101,12 @@ class PeriodModel(
 
     def draws(self, most: int = MOST_DRAWS, seed: int = 0) -> PeriodHazard:
         return PeriodHazard(self.episodes.draws(most, seed), self.periods)
+
+    def as_estimated(self) -> PeriodHazard:
+        return PeriodHazard(self.episodes.as_estimated(), self.periods)
+
+    def nudged(self, strata: Array, times: Array) -> PeriodHazard:
+        return PeriodHazard(self.episodes.nudged(strata, np.union1d(times, self.periods.cuts)), self.periods)
 
     def predict(self, frame: pd.DataFrame, times: Array, cumulative: bool, prob: float, transform: Transform) -> Array:
         new = self.table.new_rows(frame)

@@ -129,10 +129,11 @@ class RiskSetModel(Model, ResidualReference, QuickRefit, Scores, RobustErrors, W
         influence = weighted @ invert(state.information)
         return scores * scale, influence / scale
 
-    def robust_se(self) -> Array | None:
+    def robust_covariance(self) -> Array | None:
         if self.posterior is None or not (self.table.robust or self.fine_gray):
             return None
-        return np.sqrt(np.diag(sandwich(self.table, self.state))) / self.state.likelihood.scale
+        scale = self.state.likelihood.scale
+        return sandwich(self.table, self.state) / scale / scale[:, None]
 
     # Multipliers.
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayesgof import limits
 from bayesgof.data.formula import SurvivalFormula
+from bayesgof.data.outcomes import Causes
 from bayesgof.data.response import cause_codes
 from bayesgof.data.syntax import quote
 from bayesgof.data.table import SurvivalTable
@@ -151,8 +152,12 @@ class FineGraySpec(CoxSpec):
     def model_name(self) -> str:
         return f"Fine-Gray model for cause {self.cause}"
 
+    @property
+    def causes(self) -> Causes:
+        return self.cause, self.censored
+
     def table(self, data: Any) -> SurvivalTable:
-        table = self._built_table(data, causes=(self.cause, self.censored))
+        table = self._built_table(data, causes=self.causes)
         if table.rows.has_entry:
             raise NotApplicableError(
                 "Fine and Gray's weights allow for right censoring only, not delayed entry or start/stop rows; "

@@ -13,7 +13,16 @@ from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array
 from bayesgof.inference.newton import invert
 from bayesgof.models import designs
-from bayesgof.models.capabilities import InPyMC, QuickRefit, Refit, RobustErrors, Scores, WithinCoxModel
+from bayesgof.models.capabilities import (
+    NUDGE,
+    DeltaMethod,
+    InPyMC,
+    QuickRefit,
+    Refit,
+    RobustErrors,
+    Scores,
+    WithinCoxModel,
+)
 from bayesgof.models.cox.partial import fit_partial
 from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.hazard import Hazard
@@ -33,7 +42,7 @@ from bayesgof.models.uncertainty.vector import VectorModel
 
 @saved("parametric")
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, WithinCoxModel):
+class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, WithinCoxModel, DeltaMethod):
     """All that follows is on the inner scale of the `layout`.
 
     Attributes
@@ -94,7 +103,7 @@ class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, Wit
         values = self.layout.user(self.inner)
         if self.covariance is None:
             return Parameters.of_draws(labels, values)
-        se = np.where(self._free, self._user_se(self.covariance), np.nan)
+        se = np.sqrt(np.maximum(np.diag(self.parameter_covariance()), 0.0))
         return Parameters(labels=labels, estimate=values[0], se=se)
 
     @cached_property
@@ -108,9 +117,14 @@ class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, Wit
         inverse[free] = invert(information[free])
         return inverse
 
-    def _user_se(self, covariance: Array) -> Array:
+    def parameter_covariance(self) -> Array:
+        if self.covariance is None:
+            return super().parameter_covariance()
+        return np.where(np.outer(self._free, self._free), self._on_users_scale(self.covariance), np.nan)
+
+    def _on_users_scale(self, covariance: Array) -> Array:
         unit, mix, _ = self.layout.to_user
-        return unit * np.sqrt(np.maximum(np.diag(mix @ covariance @ mix.T), 0.0))
+        return unit * (mix @ covariance @ mix.T) * unit[:, None]
 
     # Hazards.
 
@@ -139,6 +153,13 @@ class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, Wit
             # Summands trade off along curved ridges, which normal draws of their parameters would leave.
             return Linearised.about(self.hazard_at, self.theta, self.covariance, noise)
         return self.hazard_at(self.theta + noise @ covariance_axes(self.covariance))
+
+    def as_estimated(self) -> Hazard:
+        return self.point
+
+    def nudged(self, strata: Array, times: Array) -> Hazard:
+        assert self.covariance is not None
+        return self.hazard_at(self.theta + NUDGE * covariance_axes(self.covariance))
 
     def jackknife_covariance(self) -> Array:
         return super().jackknife_covariance() if self.inverse_information is None else self.inverse_information
@@ -177,10 +198,10 @@ class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, Wit
         unweighted = scores / self.table.rows.weight[:, None]
         return unweighted @ np.linalg.inv(mix) / unit, scores @ response @ mix.T * unit
 
-    def robust_se(self) -> Array | None:
+    def robust_covariance(self) -> Array | None:
         if self.posterior is None or not self.table.robust:
             return None
-        return self._user_se(self.sandwich(self.centre))
+        return self._on_users_scale(self.sandwich(self.centre))
 
     def require_cox_model(self) -> None:
         """Refuse unless a Cox model with the same terms contains this one."""

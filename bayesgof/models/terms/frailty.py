@@ -45,6 +45,15 @@ class OverNewGroups(Hazard):
         total[:, is_new] = -log_frailty_integral(0.0, total[:, is_new], self.sd)
         return total
 
+    def on_grid(self, rows: Rows, times: Array) -> Array:
+        assert rows.frailty is not None
+        at_origin = self.inner.cumulative(rows, self.origin[rows.stratum])
+        total = np.maximum(self.inner.on_grid(rows, times) - at_origin[:, :, None], 0.0)
+        of_new = total[:, rows.frailty < 0]
+        averaged = -log_frailty_integral(0.0, of_new.reshape(self.size, -1), self.sd)
+        total[:, rows.frailty < 0] = averaged.reshape(of_new.shape)
+        return total
+
     def log_rate(self, rows: Rows, times: Array) -> Array:
         assert rows.frailty is not None
         is_new = rows.frailty < 0

@@ -55,6 +55,11 @@ class Sandwich:
         se = np.linalg.norm(self.influence @ (draws - draws.mean(axis=0))[self.used], axis=0)
         return np.maximum(se, draws.std(axis=0, ddof=1)) if self.penalised else se
 
+    def covariance(self, draws: Array) -> Array:
+        """The covariance (k, k) that has `se` on its diagonal."""
+        terms = self.influence @ (draws - draws.mean(axis=0))[self.used]
+        return with_errors(terms.T @ terms, self.se(draws))
+
     def widened(self, draws: Array) -> Array:
         """Draws (draws, k), spread as widely as the sandwich says.
 
@@ -75,16 +80,21 @@ class Sandwich:
         return np.where(draws > 0, np.exp(np.minimum(logs, 690.0)), 0.0)
 
 
+def with_errors(covariance: Array, se: Array) -> Array:
+    """A covariance whose variances are raised, where they fall short, to the squares of `se`."""
+    return covariance + np.diag(np.maximum(se**2 - np.diag(covariance), 0.0))
+
+
 def has_sandwich_posterior(model: Model) -> bool:
     """Whether the model is a posterior whose intervals are to follow the sandwich."""
     return model.posterior is not None and model.table.clusters is not None
 
 
-def parameter_errors(model: Model) -> Array:
-    """The sandwich errors of the rows of a posterior's summary."""
+def sandwich_of_parameters(model: Model) -> Array:
+    """The sandwich covariance of the rows of a posterior's summary."""
     draws = model.parameters.draws
     assert draws is not None
-    return Sandwich.of(model).se(draws[thinned(len(draws), MOST_DRAWS)])
+    return Sandwich.of(model).covariance(draws[thinned(len(draws), MOST_DRAWS)])
 
 
 def _influences(table: SurvivalTable, hazard: Hazard) -> Iterator[Array]:

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayesgof.data.columns import some
-from bayesgof.errors import BayesgofError
+from bayesgof.errors import BayesgofError, unwarned
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.report.repairing.search import Step
-from bayesgof.report.trials import unwarned
 
 _MOST_ROWS = 1000  # whose risks are compared
 _MOVED_COEFFICIENT = 1.0  # standard errors

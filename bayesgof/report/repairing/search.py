@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesgof.checks.comparison import compare
 from bayesgof.data.formula import SurvivalFormula
-from bayesgof.errors import BayesgofError, ValidityWarning, warn
+from bayesgof.errors import BayesgofError, ValidityWarning, unwarned, warn
 from bayesgof.inference.running import Resampling
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.parametric.families import FAMILIES
@@ -21,7 +21,7 @@ from bayesgof.report.questions import Questions
 from bayesgof.report.records import Fault
 from bayesgof.report.remedies import HELPS
 from bayesgof.report.testing import run_checks
-from bayesgof.report.trials import Trials, gain_in_aic, unwarned
+from bayesgof.report.trials import Trials, gain_in_aic
 
 
 class Version(NamedTuple):

@@ -1,0 +1,169 @@
+"""Regressions of the outcome on the complementary log-log of the predicted risk: the slope, the curve and its ICI."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayesgof.checks.validation.censoring import Censoring
+from bayesgof.checks.validation.outcomes import Outcomes
+from bayesgof.core.envelopes import covariance_axes
+from bayesgof.core.grouped import EventTerms, log_chance
+from bayesgof.core.partial import PartialLikelihood
+from bayesgof.core.rows import Array
+from bayesgof.core.smooth import spline_basis
+from bayesgof.errors import FitError
+from bayesgof.inference.newton import Optimum, invert, maximise
+from bayesgof.models.cox.breslow import influence_on_rises
+from bayesgof.models.cox.risk_sets import cluster_influence
+
+_KNOTS = (0.1, 0.5, 0.9)  # quantiles, as Harrell places three
+_ICI_POINTS = 50
+_ICI_DRAWS = 1000
+_ICI_SIZES = 25
+
+
+def risk_of(score: Array) -> Array:
+    """The inverse of the complementary log-log."""
+    return -np.expm1(-np.exp(np.minimum(score, 50.0)))
+
+
+class Regression(NamedTuple):
+    """The complementary log-log of the risk at the horizon is `coef[0] + columns @ coef[1:]`."""
+
+    coef: Array
+    covariance: Array
+
+
+# It fits columns (rows, k) that are centred and on a unit scale.
+Regress = Callable[[Censoring, Array], Regression]
+
+
+def over_follow_up(censoring: Censoring, columns: Array) -> Regression:
+    """Cox's regression with Efron's ties, or Fine and Gray's, with sandwich errors."""
+    outcomes = censoring.outcomes
+    zero = np.zeros(len(columns))
+    rows = replace(outcomes.rows, x=columns, offset=zero, stratum=zero.astype(np.int64), censoring_group=None)
+    table = replace(outcomes.table, rows=rows)
+    likelihood = PartialLikelihood(rows, efron=not rows.competing.any())
+    state = likelihood.at(_finite(maximise(likelihood, np.zeros(columns.shape[1]))))
+
+    total = state.hazard.sum()
+    mean_design = state.event_hazard @ state.event_mean / total + likelihood.centre / likelihood.scale
+    on_slopes = cluster_influence(table, state)
+    on_total = influence_on_rises(table, state, np.ones((len(state.event_hazard), 1)))[:, 0] / total
+    influence = np.column_stack([on_total - on_slopes @ mean_design, on_slopes / likelihood.scale])
+    slopes = state.beta / likelihood.scale
+    intercept = np.log(total) - state.shift - likelihood.centre @ slopes
+    return Regression(coef=np.append(intercept, slopes), covariance=influence.T @ influence)
+
+
+def at_horizon(censoring: Censoring, columns: Array) -> Regression:
+    """A binomial regression of being a case, with censoring weights. It assumes nothing of the hazards before then."""
+    case = censoring.outcomes.case
+    design = np.column_stack([np.ones(len(columns)), columns])
+
+    def by_row(coef: Array) -> Array:
+        """The weighted log-likelihood, and its two derivatives in the linear predictor."""
+        load = np.exp(np.minimum(design @ coef, 50.0))
+        terms = EventTerms.at(load)
+        return censoring.weight * np.where(case, [log_chance(load), terms.first, terms.second], -load)
+
+    def objective(coef: Array) -> tuple[float, Array, Array]:
+        value, first, second = by_row(coef)
+        return value.sum(), first @ design, -(design.T * second) @ design
+
+    optimum = maximise(objective, np.zeros(design.shape[1]))
+    coef = _finite(optimum)
+    scores = by_row(coef)[1][:, None] * design
+    influence = (scores + censoring.influence(scores)) @ invert(optimum.information)
+    return Regression(coef=coef, covariance=censoring.outcomes.covariance(influence))
+
+
+def _finite(optimum: Optimum) -> Array:
+    if not optimum.converged or optimum.runaway.any():
+        raise FitError("the predictions separate the few cases from the controls")
+    return optimum.x
+
+
+def slope(regress: Regress, censoring: Censoring, score: Array, prob: float) -> tuple[float, float, float]:
+    """The coefficient of the score, and its limits."""
+    spread = score.std()
+    coef, covariance = regress(censoring, ((score - score.mean()) / spread)[:, None])
+    half_width = ndtri((1 + prob) / 2) * np.sqrt(covariance[1, 1])
+    return coef[1] / spread, (coef[1] - half_width) / spread, (coef[1] + half_width) / spread
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """The observed risk as a restricted cubic spline in the score. Its columns are `(basis - centre) @ axes`."""
+
+    knots: Array
+    centre: Array
+    axes: Array
+    regression: Regression
+
+    @classmethod
+    def of(cls, regress: Regress, censoring: Censoring, score: Array) -> Curve:
+        knots = np.unique(_quantiles(censoring.outcomes, score, np.array(_KNOTS)).round(10))
+        if len(knots) < len(_KNOTS):
+            knots = np.array([score.min(), score.max()])
+        basis = spline_basis(score, knots)[:, 1:]
+        centre = basis.mean(axis=0)
+        axes = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(basis.T)))).T
+        return cls(knots, centre, axes, regress(censoring, (basis - centre) @ axes))
+
+    def _design(self, score: Array) -> Array:
+        columns = (spline_basis(score, self.knots)[:, 1:] - self.centre) @ self.axes
+        return np.column_stack([np.ones(len(score)), columns])
+
+    def limits(self, score: Array, prob: float) -> Array:
+        """The observed risk and its pointwise limits (3, scores)."""
+        design = self._design(score)
+        error = np.linalg.norm(design @ covariance_axes(self.regression.covariance).T, axis=1)
+        signs = np.array([[0.0], [-1.0], [1.0]])
+        return risk_of(design @ self.regression.coef + signs * ndtri((1 + prob) / 2) * error)
+
+    def ici(
+        self, outcomes: Outcomes, score: Array, prob: float, rng: np.random.Generator
+    ) -> tuple[float, float, float]:
+        """The mean distance from the diagonal, and its limits.
+
+        Noise alone gives a distance, so an interval about the estimate could never reach zero. This one holds the
+        distances of those true curves, of the estimated shape, from which the estimate would be no surprise.
+        """
+        weight = outcomes.rows.weight
+        estimate = float(np.average(np.abs(self.limits(score, prob)[0] - risk_of(score)), weights=weight))
+
+        points = _quantiles(outcomes, score, (np.arange(_ICI_POINTS) + 0.5) / _ICI_POINTS)
+        design = self._design(points)
+        departure = design @ self.regression.coef - points
+        axes = covariance_axes(self.regression.covariance)
+        noise = rng.standard_normal((_ICI_DRAWS // 2, len(axes))) @ axes @ design.T
+        noise = np.vstack([noise, -noise])
+
+        def distance(errors: Array) -> Array:
+            return np.abs(risk_of(points + errors) - risk_of(points)).mean(axis=-1)
+
+        seen = float(distance(departure))
+        noise_ratio = noise.std() / max(np.sqrt(np.mean(departure**2)), 1e-9)
+        reach = (3 + 2 * ndtri((1 + prob) / 2)) * noise_ratio
+        sizes = np.append(0.0, np.linspace(max(1 - reach, 0.0), 1 + reach, _ICI_SIZES))
+        true = distance(sizes[:, None] * departure)
+        low, high = np.transpose([np.quantile(distance(size * departure + noise), _tails(prob)) for size in sizes])
+        lower = np.interp(seen, np.maximum.accumulate(high), true)
+        upper = np.interp(seen, np.maximum.accumulate(low), true)
+        return estimate, min(float(lower), estimate), max(float(upper), estimate)
+
+
+def _tails(prob: float) -> list[float]:
+    return [(1 - prob) / 2, (1 + prob) / 2]
+
+
+def _quantiles(outcomes: Outcomes, score: Array, shares: Array) -> Array:
+    # The small step down keeps rounding from choosing between two rows.
+    return np.quantile(score, shares - 1e-12, weights=outcomes.rows.weight, method="inverted_cdf")

@@ -1,0 +1,84 @@
+"""Do those with higher predicted risks have the event sooner? Two concordances, and the area under the ROC curve."""
+
+from functools import cached_property
+
+import numpy as np
+
+from bayesgof.checks.validation.censoring import Censoring
+from bayesgof.checks.validation.outcomes import Estimate
+from bayesgof.core.pairs import Pairs, PairSums, ranks
+from bayesgof.core.rows import Array
+
+_ROC_POINTS = 400
+
+
+class Discrimination:
+    """Of a `score` on a log scale.
+
+    If it is a left-out score, rows whose `apparent` scores are tied stay tied. Any one model would give them the same
+    risk, and leaving each out in turn would rank them against their own outcomes.
+    """
+
+    def __init__(self, censoring: Censoring, score: Array, apparent: Array | None = None) -> None:
+        self.censoring = censoring
+        self.outcomes = censoring.outcomes
+        self.rank = ranks(score)
+        self._signed_ranks = [(1, self.rank)]
+        tie = None if apparent is None else ranks(apparent)
+        if tie is not None and tie.max() + 1 < len(tie):
+            # These two rankings differ only within the ties, where the second orders the rows as the score does.
+            _, broken = np.unique(tie * len(tie) + self.rank, return_inverse=True)
+            self._signed_ranks += [(1, tie), (-1, broken)]
+
+    def _sums(self, pairs: Pairs, as_case: Array, as_partner: Array) -> PairSums:
+        concordant = np.zeros(len(self.rank))
+        for sign, rank in self._signed_ranks:
+            sums = pairs.sums(rank, as_case, as_partner)
+            concordant += sign * sums.concordant
+        return PairSums(concordant, sums.total)
+
+    @cached_property
+    def _in_time(self) -> Pairs:
+        return Pairs(self.outcomes.key)
+
+    def harrell(self) -> Estimate:
+        """Over the pairs that can be ordered. After a competing event a subject never has this one, as in Wolbers."""
+        rows = self.outcomes.rows
+        key = self.outcomes.key
+        pairs = Pairs(np.where(rows.competing, key.max(), key)) if rows.competing.any() else self._in_time
+        return _share(self._sums(pairs, rows.weight * rows.event, np.array(rows.weight)))
+
+    def uno(self) -> Estimate:
+        """With each pair weighted by one over its chance of being seen. As in R, the weights count as known."""
+        outcomes = self.outcomes
+        rows = outcomes.rows
+        as_case = self.censoring.weight * outcomes.case
+        sums = PairSums(np.zeros(len(rows)), np.zeros(len(rows)))
+        for members, chance in self.censoring.classes():
+            sums = sums.plus(self._sums(self._in_time, as_case / np.maximum(chance, 1e-300), rows.weight * members))
+        if rows.competing.any():
+            no_later = Pairs(-(2 * outcomes.key + outcomes.case))
+            sums = sums.plus(self._sums(no_later, as_case, self.censoring.weight * rows.competing))
+        return _share(sums)
+
+    def auc(self) -> Estimate:
+        """The chance that a case has a higher score than a control."""
+        case = self.outcomes.case
+        weight = self.censoring.weight
+        value, influence = _share(self._sums(Pairs(~case), weight * case, weight * ~case))
+        return Estimate(value, influence + self.censoring.influence(influence[:, None])[:, 0])
+
+    def roc(self) -> Array:
+        """The shares (2, points) of the controls and of the cases above each threshold, from the highest down."""
+        case = self.outcomes.case
+        weight = self.censoring.weight
+        by_rank = np.array([np.bincount(self.rank, weight * which)[::-1] for which in (~case, case)])
+        shares = np.cumsum(np.pad(by_rank, ((0, 0), (1, 0))), axis=1) / by_rank.sum(axis=1, keepdims=True)
+        return shares[:, np.unique(np.linspace(0, shares.shape[1] - 1, _ROC_POINTS).astype(int))]
+
+
+def _share(sums: PairSums) -> Estimate:
+    """Each pair is in the sums of both its rows."""
+    total = sums.total.sum() / 2
+    value = float(sums.concordant.sum() / 2 / total)
+    return Estimate(value, (sums.concordant - value * sums.total) / total)

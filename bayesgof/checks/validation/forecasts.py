@@ -1,0 +1,89 @@
+"""The predictions that are scored: those of the fit itself, and those made without each subject."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import logsumexp
+
+from bayesgof.checks.validation.outcomes import Outcomes
+from bayesgof.core.estimators import time_grid
+from bayesgof.core.rows import Array, Rows, batches
+from bayesgof.data.table import SurvivalTable
+from bayesgof.models.effects.law import Law, law_of
+from bayesgof.models.hazard import Hazard
+from bayesgof.models.protocol import MOST_DRAWS, Model
+
+_DRAW_CELLS = 100_000_000  # rows times draws
+_LEAST_DRAWS = 200
+_PROBED_ROWS = 200
+_PROBED_TIMES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Forecasts:
+    """Each row's `risk` at the horizon, and the `score` by which it is ranked and calibrated.
+
+    A score is the log of a cumulative hazard, so the complementary log-log of a risk. If the rows were left out,
+    `apparent` holds the forecasts of the whole fit.
+    """
+
+    risk: Array
+    score: Array
+    apparent: Forecasts | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of_hazards(cls, accrued: Array) -> Forecasts:
+        """From cumulative hazards (rows,)."""
+        n_zero = np.count_nonzero(accrued <= 0)
+        notes = [f"{n_zero:,} predicted risks are zero; they are scored as half the least other one."] if n_zero else []
+        return cls(risk=-np.expm1(-accrued), score=scores_of(accrued), notes=notes)
+
+
+def scores_of(accrued: Array) -> Array:
+    """The logs of cumulative hazards. One is zero if its stratum has had no event, or an additive model overshoots."""
+    least = accrued[accrued > 0].min(initial=1.0)
+    return np.log(np.maximum(accrued, least / 2))
+
+
+def law_for(model: Model, table: SurvivalTable, rows: Rows, horizon: float, least_draws: int = _LEAST_DRAWS) -> Law:
+    """With as many draws as these rows can afford."""
+    most_draws = int(np.clip(_DRAW_CELLS // len(rows), least_draws, MOST_DRAWS))
+    return law_of(model, table.frame, rows, np.array([horizon]), most_draws=most_draws)
+
+
+def to_horizon(law: Law, hazard: Hazard, rows: Rows, outcomes: Outcomes) -> Array:
+    """The cumulative hazards (versions, rows) from the start to the horizon."""
+    with np.errstate(over="ignore"):
+        return law.accrued(hazard, rows, np.array([outcomes.horizon]), outcomes.start)[:, :, 0]
+
+
+def predicted(law: Law, outcomes: Outcomes) -> Array:
+    """For each of the law's rows, minus the log of the survival that `Fit.survival` gives."""
+    rows = law.rows
+    if law.model.posterior is None:
+        return to_horizon(law, law.point, rows, outcomes)[0]
+    hazard = law.versions
+    draws = (to_horizon(law, hazard, rows.take(batch), outcomes) for batch in batches(len(rows), hazard.size))
+    return np.concatenate([pooled(accrued) for accrued in draws])
+
+
+def pooled(accrued: Array) -> Array:
+    """Minus the log of the mean survival over draws (draws, rows), with full precision at both ends."""
+    risk = -np.expm1(-accrued).mean(axis=0)
+    total = -np.log1p(-np.minimum(risk, 0.5))
+    total[risk > 0.5] = np.log(len(accrued)) - logsumexp(-accrued[:, risk > 0.5], axis=0)
+    return total
+
+
+def is_proportional(law: Law, outcomes: Outcomes) -> bool:
+    """Whether the rows' predicted cumulative hazards keep the same ratios up to the horizon."""
+    _, one_of_each = np.unique(law.rows.stratum, return_index=True)
+    rows = law.rows.take(np.union1d(one_of_each, np.linspace(0, len(law.rows) - 1, _PROBED_ROWS).astype(int)))
+    times = np.append(time_grid(outcomes.rows.stop[outcomes.case], _PROBED_TIMES), outcomes.horizon)
+    hazard = law.point if law.model.posterior is None else law.versions.take(slice(1))
+    accrued = law.accrued(hazard, rows, times, outcomes.start)[0]
+    shares = accrued / np.maximum(accrued[:, -1:], 1e-300)
+    return bool(np.ptp(shares, axis=0).max() < 1e-6)

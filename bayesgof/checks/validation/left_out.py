@@ -1,0 +1,173 @@
+"""Forecasts for the fitted subjects that do not know their own outcomes: by importance sampling, or by refitting.
+
+Leaving out a subject moves everybody's risk away from that subject's outcome. Scores from different left-out fits are
+compared with each other, so this would count against the model: one with no terms would get a concordance near zero.
+A left-out score therefore takes only the part of the move that is no shift or stretch of all the scores alike.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesgof.checks.loo import PARETO_LIMIT, is_unreliable
+from bayesgof.checks.validation.forecasts import Forecasts, law_for, pooled, predicted, scores_of, to_horizon
+from bayesgof.checks.validation.outcomes import Outcomes
+from bayesgof.core.frailty_integral import log_frailty_integral
+from bayesgof.core.rows import Array, Rows, sum_runs, whole_chunks
+from bayesgof.data.table import SurvivalTable
+from bayesgof.errors import BayesgofError, FitError, OptionError, ParetoKWarning, unwarned, warn
+from bayesgof.inference import bridge
+from bayesgof.inference.progress import track
+from bayesgof.inference.running import stream
+from bayesgof.models.capabilities import frailty_sd_of
+from bayesgof.models.fitting import fit_some_rows
+from bayesgof.models.hazard import Hazard
+from bayesgof.models.protocol import Model
+from bayesgof.models.spec import MethodSpec
+from bayesgof.models.terms.frailty import without_frailty
+
+FOLDS = 10
+_LEAST_DRAWS = 1000
+_CHUNK_CELLS = 1_000_000
+_ANCHORS = 2000  # rows that measure the shift and the stretch
+
+
+def with_whole_groups(table: SurvivalTable) -> SurvivalTable:
+    """The table in which the groups of a frailty are clusters."""
+    if table.frailties is None:
+        return table
+    return replace(table, rows=replace(table.rows, clustering=table.rows.frailty), clusters=table.frailties)
+
+
+def as_if_new(rows: Rows) -> Rows:
+    """The rows with their frailties unknown."""
+    return rows if rows.frailty is None else replace(rows, frailty=np.full(len(rows), -1))
+
+
+def by_importance_sampling(model: Model, outcomes: Outcomes, progressbar: bool) -> Forecasts:
+    """Leave out each cluster in turn, by Pareto-smoothed weights on the posterior's draws."""
+    table = outcomes.table
+    rows = table.rows
+    law = law_for(model, table, as_if_new(rows), outcomes.horizon, _LEAST_DRAWS)
+    fitted = model.draws(law.versions.size)
+
+    def draws_for(which: Array) -> Array:
+        return to_horizon(law, law.versions, law.rows.take(which), outcomes)
+
+    anchors = draws_for(np.unique(np.linspace(0, len(rows) - 1, _ANCHORS).astype(int)))
+    anchor_scores = scores_of(anchors)
+    shift, stretch = _lines(anchor_scores.mean(axis=0), anchor_scores)
+
+    accrued = np.empty(len(rows))
+    risk = np.empty(len(rows))
+    move = np.empty(len(rows))
+    pareto_k = []
+    chunks = list(whole_chunks(rows.cluster, _CHUNK_CELLS // fitted.size))
+    for which, first in track(chunks, len(chunks), "Leave-one-out", progressbar):
+        log_weight, own_k = bridge.smoothed_weights(_log_likelihoods(model, table, fitted, rows.take(which), first))
+        weight = np.repeat(np.exp(log_weight), np.diff(first, append=len(which)), axis=0).T
+        draws = draws_for(which)
+        scores = scores_of(draws)
+        own_part = scores - shift[:, None] - stretch[:, None] * scores.mean(axis=0)
+        accrued[which] = pooled(draws)
+        risk[which] = -(weight * np.expm1(-draws)).sum(axis=0)
+        move[which] = (weight * own_part).sum(axis=0) - own_part.mean(axis=0)
+        pareto_k.append(own_k)
+
+    apparent = Forecasts.of_hazards(accrued)
+    notes = apparent.notes + _notes_on_weights(model, table, np.concatenate(pareto_k))
+    return Forecasts(risk=risk, score=apparent.score + move, apparent=apparent, notes=notes)
+
+
+def _log_likelihoods(model: Model, table: SurvivalTable, hazard: Hazard, rows: Rows, first: Array) -> Array:
+    """Of one copy of each cluster (clusters, draws). A group's own frailty is integrated out, if that can be done."""
+    weight = table.tempering * rows.weight / table.cluster_copies[rows.cluster]
+
+    def by_cluster(values: Array) -> Array:
+        return sum_runs((values * weight).T, first)
+
+    sd = frailty_sd_of(model, hazard.size)
+    if sd is None or model.traits.step_times is not None:
+        return by_cluster(hazard.log_likelihood(rows))
+    plain = without_frailty(rows)
+    exposure = by_cluster(hazard.intensity(plain))
+    log_rates = by_cluster(hazard.log_likelihood(plain)) + exposure
+    return log_rates + log_frailty_integral(by_cluster(rows.event[None])[:, 0], exposure.T, sd).T
+
+
+def _notes_on_weights(model: Model, table: SurvivalTable, pareto_k: Array) -> list[str]:
+    n_unreliable = int(is_unreliable(pareto_k).sum())
+    if not n_unreliable:
+        return []
+    unit = "clusters" if table.dependent_subjects else "subjects"
+    n_folds = min(FOLDS, len(pareto_k))
+    remedy = f"pass folds={n_folds} to refit instead" if isinstance(model.spec, MethodSpec) else "validate on new data"
+    message = (
+        f"Pareto k is above {PARETO_LIMIT} for {n_unreliable:,} of {len(pareto_k):,} {unit}, "
+        f"so some optimism may remain; {remedy}"
+    )
+    warn(message, ParetoKWarning)
+    return [f"{message}."]
+
+
+def _lines(x: Array, y: Array) -> tuple[Array, Array]:
+    """The intercepts and slopes (k,) of the least-squares lines of `y` (k, n) on `x` (n,)."""
+    centred = x - x.mean()
+    slope = y @ centred / (centred @ centred) if np.ptp(x) > 1e-9 else np.zeros(len(y))
+    return y.mean(axis=1) - slope * x.mean(), slope
+
+
+def by_refitting(model: Model, outcomes: Outcomes, n_folds: int, seed: int, progressbar: bool) -> Forecasts:
+    """Cross-validate, with each cluster in one fold."""
+    table = outcomes.table
+    rows = table.rows
+    whole = law_for(model, table, as_if_new(rows), outcomes.horizon)
+    apparent = Forecasts.of_hazards(predicted(whole, outcomes))
+    fold = _folds(outcomes, n_folds, seed)
+
+    risk = np.empty(len(rows))
+    move = np.empty(len(rows))
+    for number in track(range(n_folds), n_folds, "Cross-validation", progressbar):
+        held = fold == number
+        without = _without_fold(model, outcomes, held)
+        shift, stretch = _lines(apparent.score, without.score[None])
+        risk[held] = without.risk[held]
+        move[held] = (without.score - shift - stretch * apparent.score)[held]
+    return Forecasts(risk=risk, score=apparent.score + move, apparent=apparent, notes=apparent.notes)
+
+
+def _folds(outcomes: Outcomes, n_folds: int, seed: int) -> Array:
+    """Each row's fold. Clusters are dealt in order of their cases, so that the folds have like numbers of them."""
+    rows = outcomes.rows
+    if n_folds > rows.n_clusters:
+        raise OptionError(f"folds must be at most {rows.n_clusters}, the number of independent subjects or clusters")
+    order = np.lexsort((stream(seed, "folds").random(rows.n_clusters), rows.by_cluster(outcomes.case * 1.0)))
+    return (np.argsort(order) % n_folds)[rows.cluster]
+
+
+def _without_fold(model: Model, outcomes: Outcomes, held: Array) -> Forecasts:
+    """The forecasts for all rows from a fit to those that are not `held`."""
+    assert isinstance(model.spec, MethodSpec)
+    table = outcomes.table
+    spec = replace(model.spec.to_repeat(model.table), progressbar=False)
+    try:
+        with unwarned():
+            part = fit_some_rows(spec, table.frame, np.flatnonzero(~held))
+        law = law_for(part, table, as_if_new(part.table.new_rows(table.frame)), outcomes.horizon)
+    except BayesgofError as error:
+        remedy = "leave out folds=" if model.posterior is not None else "validate fit.refit(method='mcmc')"
+        raise FitError(
+            f"cross-validation failed, since without one fold: {error}. Merge or remove rare levels, or {remedy}"
+        ) from error
+    return Forecasts.of_hazards(predicted(law, outcomes))
+
+
+def with_copies_apart(model: Model) -> Model:
+    """If weights count repeated subjects, the same fit with a row for each copy, so that a fold can take just some."""
+    table = model.table
+    if table.weighting != "frequency" or table.clusters is not None or table.frailties is not None:
+        return model
+    assert isinstance(model.spec, MethodSpec)
+    spec = model.spec.to_repeat(table).changed({"weights": None, "subject": None})
+    with unwarned():
+        return fit_some_rows(spec, table.frame, np.repeat(np.arange(len(table.rows)), table.rows.weight.astype(int)))

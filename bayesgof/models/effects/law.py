@@ -1,0 +1,222 @@
+"""One way to get an estimate and an interval for any function of a model's hazard.
+
+A quantity is computed at the point estimate and at some *versions* of the hazard. Those of a posterior are its draws.
+Those of an estimate are small nudges along the axes of its covariance, which give the delta method.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit, ndtri
+
+from bayesgof.core.envelopes import interval
+from bayesgof.core.rows import Array, Rows
+from bayesgof.models.capabilities import NUDGE, DeltaMethod, ReadsFrame, Transform, frailty_sd_of
+from bayesgof.models.hazard import TINY, Hazard
+from bayesgof.models.prediction import unchanged
+from bayesgof.models.protocol import MOST_DRAWS, Model
+from bayesgof.models.terms.frailty import OverNewGroups
+from bayesgof.models.uncertainty.sandwich import Sandwich, has_sandwich_posterior
+
+_NEAR = 1e-15  # to zero or one
+
+
+class Scale(NamedTuple):
+    """A scale on which a quantity is about normal, and the way back from it."""
+
+    forward: Transform
+    back: Transform
+
+
+PLAIN = Scale(unchanged, unchanged)
+LOG = Scale(lambda x: np.log(np.maximum(x, TINY)), lambda x: np.exp(np.minimum(x, 690.0)))
+LOGIT = Scale(lambda x: logit(np.clip(x, _NEAR, 1 - _NEAR)), expit)
+LOG_LOG = Scale(lambda x: np.log(-np.log(np.clip(x, TINY, 1 - _NEAR))), lambda x: np.exp(-LOG.back(x)))
+
+
+@dataclass(frozen=True, eq=False)
+class Law(ABC):
+    """The uncertainty of a `model`'s hazard. *Values* of a quantity are (1 + versions, ...), with the point first.
+
+    Attributes
+    ----------
+    frame, rows
+        The data that it is asked about, and their rows.
+    times
+        Those that matter most. The variance of a step function is exact at them.
+    most_draws
+        Of a posterior.
+    over_new_groups
+        Whether a row of an unknown group gets the average over frailties, or else a frailty of one.
+    """
+
+    model: Model
+    frame: pd.DataFrame
+    rows: Rows
+    times: Array = field(default_factory=lambda: np.empty(0))
+    most_draws: int = MOST_DRAWS
+    over_new_groups: bool = True
+
+    @cached_property
+    @abstractmethod
+    def point(self) -> Hazard: ...
+
+    @cached_property
+    @abstractmethod
+    def versions(self) -> Hazard: ...
+
+    @property
+    @abstractmethod
+    def step_times(self) -> Array | None:
+        """The times at which the cumulative hazard jumps, if it is a step function."""
+
+    @abstractmethod
+    def deviations(self, values: Array) -> Array:
+        """Terms (m, k) whose products, summed over m, are the covariances of `values` (1 + versions, k)."""
+
+    @abstractmethod
+    def estimate(self, values: Array) -> Array:
+        """The posterior mean, or the value at the estimate."""
+
+    @abstractmethod
+    def _ends(self, values: Array, scale: Scale, prob: float, transform: Transform) -> Array:
+        """The ends (2, k) of the transformed intervals, in either order."""
+
+    @property
+    def size(self) -> int:
+        return 1 + self.versions.size
+
+    @property
+    def origin(self) -> Array:
+        """For each stratum, the time from which predictions count."""
+        return self.model.support.origin
+
+    def values(self, quantity: Callable[[Hazard], Array]) -> Array:
+        """From a function that gives a quantity (versions, ...) of any hazard."""
+        with np.errstate(over="ignore", divide="ignore"):
+            return np.concatenate([quantity(self.point), quantity(self.versions)])
+
+    def limits(self, values: Array, scale: Scale, prob: float, transform: Transform = unchanged) -> Array:
+        """The estimate of a monotone `transform` of the values, and its lower and upper limits: (3, ...)."""
+        flat = values.reshape(len(values), -1)
+        ends = np.sort(self._ends(flat, scale, prob, transform), axis=0)
+        return np.vstack([self.estimate(transform(flat)), ends]).reshape(3, *values.shape[1:])
+
+    def accrued(self, hazard: Hazard, rows: Rows, times: Array, given: float | None = None) -> Array:
+        """The cumulative hazard (versions, rows, times) from the origin, or from the time `given`."""
+        start = self.start(rows, given)
+        total = hazard.on_grid(rows, times)
+        if given is not None or start.max() > 0:
+            total = (total - hazard.cumulative(rows, start)[:, :, None]) * (times > start[:, None])
+        return np.clip(total, 0.0, 1e300)
+
+    def start(self, rows: Rows, given: float | None) -> Array:
+        """When each row's prediction begins."""
+        origin = self.origin[rows.stratum]
+        return origin if given is None else np.maximum(origin, given)
+
+
+class PosteriorLaw(Law):
+    """With clusters, intervals are spread as widely as the sandwich says."""
+
+    @cached_property
+    def _sandwich(self) -> Sandwich | None:
+        return Sandwich.of(self.model) if has_sandwich_posterior(self.model) else None
+
+    @cached_property
+    def _draws(self) -> Hazard:
+        return self.model.draws(MOST_DRAWS if has_sandwich_posterior(self.model) else self.most_draws)
+
+    @cached_property
+    def _frailty_sd(self) -> Array | None:
+        return frailty_sd_of(self.model, self._draws.size) if self.over_new_groups else None
+
+    def _for_new_rows(self, hazard: Hazard, sd: Array | None) -> Hazard:
+        if isinstance(self.model, ReadsFrame):
+            hazard = self.model.reading(hazard, self.frame)
+        return hazard if sd is None else OverNewGroups(hazard, sd, self.origin)
+
+    @cached_property
+    def point(self) -> Hazard:
+        sd = self._frailty_sd
+        return self._for_new_rows(self.model.point, None if sd is None else np.sqrt((sd**2).mean(keepdims=True)))
+
+    @cached_property
+    def versions(self) -> Hazard:
+        return self._for_new_rows(self._draws, self._frailty_sd)
+
+    @property
+    def step_times(self) -> Array | None:
+        return self.model.traits.step_times
+
+    def deviations(self, values: Array) -> Array:
+        draws = values[1:] if self._sandwich is None else self._sandwich.widened(values[1:])
+        return (draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
+
+    def estimate(self, values: Array) -> Array:
+        return values[1:].mean(axis=0)
+
+    def _ends(self, values: Array, scale: Scale, prob: float, transform: Transform) -> Array:
+        if self._sandwich is None:
+            return interval(transform(values[1:]), prob)
+        return interval(transform(scale.back(self._sandwich.widened(scale.forward(values[1:])))), prob)
+
+
+class NormalLaw(Law):
+    """Of a point estimate."""
+
+    @property
+    def _estimated(self) -> DeltaMethod:
+        assert isinstance(self.model, DeltaMethod)
+        return self.model
+
+    @cached_property
+    def point(self) -> Hazard:
+        return self._estimated.as_estimated()
+
+    @cached_property
+    def versions(self) -> Hazard:
+        return self._estimated.nudged(np.unique(self.rows.stratum), np.unique(self.times))
+
+    @property
+    def step_times(self) -> Array | None:
+        rows = self.model.table.rows
+        return np.unique(rows.stop[rows.event]) if self.model.traits.semiparametric else None
+
+    @property
+    def origin(self) -> Array:
+        """A step function needs none, and its jump at time zero counts."""
+        return np.full(len(self.model.table.strata), -1.0 if self.model.traits.semiparametric else 0.0)
+
+    def deviations(self, values: Array) -> Array:
+        return (values[1:] - values[0]) / NUDGE
+
+    def estimate(self, values: Array) -> Array:
+        return values[0]
+
+    def _ends(self, values: Array, scale: Scale, prob: float, transform: Transform) -> Array:
+        scaled = scale.forward(values)
+        half_width = ndtri((1 + prob) / 2) * np.linalg.norm(self.deviations(scaled), axis=0)
+        return transform(scale.back(np.array([scaled[0] - half_width, scaled[0] + half_width])))
+
+
+def law_of(
+    model: Model,
+    frame: pd.DataFrame,
+    rows: Rows,
+    times: Array,
+    *,
+    most_draws: int = MOST_DRAWS,
+    over_new_groups: bool = True,
+) -> Law:
+    """The law that suits a model. The arguments are the attributes of `Law`."""
+    model.require_finite("predictions have no valid intervals")
+    kind = NormalLaw if model.posterior is None else PosteriorLaw
+    return kind(model, frame, rows, times, most_draws, over_new_groups)

@@ -1,0 +1,137 @@
+"""The ratio of the hazards of two sets of covariates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesgof.core.rows import Array, batches
+from bayesgof.data.columns import as_frame, as_values, is_factor, levels_of, some
+from bayesgof.data.table import SurvivalTable
+from bayesgof.errors import DataError, ValidityWarning, warn
+from bayesgof.models import prediction
+from bayesgof.models.effects.law import PLAIN, Law, law_of
+from bayesgof.models.hazard import TINY
+from bayesgof.models.protocol import Model
+
+_ROUNDING = 1e-9  # in a log ratio
+_PROBES = 3  # versions, beside the point, in which a ratio is examined for what it depends on
+
+
+def hazard_ratios(model: Model, newdata: Any, reference: Any, times: Any, prob: float) -> pd.DataFrame:
+    """For each row of `newdata` at each time. With no `times`, a constant ratio is given once, with no time."""
+    frame = as_frame(newdata, "newdata")
+    base = _aligned(frame, as_frame(reference, "reference"))
+    typical = typical_values(model.table, _left_out(model, frame, base))
+    both = pd.concat([frame, base], ignore_index=True)
+    at = prediction.times_for(model, both.assign(**typical), times, warns=False)
+
+    ratio = LogRatio(model, both.assign(**typical), at)
+    if needed := depends_on(ratio, list(typical)):
+        raise DataError(f"this hazard ratio depends on {some(needed, 12)}; give a value in both newdata and reference")
+    if ratio.is_constant():
+        values = LogRatio(model, ratio.law.frame, ratio.times[:1]).limits(prob)
+        at = np.array([np.nan]) if times is None else at
+        return prediction.by_row_and_time(frame, at, np.repeat(values, len(at), axis=2))
+
+    prediction.times_for(model, ratio.law.frame, at)  # only a ratio that varies can be extrapolated
+    values = ratio.limits(prob)
+    if np.isnan(values).any():
+        warn("where an estimated hazard is zero or below, the ratio is given as NaN", ValidityWarning)
+    return prediction.by_row_and_time(frame, at, values, allows_missing=True)
+
+
+class LogRatio:
+    """The first half of the rows of a frame against the second half, at some times. Unknown frailties are equal."""
+
+    def __init__(self, model: Model, frame: pd.DataFrame, times: Array) -> None:
+        self.times = times
+        self.n_rows = len(frame) // 2
+        self.law: Law = law_of(model, frame, model.table.new_rows(frame), times, over_new_groups=False)
+
+    def _values(self, which: slice, times: Array, n_versions: int | None = None) -> Array:
+        """The log ratios (1 + versions, rows, times); NaN where an additive hazard is not positive."""
+        law = self.law
+        places = np.repeat(np.arange(self.n_rows)[which], len(times))
+        at = np.tile(times, len(places) // len(times))
+        versions = law.versions if n_versions is None else law.versions.take(slice(n_versions))
+        own, other = (
+            np.concatenate([hazard.log_rate(law.rows.take(places + shift), at) for hazard in (law.point, versions)])
+            for shift in (0, self.n_rows)
+        )
+        stratum = law.rows.stratum
+        # A proportional model's baseline cancels, even where it is zero.
+        cancels = (stratum[places] == stratum[places + self.n_rows]) & (law.model.traits.ratio_name is not None)
+        is_zero = (np.minimum(own[0], other[0]) < np.log(TINY) / 2) & ~cancels
+        return np.where(is_zero, np.nan, own - other).reshape(len(own), -1, len(times))
+
+    def _probe(self, times: Array) -> Array:
+        parts = [self._values(batch, times, _PROBES) for batch in batches(self.n_rows, len(times) * (1 + _PROBES))]
+        return np.concatenate(parts, axis=1)
+
+    def is_constant(self) -> bool:
+        """Whether every ratio is the same at all times."""
+        model = self.law.model
+        probe = self._probe(np.union1d(self.times, prediction.default_times(model)))
+        return bool((np.ptp(probe, axis=2) < _ROUNDING).all())
+
+    def differs_from(self, frame: pd.DataFrame) -> bool:
+        """Whether the rows of another frame have other ratios."""
+        other = LogRatio(self.law.model, frame, self.times)
+        ours, theirs = (ratio._probe(self.times)[0] for ratio in (self, other))
+        return not np.allclose(ours, theirs, rtol=0.0, atol=_ROUNDING, equal_nan=True)
+
+    def limits(self, prob: float) -> Array:
+        """The ratios and their limits (3, rows, times). As in a summary, a posterior's is that of its mean log."""
+        cells = self.law.size * len(self.times)
+        parts = [self.law.limits(self._values(batch, self.times), PLAIN, prob) for batch in batches(self.n_rows, cells)]
+        return np.exp(np.minimum(np.concatenate(parts, axis=1), 700.0))
+
+
+def depends_on(ratio: LogRatio, names: list[str]) -> list[str]:
+    """Those of some columns that change the ratio, when they go to either of their extremes in all its rows."""
+    law = ratio.law
+
+    def matters(name: str) -> bool:
+        return any(ratio.differs_from(law.frame.assign(**{name: value})) for value in _extremes(law.model.table, name))
+
+    return list(filter(matters, names))
+
+
+def _aligned(frame: pd.DataFrame, reference: pd.DataFrame) -> pd.DataFrame:
+    if len(reference) not in (1, len(frame)):
+        raise DataError(f"reference must have one row, or one for each of the {len(frame):,} rows of newdata")
+    return reference.iloc[np.arange(len(frame)) % len(reference)]
+
+
+def _left_out(model: Model, frame: pd.DataFrame, reference: pd.DataFrame) -> list[str]:
+    """The model's columns that neither frame has."""
+    needed = model.table.parsed.covariate_columns
+    if one_sided := [name for name in needed if (name in frame) != (name in reference)]:
+        raise DataError(f"give {some(one_sided)} in both newdata and reference, or in neither")
+    left_out = [name for name in needed if name not in frame]
+    if needed and left_out == needed and not model.traits.reads_frame and model.table.parsed.frailty not in frame:
+        raise DataError(f"newdata has none of the model's columns, which are {some(needed, 12)}")
+    return left_out
+
+
+def typical_values(table: SurvivalTable, names: list[str]) -> dict[str, Any]:
+    """For each column a value that occurs: its median, or its commonest label."""
+    typical = {}
+    for name in names:
+        column = table.frame[name]
+        values = as_values(column)
+        if is_factor(values):
+            codes, _ = levels_of(values)
+            place = np.argmax(codes == np.bincount(codes).argmax())
+        else:
+            place = np.argsort(values, kind="stable")[(len(values) - 1) // 2]
+        typical[name] = column.iloc[place]
+    return typical
+
+
+def _extremes(table: SurvivalTable, name: str) -> list[Any]:
+    """A column's first and last values in order."""
+    column = table.frame[name]
+    codes, _ = levels_of(as_values(column))
+    return [column.iloc[codes.argmin()], column.iloc[codes.argmax()]]

@@ -1,0 +1,53 @@
+"""Wald's test of all the coefficients of each term at once."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from bayesgof.core.rows import Array
+from bayesgof.data.design import smooth_name
+from bayesgof.models import summary
+from bayesgof.models.capabilities import episodes_of
+from bayesgof.models.protocol import Model
+
+_NO_VARIANCE = 1e-9  # an eigenvalue of a correlation matrix
+
+
+def term_tests(model: Model) -> pd.DataFrame:
+    """A row for each term of the formula, with its `df`, `statistic` and `pvalue`."""
+    if model.traits.reads_frame:
+        raise model.refusal("terms whose coefficients are known", "use summary, or ArviZ")
+    model.require_finite()
+    labels, estimate, _, _ = model.parameters
+    covariance = summary.covariance(model)
+    tests = {}
+    for term, own in _labels_by_term(model).items():
+        places = [labels.index(label) for label in own]
+        tests[term] = _wald(estimate[places], covariance[np.ix_(places, places)])
+    table = pd.DataFrame(tests.values(), index=pd.Index(list(tests), name="term"), columns=["df", "statistic"])
+    return table.assign(pvalue=chdtrc(table["df"].to_numpy(float), table["statistic"].to_numpy(float)))
+
+
+def _labels_by_term(model: Model) -> dict[str, list[str]]:
+    """The rows of the summary that each term owns, with those of its curve and of its periods."""
+    table = episodes_of(model).table
+    penalised = [label for label in model.effect_labels if label not in table.names]
+    by_term = {}
+    for term, columns in table.terms.items():
+        if term in map(smooth_name, table.in_smooths):
+            continue
+        own = [table.names[j] for j in [*columns, *table.terms.get(smooth_name(term), [])]]
+        own += [label for label in penalised if label.rpartition("[")[0] in (term, *own)]
+        shapes = [smooth_name(term)] if term in table.in_smooths else []
+        shapes += [f"tv({term})"] if term in table.varying else []
+        by_term[" + ".join(shapes) or term] = own
+    return by_term
+
+
+def _wald(estimate: Array, covariance: Array) -> tuple[int, float]:
+    """The number of directions that vary, and the chi-square statistic."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    variances, directions = np.linalg.eigh(covariance / scale / scale[:, None])
+    varies = variances > _NO_VARIANCE
+    along = (estimate / scale) @ directions[:, varies]
+    return int(varies.sum()), float((along**2 / variances[varies]).sum())

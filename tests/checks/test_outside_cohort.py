@@ -1,0 +1,77 @@
+"""Residual bands on subjects whom the fit has not seen."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import bayesgof as bg
+from bayesgof.errors import DataError, OptionError
+from tests.models.kinds import RIGHT, each_kind, fit_of, subjects
+
+OTHERS = subjects(300, seed=1).assign(family=lambda data: data["family"] + 1000)
+QUIET = {"random_seed": 1, "n_resamples": 400, "n_draws": 100, "progressbar": False}
+
+
+@each_kind()
+def test_every_kind_finds_for_whom_it_fails(kind):
+    """Those with b = 1 have the event, of whichever cause, four times as soon."""
+    fit = fit_of(kind)
+    speed = np.where(OTHERS["b"], 4, 1)
+    new = OTHERS.assign(time=OTHERS["time"] / speed, entry=OTHERS["entry"] / speed)
+    table = bg.residual_bands(fit, "b", newdata=new.assign(visit=np.ceil(new["time"] / 5) * 5), **QUIET).table
+    assert table.loc["b = 1", "pvalue"] < 0.01 < table.loc["b = 0", "pvalue"]
+    assert table.loc["b = 1", "excess"] > 0
+
+
+@pytest.mark.parametrize("kind", ["cox", "cox strata", "cox periods", "cox entry", "cox grouped", "fine gray", "aalen"])
+def test_the_fitted_rows_as_new_data_have_their_own_expected_events(kind):
+    """Fine and Gray's weights are taken over short spans of time, which costs a little."""
+    fit = fit_of(kind)
+    table = bg.residual_bands(fit, None, newdata=fit.data, **QUIET).table
+    allowed = {"fine gray": 0.002}.get(kind, 1e-7)
+    assert table["expected"].item() == pytest.approx(table["observed"].item(), rel=allowed)
+
+
+@pytest.mark.parametrize("kind", ["cox strata", "cox periods", "cox entry", "cox grouped", "aalen"])
+def test_expected_events_are_the_sums_of_each_rows(kind):
+    model = fit_of(kind)._model
+    rows, grid = model.table.rows, np.array([1.0, 5, 7, 20])
+    hazard = model.nudged(np.unique(rows.stratum), grid)
+    group = np.arange(len(rows)) % 2
+    slow = np.stack([hazard.intensity(rows.until(time)) @ np.eye(2)[group] for time in grid], axis=2)
+    assert_allclose(hazard.expected(rows, group, 2, grid), slow, rtol=1e-10)
+
+
+def test_the_envelope_adds_the_error_of_the_fit_to_that_of_the_counts():
+    """At the last time, the variance of an exponential model's residual is E + E^2 / (events in the fit)."""
+    data = subjects()
+    fit = bg.fit_parametric("Surv(time, event) ~ 1", data, family="exponential", method="mle")
+    new = {"time": np.full(3000, 5.0), "event": np.arange(3000) < 1000}
+    bands = bg.residual_bands(fit, None, newdata=new, random_seed=1, n_resamples=20_000)
+    expected = 15_000 * data["event"].sum() / data["time"].sum()
+    assert bands.table["expected"].item() == pytest.approx(expected)
+    variance = expected + expected**2 / data["event"].sum()
+    assert bands.curves["envelope"].item() == pytest.approx(1.96 * np.sqrt(variance), rel=0.02)
+
+
+def test_stand_ins_give_a_large_cohort_its_own_envelope(monkeypatch):
+    new = subjects(2500, seed=2)
+    quick = bg.residual_bands(fit_of("weibull"), "b", newdata=new, **QUIET).curves
+    monkeypatch.setattr("bayesgof.models.effects.averages._STAND_INS", 10**6)
+    slow = bg.residual_bands(fit_of("weibull"), "b", newdata=new, **QUIET).curves
+    assert_allclose(quick["expected"], slow["expected"])
+    assert_allclose(quick["envelope"], slow["envelope"], rtol=0.02)
+
+
+def test_follow_up_past_the_fits_is_left_out_and_said_so():
+    data = subjects()
+    short = data.assign(event=data["event"] * (data["time"] <= 8), time=np.minimum(data["time"], 8))
+    fit = bg.fit_cox(RIGHT, short, method="mle")
+    bands = bg.residual_bands(fit, newdata=OTHERS, envelope="shaped", **QUIET)
+    late = (OTHERS["event"] & (OTHERS["time"] > 8)).sum()
+    assert bands.table["observed"].sum() == OTHERS["event"].sum() - late
+    assert f"with {late} of the events" in bands.notes[0]
+    with pytest.raises(DataError, match="unit of time"):
+        bg.residual_bands(fit, newdata=OTHERS.assign(time=OTHERS["time"] * 1000 + 9))
+    with pytest.raises(OptionError, match="weights are for newdata"):
+        bg.residual_bands(fit, weights="w")

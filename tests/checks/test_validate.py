@@ -1,0 +1,232 @@
+"""`validate` against slow, obvious sums and refits; and what it refuses."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import logit
+
+import bayesgof as bg
+from bayesgof.checks.validation import left_out
+from bayesgof.checks.validation.censoring import Censoring
+from bayesgof.checks.validation.discrimination import Discrimination
+from bayesgof.checks.validation.outcomes import Outcomes
+from bayesgof.core.pairs import Pairs
+from bayesgof.data.table import build_table
+from bayesgof.errors import DataError, FitError, NotApplicableError, OptionError, ParetoKWarning, ValidityWarning
+from tests.models.kinds import QUICK, RIGHT, each_kind, fit_of, subjects
+from tests.models.support import short_chains
+from tests.reference.cases import load
+
+OTHERS = subjects(300, seed=1).assign(family=lambda data: data["family"] + 1000)
+QUIET = {"random_seed": 1, "progressbar": False}
+
+
+def cox(formula, data, **options):
+    return bg.fit_cox(formula, data, method="mle", **options)
+
+
+def test_pair_sums_are_those_of_every_pair(rng):
+    key, rank = rng.integers(12, size=(2, 60))
+    as_case, as_partner = rng.random((2, 60)) * (rng.random((2, 60)) < 0.7)
+    weight = np.outer(as_case, as_partner) * (key[:, None] < key)
+    concordant = weight * (1 + np.sign(rank[:, None] - rank)) / 2
+    sums = Pairs(key).sums(rank, as_case, as_partner)
+    assert_allclose(sums.concordant, concordant.sum(axis=0) + concordant.sum(axis=1))
+    assert_allclose(sums.total, weight.sum(axis=0) + weight.sum(axis=1))
+
+
+def chance_of_being_followed(data, time):
+    """Kaplan-Meier's, just before a time, with failures before censorings."""
+    chance = 1.0
+    for at in np.unique(data["visit"][(data["status"] == 0) & (data["visit"] < time)]):
+        censored = ((data["visit"] == at) & (data["status"] == 0)).sum()
+        chance *= 1 - censored / (censored + (data["visit"] > at).sum())
+    return chance
+
+
+def test_concordance_with_competing_events_and_censoring_by_group():
+    data = subjects(80)
+    outcomes = Outcomes(build_table("Surv(visit, status) ~ 1", data, causes=(1, 0)), 15.0)
+    ours = Discrimination(Censoring(outcomes, "strata(g)"), data["x"].to_numpy())
+
+    weighted, plain = np.zeros((2, 2))
+    groups = [data[data["g"] == g] for g in (0, 1)]
+    chance = {(g, t): chance_of_being_followed(groups[g], t) for g in (0, 1) for t in data["visit"].unique()}
+    for i in data.query("status == 1 and visit <= 15").itertuples():
+        for j in data.itertuples():
+            if j.visit > i.visit or (j.visit == i.visit and j.status == 0) or j.status == 2:
+                pair = np.array([i.x > j.x, 1])
+                plain += pair
+                weighted += pair / chance[i.g, i.visit] / chance[j.g, min(i.visit, j.visit)]
+    assert ours.harrell().value == pytest.approx(plain[0] / plain[1])
+    assert ours.uno().value == pytest.approx(weighted[0] / weighted[1])
+
+
+@pytest.mark.parametrize("censoring", [None, "x + strata(g)"])
+@pytest.mark.parametrize("kind", ["cox", "fine gray"])
+def test_intervals_follow_the_influence_of_each_cluster(kind, censoring):
+    """Tiny changes of the weights give the infinitesimal jackknife, censoring weights and all."""
+    new = OTHERS[:120].assign(family=np.arange(120) // 4)
+    fit = fit_of(kind).refit(f"{fit_of(kind).formula} + cluster(family)")
+    scales = {"harrell_c": logit, "auc": logit, "observed_expected": np.log, "brier": np.log}
+    scales["scaled_brier"] = lambda x: np.log(1 - x)
+    if censoring:
+        scales["slope"] = np.float64
+
+    def scaled(weights):
+        table = bg.validate(fit, new, time=10, censoring=censoring, weights=weights, **QUIET).table
+        return np.array([scale(table.loc[measure].to_numpy()) for measure, scale in scales.items()])
+
+    ours = scaled(None)
+    influence = [(scaled(1 + 1e-5 * (new["family"] == g))[:, 0] - ours[:, 0]) / 1e-5 for g in range(30)]
+    assert_allclose(np.abs(ours[:, 2] - ours[:, 0]), 1.959964 * np.linalg.norm(influence, axis=0), rtol=1e-3)
+
+
+@each_kind("cox entry")
+def test_every_kind_scores_the_risks_that_it_predicts(kind):
+    fit = fit_of(kind)
+    result = bg.validate(fit, OTHERS, time=10, **QUIET)
+    assert_allclose(result.risk, 1 - fit.survival(OTHERS, 10)["estimate"], atol=1e-9)
+    table = result.table
+    assert ((table["lower"] <= table["estimate"]) & (table["estimate"] < table["upper"])).all()
+    assert 0.8 < table.loc["observed_expected", "estimate"] < 1.25
+
+
+@each_kind("cox entry")
+def test_every_kind_loses_by_leaving_out(kind):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ParetoKWarning)
+        table = bg.validate(fit_of(kind), time=10, **QUIET).table
+    assert 0 < table.loc["brier", "estimate"] - table.loc["brier", "apparent"] < 0.02
+    assert table.loc["auc", "estimate"] == pytest.approx(table.loc["auc", "apparent"], abs=0.03)
+
+
+def test_leaving_out_matches_the_exact_posterior():
+    """Each rate has a gamma posterior, and so has it without any one subject."""
+    fit = fit_of("outside")
+    data = fit.data
+    events, exposure = (data.groupby("b")[name].transform("sum") - data[name] for name in ("event", "time"))
+    exact = 1 - (exposure / (exposure + 10)) ** events
+    result = bg.validate(fit, time=10, **QUIET)
+    apparent = 1 - fit.survival(data, 10)["estimate"]
+    exact_move = exact - exact.groupby(data["b"]).transform("mean")
+    assert np.polyfit(exact_move, result.risk - apparent, 1)[0] == pytest.approx(1, abs=0.15)  # 3 errors of 800 draws
+
+
+def test_folds_are_refits_and_keep_clusters_whole():
+    fit = fit_of("cox clusters")
+    data = fit.data
+    fold = left_out._folds(Outcomes(fit._model.table, 10.0), 10, 1)
+    assert (data.assign(fold=fold).groupby("family")["fold"].nunique() == 1).all()
+    expected = 1 - fit.refit(data=data[fold != 3]).survival(data[fold == 3], 10)["estimate"]
+    assert_allclose(bg.validate(fit, time=10, **QUIET).risk[fold == 3], expected)
+
+
+@pytest.mark.parametrize("options", [{"method": "mle"}, QUICK])
+def test_leaving_out_does_not_rank_equal_subjects_against_their_outcomes(options):
+    with short_chains():
+        fit = bg.fit_cox("Surv(time, event) ~ b + g", subjects().assign(g=lambda data: data["x"] > 3), **options)
+    table = bg.validate(fit, time=10, **QUIET).table
+    assert_allclose(table["estimate"][:3], table["apparent"][:3])
+    null = bg.validate(cox("Surv(time, event) ~ 1", subjects()), time=10, **QUIET)
+    assert null.table["estimate"][:3].tolist() == pytest.approx([0.5] * 3)
+    assert "no slope" in " ".join(null.notes)
+
+
+def test_weights_count_as_repeated_rows():
+    repeated = OTHERS.loc[OTHERS.index.repeat(OTHERS["w"])]
+    fit = fit_of("lognormal posterior")
+    one = bg.validate(fit, OTHERS, time=10, weights="w", **QUIET).table
+    assert_allclose(one, bg.validate(fit, repeated, time=10, **QUIET).table, rtol=1e-3, atol=1e-4)
+    inside = [cox(RIGHT, OTHERS, weights="w"), cox(RIGHT, repeated)]
+    assert_allclose(*(bg.validate(one, time=10, **QUIET).table for one in inside))
+
+
+def test_the_verdict_names_each_fault():
+    fit = cox(RIGHT, subjects(1500))
+    new = subjects(1500, seed=1)
+    assert bg.validate(fit, new, time=10, **QUIET).verdict.startswith("No evidence of miscalibration; a case gets")
+    shifted = new.assign(x=3 + 2 * (new["x"] - 3), time=new["time"] * 0.6)
+    verdict = bg.validate(fit, shifted, time=10, **QUIET).verdict
+    assert verdict.startswith("Risks are too extreme")
+    assert "too few events are predicted" in verdict
+    verdict = bg.validate(fit, new.assign(x=3 + (new["x"] - 3) / 2, time=new["time"] * 1.5), time=10, **QUIET).verdict
+    assert "too close together" in verdict
+    assert "too many events" in verdict
+
+
+def test_a_horizon_at_the_end_of_follow_up_is_answered_and_one_past_it_is_not():
+    fit = fit_of("weibull")
+    closed = OTHERS.assign(event=OTHERS["event"] * (OTHERS["time"] <= 10), time=np.minimum(OTHERS["time"], 10))
+    assert_allclose(*(bg.validate(fit, new, time=10, **QUIET).table for new in (closed, OTHERS)))
+    with pytest.raises(OptionError, match="past the end of follow-up.*up to 10"):
+        bg.validate(fit, closed, time=10.1)
+    with pytest.raises(OptionError, match="no event by"):
+        bg.validate(fit, closed, time=1e-6)
+
+
+def test_delayed_entry_is_refused_and_the_advice_works():
+    fit = fit_of("cox entry")
+    with pytest.raises(NotApplicableError, match="delayed entry.*at risk at one time"):
+        bg.validate(fit, time=10)
+    landmark = OTHERS.query("entry <= 4 < time").assign(entry=4)
+    result = bg.validate(fit, landmark, time=10, **QUIET)
+    assert_allclose(result.risk, 1 - fit.survival(landmark, 10, given=4)["estimate"])
+    heart = cox("Surv(start, stop, event) ~ age + transplant", load("heart"), subject="id")
+    with pytest.raises(NotApplicableError, match="several rows"):
+        bg.validate(heart, time=100)
+
+
+def test_new_data_need_not_have_the_groups():
+    for kind in ("cox clusters", "cox frailty"):
+        without = bg.validate(fit_of(kind), OTHERS.drop(columns="family"), time=10, **QUIET)
+        one_centre = bg.validate(fit_of(kind), OTHERS.assign(family=-1), time=10, **QUIET)
+        assert_allclose(without.table, one_centre.table)
+        assert "taken for independent" in " ".join(without.notes)
+
+
+def test_a_rare_level_stops_the_folds_and_the_advice_works():
+    fit = cox("Surv(time, status == 2) ~ sex + C(ph.ecog)", load("lung").dropna(subset="ph.ecog"))
+    with pytest.raises(FitError, match="without one fold.*new levels.*method='mcmc'"):
+        bg.validate(fit, time=365, **QUIET)
+    with short_chains():
+        warnings.simplefilter("ignore", ParetoKWarning)
+        result = bg.validate(fit.refit(method="mcmc", **QUICK), time=365, **QUIET)
+    assert result.table.notna().all(axis=None)
+
+
+def test_large_clusters_get_a_warning_and_the_advice_works():
+    data = subjects().assign(centre=lambda data: data["time"].rank().astype(int) // 61)
+    with short_chains():
+        warnings.simplefilter("ignore", ValidityWarning)
+        fit = bg.fit_cox(f"{RIGHT} + cluster(centre)", data, **QUICK)
+    with pytest.warns(ParetoKWarning, match="of 4 clusters.*folds=4"):
+        bg.validate(fit, time=10, **QUIET)
+    assert "4-fold" in repr(bg.validate(fit, time=10, folds=4, **QUIET))
+
+
+def test_bad_requests_are_named():
+    fit = fit_of("cox")
+    with pytest.raises(NotApplicableError, match="strata are too small"):
+        bg.validate(cox(f"{RIGHT} + strata(family)", subjects()), time=10)
+    with pytest.raises(OptionError, match="one horizon"):
+        bg.validate(fit, time=[5, 10])
+    with pytest.raises(OptionError, match="folds is for"):
+        bg.validate(fit, OTHERS, time=10, folds=5)
+    with pytest.raises(DataError, match="part of the outcome"):
+        bg.validate(fit, time=10, censoring="time")
+    closed_early = OTHERS.assign(centre=OTHERS["time"] < 5, event=OTHERS["event"] * ~OTHERS["time"].between(4, 5))
+    with pytest.raises(NotApplicableError, match="nobody like"):
+        bg.validate(fit, closed_early, time=10, censoring="strata(centre)")
+
+
+def test_the_result_is_shown_and_pickles():
+    result = pickle.loads(pickle.dumps(bg.validate(fit_of("cox"), OTHERS, time=10, **QUIET)))
+    assert result.verdict in repr(result)
+    assert "300 subjects" in result._repr_html_()
+    calibration, roc = result.plot()
+    assert_allclose(calibration.lines[1].get_ydata(), result.curve["estimate"])
+    assert np.trapezoid(*roc.lines[1].get_xydata().T[::-1]) == pytest.approx(result.table.loc["auc", "estimate"])
