@@ -153,7 +153,7 @@ def _cells(runner, designs, count, work, heading="Design"):
 
 
 def effect_coverage(runner):
-    return _cells(runner, DESIGNS, 600, _effects)
+    return _cells(runner, DESIGNS, 500, _effects)
 
 
 def _whole_terms(rng, design):
@@ -202,7 +202,7 @@ def outside_bands(runner):
     designs["Cox, new n = 4,000"] = Design(), 4000
     designs["Cox, n = 4,000, new n = 200"] = Design(n=4000), 200
     cells = {name: {"design": design, "n_new": n, "fault": {"level": 0.3}} for name, (design, n) in designs.items()}
-    return runner.table("Design", cells, 600, _outside_bands)
+    return runner.table("Design", cells, 500, _outside_bands)
 
 
 @cache

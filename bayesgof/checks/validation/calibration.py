@@ -16,6 +16,7 @@ from bayesgof.core.grouped import EventTerms, log_chance
 from bayesgof.core.partial import PartialLikelihood
 from bayesgof.core.rows import Array
 from bayesgof.core.smooth import spline_basis
+from bayesgof.core.whitening import plain_covariance, whitening_axes
 from bayesgof.errors import FitError
 from bayesgof.inference.newton import Optimum, invert, maximise
 from bayesgof.models.cox.breslow import influence_on_rises
@@ -113,8 +114,9 @@ class Curve:
         if len(knots) < len(_KNOTS):
             knots = np.array([score.min(), score.max()])
         basis = spline_basis(score, knots)[:, 1:]
-        centre = basis.mean(axis=0)
-        axes = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(basis.T)))).T
+        weight = censoring.outcomes.rows.weight
+        centre = np.average(basis, axis=0, weights=weight)
+        axes = whitening_axes(plain_covariance(basis, weight))
         return cls(knots, centre, axes, regress(censoring, (basis - centre) @ axes))
 
     def _design(self, score: Array) -> Array:

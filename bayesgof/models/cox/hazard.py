@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,6 +27,13 @@ def log_risk(rows: Rows, beta: Array, centre: Array, shift: float, effects: Effe
     if effects is not None:
         total += effects.log_risk(rows)
     return np.minimum(total, 600.0)
+
+
+def times_baseline(risk: Array, baseline: Callable[[Array, Array], Array], stratum: Array, times: Array) -> Array:
+    """Each row's `risk` (draws, rows) times its stratum's baseline at every time: (draws, rows, times)."""
+    strata, place = np.unique(stratum, return_inverse=True)
+    on_grid = baseline(np.repeat(strata, len(times)), np.tile(times, len(strata))).reshape(len(risk), len(strata), -1)
+    return np.ascontiguousarray(on_grid if len(strata) == 1 else on_grid.take(place, axis=1)) * risk[:, :, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +78,7 @@ class ProportionalHazard(Hazard):
         return self._baseline(rows.stratum, times) * np.exp(self.log_risk(rows))
 
     def on_grid(self, rows: Rows, times: Array) -> Array:
-        strata, place = np.unique(rows.stratum, return_inverse=True)
-        baseline = self._baseline(np.repeat(strata, len(times)), np.tile(times, len(strata)))
-        return baseline.reshape(self.size, len(strata), -1)[:, place] * np.exp(self.log_risk(rows))[:, :, None]
+        return times_baseline(np.exp(self.log_risk(rows)), self._baseline, rows.stratum, times)
 
     def log_rate(self, rows: Rows, times: Array) -> Array:
         level = self.levels[:, self.intervals.locate(rows.stratum, times)]

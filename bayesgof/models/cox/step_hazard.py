@@ -13,7 +13,7 @@ from bayesgof.core.spans import search_strata
 from bayesgof.data.table import SurvivalTable
 from bayesgof.models.capabilities import NUDGE
 from bayesgof.models.cox.breslow import influence_on_rises
-from bayesgof.models.cox.hazard import log_risk
+from bayesgof.models.cox.hazard import log_risk, times_baseline
 from bayesgof.models.cox.risk_sets import cluster_influence
 from bayesgof.models.hazard import TINY, Hazard
 from bayesgof.models.uncertainty.steps import StepFunctions, block_edges
@@ -96,9 +96,7 @@ class StepHazard(Hazard):
         return self._finite(rows, times) + _CERTAIN * self._n_certain(rows.stratum, times)
 
     def on_grid(self, rows: Rows, times: Array) -> Array:
-        strata, place = np.unique(rows.stratum, return_inverse=True)
-        baseline = self.baseline.at(np.repeat(strata, len(times)), np.tile(times, len(strata)))
-        finite = baseline.reshape(self.size, len(strata), -1)[:, place] * np.exp(self._log_risk(rows))[:, :, None]
+        finite = times_baseline(np.exp(self._log_risk(rows)), self.baseline.at, rows.stratum, times)
         return finite + _CERTAIN * self._n_certain(rows.stratum[:, None], times) if self.certain else finite
 
     def log_rate(self, rows: Rows, times: Array) -> Array:

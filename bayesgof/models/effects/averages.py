@@ -23,7 +23,7 @@ MOST_LEVELS = 12  # of a numeric column, unless they are named
 _STAND_INS = 500  # the least number of rows that stand for a larger cohort
 _STAND_INS_PER_COEFFICIENT = 50
 _FEW_STRATA = 10
-_CHUNK_CELLS = 500_000
+_CHUNK_CELLS = 300_000
 _POINT_CELLS = 50_000_000  # rows times nodes
 
 # A function of some versions of a hazard and some rows, of shape (versions, rows, k).

@@ -36,10 +36,17 @@ class ParametricHazard(Hazard):
         return 0.0 if self.effects is None else self.effects.looked_up(rows)
 
     def cumulative(self, rows: Rows, times: Array) -> Array:
+        return self._cumulative(times, self._channels(rows), self._log_frailty(rows))
+
+    def on_grid(self, rows: Rows, times: Array) -> Array:
+        channels = [channel[:, :, None] for channel in self._channels(rows)]
+        return self._cumulative(times, channels, np.asarray(self._log_frailty(rows))[..., None])
+
+    def _cumulative(self, times: Array, channels: list[Array], log_frailty: Array | float) -> Array:
         layout = self.layout
         t = np.where(times > 0, times / layout.time_unit, 1.0)
         with np.errstate(over="ignore", invalid="ignore"):
-            total = layout.family.cumulative(NUMPY, t, *self._channels(rows)) * np.exp(self._log_frailty(rows))
+            total = layout.family.cumulative(NUMPY, t, *channels) * np.exp(log_frailty)
         # At wild parameters a level that underflows meets a growth that overflows; the growth wins.
         return np.where(times > 0, np.fmin(total, 1e250), 0.0)
 
