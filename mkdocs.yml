@@ -22,6 +22,8 @@ nav:
   - Guide:
       - Reading the plots and choosing a check: checks.md
       - Repairing a model: repair.md
+      - Effects and curves for a paper: effects.md
+      - Validating predictions: predictions.md
       - Data and formulas: data.md
       - Models and priors: models.md
       - Changing effects, curves and groups: terms.md

@@ -77,10 +77,11 @@ def _log_scale(ax: Any, limits: Array) -> None:
     low = min(max(lower.min(), estimate.min() / _WIDEST_RATIO), 1.0) / 1.1
     high = max(min(upper.max(), estimate.max() * _WIDEST_RATIO), 1.0) * 1.1
     ax.set(yscale="log", ylim=(low, high))
-    if high / low < 4:
+    if high / low < 3:
         ax.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     else:
-        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 500 else (1,)))
+        multiples = (1, 1.5, 2, 3, 5, 7) if high / low < 15 else (1, 2, 5) if high / low < 500 else (1,)
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=multiples))
     ax.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     ax.yaxis.set_minor_locator(ticker.NullLocator())
 

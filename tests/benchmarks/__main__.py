@@ -1,4 +1,4 @@
-"""Measure bayesgof beside its peers, into docs/tables. Needs lifelines, and R with survival and mets."""
+"""Measure bayesgof beside its peers, into docs/tables. Needs lifelines, scikit-survival, and R with mets."""
 
 import argparse
 import json
@@ -151,6 +151,30 @@ def terms_scaling():
         }
 
 
+def _validation(*arguments):
+    return measure([sys.executable, "-m", "tests.benchmarks.validation", *map(str, arguments)])
+
+
+def measures():
+    for n in (10_000, 100_000):
+        ours, peer = _validation("ours", n), _validation("peer", n)
+        for name in ("harrell_c", "uno_c", "auc", "brier"):
+            yield {
+                "Rows": f"{n:,}",
+                "Measure": f"`{name}`",
+                "bayesgof": f"{ours[name]['seconds']:.3g} s",
+                "scikit-survival": f"{peer[name]['seconds']:.3g} s",
+                "Times as fast": f"{peer[name]['seconds'] / ours[name]['seconds']:,.1f}",
+                "Difference in value": f"{abs(ours[name]['value'] - peer[name]['value']):.0e}",
+            }
+
+
+def validation_scaling():
+    for n in (10_000, 100_000, 1_000_000):
+        one = _validation("whole", n)
+        yield {"Rows": f"{n:,}", "`validate`": cell(one | one["validate"])}
+
+
 def waiting():
     with tempfile.TemporaryDirectory() as folder:
         caches = {"NUMBA_CACHE_DIR": f"{folder}/numba", "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor"}
@@ -167,7 +191,8 @@ def waiting():
 
 
 def main():
-    tables = {table.__name__: table for table in (speed, refits, million, scaling, terms_speed, terms_scaling, waiting)}
+    works = speed, refits, million, scaling, terms_speed, terms_scaling, measures, validation_scaling, waiting
+    tables = {table.__name__: table for table in works}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of: {', '.join(tables)}")
     parser.add_argument("--out", type=Path, default=HERE.parents[1] / "docs" / "tables")

@@ -29,13 +29,15 @@ def _data(n):
     return (bg.datasets.load_pbc().dropna(subset=["protime"]), PBC) if n == "pbc" else cohort(n)
 
 
-def best(work):
-    """The first call's time, and the best of up to five more within about two seconds."""
+def best(work, slow=np.inf):
+    """The first call's time, and the best of up to five more within about two seconds. A `slow` call is made once."""
     times = []
     while len(times) < 2 or (len(times) < 6 and sum(times[1:]) < 2):
         began = time.perf_counter()
         result = work()
         times.append(time.perf_counter() - began)
+        if times[0] > slow:
+            return {"first": times[0], "seconds": times[0]}, result
     return {"first": times[0], "seconds": min(times[1:])}, result
 
 

@@ -133,6 +133,14 @@ def test_standardised_curves_are_means_of_predictions(kind):
     assert found["restricted_mean_difference", 1, 10] == pytest.approx(gain)
 
 
+@pytest.mark.parametrize("kind", ["cox", "cox periods", "fine gray", "aalen"])
+def test_before_the_first_event_rounding_makes_no_interval(kind):
+    fit = fit_of(kind)
+    early = fit.data["time"].min() * np.array([0.3, 0.7, 0.9])
+    for found in (fit.standardised("b", early), fit.restricted_mean(fit.data, early)):
+        assert_allclose(found["lower"], found["upper"], atol=1e-6)
+
+
 def test_stand_ins_give_a_large_cohort_its_own_limits(monkeypatch):
     fit = cox(RIGHT, subjects(1500))
     quick = fit.standardised("b", 10)[LIMITS]

@@ -96,7 +96,7 @@ class Outcomes:
         centre, nudged = scale.forward(estimate.value + np.array([0.0, _STEP * error]))
         half_width = ndtri((1 + prob) / 2) * (nudged - centre) / _STEP
         lower, upper = np.sort(scale.back(centre + np.array([-half_width, half_width])))
-        return estimate.value, lower, upper
+        return estimate.value, min(lower, estimate.value), max(upper, estimate.value)
 
 
 def _require_common_start(table: SurvivalTable) -> None:

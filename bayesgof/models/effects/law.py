@@ -25,7 +25,7 @@ from bayesgof.models.protocol import MOST_DRAWS, Model
 from bayesgof.models.terms.frailty import OverNewGroups
 from bayesgof.models.uncertainty.sandwich import Sandwich, has_sandwich_posterior
 
-_NEAR = 1e-15  # to zero or one
+_NEAR = 1e-7  # any nearer to one, and rounding error would swamp a nudge
 
 
 class Scale(NamedTuple):
@@ -204,7 +204,8 @@ class NormalLaw(Law):
     def _ends(self, values: Array, scale: Scale, prob: float, transform: Transform) -> Array:
         scaled = scale.forward(values)
         half_width = ndtri((1 + prob) / 2) * np.linalg.norm(self.deviations(scaled), axis=0)
-        return transform(scale.back(np.array([scaled[0] - half_width, scaled[0] + half_width])))
+        low, high = np.sort(scale.back(np.array([scaled[0] - half_width, scaled[0] + half_width])), axis=0)
+        return transform(np.array([np.minimum(low, values[0]), np.maximum(high, values[0])]))
 
 
 def law_of(
