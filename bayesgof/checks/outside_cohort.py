@@ -7,28 +7,24 @@ second takes away from the first; here it adds to it.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from bayesgof.core.envelopes import normal_draws
-from bayesgof.core.estimators import CensoringCurve, time_grid
-from bayesgof.core.rows import Array, Rows, batches, sum_runs, whole_chunks
+from bayesgof.core.rows import Array, Rows, sum_runs, whole_chunks
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling, stream
-from bayesgof.models.effects.averages import stand_ins
+from bayesgof.models.effects.expected import ExpectedEvents
 from bayesgof.models.effects.law import Law, law_of
-from bayesgof.models.hazard import Hazard
 from bayesgof.models.new_data import new_cohort
 from bayesgof.models.protocol import Model
 from bayesgof.models.uncertainty.residual_process import ResidualProcess, normal_reference, observed_events
 
 _LEAST_DRAWS = 1000
-_TAIL_CELLS = 60
 _CHUNK_CELLS = 2_000_000
 
 
@@ -70,8 +66,8 @@ class OutsideCohort:
         """`group` holds a code for each row."""
         rows = self.table.rows
         law = self._law(grid, options.n_draws)
-        groups = [_Group(law, rows.take(group == g), grid) for g in range(n_groups)]
-        values = np.hstack([one.expected_values() for one in groups])
+        groups = [ExpectedEvents(law, rows.take(group == g), grid) for g in range(n_groups)]
+        values = np.hstack([one.values() for one in groups])
         expected = law.estimate(values).reshape(n_groups, -1)
         deviations = law.deviations(values)
         of_fit = deviations.T @ deviations
@@ -98,7 +94,7 @@ class OutsideCohort:
         traits = self.model.traits
         return not (self.table.robust or traits.subdistribution or traits.step_times is not None)
 
-    def _sandwich(self, groups: list[_Group], group: Array, grid: Array) -> Array:
+    def _sandwich(self, groups: list[ExpectedEvents], group: Array, grid: Array) -> Array:
         """The sum over clusters of the outer products of their residuals, laid out group by group."""
         table = self.table
         size = len(groups) * len(grid)
@@ -113,69 +109,6 @@ class OutsideCohort:
             by_cluster = sum_runs(residual.reshape(len(rows), -1) * weight[:, None], first)
             total += by_cluster.T @ by_cluster
         return total
-
-
-@dataclass(frozen=True, eq=False)
-class _Group:
-    """The `rows` of one stratum of the bands. With competing events, it has a censoring curve of its own."""
-
-    law: Law
-    rows: Rows
-    grid: Array
-
-    def expected_values(self) -> Array:
-        """The values (1 + versions, times) of its expected events."""
-        law = self.law
-        few = stand_ins(law.model, self.rows, lambda: self.rows.stop)
-        values = law.values(lambda hazard: self._expected(hazard, few))
-        if few is self.rows:
-            return values
-        exact = self._expected(law.point, self.rows)
-        return exact + (values - values[0]) * np.divide(exact, values[0], out=np.ones_like(exact), where=values[0] > 0)
-
-    def residuals(self, rows: Rows) -> Array:
-        """Of some of its rows, at the point: (rows, times)."""
-        point = self.law.point
-        expected = point.paths(_without_tails(rows), self.grid)
-        if rows.competing.any():
-            expected[rows.competing] += self._tails(point, rows.take(rows.competing))[0]
-        return (rows.event[:, None] & (rows.stop[:, None] <= self.grid)) - expected
-
-    def _expected(self, hazard: Hazard, rows: Rows) -> Array:
-        total = hazard.expected(_without_tails(rows), np.zeros(len(rows), dtype=np.int64), 1, self.grid)[:, 0]
-        ended = rows.take(rows.competing)
-        for batch in batches(len(ended), hazard.size * (len(self.grid) + _TAIL_CELLS)):
-            total += ended.weight[batch] @ self._tails(hazard, ended.take(batch))
-        return total
-
-    @cached_property
-    def _censoring(self) -> CensoringCurve:
-        return CensoringCurve(self.rows, failures_first=self.law.model.traits.step_times is not None)
-
-    @cached_property
-    def _cell_ends(self) -> Array:
-        """Times between which neither the hazard nor the chance of being followed changes much."""
-        steps = self.law.model.traits.step_times
-        ends = np.union1d(self.grid, time_grid(self.rows.stop, _TAIL_CELLS) if steps is None else steps)
-        return ends[ends <= self.grid[-1]]
-
-    def _tails(self, hazard: Hazard, rows: Rows) -> Array:
-        """Expected events (versions, rows, times) after a competing event, with Fine and Gray's weights."""
-        ends = self._cell_ends
-        at_exit = hazard.cumulative(rows, rows.stop)[:, :, None]
-        since_exit = (hazard.on_grid(rows, ends) - at_exit) * (ends > rows.stop[:, None])
-        rises = np.diff(since_exit, axis=2, prepend=0.0)
-        if self.law.model.traits.step_times is None:
-            followed = self._censoring.before(ends - np.diff(ends, prepend=0.0) / 2)
-        else:
-            followed = self._censoring.before(ends)
-            rises = -np.expm1(-rises)
-        weight = np.minimum(followed / self._censoring.before(rows.stop)[:, None], 1.0)
-        return np.cumsum(rises * weight, axis=2)[:, :, np.searchsorted(ends, self.grid)]
-
-
-def _without_tails(rows: Rows) -> Rows:
-    return replace(rows, competing=np.zeros(len(rows), dtype=bool))
 
 
 def _within_support(model: Model, rows: Rows) -> Rows:

@@ -119,7 +119,8 @@ class Expression(ParsedExpression):
         if array.dtype.kind == "M":
             raise DataError(f"{self.source(node)} holds dates; subtract a starting date to get a duration")
         if array.dtype.kind not in "biuf":
-            example = array.ravel().tolist()[:1]
+            entries = array.ravel().tolist()
+            example = [entry for entry in entries if isinstance(entry, str)][:1] or entries[:1]
             raise DataError(f"{self.source(node)} must be numeric but holds text such as {example}")
         return array.astype(float)
 

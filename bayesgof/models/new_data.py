@@ -2,9 +2,11 @@
 
 from typing import Any
 
-from bayesgof.data.columns import as_frame
+import pandas as pd
+
+from bayesgof.data.columns import as_frame, levels_of, some
 from bayesgof.data.table import SurvivalTable
-from bayesgof.errors import NotApplicableError
+from bayesgof.errors import DataError, NotApplicableError
 from bayesgof.models.protocol import Model
 
 
@@ -24,6 +26,8 @@ def new_cohort(model: Model, newdata: Any, weights: Any) -> tuple[SurvivalTable,
 
     subject = spec.subject_column if spec.subject_column in frame else None
     causes = spec.to_repeat(model.table).causes
+    if causes is not None:
+        _require_known_causes(model.table, frame)
     table = model.table.for_new_data(frame, weights=weights, subject=subject, robust=spec.robust, causes=causes)
     if table.unjoined and spec.subject is not None:
         raise NotApplicableError(
@@ -33,11 +37,24 @@ def new_cohort(model: Model, newdata: Any, weights: Any) -> tuple[SurvivalTable,
 
 
 def require_absolute_risks(model: Model) -> None:
-    """Refuse a model that says nothing of any one subject's risk."""
+    """Refuse a model that says little of any one subject's risk."""
     if model.traits.small_strata:
         raise NotApplicableError(
-            "this fit's strata are too small, as matched sets are, to estimate their baselines, so it predicts no "
-            "risks to validate; use check, or fit cluster() in place of strata()"
+            "this fit's strata are too small to validate its risks, since each baseline rests on a few events; "
+            "use check, or fit cluster() in place of strata()"
+        )
+
+
+def _require_known_causes(fitted: SurvivalTable, frame: pd.DataFrame) -> None:
+    """Any other code would pass for a competing event."""
+    response = fitted.parsed.response
+    status = fitted.parsed.arguments[-1]
+    recorded = frame.dropna(subset=[name for name in response.columns(status) if name in frame])
+    known, present = (levels_of(response.values(rows, status))[1] for rows in (fitted.frame, recorded))
+    if unseen := [code for code in present if code not in known]:
+        raise DataError(
+            f"{response.source(status)} in newdata holds {some(list(map(repr, unseen)))}, which the fit never saw; "
+            f"recode it as one of {some(list(map(repr, known)), 8)}, or as missing"
         )
 
 

@@ -251,7 +251,14 @@ class Predicting:
 
     @shared_arguments
     def standardised(
-        self, by: str, times: Any = None, *, levels: Any = None, reference: Any = None, prob: float = 0.95
+        self,
+        by: str,
+        times: Any = None,
+        *,
+        levels: Any = None,
+        reference: Any = None,
+        given: Any = None,
+        prob: float = 0.95,
     ) -> pd.DataFrame:
         """Average the fitted subjects' curves with one column set to each level for everybody, and compare the levels.
 
@@ -267,6 +274,7 @@ class Predicting:
             The values to set it to. By default they are all those that it takes, if they are few.
         reference : optional
             The level that the others are compared with. By default it is the first.
+        $given
         $prob
 
         Returns
@@ -283,4 +291,5 @@ class Predicting:
         >>> fit.standardised("sex", 365).set_index("measure").loc["risk_difference", "estimate"].round(2).item()
         -0.18
         """
-        return averages.standardised(self._model, by, times, levels, reference, limits.probability("prob", prob))
+        prob = limits.probability("prob", prob)
+        return averages.standardised(self._model, by, times, levels, reference, given, prob)

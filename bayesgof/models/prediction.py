@@ -37,7 +37,7 @@ def predictions(
 
     values = predict(model, frame, at, cumulative, prob, transform)
     if cumulative:
-        warn_of_guess(model, frame, prob)
+        _warn_of_guess(model, frame, prob)
     return by_row_and_time(frame, at, values)
 
 
@@ -157,7 +157,7 @@ def _why_horizon(model: Model, stratum: int) -> str:
     return f"follow-up{where} ends at {support.horizon[stratum]:g}"
 
 
-def warn_of_guess(model: Model, frame: pd.DataFrame, prob: float) -> None:
+def _warn_of_guess(model: Model, frame: pd.DataFrame, prob: float) -> None:
     """Warn if predictions count a noticeable hazard from before anybody was at risk."""
     first_entry = model.support.guessed_until
     if not first_entry:
@@ -166,7 +166,7 @@ def warn_of_guess(model: Model, frame: pd.DataFrame, prob: float) -> None:
     if upper.max() > _NOTICEABLE_GUESS:
         warn(
             f"nobody is at risk before {first_entry:g}, so the cumulative hazard up to then, which may be "
-            f"{upper.max():.3g}, is a guess; use hazard, or differences of cumulative_hazard between later times",
+            f"{upper.max():.3g}, is a guess; use hazard, or survival with a later time as given=",
             ExtrapolationWarning,
         )
 

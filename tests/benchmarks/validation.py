@@ -1,4 +1,4 @@
-"""`python -m tests.benchmarks.validation WORK ROWS` prints JSON: measures of a model's risks, by us or scikit-survival."""
+"""`python -m tests.benchmarks.validation WORK ROWS` prints JSON: measures of risks, by us or scikit-survival."""
 
 import json
 import sys

@@ -208,6 +208,15 @@ def test_large_clusters_get_a_warning_and_the_advice_works():
     assert "4-fold" in repr(bg.validate(fit, time=10, folds=4, **QUIET))
 
 
+def test_a_cause_that_the_fit_never_saw_is_no_competing_event():
+    with pytest.raises(DataError, match="holds 9, which the fit never saw; recode it as one of 0, 1, 2"):
+        bg.validate(fit_of("fine gray"), OTHERS.replace({"status": {0: 9}}), time=10)
+
+
+def test_a_handful_of_events_get_no_verdict():
+    assert "too few" in bg.validate(fit_of("cox"), OTHERS[:12], time=10, **QUIET).verdict
+
+
 def test_bad_requests_are_named():
     fit = fit_of("cox")
     with pytest.raises(NotApplicableError, match="strata are too small"):

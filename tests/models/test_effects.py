@@ -1,5 +1,7 @@
 """Ratios, quantiles, restricted means and standardised curves, against the predictions that they are made of."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -217,6 +219,37 @@ def test_a_ratio_needs_just_the_columns_that_it_depends_on():
         fit.hazard_ratio({"B": 1}, {"B": 0})
 
 
+def test_a_column_that_matters_at_one_middle_value_is_asked_for():
+    fit = cox("Surv(time, event) ~ x + b + I(b * (w == 2))", subjects())
+    with pytest.raises(DataError, match="depends on w;"):
+        fit.hazard_ratio({"b": 1}, {"b": 0})
+
+
+def test_a_frailty_is_compared_only_if_both_sides_name_their_groups():
+    fit = fit_of("cox frailty")
+    with pytest.raises(DataError, match="give family in both"):
+        fit.hazard_ratio({"b": 0, "family": 1}, {"b": 0})
+    frailty = fit._model.posterior.flat("log_frailty").mean(axis=0)
+    found = fit.hazard_ratio({"family": 1}, {"family": 2})["estimate"].item()
+    assert found == pytest.approx(np.exp(frailty[1] - frailty[2]))
+
+
+@pytest.mark.parametrize("function", [bg.fit_cox, partial(bg.fit_parametric, family="weibull")])
+def test_on_the_age_scale_a_start_is_asked_for_and_the_advice_works(function):
+    fit = function("Surv(age, age + time / 365.25, status == 2) ~ sex", load("lung"), method="mle")
+    men = {"sex": [1]}
+    for ask in (
+        partial(fit.quantile, men),
+        partial(fit.restricted_mean, men, 70),
+        partial(fit.standardised, "sex", 70),
+    ):
+        with pytest.warns(ExtrapolationWarning, match="is a guess") as caught:
+            ask()
+        ask(given=float(str(caught[0].message).rpartition("=")[2]))
+    expected = fit.survival(men, 61, given=60)[LIMITS].iloc[0]
+    assert_allclose(fit.standardised("sex", 61, given=60)[LIMITS].iloc[0], expected, rtol=1e-3)
+
+
 def test_a_negative_additive_hazard_has_no_ratio():
     with pytest.warns(ValidityWarning, match="zero or below"):
         found = fit_of("aalen").hazard_ratio({"x": -20, "b": 0}, {"x": 3, "b": 0}, 5)
@@ -241,7 +274,7 @@ def test_bad_arguments_are_named():
     fit = fit_of("cox")
     with pytest.raises(OptionError, match="q must lie"):
         fit.quantile(NEW, 50)
-    with pytest.raises(OptionError, match="time must be"):
+    with pytest.raises(OptionError, match="give time"):
         fit.restricted_mean(NEW)
     with pytest.raises(OptionError, match="given must be one time"):
         fit.survival(NEW, 5, given=[1, 2])

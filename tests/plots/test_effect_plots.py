@@ -60,6 +60,17 @@ def test_with_delayed_entry_a_model_of_no_terms_follows_nelson_and_aalen():
     assert_allclose(drawn, fit.survival(times=times)["estimate"])
 
 
+def test_on_the_age_scale_a_true_model_follows_kaplan_meier(rng):
+    """Follow-up is shorter than the steps of the plot, and the frail leave within them."""
+    age, x = rng.uniform(50, 70, 6000), rng.integers(2, size=6000)
+    life = rng.exponential(size=6000) / (0.03 * np.exp(3 * x))
+    data = {"age": age, "exit": age + np.minimum(life, 0.5), "died": life < 0.5, "x": x}
+    model, observed = bg.plot_survival(cox("Surv(age, exit, died) ~ x", data), given=55)[0].lines
+    ours, theirs = (np.log(line.get_ydata()[line.get_xdata() <= 68][-1]) for line in (model, observed))
+    assert ours == pytest.approx(theirs, rel=0.01)
+    assert model.get_xydata()[0].tolist() == [55, 1]
+
+
 def test_the_observed_curves_and_the_numbers_at_risk():
     lung = load("lung")
     (panel,) = bg.plot_survival(cox("Surv(time, status == 2) ~ age + sex", lung), "sex")

@@ -43,7 +43,8 @@ def validate(
     """Measure how well a fit predicts the risk of the event by some time: its discrimination and its calibration.
 
     Without `newdata`, each subject is predicted as if it had been left out, together with its cluster or frailty group.
-    That takes out the optimism of fitting, but not that of choosing the formula from the same data.
+    That takes out the optimism of fitting, but not that of choosing the formula from the same data. Concordances, the
+    AUC and the slope keep that of one coefficient, so with a single covariate they are unchanged.
 
     Parameters
     ----------
@@ -54,7 +55,7 @@ def validate(
         The horizon, up to the end of follow-up. Only what happens by then counts.
     censoring : str, optional
         Terms on which being censored depends, such as `"age + strata(centre)"`, for a Cox model of the censoring
-        weights. By default it depends on none.
+        weights, which is fitted up to the horizon. By default it depends on none.
     $weights_of_newdata
     folds : int, optional
         Without `newdata`, refit the model this many times. By default a point estimate has 10 folds, and a posterior
@@ -123,6 +124,7 @@ def validate(
         notes=(*notes, *forecasts.notes, *panel.notes, *_notes_on_follow_up(weighting)),
         random_seed=seed,
         _heading=f"{method}: {_counts(outcomes)}",
+        _least_count=min(outcomes.count(outcomes.case), outcomes.count(outcomes.known & ~outcomes.case)),
         _groups=panel.groups(),
         _roc=panel.discrimination.roc(),
     )
@@ -152,6 +154,8 @@ def _to_leave_out(model: Model, weights: Any, folds: Any) -> tuple[Model, int | 
 
 def _notes_on_own_rows(model: Model) -> list[str]:
     notes = ["On its own rows a fit has observed over expected near 1; only new data can show that its level carries."]
+    if len(model.names) == 1:
+        notes.append("With one coefficient, leaving out changes no ranking, so the concordances keep their optimism.")
     if model.table.frailties is not None:
         notes.append(f"Each group of {model.table.parsed.frailty} is left out whole, and predicted as a new one.")
     if few_clusters := left_out.with_whole_groups(model.table).few_clusters:
@@ -193,9 +197,9 @@ def _notes_on_follow_up(censoring: Censoring) -> list[str]:
     n_lasting = outcomes.count(outcomes.lasted)
     if n_cases < _FEW:
         notes.append(f"With only {n_cases:.0f} events by then, the intervals are rough.")
-    if n_lasting < _FEW or censoring.chance_of_lasting.min() < _SMALL_CHANCE:
-        notes.append(
-            f"{n_lasting:,.0f} are followed until {outcomes.horizon:g}, and one may stand for up to "
-            f"{1 / censoring.chance_of_lasting.min():,.0f}, so the intervals are rough; an earlier time is safer."
-        )
+    rough = "so the intervals are rough; an earlier time is safer."
+    if n_lasting < _FEW:
+        notes.append(f"Only {n_lasting:.0f} are followed until {outcomes.horizon:g}, {rough}")
+    elif (least := censoring.chance_of_lasting.min()) < _SMALL_CHANCE:
+        notes.append(f"One who is followed until {outcomes.horizon:g} may stand for {1 / least:,.0f} others, {rough}")
     return notes

@@ -10,6 +10,8 @@ from bayesgof.core.rows import Array
 from bayesgof.data.display import Shown
 from bayesgof.plots import validation
 
+_LEAST_FOR_VERDICT = 10
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Validation(Shown):
@@ -25,7 +27,8 @@ class Validation(Shown):
     curve : DataFrame
         The smooth calibration curve: at each `predicted` risk, the observed one's `estimate`, `lower` and `upper`.
     risk : Series
-        The risk that was scored for each row; without new data, that from leaving it out.
+        The risk that was scored for each row; without new data, that from leaving it out. In cross-validation, a row
+        whose weight counts repeated subjects has one for each.
     time : float
         The horizon.
     prob : float
@@ -44,12 +47,15 @@ class Validation(Shown):
     notes: tuple[str, ...]
     random_seed: int
     _heading: str
+    _least_count: float  # of the cases and the controls
     _groups: pd.DataFrame
     _roc: Array
 
     @property
     def verdict(self) -> str:
         """What the intervals show, in plain words."""
+        if self._least_count < _LEAST_FOR_VERDICT:
+            return "There are too few with the event, or without it, for a verdict."
         findings = _faults_of_calibration(self.table) or ["no evidence of miscalibration"]
         words = "; ".join([*findings, _discrimination(self.table)])
         return f"{words[0].upper()}{words[1:]}."

@@ -14,7 +14,7 @@ from bayesgof.errors import DataError, NotApplicableError, OptionError
 from bayesgof.models import prediction
 from bayesgof.models.effects.areas import COARSE, FINE, AreaRule
 from bayesgof.models.effects.law import LOG_LOG, PLAIN, Law, law_of
-from bayesgof.models.effects.lifetimes import area_limits
+from bayesgof.models.effects.lifetimes import area_limits, read_given, warn_of_start
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.protocol import Model
 
@@ -30,7 +30,7 @@ _POINT_CELLS = 50_000_000  # rows times nodes
 ByRow = Callable[[Hazard, Rows], Array]
 
 
-def mean_over(hazard: Hazard, rows: Rows, quantity: ByRow, width: int) -> Array:
+def _mean_over(hazard: Hazard, rows: Rows, quantity: ByRow, width: int) -> Array:
     """The weighted mean (versions, k) of a quantity that takes `width` numbers for each row to compute."""
     share = rows.weight / rows.weight.sum()
     chunks = batches(len(rows), hazard.width * width, budget=_CHUNK_CELLS)
@@ -53,33 +53,32 @@ def stand_ins(model: Model, rows: Rows, order: Callable[[], Array]) -> Rows:
     return rows.take(chosen).weighted(np.full(size, running[-1] / size))
 
 
-def mean_values(law: Law, rows: Rows, quantity: ByRow, width: int, time: float) -> Array:
-    """The values (1 + versions, k) of a mean over rows. Their spread may come from stand-ins, by risk at a `time`."""
-    few = stand_ins(law.model, rows, lambda: law.point.cumulative(rows, np.full(len(rows), time))[0])
-    values = law.values(lambda hazard: mean_over(hazard, few, quantity, width))
-    return values if few is rows else values + mean_over(law.point, rows, quantity, width) - values[0]
+def _survival(law: Law, times: Array, given: float | None) -> ByRow:
+    return lambda hazard, rows: np.exp(-law.accrued(hazard, rows, times, given))
 
 
-def mean_survival(law: Law, rows: Rows, times: Array) -> Array:
-    """The values (1 + versions, times) of the rows' mean survival."""
-    values = mean_values(
-        law, rows, lambda hazard, some: np.exp(-law.accrued(hazard, some, times)), len(times), times.max()
-    )
+def mean_survival(law: Law, rows: Rows, times: Array, given: float | None = None) -> Array:
+    """The values (1 + versions, times) of the rows' mean survival. Their spread may come from stand-ins."""
+    survival = _survival(law, times, given)
+    few = stand_ins(law.model, rows, lambda: law.point.cumulative(rows, np.full(len(rows), times.max()))[0])
+    values = law.values(lambda hazard: _mean_over(hazard, few, survival, len(times)))
+    if few is not rows:
+        values += _mean_over(law.point, rows, survival, len(times)) - values[0]
     return np.clip(values, 0.0, 1.0)
 
 
-def _mean_areas(law: Law, rows: Rows, times: Array) -> Array:
+def _mean_areas(law: Law, rows: Rows, times: Array, given: float | None) -> Array:
     """The values (1 + versions, times) of the rows' mean restricted mean."""
-    coarse = AreaRule.of(law, times, None, COARSE)
-    fine = AreaRule.of(law, times, None, int(np.clip(_POINT_CELLS // len(rows), COARSE, FINE)))
-    values = mean_survival(law, rows, coarse.nodes) @ coarse.weights
-    curve = mean_over(
-        law.point, rows, lambda hazard, some: np.exp(-law.accrued(hazard, some, fine.nodes)), len(fine.nodes)
-    )
+    coarse = AreaRule.of(law, times, given, COARSE)
+    fine = AreaRule.of(law, times, given, int(np.clip(_POINT_CELLS // len(rows), COARSE, FINE)))
+    values = mean_survival(law, rows, coarse.nodes, given) @ coarse.weights
+    curve = _mean_over(law.point, rows, _survival(law, fine.nodes, given), len(fine.nodes))
     return values + curve @ fine.weights - values[0]
 
 
-def standardised(model: Model, by: str, times: Any, levels: Any, reference: Any, prob: float) -> pd.DataFrame:
+def standardised(
+    model: Model, by: str, times: Any, levels: Any, reference: Any, given: Any, prob: float
+) -> pd.DataFrame:
     """Survival and restricted means with `by` set to each level for everybody, and their differences."""
     table = model.table
     chosen = read_levels(model, by, levels)
@@ -88,14 +87,15 @@ def standardised(model: Model, by: str, times: Any, levels: Any, reference: Any,
     base = 0 if reference is None else chosen.index(reference)
     law, by_level = set_to_levels(model, by, chosen, times)
     at = law.times
-    prediction.warn_of_guess(model, law.frame.iloc[:1], prob)
+    start = read_given(model, law.frame, given)
+    warn_of_start(law, start)
 
-    survival = np.stack([mean_survival(law, rows, at) for rows in by_level], axis=1)
-    areas = np.stack([_mean_areas(law, rows, at) for rows in by_level], axis=1)
+    survival = np.stack([mean_survival(law, rows, at, start) for rows in by_level], axis=1)
+    areas = np.stack([_mean_areas(law, rows, at, start) for rows in by_level], axis=1)
     others = [k for k in range(len(chosen)) if k != base]
     measures = {
         "survival": (range(len(chosen)), law.limits(survival, LOG_LOG, prob)),
-        "restricted_mean": (range(len(chosen)), area_limits(law, areas, at, 0.0, prob)),
+        "restricted_mean": (range(len(chosen)), area_limits(law, areas, at, start or 0.0, prob)),
         "risk_difference": (others, law.limits(survival[:, [base]] - survival, PLAIN, prob)),
         "restricted_mean_difference": (others, law.limits(areas - areas[:, [base]], PLAIN, prob)),
     }

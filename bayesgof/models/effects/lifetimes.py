@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayesgof import limits
-from bayesgof.core.estimators import time_grid
+from bayesgof.core.estimators import life_table, time_grid
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.columns import name_rows
 from bayesgof.errors import ExtrapolationWarning, NotApplicableError, OptionError, warn
@@ -19,6 +19,9 @@ from bayesgof.models.effects.law import LOG, LOGIT, Law, law_of
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.protocol import Model
 
+_FEW_AT_RISK = 5
+_PROBED_ROWS = 1000
+_NOTICEABLE_HAZARD = 0.05
 _BISECTIONS = 36
 _SCANNED_STEPS = 300
 _FAR = 1e12  # times the length of follow-up; a quantile is sought from one over this to this
@@ -27,7 +30,7 @@ _FAR = 1e12  # times the length of follow-up; a quantile is sought from one over
 def survival_given(model: Model, newdata: Any, times: Any, given: Any, prob: float) -> pd.DataFrame:
     """The chance of lasting to each time, for those who have lasted past the time `given`."""
     frame = prediction.read_newdata(model, newdata)
-    start = _read_given(model, frame, given)
+    start = read_given(model, frame, given)
     assert start is not None
     at = prediction.times_for(model, frame, times)
     if times is None:
@@ -44,11 +47,12 @@ def survival_given(model: Model, newdata: Any, times: Any, given: Any, prob: flo
 def restricted_means(model: Model, newdata: Any, time: Any, given: Any, prob: float) -> pd.DataFrame:
     """The area under each row's survival curve up to each time."""
     frame = prediction.read_newdata(model, newdata)
-    start = _read_given(model, frame, given)
+    start = read_given(model, frame, given)
+    if time is None:
+        raise OptionError("give time, the limit up to which the mean is counted")
     at = prediction.times_for(model, frame, prediction.read_times(time, "time"))
-    if start is None:
-        prediction.warn_of_guess(model, frame, prob)
     law = law_of(model, frame, model.table.new_rows(frame), np.append(at, start or 0.0))
+    warn_of_start(law, start)
     coarse = AreaRule.of(law, at, start, COARSE)
     fine = AreaRule.of(law, at, start, FINE)
 
@@ -74,11 +78,10 @@ def area_limits(law: Law, values: Array, times: Array, start: float, prob: float
 def quantiles(model: Model, newdata: Any, q: Any, given: Any, prob: float) -> pd.DataFrame:
     """The times by which each share `q` has had the event."""
     frame = prediction.read_newdata(model, newdata)
-    start = _read_given(model, frame, given)
+    start = read_given(model, frame, given)
     shares = np.array([limits.probability("q", share) for share in np.atleast_1d(q).tolist() or [None]])
-    if start is None:
-        prediction.warn_of_guess(model, frame, prob)
     law = law_of(model, frame, model.table.new_rows(frame), np.array([start or 0.0]))
+    warn_of_start(law, start)
 
     def times(rows: Rows) -> Array:
         return np.stack([_Quantile(law, share, start, prob).limits(rows) for share in shares], axis=2)
@@ -175,7 +178,26 @@ def _warn_of_unreached(model: Model, frame: pd.DataFrame, reached: Array, horizo
     )
 
 
-def _read_given(model: Model, frame: pd.DataFrame, given: Any) -> float | None:
+def warn_of_start(law: Law, given: float | None) -> None:
+    """With delayed entry and no time `given`, warn if curves count a hazard from when few or none were at risk."""
+    rows = law.model.table.rows
+    if given is not None or not rows.has_entry:
+        return
+    counts = life_table(rows.weighted(law.model.table.copies[rows.subject]))
+    enough = min(_FEW_AT_RISK, counts.at_risk.max() / 2)
+    first = int(np.argmax(counts.at_risk >= enough))
+    unseen = counts.times[first - 1] if first else rows.start.min()
+    some = law.rows.take(slice(_PROBED_ROWS))
+    if unseen and law.accrued(law.point, some, np.array([unseen])).max() > _NOTICEABLE_HAZARD:
+        warn(
+            f"few or none are at risk until {unseen:g}, so the hazard up to then, which this counts, is a guess; "
+            f"to predict for those who have lasted, pass a time such as given={np.ceil(unseen * 100) / 100:g}",
+            ExtrapolationWarning,
+        )
+
+
+def read_given(model: Model, frame: pd.DataFrame, given: Any) -> float | None:
+    """The argument as a time, if it is given."""
     if given is None:
         return None
     if model.traits.subdistribution:

@@ -1,5 +1,6 @@
 """The ratio of the hazards of two sets of covariates."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,9 @@ from bayesgof.models.hazard import TINY
 from bayesgof.models.protocol import Model
 
 _ROUNDING = 1e-9  # in a log ratio
-_PROBES = 3  # versions, beside the point, in which a ratio is examined for what it depends on
+_PROBED_VALUES = 12
+_PROBED_TIMES = 20
+_PROBES = 3  # versions, beside the point, in which a ratio is examined for a change over time
 
 
 def hazard_ratios(model: Model, newdata: Any, reference: Any, times: Any, prob: float) -> pd.DataFrame:
@@ -65,21 +68,17 @@ class LogRatio:
         is_zero = (np.minimum(own[0], other[0]) < np.log(TINY) / 2) & ~cancels
         return np.where(is_zero, np.nan, own - other).reshape(len(own), -1, len(times))
 
-    def _probe(self, times: Array) -> Array:
-        parts = [self._values(batch, times, _PROBES) for batch in batches(self.n_rows, len(times) * (1 + _PROBES))]
-        return np.concatenate(parts, axis=1)
-
     def is_constant(self) -> bool:
         """Whether every ratio is the same at all times."""
-        model = self.law.model
-        probe = self._probe(np.union1d(self.times, prediction.default_times(model)))
-        return bool((np.ptp(probe, axis=2) < _ROUNDING).all())
+        times = np.union1d(self.times, prediction.default_times(self.law.model))
+        parts = (self._values(batch, times, _PROBES) for batch in batches(self.n_rows, len(times) * (1 + _PROBES)))
+        return all((np.ptp(part, axis=2) < _ROUNDING).all() for part in parts)
 
     def differs_from(self, frame: pd.DataFrame) -> bool:
-        """Whether the rows of another frame have other ratios."""
-        other = LogRatio(self.law.model, frame, self.times)
-        ours, theirs = (ratio._probe(self.times)[0] for ratio in (self, other))
-        return not np.allclose(ours, theirs, rtol=0.0, atol=_ROUNDING, equal_nan=True)
+        """Whether the rows of another frame have other ratios, at the point estimate."""
+        other = replace(self.law, frame=frame, rows=self.law.model.table.new_rows(frame))
+        times = np.unique(np.quantile(self.times, np.linspace(0, 1, _PROBED_TIMES), method="nearest"))
+        return not np.allclose(_at_point(self.law, times), _at_point(other, times), rtol=0, atol=_ROUNDING)
 
     def limits(self, prob: float) -> Array:
         """The ratios and their limits (3, rows, times). As in a summary, a posterior's is that of its mean log."""
@@ -88,12 +87,22 @@ class LogRatio:
         return np.exp(np.minimum(np.concatenate(parts, axis=1), 700.0))
 
 
+def _at_point(law: Law, times: Array) -> Array:
+    """The log ratios of the first half of the law's rows to the second."""
+    rows = law.rows
+    each = rows.take(np.repeat(np.arange(len(rows)), len(times)))
+    own, other = np.split(law.point.log_rate(each, np.tile(times, len(rows)))[0], 2)
+    return own - other
+
+
 def depends_on(ratio: LogRatio, names: list[str]) -> list[str]:
-    """Those of some columns that change the ratio, when they go to either of their extremes in all its rows."""
+    """Those of some columns that change the ratio, when they take other values in all its rows."""
     law = ratio.law
 
     def matters(name: str) -> bool:
-        return any(ratio.differs_from(law.frame.assign(**{name: value})) for value in _extremes(law.model.table, name))
+        return any(
+            ratio.differs_from(law.frame.assign(**{name: value})) for value in _probed_values(law.model.table, name)
+        )
 
     return list(filter(matters, names))
 
@@ -107,7 +116,8 @@ def _aligned(frame: pd.DataFrame, reference: pd.DataFrame) -> pd.DataFrame:
 def _left_out(model: Model, frame: pd.DataFrame, reference: pd.DataFrame) -> list[str]:
     """The model's columns that neither frame has."""
     needed = model.table.parsed.covariate_columns
-    if one_sided := [name for name in needed if (name in frame) != (name in reference)]:
+    named = [*needed, *filter(None, [model.table.parsed.frailty])]
+    if one_sided := [name for name in named if (name in frame) != (name in reference)]:
         raise DataError(f"give {some(one_sided)} in both newdata and reference, or in neither")
     left_out = [name for name in needed if name not in frame]
     if needed and left_out == needed and not model.traits.reads_frame and model.table.parsed.frailty not in frame:
@@ -130,8 +140,12 @@ def typical_values(table: SurvivalTable, names: list[str]) -> dict[str, Any]:
     return typical
 
 
-def _extremes(table: SurvivalTable, name: str) -> list[Any]:
-    """A column's first and last values in order."""
+def _probed_values(table: SurvivalTable, name: str) -> list[Any]:
+    """All of a column's levels, or evenly spaced ones among its many numbers."""
     column = table.frame[name]
-    codes, _ = levels_of(as_values(column))
-    return [column.iloc[codes.argmin()], column.iloc[codes.argmax()]]
+    values = as_values(column)
+    codes, levels = levels_of(values)
+    _, first = np.unique(codes, return_index=True)
+    if len(levels) > _PROBED_VALUES and not is_factor(values):
+        first = first[np.linspace(0, len(levels) - 1, _PROBED_VALUES).astype(int)]
+    return list(column.iloc[first])
