@@ -159,7 +159,11 @@ class Curve:
         low, high = np.transpose([np.quantile(distance(size * departure + noise), _tails(prob)) for size in sizes])
         lower = np.interp(seen, np.maximum.accumulate(high), true)
         upper = np.interp(seen, np.maximum.accumulate(low), true)
-        return estimate, min(float(lower), estimate), max(float(upper), estimate)
+
+        # A small departure's shape is mostly noise, so the upper limit also allows for an error in its level alone.
+        level_error = np.average(noise, axis=1, weights=np.exp(points - np.exp(np.minimum(points, 6.0)))).std()
+        shifted = distance(departure + ndtri((1 + prob) / 2) * level_error * np.array([[-1.0], [1.0]]))
+        return estimate, min(float(lower), estimate), max(float(upper), float(shifted.max()), estimate)
 
 
 def _tails(prob: float) -> list[float]:
