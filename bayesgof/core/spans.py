@@ -7,12 +7,14 @@ each run, so no rows-by-cells table is ever built. The loops are in `span_kernel
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from bayesgof.core import span_kernels
 from bayesgof.core.rows import Array, batches, plain
+
+_WORTH_SORTING = 1000
 
 
 class Spans(NamedTuple):
@@ -147,10 +149,20 @@ def separate_runs(opens: Array, first: Array, last: Array) -> Array:
     return opens | (n_crossing == 0)
 
 
+def _search(values: Array, times: Array, side: Literal["left", "right"]) -> Array:
+    """As `numpy.searchsorted`. Many times are sorted first, which costs less than searching for them at random."""
+    if np.ndim(times) != 1 or min(len(values), len(times)) < _WORTH_SORTING:
+        return np.searchsorted(values, times, side=side)
+    order = np.argsort(times)
+    places = np.empty(len(times), dtype=np.intp)
+    places[order] = np.searchsorted(values, times[order], side=side)
+    return places
+
+
 def search_strata(values: Array, edges: Array, stratum: Array, times: Array, inclusive: bool) -> Array:
     """For each time, the first cell of its stratum whose value is above it (`inclusive`) or not below it."""
     if len(edges) == 2:
-        return np.searchsorted(values, times, side="right" if inclusive else "left")
+        return _search(values, times, "right" if inclusive else "left")
     stratum, times = np.broadcast_arrays(stratum, times)
     # Fresh copies are all of one type to Numba, so the kernel is compiled once.
     copies = np.array(values), np.array(edges), np.array(stratum), np.array(times, dtype=float)
