@@ -1,5 +1,6 @@
 # Every target builds its own virtual environment, named after the Python it uses: make test PYTHON=python3.12
 PYTHON ?= python3
+PYTEST_FLAGS ?= -n auto --maxprocesses 4
 VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 DEMO := .venv-demo-$(VERSION)
 DEV := .venv-$(VERSION)
@@ -10,7 +11,7 @@ demo: $(DEMO)/installed
 	$(DEMO)/bin/bayesgof demo
 
 test: $(DEV)/installed
-	$(DEV)/bin/pytest -q $(PYTEST_FLAGS)
+	OPENBLAS_NUM_THREADS=1 $(DEV)/bin/pytest -q $(PYTEST_FLAGS)
 
 lint: $(DEV)/installed
 	$(DEV)/bin/ruff check .

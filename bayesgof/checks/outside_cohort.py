@@ -71,11 +71,13 @@ class OutsideCohort:
         expected = law.estimate(values).reshape(n_groups, -1)
         deviations = law.deviations(values)
         of_fit = deviations.T @ deviations
+        observed = observed_events(rows, group, n_groups, grid)
+        variance = np.maximum.accumulate(np.maximum(expected, 0.0), axis=1)
+        pooling = _pooling(observed.ravel(), variance.ravel(), np.diag(of_fit))
         if self._has_poisson_counts:
-            variance = np.maximum.accumulate(np.maximum(expected, 0.0), axis=1)
-            of_events = block_diag(*(np.minimum.outer(own, own) for own in variance))
+            covariance = pooling * (of_fit + block_diag(*(np.minimum.outer(own, own) for own in variance)))
         else:
-            of_events = self._sandwich(groups, group, grid)
+            covariance = pooling * of_fit + self._sandwich(groups, group, grid)
 
         if self.model.posterior is None:
             draws = values[0] + normal_draws(of_fit, options.n_draws, stream(options.seed, "parameters"))
@@ -84,8 +86,8 @@ class OutsideCohort:
         return ResidualProcess(
             expected=expected,
             draws=draws.reshape(-1, *expected.shape),
-            tested=observed_events(rows, group, n_groups, grid) - expected,
-            reference=normal_reference(of_events + of_fit, n_groups, options, stream(options.seed, "envelope")),
+            tested=observed - expected,
+            reference=normal_reference(covariance, n_groups, options, stream(options.seed, "envelope")),
         )
 
     @property
@@ -109,6 +111,18 @@ class OutsideCohort:
             by_cluster = sum_runs(residual.reshape(len(rows), -1) * weight[:, None], first)
             total += by_cluster.T @ by_cluster
         return total
+
+
+def _pooling(observed: Array, expected: Array, of_fit: Array) -> Array:
+    """Factors (k, k) that take covariances at the expected counts to those at the best guess from both cohorts.
+
+    A fit that expects too few events by chance also understates their variance, and would raise false alarms.
+    """
+    informed = expected > 0
+    share_of_new = of_fit[informed] / (of_fit + expected)[informed]
+    ratio = np.ones(len(expected))
+    ratio[informed] += share_of_new * (observed[informed] / expected[informed] - 1)
+    return np.sqrt(np.outer(ratio, ratio))
 
 
 def _within_support(model: Model, rows: Rows) -> Rows:

@@ -43,14 +43,15 @@ def test_expected_events_are_the_sums_of_each_rows(kind):
 
 
 def test_the_envelope_adds_the_error_of_the_fit_to_that_of_the_counts():
-    """At the last time, the variance of an exponential model's residual is E + E^2 / (events in the fit)."""
+    """In an exponential model it is the score test of two Poisson counts, whose variance is at their pooled rate."""
     data = subjects()
     fit = bg.fit_parametric("Surv(time, event) ~ 1", data, family="exponential", method="mle")
     new = {"time": np.full(3000, 5.0), "event": np.arange(3000) < 1000}
     bands = bg.residual_bands(fit, None, newdata=new, random_seed=1, n_resamples=20_000)
     expected = 15_000 * data["event"].sum() / data["time"].sum()
     assert bands.table["expected"].item() == pytest.approx(expected)
-    variance = expected + expected**2 / data["event"].sum()
+    pooled_rate = (1000 + data["event"].sum()) / (15_000 + data["time"].sum())
+    variance = pooled_rate * 15_000 * (1 + 15_000 / data["time"].sum())
     assert bands.curves["envelope"].item() == pytest.approx(1.96 * np.sqrt(variance), rel=0.02)
 
 

@@ -2,16 +2,18 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import logit
+from scipy.special import logit, ndtri
 
 import bayesgof as bg
 from bayesgof.checks.validation import left_out
 from bayesgof.checks.validation.censoring import Censoring
 from bayesgof.checks.validation.discrimination import Discrimination
+from bayesgof.checks.validation.forecasts import Forecasts
 from bayesgof.checks.validation.outcomes import Outcomes
 from bayesgof.core.pairs import Pairs
 from bayesgof.data.table import build_table
@@ -134,6 +136,12 @@ def test_leaving_out_does_not_rank_equal_subjects_against_their_outcomes(options
     null = bg.validate(cox("Surv(time, event) ~ 1", subjects()), time=10, **QUIET)
     assert null.table["estimate"][:3].tolist() == pytest.approx([0.5] * 3)
     assert "no slope" in " ".join(null.notes)
+
+
+def test_intervals_widen_with_the_share_of_noise_in_the_scores():
+    whole = Forecasts(risk=np.zeros(2), score=np.array([-1.0, 1.0]))
+    deviates = [ndtri((1 + replace(whole, apparent=whole, noise=noise).widened(0.95)) / 2) for noise in (0, 0.44, 9)]
+    assert_allclose(deviates, 1.959964 * np.array([1, 1.2, np.sqrt(2)]), rtol=1e-6)
 
 
 def test_weights_count_as_repeated_rows():

@@ -256,9 +256,10 @@ def _optimism(rng, design, n_noise):
     noisy = Design(**vars(design) | {"right": " + ".join([design.right, *(f"u{j}" for j in range(n_noise))])})
     fit = noisy.fit(draw(design.n), rng)
     options = {"time": HORIZON, "random_seed": rng, "progressbar": False}
-    inside = bg.validate(fit, **options).table
+    result = bg.validate(fit, **options)
+    inside = result.table
     truth = bg.validate(fit, draw(5000), **options).table["estimate"]
-    found = {"events": fit.data["status"].eq(1).sum()}
+    found = {"events": fit.data["status"].eq(1).sum(), "warned": any("Pareto" in note for note in result.notes)}
     for measure in ("uno_c", "auc", "slope", "brier"):
         row = inside.loc[measure]
         found |= {(measure, "apparent"): row["apparent"], (measure, "internal"): row["estimate"]}
@@ -273,6 +274,7 @@ def optimism(runner):
         "Leave-one-out, 30 noise terms": (Design(n=170, bayesian=True), 30),
         "Cross-validation, 30 noise terms, clusters": (Design(**CLUSTERED, n=171), 30),
         "Leave-one-out, 30 noise terms, clusters": (Design(**CLUSTERED, n=171, bayesian=True), 30),
+        "Cross-validation, 10 noise terms, Fine-Gray": (Design(Population(competing=True), n=300), 10),
         "Cross-validation, no noise": (Design(n=170), 0),
         "Leave-one-out, no noise": (Design(n=170, bayesian=True), 0),
     }
@@ -282,6 +284,7 @@ def optimism(runner):
         if frame is None:
             continue
         means = frame.mean()
+        warned = {"Warned": f"{100 * means['warned']:.0f}" if design.bayesian else ""}
         for measure in ("uno_c", "auc", "slope", "brier"):
             apparent, internal, true, covered = (
                 means[measure, key] for key in ("apparent", "internal", "true", "covers")
@@ -289,5 +292,5 @@ def optimism(runner):
             removed = f"{100 * (apparent - internal) / (apparent - true):.0f}" if n_noise else ""
             figures = {"Apparent": f"{apparent:.3f}", "Internal": f"{internal:.3f}", "New data": f"{true:.3f}"}
             heading = {"Method": name, "Events": f"{means['events']:.0f}", "Measure": f"`{measure}`"}
-            rows.append(heading | figures | {"Optimism removed": removed, "Covers": f"{100 * covered:.1f}"})
+            rows.append(heading | figures | {"Optimism removed": removed, "Covers": f"{100 * covered:.1f}"} | warned)
     return rows

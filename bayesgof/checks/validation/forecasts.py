@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtr, ndtri
 
 from bayesgof.checks.validation.outcomes import Outcomes
 from bayesgof.core.estimators import time_grid
@@ -26,13 +26,20 @@ class Forecasts:
     """Each row's `risk` at the horizon, and the `score` by which it is ranked and calibrated.
 
     A score is the log of a cumulative hazard, so the complementary log-log of a risk. If the rows were left out,
-    `apparent` holds the forecasts of the whole fit.
+    `apparent` holds the forecasts of the whole fit, and `noise` is the variance that estimation gives a typical score.
     """
 
     risk: Array
     score: Array
     apparent: Forecasts | None = None
+    noise: float = 0.0
     notes: list[str] = field(default_factory=list)
+
+    def widened(self, prob: float) -> float:
+        """The nominal probability that gives intervals their `prob`, though each outcome shapes the other forecasts."""
+        spread = 0.0 if self.apparent is None else self.apparent.score.var()
+        share = min(self.noise / spread, 1.0) if spread > 1e-18 else 0.0
+        return float(2 * ndtr(ndtri((1 + prob) / 2) * np.sqrt(1 + share)) - 1)
 
     @classmethod
     def of_hazards(cls, accrued: Array) -> Forecasts:

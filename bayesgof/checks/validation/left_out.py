@@ -61,6 +61,7 @@ def by_importance_sampling(model: Model, outcomes: Outcomes, progressbar: bool) 
     accrued = np.empty(len(rows))
     risk = np.empty(len(rows))
     move = np.empty(len(rows))
+    noise = np.empty(len(rows))
     pareto_k = []
     chunks = list(whole_chunks(rows.cluster, _CHUNK_CELLS // fitted.size))
     for which, first in track(chunks, len(chunks), "Leave-one-out", progressbar):
@@ -72,11 +73,12 @@ def by_importance_sampling(model: Model, outcomes: Outcomes, progressbar: bool) 
         accrued[which] = pooled(draws)
         risk[which] = -(weight * np.expm1(-draws)).sum(axis=0)
         move[which] = (weight * own_part).sum(axis=0) - own_part.mean(axis=0)
+        noise[which] = own_part.var(axis=0)
         pareto_k.append(own_k)
 
     apparent = Forecasts.of_hazards(accrued)
     notes = apparent.notes + _notes_on_weights(model, table, np.concatenate(pareto_k))
-    return Forecasts(risk=risk, score=apparent.score + move, apparent=apparent, notes=notes)
+    return Forecasts(risk=risk, score=apparent.score + move, apparent=apparent, noise=noise.mean(), notes=notes)
 
 
 def _log_likelihoods(model: Model, table: SurvivalTable, hazard: Hazard, rows: Rows, first: Array) -> Array:
@@ -127,13 +129,16 @@ def by_refitting(model: Model, outcomes: Outcomes, n_folds: int, seed: int, prog
 
     risk = np.empty(len(rows))
     move = np.empty(len(rows))
+    jackknife = 0.0
     for number in track(range(n_folds), n_folds, "Cross-validation", progressbar):
         held = fold == number
         without = _without_fold(model, outcomes, held)
         shift, stretch = _lines(apparent.score, without.score[None])
         risk[held] = without.risk[held]
-        move[held] = (without.score - shift - stretch * apparent.score)[held]
-    return Forecasts(risk=risk, score=apparent.score + move, apparent=apparent, notes=apparent.notes)
+        own_part = without.score - shift - stretch * apparent.score
+        move[held] = own_part[held]
+        jackknife += (1 - 1 / n_folds) * np.mean(own_part**2)
+    return Forecasts(risk=risk, score=apparent.score + move, apparent=apparent, noise=jackknife, notes=apparent.notes)
 
 
 def _folds(outcomes: Outcomes, n_folds: int, seed: int) -> Array:

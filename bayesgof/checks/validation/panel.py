@@ -34,7 +34,7 @@ class Panel:
         self.outcomes = censoring.outcomes
         self.forecasts = forecasts
         self.regress = regress
-        self.prob = prob
+        self.prob = forecasts.widened(prob)
         self.seed = seed
         self.notes: list[str] = []
         apparent = forecasts.apparent
