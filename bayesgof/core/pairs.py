@@ -43,6 +43,18 @@ class Pairs:
         return PairSums(concordant=below + above, total=later + earlier)
 
 
+def sums_of_all_pairs(rank: Array, as_case: Array, as_partner: Array) -> PairSums:
+    """As `Pairs.sums`, where every case is paired with every partner. That needs no tree."""
+    cases = np.bincount(rank, as_case)
+    partners = np.bincount(rank, as_partner)
+    below = np.cumsum(partners) - partners / 2
+    above = cases.sum() - np.cumsum(cases) + cases / 2
+    return PairSums(
+        concordant=as_case * below[rank] + as_partner * above[rank],
+        total=as_case * partners.sum() + as_partner * cases.sum(),
+    )
+
+
 @njit(cache=True, nogil=True)
 def _sums_so_far(order: Array, key: Array, rank: Array, weight: Array, own: Array) -> tuple[Array, Array]:
     """Go through the rows in `order`, keeping the `weight` of those with earlier keys in Fenwick's tree, by rank.

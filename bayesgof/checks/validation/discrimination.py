@@ -1,12 +1,13 @@
 """Do those with higher predicted risks have the event sooner? Two concordances, and the area under the ROC curve."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from bayesgof.checks.validation.censoring import Censoring
 from bayesgof.checks.validation.outcomes import Estimate
-from bayesgof.core.pairs import Pairs, PairSums, ranks
+from bayesgof.core.pairs import Pairs, PairSums, ranks, sums_of_all_pairs
 from bayesgof.core.rows import Array
 
 _ROC_POINTS = 400
@@ -30,10 +31,10 @@ class Discrimination:
             _, broken = np.unique(tie * len(tie) + self.rank, return_inverse=True)
             self._signed_ranks += [(1, tie), (-1, broken)]
 
-    def _sums(self, pairs: Pairs, as_case: Array, as_partner: Array) -> PairSums:
+    def _sums(self, of_ranks: Callable[[Array, Array, Array], PairSums], as_case: Array, as_partner: Array) -> PairSums:
         concordant = np.zeros(len(self.rank))
         for sign, rank in self._signed_ranks:
-            sums = pairs.sums(rank, as_case, as_partner)
+            sums = of_ranks(rank, as_case, as_partner)
             concordant += sign * sums.concordant
         return PairSums(concordant, sums.total)
 
@@ -46,7 +47,7 @@ class Discrimination:
         rows = self.outcomes.rows
         key = self.outcomes.key
         pairs = Pairs(np.where(rows.competing, key.max(), key)) if rows.competing.any() else self._in_time
-        return _share(self._sums(pairs, rows.weight * rows.event, np.array(rows.weight)))
+        return _share(self._sums(pairs.sums, rows.weight * rows.event, np.array(rows.weight)))
 
     def uno(self) -> Estimate:
         """With each pair weighted by one over its chance of being seen. As in R, the weights count as known."""
@@ -55,17 +56,19 @@ class Discrimination:
         as_case = self.censoring.weight * outcomes.case
         sums = PairSums(np.zeros(len(rows)), np.zeros(len(rows)))
         for members, chance in self.censoring.classes():
-            sums = sums.plus(self._sums(self._in_time, as_case / np.maximum(chance, 1e-300), rows.weight * members))
+            sums = sums.plus(
+                self._sums(self._in_time.sums, as_case / np.maximum(chance, 1e-300), rows.weight * members)
+            )
         if rows.competing.any():
             no_later = Pairs(-(2 * outcomes.key + outcomes.case))
-            sums = sums.plus(self._sums(no_later, as_case, self.censoring.weight * rows.competing))
+            sums = sums.plus(self._sums(no_later.sums, as_case, self.censoring.weight * rows.competing))
         return _share(sums)
 
     def auc(self) -> Estimate:
         """The chance that a case has a higher score than a control."""
         case = self.outcomes.case
         weight = self.censoring.weight
-        value, influence = _share(self._sums(Pairs(~case), weight * case, weight * ~case))
+        value, influence = _share(self._sums(sums_of_all_pairs, weight * case, weight * ~case))
         return Estimate(value, influence + self.censoring.influence(influence[:, None])[:, 0])
 
     def roc(self) -> Array:
