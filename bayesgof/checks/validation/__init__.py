@@ -79,7 +79,7 @@ def validate(
     >>> pbc = bg.datasets.load_pbc()
     >>> fit = bg.fit_cox("Surv(time, status == 2) ~ age + log(bili)", pbc[:312], method="mle")
     >>> bg.validate(fit, pbc[312:], time=1826).table.loc["harrell_c"].round(2).to_dict()
-    {'estimate': 0.81, 'lower': 0.71, 'upper': 0.88}
+    {'estimate': 0.79, 'lower': 0.7, 'upper': 0.86}
     """
     model = model_of(fit)
     horizon = _read_horizon(time)
