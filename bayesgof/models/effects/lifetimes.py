@@ -165,7 +165,7 @@ class _Quantile:
 
 
 def _warn_of_unreached(model: Model, frame: pd.DataFrame, reached: Array, horizon: Array) -> None:
-    unreached = ~reached.all(axis=1)
+    unreached = np.asarray(~reached.all(axis=1))
     if not unreached.any():
         return
     where = name_rows(frame.index, unreached, "row")
