@@ -50,7 +50,9 @@ def test_every_container_gives_the_same_fit(ours, draws):
     for idata in (dataset.transpose("k", "draw", "chain"), tree, bridge.container({"posterior": dataset})):
         fit = wrap(idata)
         assert fit.coef.index.tolist() == ["beta[one]", "beta[x]", "beta[b]", "shape"]
-        assert_allclose(fit.summary()[:3], ours.summary().drop(columns=["time_ratio", "ratio_lower", "ratio_upper"])[:3])
+        assert_allclose(
+            fit.summary()[:3], ours.summary().drop(columns=["time_ratio", "ratio_lower", "ratio_upper"])[:3]
+        )
     assert_allclose(fit.idata["log_likelihood"]["events"], ours.idata["log_likelihood"]["events"])
     for wrong in (bridge.container({"prior": dataset}), xarray.DataTree.from_dict({"prior": dataset})):
         with pytest.raises(DataError, match="must hold a posterior"):
