@@ -22,6 +22,10 @@ from bayesgof.plots import estimates
 _STEPS_NOTE = "Times are grouped, so each fit is scored by the chance that it gives to each subject's step."
 _CLUSTERS_NOTE = "The ranking takes subjects for independent, so it favours terms that differ only between clusters."
 _PARTIAL_NOTE = "Each fit is scored by its partial likelihood: on who fails, given that somebody does."
+_LEVELS_NOTE = (
+    "The Cox baselines have from {fewest:,} to {most:,} levels, and each level costs up to about one in elpd, though "
+    "it may do predicted risks no harm. So this ranking favours the fewest; validate compares the risks themselves."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,8 +83,9 @@ def compare(fits: Mapping[str, Fit], *, k: float = 2.0, progressbar: bool = True
     """Rank Bayesian fits by leave-one-out prediction of subjects, and maximum-likelihood fits by AIC.
 
     Fits are refused unless their likelihoods are of one kind and describe the same subjects in the same unit of time.
-    If one Bayesian fit takes times as grouped, all are scored on its steps. If one uses the partial likelihood, and
-    all are Cox or Fine-Gray fits with the same strata, they are scored on who fails, given that somebody does.
+    If one Bayesian fit takes times as grouped, all are scored on its steps. Cox or Fine-Gray fits with the same strata
+    are scored on who fails, given that somebody does, if one uses the partial likelihood or if their default baselines
+    have different numbers of levels.
 
     Parameters
     ----------
@@ -175,11 +180,17 @@ def _scores_on_one_scale(
 
     risk_set_models = _with_same_risk_sets(models, orders)
     any_partial = any(model.traits.from_partial_likelihood for model in risk_set_models.values())
-    if risk_set_models and (partly_grouped_fine_gray or any_partial):
+    # Each level of a baseline costs elpd, which must not count against the term for whose sake it was cut.
+    levels = {model.traits.automatic_levels for model in models.values()}
+    unlike_by_default = len(levels) > 1 and 0 not in levels
+    if risk_set_models and (partly_grouped_fine_gray or any_partial or unlike_by_default):
         scores = {name: by_partial_likelihood(model, f"{name}: ") for name, model in risk_set_models.items()}
         return scores, (_PARTIAL_NOTE,)
 
     scores = {name: leave_one_out(model, f"{name}: ", progressbar).scores for name, model in models.items()}
+    levels.discard(0)
+    if len(levels) > 1:
+        return scores, (_LEVELS_NOTE.format(fewest=min(levels), most=max(levels)),)
     return scores, ()
 
 

@@ -48,6 +48,8 @@ class Traits:
         Whether the baseline is known only where there are data.
     free_baseline
         Whether the baseline follows the data so freely that it cannot misfit.
+    automatic_levels
+        The number of levels in a piecewise baseline that the user left to the fit; zero for any other baseline.
     subdistribution
         Whether the hazard is Fine and Gray's, which leaves the other causes open.
     step_times
@@ -66,6 +68,7 @@ class Traits:
     likelihood: str | None = "full"
     semiparametric: bool = False
     free_baseline: bool = False
+    automatic_levels: int = 0
     subdistribution: bool = False
     step_times: Array | None = None
     small_strata: bool = False

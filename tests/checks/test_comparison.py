@@ -131,3 +131,34 @@ def test_bad_arguments():
     for fits, k in (([fit, fit], 2), ({"a": fit}, 2), ({"a": fit, "b": fit}, -1), (dict.fromkeys("ab", bayesian()), 3)):
         with pytest.raises(OptionError):
             bg.compare(fits, k=k)
+
+
+@pytest.fixture(scope="module")
+def rotterdam():
+    """With over 400 events, the periods of `tv()` are no longer the baseline's intervals, and so add to them."""
+    return bg.fit_cox("Surv(dtime, death) ~ age", bg.datasets.load_rotterdam()[::2], **METROPOLIS)
+
+
+def test_a_term_is_not_charged_for_the_levels_that_it_adds_to_the_baseline(rotterdam):
+    cuts = ", ".join(map(str, range(500, 3001, 500)))
+    fits = {"plain": rotterdam, "periods": rotterdam.refit(f"Surv(dtime, death) ~ tv(age, cuts=c({cuts}))")}
+    result = bg.compare(fits)
+    assert "who fails" in repr(result)
+    for name, fit in fits.items():
+        # To first order, leaving out a death costs s' V s, where s is its Schoenfeld residual (Stone, 1977).
+        estimate = fit.refit(method="mle")
+        scores = bg.residuals(estimate, "schoenfeld")[estimate.coef.index].to_numpy()
+        cost = np.sum(scores @ estimate.covariance.to_numpy() * scores)
+        assert result.table.loc[name, "elpd"] == pytest.approx(estimate.log_likelihood - cost, abs=1)
+
+
+def test_a_baseline_of_the_users_own_is_scored(rotterdam):
+    text = repr(bg.compare({"default": rotterdam, "coarse": rotterdam.refit(cuts=2)}))
+    assert "who fails" not in text and "levels" not in text
+
+
+def test_the_cost_of_more_strata_is_explained(rotterdam):
+    stratified = rotterdam.refit("Surv(dtime, death) ~ age + strata(meno)")
+    counts = [fit.idata["posterior"].sizes["interval"] for fit in (rotterdam, stratified)]
+    text = " ".join(repr(bg.compare({"plain": rotterdam, "strata": stratified})).split())
+    assert f"from {counts[0]} to {counts[1]} levels" in text

@@ -64,6 +64,7 @@ class PiecewiseModel(RiskSetModel, VectorModel, InPyMC):
             self.shared_traits(),
             likelihood="Fine-Gray" if self.fine_gray else "full",
             free_baseline=self.fine_gray or self.baseline.is_free(own_cuts=self.spec.cuts is not None),
+            automatic_levels=0 if self.spec.shapes_baseline else len(self.intervals),
             from_partial_likelihood=self.partial,
         )
 
