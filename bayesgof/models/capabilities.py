@@ -14,6 +14,7 @@ from bayesgof.core.rows import Array, Rows
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.protocol import Model
 from bayesgof.models.terms.penalised import Effects
+from bayesgof.models.terms.periods import Periods
 
 Refit = Callable[[Rows], Hazard]
 Transform = Callable[[Array], Array]
@@ -92,9 +93,10 @@ class WithinCoxModel(ABC):
 
 
 class OnEpisodes(ABC):
-    """The model was fitted to `episodes`, a model whose rows are the user's cut at the ends of periods."""
+    """The model was fitted to `episodes`, a model whose rows are the user's cut at the ends of its `periods`."""
 
     episodes: Model
+    periods: Periods
 
 
 class PenalisedTerms(ABC):

@@ -169,8 +169,9 @@ class Predicting:
         reference : DataFrame or dict
             Those of the denominator: one row, or one for each row of `newdata`, in the same order.
         times : float or sequence of float, optional
-            By default a ratio that varies is given at up to 100 quantiles of the event times. A constant one is given
-            once, with NaN as its time.
+            By default a constant ratio is given once, with NaN as its time. That of a `tv()` term is given at the end
+            of each of its periods, and holds from the time before. Any other is given at up to 100 quantiles of the
+            event times.
         $prob
 
         Returns

@@ -194,7 +194,18 @@ def test_a_changing_ratio_is_that_of_each_period(kind):
     fit = fit_of(kind)
     by_period = fit.summary().filter(like="ratio").loc[["b[0 to 6]", "b[after 6]"]]
     assert_allclose(fit.hazard_ratio({"b": 1}, {"b": 0}, [6, 6.1])[LIMITS], by_period, rtol=1e-6)
-    assert len(fit.hazard_ratio({"b": 1}, {"b": 0})) == 100
+    by_default = fit.hazard_ratio({"b": 1}, {"b": 0})
+    assert_allclose(by_default[LIMITS], by_period, rtol=1e-6)
+    assert by_default["time"].tolist() == [6, fit.data.query("event == 1")["time"].max()]
+
+
+def test_a_ratio_is_given_for_its_own_periods_however_brief():
+    # The second period holds one death in 299, and so none of the usual quantiles of their times.
+    fit = cox("Surv(rfstime, status) ~ tv(size, cuts=c(357, 358.5)) + tv(hormon, cuts=c(1000))", load("gbsg"))
+    found = fit.hazard_ratio({"size": 21}, {"size": 20})
+    assert found["time"].tolist() == [357, 358.5, 2456]
+    assert_allclose(found["estimate"], np.exp(fit.coef.iloc[:3]))
+    assert fit.hazard_ratio({"hormon": 1}, {"hormon": 0})["time"].tolist() == [1000, 2456]
 
 
 @pytest.mark.parametrize("kind", ["cox strata", "aalen", "weibull"])

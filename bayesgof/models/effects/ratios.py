@@ -11,23 +11,31 @@ from bayesgof.data.columns import as_frame, as_values, is_factor, levels_of, som
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError, ValidityWarning, warn
 from bayesgof.models import prediction
+from bayesgof.models.capabilities import OnEpisodes
 from bayesgof.models.effects.law import PLAIN, Law, law_of
 from bayesgof.models.hazard import TINY
 from bayesgof.models.protocol import Model
 
 _ROUNDING = 1e-9  # in a log ratio
+_SAME_LIMITS = 1e-6  # relative; a point estimate's limits come from numerical derivatives
 _PROBED_VALUES = 12
 _PROBED_TIMES = 20
 _PROBES = 3  # versions, beside the point, in which a ratio is examined for a change over time
 
 
 def hazard_ratios(model: Model, newdata: Any, reference: Any, times: Any, prob: float) -> pd.DataFrame:
-    """For each row of `newdata` at each time. With no `times`, a constant ratio is given once, with no time."""
+    """For each row of `newdata` at each time.
+
+    With no `times`, a constant ratio is given once, with no time, and one that changes by periods once for each.
+    """
     frame = as_frame(newdata, "newdata")
     base = _aligned(frame, as_frame(reference, "reference"))
     typical = typical_values(model.table, _left_out(model, frame, base))
     both = pd.concat([frame, base], ignore_index=True)
     at = prediction.times_for(model, both.assign(**typical), times, warns=False)
+    by_period = times is None and isinstance(model, OnEpisodes)
+    if by_period:
+        at = _ends_of_periods(model, at[-1])
 
     ratio = LogRatio(model, both.assign(**typical), at)
     if needed := depends_on(ratio, list(typical)):
@@ -39,9 +47,25 @@ def hazard_ratios(model: Model, newdata: Any, reference: Any, times: Any, prob: 
 
     prediction.times_for(model, ratio.law.frame, at)  # only a ratio that varies can be extrapolated
     values = ratio.limits(prob)
+    if by_period:
+        at, values = _without_repeats(at, values)
     if np.isnan(values).any():
         warn("where an estimated hazard is zero or below, the ratio is given as NaN", ValidityWarning)
     return prediction.by_row_and_time(frame, at, values, allows_missing=True)
+
+
+def _ends_of_periods(model: Model, last: float) -> Array:
+    """The cuts of the model's `tv()` terms, up to a `last` time."""
+    assert isinstance(model, OnEpisodes)
+    cuts = model.periods.cuts
+    return np.append(cuts[cuts < last], last)
+
+
+def _without_repeats(times: Array, values: Array) -> tuple[Array, Array]:
+    """Drop each time after which `values` (3, rows, times) stay the same, as they do at another term's cut."""
+    stays = np.isclose(values[..., :-1], values[..., 1:], rtol=_SAME_LIMITS, atol=0).all(axis=(0, 1))
+    kept = np.append(~stays, True)
+    return times[kept], values[..., kept]
 
 
 class LogRatio:
