@@ -277,7 +277,8 @@ def _details(finding: Finding, alpha: float) -> list[str]:
 
 
 def wrapped(text: str, indent: int = 0) -> str:
-    return textwrap.fill(text, _WIDTH, initial_indent=" " * indent, subsequent_indent=" " * (indent + 2))
+    first = " " * indent
+    return textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=first + "  ", break_on_hyphens=False)
 
 
 def records(frame: pd.DataFrame) -> list[dict[str, Any]]:

@@ -45,6 +45,7 @@ def test_early_harm_is_named_with_its_time_and_size(rng):
     assert (top["kind"], top["term"]) == ("proportionality", "arm")
     assert numbers_in(top["remedy"])[0] == pytest.approx(0.04, rel=0.25)
     early, _, _, late, _, factor, constant = numbers_in(top["size"])
+    assert re.search(r"arm is [\d.]+ from time 0 to ([\d.]+) and [\d.]+ after time \1, a factor", top["size"])
     ratios = np.exp(fit.refit(top["remedy"]).coef.iloc[:2])
     assert [early, late, constant] == pytest.approx([*ratios, np.exp(fit.coef["arm"])], rel=0.005)
     assert factor == pytest.approx(early / late, rel=0.01)
@@ -263,3 +264,9 @@ def test_a_remedy_with_an_infinite_estimate_is_the_last_choice_for_a_posterior()
     ]
     assert choose(changes, Trials(fit._model)).change.advice == "stratify"
     assert choose(changes[:1], Trials(fit._model)).change.advice == "cut"
+
+
+def test_a_size_writes_a_large_value_in_full(rng):
+    data = cox_data(rng, 400, bend=0.6)
+    _, report = checked("Surv(time, event) ~ day + arm", data.assign(day=np.round(11_000 + 300 * data["x"])))
+    assert re.search(r"for day = 1\d{4} against 1\d{4} is", report.findings.loc[0, "size"])

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 
 import bayesgof as bg
 from bayesgof.errors import BayesgofWarning, NotApplicableError, OptionError, ValidityWarning
+from bayesgof.report.repairing import result
 from tests.models.support import METROPOLIS
 from tests.reference.cases import load
 from tests.report.test_check import Page
@@ -220,3 +222,28 @@ def test_the_page_and_json_keep_text_as_text(rng, tmp_path):
     assert "Model repair" in repaired._repr_html_() and len(page.addresses) >= 2
     content = json.loads(repaired.to_json(), parse_constant=pytest.fail)
     assert pd.DataFrame(content["repair"]["steps"])["formula"].iloc[-1] == content["formula"] == repaired.fit.formula
+
+
+def test_a_step_to_strata_says_why_it_has_no_gain_and_its_advice_runs(rng):
+    """The second group has no early event, so `tv(g)` would have an infinite estimate."""
+    group = np.arange(300) % 2
+    data = pd.DataFrame({"t": rng.exponential(1 - 0.7 * group) + 0.8 * group, "e": 1, "g": group})
+    fit = bg.fit_cox("Surv(t, e) ~ g", data, **METROPOLIS)
+    repaired = bg.repair(fit, n_resamples=200, random_seed=1)
+    assert repaired.fit.formula == "Surv(t, e) ~ strata(g)" and repaired.steps["gain"].isna().all()
+    text = " ".join(repr(repaired).split())
+    assert "each stratum has a baseline of its own" in text and "elpd changed" not in text
+    before, after = (bg.validate(one, time=0.8, random_seed=1).table["estimate"] for one in (fit, repaired.fit))
+    assert after["brier"] < before["brier"]
+
+
+def test_it_says_when_the_repaired_model_predicts_worse(pbc, monkeypatch):
+    for gain, is_said in ((-5.0, True), (-1.0, False)):
+        monkeypatch.setattr(result, "gain_in_elpd", lambda *fits, gain=gain: (gain, 2.0, True))
+        assert ("predicts worse" in " ".join(repr(replace(pbc[1])).split())) == is_said
+
+
+def test_it_names_the_coefficients_that_it_cannot_compare(pbc):
+    conclusions = json.loads(pbc[1].to_json())["repair"]["conclusions"]
+    assert conclusions[0] == "The conclusions moved."
+    assert any("(bili, log(protime)) are not compared" in sentence for sentence in conclusions)

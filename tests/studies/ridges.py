@@ -1,4 +1,4 @@
-"""Fits whose likelihood has a bent ridge: Siler's summands trade off, or Cox levels follow a vague coefficient."""
+"""Fits whose likelihood is far from normal: Siler's summands trade off, or Cox levels follow a vague coefficient."""
 
 import numpy as np
 import pandas as pd

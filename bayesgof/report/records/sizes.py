@@ -61,12 +61,10 @@ def of_periods(term: str, before: Model, after: Model) -> str:
         low, high = _contrast(table.rows.x[:, j])
         new = after.coef[periods] * (high - low)
         constant = old.get(name, 0.0) * (high - low)
-        first, last = (
-            f"{_ratio(new[k])} ({after.names[periods[k]][len(name) + 1 : -1]})"
-            for k in sorted([new.argmin(), new.argmax()])
-        )
+        labels = [after.names[k].removeprefix(f"{name}[").removesuffix("]") for k in periods]
+        first, last = (f"{_ratio(new[k])} {_during(labels[k])}" for k in sorted([new.argmin(), new.argmax()]))
         compared = name if (low, high) == (0, 1) else f"{name} = {_value(high)} against {_value(low)}"
-        words = f"the hazard ratio for {compared} goes from {first} to {last}, {_factor(np.ptp(new))}"
+        words = f"the hazard ratio for {compared} is {first} and {last}, {_factor(np.ptp(new))}"
         if name in old:
             words += f"; the model has {_ratio(constant)} throughout"
         spread = np.ptp(new) / np.sqrt(np.mean(after.parameters.se[periods] ** 2)) / (high - low)
@@ -112,6 +110,11 @@ def _time(model: Model) -> float:
 
 def _is_proportional(model: Model) -> bool:
     return isinstance(model.spec, CoxSpec) and not model.table.varying
+
+
+def _during(label: str) -> str:
+    """A period's label, "0 to 90" or "after 90", in words that nobody would take for a ratio's interval."""
+    return label.replace("after", "after time") if label.startswith("after") else f"from time {label}"
 
 
 def _contrast(x: Array) -> tuple[float, float]:

@@ -53,7 +53,7 @@ class Conclusions:
                 f"average, and by over {100 * _MOVED_RISK:.0f} points in {(change > _MOVED_RISK).mean():.0%} of rows."
             )
         if len(shifted):
-            sentences.append(f"Other coefficients that moved by over a standard error: {some(list(shifted), 8)}.")
+            sentences.append(f"Other coefficients ({some(list(shifted), 8)}) moved by over a standard error.")
         elif len(self.coefficients):
             sentences.append("No other coefficient moved by a standard error.")
         for name in crossed:
@@ -84,10 +84,9 @@ def _coefficients(before: Fit, after: Fit, steps: list[Step]) -> tuple[pd.DataFr
     frame = pd.concat([*columns, (last["coef"] - first["coef"]) / first["se"]], axis=1, keys=_COEFFICIENT_COLUMNS)
 
     others = [name for name in old.effect_labels if name not in names]
-    reason = (
-        f"Not compared, since the repair replaced them or changed their meaning: {some(others, 8)}." if others else ""
-    )
-    return frame, reason
+    if not others:
+        return frame, ""
+    return frame, f"Coefficients that the repair replaced or gave a new meaning ({some(others, 8)}) are not compared."
 
 
 def _column_of(label: str, names: list[str]) -> str:

@@ -34,6 +34,11 @@ _PREDICTS_WORSE = (
     "By that measure the repaired model predicts worse, as can happen when it has much more to estimate. "
     "If prediction is your aim, validate both."
 )
+_NO_GAIN = "No gain is given, as the two models have no likelihoods on one scale."
+_NO_GAIN_FOR_STRATA = (
+    "No gain is given, as each stratum has a baseline of its own, which neither AIC nor elpd can judge fairly. "
+    "To compare their predictions, validate both models."
+)
 _MOST_STRATA = 5  # in a row of panels
 
 
@@ -62,7 +67,8 @@ class Repair:
         """A row for each change, in order.
 
         It has the `kind`, `term`, words and adjusted `pvalue` of the `finding`, the `change`, and the `formula` after
-        it. `gain` is how far AIC fell, or how far the elpd rose, as the `criterion` ("aic" or "loo") says.
+        it. `gain` is how far AIC fell, or how far the elpd rose, as the `criterion` ("aic" or "loo") says. It is NaN
+        if the two models cannot be ranked, as after a step that adds strata to a Cox model.
         """
         rows = []
         for step in self._steps:
@@ -251,8 +257,14 @@ class Repair:
 
 
 def _details(step: Step) -> list[str]:
-    gain = "" if np.isnan(step.gain) else f" Gain in {'AIC' if step.criterion == 'aic' else 'elpd'}: {step.gain:.1f}."
-    details = [f"Change: {step.change}{gain}"]
+    details = [f"Change: {step.change} {_gain_in_words(step)}"]
     if step.finding.rests_on:
         details.append(f"Caution: this finding rests on {step.finding.rests_on}.")
     return details
+
+
+def _gain_in_words(step: Step) -> str:
+    if np.isnan(step.gain):
+        return _NO_GAIN_FOR_STRATA if step.adds_baselines else _NO_GAIN
+    criterion = "AIC" if step.criterion == "aic" else "elpd"
+    return f"Gain in {criterion}: {step.gain:.1f}."

@@ -33,13 +33,17 @@ class Version(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Step:
-    """One change, and its `gain`: how far AIC fell, or how far the elpd of leave-one-out rose."""
+    """One change, and its `gain`: how far AIC fell, or how far the elpd of leave-one-out rose.
+
+    The gain is NaN if the two models cannot be ranked, as when the change `adds_baselines`.
+    """
 
     finding: Finding
     change: str
     version: Version
     criterion: str
     gain: float
+    adds_baselines: bool
 
 
 class _Move(NamedTuple):
@@ -139,9 +143,15 @@ class Search:
         else:
             criterion, gain = "aic", gain_in_aic(trials.base, move.estimate)
         self._visited.append(move.version)
-        self.steps.append(
-            Step(finding=finding, change=move.change, version=move.version, criterion=criterion, gain=gain)
+        step = Step(
+            finding=finding,
+            change=move.change,
+            version=move.version,
+            criterion=criterion,
+            gain=gain,
+            adds_baselines=_adds_baselines(before, self.current),
         )
+        self.steps.append(step)
 
     def _become(self, fit: Fit, is_stand_in: bool) -> None:
         self.current = fit
@@ -171,8 +181,17 @@ def _version_of(fit: Fit) -> Version:
     return Version(fit.formula, spec.family if isinstance(spec, ParametricSpec) else None)
 
 
+def _adds_baselines(before: Fit, after: Fit) -> bool:
+    """Whether the second fit has more strata than the first, each with a baseline that is estimated step by step."""
+    old = model_of(before)
+    new = model_of(after)
+    return new.traits.semiparametric and len(new.table.strata) > len(old.table.strata)
+
+
 def gain_in_elpd(before: Fit, after: Fit) -> tuple[float, float, bool]:
     """The gain in leave-one-out prediction, its standard error, and whether both are reliable; NaN if there is none."""
+    if _adds_baselines(before, after):  # the elpd would mostly count their levels
+        return np.nan, np.nan, False
     try:
         with unwarned():
             table = compare({"before": before, "after": after}, progressbar=False).table
