@@ -162,8 +162,9 @@ def dated_entry(rng, n):
     return designs.observed(rng.exponential(np.exp(-0.5 * x + 0.2 * date)), 3 - date, x=x, date=date)
 
 
-def _dated_entry_test(rng, n):
-    fit = bg.fit_cox("Surv(t, e) ~ x + date", dated_entry(rng, n), method="mle")
+def _dated_entry_test(rng, n, fault=None):
+    data = dated_entry(rng, n)
+    fit = bg.fit_cox("Surv(t, e) ~ x + date", fault(data) if fault else data, method="mle")
     return {"Martingale survival": bg.martingale_survival_test(fit, n_resamples=19, random_seed=rng, **QUIET).pvalue}
 
 
@@ -182,8 +183,10 @@ def survival_designs(runner):
     }
     heading = "Default Cox fit, n = 300 or 400"
     dated = {"True: date of entry as a term; n = 5,000, maximum likelihood": {"n": 5000}}
+    dated_fault = {"exp(x) for x: date of entry as a term": {"n": 5000, "fault": partial(_exponentiated, "x")}}
     return [
         *runner.table(heading, true, 400, _whole_model_checks),
         *runner.table(heading, dated, 400, _dated_entry_test),
         *runner.table(heading, faulty, 100, _whole_model_checks),
+        *runner.table(heading, dated_fault, 100, _dated_entry_test),
     ]
