@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import re
 import sys
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import bayesgof as bg
-from bayesgof.cli.printing import show
+from bayesgof.cli.printing import in_flags, show
 from bayesgof.data.writing import as_path
 from bayesgof.errors import BayesgofError, DataError, FileFormatError, OptionError
 
@@ -100,19 +99,13 @@ def _fit(options: argparse.Namespace, data: pd.DataFrame) -> bg.Fit:
         try:
             return bg.fit_fine_gray(options.formula, data, **_causes(options, data), **shared)
         except DataError as error:
-            raise DataError(_in_flags(str(error))) from None
+            raise DataError(in_flags(str(error))) from None
     shared |= {"subject": options.subject, "weights": options.weights}
     if options.model == "cox":
         return bg.fit_cox(options.formula, data, **shared)
     if options.model == "aalen":
         return bg.fit_aalen(options.formula, data, **shared)
     return bg.fit_parametric(options.formula, data, family=options.model, **shared)
-
-
-def _in_flags(message: str) -> str:
-    """A message about the arguments of `fit_fine_gray`, as the command spells them."""
-    message = message.replace("censored=None", "--censored none")
-    return re.sub(r"\b(cause|censored)=([^\s,]?)", lambda match: f"--{match[1]} {match[2]}".strip(), message)
 
 
 def _causes(options: argparse.Namespace, data: pd.DataFrame) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Text on its way to the terminal."""
 
+import re
 import sys
 from typing import Any, TextIO
 
@@ -26,4 +27,10 @@ def _escape_control(character: str) -> str:
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     """Stand in for `warnings.showwarning`, leaving out the category, the file and the line."""
-    show(f"bayesgof: warning: {message}", sys.stderr)
+    show(f"bayesgof: warning: {in_flags(str(message))}", sys.stderr)
+
+
+def in_flags(message: str) -> str:
+    """A message about the arguments of `fit_fine_gray`, as the command spells them."""
+    message = message.replace("censored=None", "--censored none")
+    return re.sub(r"\b(cause|censored)=([^\s,]?)", lambda match: f"--{match[1]} {match[2]}".strip(), message)

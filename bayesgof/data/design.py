@@ -137,7 +137,7 @@ class Design:
         if key not in self._levels:
             is_declared = atom.function() in FACTORS or isinstance(values, pd.Categorical)
             if not is_declared and not self.as_saved:
-                factors.refuse_numbers_as_text(label, codes, present, frame.index)
+                factors.refuse_numbers_as_text(atom.text, codes, present, frame.index)
             factors.require_usable_levels(label, present, len(frame))
             self._levels[key] = factors.order_levels(atom, present, frame)
             self._widths[key] = len(present) - 1

@@ -18,6 +18,7 @@ import pandas as pd
 from bayesgof.data.columns import as_values, column_of, counted, name_rows, some
 from bayesgof.data.functions import (
     ELEMENTWISE,
+    EXTREMES,
     LOGARITHMS,
     NESTABLE,
     OPERATORS,
@@ -197,9 +198,18 @@ class Expression(ParsedExpression):
             case _, [arg] if name in LOGARITHMS:
                 return self._logarithm(name, arg, frame)
             case _ if is_elementwise(name, len(args)):
-                arguments = [self._floats(arg, frame) for arg in args]
-                return ELEMENTWISE[name](*arguments)
+                return self._elementwise(name, args, frame)
         raise self._call_error(name, len(args))
+
+    def _elementwise(self, name: str, args: list[ast.expr], frame: pd.DataFrame) -> Any:
+        """A function of numbers, or the first or last of some dates."""
+        values = [np.asarray(self._evaluate(arg, frame)) for arg in args]
+        if name in EXTREMES:
+            values = [as_dates(value, self.source(arg)) for value, arg in zip(values, args, strict=True)]
+            if all(value.dtype.kind == "M" for value in values):
+                return ELEMENTWISE[name](*values)
+        numbers = [self._as_floats(value, arg) for value, arg in zip(values, args, strict=True)]
+        return ELEMENTWISE[name](*numbers)
 
     def _summary(self, name: str, node: ast.AST, frame: pd.DataFrame) -> Any:
         """A summary such as the mean, as it was in the first frame."""

@@ -11,7 +11,7 @@ from bayesgof.core.rows import Array
 from bayesgof.data.columns import Grouping, cross, int_if_whole, levels_of, name_rows, some
 from bayesgof.data.expressions import Expression
 from bayesgof.data.functions import FACTORS
-from bayesgof.data.text_values import padded_numbers, units_of
+from bayesgof.data.text_values import are_dates, padded_numbers, units_of
 from bayesgof.errors import DataError, LimitError, ValidityWarning, warn
 
 _FEW_LEVELS = 10
@@ -45,8 +45,14 @@ def strata_of(atom: Expression, frame: pd.DataFrame) -> Grouping:
 def refuse_numbers_as_text(label: str, codes: Array, levels: list[Any], index: pd.Index) -> None:
     """Refuse a text column whose many levels are mostly numbers: it is a measurement, not a factor.
 
-    Numbers with a unit may be doses or stages, so they get a warning.
+    Numbers with a unit may be doses or stages, and dates may be batches, so they get a warning.
     """
+    if len(levels) > _FEW_LEVELS and are_dates(levels):
+        message = f"{label} holds dates, and each of the {len(levels):,} would be a level of a factor"
+        remedy = f"for a trend in days, write I({label} - {levels[0]!r})"
+        if len(levels) > _most_levels(len(codes)):
+            raise LimitError(f"{message}, which is past the limit; {remedy}")
+        warn(f"{message}; {remedy}, and for the factor C({label})", ValidityWarning)
     units = units_of(levels)
     if (len(units) == 1 and len(levels) > 2) or (units and len(levels) > _FEW_LEVELS):
         warn(
@@ -73,12 +79,15 @@ def require_usable_levels(label: str, levels: list[Any], n_rows: int) -> None:
     """Refuse a factor with one level, or with so many that it looks like an ID."""
     if len(levels) < 2:
         raise DataError(f"{label} is constant (always {levels[0]!r}), so it has no effect; remove it")
-    most_levels = min(limits.DESIGN_COLUMNS, max(30, n_rows / 2))
-    if len(levels) > most_levels:
+    if len(levels) > _most_levels(n_rows):
         raise LimitError(
             f"{label} has {len(levels):,} levels in {n_rows:,} rows, past the limit for a factor; "
             "if it is an ID, remove it, pass it as subject=, or write it in cluster() or as (1 | ...)"
         )
+
+
+def _most_levels(n_rows: int) -> float:
+    return min(limits.DESIGN_COLUMNS, max(30, n_rows / 2))
 
 
 def order_levels(atom: Expression, levels: list[Any], frame: pd.DataFrame) -> list[Any]:

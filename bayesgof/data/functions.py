@@ -65,6 +65,8 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "as.numeric": lambda value: value,
 }
 ELEMENTWISE.update({name: _with_one_argument(getattr(np, name)) for name in _UNARY})
+# These take dates as well.
+EXTREMES = ("pmin", "minimum", "pmax", "maximum")
 # These turn a column into one number.
 SUMMARIES: dict[str, Callable[[Any], Any]] = {
     "mean": np.mean,

@@ -10,11 +10,12 @@ import pandas as pd
 
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data import pitfalls, spellings
-from bayesgof.data.columns import as_frame, as_values, column_of, missing_in, name_rows
+from bayesgof.data.columns import as_frame, as_values, column_of, counted, missing_in, name_rows
 from bayesgof.data.follow_up import FollowUp
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.response import read_causes, read_events, read_times
 from bayesgof.data.syntax import quote
+from bayesgof.data.text_values import EVENT_FROM_DATE
 from bayesgof.errors import DataError, DroppedRowsWarning, FormulaError, warn
 
 Causes = tuple[Any, Any]  # the code of the cause of interest, and the code for censoring
@@ -143,7 +144,11 @@ def _complete_rows(formula: SurvivalFormula, given: pd.DataFrame, extras: dict[s
     if incomplete.any():
         counts = ", ".join(f"{name}: {where.sum():,}" for name, where in missing.items())
         if incomplete.all():
-            raise DataError(f"every row has a missing value ({counts}); leave out the emptiest columns")
+            emptiest = max(missing, key=lambda name: missing[name].sum())
+            remedy = "leave out the emptiest columns"
+            if emptiest in formula.response.columns():
+                remedy = f"if a blank means that no event was seen, {EVENT_FROM_DATE}"
+            raise DataError(f"every row has a missing value ({counts}); {remedy}")
         warn(f"dropped {incomplete.sum():,} of {len(given):,} rows with missing values ({counts})", DroppedRowsWarning)
     return np.flatnonzero(~incomplete)
 
@@ -167,7 +172,8 @@ def _read_follow_up(
     empty = start == stop
     if has_entry and empty.any():
         where = name_rows(frame.index, empty, "zero-length row")
-        warn(f"dropped {where}, holding {event[empty].sum()} events: start equals stop", DroppedRowsWarning)
+        n_events = int(event[empty].sum())
+        warn(f"dropped {where}, holding {counted(n_events, 'event')}: start equals stop", DroppedRowsWarning)
         kept, start, stop, event, competing = (part[~empty] for part in (kept, start, stop, event, competing))
     if not event.any():
         raise DataError(f"there are no events in {formula.response.text}; check how the event is coded")

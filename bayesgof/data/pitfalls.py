@@ -2,13 +2,14 @@
 
 import ast
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesgof.core.rows import Array
 from bayesgof.data import spellings
-from bayesgof.data.columns import as_values, column_of, is_factor, levels_of
+from bayesgof.data.columns import as_values, column_of, counted, is_factor, levels_of
 from bayesgof.data.follow_up import FollowUp
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.functions import FACTORS
@@ -53,6 +54,32 @@ def _origins_and_units(formula: SurvivalFormula, exit_time: ast.expr) -> list[st
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub | ast.Div):
             names += formula.response.columns(node.right)
     return names
+
+
+def starting_points(formula: SurvivalFormula) -> list[str]:
+    """The columns that are subtracted from others to give the exit time, as `enrolled` is in `seen - enrolled`."""
+    response = formula.response
+    *_, exit_time, event = formula.arguments
+    starts: list[str] = []
+    ends = set(response.columns(event))
+    for node in ast.walk(exit_time):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub) and response.columns(node.left):
+            starts += response.columns(node.right)
+            ends.update(response.columns(node.left))
+    return [name for name in starts if name not in ends]
+
+
+def warn_of_no_censoring(formula: SurvivalFormula, event: Array, competing: Array, censored: Any) -> None:
+    """Warn if no row has the code for censoring. Most likely another code means that, and now counts as a cause."""
+    if censored is None or not competing.any() or not (event | competing).all():
+        return
+    name = formula.response.source(formula.arguments[-1])
+    warn(
+        f"{name} is never {censored!r}, so nobody is taken for censored, and every other code is a competing event "
+        f"({counted(int(competing.sum()), 'row')}); if one of them marks censoring, the risks will be too low until "
+        "you name it in censored=, and otherwise pass censored=None",
+        ValidityWarning,
+    )
 
 
 def warn_of_reversed_event(formula: SurvivalFormula) -> None:

@@ -12,6 +12,7 @@ from bayesgof.data.columns import int_if_whole, levels_of, name_rows, some
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.spellings import require_plain_codes
 from bayesgof.data.syntax import quote
+from bayesgof.data.text_values import EVENT_FROM_DATE, are_dates
 from bayesgof.errors import DataError
 
 _MOST_OFFERED = 4
@@ -82,6 +83,8 @@ def read_events(formula: SurvivalFormula, frame: pd.DataFrame) -> Array:
 def _event_coding_error(formula: SurvivalFormula, levels: list[Any]) -> DataError:
     """The error offers a coding for each level. A guess that was wrong would reverse every effect."""
     *times, event = map(formula.response.source, formula.arguments)
+    if are_dates(levels):
+        return DataError(f"{event} holds dates, but events must be 0/1 or True/False; {EVENT_FROM_DATE}")
     if not isinstance(formula.arguments[-1], ast.Name):
         event = f"({event})"
     codings = [f"Surv({', '.join(times)}, {event} == {int_if_whole(level)!r})" for level in levels[:_MOST_OFFERED]]

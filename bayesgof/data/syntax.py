@@ -36,8 +36,8 @@ class ParsedExpression:
     def __init__(self, text: str) -> None:
         self.text = text.strip()
         self._names: list[str] = []  # the alias `_i` stands for entry i
+        python_text = _TOKEN.sub(self._python_token, self.text).strip()
         try:
-            python_text = _TOKEN.sub(self._python_token, self.text).strip()
             self.node: ast.expr = ast.parse(python_text, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             hint = "put `backticks` round names with spaces, and write == for equality"
@@ -104,6 +104,11 @@ class ParsedExpression:
             return token
 
         following = match.string[match.end() :].lstrip()
+        if (token, following[:1]) in (("is.na", "("), ("na.rm", "=")):
+            raise FormulaError(
+                f"{token} cannot be used in {self.text}, since a formula sees only complete rows; "
+                "make a column first, with pandas' notna(), fillna() or min(axis=1)"
+            )
         if re.match("=(?!=)", following):  # the name of a keyword argument
             return token
         if not following.startswith("("):  # a column

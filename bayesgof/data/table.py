@@ -317,6 +317,8 @@ def build_table(
     frame = outcomes.frame
 
     pitfalls.warn_of_spellings(parsed, frame)
+    if causes is not None:
+        pitfalls.warn_of_no_censoring(parsed, outcomes.follow_up.event, outcomes.competing, censored=causes[1])
 
     design = Design(parsed, splines=splines)
     x = design.matrix(frame, outcomes.follow_up if free_strata else None)
@@ -353,8 +355,8 @@ def build_table(
 
 
 def _outcome_columns(formula: SurvivalFormula, has_entry: bool) -> list[str]:
-    """The columns that give the outcome away. The time of entry does not."""
-    harmless = list(formula.covariate_columns)
+    """The columns that give the outcome away. The time of entry does not, nor a date from which time is counted."""
+    harmless = [*formula.covariate_columns, *pitfalls.starting_points(formula)]
     if has_entry:
         harmless += formula.response.columns(formula.arguments[0])
     return [name for name in formula.response.columns() if name not in harmless]

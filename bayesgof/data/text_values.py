@@ -1,6 +1,7 @@
 """Numbers and dates that arrive as text."""
 
 import re
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ _WITH_UNIT = re.compile(r"(?P<currency>[$€£¥]?) ?[-+]?\d[\d.,]* ?(?P<unit>(?
 CENSORING_MARK = (
     "a + after a time marks censoring, so split the column in two: the time without its +, and an event that is 0 "
     "where there was a + and 1 elsewhere"
+)
+EVENT_FROM_DATE = (
+    "first make a column for the event, with pandas' notna(), and one for the end of follow-up, with fillna()"
 )
 
 
@@ -60,6 +64,11 @@ def as_dates(array: Array, name: str) -> Array:
             "since day and month could be in either order, write the dates so, or convert them with pandas.to_datetime"
         )
     return dates.tz_localize(None).to_numpy()[codes]
+
+
+def are_dates(levels: list[Any]) -> bool:
+    """Whether all are dates, or text that gives them with the year first."""
+    return all(isinstance(level, date) or (isinstance(level, str) and _YEAR_FIRST.fullmatch(level)) for level in levels)
 
 
 def units_of(levels: list[Any]) -> set[str]:

@@ -146,7 +146,7 @@ def _warn_of_lost_rows(earlier: SurvivalTable, formula: str) -> None:
     unused = [name for name in SurvivalFormula(earlier.formula).columns if name not in in_use]
     if unused:
         warn(
-            f"the {earlier.n_dropped:,} rows that the earlier fit dropped stay out, so that the fits can be compared; "
+            f"rows that the earlier fit dropped ({earlier.n_dropped:,}) stay out, so that the fits can be compared; "
             f"to bring back any that lacked only {some(unused)}, pass data=",
             DroppedRowsWarning,
         )

@@ -6,6 +6,7 @@ from scipy.special import ndtr, ndtri
 
 from bayesgof.core.envelopes import interval
 from bayesgof.core.rows import Array
+from bayesgof.data.columns import counted
 from bayesgof.data.table import SurvivalTable
 from bayesgof.inference import convergence
 from bayesgof.models.capabilities import robust_covariance_of, robust_se_of
@@ -109,7 +110,7 @@ def footnotes(model: Model) -> list[str]:
     if has_sandwich_posterior(model):
         notes.append("Intervals here and in predictions are the posterior's, spread as widely as the sandwich says.")
     elif model.posterior is not None and robust_se_of(model) is not None:
-        notes.append("This posterior's own spread may mislead; robust_se is the sandwich error.")
+        notes.append("se and the intervals are the posterior's own, and may mislead; robust_se is the sandwich error.")
     notes += model.remarks()
     notes += [f"Warning: {problem.message}" for problem in record.problems]
     notes += [f"Warning: {message}" for message in cautions(model)]
@@ -128,14 +129,14 @@ def cautions(model: Model) -> list[str]:
 
 def _counts(table: SurvivalTable) -> str:
     rows = table.rows
-    unit = "rows" if table.unjoined else "subjects"
-    counts = [f"{rows.n_subjects:,} {unit}", f"{rows.event.sum():,} events"]
+    unit = "row" if table.unjoined else "subject"
+    counts = [counted(rows.n_subjects, unit), counted(rows.event.sum(), "event")]
     if len(rows) > rows.n_subjects:
         counts.append(f"{len(rows):,} rows")
     if table.dependent_subjects:
         counts.append(f"{rows.n_clusters:,} clusters")
     if rows.competing.any():
-        counts.append(f"{rows.competing.sum():,} competing events")
+        counts.append(counted(rows.competing.sum(), "competing event"))
     if table.n_dropped:
-        counts.append(f"{table.n_dropped:,} rows dropped")
+        counts.append(f"{counted(table.n_dropped, 'row')} dropped")
     return ", ".join(counts)

@@ -95,7 +95,7 @@ def test_weights_and_subjects_stay_aligned_when_rows_are_dropped(data):
         table = build_table(
             "Surv(entry, time, event) ~ x", data, weights=[1, 2, 3, np.nan, 5, 6], subject=list("uvwxyz")
         )
-    assert "1 zero-length row (row 30), holding 1 events" in str(caught[1].message)
+    assert "1 zero-length row (row 30), holding 1 event:" in str(caught[1].message)
     assert (table.rows.weight.tolist(), table.subjects.tolist(), table.n_dropped) == ([2, 5, 6], list("vyz"), 3)
 
 

@@ -20,7 +20,7 @@ from bayesgof import limits
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.spellings import bare
 from bayesgof.data.table import build_table
-from bayesgof.errors import BayesgofWarning, DataError, FileFormatError, LimitError, ValidityWarning
+from bayesgof.errors import BayesgofError, BayesgofWarning, DataError, FileFormatError, LimitError, ValidityWarning
 
 N = 24
 DATA = pd.DataFrame({"time": 7 + 13 * np.arange(N), "died": np.arange(N) % 3 > 0, "x": np.arange(N) * 7 % 11})
@@ -134,6 +134,62 @@ def test_dates_that_could_be_misread_are_refused(table, odd):
     data = DATA.assign(enrolled="2014-01-01", seen=[odd] + ["2016-01-01"] * (N - 1))
     with pytest.raises(DataError, match=f"seen holds '{odd}'"):
         table("Surv(seen - enrolled, died) ~ x", data)
+
+
+def dated(as_text=True):
+    """Follow-up as dates. The date of death is blank for the living."""
+    enrolled = pd.Timestamp("2015-12-20") + pd.to_timedelta(40 * np.arange(N), "D")
+    seen = pd.Series(enrolled + pd.to_timedelta(DATA["time"].to_numpy(), "D"))
+    dates = pd.DataFrame({"enrolled": enrolled, "seen": seen, "death": seen.where(DATA["died"])})
+    dates["lost"] = seen.mask(DATA["died"])
+    return DATA.join(dates.apply(lambda column: column.dt.strftime("%Y-%m-%d")) if as_text else dates)
+
+
+@pytest.mark.parametrize("as_text", [True, False])
+def test_the_first_of_two_dates(table, as_text):
+    rows = table("Surv(pmin(seen, '2018-12-20') - enrolled, died) ~ x", dated(as_text)).rows
+    assert_array_equal(rows.stop, np.minimum(DATA["time"], 1096 - 40 * np.arange(N)))
+
+
+@pytest.mark.filterwarnings("ignore::bayesgof.errors.DroppedRowsWarning")
+@pytest.mark.parametrize("as_text", [True, False])
+@pytest.mark.parametrize(
+    "left",
+    [
+        "Surv(seen - enrolled, death)",
+        "Surv(seen - enrolled, !is.na(death))",
+        "Surv(pmin(death, lost, na.rm=TRUE) - enrolled, died)",
+        "Surv(pmin(death, lost) - enrolled, died)",
+    ],
+)
+def test_a_date_that_is_blank_without_an_event_must_become_a_column(left, as_text):
+    with pytest.raises(BayesgofError, match=r"notna\(\).*fillna\(\)"):
+        build_table(f"{left} ~ x", dated(as_text))
+
+
+@pytest.mark.parametrize(("n_dates", "problem"), [(12, ValidityWarning), (48, LimitError)])
+def test_a_date_as_a_term_is_offered_as_a_trend(n_dates, problem):
+    days = 3 * (np.arange(2 * N) % n_dates)
+    data = pd.concat([DATA, DATA], ignore_index=True)
+    data["first seen"] = (pd.Timestamp("2020-02-20") + pd.to_timedelta(days, "D")).strftime("%Y-%m-%d")
+    with pytest.raises(problem, match="holds dates") as caught:  # here, warnings are errors
+        build_table("Surv(time, died) ~ `first seen`", data)
+    advice = re.search(r"I\(.*?\)", str(caught.value))[0]
+    assert_array_equal(build_table(f"Surv(time, died) ~ {advice}", data).rows.x[:, 0], days)
+
+
+def test_the_starting_date_gives_no_outcome_away():
+    assert build_table("Surv(seen - enrolled, died) ~ x", dated()).outcome_columns == ["died", "seen"]
+    assert build_table("Surv(400 - time, died) ~ x", DATA).outcome_columns == ["died", "time"]
+
+
+def test_a_status_with_no_zero_may_hide_the_censored():
+    data = DATA.assign(status=np.where(DATA["died"], 1 + 2 * (DATA["x"] > 8), 2))
+    with pytest.warns(ValidityWarning, match=r"status is never 0, so nobody is taken for censored.*\(10 rows\)"):
+        bg.fit_fine_gray("Surv(time, status) ~ x", data, cause=1, method="mle")
+    for censored, n_competing in ((2, 2), (None, 10)):
+        fit = bg.fit_fine_gray("Surv(time, status) ~ x", data, cause=1, censored=censored, method="mle")
+        assert f"14 events, {n_competing} competing events" in repr(fit)
 
 
 def test_zero_padded_numbers(table):

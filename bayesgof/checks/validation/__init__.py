@@ -14,6 +14,7 @@ from bayesgof.checks.validation.outcomes import Outcomes
 from bayesgof.checks.validation.panel import Panel
 from bayesgof.checks.validation.result import Validation
 from bayesgof.core.estimators import life_table
+from bayesgof.data.columns import counted
 from bayesgof.errors import OptionError
 from bayesgof.inference.running import Seed, resolve_seed
 from bayesgof.models import prediction
@@ -182,7 +183,7 @@ def _counts(outcomes: Outcomes) -> str:
     if outcomes.table.dependent_subjects:
         words.insert(1, f"{rows.n_clusters:,} clusters")
     if outcomes.table.n_dropped:
-        words.append(f"{outcomes.table.n_dropped:,} rows dropped")
+        words.append(f"{counted(outcomes.table.n_dropped, 'row')} dropped")
     return ", ".join(words)
 
 

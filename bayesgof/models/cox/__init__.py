@@ -162,7 +162,8 @@ def fit_fine_gray(
     cause : int or str
         The code or label of the cause of interest.
     censored : int, str or None
-        The code or label for censoring, or None if nobody is censored.
+        The code or label for censoring, or None if nobody is censored. If no row has the default of 0, there is a
+        warning, since every code but `cause` then counts as a competing event.
     censoring_groups : "auto", None, str, list of str or array
         Groups that each get their own censoring curve, as with `cengroup` in R's `crr`; numbers with over five values
         are cut at quartiles. None is one curve for all, which is right only if censoring does not depend on the terms.
