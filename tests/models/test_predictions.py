@@ -63,7 +63,7 @@ def test_breslows_estimate_with_strata_and_an_offset():
 @pytest.mark.parametrize("options", [{"method": "mle"}, METROPOLIS], ids=["mle", "mcmc"])
 def test_cumulative_incidence_without_censoring_is_the_share_failed(options):
     data = cohort(400).query("event == 1")
-    fit = bg.fit_fine_gray("Surv(time, status) ~ 1", data, cause=2, **options)
+    fit = bg.fit_fine_gray("Surv(time, status) ~ 1", data, cause=2, censored=None, **options)
     shares = [((data["status"] == 2) & (data["time"] <= time)).mean() for time in (5, 12)]
     assert_allclose(fit.cumulative_incidence(times=[5, 12])["estimate"], shares, atol=0.01)
 

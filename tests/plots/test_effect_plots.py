@@ -81,7 +81,7 @@ def test_the_observed_curves_and_the_numbers_at_risk():
 
     pbc = load("pbc")
     (panel,) = bg.plot_survival(
-        bg.fit_fine_gray("Surv(time, status) ~ age", pbc[pbc["status"] > 0], cause=2, method="mle")
+        bg.fit_fine_gray("Surv(time, status) ~ age", pbc[pbc["status"] > 0], cause=2, censored=None, method="mle")
     )
     assert panel.lines[1].get_ydata()[-1] == pytest.approx((pbc["status"] == 2).sum() / (pbc["status"] > 0).sum())
 

@@ -16,7 +16,8 @@ def test_censoring_groups_match_crr(case):
 
 def match_crr(case):
     data = load(case["data"])
-    fit = bg.fit_fine_gray(case["formula"], data, method="mle", **case["options"])
+    censored = None if "sure_cause" in case["formula"] else 0
+    fit = bg.fit_fine_gray(case["formula"], data, censored=censored, method="mle", **case["options"])
     agree(fit.coef, case["coef"], 1e-5)
     agree(fit.se, case["se"], 1e-5)
     agree(fit.log_likelihood - case["log_likelihood"], 0, 1e-5)
