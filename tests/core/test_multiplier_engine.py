@@ -16,6 +16,7 @@ from bayesgof.core.multipliers.engine import chosen_kernels
 from bayesgof.core.multipliers.plan import BLOCK
 from bayesgof.core.multipliers.processes import PATH_POINTS
 from bayesgof.core.partial import PartialLikelihood
+from bayesgof.data.table import build_table
 from tests.core.dense import DESIGNS, Paper, make_rows
 from tests.reference.cases import agree
 
@@ -201,3 +202,11 @@ def test_tasks_cover_each_block_once(n_resamples):
     tasks = engine_for(*make_rows(), "lin").tasks(n_resamples, 1)
     blocks = [task.first + k for task in tasks for k in range(task.n_blocks)]
     assert blocks == list(range(int(np.ceil(n_resamples / BLOCK))))
+
+
+def test_subjects_who_leave_together_take_their_multipliers_in_the_order_of_the_data(rng):
+    """Otherwise a seeded p-value would depend on the processor."""
+    data = {"t": rng.integers(1, 4, 300), "e": 1, "x": rng.normal(size=300)}
+    rows = build_table("Surv(t, e) ~ x", data).rows
+    unit = Engine(PartialLikelihood(rows, efron=False).at(np.zeros(1)), np.eye(1), np.ones(300), "liu").unit
+    assert np.argsort(unit).tolist() == sorted(range(300), key=lambda row: (data["t"][row], row))

@@ -241,7 +241,8 @@ def _number_units(state: PartialState, by_cluster: bool) -> Array:
     if by_cluster:
         exit_time = np.empty(rows.n_clusters)
         exit_time[rows.cluster] = rows.stop
-        rank = np.argsort(np.argsort(exit_time))
+        # NumPy's default sort orders ties differently on each kind of processor, and so would change a seed's result.
+        rank = np.argsort(np.argsort(exit_time, kind="stable"))
         return rank[rows.cluster]
     unit = np.zeros(len(rows), dtype=np.int64)
     unit[ended] = np.arange(len(ended))
