@@ -25,7 +25,7 @@ def estimate(formula=FORMULA, data=DATA, **options):
 @pytest.mark.parametrize("sampler", ["metropolis", "nuts"])
 def test_the_posterior_matches_grid_integration(sampler):
     data = designs.visits(np.random.default_rng(1), 25, 3).assign(w=np.resize([1, 2], 25))
-    options = {"priors": bg.Normal(0, 1), "sampler": sampler, "draws": 4000, "random_seed": 1}
+    options = {"priors": bg.Normal(0, 1), "sampler": sampler, "draws": 4000, "target_accept": 0.95, "random_seed": 1}
     fit = bg.fit_cox("Surv(t, e) ~ x", data, ties="grouped", weights="w", **options)
     model = fit._model
     times, at_risk, events = risk_table(model.table.rows)

@@ -102,7 +102,7 @@ def test_additive_siler_matches_importance_sampling(tmp_path):
     life = np.min([infancy, total[1] / (0.09 - 0.035 * x), np.log1p(total[2] * 0.4 / 1e-3) / 0.4], axis=0)
     data = pd.DataFrame({"time": life, "x": x})
     fit = bg.fit_parametric(
-        "Surv(time, TRUE) ~ x", data, family="siler", additive=True, target_accept=0.98, random_seed=1
+        "Surv(time, TRUE) ~ x", data, family="siler", additive=True, draws=3000, target_accept=0.98, random_seed=1
     )
     beta, shapes = draws_of(fit, "beta"), [draws_of(fit, f"log_{name}") for name in ("a1", "b1", "a3", "b3")]
     draws, unit = np.dstack([beta, *shapes]), life.mean()
