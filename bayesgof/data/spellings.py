@@ -2,6 +2,7 @@
 
 import ast
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -21,8 +22,9 @@ _JOINING = re.compile(r"(?<=[^\W\d_])[\s._,;:'/-]+(?=[^\W_])|(?<=\d)[\s_-]+(?=[^
 
 
 def bare(label: str) -> str:
-    """A label without its differences of case, spacing and punctuation."""
-    return _JOINING.sub("", label.casefold().strip(_AT_THE_ENDS))
+    """A label without its differences of case, spacing, punctuation and Unicode form, such as full-width letters."""
+    letters = unicodedata.normalize("NFKC", label).casefold()
+    return _JOINING.sub("", letters.strip(_AT_THE_ENDS))
 
 
 def _listed(labels: Iterable[Any], joiner: str = ", ") -> str:
@@ -38,8 +40,8 @@ def warn_of_respelled_levels(name: str, levels: list[Any], confirmation: str = "
     clashes = [_listed(own, " and ") for own in spellings.values() if len(own) > 1]
     if clashes:
         warn(
-            f"{name} has levels that differ only in case, spaces or punctuation ({some(clashes)}), and they are kept "
-            f"apart; spell each level one way{confirmation}",
+            f"{name} has levels that differ only in case, spaces, punctuation or Unicode form ({some(clashes)}), "
+            f"and they are kept apart; spell each level one way{confirmation}",
             ValidityWarning,
         )
 

@@ -49,7 +49,15 @@ def table(request, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("first", "second"), [("Dead", " dead."), ("non-smoker", "Non smoker"), ("Stage 1", "stage_1"), ("< 50", "<50")]
+    ("first", "second"),
+    [
+        ("Dead", " dead."),
+        ("non-smoker", "Non smoker"),
+        ("Stage 1", "stage_1"),
+        ("< 50", "<50"),
+        ("CR", "\uff23\uff32"),  # full-width letters
+        ("d\u00e9c\u00e8s", "de\u0301ce\u0300s"),  # accents as marks of their own
+    ],
 )
 def test_spellings_that_are_one(first, second):
     assert bare(first) == bare(second)
