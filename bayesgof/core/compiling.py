@@ -1,7 +1,8 @@
 """The one way in which loops are compiled with Numba, and cached on disk.
 
 A *kernel* is called from Python. A *step* is called only from compiled code, so it needs no wrapper and no cache of
-its own. Either compiles sooner if it `allocates` no array, since it then counts no references.
+its own. Either compiles sooner if it `allocates` no array, since it then counts no references. To be handed
+an array that a step returns is to allocate it: without the count, it would never be freed.
 
 The largest kernels take seconds to compile and milliseconds to run on small data, so their compiling is `Deferred`.
 """

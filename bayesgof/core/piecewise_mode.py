@@ -180,7 +180,7 @@ def _scatter(cell: Array, length: Array, values: Array, sign: float, exits: Arra
         sums[k] += value * length[i]
 
 
-@step(error_model="numpy")
+@step(allocates=True, error_model="numpy")
 def _multiply_by_baseline(risk: Array, follow_up: _FollowUp, left: Array, edges: Array, levels: Array) -> None:
     """Turn each row's `risk` into its expected events: multiply it by the baseline's integral over the row."""
     low, high, before, after, _ = follow_up

@@ -1,7 +1,9 @@
 """Kernels are cached where that is possible, never go stale, and say when they compile."""
 
 import gc
+import importlib
 import os
+import pkgutil
 import shutil
 import subprocess
 import sys
@@ -82,6 +84,25 @@ def test_a_stand_in_gives_way_to_large_data_long_use_or_a_compiled_kernel():
     deferred.seconds_spent = 0
     deferred.compiled()
     assert not deferred.can_wait(500)
+
+
+def compiled_calls():
+    """Each pair of a compiled function and a compiled function that it names."""
+    for found in pkgutil.walk_packages(bayesgof.__path__, "bayesgof."):
+        if not found.name.startswith(("bayesgof.core.", "bayesgof.models.")):
+            continue
+        names = vars(importlib.import_module(found.name))
+        compiled = {name: value for name, value in names.items() if hasattr(value, "py_func")}
+        for caller in compiled.values():
+            yield from ((caller, compiled[name]) for name in caller.py_func.__code__.co_names if name in compiled)
+
+
+def test_a_returned_array_has_its_references_counted_on_both_sides():
+    """An array leaks if only the step that returns it counts, and is freed too soon if only the caller does."""
+    handovers = [pair for pair in compiled_calls() if "ndarray" in str(pair[1].py_func.__annotations__["return"])]
+    assert handovers
+    uncounted = [one for pair in handovers for one in pair if not one.targetoptions["_nrt"]]
+    assert uncounted == []
 
 
 @pytest.mark.parametrize("enabled", [False, True])

@@ -169,7 +169,7 @@ def _add_moments(sums: Array, first: int, z: Array, s: int, risk: Array) -> None
         _add(sums, first + c, z[s, c], risk, 0)
 
 
-@step(fastmath=_FAST_MATH)
+@step(allocates=True, fastmath=_FAST_MATH)
 def _perturb_compensator(plan: Plan, xi: Array, fitted: bool, risks: Array, baseline: Array) -> None:
     spans, opens = plan.spans, plan.slots.opens
     theta, censoring = _perturb_estimates(plan, xi, fitted)

@@ -165,7 +165,7 @@ def _add_moments(sums: Array, run: int, z: Array, s: int, risk: Any) -> None:
         add(sums, (run, c), z[s, c] * risk)
 
 
-@step
+@step(allocates=True)
 def _perturb_compensator(plan: Plan, xi: Array, fitted: bool, risks: Array, baseline: Array) -> None:
     """Fill the perturbed `risks` (spans, BLOCK) and the cumulative perturbation of the `baseline` (slots, BLOCK)."""
     spans, opens = plan.spans, plan.slots.opens
