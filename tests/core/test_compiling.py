@@ -97,9 +97,14 @@ def compiled_calls():
             yield from ((caller, compiled[name]) for name in caller.py_func.__code__.co_names if name in compiled)
 
 
+def returns_an_array(compiled):
+    """NumPy prints the annotation as `ndarray` or as `NDArray`, depending on its version."""
+    return "ndarray" in str(compiled.py_func.__annotations__["return"]).lower()
+
+
 def test_a_returned_array_has_its_references_counted_on_both_sides():
     """An array leaks if only the step that returns it counts, and is freed too soon if only the caller does."""
-    handovers = [pair for pair in compiled_calls() if "ndarray" in str(pair[1].py_func.__annotations__["return"])]
+    handovers = [(caller, callee) for caller, callee in compiled_calls() if returns_an_array(callee)]
     assert handovers
     uncounted = [one for pair in handovers for one in pair if not one.targetoptions["_nrt"]]
     assert uncounted == []
