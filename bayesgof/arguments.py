@@ -12,13 +12,16 @@ fit : Fit
 data : DataFrame
     From pandas or polars. Rows with missing values in the columns used are dropped with a warning.
 weights : str or array, optional
-    A column's name, or one weight a row. Whole numbers count repeated subjects; other weights are sampling weights
-    and get robust errors.
+    Sampling weights, as a column's name or one number a row. They get robust errors. Whole numbers could as well be
+    `counts`, and so need `robust=True`.
+counts : str or array, optional
+    How many identical subjects each row stands for, as a column's name or one whole number a row. The result is that
+    of the repeated rows.
 subject : str or array, optional
     A column's name, or one label a row. It joins the start/stop rows of one subject.
 robust : bool
-    Whether to use sandwich errors, and to resample whole subjects in the checks; any weights are then sampling
-    weights. `cluster(g)` in the formula does the same for the groups of g.
+    Whether every error, interval and test is to be robust, with each subject as a cluster. `cluster(g)` in the formula
+    does the same for the groups of g. Fits with sampling weights or recurrent events are always robust.
 baseline : {"gamma", "random_walk", "changepoint"}
     Independent levels, smoothed levels, or levels that change at random times.
 priors : Normal, StudentT or dict, optional

@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+_MOST_REPEATS = 20_000_000  # as many rows as a table may have
+_THINNED_REPEATS = 200_000
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -23,7 +26,7 @@ class Rows:
 
     A subject is whose rows these are. A cluster is what is independent: it is the subject, unless `clustering` holds
     codes from zero that join whole subjects. `frailty` holds codes from zero for the groups that share one, and -1
-    for a group that the fit has not seen.
+    for a group that the fit has not seen. With `count`, each row stands for that many alike, and its `weight` holds it.
 
     Rows that are *episodes* were cut at the ends of periods, and `period` numbers those. With competing events, an
     episode stays at risk only within `tail` (rows, 2), and `is_exit` marks the one that holds each subject's exit.
@@ -46,6 +49,7 @@ class Rows:
     period: Array | None = None
     tail: Array | None = None
     is_exit: Array | None = None
+    count: Array | None = None
 
     def __len__(self) -> int:
         return len(self.stop)
@@ -75,6 +79,7 @@ class Rows:
             period=self.period,
             tail=self.tail,
             is_exit=self.is_exit,
+            count=self.count,
         )
 
     def until(self, time: float | Array) -> Rows:
@@ -96,6 +101,20 @@ class Rows:
         """Every array that these rows have, by name."""
         optional = [name for name in OPTIONAL_FIELDS if getattr(self, name) is not None]
         return {name: getattr(self, name) for name in (*ARRAY_FIELDS, *optional)}
+
+    @cached_property
+    def repeats(self) -> Array:
+        """How often to repeat each row, to get the rows that were counted."""
+        return np.ones(len(self), dtype=np.int64) if self.count is None else repeats_of(self.count)
+
+    def repeated(self, values: Array) -> Array:
+        """`values` (rows, ...) once for each of the rows that were counted, so that quantiles are theirs."""
+        return values if self.count is None else np.repeat(values, self.repeats, axis=0)
+
+    @property
+    def event_times(self) -> Array:
+        """The time of each event, counted ones too."""
+        return self.repeated(self.stop)[self.repeated(self.event)]
 
     @cached_property
     def n_subjects(self) -> int:
@@ -139,8 +158,16 @@ class Rows:
         return sum_by(self.cluster, values, self.n_clusters)
 
 
-OPTIONAL_FIELDS = ("censoring_group", "clustering", "frailty", "period", "tail", "is_exit")
+OPTIONAL_FIELDS = ("censoring_group", "clustering", "frailty", "period", "tail", "is_exit", "count")
 ARRAY_FIELDS = tuple(field.name for field in fields(Rows) if field.name not in ("has_entry", *OPTIONAL_FIELDS))
+
+
+def repeats_of(counts: Array) -> Array:
+    """The counts as integers. Those of more rows than a table could hold are thinned, in proportion."""
+    total = counts.sum()
+    if total > _MOST_REPEATS:
+        counts = np.ceil(counts * (_THINNED_REPEATS / total))
+    return counts.astype(np.int64)
 
 
 def whole_chunks(owner: Array, size: int) -> Iterator[tuple[Array, Array]]:

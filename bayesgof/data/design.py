@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import math
 import re
 from collections.abc import Sequence
@@ -12,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import limits
-from bayesgof.core.rows import Array, sum_by
+from bayesgof.core.rows import Array, repeats_of, sum_by
 from bayesgof.core.smooth import SmoothBasis
 from bayesgof.data import factors
 from bayesgof.data.columns import Grouping, cross, is_factor, levels_of, some
 from bayesgof.data.follow_up import FollowUp
 from bayesgof.data.formula import SurvivalFormula
-from bayesgof.data.functions import FACTORS, SPLINES
+from bayesgof.data.functions import FACTORS, SPLINES, SUMMARIES
 from bayesgof.data.splines import spline_call
 from bayesgof.errors import DataError, FormulaError
 
@@ -86,6 +87,21 @@ class Design:
         if follow_up is not None:
             self.periods = self._find_periods(values, follow_up)
         return self._with_splines(self._coded_matrix(values), values)
+
+    def learn_from_counts(self, frame: pd.DataFrame, counts: Array | None, follow_up: FollowUp | None = None) -> None:
+        """If the rows were counted, learn knots, centres and other summaries from the rows that they stand for."""
+        if counts is None or not self._learns_from_rows():
+            return
+        places = np.repeat(np.arange(len(frame)), repeats_of(counts))
+        repeated = frame[self.formula.covariate_columns].take(places)
+        self.matrix(repeated, follow_up and follow_up.take(places))
+        self.offset(repeated)
+        self.strata(repeated)
+
+    def _learns_from_rows(self) -> bool:
+        learning = {*SPLINES, *SUMMARIES, "center", "scale"}
+        called = {atom.function(node) for atom in self.formula.atoms.values() for node in ast.walk(atom.node)}
+        return bool(learning & called) or bool(self.splines and self.formula.smooth)
 
     def offset(self, frame: pd.DataFrame) -> Array:
         """The sum (rows,) of the `offset()` terms."""

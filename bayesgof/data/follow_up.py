@@ -20,6 +20,10 @@ class FollowUp:
     event: Array
     has_entry: bool
 
+    def take(self, places: Array) -> "FollowUp":
+        """That of some rows."""
+        return FollowUp(self.start[places], self.stop[places], self.event[places], self.has_entry)
+
     def same_for_all_at_risk(self, values: Array) -> bool:
         """Whether `values` (rows,) are a function of time alone: at each event time, all rows at risk share one."""
         if not self.has_entry:

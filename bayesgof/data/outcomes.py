@@ -10,13 +10,14 @@ import pandas as pd
 
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data import pitfalls, spellings
-from bayesgof.data.columns import as_frame, as_values, column_of, counted, missing_in, name_rows
+from bayesgof.data.columns import as_frame, column_of, counted, missing_in, name_rows
 from bayesgof.data.follow_up import FollowUp
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.response import read_causes, read_events, read_times
 from bayesgof.data.syntax import quote
 from bayesgof.data.text_values import EVENT_FROM_DATE
-from bayesgof.errors import DataError, DroppedRowsWarning, FormulaError, warn
+from bayesgof.data.weights import read_counts, read_weights, require_one_count_a_subject, varies_within
+from bayesgof.errors import DataError, DroppedRowsWarning, FormulaError, OptionError, warn
 
 Causes = tuple[Any, Any]  # the code of the cause of interest, and the code for censoring
 
@@ -45,6 +46,11 @@ class Outcomes:
     frailties: pd.Index | None
     n_dropped: int
 
+    @property
+    def count(self) -> Array | None:
+        """How many rows alike each stands for, if they were counted."""
+        return self.weight if self.weighting == "frequency" else None
+
     def rows(self, x: Array, offset: Array, stratum: Array) -> Rows:
         """The frozen rows that have these outcomes and the given covariates."""
         rows = Rows(
@@ -61,19 +67,27 @@ class Outcomes:
             has_entry=self.follow_up.has_entry,
             clustering=self.clustering,
             frailty=self.frailty,
+            count=self.count,
         )
         rows.freeze()
         return rows
 
 
 def read_outcomes(
-    formula: SurvivalFormula, data: Any, *, weights: Any, subject: Any, robust: bool, causes: Causes | None
+    formula: SurvivalFormula, data: Any, *, weights: Any, counts: Any, subject: Any, robust: bool, causes: Causes | None
 ) -> Outcomes:
     """Validate the outcomes. Rows with a missing value or of zero length are dropped with a warning."""
+    if weights is not None and counts is not None:
+        raise OptionError(
+            "weights and counts cannot go together; repeat the rows, as in data.loc[data.index.repeat(data['n'])], "
+            "and pass weights= alone"
+        )
     given = as_frame(data)
-    arguments = {"weights": weights, "subject": subject}
+    arguments = {"weights": weights, "counts": counts, "subject": subject}
     extras = {name: _per_row(name, value, given) for name, value in arguments.items() if value is not None}
     kept = _complete_rows(formula, given, extras)
+    if counts is not None:
+        kept = _rows_that_count(extras["counts"], kept, given.index)
     if causes is None:
         spellings.vet_event(formula.response, formula.arguments[-1], given, kept)
     kept, follow_up, competing = _read_follow_up(formula, given, kept, causes)
@@ -95,16 +109,20 @@ def read_outcomes(
             who = groups  # rows that continue one another within each group are one subject's
     clusters = groups if formula.cluster else None
     frailties = groups if formula.frailty else None
-    if robust and frailties:
+    if robust and frailties and weights is None:
         raise FormulaError("a frailty already allows for the dependence within groups; remove it or robust=True")
-    if robust and not clusters:
+    if robust and not groups:
         clusters = _Labelled(who.codes, pd.RangeIndex(who.codes.max() + 1))
 
     weight = np.ones(len(frame))
     weighting = "none"
     if weights is not None:
-        weight, weighting = _read_weights(extras["weights"].take(kept), who.codes, frame.index)
-        weighting = "sampling" if robust else weighting
+        weight = read_weights(extras["weights"].take(kept), weights, who.codes, frame.index, robust)
+        weighting = "none" if (weight == 1).all() else "sampling"
+    if counts is not None:
+        weight = read_counts(extras["counts"].take(kept), frame.index)
+        require_one_count_a_subject(weight, who.codes, frame.index)
+        weighting = "frequency"
 
     return Outcomes(
         frame=frame,
@@ -153,6 +171,16 @@ def _complete_rows(formula: SurvivalFormula, given: pd.DataFrame, extras: dict[s
     return np.flatnonzero(~incomplete)
 
 
+def _rows_that_count(column: pd.Series, kept: Array, index: pd.Index) -> Array:
+    """The places of the `kept` rows that stand for somebody."""
+    nobody = read_counts(column.take(kept), index[kept]) == 0
+    if nobody.all():
+        raise DataError("every count is zero, so there is nobody to fit")
+    if nobody.any():
+        warn(f"dropped {name_rows(index[kept], nobody, 'row')} with a count of zero", DroppedRowsWarning)
+    return kept[~nobody]
+
+
 def _read_follow_up(
     formula: SurvivalFormula, given: pd.DataFrame, kept: Array, causes: Causes | None
 ) -> tuple[Array, FollowUp, Array]:
@@ -188,35 +216,12 @@ def _factorised(values: pd.Series, argument: Any, default_name: str) -> _Labelle
     return _Labelled(codes, pd.Index(labels, name=argument if isinstance(argument, str) else default_name))
 
 
-def _read_weights(column: pd.Series, subject: Array, index: pd.Index) -> tuple[Array, str]:
-    """The weights, and whether they are "frequency" or "sampling" weights."""
-    values = np.asarray(as_values(column))
-    if values.dtype.kind not in "biuf":
-        raise DataError("weights must be numbers")
-    weight = values.astype(float)
-    bad = ~(np.isfinite(weight) & (weight > 0))
-    if bad.any():
-        where = name_rows(index, bad, "zero, negative or infinite value")
-        raise DataError(f"weights has {where}; weights must be positive, so remove those rows")
-    whole = (weight == np.round(weight)).all()
-    # A weight that changes within a subject cannot count copies of that subject.
-    counts_copies = whole and not _varies_within(subject, weight).any()
-    return weight, "frequency" if counts_copies else "sampling"
-
-
-def _varies_within(subject: Array, values: Array) -> Array:
-    """Marks the rows whose value is not that of their subject's last row."""
-    last = np.empty(subject.max() + 1, dtype=values.dtype)
-    last[subject] = values
-    return last[subject] != values
-
-
 def _read_groups(frame: pd.DataFrame, name: str, subjects: _Labelled) -> _Labelled:
     """The groups of `cluster(name)` or `(1 | name)`."""
     groups = _factorised(column_of(frame, name), name, name)
     if not groups.codes.any():
         raise DataError(f"{name} is the same in every row, so it makes no groups; remove it from the formula")
-    split = _varies_within(subjects.codes, groups.codes)
+    split = varies_within(subjects.codes, groups.codes)
     if split.any():
         where = name_rows(frame.index, split, "row")
         raise DataError(f"{name} changes within a subject in {where}; a group must hold whole subjects")

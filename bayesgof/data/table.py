@@ -29,9 +29,9 @@ class SurvivalTable:
     """The rows in use, in the user's order, with the labels that results need.
 
     `frame` keeps all the user's columns, so checks can group by ones outside the model. `terms` maps each term
-    to its design columns and `sources` to the data columns it reads. `weighting` is "none", "frequency" or
-    "sampling". `periods` are the formula's factors that are functions of time alone, whose own effects a free
-    baseline holds.
+    to its design columns and `sources` to the data columns it reads. `weighting` is "none", "frequency" (for
+    counts) or "sampling". `periods` are the formula's factors that are functions of time alone, whose own effects a
+    free baseline holds.
 
     `subjects` labels whose rows these are, and is None when each row is its own subject. `clusters` labels what is
     independent, and is None when that is each subject. Leave-one-out and simulation go by subject; sandwich errors,
@@ -102,7 +102,7 @@ class SurvivalTable:
 
     @cached_property
     def copies(self) -> Array:
-        """How many identical subjects each subject stands for: its weight, if weights are frequencies."""
+        """How many identical subjects each subject stands for: its count."""
         copies = np.ones(self.rows.n_subjects)
         if self.weighting == "frequency":
             copies[self.rows.subject] = self.rows.weight
@@ -116,7 +116,8 @@ class SurvivalTable:
     @cached_property
     def cluster_copies(self) -> Array:
         """How many independent clusters each cluster stands for. Copies of a subject in a cluster all stay in it."""
-        return self.copies if self.clusters is None else np.ones(len(self.clusters))
+        by_subject = self.clusters is None or (self.weighting == "frequency" and not self.parsed.grouping_columns)
+        return self.copies if by_subject else np.ones(self.rows.n_clusters)
 
     def independent_terms(self, values: Array) -> Array:
         """Terms (clusters, k) whose squares add up to the sandwich variance of the sum of `values` (rows, k)."""
@@ -186,6 +187,7 @@ class SurvivalTable:
         if self._design is not None:
             return self._design
         design = Design(self.parsed, self.periods, splines=not self.smooth, as_saved=True)
+        design.learn_from_counts(self.frame, self.rows.count)
         x = design.matrix(self.frame)
         design.offset(self.frame)
         design.strata(self.frame)
@@ -241,12 +243,21 @@ class SurvivalTable:
         return codes
 
     def for_new_data(
-        self, data: Any, *, weights: Any = None, subject: Any = None, robust: bool = False, causes: Causes | None = None
+        self,
+        data: Any,
+        *,
+        weights: Any = None,
+        counts: Any = None,
+        subject: Any = None,
+        robust: bool = False,
+        causes: Causes | None = None,
     ) -> SurvivalTable:
         """The table of other subjects and their outcomes, in this table's design: its knots, levels and strata."""
         frame = as_frame(data)
         formula = self.design.formula.clustered_by(self._clusters_in(frame))
-        outcomes = read_outcomes(formula, frame, weights=weights, subject=subject, robust=robust, causes=causes)
+        outcomes = read_outcomes(
+            formula, frame, weights=weights, counts=counts, subject=subject, robust=robust, causes=causes
+        )
         covariates = self.new_rows(outcomes.frame)
         rows = outcomes.rows(covariates.x, covariates.offset, covariates.stratum)
         return replace(
@@ -300,6 +311,7 @@ def build_table(
     data: Any,
     *,
     weights: Any = None,
+    counts: Any = None,
     subject: Any = None,
     robust: bool = False,
     causes: Causes | None = None,
@@ -308,12 +320,14 @@ def build_table(
 ) -> SurvivalTable:
     """Validate `data` against `formula`.
 
-    `weights` and `subject` are each a column's name or one value a row. With `robust`, each subject is a cluster
-    unless the formula names others. With `free_strata`, each stratum has a baseline of its own, which absorbs any term
-    that is constant within strata. With `splines`, each `s(x)` becomes the columns of a natural spline.
+    `weights`, `counts` and `subject` are each a column's name or one value a row. With `robust`, each subject is a
+    cluster unless the formula names others. With `free_strata`, each stratum has a baseline of its own, which absorbs
+    any term that is constant within strata. With `splines`, each `s(x)` becomes the columns of a natural spline.
     """
     parsed = SurvivalFormula(formula)
-    outcomes = read_outcomes(parsed, data, weights=weights, subject=subject, robust=robust, causes=causes)
+    outcomes = read_outcomes(
+        parsed, data, weights=weights, counts=counts, subject=subject, robust=robust, causes=causes
+    )
     frame = outcomes.frame
 
     pitfalls.warn_of_spellings(parsed, frame)
@@ -321,7 +335,9 @@ def build_table(
         pitfalls.warn_of_no_censoring(parsed, outcomes.follow_up.event, outcomes.competing, censored=causes[1])
 
     design = Design(parsed, splines=splines)
-    x = design.matrix(frame, outcomes.follow_up if free_strata else None)
+    follow_up = outcomes.follow_up if free_strata else None
+    design.learn_from_counts(frame, outcomes.count, follow_up)
+    x = design.matrix(frame, follow_up)
     stratum, strata = design.strata(frame)
     limits.enforce("baseline strata", len(strata), limits.BASELINE_STRATA, "group them")
     require_full_rank(x, design.names, stratum if free_strata else np.zeros_like(stratum))

@@ -46,7 +46,8 @@ class Cohort:
 
     def rows(self, rows: Rows) -> Rows:
         """The table's rows in the cohort's order, with each copy of a subject as a subject of its own."""
-        return replace(rows.take(self.order), subject=self.subject, weight=np.ones(len(self.order)), clustering=None)
+        ones = np.ones(len(self.order))
+        return replace(rows.take(self.order), subject=self.subject, weight=ones, clustering=None, count=None)
 
     def followed(self, rows: Rows, purpose: str) -> Rows:
         """As `rows`, for uses in which an event ends follow-up."""

@@ -29,11 +29,12 @@ class Spec:
 
     formula: str
     weights: Any = None
+    counts: Any = None
     subject: Any = None
     robust: bool = False
 
     function: ClassVar[str]  # the public function, for messages
-    per_row: ClassVar[tuple[str, ...]] = ("weights", "subject")  # arguments that may hold one value a row
+    per_row: ClassVar[tuple[str, ...]] = ("weights", "counts", "subject")  # arguments that may hold one value a row
 
     @classmethod
     def arguments(cls) -> list[str]:
@@ -52,14 +53,15 @@ class Spec:
         """`build_table` with the arguments that all calls share."""
         if not isinstance(self.robust, bool | np.bool_):
             raise OptionError(f"robust must be True or False, not {self.robust!r}")
-        shared: dict[str, Any] = {"weights": self.weights, "subject": self.subject, "robust": bool(self.robust)}
-        return build_table(self.formula, data, **shared, **options)
+        by_row = {"weights": self.weights, "counts": self.counts, "subject": self.subject}
+        return build_table(self.formula, data, robust=bool(self.robust), **by_row, **options)
 
     def recorded(self, table: SurvivalTable) -> Self:
         """The spec to keep: values given row by row become a Series for the rows that `table` kept."""
         kept = {}
-        if _by_row(self.weights):
-            kept["weights"] = pd.Series(table.rows.weight, table.frame.index)
+        for name in ("weights", "counts"):
+            if _by_row(getattr(self, name)):
+                kept[name] = pd.Series(table.rows.weight, table.frame.index)
         if _by_row(self.subject):
             assert table.subjects is not None
             kept["subject"] = pd.Series(table.subjects.take(table.rows.subject), table.frame.index)

@@ -15,7 +15,7 @@ from bayesgof.models.spec import MethodSpec
 from bayesgof.models.terms.penalised import scale_labels
 from bayesgof.models.uncertainty.sandwich import has_sandwich_posterior, with_errors
 
-_WEIGHTINGS = {"frequency": "Weights count repeated subjects", "sampling": "Weights are sampling weights"}
+_WEIGHTINGS = {"frequency": "Each row is counted as that many subjects", "sampling": "Weights are sampling weights"}
 
 
 def parameter_table(model: Model, prob: float) -> pd.DataFrame:

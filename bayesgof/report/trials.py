@@ -54,7 +54,12 @@ class Trials:
             return own.as_estimate(own.approximation if self.model.traits.step_times is None else "grouped")
         if self.is_other_model:
             return CoxSpec(
-                formula=own.formula, weights=own.weights, subject=own.subject, robust=own.robust, method="mle"
+                formula=own.formula,
+                weights=own.weights,
+                counts=own.counts,
+                subject=own.subject,
+                robust=own.robust,
+                method="mle",
             )
         return own.changed({"method": own.methods[1]}) if own.bayesian else own
 

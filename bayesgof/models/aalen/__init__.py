@@ -18,6 +18,7 @@ def fit_aalen(
     method: str = "mcmc",
     cuts: Any = None,
     weights: Any = None,
+    counts: Any = None,
     subject: Any = None,
     robust: bool = False,
     draws: int = 1000,
@@ -47,6 +48,7 @@ def fit_aalen(
     cuts : int or sequence of float, optional
         The number of intervals, or the times between them, for `"mcmc"`.
     $weights
+    $counts
     $subject
     $robust
     $draws
@@ -77,6 +79,7 @@ def fit_aalen(
         method=method,
         cuts=cuts,
         weights=weights,
+        counts=counts,
         subject=subject,
         robust=robust,
         draws=draws,

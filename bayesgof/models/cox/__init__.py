@@ -25,6 +25,7 @@ def fit_cox(
     expected_changes: float = 3.0,
     ties: str = "auto",
     weights: Any = None,
+    counts: Any = None,
     subject: Any = None,
     robust: bool = False,
     sampler: str = "auto",
@@ -68,6 +69,7 @@ def fit_cox(
         year: a subject recorded at a time, censored or not, was at risk for the whole step that ends there.
         `"auto"` is Efron's approximation for `method="mle"`; a posterior is of grouped times if ties are heavy.
     $weights
+    $counts
     $subject
     $robust
     $sampler
@@ -107,6 +109,7 @@ def fit_cox(
         expected_changes=expected_changes,
         ties=ties,
         weights=weights,
+        counts=counts,
         subject=subject,
         robust=robust,
         sampler=sampler,
@@ -135,6 +138,8 @@ def fit_fine_gray(
     priors: Priors = None,
     baseline_prior: Gamma | HalfNormal | None = None,
     ties: str = "auto",
+    weights: Any = None,
+    counts: Any = None,
     robust: bool = False,
     sampler: str = "auto",
     draws: int = 1000,
@@ -177,6 +182,8 @@ def fit_fine_gray(
     $baseline_prior
     ties : {"auto", "breslow", "grouped"}
         As in `fit_cox`, but `"auto"` is Breslow's approximation for `method="mle"`, as in `crr`.
+    weights, counts : None
+        Neither is supported, since the curve of censoring would need them too. To give one is an error.
     $robust
     $sampler
     $draws
@@ -214,6 +221,8 @@ def fit_fine_gray(
         priors=priors,
         baseline_prior=baseline_prior,
         ties=ties,
+        weights=weights,
+        counts=counts,
         robust=robust,
         sampler=sampler,
         draws=draws,

@@ -137,7 +137,6 @@ class FineGraySpec(CoxSpec):
     censoring_groups: Any = "auto"
     _cause_is_text: bool = False
 
-    weights: Any = field(default=None, init=False)
     subject: Any = field(default=None, init=False)
     likelihood: str = field(default="auto", init=False)
     expected_changes: float = field(default=_EXPECTED_CHANGES, init=False)
@@ -155,6 +154,14 @@ class FineGraySpec(CoxSpec):
     @property
     def causes(self) -> Causes:
         return self.cause, self.censored
+
+    def checked(self) -> Self:
+        if self.weights is not None or self.counts is not None:
+            raise NotApplicableError(
+                "a Fine-Gray fit takes no weights or counts; for counts, repeat the rows, as in "
+                "data.loc[data.index.repeat(data['n'])]; for sampling weights, fit a Cox model for each cause"
+            )
+        return super().checked()
 
     def table(self, data: Any) -> SurvivalTable:
         table = self._built_table(data, causes=self.causes)

@@ -21,6 +21,7 @@ def fit_parametric(
     additive: bool = False,
     priors: Priors = None,
     weights: Any = None,
+    counts: Any = None,
     subject: Any = None,
     robust: bool = False,
     sampler: str = "auto",
@@ -51,6 +52,7 @@ def fit_parametric(
     priors : Normal, StudentT or dict, optional
         As in `fit_cox`. A dict may also name `Intercept` and the shape parameters, as the summary labels them.
     $weights
+    $counts
     $subject
     $robust
     $sampler
@@ -82,6 +84,7 @@ def fit_parametric(
         additive=additive,
         priors=priors,
         weights=weights,
+        counts=counts,
         subject=subject,
         robust=robust,
         sampler=sampler,
