@@ -14,6 +14,7 @@ from bayesgof.data.display import number
 from bayesgof.errors import DataError, OptionError
 from bayesgof.models import prediction
 from bayesgof.models.effects.ratios import LogRatio, depends_on, typical_values
+from bayesgof.models.extrapolation import vet_covariates
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.protocol import Model
 from bayesgof.plots import effects, scales
@@ -112,6 +113,7 @@ class _Effect:
         if model.traits.reads_frame:
             others = [name for name in model.table.frame.dropna(axis=1) if name != column and name not in at]
         self.held = typical_values(model.table, others) | at
+        vet_covariates(model, pd.DataFrame({column: [self.reference]}).assign(**self.held), "reference= and at=")
         frame = self._frame(self.compared, self.base)
         self.over_time = LogRatio(model, frame, prediction.times_for(model, frame, None, warns=False))
         self.matters = [*depends_on(self.over_time, others), *at]

@@ -12,6 +12,7 @@ from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.columns import as_frame, name_rows
 from bayesgof.errors import DataError, ExtrapolationWarning, OptionError, warn
 from bayesgof.models.capabilities import CumulativeCoefficients, OwnPredictions, Transform, frailty_sd_of
+from bayesgof.models.extrapolation import vet_covariates
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.protocol import Model
 from bayesgof.models.terms.frailty import OverNewGroups
@@ -104,9 +105,11 @@ def with_ordered_limits(values: Array) -> Array:
 
 
 def read_newdata(model: Model, newdata: Any) -> pd.DataFrame:
-    """The argument as a frame. A model with no covariates needs none."""
+    """The argument as a frame whose covariates have been vetted. A model with no covariates needs none."""
     if newdata is not None:
-        return as_frame(newdata, "newdata")
+        frame = as_frame(newdata, "newdata")
+        vet_covariates(model, frame)
+        return frame
     needed = model.table.design.formula.covariate_columns
     if needed:
         raise DataError(f"give newdata with the columns {', '.join(needed)}")

@@ -15,6 +15,7 @@ from bayesgof.models import prediction
 from bayesgof.models.effects.areas import COARSE, FINE, AreaRule
 from bayesgof.models.effects.law import LOG_LOG, PLAIN, Law, law_of
 from bayesgof.models.effects.lifetimes import area_limits, read_given, warn_of_start
+from bayesgof.models.extrapolation import vet_covariates
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.protocol import Model
 
@@ -115,7 +116,10 @@ def set_to_levels(model: Model, by: str, levels: list[Any], times: Any) -> tuple
     subjects = table.frame.iloc[first]
     if not model.traits.reads_frame:
         subjects = subjects[table.parsed.columns]
-    frame = pd.concat([subjects.assign(**{by: level}) for level in levels], ignore_index=True)
+    at_levels = [subjects.assign(**{by: level}) for level in levels]
+    for level, frame in zip(levels, at_levels, strict=True):
+        vet_covariates(model, frame, f"the data with {by} set to {level}")
+    frame = pd.concat(at_levels, ignore_index=True)
     rows = table.new_rows(frame).weighted(np.tile(table.rows.weight[first], len(levels)))
     law = law_of(model, frame, rows, prediction.times_for(model, frame, times), most_draws=DRAWS)
     return law, [rows.take(slice(k * len(first), (k + 1) * len(first))) for k in range(len(levels))]

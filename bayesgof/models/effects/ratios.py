@@ -13,6 +13,7 @@ from bayesgof.errors import DataError, NotApplicableError, ValidityWarning, warn
 from bayesgof.models import prediction
 from bayesgof.models.capabilities import OnEpisodes
 from bayesgof.models.effects.law import PLAIN, Law, law_of
+from bayesgof.models.extrapolation import vet_covariates
 from bayesgof.models.hazard import TINY
 from bayesgof.models.protocol import Model
 
@@ -29,8 +30,11 @@ def hazard_ratios(model: Model, newdata: Any, reference: Any, times: Any, prob: 
     With no `times`, a constant ratio is given once, with no time, and one that changes by periods once for each.
     """
     frame = as_frame(newdata, "newdata")
-    base = _aligned(frame, as_frame(reference, "reference"))
+    reference = as_frame(reference, "reference")
+    base = _aligned(frame, reference)
     typical = typical_values(model.table, _left_out(model, frame, base))
+    vet_covariates(model, frame.assign(**typical))
+    vet_covariates(model, reference.assign(**typical), "reference")
     both = pd.concat([frame, base], ignore_index=True)
     at = prediction.times_for(model, both.assign(**typical), times, warns=False)
     by_period = times is None and isinstance(model, OnEpisodes)
@@ -114,7 +118,8 @@ class LogRatio:
         """The ratios and their limits (3, rows, times). As in a summary, a posterior's is that of its mean log."""
         cells = self.law.size * len(self.times)
         parts = [self.law.limits(self._values(batch, self.times), PLAIN, prob) for batch in batches(self.n_rows, cells)]
-        return np.exp(np.minimum(np.concatenate(parts, axis=1), 700.0))
+        with np.errstate(over="ignore"):  # a limit may be infinite, where the data set none
+            return np.exp(np.concatenate(parts, axis=1))
 
 
 def _at_point(law: Law, times: Array) -> Array:

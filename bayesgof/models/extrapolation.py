@@ -1,0 +1,144 @@
+"""New covariates that lie far outside those of the fit, or whose risk is too extreme to compute with."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesgof.core.rows import Array, Rows, batches
+from bayesgof.data.columns import is_factor, name_rows, some
+from bayesgof.data.functions import FACTORS, SPLINES
+from bayesgof.errors import DataError, ExtrapolationWarning, warn
+from bayesgof.models.capabilities import DeltaMethod, ReadsFrame
+from bayesgof.models.hazard import Hazard
+from bayesgof.models.protocol import Model
+
+_TAIL = 0.1  # the share of a covariate's distinct values that make up each of its tails
+_SWAMPING = 1e16  # a cumulative hazard that leaves no digit of an ordinary one in their sum
+_OVERFLOWING = 1e150  # one whose square, in a variance, is near the largest number there is
+_OTHER_CLOCK = 1e12  # times the follow-up
+
+
+class _Covariate(NamedTuple):
+    """A number that the hazard depends on, such as `log(bili)`, in the `fitted` rows and in the `new` ones."""
+
+    label: str
+    fitted: Array
+    new: Array
+
+    def far_rows(self) -> Array:
+        """Mark the new values that pass the fitted range by its whole width, and by twice the length of that tail.
+
+        A skewed covariate so gets the room that another sample of it would need.
+        """
+        low, high = self.fitted.min(), self.fitted.max()
+        width = high - low
+        if not width or not ((self.new <= low - width) | (self.new >= high + width)).any():
+            return np.zeros(len(self.new), dtype=bool)
+        inner_low, inner_high = np.quantile(np.unique(self.fitted), [_TAIL, 1 - _TAIL], method="nearest")
+        too_low = self.new <= low - width - 2 * (inner_low - low)
+        too_high = self.new >= high + width + 2 * (high - inner_high)
+        return np.asarray(too_low | too_high)
+
+    def described(self, index: pd.Index, where: Array) -> str:
+        values = some([f"{value:g}" for value in self.new[where][:4]])
+        fitted_range = f"{self.fitted.min():g} to {self.fitted.max():g}"
+        return f"{self.label} has {name_rows(index, where, 'value')} far outside the fitted {fitted_range}: {values}"
+
+
+def vet_covariates(model: Model, frame: pd.DataFrame, name: str = "newdata") -> None:
+    """Warn of covariates far outside the fitted range, and refuse rows whose risk overflows or underflows.
+
+    Both name the rows by the frame's index. `name` is what the user knows the frame as.
+    """
+    model.require_finite("predictions have no valid intervals")
+    rows = model.table.new_rows(frame)
+    covariates = [*_in_formula(model, frame), *_read_by_hazard(model, frame, rows)]
+    marked = [(covariate, covariate.far_rows()) for covariate in covariates]
+    is_far = np.zeros(len(frame), dtype=bool)
+    for _, far in marked:
+        is_far |= far
+
+    def findings(among: Array) -> list[str]:
+        return [covariate.described(frame.index, far & among) for covariate, far in marked if (far & among).any()]
+
+    is_extreme = _extreme_rows(model, frame, rows, is_far)
+    if is_extreme.any():
+        problem = f"in {name}, the risk of {name_rows(frame.index, is_extreme, 'row')} is too extreme to compute with"
+        remedy = "correct or remove such rows, and look for other units or a code for a missing value"
+        raise DataError("; ".join([problem, *findings(is_extreme), remedy]))
+    if is_far.any():
+        warn(
+            f"in {name}, {'; '.join(findings(is_far))}; the data say nothing of the risk there, "
+            "so look for other units or a code for a missing value",
+            ExtrapolationWarning,
+        )
+
+
+def _in_formula(model: Model, frame: pd.DataFrame) -> Iterator[_Covariate]:
+    """The numeric variables of the terms and offsets, each on the scale on which the model takes it."""
+    formula = model.table.design.formula
+    for key, atom in formula.atoms.items():
+        function = atom.function()
+        if function in (*FACTORS, "strata"):
+            continue
+        variable = atom.call_arguments(most=2)[0] if function in (*SPLINES, "offset") else None
+        fitted = atom.values(model.table.frame, variable)
+        if not is_factor(fitted):
+            label = formula.label(key) if variable is None else atom.source(variable)
+            yield _Covariate(label, np.asarray(fitted, dtype=float), atom.numbers(frame, variable))
+
+
+def _read_by_hazard(model: Model, frame: pd.DataFrame, rows: Rows) -> Iterator[_Covariate]:
+    """Numeric columns outside the formula whose far values change a hazard that reads the frame itself."""
+    if not model.traits.reads_frame:
+        return
+    fitted = model.table.frame
+    shared = fitted.select_dtypes("number").columns.intersection(frame.select_dtypes("number").columns)
+    times = _last_times(model, rows)
+    for column in shared.difference(model.table.parsed.columns, sort=False):
+        known = fitted[column].dropna()
+        covariate = _Covariate(column, known.to_numpy(float), frame[column].to_numpy(float, na_value=np.nan))
+        if known.empty or not covariate.far_rows().any():
+            continue
+        within = frame.assign(**{column: frame[column].clip(known.min(), known.max())})
+        as_given, if_within = (_cumulative(_point(model, data), rows, times) for data in (frame, within))
+        if not np.array_equal(as_given, if_within):
+            yield covariate
+
+
+def _extreme_rows(model: Model, frame: pd.DataFrame, rows: Rows, is_far: Array) -> Array:
+    """Mark the rows whose cumulative hazard, by the end of follow-up, is too large or too small."""
+    hazard = _point(model, frame)
+    times = _last_times(model, rows)
+    most = np.where(is_far, _SWAMPING, _OVERFLOWING)
+
+    def is_beyond(total: Array) -> tuple[Array, Array]:
+        # Within the range, a zero is that of a stratum with no events, or of an additive model that overshoots.
+        return ~(total < most), (total < 1 / most) & (is_far | (total > 0))
+
+    too_high, too_low = is_beyond(_cumulative(hazard, rows, times))
+    may_stretch_time = not model.traits.semiparametric and model.traits.ratio_name != "hazard_ratio"
+    if may_stretch_time and (too_high | too_low).any():
+        # As in an accelerated life test, the risk may be an ordinary one on a much faster or slower clock.
+        stretch = np.select([too_high, too_low], [1 / _OTHER_CLOCK, _OTHER_CLOCK], 1.0)
+        still_high, still_low = is_beyond(_cumulative(hazard, rows, times * stretch))
+        return (too_high & still_high) | (too_low & still_low)
+    return too_high | too_low
+
+
+def _last_times(model: Model, rows: Rows) -> Array:
+    return np.minimum(model.support.horizon[rows.stratum], model.table.rows.stop.max())
+
+
+def _point(model: Model, frame: pd.DataFrame) -> Hazard:
+    """The hazard at the posterior mean or the estimate, for the rows of a frame."""
+    hazard = model.as_estimated() if model.posterior is None and isinstance(model, DeltaMethod) else model.point
+    return model.reading(hazard, frame) if isinstance(model, ReadsFrame) else hazard
+
+
+def _cumulative(hazard: Hazard, rows: Rows, times: Array) -> Array:
+    with np.errstate(all="ignore"):
+        parts = [hazard.cumulative(rows.take(batch), times[batch])[0] for batch in batches(len(rows), hazard.width)]
+    return np.concatenate(parts)
