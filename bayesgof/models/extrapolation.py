@@ -28,17 +28,19 @@ class _Covariate(NamedTuple):
     new: Array
 
     def far_rows(self) -> Array:
-        """Mark the new values that pass the fitted range by its whole width, and by twice the length of that tail.
+        """Mark the new values that pass the fitted range by its whole width.
 
-        A skewed covariate so gets the room that another sample of it would need.
+        On its long side a skewed covariate gets more room, as another sample of it would need: twice the length by
+        which that tail passes the other.
         """
         low, high = self.fitted.min(), self.fitted.max()
         width = high - low
         if not width or not ((self.new <= low - width) | (self.new >= high + width)).any():
             return np.zeros(len(self.new), dtype=bool)
         inner_low, inner_high = np.quantile(np.unique(self.fitted), [_TAIL, 1 - _TAIL], method="nearest")
-        too_low = self.new <= low - width - 2 * (inner_low - low)
-        too_high = self.new >= high + width + 2 * (high - inner_high)
+        skew = (high - inner_high) - (inner_low - low)
+        too_low = self.new <= low - width + 2 * min(skew, 0.0)
+        too_high = self.new >= high + width + 2 * max(skew, 0.0)
         return np.asarray(too_low | too_high)
 
     def described(self, index: pd.Index, where: Array) -> str:

@@ -152,9 +152,9 @@ def test_stand_ins_give_a_large_cohort_its_own_limits(monkeypatch):
     assert_allclose(quick["upper"] - quick["lower"], slow["upper"] - slow["lower"], rtol=0.005)
 
 
-def test_weights_standardise_as_repeated_rows_do():
+def test_counts_standardise_as_repeated_rows_do():
     data = subjects(80)
-    weighted = bg.fit_cox(RIGHT, data, method="mle", weights="w", ties="breslow")
+    weighted = bg.fit_cox(RIGHT, data, method="mle", counts="w", ties="breslow")
     repeated = bg.fit_cox(RIGHT, data.loc[data.index.repeat(data["w"])], method="mle", ties="breslow")
     assert_allclose(weighted.standardised("b", 10)[LIMITS], repeated.standardised("b", 10)[LIMITS], rtol=1e-5)
 
@@ -271,9 +271,13 @@ def test_on_the_age_scale_a_start_is_asked_for_and_the_advice_works(function):
 
 
 def test_a_negative_additive_hazard_has_no_ratio():
+    fit = fit_of("aalen")
+    low = {"x": -3, "b": 1}
     with pytest.warns(ValidityWarning, match="zero or below"):
-        found = fit_of("aalen").hazard_ratio({"x": -20, "b": 0}, {"x": 3, "b": 0}, 5)
-    assert found[LIMITS].isna().all(axis=None)
+        found = fit.hazard_ratio(low, {"x": 3, "b": 0})
+    is_zero = fit.hazard(low)["estimate"] == 0
+    assert is_zero.any()
+    assert found.loc[is_zero, LIMITS].isna().all(axis=None)
 
 
 def test_whole_terms_gather_their_curves_and_periods():

@@ -18,9 +18,9 @@ def cox(formula, data):
 
 @each_kind("outside")
 def test_a_far_value_is_named_with_its_row(kind):
-    new = pd.DataFrame({"x": [4.0, -9.0], "b": 1, "g": 0}, index=["usual", "odd"])
+    new = pd.DataFrame({"x": [4.0, -20.0], "b": 1, "g": 0}, index=["usual", "odd"])
     expected = pytest.raises(DataError, match="row odd") if kind.startswith("aalen") else None
-    with expected or pytest.warns(ExtrapolationWarning, match=r"x has 1 value \(row odd\) far outside .*: -9;"):
+    with expected or pytest.warns(ExtrapolationWarning, match=r"x has 1 value \(row odd\) far outside .*: -20;"):
         fit_of(kind).survival(new, 5)
 
 
