@@ -66,6 +66,10 @@ class ParsedExpression:
 
     def source(self, node: ast.AST) -> str:
         """A part of the expression as text that could be typed again."""
+        return self._unaliased(ast.unparse(node))
+
+    def _unaliased(self, python_text: str) -> str:
+        """The text with each alias replaced by its name."""
 
         def restore_name(match: re.Match[str]) -> str:
             if match["alias"] is None:
@@ -73,7 +77,7 @@ class ParsedExpression:
             return quote(self._names[int(match["alias"])])
 
         # Strings are matched too, so that what looks like an alias inside one is left alone.
-        return re.sub(rf"{STRING}|\b_(?P<alias>\d+)\b", restore_name, ast.unparse(node))
+        return re.sub(rf"{STRING}|\b_(?P<alias>\d+)\b", restore_name, python_text)
 
     def call_arguments(self, most: int) -> list[ast.expr]:
         """The positional arguments of an expression that is a call. There must be from one to `most` of them."""
@@ -85,7 +89,7 @@ class ParsedExpression:
     def call_options(self, second: str, allowed: tuple[str, ...]) -> dict[str, ast.expr]:
         """The keyword arguments of an expression that is a call. A second positional argument is named `second`."""
         assert isinstance(self.node, ast.Call)
-        options = {str(keyword.arg): keyword.value for keyword in self.node.keywords}
+        options = {self._unaliased(str(keyword.arg)): keyword.value for keyword in self.node.keywords}
         if len(self.node.args) > 1:
             options[second] = self.node.args[1]
         for name in options:
@@ -109,8 +113,8 @@ class ParsedExpression:
                 f"{token} cannot be used in {self.text}, since a formula sees only complete rows; "
                 "make a column first, with pandas' notna(), fillna() or min(axis=1)"
             )
-        if re.match("=(?!=)", following):  # the name of a keyword argument
-            return token
+        if re.match("=(?!=)", following):  # the name of a keyword argument, which in R may have a dot
+            return self._alias(token) if "." in token else token
         if not following.startswith("("):  # a column
             return self._alias(token)
         if token.endswith(".isin"):  # pandas' method, called on a column
