@@ -123,8 +123,16 @@ class Expression(ParsedExpression):
         if array.dtype.kind not in "biuf":
             if (numbers := padded_numbers(array)) is not None:
                 return numbers
-            raise DataError(f"{self.source(node)} must be numeric but holds text such as {why_not_numbers(array)}")
+            name = self.source(node)
+            remedy = "" if _written_numbers(array) is None else f"; write as.numeric({name})"
+            raise DataError(f"{name} must be numeric but holds text such as {why_not_numbers(array)}{remedy}")
         return array.astype(float)
+
+    def _parsed(self, node: ast.AST, frame: pd.DataFrame) -> np.ndarray:
+        """The value of a part as floats, where text may spell the numbers."""
+        array = np.asarray(self._evaluate(node, frame))
+        numbers = _written_numbers(array)
+        return self._as_floats(array if numbers is None else numbers, node)
 
     def _arithmetic(self, node: ast.BinOp, frame: pd.DataFrame) -> np.ndarray:
         """Arithmetic on numbers, or the days between two dates."""
@@ -189,6 +197,8 @@ class Expression(ParsedExpression):
             case "ifelse" | "where", [test, yes, no]:
                 condition = self._floats(test, frame) != 0
                 return np.where(condition, self._evaluate(yes, frame), self._evaluate(no, frame))
+            case "as.numeric", [arg]:
+                return self._parsed(arg, frame)
             case "center", [arg]:
                 return self._centred(arg, frame)
             case "scale", [arg]:
@@ -222,10 +232,10 @@ class Expression(ParsedExpression):
 
     def _logarithm(self, name: str, node: ast.AST, frame: pd.DataFrame) -> np.ndarray:
         values = self._floats(node, frame)
-        too_small = np.broadcast_to(values <= LOGARITHMS[name], len(frame))
+        too_small = values <= LOGARITHMS[name]
         if too_small.any():
             inner = self.source(node)
-            where = name_rows(frame.index, too_small, "non-positive value")
+            where = name_rows(frame.index, np.broadcast_to(too_small, len(frame)), "non-positive value")
             raise DataError(f"{name}({inner}) meets {where}; shift it, as in log({inner} + 1), or use sqrt")
         return ELEMENTWISE[name](values)
 
@@ -238,6 +248,16 @@ class Expression(ParsedExpression):
         closest = difflib.get_close_matches(name, [*NESTABLE, *WHOLE_TERMS], n=1)
         hint = f"did you mean {closest[0]}()? Otherwise compute" if closest else "compute"
         return FormulaError(f"unknown function {name}() in {self.text}; {hint} a column first")
+
+
+def _written_numbers(array: np.ndarray) -> np.ndarray | None:
+    """The values of text, if all of it spells numbers."""
+    if pd.api.types.infer_dtype(array.ravel()) != "string":
+        return None
+    try:
+        return array.astype(float)
+    except ValueError:
+        return None
 
 
 def _kinds(value: Any) -> set[str]:

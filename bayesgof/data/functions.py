@@ -62,7 +62,6 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "pmax": _across_arguments(np.maximum),
     "maximum": _across_arguments(np.maximum),
     "round": _round,
-    "as.numeric": lambda value: value,
 }
 ELEMENTWISE.update({name: _with_one_argument(getattr(np, name)) for name in _UNARY})
 # These take dates as well.
@@ -76,7 +75,7 @@ SUMMARIES: dict[str, Callable[[Any], Any]] = {
     "sd": lambda values: np.std(values, ddof=1),
 }
 # These may stand anywhere in an expression. `Expression` itself computes the ones that are named here.
-NESTABLE = (*ELEMENTWISE, *SUMMARIES, "I", "c", "ifelse", "where", "center", "scale")
+NESTABLE = (*ELEMENTWISE, *SUMMARIES, "I", "c", "ifelse", "where", "center", "scale", "as.numeric")
 
 FACTORS = ("C", "factor", "as.factor", "relevel")
 SPLINES = ("bs", "ns", "cr", "cc", "poly")

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
+import bayesgof as bg
 from bayesgof import limits
 from bayesgof.data.reading import read_table, records
 from bayesgof.data.reading.request import Request
@@ -137,6 +138,8 @@ def test_a_first_row_of_words_is_not_taken_for_the_header(read):
         ('"","time","died"\n"3",5,1\n"1",6,0\n', [3, 1]),
         ('"time" "died"\n"3" 5 1\n"1" 6 0\n', [3, 1]),
         ("time\tdied\n1\t5\t1\n2\t6\t0\n", [1, 2]),
+        (" time died\n0 5 1\n1 6 0\n", [0, 1]),
+        ("time,died\n0,5,1\n1,6,0\n", [0, 1]),
         ("time;died\nAnn;5;1\nBob;6;0\n", ["Ann", "Bob"]),
     ],
 )
@@ -406,8 +409,47 @@ def save(frame, folder, suffix):
     return path
 
 
-@pytest.mark.parametrize("suffix", WRITERS)
-def test_every_format_names_a_stray_word(tmp_path, suffix):
+@pytest.mark.parametrize("suffix", ["parquet", "dta", "xlsx"])
+def test_codes_stored_as_text_stay_text(tmp_path, suffix):
+    codes = {"region": ["NA", "EU", "APAC"], "code": ["250.1", "250.10", "250.2"]}
+    frame = read_table(save(pd.DataFrame(codes), tmp_path, suffix))
+    assert frame[list(codes)].to_dict("list") == codes
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "dta"])
+def test_only_blank_text_is_missing_where_columns_have_types(tmp_path, suffix):
+    text = {"a": ["1", "2", "lost"], "b": ["TRUE", "FALSE", "TRUE"], "c": [".", "#N/A", "nan"], "d": ["1,5", "2", "3"]}
+    frame = read_table(save(pd.DataFrame(text | {"gaps": ["x", "", None]}), tmp_path, suffix))
+    assert frame[list(text)].to_dict("list") == text
+    assert frame["gaps"].isna().tolist() == [False, True, True]
+
+
+@pytest.mark.parametrize(
+    ("cells", "beside", "expected"),
+    [
+        ([250.1, "250.10", 250.2], 1, ["250.1", "250.10", "250.2"]),
+        (["12.5", "3.10", "12.5"], 1, [12.5, 3.1, 12.5]),
+        (["EU", "NA", "AS"], "NA", ["EU", None, "AS"]),
+        (["M", "NA", "F"], 1, ["M", None, "F"]),
+        (["YES", "NA", "NO"], 1, ["YES", None, "NO"]),
+        (["placebo", "NA", "drug"], 1, ["placebo", None, "drug"]),
+    ],
+)
+def test_a_workbook_still_has_numbers_and_gaps_that_were_typed_as_text(workbook, cells, beside, expected):
+    column = read_table(workbook(data=[["x", "y"], *zip(cells, [2, 3, beside], strict=True)]))["x"]
+    assert [None if pd.isna(value) else value for value in column] == expected
+
+
+def test_a_table_that_pandas_printed(read):
+    lung = bg.datasets.load_lung()[["time", "status", "age"]]
+    assert_frame_equal(read(lung.to_string(), "table.txt"), lung)
+    subset = lung[lung["age"] > 70]
+    with pytest.warns(BayesgofWarning, match=r"the first \(0, 5, "):
+        assert_frame_equal(read(subset.to_string(), "table.txt"), subset)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_a_format_without_types_names_a_stray_word(tmp_path, suffix):
     with pytest.raises(DataError, match="'lost'"):
         read_table(save(pd.DataFrame({"x": ["1", "2", "lost"], "y": 1}), tmp_path, suffix))
 

@@ -61,7 +61,7 @@ def read_table(
     -------
     pandas.DataFrame
         The rows in file order, without the empty ones. R's row names are the index. Stata variables
-        hold their numeric codes, not their value labels.
+        hold their numeric codes, not their value labels. Text in a Parquet or Stata file stays text.
 
     Raises
     ------

@@ -105,17 +105,18 @@ def _align_header(header: list[str], columns: list[np.ndarray], body: bytes, req
 
 
 def _holds_row_names(first_column: np.ndarray, body: bytes, request: Request) -> bool:
-    """Say whether the first column is as R's write.table makes it: distinct, and quoted, words or row numbers.
+    """Say whether the first column is as R or pandas writes an index: distinct, and quoted, words or row numbers.
 
     A header that has lost a name looks much the same, and would shift every column by one. So row numbers other than
-    1, 2, 3, ..., such as a subset keeps, are taken with a warning.
+    1, 2, 3, ... or 0, 1, 2, ..., such as a subset keeps, are taken with a warning.
     """
     index = layout.row_names(first_column)
     if index is None:
         return False
-    if body.startswith(b'"') or not is_number(str(index[0])) or np.array_equal(index, np.arange(1, len(index) + 1)):
+    counts_rows = any(np.array_equal(index, first + np.arange(len(index))) for first in (0, 1))
+    if body.startswith(b'"') or not is_number(str(index[0])) or counts_rows:
         return True
-    if index.dtype.kind != "i" or index.min() < 1:
+    if index.dtype.kind != "i" or index.min() < 0:
         return False
     warn(
         f"{request.source}: the rows have one more field than the header, and the first ({some(index[:4].tolist())}) "

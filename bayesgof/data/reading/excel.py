@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayesgof import limits
 from bayesgof.data.reading import layout
-from bayesgof.data.reading.cells import Cell, tidy, usual_mark
+from bayesgof.data.reading.cells import MISSING, Cell, is_number, tidy, usual_mark
 from bayesgof.data.reading.header import find_header
 from bayesgof.data.reading.request import SAMPLE_ROWS, Context, Request
 from bayesgof.errors import FileFormatError
@@ -40,9 +40,20 @@ def read_workbook(content: bytes, request: Request, sheet: str | None, *, legacy
     sample = rows[header_row + 1 : SAMPLE_ROWS]
     mark, assumed = usual_mark(sample, request, default=".")
     context = Context(
-        request=request, mark=mark, mark_is_assumed=assumed, name_row=lambda row: f"row {data_row_numbers[row]}"
+        request=request,
+        mark=mark,
+        mark_is_assumed=assumed,
+        name_row=lambda row: f"row {data_row_numbers[row]}",
+        in_workbook=True,
+        na_marks_gaps=any(map(_has_na_among_numbers, columns)),
     )
     return layout.assemble(header, columns, context)
+
+
+def _has_na_among_numbers(column: np.ndarray) -> bool:
+    cells = set(column)
+    filled = cells - MISSING
+    return "NA" in cells and bool(filled) and all(map(is_number, filled))
 
 
 def _as_grid(rows: list[list[Cell]], request: Request) -> np.ndarray:

@@ -72,13 +72,16 @@ class Context:
 
     `mark` is the decimal mark of the file at large, if that is known. `name_row` turns the place of a data row into
     the words that a message uses for it, such as "line 12". With `mark_is_assumed`, no number in the file bears the
-    mark out.
+    mark out. A cell `in_workbook` keeps its spelling only if it was stored as text. With `na_marks_gaps`, the workbook
+    has NA among numbers.
     """
 
     request: Request
     mark: str | None
     name_row: Callable[[int], str]
     mark_is_assumed: bool = False
+    in_workbook: bool = False
+    na_marks_gaps: bool = False
 
 
 def quoted(cell: object) -> str:

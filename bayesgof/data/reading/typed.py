@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayesgof.data.reading.header import column_names
-from bayesgof.data.reading.request import Context, Request
-from bayesgof.data.reading.values import convert
+from bayesgof.data.reading.request import Request
+from bayesgof.data.reading.values import labels
 
 # From format 117 on, a Stata header is made of tags, and the number of rows follows <N>.
 _TAGGED_STATA_HEADER = re.compile(
@@ -65,21 +65,20 @@ def _count_stata_rows(header: bytes) -> int:
 
 
 def _standardise(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
-    """Give the columns the names and types that they would have had in a text file."""
+    """Tidy the names of the columns, and give each kind of value one type."""
     names = column_names(list(frame.columns), request)
-    context = Context(request=request, mark=request.decimal or ".", name_row=lambda row: f"row {row + 1}")
-    values = {name: _standard_values(frame.iloc[:, i], name, context) for i, name in enumerate(names)}
+    values = {name: _standard_values(frame.iloc[:, i]) for i, name in enumerate(names)}
     return pd.DataFrame(values, index=frame.index)
 
 
-def _standard_values(column: pd.Series, name: str, context: Context) -> Any:
-    """Return a column with its text parsed and its numbers widened to 64 bits. Categories and dates are kept."""
+def _standard_values(column: pd.Series) -> Any:
+    """Return a column with its numbers widened to 64 bits. Text, categories and dates stay what they are."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array
     kind = pd.api.types.infer_dtype(column, skipna=True)
     if kind == "string":
         cells = np.where(column.isna(), "", column.to_numpy(object))
-        return convert(cells, name, context)
+        return labels(cells)
     if kind == "boolean":
         return column.astype("boolean" if column.hasnans else bool).array
     if kind in ("floating", "decimal"):

@@ -32,6 +32,9 @@ _FEW_LEVELS = 20
 _WHOLE_NUMBER = re.compile(r"[-+]?\d{1,18}", re.ASCII)
 # As a number, such a cell would lose its leading zeros or its last digits.
 _IDENTIFIER = re.compile(r"0\d+|\d{16,}", re.ASCII)
+_WITH_DECIMALS = re.compile(r"\d+\.\d+", re.ASCII)
+_CODE = re.compile(r"[A-Z]{2,5}")
+_CAPITAL_WORDS = frozenset({"YES", "TRUE", "FALSE", "MALE"})
 
 
 def convert(cells: np.ndarray, name: str, context: Context) -> Any:
@@ -46,6 +49,12 @@ def convert(cells: np.ndarray, name: str, context: Context) -> Any:
         if context.request.needs(name):
             raise
         return column.as_text()
+
+
+def labels(cells: np.ndarray) -> np.ndarray:
+    """Return the tidy cells of a column that its file declares to be text. Only blank ones are missing."""
+    codes, distinct = pd.factorize(cells)
+    return np.array([tidy(cell) or np.nan for cell in distinct], dtype=object)[codes]
 
 
 class _Column:
@@ -69,7 +78,8 @@ class _Column:
             return np.full(len(self.codes), np.nan) if blank else self.as_text()
         numbers = self._where(is_number)
         if self._consists_of(numbers, "numbers"):
-            return self.as_text() if self._holds_identifiers() else self._as_numbers()
+            is_text = self._holds_identifiers() or (self.context.in_workbook and self._would_merge())
+            return self.as_text() if is_text else self._as_numbers()
         truth_values = self._where(lambda cell: str(cell).lower() in _TRUTH_VALUES)
         if self._consists_of(truth_values, "TRUE and FALSE"):
             return self._as_truth_values()
@@ -77,7 +87,8 @@ class _Column:
 
     def as_text(self) -> np.ndarray:
         """Return the tidy cells, with NaN for the missing ones."""
-        levels = [np.nan if cell in MISSING else str(cell) for cell in self.levels]
+        missing = MISSING - {"NA"} if self._has_na_as_code() else MISSING
+        levels = [np.nan if cell in missing else str(cell) for cell in self.levels]
         return np.array(levels, dtype=object)[self.codes]
 
     def _as_truth_values(self) -> Any:
@@ -130,6 +141,19 @@ class _Column:
         """Recognise a column of digits that must stay text. A formula that needs numbers still reads them."""
         cells = list(map(str, self._filled_levels()))
         return any(map(_IDENTIFIER.fullmatch, cells)) and all(map(str.isdigit, cells))
+
+    def _would_merge(self) -> bool:
+        """Say whether two cells differ only in their last zeros, as the codes 250.1 and 250.10 do."""
+        cells = set(map(str, self._filled_levels()))
+        shortened = [cell.rstrip("0") for cell in cells if _WITH_DECIMALS.fullmatch(cell)]
+        return len(set(shortened)) < len(shortened)
+
+    def _has_na_as_code(self) -> bool:
+        """Say whether a workbook's NA is one more code, as it is beside EU and APAC, and not a mark for a gap."""
+        if not self.context.in_workbook or self.context.na_marks_gaps:
+            return False
+        others = [str(cell) for cell in self._filled_levels()]
+        return bool(others) and all(_CODE.fullmatch(cell) and cell not in _CAPITAL_WORDS for cell in others)
 
     def _decimal_mark(self, numbers: list[Cell]) -> str:
         """Settle the decimal mark: by the option, else by the column's own numbers, else by the file."""
