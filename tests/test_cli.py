@@ -140,10 +140,10 @@ except KeyboardInterrupt:
         assert int(process.stdout.read()) < 1000
 
 
-def test_the_report_replaces_only_html(file, capsys):
-    other = file.with_name("other.csv")
+def test_the_report_replaces_only_a_report(file, capsys):
+    other = file.with_name("other.html")
     other.write_text("a,b\n1,2\n")
-    assert check(file, "--out", other) == 2 and "not an HTML report" in capsys.readouterr().err
+    assert check(file, "--out", other) == 2 and "not a bayesgof report" in capsys.readouterr().err
     assert other.read_text() == "a,b\n1,2\n"
     for _ in range(2):
         assert check(file, "--out", file.with_name("report")) == 0
@@ -175,3 +175,35 @@ def test_a_warning_about_the_censoring_code_names_the_flag(tmp_path, capsys):
     assert "name it in --censored, and otherwise pass --censored none" in capsys.readouterr().err
     assert check(*arguments, "--censored", "1", formula="Surv(time, status) ~ age") == 0
     assert "161 events, 25 competing events" in capsys.readouterr().out
+
+
+def test_the_demo_replaces_no_other_file(tmp_path, capsys):
+    other = tmp_path / "repair.html"
+    other.write_text("<table></table>")
+    assert main(["demo", "--out", str(tmp_path)]) == 2 and "will not overwrite" in capsys.readouterr().err
+    assert list(tmp_path.iterdir()) == [other] and other.read_text() == "<table></table>"
+
+
+def test_whole_number_weights_are_refused_with_both_flags_that_work(file, capsys):
+    lung = bg.datasets.load_lung()
+    lung["n"] = 1 + lung.index % 3
+    lung.to_csv(file, index=False)
+    assert check(file, "--weights", "n") == 2
+    message = capsys.readouterr().err
+    assert "--counts 'n'" in message and "--weights 'n' --robust" in message
+    for flags, arguments in (
+        (["--counts", "n"], {"counts": "n"}),
+        (["--weights", "n", "--robust"], {"weights": "n", "robust": True}),
+    ):
+        assert check(file, *flags) == 0
+        assert str(bg.fit_cox(FORMULA, lung, method="mle", **arguments)) in capsys.readouterr().out
+
+
+def test_numbers_that_parquet_holds_as_text_are_read_by_way_of_the_advice(file, capsys):
+    check(file, "--json")
+    expected = json.loads(capsys.readouterr().out)["summary"]
+    parquet = file.with_suffix(".parquet")
+    bg.datasets.load_lung().astype({"time": str}).to_parquet(parquet)
+    assert check(parquet) == 2 and "write as.numeric(time)" in capsys.readouterr().err
+    assert check(parquet, "--json", formula=FORMULA.replace("time", "as.numeric(time)")) == 0
+    assert json.loads(capsys.readouterr().out)["summary"] == expected

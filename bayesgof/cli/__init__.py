@@ -15,7 +15,7 @@ from typing import NoReturn
 
 import bayesgof as bg
 from bayesgof.cli import check, demo
-from bayesgof.cli.printing import show, show_warning
+from bayesgof.cli.printing import in_flags, show, show_warning
 from bayesgof.errors import BayesgofError
 
 # Exit statuses. The last two follow the shell's convention of 128 plus the number of the signal.
@@ -33,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             options.run(options)
         except BayesgofError as error:
-            one_line = " ".join(str(error).splitlines())
+            one_line = in_flags(" ".join(str(error).splitlines()))
             show(f"bayesgof: error: {one_line}", sys.stderr)
             return _BAD_INPUT
         except KeyboardInterrupt:

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import bayesgof as bg
-from bayesgof.cli.printing import in_flags, show
-from bayesgof.data.writing import as_path
-from bayesgof.errors import BayesgofError, DataError, FileFormatError, OptionError
+from bayesgof.cli.printing import show
+from bayesgof.data.writing import REPORT, as_path, require_replaceable
+from bayesgof.errors import BayesgofError, FileFormatError, OptionError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +35,9 @@ def add_arguments(check: argparse.ArgumentParser) -> None:
     check.add_argument("--by", metavar="COL", help="also draw residual bands by this column or expression")
     check.add_argument("--method", choices=["mcmc", "mle"], default="mcmc", help="default: mcmc")
     check.add_argument("--subject", metavar="COL", help="the column that joins one subject's start/stop rows")
-    check.add_argument("--weights", metavar="COL", help="a column of case weights")
+    check.add_argument("--weights", metavar="COL", help="a column of sampling weights")
+    check.add_argument("--counts", metavar="COL", help="a column that says how many subjects each row stands for")
+    check.add_argument("--robust", action="store_true", help="robust errors; needed with whole-number --weights")
     check.add_argument("--seed", type=int, metavar="N", help="makes the run repeatable")
     check.add_argument("--out", type=Path, metavar="report.html", help="write the report as one HTML file")
     check.add_argument("--json", action="store_true", help="print JSON, and nothing else, on standard output")
@@ -51,7 +53,7 @@ def run(options: argparse.Namespace) -> None:
     """Read the file, fit the model, check or repair it, and print the report."""
     _require_consistent(options)
     if options.out is not None:
-        _require_report_path(options.out, options.file)
+        _require_report_path(options.out)
     data = bg.read_table(
         options.file,
         columns=_columns_needed(options),
@@ -88,24 +90,26 @@ def _require_consistent(options: argparse.Namespace) -> None:
     is_fine_gray = options.model == "fine-gray"
     if is_fine_gray and options.cause is None:
         raise OptionError("--model fine-gray needs --cause, the status of the event of interest")
-    for name in ("subject", "weights") if is_fine_gray else ("cause", "censored"):
+    for name in _by_row(options) if is_fine_gray else ("cause", "censored"):
         if getattr(options, name) is not None:
             raise OptionError(f"--{name} does not go with --model {options.model}")
 
 
 def _fit(options: argparse.Namespace, data: pd.DataFrame) -> bg.Fit:
-    shared = {"method": options.method, "random_seed": options.seed}
+    shared = {"method": options.method, "robust": options.robust, "random_seed": options.seed}
     if options.model == "fine-gray":
-        try:
-            return bg.fit_fine_gray(options.formula, data, **_causes(options, data), **shared)
-        except DataError as error:
-            raise DataError(in_flags(str(error))) from None
-    shared |= {"subject": options.subject, "weights": options.weights}
+        return bg.fit_fine_gray(options.formula, data, **_causes(options, data), **shared)
+    shared |= _by_row(options)
     if options.model == "cox":
         return bg.fit_cox(options.formula, data, **shared)
     if options.model == "aalen":
         return bg.fit_aalen(options.formula, data, **shared)
     return bg.fit_parametric(options.formula, data, family=options.model, **shared)
+
+
+def _by_row(options: argparse.Namespace) -> dict[str, Any]:
+    """The flags that name a column with something for each row, as arguments of a fitting function."""
+    return {"subject": options.subject, "weights": options.weights, "counts": options.counts}
 
 
 def _causes(options: argparse.Namespace, data: pd.DataFrame) -> dict[str, Any]:
@@ -127,19 +131,12 @@ def _causes(options: argparse.Namespace, data: pd.DataFrame) -> dict[str, Any]:
     return codes
 
 
-def _require_report_path(given: Path, data_file: str) -> None:
+def _require_report_path(given: Path) -> None:
     """Refuse a path that the report cannot or must not be written to, before any work is done."""
     path = as_path(given)
     if path.is_dir() or not path.parent.is_dir():
         raise FileFormatError(f"cannot write {given}: name a file in a folder that exists")
-    if not path.is_file():
-        return
-    if as_path(data_file).exists() and path.samefile(as_path(data_file)):
-        raise OptionError("--out names the data file itself, which would be overwritten")
-    with path.open("rb") as stream:
-        beginning = stream.read(100).lstrip().lower()
-    if beginning and not beginning.startswith(b"<!doctype html") and path.suffix.lower() not in (".html", ".htm"):
-        raise OptionError(f"--out would overwrite {given}, which is not an HTML report; name another file")
+    require_replaceable(given, REPORT)
 
 
 def _columns_needed(options: argparse.Namespace) -> list[str]:
@@ -148,7 +145,7 @@ def _columns_needed(options: argparse.Namespace) -> list[str]:
     from bayesgof.data.formula import SurvivalFormula
 
     columns = list(SurvivalFormula(options.formula).columns)
-    columns += [name for name in (options.subject, options.weights) if name]
+    columns += [name for name in _by_row(options).values() if name]
     for text in _variables_to_test(options):
         columns.append(text)
         with contextlib.suppress(BayesgofError):  # It may be a column whose name is not a valid expression.
@@ -172,6 +169,6 @@ def _require_valid_columns(options: argparse.Namespace, data: pd.DataFrame) -> N
     causes = None if given is None else (given["cause"], given["censored"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The fit and the check will give the same warnings.
-        table = build_table(options.formula, data, subject=options.subject, weights=options.weights, causes=causes)
+        table = build_table(options.formula, data, robust=options.robust, causes=causes, **_by_row(options))
         for text in variables:
             covariate(table, text)

@@ -11,10 +11,11 @@ from typing import Any
 
 import bayesgof as bg
 from bayesgof.cli.printing import show
-from bayesgof.data.writing import write_atomically
+from bayesgof.data.writing import FIGURE, REPORT, require_replaceable, write_atomically
 from bayesgof.errors import FileFormatError
 
 DEMO_FORMULA = "Surv(time, status == 2) ~ age + edema + bili + log(albumin) + log(protime)"
+_FILES = {"bands.png": FIGURE, "bands-log.png": FIGURE, "report.html": REPORT, "repair.html": REPORT}
 
 
 def run(options: argparse.Namespace) -> None:
@@ -24,6 +25,8 @@ def run(options: argparse.Namespace) -> None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise FileFormatError(f"cannot make the folder {folder}: {error.strerror}") from None
+    for name, kind in _FILES.items():
+        require_replaceable(folder / name, kind)
     show("Fitting the Mayo PBC data. The first run compiles some code, which can take a minute.", sys.stderr)
     pbc = bg.datasets.load_pbc().dropna(subset=["protime"])
 

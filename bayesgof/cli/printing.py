@@ -4,6 +4,8 @@ import re
 import sys
 from typing import Any, TextIO
 
+_ARGUMENT = re.compile(r"\b(cause|censored|subject|weights|counts)=(?!=)([^\s,;]?)")
+
 
 def show(text: str, stream: TextIO | None = None) -> None:
     """Print to `stream`, by default standard output.
@@ -31,6 +33,7 @@ def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def in_flags(message: str) -> str:
-    """A message about the arguments of `fit_fine_gray`, as the command spells them."""
+    """A message about the arguments of a fitting function, as the command spells them."""
     message = message.replace("censored=None", "--censored none")
-    return re.sub(r"\b(cause|censored)=([^\s,]?)", lambda match: f"--{match[1]} {match[2]}".strip(), message)
+    message = message.replace(", robust=True", " --robust").replace("robust=True", "--robust")
+    return _ARGUMENT.sub(lambda match: f"--{match[1]} {match[2]}".strip(), message)

@@ -12,6 +12,9 @@ from bayesgof.errors import DataError, FormulaError
 # A grouping of rows: a code for each row, shape (rows,), and a label for each code.
 Grouping = tuple[np.ndarray, list[str]]
 
+# The key in `DataFrame.attrs` that marks the frame of a fit which was saved without some of its columns.
+COLUMNS_WITHHELD = "bayesgof_columns_withheld"
+
 _WIDEST_TYPES = {"b": bool, "i": np.int64, "u": np.uint64, "f": float}  # by NumPy's letter for the kind of number
 
 
@@ -52,7 +55,10 @@ def _from_polars(column: Any) -> Any:
 def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
     """One column. The error for an unknown name suggests a known one."""
     if name not in frame.columns:
-        raise FormulaError(f"there is no column {name!r}; {_suggest_column(frame, name)}")
+        message = f"there is no column {name!r}; {_suggest_column(frame, name)}"
+        if COLUMNS_WITHHELD in frame.attrs:
+            message += f" (a saved fit has only its model's columns: save it with keep=[{name!r}], or refit with data=)"
+        raise FormulaError(message)
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise DataError(f"{column.shape[1]} columns are named {name!r}; rename all but one")

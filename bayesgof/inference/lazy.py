@@ -22,6 +22,11 @@ class _Computed(xarray.backends.BackendArray):
     def __deepcopy__(self, memo: Any) -> "_Computed":
         return self  # it never changes, and it holds a whole model
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the values, and not the model with its data."""
+        values = self._read((slice(None),) * len(self.shape))
+        return indexing.NumpyIndexingAdapter, (values,)
+
     def _read(self, key: tuple[int | slice, ...]) -> Array:
         indices = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
         values = self.compute(*[np.atleast_1d(index) for index in indices])
@@ -33,7 +38,7 @@ class _Computed(xarray.backends.BackendArray):
 def lazy_variable(dims: list[str], shape: tuple[int, ...], compute: Callable[..., Array], dtype: type = float) -> Any:
     """`compute` takes one array of indices for each dimension, and returns the values at all their combinations.
 
-    The variable can be pickled if `compute` can.
+    Pickling the variable computes all its values, and leaves `compute` behind.
     """
     lazy = indexing.LazilyIndexedArray(_Computed(shape, compute, dtype))
     return xarray.Variable(dims, indexing.MemoryCachedArray(lazy))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +21,7 @@ from bayesgof.models.predicting import Predicting
 from bayesgof.models.protocol import Model
 from bayesgof.models.storage.codec import tag_of
 from bayesgof.models.storage.files import write_model
+from bayesgof.models.storage.withholding import as_saved, with_codes
 from bayesgof.models.uncertainty.inference_data import inference_data
 
 
@@ -36,7 +38,7 @@ class Fit(Predicting, Shown):
 
     @property
     def data(self) -> pd.DataFrame:
-        """A copy of the rows that the fit used, with all their columns."""
+        """A copy of the rows that the fit used, with all their columns; for a loaded fit, those that were saved."""
         return self._model.table.frame.copy()
 
     @property
@@ -84,17 +86,20 @@ class Fit(Predicting, Shown):
 
     @cached_property
     def idata(self) -> Any:
-        """The draws in ArviZ's container, as the trace of `pymc_model`, with log priors and log-likelihoods."""
+        """The draws in ArviZ's container, as the trace of `pymc_model`, with log priors and log-likelihoods.
+
+        Subjects go by codes, as in a saved fit, in the order of their first rows.
+        """
         return inference_data(self._model)
 
     @cached_property
     def pymc_model(self) -> Any:
         """The PyMC model of the posterior. Its free variables are in `idata`; it observes each subject's `events`."""
-        return pymc_model(self._model)
+        return pymc_model(with_codes(self._model))
 
     def __getstate__(self) -> dict[str, Any]:
-        """A PyMC model cannot be pickled, and is built again when it is asked for."""
-        return {name: value for name, value in vars(self).items() if name != "pymc_model"}
+        """A pickle is the whole fit, with all its data. `pymc_model` and `idata` are built again when asked for."""
+        return {name: value for name, value in vars(self).items() if name not in ("pymc_model", "idata")}
 
     @shared_arguments
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
@@ -173,13 +178,24 @@ class Fit(Predicting, Shown):
             changes["formula"] = formula
         return Fit(refitted(self._model, changes))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with its data, to one netCDF file that `load` and ArviZ read.
+    def save(self, path: str | os.PathLike[str], *, keep: Iterable[str] | str | None = None) -> None:
+        """Write the fit to one netCDF file that `load` and ArviZ read.
+
+        The file holds each row's values in the columns that the model uses, and no other column. The index, and the
+        labels of subjects and clusters, become codes such as `#17`. So do the groups of `(1 | g)` if they are people.
 
         Parameters
         ----------
         path : str or path
-            The file. One that exists is replaced, but only once the new one is whole.
+            The file. A saved fit that is there is replaced, once the new one is whole.
+        keep : list of str, or "all", optional
+            Other columns to store, for later checks and refits. Name the column of subjects or groups to store its
+            real labels. `"all"` stores the whole frame and its index.
+
+        Raises
+        ------
+        FileFormatError
+            If `path` is a file of any other kind, which is left as it is.
 
         Examples
         --------
@@ -187,11 +203,13 @@ class Fit(Predicting, Shown):
         >>> import bayesgof as bg
         >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", bg.datasets.load_lung(), method="mle")
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     fit.save(pathlib.Path(folder, "lung.nc"))
+        ...     fit.save(pathlib.Path(folder, "lung.nc"), keep=["age"])
+        ...     list(bg.load(pathlib.Path(folder, "lung.nc")).data)
+        ['time', 'status', 'age', 'sex']
         """
         if tag_of(self._model) is None:
             raise self._model.refusal("saved form", "it holds your own functions, so save the posterior with ArviZ")
-        write_model(self._model, path)
+        write_model(as_saved(self._model, keep), path)
 
     def _parts(self) -> tuple[str, list[str], pd.DataFrame | None, list[str]]:
         model = self._model

@@ -21,7 +21,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     Returns
     -------
     Fit
-        The fit with its data, ready for any check, prediction or `refit`.
+        The fit with the columns that were saved, ready for any check, prediction or `refit`.
 
     Raises
     ------

@@ -1,17 +1,21 @@
 """Committed files of every format, from both generations of our dependencies, give their recorded results in both."""
 
 import json
+import re
 
 import pytest
 from numpy.testing import assert_allclose
 
 import bayesgof as bg
+from bayesgof.errors import BayesgofError, ValidityWarning
 from bayesgof.models.protocol import Model
 from bayesgof.models.storage.codec import CLASSES
-from bayesgof.models.storage.files import FORMAT_VERSION
+from tests.models.saved.calls import write as calls
 from tests.models.saved.write import FOLDER, results
 
 RECORDED = json.loads((FOLDER / "results.json").read_text())
+OF_CALLS = json.loads((calls.FOLDER / "results.json").read_text())
+RELEASED_FORMAT = 3
 
 
 @pytest.mark.parametrize("name", RECORDED)
@@ -21,8 +25,56 @@ def test_a_saved_fit_gives_its_recorded_results(name):
         assert_allclose(found[part], expected, rtol=1e-6, atol=1e-9, err_msg=part)
 
 
-def test_every_kind_of_model_has_a_file_of_the_present_format():
-    present = [name for name in RECORDED if name.endswith(f".v{FORMAT_VERSION}.nc")]
+def test_every_kind_of_model_has_a_file_of_the_last_released_format():
+    present = [name for name in RECORDED if name.endswith(f".v{RELEASED_FORMAT}.nc")]
     with_files = {type(bg.load(FOLDER / name)._model) for name in present}
     ours = [kind for kind in CLASSES.values() if kind.__module__.startswith("bayesgof")]
     assert with_files == {kind for kind in ours if issubclass(kind, Model)}
+
+
+def saved_call(name):
+    return bg.load(calls.FOLDER / f"{name}.v3.nc")
+
+
+@pytest.mark.parametrize("name", OF_CALLS)
+def test_a_fit_whose_call_has_changed_opens_prints_and_is_saved_again(name, tmp_path):
+    saved_call(name).save(tmp_path / "fit.nc")
+    for fit in (saved_call(name), bg.load(tmp_path / "fit.nc")):
+        assert fit.formula in repr(fit) and len(fit.data) == 80
+        found = {"coef": fit.coef} if name in calls.ROBUST else calls.results(fit)
+        for part, expected in OF_CALLS[name].items():
+            assert_allclose(found[part], expected, rtol=1e-6, err_msg=part)
+
+
+@pytest.mark.filterwarnings("ignore::bayesgof.errors.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("name", "options"), [("counts", {"ties": "breslow"}), ("counts_by_row", {"family": "weibull"})]
+)
+def test_whole_number_weights_load_as_counts(name, options):
+    loaded = saved_call(name)
+    call = calls.COUNTED[name]
+    assert repr(loaded.refit()) == repr(call(weights=None, counts="n"))
+    patients = calls.patients()
+    repeated = call.func(loaded.formula, patients.loc[patients.index.repeat(patients["n"])], method="mle", **options)
+    assert_allclose(loaded.refit(method="mle", **options).se, repeated.se, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::bayesgof.errors.ConvergenceWarning")
+@pytest.mark.parametrize("name", calls.ROBUST)
+def test_a_robust_fit_is_refitted_as_its_call_is_today(name):
+    assert repr(saved_call(name).refit()) == repr(calls.ROBUST[name]())
+
+
+@pytest.mark.filterwarnings("error::bayesgof.errors.ValidityWarning")
+@pytest.mark.parametrize(
+    ("name", "advice", "change"),
+    [
+        ("censoring_flag", "Surv(time, CNSR == 1)", {"formula": "Surv(time, CNSR == 1) ~ x"}),
+        ("unjoined_rows", "subject='id'", {"subject": "id"}),
+    ],
+)
+def test_a_doubtful_call_is_repeated_by_way_of_the_advice(name, advice, change):
+    loaded = saved_call(name)
+    with pytest.raises((BayesgofError, ValidityWarning), match=re.escape(advice)):
+        loaded.refit()
+    assert_allclose(loaded.refit(**change).coef, OF_CALLS[name]["coef"], rtol=1e-6)

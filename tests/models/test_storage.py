@@ -31,7 +31,7 @@ GROUPED = "Surv(5 * ceiling(time / 5), event) ~ x + arm"
 SHORT = {"draws": 100, "chains": 2, **METROPOLIS}
 FITS = {
     "cox mle": partial(bg.fit_cox, FULL, method="mle", weights="o", subject="id"),
-    "cox": partial(bg.fit_cox, FULL, weights="w", priors=bg.StudentT(3), cuts=np.array([3, 8]), **SHORT),
+    "cox": partial(bg.fit_cox, FULL, counts="w", priors=bg.StudentT(3), cuts=np.array([3, 8]), **SHORT),
     "cox, no terms": partial(bg.fit_cox, "Surv(time, event) ~ 1", cuts=np.int64(3), **SHORT),
     "volf": partial(bg.fit_cox, PLAIN, likelihood="partial", **SHORT),
     "grouped mle": partial(bg.fit_cox, GROUPED, method="mle", ties="grouped"),
@@ -85,7 +85,7 @@ def path(tmp_path):
 def test_every_model_comes_back_whole(name, path):
     with short_chains():
         fit = FITS[name](DATA)
-    fit.save(path)
+    fit.save(path, keep="all")
     loaded = bg.load(path)
     assert repr(loaded) == repr(fit)
     for ask in (
@@ -108,20 +108,22 @@ def test_every_model_comes_back_whole(name, path):
 def test_odd_columns_and_indexes(name, path):
     data = TINY.assign(odd=COLUMNS[name])
     for frame in (data, data.set_index("odd")):
-        tiny_fit(frame).save(path)
+        tiny_fit(frame).save(path, keep="all")
         assert_frame_equal(bg.load(path).data, frame, check_exact=True, check_freq=False)
+        tiny_fit(frame).save(path)
+        assert bg.load(path).data.to_dict("list") == TINY.to_dict("list")
 
 
 def test_a_multiindex_and_repeated_names(path):
     data = TINY.assign(a=1, b="z").set_axis(["time", "event", "x", "", ""], axis=1)
     data.index = pd.MultiIndex.from_arrays([list("aabb"), [1, 1, 2, 3]], names=["site", None])
-    tiny_fit(data).save(path)
+    tiny_fit(data).save(path, keep="all")
     assert_frame_equal(bg.load(path).data, data)
 
 
 def test_a_time_zone_without_a_name_keeps_its_instants(path):
     data = TINY.assign(when=pd.date_range("2020-03-28", periods=4, tz=tz.tzoffset(None, 3600)))
-    tiny_fit(data).save(path)
+    tiny_fit(data).save(path, keep="all")
     assert (bg.load(path).data["when"] == data["when"]).all()
 
 
@@ -149,7 +151,7 @@ def test_a_failed_write_leaves_the_old_file_whole(path, monkeypatch, fault):
 
 def test_what_cannot_be_written(path):
     with pytest.raises(FileFormatError, match="'odd' holds set objects"):
-        tiny_fit(TINY.assign(odd=[{1}] * 4)).save(path)
+        tiny_fit(TINY.assign(odd=[{1}] * 4)).save(path, keep=["odd"])
     for target in (path / "missing" / "fit.nc", path.parent):
         with pytest.raises(FileFormatError, match="cannot write"):
             tiny_fit().save(target)
@@ -191,6 +193,7 @@ def test_foreign_newer_and_missing_files(path, monkeypatch):
     for absent, message in ((path.with_name("other.nc"), "does not exist"), (path.parent, "is not a file")):
         with pytest.raises(FileFormatError, match=message):
             bg.load(absent)
+    path.unlink()
     with monkeypatch.context() as patch:
         patch.setattr(files, "FORMAT_VERSION", files.FORMAT_VERSION + 1)
         tiny_fit().save(path)

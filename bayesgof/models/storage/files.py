@@ -10,7 +10,7 @@ from bayesgof.models.storage import codec, netcdf
 from bayesgof.models.storage.migrations import migrated
 from bayesgof.models.storage.tables import decode_table, encode_table
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, OverflowError, AttributeError)
 
 

@@ -51,7 +51,7 @@ def to_json(value: Any, where: str) -> Any:
         if isinstance(value, kind):
             return {tag: str(value)}
     raise FileFormatError(
-        f"{where} holds {type(value).__name__} objects, which cannot be saved; drop that column and fit again"
+        f"{where} holds {type(value).__name__} objects, which cannot be saved; leave that column out of keep="
     )
 
 

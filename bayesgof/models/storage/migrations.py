@@ -1,7 +1,8 @@
 """From the models of earlier file formats to those of the present one.
 
 Formats 1 and 2 held a model as its `kind`, a dict of `settings` and named arrays. They did not keep the whole call, so
-its spec is worked out from what they did keep, and takes the defaults for the rest.
+its spec is worked out from what they did keep, and takes the defaults for the rest. Formats 1 to 3 had no
+`counts`, and took whole-number `weights` for them.
 """
 
 import re
@@ -26,8 +27,15 @@ _VAGUE_LEVELS = [0.01, None]  # the default prior of gamma levels in format 1
 
 def migrated(contents: Contents, table: SurvivalTable) -> Any:
     """The encoded model, as the present format has it. Any new arrays are added to those of `contents`."""
-    if contents.version >= 3:
-        return contents.header["model"]
+    model = contents.header["model"] if contents.version >= 3 else _as_format_3(contents, table)
+    if contents.version <= 3 and table.weighting == "frequency":
+        # The rows get no `count`: this fit learnt its knots and medians from each row once, and must keep them.
+        call = model["fields"]["spec"]["fields"]
+        call["counts"] = call.pop("weights")
+    return model
+
+
+def _as_format_3(contents: Contents, table: SurvivalTable) -> Any:
     own = {name.removeprefix("model_"): values for name, values in contents.arrays.items() if name.startswith("model_")}
     if contents.version == 1:  # its inner coefficients were standardised column by column, not whitened
         own["axes"] = np.eye(len(table.names))

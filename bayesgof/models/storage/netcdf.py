@@ -9,12 +9,11 @@ import numpy as np
 from bayesgof import limits
 from bayesgof._version import __version__
 from bayesgof.core.rows import Array
-from bayesgof.data.writing import write_atomically
+from bayesgof.data.writing import HDF5_SIGNATURE, write_atomically
 from bayesgof.errors import FileFormatError
 from bayesgof.inference.posterior import Posterior
 from bayesgof.models.storage import frames
 
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _GROUPS = ("bayesgof", "posterior", "sample_stats")
 _FLAGS = ("diverging", "accepted")  # the samplers' statistics that are true or false
 
@@ -73,8 +72,8 @@ def write(contents: Contents, path: Any) -> None:
     # Built in memory: the HDF5 library does not recover cleanly from a full disk.
     buffer = io.BytesIO()
     xarray.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf")
-    content = buffer.getbuffer()
-    limits.enforce("bytes in a saved fit", content.nbytes, limits.FILE_BYTES, "fit to a frame with fewer columns")
+    content = buffer.getvalue()
+    limits.enforce("bytes in a saved fit", len(content), limits.FILE_BYTES, "keep fewer columns or draws")
     write_atomically(path, content)
 
 
@@ -82,7 +81,7 @@ def read(stream: Any, path: Any, size: int, newest: int) -> Contents:
     """Read an open file of `size` bytes, if its format is no later than `newest`. Damage raises a built-in error."""
     import h5py
 
-    if stream.read(len(_SIGNATURE)) != _SIGNATURE:
+    if stream.read(len(HDF5_SIGNATURE)) != HDF5_SIGNATURE:
         raise FileFormatError(f"{path} is not a saved bayesgof fit: it is not a netCDF-4 file")
     with h5py.File(stream, "r") as file:
         version = _version(file, path, newest)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesgof.core.rows import ARRAY_FIELDS, OPTIONAL_FIELDS, Array, Rows
+from bayesgof.data.columns import COLUMNS_WITHHELD
 from bayesgof.data.table import SurvivalTable
 from bayesgof.models.storage import frames
 
@@ -22,6 +23,7 @@ def encode_table(table: SurvivalTable, arrays: dict[str, Array]) -> dict[str, An
         "has_entry": table.rows.has_entry,
         "table": {name: getattr(table, name) for name in _JSON_FIELDS},
         "columns": [frames.encode(column, f"column{j}", arrays) for j, column in enumerate(columns)],
+        "columns_withheld": COLUMNS_WITHHELD in table.frame.attrs,
         "index": frames.encode_index(table.frame.index, "index", arrays),
         "subjects": frames.encode_index(table.subjects, "subjects", arrays),
         "clusters": frames.encode_index(table.clusters, "clusters", arrays),
@@ -33,6 +35,8 @@ def decode_table(header: dict[str, Any], arrays: dict[str, Array]) -> SurvivalTa
     """The table that `encode_table` wrote. Entries that earlier formats lack take their defaults."""
     frame = pd.concat([frames.decode(description, arrays) for description in header["columns"]], axis=1)
     frame.index = frames.decode_index(header["index"], arrays)
+    if header.get("columns_withheld"):
+        frame.attrs[COLUMNS_WITHHELD] = True
     fields: dict[str, Any] = {name: arrays[f"rows_{name}"] for name in ARRAY_FIELDS}
     fields |= {name: arrays.get(f"rows_{name}") for name in OPTIONAL_FIELDS}
     rows = Rows(**fields, has_entry=header["has_entry"])

@@ -15,22 +15,28 @@ from bayesgof.models.in_pymc.statement import Free, InPyMC
 from bayesgof.models.in_pymc.subjects import Observations
 from bayesgof.models.protocol import Model
 from bayesgof.models.storage.netcdf import draw_groups
+from bayesgof.models.storage.withholding import with_codes
 
 _SAMPLE = ["chain", "draw"]
 
 
 def inference_data(model: Model) -> Any:
-    """The draws and each subject's events. Free variables, log priors and log-likelihoods are computed when read."""
+    """The draws and each subject's events. Free variables, log priors and log-likelihoods are computed when read.
+
+    It is made to be written and passed on, so subjects go by their codes.
+    """
     import xarray
 
     from bayesgof.inference.lazy import lazy_variable
 
     if model.posterior is None:
         raise model.refusal("posterior", "fit it with method='mcmc'")
-    groups = draw_groups(model.posterior)
+    coded = with_codes(model)
+    assert coded.posterior is not None
+    groups = draw_groups(coded.posterior)
     numbering = {dim: groups["posterior"][dim].values for dim in _SAMPLE}
 
-    for free in _free_variables(model):
+    for free in _free_variables(coded):
         dims = [*_SAMPLE, *free.coords]
         shape = (*model.posterior.shape, *map(len, free.coords.values()))
         coords = numbering | {dim: np.array(labels, dtype=object) for dim, labels in free.coords.items()}
@@ -41,10 +47,10 @@ def inference_data(model: Model) -> Any:
             groups[group] = groups.get(group, xarray.Dataset()).assign_coords(coords).assign({free.name: values})
 
     rows = model.table.rows
-    observations = Observations.of(model.table, model.table.tempering if isinstance(model, InPyMC) else 1.0)
+    observations = Observations.of(coded.table, model.table.tempering if isinstance(model, InPyMC) else 1.0)
     subjects: dict[str, Any] = {"subject": observations.labels}
     if len(observations.subject) > rows.n_subjects:
-        subjects["copy_of"] = "subject", model.table.subject_index.to_flat_index().to_numpy()[observations.subject]
+        subjects["copy_of"] = "subject", coded.table.subject_index.to_numpy()[observations.subject]
     events = rows.by_subject(rows.event)[observations.subject]
     groups["observed_data"] = xarray.Dataset({"events": ("subject", events)}, subjects)
     if observations.apart:
