@@ -176,7 +176,7 @@ def _observed_values(model: Model, column: Any, at: dict[str, Any]) -> Any:
             raise OptionError(f"{name!r} is not one of the model's columns, which are {some(known, 12) or 'none'}")
     if column in at:
         raise OptionError(f"at is for the other columns; give the value of {column} to compare with as reference")
-    values = as_values(column_of(table.frame, column).dropna())
+    values = as_values(column_of(table.frame, column).repeat(table.rows.repeats).dropna())
     if not is_factor(values) and values.dtype.kind == "M":
         raise DataError(f"{column} holds dates; make a column of numbers, and fit and draw that")
     return values

@@ -9,14 +9,19 @@ from scipy.special import ndtri
 
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
-from bayesgof.core.estimators import life_table
+from bayesgof.core import envelopes
+from bayesgof.core.estimators import LifeTable, life_table, robust_covariance, robust_variance, time_grid
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.uniformity import bridge_tail
 from bayesgof.data.display import Shown
 from bayesgof.data.grouping import group_rows
 from bayesgof.data.table import SurvivalTable, build_table
-from bayesgof.errors import FormulaError, NotApplicableError, ValidityWarning, warn
+from bayesgof.errors import FormulaError, NotApplicableError
+from bayesgof.inference.running import stream
 from bayesgof.plots import estimates
+
+_BAND_TIMES = 300
+_BAND_PATHS = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,16 +78,19 @@ def nelson_aalen(
     bins: int = 4,
     cuts: Any = None,
     weights: Any = None,
+    counts: Any = None,
     subject: Any = None,
+    robust: bool = False,
 ) -> NelsonAalen:
     """Estimate the cumulative hazard without a model, by Nelson and Aalen's method.
 
-    The pointwise band is made on the log scale, and the simultaneous band is Hall and Wellner's.
+    The pointwise band is made on the log scale, and the simultaneous band is Hall and Wellner's. With recurrent events
+    the estimate is their mean count. Then, and with sampling weights or clusters, the errors and both bands are robust.
 
     Parameters
     ----------
     formula : str
-        A response with no terms, such as `"Surv(time, event) ~ 1"`.
+        A response with no terms, such as `"Surv(time, event) ~ 1"`, or with only `cluster(g)`.
     $data
     by : str, list of str or array, optional
         The strata: a column, an expression such as `"age < 60"`, several of these, or one label for each row. By
@@ -90,9 +98,11 @@ def nelson_aalen(
     $prob
     $bins
     $cuts
-    weights : str or array, optional
-        A column's name, or one weight a row. They must be whole numbers, which count repeated subjects.
+    $weights
+    $counts
     $subject
+    robust : bool
+        Whether the errors are to be robust, with each subject as a cluster.
 
     Returns
     -------
@@ -107,25 +117,29 @@ def nelson_aalen(
     [0.0, 0.25, 0.75]
     """
     prob = limits.probability("prob", prob)
-    table = table_without_terms(formula, data, weights, subject)
+    table = _table(formula, data, weights=weights, counts=counts, subject=subject, robust=robust)
+    if table.parsed.frailty:
+        raise NotApplicableError("an estimate without a model has no frailty; write cluster(g) for (1 | g)")
     stratum, labels = group_rows(table, by, bins, cuts)
-    curves = []
-    for g, label in enumerate(labels):
-        rows = table.rows.take(stratum == g)
-        n_subjects = table.copies[np.unique(rows.subject)].sum()
-        curves.append(_curve(label, rows, n_subjects, prob))
+    curves = [_curve(label, table, table.rows.take(stratum == g), prob) for g, label in enumerate(labels)]
     return NelsonAalen(table=pd.concat(curves, ignore_index=True), prob=prob, _time_name=table.time_name)
 
 
-def table_without_terms(formula: str, data: Any, weights: Any, subject: Any) -> SurvivalTable:
-    """The table of a formula such as `Surv(time, event) ~ 1`, checked for what Nelson-Aalen variances assume."""
+def _table(formula: str, data: Any, **options: Any) -> SurvivalTable:
+    """The table of a formula such as `Surv(time, event) ~ 1`."""
     if isinstance(formula, str) and "~" not in formula:
         formula = f"{formula} ~ 1"
-    table = build_table(formula, data, weights=weights, subject=subject)
+    table = build_table(formula, data, **options)
     if table.names or len(table.strata) > 1 or table.rows.offset.any():
         raise FormulaError(
             "write the formula with ~ 1, and name the strata in by; to adjust for terms, use residual_bands on a fit"
         )
+    return table
+
+
+def table_without_terms(formula: str, data: Any, weights: Any, subject: Any, counts: Any = None) -> SurvivalTable:
+    """The table of a formula such as `Surv(time, event) ~ 1`, for variances that take all events for independent."""
+    table = _table(formula, data, weights=weights, counts=counts, subject=subject)
     if table.parsed.grouping_columns:
         raise NotApplicableError("these variances cannot allow for groups; use residual_bands on fit_cox")
     if table.weighting == "sampling":
@@ -133,36 +147,59 @@ def table_without_terms(formula: str, data: Any, weights: Any, subject: Any) -> 
             "these variances cannot allow for sampling weights; use residual_bands on fit_cox with ~ 1"
         )
     if table.recurrent:
-        warn(
-            "these variances take a subject's repeated events for independent ones, and are too small if some subjects "
-            "are more prone than others; fit_cox with ~ 1 and subject=, then residual_bands, allows for that",
-            ValidityWarning,
+        raise NotApplicableError(
+            "these variances cannot allow for a subject's repeated events; "
+            "use residual_bands on fit_cox with ~ 1 and subject="
         )
     return table
 
 
-def _curve(label: str, rows: Rows, n_subjects: float, prob: float) -> pd.DataFrame:
-    """One stratum's part of the table, at time zero and at its event times."""
+def pointwise(table: SurvivalTable, rows: Rows, prob: float) -> tuple[LifeTable, pd.DataFrame]:
+    """For some of a table's rows, their life table, and the estimate with its error and limits at each of its times."""
     counts = life_table(rows, np.union1d(0.0, rows.stop[rows.event]))
-    # With d events among Y at risk, the estimate is the sum of d / Y, and its variance is the sum of d / Y^2.
+    # With d events among Y at risk, the estimate is the sum of d / Y, and its plain variance is the sum of d / Y^2.
     estimate = np.cumsum(counts.hazard)
-    variance = np.cumsum(counts.hazard / np.maximum(counts.at_risk, 1))
-    se = np.sqrt(variance)
+    if table.robust:
+        se = np.sqrt(robust_variance(rows, counts, table.cluster_copies))
+    else:
+        se = np.sqrt(np.cumsum(counts.hazard / np.maximum(counts.at_risk, 1)))
     # The standard error of the log of the estimate is se / estimate.
     factor = np.exp(ndtri((1 + prob) / 2) * se / np.where(estimate > 0, estimate, 1.0))
-    half_width = _hall_wellner_half_width(variance, n_subjects, prob)
-    return pd.DataFrame(
-        {
-            "stratum": label,
-            "time": counts.times,
-            "estimate": estimate,
-            "se": se,
-            "lower": estimate / factor,
-            "upper": estimate * factor,
-            "simultaneous_lower": np.maximum(estimate - half_width, 0.0),
-            "simultaneous_upper": estimate + half_width,
-        }
+    columns = {"estimate": estimate, "se": se, "lower": estimate / factor, "upper": estimate * factor}
+    return counts, pd.DataFrame({"time": counts.times} | columns)
+
+
+def _curve(label: str, table: SurvivalTable, rows: Rows, prob: float) -> pd.DataFrame:
+    """One stratum's part of the result, at time zero and at its event times."""
+    if table.robust and len(np.unique(rows.cluster)) < 2 and table.cluster_copies[rows.cluster[0]] < 2:
+        raise NotApplicableError(
+            f"{label} lies in one cluster, so it has no robust error; join it with another stratum, or leave it out"
+        )
+    counts, curve = pointwise(table, rows, prob)
+    n_subjects = table.copies[np.unique(rows.subject)].sum()
+    variance = curve["se"].to_numpy() ** 2
+    if table.robust:
+        places = time_grid(np.arange(len(curve)), _BAND_TIMES)
+        covariance = robust_covariance(rows, counts, table.cluster_copies, places)
+        half_width = _simulated_half_width(variance, covariance, places, n_subjects, prob)
+    else:
+        half_width = _hall_wellner_half_width(variance, n_subjects, prob)
+    curve.insert(0, "stratum", label)
+    return curve.assign(
+        simultaneous_lower=np.maximum(curve["estimate"] - half_width, 0.0),
+        simultaneous_upper=curve["estimate"] + half_width,
     )
+
+
+def _simulated_half_width(variance: Array, covariance: Array, places: Array, n_subjects: float, prob: float) -> Array:
+    """The half-width (times,) of a band of Hall and Wellner's shape, when the estimate's rises are not independent.
+
+    Its level comes from normal paths with the `covariance` that the estimate has at some `places`. They only compute
+    an integral, so they are the same in every call.
+    """
+    shape = 1 + n_subjects * variance
+    suprema = envelopes.normal_suprema(covariance, 1, _BAND_PATHS, stream(0, "band"), shape[places])
+    return np.quantile(suprema, prob) * shape
 
 
 def _hall_wellner_half_width(variance: Array, n_subjects: float, prob: float) -> Array:

@@ -1,4 +1,4 @@
-"""A model's survival curves beside Kaplan and Meier's."""
+"""A model's survival curves beside Kaplan and Meier's, or its mean counts beside Nelson and Aalen's."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,14 +7,15 @@ import numpy as np
 
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
+from bayesgof.checks.nelson_aalen import pointwise
 from bayesgof.core.estimators import life_table, step_at, time_grid
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.columns import Grouping, as_values, column_of, levels_of
 from bayesgof.data.grouping import group_rows
-from bayesgof.errors import OptionError
+from bayesgof.errors import OptionError, unwarned
 from bayesgof.models.effects import averages, lifetimes
 from bayesgof.models.effects.expected import ExpectedEvents
-from bayesgof.models.effects.law import LOG_LOG, Law, law_of
+from bayesgof.models.effects.law import LOG, LOG_LOG, Law, law_of
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.protocol import Model
 from bayesgof.plots import effects
@@ -37,8 +38,10 @@ def plot_survival(
 ) -> Array:
     """Draw the model's curve for each group beside Kaplan and Meier's, over the numbers at risk.
 
-    The model's is the mean of its members' curves, so the two should agree. With delayed entry or start/stop rows, it
-    is built from those at risk at each time. A Fine-Gray fit gets its incidence, beside Aalen and Johansen's.
+    The model's is the mean of its members' curves, so the two should agree. With delayed entry, start/stop rows or
+    strata whose follow-up ends sooner, it is built from those at risk at each time. A Fine-Gray fit gets its incidence,
+    beside Aalen and Johansen's. A fit to recurrent events gets its mean count, beside Nelson and Aalen's with robust
+    intervals.
 
     Parameters
     ----------
@@ -70,7 +73,7 @@ def plot_survival(
     prob = limits.probability("prob", prob)
     table = model.table
     group, labels = _groups(model, by, standardised, bins, cuts)
-    start = lifetimes.read_given(model, table.frame, given)
+    start = lifetimes.read_given(model, given)
     if start is not None and start >= table.rows.stop.max():
         raise OptionError(f"nobody is followed past given={start:g}")
     times = _times(model, start)
@@ -79,30 +82,41 @@ def plot_survival(
         raise OptionError(f"nobody with {empty[0]} is followed past given={start:g}; choose an earlier time")
 
     if standardised:
-        levels = averages.read_levels(model, by, None)
-        law, by_level = averages.set_to_levels(model, by, levels, times[times <= model.support.horizon.min()])
-        lifetimes.warn_of_start(law, start)
-        curves = [(law.times, averages.mean_survival(law, rows, law.times, start)) for rows in by_level]
+        law, curves = _standardised_curves(model, by, times, start, prob)
     else:
         law = law_of(model, table.frame, table.rows, times, most_draws=averages.DRAWS)
-        curves = [_own_curve(law, rows, times) for rows in members]
+        curves = [_own_curve(law, rows, times, prob) for rows in members]
 
     ticks = effects.round_times(times[0], times[-1])
     shown = {}
     for label, rows, (at, values) in zip(labels, members, curves, strict=True):
-        shown[label] = effects.Survival(
-            times=at,
-            limits=law.limits(values, LOG_LOG, prob),
-            observed=_observed(rows, times[0]),
-            at_risk=_at_risk(rows, table.copies, ticks),
+        observed, bars = (
+            _observed_counts(model, rows, ticks, prob) if table.recurrent else (_observed(rows, times[0]), None)
         )
-    words = effects.SurvivalWords(
-        model="Model, standardised" if standardised else "Model",
-        observed="Aalen-Johansen" if model.traits.subdistribution else "Kaplan-Meier",
-        time=table.time_name,
-        is_incidence=model.traits.subdistribution,
-    )
-    return effects.survival(shown, ticks, words, law.step_times is not None, prob, ax)
+        at_risk = _at_risk(rows, table.copies, ticks)
+        shown[label] = effects.Survival(times=at, limits=values, observed=observed, at_risk=at_risk, bars=bars)
+    return effects.survival(shown, ticks, _words(model, standardised), law.step_times is not None, prob, ax)
+
+
+def _words(model: Model, standardised: bool) -> effects.SurvivalWords:
+    if model.table.recurrent:
+        quantity, observed = effects.MEAN_COUNT, "Nelson-Aalen"
+    elif model.traits.subdistribution:
+        quantity, observed = effects.INCIDENCE, "Aalen-Johansen"
+    else:
+        quantity, observed = effects.SURVIVAL, "Kaplan-Meier"
+    name = "Model, standardised" if standardised else "Model"
+    return effects.SurvivalWords(model=name, observed=observed, time=model.table.time_name, quantity=quantity)
+
+
+def _standardised_curves(
+    model: Model, by: str, times: Array, start: float | None, prob: float
+) -> tuple[Law, list[tuple[Array, Array]]]:
+    """A law, and for each level the times at which its curve is known and its limits (3, times)."""
+    cohort = averages.Standardised.of(model, by, averages.read_levels(model, by, None), times, start)
+    with unwarned():  # a curve that is missing just ends
+        curves, _ = cohort.survival(0, prob)
+    return cohort.law, [(times[~gone], curves[:, k, ~gone]) for k, gone in enumerate(cohort.unknown)]
 
 
 def _groups(model: Model, by: Any, standardised: bool, bins: int, cuts: Any) -> Grouping:
@@ -131,20 +145,27 @@ def _times(model: Model, start: float | None) -> Array:
     """From the first entry to the last exit, with every event time if they are few."""
     rows = _from_time(model.table.rows, start)
     even = np.linspace(rows.start.min(), rows.stop.max(), _TIMES // 2)
-    return np.union1d(even, time_grid(rows.stop[rows.event], _TIMES))
+    return np.union1d(even, time_grid(rows.event_times, _TIMES))
 
 
-def _own_curve(law: Law, rows: Rows, times: Array) -> tuple[Array, Array]:
-    """The times that a group is followed for, and the values (1 + versions, times) of its curve."""
-    end = min(rows.stop.max(), law.model.support.horizon[rows.stratum].max())
+def _own_curve(law: Law, rows: Rows, times: Array, prob: float) -> tuple[Array, Array]:
+    """The times that a group is followed for, and the limits (3, times) of its curve."""
+    model = law.model
+    horizons = model.support.horizon[rows.stratum]
+    # Those whom another cause took stay in a Fine-Gray risk set, even past the follow-up of their stratum.
+    end = min(rows.stop.max(), horizons.min() if model.traits.subdistribution else horizons.max())
     times = times[(times <= end) & (np.append(times[1:], np.inf) > rows.start.min())]
-    if not rows.start.any():
-        return times, averages.mean_survival(law, rows, times)
-    # As Kaplan and Meier's curve is built from the events among those at risk, this is from the expected ones.
+    if not rows.start.any() and end <= horizons.min() and not model.table.recurrent:
+        return times, law.limits(averages.mean_survival(law, rows, times), LOG_LOG, prob)
+
+    # As the observed curve is built from the events among those at risk, this is from the expected ones.
     expected = np.diff(ExpectedEvents(law, rows, times).values(), axis=1, prepend=0.0)
-    hazard = np.maximum(expected, 0.0) / _typical_at_risk(law.model, rows, times)
-    chances = np.exp(-hazard) if law.model.traits.step_times is None else np.maximum(1 - hazard, 0.0)
-    return times, np.cumprod(chances, axis=1)
+    hazard = expected / _typical_at_risk(model, rows, times)
+    if model.table.recurrent:
+        return times, law.limits(np.maximum(np.cumsum(hazard, axis=1), 0.0), LOG, prob)
+    hazard = np.maximum(hazard, 0.0)
+    chances = np.exp(-hazard) if model.traits.step_times is None else np.maximum(1 - hazard, 0.0)
+    return times, law.limits(np.cumprod(chances, axis=1), LOG_LOG, prob)
 
 
 def _typical_at_risk(model: Model, rows: Rows, times: Array) -> Array:
@@ -167,6 +188,16 @@ def _observed(rows: Rows, start: float) -> Array:
     just_before = step_at(times, of_any_cause.survival, times, initial=1.0, left=True)
     curve = np.append(1.0, 1 - np.cumsum(just_before * life_table(rows, times).hazard))
     return np.array([[start, *times, rows.stop.max()], [*curve, curve[-1]]])
+
+
+def _observed_counts(model: Model, rows: Rows, ticks: Array, prob: float) -> tuple[Array, Array]:
+    """The times and values (2, steps) of the mean count, and the times and robust limits (3, k) at some `ticks`."""
+    _, curve = pointwise(model.table, rows, prob)
+    times, estimate, lower, upper = curve[["time", "estimate", "lower", "upper"]].to_numpy().T
+    first, last = rows.start.min(), rows.stop.max()
+    within = ticks[(ticks > first) & (ticks <= last)]
+    steps = np.array([[*np.maximum(times, first), last], [*estimate, estimate[-1]]])
+    return steps, np.vstack([within, step_at(times, np.array([lower, upper]), within)])
 
 
 def _at_risk(rows: Rows, copies: Array, times: Array) -> Array:

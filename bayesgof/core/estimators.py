@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesgof.core.rows import Array, Rows
+from bayesgof.core.rows import Array, Rows, sum_runs, whole_chunks
 from bayesgof.core.spans import search_strata
 
 
@@ -38,6 +38,58 @@ def life_table(rows: Rows, times: Array | None = None) -> LifeTable:
     n_rows = np.cumsum(np.bincount(enter, minlength=size) - np.bincount(leave, minlength=size))[:-1]
     events = np.bincount(leave[rows.event] - 1, rows.weight[rows.event], len(times)).astype(float)
     return LifeTable(times=times, events=events, at_risk=np.where(n_rows > 0, at_risk, 0.0))
+
+
+def robust_variance(rows: Rows, counts: LifeTable, copies: Array) -> Array:
+    """That of the Nelson-Aalen estimate at each time of the rows' life table, with `copies` of each cluster.
+
+    A cluster's influence is the sum over its rows of the integral of `weight dM / Y`. Between their entries and exits
+    it is `a - r C`, where r is its weight at risk and C the sum of `dN / Y^2`. So the sum of squares needs only those
+    of `a^2`, `a r` and `r^2`, which change at entries and exits alone.
+    """
+    enter, leave, own_jump, running = _parts_of_influence(rows, counts)
+    place = np.append(enter, leave - 1)
+    change_of_r = np.append(rows.weight, -rows.weight)
+    change_of_a = np.append(running[enter], own_jump - running[leave]) * np.tile(rows.weight, 2)
+    cluster = np.tile(rows.cluster, 2)
+    # A row that is at risk at no time has no influence.
+    order = np.flatnonzero(np.tile(enter < leave, 2))
+    order = order[np.lexsort((place[order], cluster[order]))]
+    if not len(order):
+        return np.zeros(len(counts.times))
+
+    is_first = np.diff(cluster[order], prepend=-1) > 0
+    opening = np.maximum.accumulate(np.where(is_first, np.arange(len(order)), 0))
+    changes = np.array([change_of_a[order], change_of_r[order]])
+    totals = np.cumsum(changes, axis=1)
+    a, r = totals - (totals - changes)[:, opening]
+    products = np.array([a * a, a * r, r * r]) / copies[cluster[order]]
+    rises = products - np.where(is_first, 0.0, np.roll(products, 1, axis=1))
+    aa, ar, rr = (np.cumsum(np.bincount(place[order], rise, len(counts.times))) for rise in rises)
+    return np.maximum(aa - 2 * running[1:] * ar + running[1:] ** 2 * rr, 0.0)
+
+
+def robust_covariance(rows: Rows, counts: LifeTable, copies: Array, places: Array) -> Array:
+    """As `robust_variance`, between the estimates at a few `places` among the times."""
+    enter, leave, own_jump, running = _parts_of_influence(rows, counts)
+    covariance = np.zeros((len(places), len(places)))
+    for which, first in whole_chunks(rows.cluster, 2_000_000 // len(places)):
+        passed = np.clip(places + 1, enter[which, None], leave[which, None])
+        by_row = (
+            own_jump[which, None] * (places + 1 >= leave[which, None]) - running[passed] + running[enter[which], None]
+        )
+        scale = rows.weight[which] / np.sqrt(copies[rows.cluster[which]])
+        influence = sum_runs(by_row * scale[:, None], first)
+        covariance += influence.T @ influence
+    return covariance
+
+
+def _parts_of_influence(rows: Rows, counts: LifeTable) -> tuple[Array, Array, Array, Array]:
+    """The times passed by each entry and by each exit, the `1 / Y` of each event, and the running `dN / Y^2`."""
+    leave = np.searchsorted(counts.times, rows.stop, side="right")
+    enter = np.searchsorted(counts.times, rows.start, side="right") if rows.has_entry else np.zeros_like(leave)
+    inverse = np.divide(1.0, counts.at_risk, out=np.zeros(len(counts.times)), where=counts.at_risk > 0)
+    return enter, leave, rows.event * inverse[leave - 1], np.append(0.0, np.cumsum(counts.hazard * inverse))
 
 
 def step_at(knots: Array, values: Array, times: Array, initial: float = 0.0, left: bool = False) -> Array:

@@ -11,12 +11,11 @@ from bayesgof.data.columns import is_factor, name_rows, some
 from bayesgof.data.functions import FACTORS, SPLINES
 from bayesgof.errors import DataError, ExtrapolationWarning, warn
 from bayesgof.models.capabilities import DeltaMethod, ReadsFrame
-from bayesgof.models.hazard import Hazard
 from bayesgof.models.protocol import Model
 
 _TAIL = 0.1  # the share of a covariate's distinct values that make up each of its tails
 _SWAMPING = 1e16  # a cumulative hazard that leaves no digit of an ordinary one in their sum
-_OVERFLOWING = 1e150  # one whose square, in a variance, is near the largest number there is
+OVERFLOWING = 1e150  # one whose square, in a variance, is near the largest number there is
 _OTHER_CLOCK = 1e12  # times the follow-up
 
 
@@ -105,27 +104,26 @@ def _read_by_hazard(model: Model, frame: pd.DataFrame, rows: Rows) -> Iterator[_
         if known.empty or not covariate.far_rows().any():
             continue
         within = frame.assign(**{column: frame[column].clip(known.min(), known.max())})
-        as_given, if_within = (_cumulative(_point(model, data), rows, times) for data in (frame, within))
+        as_given, if_within = (cumulative_at_point(model, data, rows, times) for data in (frame, within))
         if not np.array_equal(as_given, if_within):
             yield covariate
 
 
 def _extreme_rows(model: Model, frame: pd.DataFrame, rows: Rows, is_far: Array) -> Array:
     """Mark the rows whose cumulative hazard, by the end of follow-up, is too large or too small."""
-    hazard = _point(model, frame)
     times = _last_times(model, rows)
-    most = np.where(is_far, _SWAMPING, _OVERFLOWING)
+    most = np.where(is_far, _SWAMPING, OVERFLOWING)
 
     def is_beyond(total: Array) -> tuple[Array, Array]:
         # Within the range, a zero is that of a stratum with no events, or of an additive model that overshoots.
         return ~(total < most), (total < 1 / most) & (is_far | (total > 0))
 
-    too_high, too_low = is_beyond(_cumulative(hazard, rows, times))
+    too_high, too_low = is_beyond(cumulative_at_point(model, frame, rows, times))
     may_stretch_time = not model.traits.semiparametric and model.traits.ratio_name != "hazard_ratio"
     if may_stretch_time and (too_high | too_low).any():
         # As in an accelerated life test, the risk may be an ordinary one on a much faster or slower clock.
         stretch = np.select([too_high, too_low], [1 / _OTHER_CLOCK, _OTHER_CLOCK], 1.0)
-        still_high, still_low = is_beyond(_cumulative(hazard, rows, times * stretch))
+        still_high, still_low = is_beyond(cumulative_at_point(model, frame, rows, times * stretch))
         return (too_high & still_high) | (too_low & still_low)
     return too_high | too_low
 
@@ -134,13 +132,11 @@ def _last_times(model: Model, rows: Rows) -> Array:
     return np.minimum(model.support.horizon[rows.stratum], model.table.rows.stop.max())
 
 
-def _point(model: Model, frame: pd.DataFrame) -> Hazard:
-    """The hazard at the posterior mean or the estimate, for the rows of a frame."""
+def cumulative_at_point(model: Model, frame: pd.DataFrame, rows: Rows, times: Array) -> Array:
+    """The cumulative hazard at the posterior mean or the estimate, for `rows` of a frame that have a time each."""
     hazard = model.as_estimated() if model.posterior is None and isinstance(model, DeltaMethod) else model.point
-    return model.reading(hazard, frame) if isinstance(model, ReadsFrame) else hazard
-
-
-def _cumulative(hazard: Hazard, rows: Rows, times: Array) -> Array:
+    if isinstance(model, ReadsFrame):
+        hazard = model.reading(hazard, frame)
     with np.errstate(all="ignore"):
         parts = [hazard.cumulative(rows.take(batch), times[batch])[0] for batch in batches(len(rows), hazard.width)]
     return np.concatenate(parts)

@@ -10,6 +10,7 @@ from bayesgof.arguments import shared_arguments
 from bayesgof.models import prediction
 from bayesgof.models.effects import averages, lifetimes, ratios
 from bayesgof.models.protocol import Model
+from bayesgof.models.recurrence import require_mean_count, require_one_event
 
 
 class Predicting:
@@ -24,7 +25,8 @@ class Predicting:
         """Predict the chance of no event up to each time, with pointwise intervals.
 
         For a Fine-Gray fit this is one minus the cumulative incidence of its cause. With delayed entry, Cox and
-        Aalen curves start at the earliest entry.
+        Aalen curves start at the earliest entry. Past the follow-up of their stratum they are NaN, unless they have
+        reached zero. A fit to recurrent events has `mean_count` instead.
 
         Parameters
         ----------
@@ -47,6 +49,7 @@ class Predicting:
         >>> fit.survival({"sex": [1, 2]}, times=365, given=180)["estimate"].round(2).tolist()
         [0.5, 0.66]
         """
+        require_one_event(self._model, "a chance of survival")
         if given is not None:
             return lifetimes.survival_given(self._model, newdata, times, given, limits.probability("prob", prob))
         return prediction.predictions(
@@ -102,6 +105,36 @@ class Predicting:
         >>> fit.cumulative_hazard({"sex": [1]}, times=365)["estimate"].round(1).tolist()
         [1.1]
         """
+        return prediction.predictions(self._model, newdata, times, prob, cumulative=True)
+
+    @shared_arguments
+    def mean_count(self, newdata: Any = None, times: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
+        """Predict the mean number of recurrent events up to each time, with pointwise intervals.
+
+        It is the mean for subjects who keep these covariates and stay under observation, as it counts nobody out for
+        having died. The intervals allow for some subjects being more prone to events than others, by robust errors or
+        by the model's frailty. For a new group, the mean is taken over the frailties.
+
+        Parameters
+        ----------
+        $newdata
+        $times
+        $prob
+
+        Returns
+        -------
+        DataFrame
+            As for `survival`, in events for each subject.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> rows = {"id": [1, 1, 1, 2, 2], "start": [0, 2, 5, 0, 3], "stop": [2, 5, 8, 3, 8], "event": [1, 1, 0, 1, 0]}
+        >>> fit = bg.fit_cox("Surv(start, stop, event) ~ 1", rows, subject="id", method="mle")
+        >>> fit.mean_count(times=[4, 8])["estimate"].tolist()
+        [1.0, 1.5]
+        """
+        require_mean_count(self._model)
         return prediction.predictions(self._model, newdata, times, prob, cumulative=True)
 
     @shared_arguments
@@ -232,7 +265,8 @@ class Predicting:
         ----------
         $newdata
         time : float or sequence of float
-            The limit. It must be given.
+            The limit. It must be given. With `inf`, a parametric fit gives the mean life. That is infinite, with a
+            warning, if a share never fail or the curve falls too slowly, in the estimate or in any posterior draw.
         $given
         $prob
 
@@ -247,6 +281,9 @@ class Predicting:
         >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", bg.datasets.load_lung(), method="mle")
         >>> fit.restricted_mean({"sex": [1, 2]}, 365)["estimate"].round().tolist()
         [247.0, 287.0]
+        >>> fit = bg.fit_parametric("Surv(time, status == 2) ~ 1", fit.data, family="exponential", method="mle")
+        >>> fit.restricted_mean(time=float("inf"))["estimate"].round().tolist()
+        [422.0]
         """
         return lifetimes.restricted_means(self._model, newdata, time, given, limits.probability("prob", prob))
 
@@ -263,8 +300,8 @@ class Predicting:
     ) -> pd.DataFrame:
         """Average the fitted subjects' curves with one column set to each level for everybody, and compare the levels.
 
-        These are adjusted survival curves, by regression standardisation. The intervals are for these subjects: their
-        other covariates are taken as fixed.
+        These are adjusted survival curves, by regression standardisation. The intervals are for the population that
+        the subjects were sampled from. A mean is NaN once any of its curves is past the follow-up of its stratum.
 
         Parameters
         ----------

@@ -10,17 +10,19 @@ from bayesgof.core.envelopes import interval
 from bayesgof.core.estimators import time_grid
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.columns import as_frame, name_rows
-from bayesgof.errors import DataError, ExtrapolationWarning, OptionError, warn
+from bayesgof.errors import DataError, ExtrapolationWarning, NotApplicableError, OptionError, warn
+from bayesgof.models import horizons
 from bayesgof.models.capabilities import CumulativeCoefficients, OwnPredictions, Transform, frailty_sd_of
-from bayesgof.models.extrapolation import vet_covariates
+from bayesgof.models.extrapolation import OVERFLOWING, vet_covariates
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.protocol import Model
-from bayesgof.models.terms.frailty import OverNewGroups
+from bayesgof.models.terms.frailty import over_new_groups
 from bayesgof.models.uncertainty.sandwich import Sandwich, has_sandwich_posterior
 
 _FIRST_STRATUM = np.zeros(1, dtype=int)
 _LIMITS = ("estimate", "lower", "upper")
 _NOTICEABLE_GUESS = 0.01  # a cumulative hazard
+_JUST_AFTER = 1e-50  # times the length of follow-up
 
 
 def unchanged(values: Array) -> Array:
@@ -30,34 +32,71 @@ def unchanged(values: Array) -> Array:
 def predictions(
     model: Model, newdata: Any, times: Any, prob: float, *, cumulative: bool, transform: Transform = unchanged
 ) -> pd.DataFrame:
-    """A `transform` of the hazard or the cumulative hazard, for each row of `newdata` at each time."""
+    """The hazard or the cumulative hazard, for each row of `newdata` at each time.
+
+    A `transform` turns the cumulative hazard into a chance, which stays as it is once nobody is left.
+    """
     model.require_finite("predictions have no valid intervals")
     frame = read_newdata(model, newdata)
-    at = times_for(model, frame, times)
+    at = times_for(model, frame, times, warns=False)
     prob = limits.probability("prob", prob)
+    new = model.table.new_rows(frame)
 
-    values = predict(model, frame, at, cumulative, prob, transform)
-    if cumulative:
-        _warn_of_guess(model, frame, prob)
-    return by_row_and_time(frame, at, values)
+    if not cumulative:
+        values = _hazards(model, frame, at, prob)
+        unknown = horizons.is_past(model, new.stratum, at) | horizons.is_before(model, new.stratum, at)
+    elif transform is unchanged:
+        _refuse_guess(model, frame, None)
+        values = predict(model, frame, at, cumulative, prob, transform)
+        unknown = horizons.is_past(model, new.stratum, at)
+    else:
+        vet_start(model, frame, new, None)
+        values = predict(model, frame, at, cumulative, prob, transform)
+        unknown = horizons.unknown_survival(model, frame, new, at)
+    values = _without_overflow(frame, at, defined(frame, np.where(unknown, 0.0, values)))
+    return tidy("row", frame.index, at, horizons.missing_where(unknown, values, model, new.stratum, at))
 
 
-def by_row_and_time(frame: pd.DataFrame, times: Array, values: Array, allows_missing: bool = False) -> pd.DataFrame:
-    """The tidy frame of estimates and their limits (3, rows, times) for new data."""
+def _hazards(model: Model, frame: pd.DataFrame, times: Array, prob: float) -> Array:
+    """Their estimates and limits (3, rows, times). One that grows without bound towards time zero is infinite there."""
+    values = predict(model, frame, times, False, prob, unchanged)
+    if not times.all() and not model.traits.semiparametric:
+        just_after = predict(
+            model, frame, np.array([_JUST_AFTER * model.table.rows.stop.max()]), False, prob, unchanged
+        )
+        values[(times == 0) & (values > 2 * just_after)] = np.inf
+    return values
+
+
+def defined(frame: pd.DataFrame, values: Array) -> Array:
+    """The `values` (3, rows, ...) for new data, of which none may be NaN."""
     undefined = np.isnan(values).any(axis=(0, 2))
-    if undefined.any() and not allows_missing:
+    if undefined.any():
         where = name_rows(frame.index, np.asarray(undefined), "row")
         raise DataError(f"the prediction is undefined for {where} of newdata; look for missing or extreme values")
-    return tidy("row", frame.index, times, values)
+    return values
+
+
+def _without_overflow(frame: pd.DataFrame, times: Array, values: Array) -> Array:
+    """Refuse an estimate (in `values`) that has been cut short of overflow. An upper limit like that is infinite."""
+    is_cut = np.isfinite(values) & (values > OVERFLOWING)
+    if is_cut[0].any():
+        where = name_rows(frame.index, is_cut[0].any(axis=1), "row")
+        raise DataError(
+            f"at time {times[is_cut[0].any(axis=0)].min():g}, the prediction for {where} of newdata is too large to "
+            "compute with; ask for earlier times, or use survival"
+        )
+    return np.where(is_cut, np.inf, values)
 
 
 def cumulative_coefficients(model: Model, times: Any, prob: float) -> pd.DataFrame:
     """The integrals of an additive model's coefficients, for each term at each time."""
-    at = _times_within(model, times, _FIRST_STRATUM)
+    at = _default_times_within(model, _FIRST_STRATUM) if times is None else read_times(times)
     prob = limits.probability("prob", prob)
     if not isinstance(model, CumulativeCoefficients):
         raise model.refusal("cumulative coefficients", "they belong to fit_aalen")
-    values = model.cumulative_coefficients(at, prob)
+    unknown = horizons.is_past(model, _FIRST_STRATUM, at)
+    values = horizons.missing_where(unknown, model.cumulative_coefficients(at, prob), model, _FIRST_STRATUM, at)
     return tidy("term", pd.Index(model.names), at, values, ("estimate", "se", "lower", "upper"))
 
 
@@ -79,7 +118,7 @@ def from_draws(
 
     sandwich = Sandwich.of(model) if has_sandwich_posterior(model) else None
     if (sd := frailty_sd_of(model, hazard.size)) is not None:
-        hazard = OverNewGroups(hazard, sd, model.support.origin)
+        hazard = over_new_groups(model, hazard, sd)
 
     def values(source: Hazard, batch: slice) -> Array:
         rows = new.take(row[batch])
@@ -92,7 +131,7 @@ def from_draws(
     result = np.empty((3, len(row)))
     for batch in batches(len(row), hazard.size):
         with np.errstate(over="ignore", divide="ignore"):
-            draws = np.minimum(values(hazard, batch), 1e300)
+            draws = np.minimum(values(hazard, batch), 1e250)
             typical = draws if model.posterior is not None else values(model.point, batch)
             result[0, batch] = transform(typical).mean(axis=0)
             result[1:, batch] = interval(transform(sandwich.stretched(draws) if sandwich else draws), prob)
@@ -123,58 +162,59 @@ def _strata_of(model: Model, frame: pd.DataFrame) -> Array:
     return np.unique(model.table.new_rows(frame).stratum)
 
 
-def times_for(model: Model, frame: pd.DataFrame, times: Any, warns: bool = True) -> Array:
-    """The times at which to predict for new data, with a warning if they pass what the data say."""
-    at = _times_within(model, times, _strata_of(model, frame), warns)
+def times_for(
+    model: Model,
+    frame: pd.DataFrame,
+    times: Any,
+    warns: bool = True,
+    name: str = "times",
+    allows_infinity: bool = False,
+) -> Array:
+    """The times at which to predict for new data. With `warns`, there is a warning if they pass what the data say."""
+    strata = _strata_of(model, frame)
+    at = _default_times_within(model, strata) if times is None else read_times(times, name, allows_infinity)
     limits.enforce("rows x times", len(frame) * len(at), limits.ROWS, "predict for fewer")
+    first_to_end = int(strata[model.support.horizon[strata].argmin()])
+    if warns and at.max() > model.support.horizon[first_to_end]:
+        reason = horizons.why_horizon(model, first_to_end)
+        warn(f"{reason}; the data say nothing of the baseline at {at.max():g}", ExtrapolationWarning)
     return at
 
 
 def default_times(model: Model) -> Array:
     """Up to 100 quantiles of the event times."""
-    rows = model.table.rows
-    return time_grid(rows.stop[rows.event], 100)
+    return time_grid(model.table.rows.event_times, 100)
 
 
-def _times_within(model: Model, times: Any, strata: Array, warns: bool = True) -> Array:
-    """The times to predict at, with a warning if they pass what the data say of any of the `strata`."""
-    horizons = model.support.horizon[strata]
-    if times is None:
-        at = default_times(model)
-        known = at <= horizons.max()
-        if known.any():
-            at = at[known]
-    else:
-        at = read_times(times)
-    if warns and at.max() > horizons.min():
-        reason = _why_horizon(model, int(strata[horizons.argmin()]))
-        warn(f"{reason}; the data say nothing of the baseline at {at.max():g}", ExtrapolationWarning)
-    return at
+def _default_times_within(model: Model, strata: Array) -> Array:
+    """Those of which the data say something in any of the `strata`."""
+    at = default_times(model)
+    known = at <= model.support.horizon[strata].max()
+    return at[known] if known.any() else at
 
 
-def _why_horizon(model: Model, stratum: int) -> str:
-    support = model.support
-    if support.why_horizon is not None:
-        return support.why_horizon
-    where = f" in {model.table.strata[stratum]}" if len(model.table.strata) > 1 else ""
-    return f"follow-up{where} ends at {support.horizon[stratum]:g}"
+def vet_start(model: Model, frame: pd.DataFrame, new: Rows, given: float | None) -> None:
+    """Refuse or warn of curves, from the start or the time `given`, that count a hazard which the data did not see."""
+    _refuse_guess(model, frame, given)
+    if given is None:
+        horizons.warn_of_start(model, frame, new)
 
 
-def _warn_of_guess(model: Model, frame: pd.DataFrame, prob: float) -> None:
-    """Warn if predictions count a noticeable hazard from before anybody was at risk."""
+def _refuse_guess(model: Model, frame: pd.DataFrame, given: float | None) -> None:
+    """Refuse to count a noticeable hazard from before the first entry, if nothing ties it to what came later."""
     first_entry = model.support.guessed_until
-    if not first_entry:
+    if (given or 0.0) >= first_entry:
         return
-    _, _, upper = predict(model, frame, np.array([first_entry]), True, prob, unchanged)
+    _, _, upper = predict(model, frame, np.array([first_entry]), True, 0.95, unchanged)
     if upper.max() > _NOTICEABLE_GUESS:
-        warn(
+        raise NotApplicableError(
             f"nobody is at risk before {first_entry:g}, so the cumulative hazard up to then, which may be "
-            f"{upper.max():.3g}, is a guess; use hazard, or survival with a later time as given=",
-            ExtrapolationWarning,
+            f"{upper.max():.3g}, is a guess; use hazard, or in survival, quantile, restricted_mean or standardised "
+            f"predict for those who have lasted, with given={horizons.rounded_up(first_entry)}"
         )
 
 
-def read_times(times: Any, name: str = "times") -> Array:
+def read_times(times: Any, name: str = "times", allows_infinity: bool = False) -> Array:
     """An argument as numbers. Durations are taken in days."""
     try:
         at = np.atleast_1d(np.asarray(times))
@@ -183,8 +223,8 @@ def read_times(times: Any, name: str = "times") -> Array:
         at = np.empty(0) if at.dtype.kind in "Mc" else at.astype(float)
     except (TypeError, ValueError):
         at = np.empty(0)
-    if at.ndim != 1 or not at.size or not (np.isfinite(at) & (at >= 0)).all():
-        raise OptionError(f"{name} must be one or more finite numbers from zero on")
+    if at.ndim != 1 or not at.size or not ((at >= 0) & (np.isfinite(at) | allows_infinity)).all():
+        raise OptionError(f"{name} must be one or more {'' if allows_infinity else 'finite '}numbers from zero on")
     return at
 
 

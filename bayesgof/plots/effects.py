@@ -1,4 +1,4 @@
-"""Plots of hazard ratios, and of survival curves with their numbers at risk."""
+"""Plots of hazard ratios, and of survival curves or mean counts with their numbers at risk."""
 
 from typing import Any, NamedTuple
 
@@ -11,6 +11,11 @@ from bayesgof.plots.style import GREY
 _RUG_MARKS = 300
 _WIDEST_RATIO = 30.0  # by which a band may stretch the axis beyond the estimates
 _LINE_POINTS = 12  # the height of a line of the numbers at risk
+_BAR_SHIFT = 0.008  # of the time axis, between the bars of one group and the next
+
+SURVIVAL = "Survival"
+INCIDENCE = "Cumulative incidence"
+MEAN_COUNT = "Mean number of events"
 
 
 class Panel(NamedTuple):
@@ -89,21 +94,25 @@ def _log_scale(ax: Any, limits: Array) -> None:
 
 
 class Survival(NamedTuple):
-    """One group: the model's `limits` (3, times), the `observed` times and values, and the numbers `at_risk`."""
+    """One group: the model's `limits` (3, times), the `observed` times and values, and the numbers `at_risk`.
+
+    Any `bars` (3, k) are some times, and the limits of the observed curve at them.
+    """
 
     times: Array
     limits: Array
     observed: Array
     at_risk: Array
+    bars: Array | None = None
 
 
 class SurvivalWords(NamedTuple):
-    """The names of the two kinds of curve and of the time. With `is_incidence`, one minus each is drawn."""
+    """The names of the two kinds of curve and of both axes. For `INCIDENCE`, one minus each curve is drawn."""
 
     model: str
     observed: str
     time: str
-    is_incidence: bool
+    quantity: str
 
 
 def round_times(start: float, end: float) -> Array:
@@ -124,25 +133,32 @@ def survival(
     axes = style.panels(1, ax, height=3.6 + 0.17 * len(groups))
     panel = axes[0]
     entries: dict[str, Any] = {}
+    is_incidence = words.quantity == INCIDENCE
+    shift = _BAR_SHIFT * np.ptp(ticks)
     for k, (name, group) in enumerate(groups.items()):
         colour = style.cycle_colour(k)
-        estimate, lower, upper = 1 - group.limits if words.is_incidence else group.limits
+        estimate, lower, upper = 1 - group.limits if is_incidence else group.limits
         times, observed = group.observed
         line = panel.plot(group.times, estimate, color=colour, drawstyle="steps-post" if steps else None)[0]
         entries[style.stratum_title(name)] = line
         style.band(panel, group.times, lower, upper, alpha=0.15, colour=colour, step="post" if steps else None)
-        style.step_line(panel, times, 1 - observed if words.is_incidence else observed, colour, linestyle=":")
+        style.step_line(panel, times, 1 - observed if is_incidence else observed, colour, linestyle=":")
+        if group.bars is not None:
+            at, low, high = group.bars
+            panel.vlines(at + shift * (k - (len(groups) - 1) / 2), low, high, color=colour, linewidth=1)
         _write_at_risk(panel, k + 1, ticks, [f"{count:,.0f}" for count in group.at_risk], colour)
     _write_at_risk(panel, 0, ticks[:1], ["At risk"], "black")
 
     panel.set_xticks(ticks)
-    panel.set_ylim(0, None if words.is_incidence else 1.02)
-    style.label(panel, words.time, "Cumulative incidence" if words.is_incidence else "Survival")
+    panel.set_ylim(0, 1.02 if words.quantity == SURVIVAL else None)
+    style.label(panel, words.time, words.quantity)
     kinds = {
         words.model: Line2D([], [], color=GREY),
         f"{prob:.0%} pointwise band": Patch(color=GREY, alpha=0.25, linewidth=0),
         words.observed: Line2D([], [], color=GREY, linestyle=":"),
     }
+    if any(group.bars is not None for group in groups.values()):
+        kinds[f"Its robust {prob:.0%} interval"] = Line2D([], [], color=GREY, linestyle="", marker="|", markersize=10)
     style.legend(axes, (entries if len(groups) > 1 else {}) | kinds)
     return axes
 

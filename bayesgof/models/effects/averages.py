@@ -1,23 +1,27 @@
 """Survival curves averaged over many rows, and their standardisation to each level of a column."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from bayesgof import limits
-from bayesgof.core.rows import Array, Rows, batches
+from bayesgof.core.rows import Array, Rows, batches, sum_runs, whole_chunks
 from bayesgof.data.columns import as_values, column_of, is_factor, levels_of, some
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError, OptionError
-from bayesgof.models import prediction
-from bayesgof.models.effects.areas import COARSE, FINE, AreaRule
+from bayesgof.models import horizons, prediction
+from bayesgof.models.effects.areas import AreaRules, Curves
 from bayesgof.models.effects.law import LOG_LOG, PLAIN, Law, law_of
-from bayesgof.models.effects.lifetimes import area_limits, read_given, warn_of_start
+from bayesgof.models.effects.lifetimes import area_limits, area_start, read_given
 from bayesgof.models.extrapolation import vet_covariates
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.protocol import Model
+from bayesgof.models.recurrence import require_one_event
 
 DRAWS = 1000
 MOST_LEVELS = 12  # of a numeric column, unless they are named
@@ -25,7 +29,7 @@ _STAND_INS = 500  # the least number of rows that stand for a larger cohort
 _STAND_INS_PER_COEFFICIENT = 50
 _FEW_STRATA = 10
 _CHUNK_CELLS = 300_000
-_POINT_CELLS = 50_000_000  # rows times nodes
+_CHUNK_SUBJECTS = 2000
 
 # A function of some versions of a hazard and some rows, of shape (versions, rows, k).
 ByRow = Callable[[Hazard, Rows], Array]
@@ -46,83 +50,178 @@ def stand_ins(model: Model, rows: Rows, order: Callable[[], Array]) -> Rows:
     """
     size = max(_STAND_INS, _STAND_INS_PER_COEFFICIENT * len(model.table.names))
     has_own = model.table.frailties is not None or (model.traits.reads_frame and model.traits.hierarchical)
-    if len(rows) <= size or has_own or len(model.table.strata) > _FEW_STRATA:
+    if rows.repeats.sum() <= size or has_own or len(model.table.strata) > _FEW_STRATA:
         return rows
     ordered = np.lexsort((order(), rows.stratum))
     running = np.cumsum(rows.weight[ordered])
     chosen = ordered[np.searchsorted(running, (np.arange(size) + 0.5) / size * running[-1])]
-    return rows.take(chosen).weighted(np.full(size, running[-1] / size))
+    return replace(rows.take(chosen), weight=np.full(size, running[-1] / size), count=None)
 
 
 def _survival(law: Law, times: Array, given: float | None) -> ByRow:
     return lambda hazard, rows: np.exp(-law.accrued(hazard, rows, times, given))
 
 
+def _by_risk(law: Law, rows: Rows) -> Rows:
+    """Stand-ins for the rows, spaced by their cumulative hazard at the end of follow-up."""
+    end = np.full(len(rows), law.model.table.rows.stop.max())
+    return stand_ins(law.model, rows, lambda: law.point.cumulative(rows, end)[0])
+
+
+def _mean_curve(law: Law, rows: Rows, given: float | None) -> Curves:
+    return lambda hazard, times: _mean_over(hazard, rows, _survival(law, times, given), len(times))[:, None]
+
+
 def mean_survival(law: Law, rows: Rows, times: Array, given: float | None = None) -> Array:
     """The values (1 + versions, times) of the rows' mean survival. Their spread may come from stand-ins."""
     survival = _survival(law, times, given)
-    few = stand_ins(law.model, rows, lambda: law.point.cumulative(rows, np.full(len(rows), times.max()))[0])
+    few = _by_risk(law, rows)
     values = law.values(lambda hazard: _mean_over(hazard, few, survival, len(times)))
     if few is not rows:
         values += _mean_over(law.point, rows, survival, len(times)) - values[0]
     return np.clip(values, 0.0, 1.0)
 
 
-def _mean_areas(law: Law, rows: Rows, times: Array, given: float | None) -> Array:
-    """The values (1 + versions, times) of the rows' mean restricted mean."""
-    coarse = AreaRule.of(law, times, given, COARSE)
-    fine = AreaRule.of(law, times, given, int(np.clip(_POINT_CELLS // len(rows), COARSE, FINE)))
-    values = mean_survival(law, rows, coarse.nodes, given) @ coarse.weights
-    curve = _mean_over(law.point, rows, _survival(law, fine.nodes, given), len(fine.nodes))
-    return values + curve @ fine.weights - values[0]
+@dataclass(frozen=True, eq=False)
+class Standardised:
+    """The fitted subjects with one column set to each of some levels, at the `law`'s times.
+
+    Attributes
+    ----------
+    by_level
+        For each level, a row for each subject.
+    cluster
+        That of each subject.
+    """
+
+    law: Law
+    by_level: list[Rows]
+    cluster: Array
+    given: float | None
+
+    @classmethod
+    def of(cls, model: Model, by: str, levels: list[Any], times: Any, given: float | None) -> "Standardised":
+        """With no `times`, they are the default ones at which some level's curve is known."""
+        require_one_event(model, "standardised survival")
+        table = model.table
+        first = _first_rows(table, by)
+        limits.enforce("subjects x levels", len(first) * len(levels), limits.ROWS, "name fewer levels")
+        subjects = table.frame.iloc[first]
+        if not model.traits.reads_frame:
+            subjects = subjects[table.parsed.columns]
+        at_levels = [subjects.assign(**{by: level}) for level in levels]
+        for level, frame in zip(levels, at_levels, strict=True):
+            vet_covariates(model, frame, f"the data with {by} set to {level}")
+
+        frame = pd.concat(at_levels, ignore_index=True)
+        fitted = table.rows.take(np.tile(first, len(levels)))
+        rows = replace(table.new_rows(frame), weight=fitted.weight, count=fitted.count)
+        prediction.vet_start(model, frame, rows, given)
+        by_level = [rows.take(slice(k * len(first), (k + 1) * len(first))) for k in range(len(levels))]
+        at = prediction.times_for(model, frame, times, warns=False)
+        is_known = at <= max(model.support.horizon[own.stratum].min() for own in by_level)
+        if times is None and is_known.any():
+            at = at[is_known]
+        return cls(law_of(model, frame, rows, at, most_draws=DRAWS), by_level, table.rows.cluster[first], given)
+
+    @cached_property
+    def unknown(self) -> Array:
+        """Marks the times (levels, times) at which any subject's curve is unknown, and so their mean."""
+        law = self.law
+        by_row = horizons.unknown_survival(law.model, law.frame, law.rows, law.times, self.given)
+        horizons.warn_of_missing(by_row, law.model, law.rows.stratum, law.times)
+        return by_row.reshape(len(self.by_level), -1, len(law.times)).any(axis=1)
+
+    def survival(self, base: int, prob: float) -> tuple[Array, Array]:
+        """The mean curves, and each level's risk less that of the level at `base`: both (3, levels, times)."""
+        law = self.law
+        values = np.stack([mean_survival(law, rows, law.times, self.given) for rows in self.by_level], axis=1)
+        of_levels, of_differences = self._sampling_errors(
+            [_survival(law, law.times, self.given)] * len(self.by_level), base
+        )
+        curves = _widened(law.limits(values, LOG_LOG, prob), of_levels, prob)
+        differences = _widened(law.limits(values[:, [base]] - values, PLAIN, prob), of_differences, prob)
+        return self._where_known(np.clip(curves, 0.0, 1.0), differences, base)
+
+    def restricted_means(self, base: int, prob: float) -> tuple[Array, Array]:
+        """The areas under the mean curves, and each less that of the level at `base`: both (3, levels, times)."""
+        law = self.law
+        start = area_start(law, self.given)
+        ends = np.minimum(law.times, law.model.support.horizon.max())
+        parts, by_subject = zip(*(self._areas(rows, start, ends) for rows in self.by_level), strict=True)
+        values = np.concatenate(parts, axis=1)
+        of_levels, of_differences = self._sampling_errors(list(by_subject), base)
+        means = _widened(area_limits(law, values, ends, start, prob), of_levels, prob)
+        differences = _widened(law.limits(values - values[:, [base]], PLAIN, prob), of_differences, prob)
+        return self._where_known(np.clip(means, np.minimum(start, ends), ends), differences, base)
+
+    def _areas(self, rows: Rows, start: float, ends: Array) -> tuple[Array, ByRow]:
+        """The values (1 + versions, 1, times) of one level's mean area after `start`, and a way to each subject's."""
+        law = self.law
+        of_few = _mean_curve(law, _by_risk(law, rows), self.given)
+        rules = AreaRules.of(law, of_few, start, ends, rows.repeats.sum())
+
+        def by_subject(hazard: Hazard, some: Rows) -> Array:
+            return rules.coarse.areas(lambda hazard, nodes: _survival(law, nodes, self.given)(hazard, some), hazard)
+
+        return rules.values(law, of_few, exact=_mean_curve(law, rows, self.given)), by_subject
+
+    def _sampling_errors(self, quantities: list[ByRow], base: int) -> Array:
+        """The errors (2, levels, times) from averaging over a sample: of the means, and of their differences."""
+        law = self.law
+        weight = self.by_level[0].weight
+        copies = law.model.table.cluster_copies
+        pairs = list(zip(quantities, self.by_level, strict=True))
+        means = np.vstack([_mean_over(law.point, rows, quantity, len(law.times)) for quantity, rows in pairs])
+        variances = np.zeros((2, *means.shape))
+        for which, first in whole_chunks(self.cluster, _CHUNK_SUBJECTS):
+            with np.errstate(over="ignore", divide="ignore"):
+                own = np.stack([quantity(law.point, rows.take(which))[0] for quantity, rows in pairs], axis=1)
+            share = weight[which] / weight.sum() / np.sqrt(copies[self.cluster[which]])
+            influence = sum_runs((own - means) * share[:, None, None], first)
+            variances += [(influence**2).sum(axis=0), ((influence - influence[:, [base]]) ** 2).sum(axis=0)]
+        return np.sqrt(variances)
+
+    def _where_known(self, of_levels: Array, differences: Array, base: int) -> tuple[Array, Array]:
+        unknown = self.unknown
+        return np.where(unknown, np.nan, of_levels), np.where(unknown | unknown[base], np.nan, differences)
+
+
+def _widened(values: Array, error: Array, prob: float) -> Array:
+    """An estimate and its limits (3, ...), with an independent `error` added to each side in quadrature."""
+    estimate, lower, upper = values
+    reach = ndtri((1 + prob) / 2) * error
+    return np.array(
+        [estimate, estimate - np.hypot(estimate - lower, reach), estimate + np.hypot(upper - estimate, reach)]
+    )
 
 
 def standardised(
     model: Model, by: str, times: Any, levels: Any, reference: Any, given: Any, prob: float
 ) -> pd.DataFrame:
     """Survival and restricted means with `by` set to each level for everybody, and their differences."""
-    table = model.table
     chosen = read_levels(model, by, levels)
     if reference is not None and reference not in chosen:
         raise OptionError(f"reference must be one of the levels {some([repr(level) for level in chosen], 8)}")
     base = 0 if reference is None else chosen.index(reference)
-    law, by_level = set_to_levels(model, by, chosen, times)
-    at = law.times
-    start = read_given(model, law.frame, given)
-    warn_of_start(law, start)
+    cohort = Standardised.of(model, by, chosen, times, read_given(model, given))
+    survival, risk_differences = cohort.survival(base, prob)
+    means, mean_differences = cohort.restricted_means(base, prob)
 
-    survival = np.stack([mean_survival(law, rows, at, start) for rows in by_level], axis=1)
-    areas = np.stack([_mean_areas(law, rows, at, start) for rows in by_level], axis=1)
-    others = [k for k in range(len(chosen)) if k != base]
+    every = list(range(len(chosen)))
+    others = [k for k in every if k != base]
     measures = {
-        "survival": (range(len(chosen)), law.limits(survival, LOG_LOG, prob)),
-        "restricted_mean": (range(len(chosen)), area_limits(law, areas, at, start or 0.0, prob)),
-        "risk_difference": (others, law.limits(survival[:, [base]] - survival, PLAIN, prob)),
-        "restricted_mean_difference": (others, law.limits(areas - areas[:, [base]], PLAIN, prob)),
+        "survival": (every, survival),
+        "restricted_mean": (every, means),
+        "risk_difference": (others, risk_differences),
+        "restricted_mean_difference": (others, mean_differences),
     }
-    labels = pd.Series(chosen, dtype=object if is_factor(as_values(table.frame[by])) else None)
+    labels = pd.Series(chosen, dtype=object if is_factor(as_values(model.table.frame[by])) else None)
     parts = []
     for measure, (shown, values) in measures.items():
-        part = prediction.tidy("level", pd.Index(labels[list(shown)]), at, values[:, list(shown)])
+        part = prediction.tidy("level", pd.Index(labels[shown]), cohort.law.times, values[:, shown])
         parts.append(part.assign(measure=measure)[["measure", *part.columns]])
     return pd.concat([part for part in parts if len(part)], ignore_index=True)
-
-
-def set_to_levels(model: Model, by: str, levels: list[Any], times: Any) -> tuple[Law, list[Rows]]:
-    """A law, and for each level the fitted subjects with `by` set to it."""
-    table = model.table
-    first = _first_rows(table, by)
-    limits.enforce("subjects x levels", len(first) * len(levels), limits.ROWS, "name fewer levels")
-    subjects = table.frame.iloc[first]
-    if not model.traits.reads_frame:
-        subjects = subjects[table.parsed.columns]
-    at_levels = [subjects.assign(**{by: level}) for level in levels]
-    for level, frame in zip(levels, at_levels, strict=True):
-        vet_covariates(model, frame, f"the data with {by} set to {level}")
-    frame = pd.concat(at_levels, ignore_index=True)
-    rows = table.new_rows(frame).weighted(np.tile(table.rows.weight[first], len(levels)))
-    law = law_of(model, frame, rows, prediction.times_for(model, frame, times), most_draws=DRAWS)
-    return law, [rows.take(slice(k * len(first), (k + 1) * len(first))) for k in range(len(levels))]
 
 
 def read_levels(model: Model, by: Any, levels: Any) -> list[Any]:
@@ -138,7 +237,7 @@ def read_levels(model: Model, by: Any, levels: Any) -> list[Any]:
         if not chosen or len(set(chosen)) < len(chosen):
             raise OptionError("levels must be one or more values, each named once")
         return chosen
-    values = as_values(column.dropna())
+    values = as_values(column.repeat(table.rows.repeats).dropna())
     _, present = levels_of(values)
     if len(present) > MOST_LEVELS and not is_factor(values):
         quartiles = ", ".join(f"{value:g}" for value in np.quantile(values.astype(float), [0.25, 0.75]))

@@ -55,7 +55,9 @@ class ExpectedEvents:
     def _cell_ends(self) -> Array:
         """Times between which neither the hazard nor the chance of being followed changes much."""
         steps = self.law.model.traits.step_times
-        ends = np.union1d(self.grid, time_grid(self.rows.stop, _TAIL_CELLS) if steps is None else steps)
+        ends = np.union1d(
+            self.grid, time_grid(self.rows.repeated(self.rows.stop), _TAIL_CELLS) if steps is None else steps
+        )
         return ends[ends <= self.grid[-1]]
 
     def _tails(self, hazard: Hazard, rows: Rows) -> Array:

@@ -22,7 +22,7 @@ from bayesgof.models.capabilities import NUDGE, DeltaMethod, ReadsFrame, Transfo
 from bayesgof.models.hazard import TINY, Hazard
 from bayesgof.models.prediction import unchanged
 from bayesgof.models.protocol import MOST_DRAWS, Model
-from bayesgof.models.terms.frailty import OverNewGroups
+from bayesgof.models.terms.frailty import over_new_groups
 from bayesgof.models.uncertainty.sandwich import Sandwich, has_sandwich_posterior
 
 _NEAR = 1e-7  # any nearer to one, and rounding error would swamp a nudge
@@ -141,7 +141,7 @@ class PosteriorLaw(Law):
     def _for_new_rows(self, hazard: Hazard, sd: Array | None) -> Hazard:
         if isinstance(self.model, ReadsFrame):
             hazard = self.model.reading(hazard, self.frame)
-        return hazard if sd is None else OverNewGroups(hazard, sd, self.origin)
+        return hazard if sd is None else over_new_groups(self.model, hazard, sd)
 
     @cached_property
     def point(self) -> Hazard:

@@ -1,167 +1,202 @@
 """Survival from a later time on, quantiles of the time to the event, and restricted means."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import expit, logit
 
 from bayesgof import limits
-from bayesgof.core.estimators import life_table, time_grid
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.columns import name_rows
 from bayesgof.errors import ExtrapolationWarning, NotApplicableError, OptionError, warn
-from bayesgof.models import prediction
-from bayesgof.models.effects.areas import COARSE, FINE, AreaRule
-from bayesgof.models.effects.law import LOG, LOGIT, Law, law_of
-from bayesgof.models.hazard import Hazard
+from bayesgof.models import horizons, prediction
+from bayesgof.models.effects import tails
+from bayesgof.models.effects.areas import COARSE, AreaRules
+from bayesgof.models.effects.crossings import Crossings
+from bayesgof.models.effects.law import LOG, Law, Scale, law_of
+from bayesgof.models.hazard import TINY, Hazard
 from bayesgof.models.protocol import Model
+from bayesgof.models.recurrence import require_one_event
 
-_FEW_AT_RISK = 5
-_PROBED_ROWS = 1000
-_NOTICEABLE_HAZARD = 0.05
-_BISECTIONS = 36
-_SCANNED_STEPS = 300
-_FAR = 1e12  # times the length of follow-up; a quantile is sought from one over this to this
+_MOST_ROWS = 1000  # in a batch, which also holds the point's curves at many times
+_NOTICEABLE_SHARE = 0.001
+_FOREVER = 1e50  # times `far_time`: an area that stands for an infinite one
+# A share of the time allowed. It may be tiny, but any nearer to one and rounding error would swamp a nudge.
+_SHARE = Scale(lambda x: logit(np.clip(x, TINY, 1 - 1e-7)), expit)
 
 
 def survival_given(model: Model, newdata: Any, times: Any, given: Any, prob: float) -> pd.DataFrame:
     """The chance of lasting to each time, for those who have lasted past the time `given`."""
-    frame = prediction.read_newdata(model, newdata)
-    start = read_given(model, frame, given)
+    frame, new, start = _read(model, newdata, given, "a chance of survival")
     assert start is not None
-    at = prediction.times_for(model, frame, times)
+    at = prediction.times_for(model, frame, times, warns=False)
     if times is None:
         at = np.append(start, at[at > start])
-    law = law_of(model, frame, model.table.new_rows(frame), np.append(at, start))
+    law = law_of(model, frame, new, np.append(at, start))
 
     def curves(rows: Rows) -> Array:
         accrued = law.values(lambda hazard: law.accrued(hazard, rows, at, start))
         return law.limits(accrued, LOG, prob, transform=lambda total: np.exp(-total))
 
-    return prediction.by_row_and_time(frame, at, _in_batches(curves, law, len(at)))
+    values = prediction.defined(frame, _in_batches(curves, law, len(at)))
+    unknown = horizons.unknown_survival(model, frame, new, at, start)
+    return prediction.tidy("row", frame.index, at, horizons.missing_where(unknown, values, model, new.stratum, at))
+
+
+def _read(model: Model, newdata: Any, given: Any, what: str) -> tuple[pd.DataFrame, Rows, float | None]:
+    """The new data, their rows and the time `given`, for a prediction of `what`."""
+    require_one_event(model, what)
+    frame = prediction.read_newdata(model, newdata)
+    new = model.table.new_rows(frame)
+    start = read_given(model, given)
+    prediction.vet_start(model, frame, new, start)
+    return frame, new, start
+
+
+def read_given(model: Model, given: Any) -> float | None:
+    """The argument as a time, if it is given."""
+    if given is None:
+        return None
+    require_one_event(model, "a curve from a later time on")
+    if model.traits.subdistribution:
+        raise NotApplicableError(
+            "given= needs the chance of having had no event of any cause, which a Fine-Gray fit leaves open; "
+            "fit it again to those who were still at risk then"
+        )
+    start = prediction.read_times(given, "given")
+    if len(start) > 1:
+        raise OptionError("given must be one time, which holds for all rows")
+    last = int(model.support.horizon.argmax())
+    if start[0] > model.support.horizon[last]:
+        raise OptionError(f"{horizons.why_horizon(model, last)}, before given={start[0]:g}; choose an earlier time")
+    return float(start[0])
+
+
+def _in_batches(work: Callable[[Rows], Array], law: Law, n_times: int) -> Array:
+    """Join the results (k, rows, ...) for a few of the law's rows at a time."""
+    rows = law.rows
+    cells_each = max(law.size * n_times, 2_000_000 // _MOST_ROWS)
+    return np.concatenate([work(rows.take(batch)) for batch in batches(len(rows), cells_each)], axis=1)
+
+
+# Means.
 
 
 def restricted_means(model: Model, newdata: Any, time: Any, given: Any, prob: float) -> pd.DataFrame:
-    """The area under each row's survival curve up to each time."""
-    frame = prediction.read_newdata(model, newdata)
-    start = read_given(model, frame, given)
+    """The area under each row's survival curve up to each time, which may be infinite."""
+    frame, new, start = _read(model, newdata, given, "a mean time to the event")
     if time is None:
-        raise OptionError("give time, the limit up to which the mean is counted")
-    at = prediction.times_for(model, frame, prediction.read_times(time, "time"))
-    law = law_of(model, frame, model.table.new_rows(frame), np.append(at, start or 0.0))
-    warn_of_start(law, start)
-    coarse = AreaRule.of(law, at, start, COARSE)
-    fine = AreaRule.of(law, at, start, FINE)
+        raise OptionError("give time, the limit up to which the mean is counted; it may be inf for a parametric fit")
+    at = prediction.times_for(model, frame, time, warns=False, name="time", allows_infinity=True)
+    unknown = horizons.unknown_survival(model, frame, new, at, start)
+    if unknown[:, np.isinf(at)].any():
+        reason = horizons.why_horizon(model, int(new.stratum[unknown.any(axis=1)][0]))
+        raise NotApplicableError(
+            f"{reason}, and a free baseline says nothing of what follows, so this fit has no mean time to the event; "
+            "give a time within follow-up, or extrapolate with fit_parametric"
+        )
 
-    def areas(hazard: Hazard, rows: Rows, rule: AreaRule) -> Array:
-        return np.exp(-law.accrued(hazard, rows, rule.nodes, start)) @ rule.weights
-
-    def means(rows: Rows) -> Array:
-        values = law.values(lambda hazard: areas(hazard, rows, coarse))
-        values += areas(law.point, rows, fine) - values[0]  # the coarse rule errs alike in all versions
-        return area_limits(law, values, at, start or 0.0, prob)
-
-    return prediction.by_row_and_time(frame, at, _in_batches(means, law, len(coarse.nodes)))
+    law = law_of(model, frame, new, np.array([start or 0.0]))
+    values = _in_batches(lambda rows: _means(law, rows, at, start, prob), law, COARSE + len(at))
+    values = horizons.missing_where(unknown, prediction.defined(frame, values), model, new.stratum, at)
+    _warn_of_tails(law, start, is_late=np.full(len(new), at.max() > model.table.rows.stop.max()), mean=values[0])
+    return prediction.tidy("row", frame.index, at, values)
 
 
-def area_limits(law: Law, values: Array, times: Array, start: float, prob: float) -> Array:
-    """The limits of areas (1 + versions, ..., times) under curves that are one until `start`."""
-    certain = np.minimum(max(start, law.model.support.origin.min()), times)
+def _means(law: Law, rows: Rows, times: Array, given: float | None, prob: float) -> Array:
+    """The areas and their limits (3, rows, times)."""
+    start = area_start(law, given)
+    far = tails.far_time(law.model)
+    ends = np.minimum(np.where(np.isinf(times), far, times), law.model.support.horizon.max())
+
+    def curves(hazard: Hazard, nodes: Array) -> Array:
+        return np.exp(-law.accrued(hazard, rows, nodes, given))
+
+    areas = AreaRules.of(law, curves, start, ends, len(law.rows)).values(law, curves)
+    is_whole = np.isinf(times) & (ends == far)
+    if not is_whole.any():
+        return area_limits(law, areas, ends, start, prob)
+
+    beyond = tails.area_beyond(law, rows, given)
+    areas[:, :, is_whole] += np.minimum(beyond, _FOREVER * far)[:, :, None]
+    means = area_limits(law, areas, np.where(is_whole, _FOREVER * far, ends), start, prob)
+    whole = means[:, :, is_whole]
+    whole[whole > np.sqrt(_FOREVER) * far] = np.inf
+    if law.model.posterior is None:
+        whole[2, tails.may_have_no_mean(law, rows, prob)] = np.inf
+        if (has_none := np.isinf(beyond[0])).any():  # all that is known is that the mean is no less than a part of it
+            last_exit = np.array([law.model.table.rows.stop.max()])
+            whole[1, has_none] = _means(law, rows.take(has_none), last_exit, given, prob)[1]
+    means[:, :, is_whole] = whole
+    return means
+
+
+def area_start(law: Law, given: float | None) -> float:
+    """The time until which every curve is one."""
+    return max(given or 0.0, float(law.model.support.origin.min()))
+
+
+def area_limits(law: Law, areas: Array, times: Array, start: float, prob: float) -> Array:
+    """The limits of restricted means, from the values (1 + versions, ..., times) of their parts after `start`."""
+    certain = np.minimum(start, times)
     span = times - certain
-    share = np.clip((values - certain) / np.where(span > 0, span, 1.0), 0.0, 1.0)
-    return certain + span * law.limits(share, LOGIT, prob)
+    share = np.clip(areas / np.where(span > 0, span, 1.0), 0.0, 1.0)
+    return certain + span * law.limits(share, _SHARE, prob)
+
+
+def _warn_of_tails(law: Law, given: float | None, is_late: Array, mean: Array | None = None) -> bool:
+    """Warn, for rows whose answer lies past follow-up, of a share that never fails or of a `mean` that is infinite."""
+    if law.model.traits.semiparametric or not is_late.any():
+        return False
+    (share,) = _in_batches(lambda rows: tails.never_failing(law, rows, given)[None], law, 2)
+    has_no_mean = np.zeros(len(share), dtype=bool) if mean is None else np.isinf(mean).any(axis=1)
+    levels_off = is_late & (share > np.where(has_no_mean, 0.0, _NOTICEABLE_SHARE))
+    index = law.frame.index
+    if levels_off.any():
+        shares = " to ".join(dict.fromkeys(map(tails.as_percent, np.quantile(share[levels_off], [0, 1]))))
+        consequence = (
+            "later quantiles are not reached at any time, and are given as inf"
+            if mean is None
+            else "the restricted mean grows without bound, and the mean is inf"
+        )
+        warn(
+            f"the fitted hazard falls so fast that {shares} never fail, for {name_rows(index, levels_off, 'row')} of "
+            f"newdata, so {consequence}; keep within follow-up, or try another family",
+            ExtrapolationWarning,
+        )
+    if (is_heavy := has_no_mean & ~levels_off).any():
+        curves = "the fitted curve falls" if law.model.posterior is None else "some draws of the curve fall"
+        warn(
+            f"{curves} too slowly to have a mean, for {name_rows(index, is_heavy, 'row')} of newdata, so it is given "
+            "as inf; give a finite time, or use quantile",
+            ExtrapolationWarning,
+        )
+    return bool(levels_off.any())
+
+
+# Quantiles.
 
 
 def quantiles(model: Model, newdata: Any, q: Any, given: Any, prob: float) -> pd.DataFrame:
     """The times by which each share `q` has had the event."""
-    frame = prediction.read_newdata(model, newdata)
-    start = read_given(model, frame, given)
+    frame, new, start = _read(model, newdata, given, "a quantile of the time to the event")
     shares = np.array([limits.probability("q", share) for share in np.atleast_1d(q).tolist() or [None]])
-    law = law_of(model, frame, model.table.new_rows(frame), np.array([start or 0.0]))
-    warn_of_start(law, start)
+    law = law_of(model, frame, new, np.array([start or 0.0]))
 
     def times(rows: Rows) -> Array:
-        return np.stack([_Quantile(law, share, start, prob).limits(rows) for share in shares], axis=2)
+        return np.stack([Crossings(law, rows, share, start, prob).limits() for share in shares], axis=2)
 
-    values = _in_batches(times, law, 1 if law.step_times is None else _SCANNED_STEPS)
-    horizon = model.support.horizon[law.rows.stratum, None]
-    values[1] = np.minimum(values[1], horizon)  # past it, all that is known is that the quantile lies beyond
+    values = prediction.defined(frame, _in_batches(times, law, 4))
+    horizon = model.support.horizon[new.stratum, None]
+    # Past the horizon, all that is known is that the quantile lies beyond it.
+    values[1] = np.minimum(values[1], np.maximum(horizon, start or 0.0))
     reached = np.isfinite(values[0])
-    _warn_of_unreached(model, frame, reached, horizon)
-    table = prediction.by_row_and_time(frame, shares, values).rename(columns={"time": "q"})
+    if not _warn_of_tails(law, start, is_late=(values[0] > model.table.rows.stop.max()).any(axis=1)):
+        _warn_of_unreached(model, frame, reached, horizon)
+    table = prediction.tidy("row", frame.index, shares, values).rename(columns={"time": "q"})
     return table.assign(reached=reached.ravel())
-
-
-class _Quantile:
-    """When survival, and each of its pointwise limits, first falls to `1 - share`."""
-
-    def __init__(self, law: Law, share: float, given: float | None, prob: float) -> None:
-        self.law = law
-        self.share = share
-        self.given = given
-        self.prob = prob
-
-    def limits(self, rows: Rows) -> Array:
-        """The estimate and its limits (3, rows). Each is infinite if its curve never gets there."""
-        law = self.law
-        if law.model.posterior is None and law.step_times is None:
-            return self._by_delta_method(rows)
-        return np.array([self._crossing(rows, partial(self._curve, k)) for k in range(3)])
-
-    def _accrued(self, hazard: Hazard, rows: Rows, times: Array) -> Array:
-        """As `Law.accrued`, with one time for each row."""
-        start = self.law.start(rows, self.given)
-        return np.clip(hazard.cumulative(rows, np.maximum(times, start)) - hazard.cumulative(rows, start), 0.0, 1e300)
-
-    def _curve(self, which: int, rows: Rows, times: Array) -> Array:
-        """Survival (0), or its lower (1) or upper (2) limit."""
-        accrued = self.law.values(lambda hazard: self._accrued(hazard, rows, times))
-        return self.law.limits(accrued, LOG, self.prob, transform=lambda total: np.exp(-total))[which]
-
-    def _by_delta_method(self, rows: Rows) -> Array:
-        """For a smooth estimate: the error of the log time is that of the cumulative hazard over its slope in it."""
-        law = self.law
-        estimate = self._crossing(rows, lambda some, at: np.exp(-self._accrued(law.point, some, at)[0]))
-        start = law.start(rows, self.given)
-        reached = np.isfinite(estimate)
-        at = np.where(reached, estimate, start + 1.0)
-        error = np.linalg.norm(law.deviations(law.values(lambda hazard: self._accrued(hazard, rows, at))), axis=0)
-        slope = (at - start) * np.exp(law.point.log_rate(rows, at)[0])
-        factor = LOG.back(ndtri((1 + self.prob) / 2) * error / np.maximum(slope, 1e-300))
-        ends = start + (at - start) * np.array([1 / factor, factor])
-        if not reached.all():  # the curve levels off, but its lower limit may still get there
-            ends[0, ~reached] = self._crossing(rows.take(~reached), partial(self._curve, 1))
-            ends[1, ~reached] = np.inf
-        return np.vstack([estimate, ends])
-
-    def _crossing(self, rows: Rows, curve: Callable[[Rows, Array], Array]) -> Array:
-        """A scan finds the first crossing, since a limit need not be monotone; then bisection on the log scale."""
-        scanned = self._scanned_times(rows)
-        each = rows.take(np.repeat(np.arange(len(rows)), scanned.shape[1]))
-        is_past = curve(each, scanned.ravel()).reshape(scanned.shape) <= 1 - self.share
-        first = is_past.argmax(axis=1)
-        high = scanned[np.arange(len(rows)), first]
-        low = np.maximum(scanned[np.arange(len(rows)), np.maximum(first - 1, 0)], high / _FAR**2)
-        for _ in range(_BISECTIONS):
-            middle = np.sqrt(low) * np.sqrt(high)
-            too_late = curve(rows, middle) <= 1 - self.share
-            high = np.where(too_late, middle, high)
-            low = np.where(too_late, low, middle)
-        steps = self.law.step_times
-        if steps is not None:
-            high = steps[np.maximum(np.searchsorted(steps, high * (1 + 1e-12), side="right") - 1, 0)]
-        return np.where(is_past.any(axis=1), high, np.inf)
-
-    def _scanned_times(self, rows: Rows) -> Array:
-        """From zero to each row's horizon: (rows, times)."""
-        model = self.law.model
-        end = np.minimum(model.support.horizon[rows.stratum], _FAR * model.table.rows.stop.max())
-        steps = self.law.step_times
-        inner = np.empty(0) if steps is None or model.posterior is not None else time_grid(steps, _SCANNED_STEPS)
-        return np.minimum(np.concatenate([[0.0], inner, [np.inf]]), end[:, None])
 
 
 def _warn_of_unreached(model: Model, frame: pd.DataFrame, reached: Array, horizon: Array) -> None:
@@ -176,42 +211,3 @@ def _warn_of_unreached(model: Model, frame: pd.DataFrame, reached: Array, horizo
         "ask for a smaller q, or use restricted_mean",
         ExtrapolationWarning,
     )
-
-
-def warn_of_start(law: Law, given: float | None) -> None:
-    """With delayed entry and no time `given`, warn if curves count a hazard from when few or none were at risk."""
-    rows = law.model.table.rows
-    if given is not None or not rows.has_entry:
-        return
-    counts = life_table(rows.weighted(law.model.table.copies[rows.subject]))
-    enough = min(_FEW_AT_RISK, counts.at_risk.max() / 2)
-    first = int(np.argmax(counts.at_risk >= enough))
-    unseen = counts.times[first - 1] if first else rows.start.min()
-    some = law.rows.take(slice(_PROBED_ROWS))
-    if unseen and law.accrued(law.point, some, np.array([unseen])).max() > _NOTICEABLE_HAZARD:
-        warn(
-            f"few or none are at risk until {unseen:g}, so the hazard up to then, which this counts, is a guess; "
-            f"to predict for those who have lasted, pass a time such as given={np.ceil(unseen * 100) / 100:g}",
-            ExtrapolationWarning,
-        )
-
-
-def read_given(model: Model, frame: pd.DataFrame, given: Any) -> float | None:
-    """The argument as a time, if it is given."""
-    if given is None:
-        return None
-    if model.traits.subdistribution:
-        raise NotApplicableError(
-            "given= needs the chance of having had no event of any cause, which a Fine-Gray fit leaves open; "
-            "fit it again to those who were still at risk then"
-        )
-    start = prediction.read_times(given, "given")
-    if len(start) > 1:
-        raise OptionError("given must be one time, which holds for all rows")
-    return float(prediction.times_for(model, frame, start)[0])
-
-
-def _in_batches(work: Callable[[Rows], Array], law: Law, n_times: int) -> Array:
-    """Join the results (3, rows, ...) for a few of the law's rows at a time."""
-    rows = law.rows
-    return np.concatenate([work(rows.take(batch)) for batch in batches(len(rows), law.size * n_times)], axis=1)

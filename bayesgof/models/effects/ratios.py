@@ -10,7 +10,7 @@ from bayesgof.core.rows import Array, batches
 from bayesgof.data.columns import as_frame, as_values, is_factor, levels_of, some
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError, ValidityWarning, warn
-from bayesgof.models import prediction
+from bayesgof.models import horizons, prediction
 from bayesgof.models.capabilities import OnEpisodes
 from bayesgof.models.effects.law import PLAIN, Law, law_of
 from bayesgof.models.extrapolation import vet_covariates
@@ -47,15 +47,17 @@ def hazard_ratios(model: Model, newdata: Any, reference: Any, times: Any, prob: 
     if ratio.is_constant():
         values = LogRatio(model, ratio.law.frame, ratio.times[:1]).limits(prob)
         at = np.array([np.nan]) if times is None else at
-        return prediction.by_row_and_time(frame, at, np.repeat(values, len(at), axis=2))
+        return prediction.tidy("row", frame.index, at, np.repeat(prediction.defined(frame, values), len(at), axis=2))
 
-    prediction.times_for(model, ratio.law.frame, at)  # only a ratio that varies can be extrapolated
     values = ratio.limits(prob)
     if by_period:
         at, values = _without_repeats(at, values)
-    if np.isnan(values).any():
+    # Only a ratio that varies needs data at its time.
+    stratum = ratio.law.rows.stratum[: len(frame)]
+    unknown = horizons.is_past(model, stratum, at) | horizons.is_before(model, stratum, at)
+    if (np.isnan(values) & ~unknown).any():
         warn("where an estimated hazard is zero or below, the ratio is given as NaN", ValidityWarning)
-    return prediction.by_row_and_time(frame, at, values, allows_missing=True)
+    return prediction.tidy("row", frame.index, at, horizons.missing_where(unknown, values, model, stratum, at))
 
 
 def _ends_of_periods(model: Model, last: float) -> Array:
@@ -118,8 +120,12 @@ class LogRatio:
         """The ratios and their limits (3, rows, times). As in a summary, a posterior's is that of its mean log."""
         cells = self.law.size * len(self.times)
         parts = [self.law.limits(self._values(batch, self.times), PLAIN, prob) for batch in batches(self.n_rows, cells)]
+        logs = np.concatenate(parts, axis=1)
+        if (is_extreme := np.abs(logs[0]) > -np.log(TINY)).any():
+            time = self.times[is_extreme.any(axis=0)].min()
+            raise DataError(f"the hazard ratio at time {time:g} is too extreme to compute with; compare nearer values")
         with np.errstate(over="ignore"):  # a limit may be infinite, where the data set none
-            return np.exp(np.concatenate(parts, axis=1))
+            return np.exp(logs)
 
 
 def _at_point(law: Law, times: Array) -> Array:
@@ -164,7 +170,7 @@ def typical_values(table: SurvivalTable, names: list[str]) -> dict[str, Any]:
     """For each column a value that occurs: its median, or its commonest label."""
     typical = {}
     for name in names:
-        column = table.frame[name]
+        column = table.frame[name].repeat(table.rows.repeats)
         values = as_values(column)
         if is_factor(values):
             codes, _ = levels_of(values)

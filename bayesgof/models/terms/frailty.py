@@ -9,11 +9,50 @@ import numpy as np
 from bayesgof.core.frailty_integral import log_frailty_integral
 from bayesgof.core.rows import Array, Rows, batches, sum_runs, whole_chunks
 from bayesgof.models.hazard import Hazard
+from bayesgof.models.protocol import Model
 
 
 def without_frailty(rows: Rows) -> Rows:
     """The rows with a frailty of one."""
     return replace(rows, frailty=None)
+
+
+def over_new_groups(model: Model, hazard: Hazard, sd: Array) -> Hazard:
+    """One of the model's hazards, averaged over frailties whose logs have this `sd` (draws, 1) if the group is new."""
+    if model.table.recurrent:
+        return MeanOverNewGroups(hazard, sd)
+    return OverNewGroups(hazard, sd, model.support.origin)
+
+
+@dataclass(frozen=True, eq=False)
+class MeanOverNewGroups(Hazard):
+    """The `inner` rate of recurrent events in known groups. In a new one, that times the mean frailty, exp(sd^2 / 2).
+
+    An event takes nobody out of the group, so the frailties of those at risk stay a fair sample.
+    """
+
+    inner: Hazard
+    sd: Array
+
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    def take(self, which: slice | Array) -> MeanOverNewGroups:
+        return replace(self, inner=self.inner.take(which), sd=self.sd[which])
+
+    def _log_mean_frailty(self, rows: Rows) -> Array:
+        assert rows.frailty is not None
+        return self.sd**2 / 2 * (rows.frailty < 0)
+
+    def cumulative(self, rows: Rows, times: Array) -> Array:
+        return self.inner.cumulative(rows, times) * np.exp(self._log_mean_frailty(rows))
+
+    def on_grid(self, rows: Rows, times: Array) -> Array:
+        return self.inner.on_grid(rows, times) * np.exp(self._log_mean_frailty(rows))[:, :, None]
+
+    def log_rate(self, rows: Rows, times: Array) -> Array:
+        return self.inner.log_rate(rows, times) + self._log_mean_frailty(rows)
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,7 +30,7 @@ class Conclusions:
     @classmethod
     def of(cls, before: Fit, after: Fit, steps: list[Step], time: float | None) -> Self:
         rows = model_of(before).table.rows
-        time = time or float(np.median(rows.stop[rows.event]))
+        time = time or float(np.median(rows.event_times))
         coefficients, why_no_coefficients = _coefficients(before, after, steps)
         risks, why_no_risks = _risks(before, after, time)
         not_compared = [reason for reason in (why_no_coefficients, why_no_risks) if reason]
@@ -100,7 +100,10 @@ def _risks(before: Fit, after: Fit, time: float) -> tuple[pd.DataFrame, str]:
     nothing = pd.DataFrame(columns=["before", "after"], dtype=float)
     if model_of(before).traits.small_strata:
         return nothing, "The strata are too small to predict from, so risks are not compared."
-    places = np.unique(np.linspace(0, len(table.frame) - 1, _MOST_ROWS).astype(int))
+    if table.recurrent:
+        return nothing, "Subjects have repeated events, so risks are not compared; compare each fit's mean_count."
+    each = table.rows.repeated(np.arange(len(table.frame)))
+    places = each[np.unique(np.linspace(0, len(each) - 1, _MOST_ROWS).astype(int))]
     needed = {*table.parsed.covariate_columns, *model_of(before).table.parsed.covariate_columns}
     frame = table.frame.iloc[places][sorted(needed)]
     try:
@@ -108,4 +111,8 @@ def _risks(before: Fit, after: Fit, time: float) -> tuple[pd.DataFrame, str]:
             old, new = (1 - fit.survival(frame, times=time)["estimate"].to_numpy() for fit in (before, after))
     except BayesgofError as error:
         return nothing, f"Risks are not compared: {error}."
-    return pd.DataFrame({"before": old, "after": new}, index=frame.index), ""
+    risks = pd.DataFrame({"before": old, "after": new}, index=frame.index).dropna()
+    if len(risks) == len(frame):
+        return risks, ""
+    which = f" in {1 - len(risks) / len(frame):.0%} of rows" if len(risks) else ""
+    return risks, f"Risks are not compared{which}, since time {time:.4g} is past what the data say of their baseline."
