@@ -64,13 +64,13 @@ class Crossings:
         return float(-np.log1p(-self.share))
 
     def _accrued(self, hazard: Hazard, places: Array, times: Array) -> Array:
-        """As `Law.accrued`, with one time for each row."""
+        """As `Law.rise`, with one time for each row."""
         rows = self.rows.take(places)
         start = self._start[places]
         total = hazard.cumulative(rows, np.maximum(times, start))
         if self.given is not None or start.max() > 0:
             total = total - hazard.cumulative(rows, start)
-        return np.clip(total, 0.0, 1e300)
+        return total
 
     def _values(self, places: Array, times: Array) -> Array:
         return self.law.values(lambda hazard: self._accrued(hazard, places, times))
@@ -83,7 +83,7 @@ class Crossings:
         accrued = self._values(places, times)
         if which == _ESTIMATE:
             return self.law.estimate(_risk_of(accrued))
-        return self.law.limits(accrued, LOG, self.prob, transform=_risk_of)[which]
+        return self.law.limits(accrued, self.law.hazard_scale, self.prob, transform=_risk_of)[which]
 
     # Smooth curves.
 
@@ -191,10 +191,9 @@ class Crossings:
         estimate = self._first_crossing(self._at_point, finely, is_past)
 
         scanned = self._scanned(SCANNED_STEPS)
-        accrued = self._on_steps(self.law.point, scanned)[0]
-        least, most = self._log_widths(scanned, accrued)
-        lower = self._first_crossing(partial(self._risk, _UPPER), scanned, accrued * np.exp(most) >= self._target)
-        upper = self._first_crossing(partial(self._risk, _LOWER), scanned, accrued * np.exp(-least) >= self._target)
+        highest_lower, highest_upper = self._bounds_on_limits(scanned)
+        lower = self._first_crossing(partial(self._risk, _UPPER), scanned, highest_upper >= self._target)
+        upper = self._first_crossing(partial(self._risk, _LOWER), scanned, highest_lower >= self._target)
         return np.array([estimate, np.minimum(lower, estimate), upper])
 
     def _scanned(self, size: int) -> Array:
@@ -202,27 +201,33 @@ class Crossings:
         return np.searchsorted(self._steps, time_grid(self._steps, size))
 
     def _on_steps(self, hazard: Hazard, steps: Array) -> Array:
-        return self.law.accrued(hazard, self.rows, self._steps[steps], self.given)
+        return self.law.rise(hazard, self.rows, self._steps[steps], self.given)
 
-    def _log_widths(self, scanned: Array, accrued: Array) -> tuple[Array, Array]:
-        """Bounds (rows, scanned) on the log of the ratio of the upper limit of the cumulative hazard to its estimate.
+    def _bounds_on_limits(self, scanned: Array) -> tuple[Array, Array]:
+        """The most (rows, scanned) that the lower and the upper limit of the cumulative hazard could be.
 
-        That log is about an error over the estimate, and the error changes little from one anchor to the next.
+        They come from its error at a few anchors among the `scanned` steps, which changes little between those.
         """
+        law = self.law
+        scale = law.hazard_scale
+        accrued = self._on_steps(law.point, scanned)[0]
+        slope = 1 / accrued if scale is LOG else np.ones_like(accrued)  # of the scale
+
         half = np.geomspace(1, max(len(scanned) / 2, 1), _ANCHORS).round().astype(int) - 1
         anchors = np.unique(np.concatenate([half, len(scanned) - 1 - half, np.arange(8) * len(scanned) // 8]))
         errors = np.empty((len(self.rows), len(anchors)))
-        for batch in batches(len(anchors), self.law.size * len(self.rows)):
-            values = self.law.values(partial(self._on_steps, steps=scanned[anchors[batch]]))
-            estimate, _, upper = self.law.limits(values, LOG, self.prob)
-            errors[:, batch] = np.where(estimate > 0, estimate * np.log(upper / estimate), np.nan)
+        for batch in batches(len(anchors), law.size * len(self.rows)):
+            values = law.values(partial(self._on_steps, steps=scanned[anchors[batch]]))
+            estimate, _, upper = scale.forward(law.limits(values, scale, self.prob))
+            errors[:, batch] = (upper - estimate) / slope[:, anchors[batch]]
 
         places = np.arange(len(scanned))
         before = errors[:, np.searchsorted(anchors, places, side="right") - 1]
         after = errors[:, np.searchsorted(anchors, places)]
-        least = np.nan_to_num(np.minimum(before, after), nan=0.0) / _SLACK
-        most = np.where(np.isnan(after), np.inf, np.fmax(before, after)) * _SLACK
-        return least / accrued, most / accrued
+        least = np.minimum(before, after) / _SLACK
+        most = np.maximum(before, after) * _SLACK
+        scaled = scale.forward(accrued)
+        return scale.back(scaled - least * slope), scale.back(scaled + most * slope)
 
     def _first_crossing(self, risk: Risk, scanned: Array, may_be_past: Array) -> Array:
         """Try each row's scanned steps in turn, of those that `may_be_past` (rows, scanned), and then look between."""
@@ -250,4 +255,4 @@ class Crossings:
 
 
 def _risk_of(accrued: Array) -> Array:
-    return -np.expm1(-accrued)
+    return -np.expm1(-np.maximum(accrued, 0.0))

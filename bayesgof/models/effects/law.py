@@ -18,7 +18,7 @@ from scipy.special import expit, logit, ndtri
 
 from bayesgof.core.envelopes import interval
 from bayesgof.core.rows import Array, Rows
-from bayesgof.models.capabilities import NUDGE, DeltaMethod, ReadsFrame, Transform, frailty_sd_of
+from bayesgof.models.capabilities import NUDGE, CumulativeCoefficients, DeltaMethod, ReadsFrame, Transform, frailty_sd_of
 from bayesgof.models.hazard import TINY, Hazard
 from bayesgof.models.prediction import unchanged
 from bayesgof.models.protocol import MOST_DRAWS, Model
@@ -109,13 +109,22 @@ class Law(ABC):
         ends = np.sort(self._ends(flat, scale, prob, transform), axis=0)
         return np.vstack([self.estimate(transform(flat)), ends]).reshape(3, *values.shape[1:])
 
-    def accrued(self, hazard: Hazard, rows: Rows, times: Array, given: float | None = None) -> Array:
-        """The cumulative hazard (versions, rows, times) from the origin, or from the time `given`."""
+    @property
+    def hazard_scale(self) -> Scale:
+        """That of the interval of a cumulative hazard."""
+        return LOG
+
+    def rise(self, hazard: Hazard, rows: Rows, times: Array, given: float | None = None) -> Array:
+        """The change in the cumulative hazard (versions, rows, times) from the origin, or from the time `given`."""
         start = self.start(rows, given)
         total = hazard.on_grid(rows, times)
-        if given is not None or start.max() > 0:
-            total = (total - hazard.cumulative(rows, start)[:, :, None]) * (times > start[:, None])
-        return np.clip(total, 0.0, 1e300)
+        if given is None and start.max() <= 0:
+            return total
+        return (total - hazard.cumulative(rows, start)[:, :, None]) * (times > start[:, None])
+
+    def accrued(self, hazard: Hazard, rows: Rows, times: Array, given: float | None = None) -> Array:
+        """That `rise`, or zero where an additive model lets it be negative."""
+        return np.clip(self.rise(hazard, rows, times, given), 0.0, 1e300)
 
     def start(self, rows: Rows, given: float | None) -> Array:
         """When each row's prediction begins."""
@@ -194,6 +203,11 @@ class NormalLaw(Law):
     def origin(self) -> Array:
         """A step function needs none, and its jump at time zero counts."""
         return np.full(len(self.model.table.strata), -1.0 if self.model.traits.semiparametric else 0.0)
+
+    @property
+    def hazard_scale(self) -> Scale:
+        """A sum of effects may be near zero, or below it, with an error that is not small."""
+        return PLAIN if isinstance(self.model, CumulativeCoefficients) else LOG
 
     def deviations(self, values: Array) -> Array:
         return (values[1:] - values[0]) / NUDGE

@@ -15,7 +15,7 @@ from bayesgof.models import horizons, prediction
 from bayesgof.models.effects import tails
 from bayesgof.models.effects.areas import COARSE, AreaRules
 from bayesgof.models.effects.crossings import Crossings
-from bayesgof.models.effects.law import LOG, Law, Scale, law_of
+from bayesgof.models.effects.law import Law, Scale, law_of
 from bayesgof.models.hazard import TINY, Hazard
 from bayesgof.models.protocol import Model
 from bayesgof.models.recurrence import require_one_event
@@ -37,8 +37,8 @@ def survival_given(model: Model, newdata: Any, times: Any, given: Any, prob: flo
     law = law_of(model, frame, new, np.append(at, start))
 
     def curves(rows: Rows) -> Array:
-        accrued = law.values(lambda hazard: law.accrued(hazard, rows, at, start))
-        return law.limits(accrued, LOG, prob, transform=lambda total: np.exp(-total))
+        rise = law.values(lambda hazard: law.rise(hazard, rows, at, start))
+        return law.limits(rise, law.hazard_scale, prob, transform=lambda total: np.exp(-np.maximum(total, 0.0)))
 
     values = prediction.defined(frame, _in_batches(curves, law, len(at)))
     unknown = horizons.unknown_survival(model, frame, new, at, start)
