@@ -22,6 +22,7 @@ from bayesgof.models.uncertainty.sandwich import Sandwich, has_sandwich_posterio
 _FIRST_STRATUM = np.zeros(1, dtype=int)
 _LIMITS = ("estimate", "lower", "upper")
 _NOTICEABLE_GUESS = 0.01  # a cumulative hazard
+_LARGEST = 1e250  # of a draw, so that means stay finite; `_without_overflow` keeps it out of results
 _JUST_AFTER = 1e-50  # times the length of follow-up
 
 
@@ -123,15 +124,15 @@ def from_draws(
     def values(source: Hazard, batch: slice) -> Array:
         rows = new.take(row[batch])
         if not cumulative:
-            return np.exp(source.log_rate(rows, at[batch]))
+            return np.minimum(np.exp(source.log_rate(rows, at[batch])), _LARGEST)
         origin = np.minimum(model.support.origin[rows.stratum], at[batch])
         total = source.cumulative(rows, at[batch]) - source.cumulative(rows, origin)
-        return np.maximum(total, 0.0)
+        return np.clip(total, 0.0, _LARGEST)
 
     result = np.empty((3, len(row)))
     for batch in batches(len(row), hazard.size):
         with np.errstate(over="ignore", divide="ignore"):
-            draws = np.minimum(values(hazard, batch), 1e250)
+            draws = values(hazard, batch)
             typical = draws if model.posterior is not None else values(model.point, batch)
             result[0, batch] = transform(typical).mean(axis=0)
             result[1:, batch] = interval(transform(sandwich.stretched(draws) if sandwich else draws), prob)

@@ -1,5 +1,6 @@
 """Ratios, quantiles, restricted means and standardised curves, against the predictions that they are made of."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -30,9 +31,9 @@ def test_the_covariance_goes_with_the_errors(kind):
 
 @each_kind(*FINE_GRAY)
 def test_survival_given_the_start_is_survival(kind):
-    """The plain limits of a parametric estimate come from normal draws, and Aalen's are symmetric in the hazard."""
+    """The plain limits of a parametric estimate come from normal draws."""
     fit = fit_of(kind)
-    alike = ["estimate"] if kind in ("weibull", "aalen", "aalen clusters") else LIMITS
+    alike = ["estimate"] if kind == "weibull" else LIMITS
     assert_allclose(fit.survival(NEW, [5, 10], given=0)[alike], fit.survival(NEW, [5, 10])[alike], atol=1e-6)
 
 
@@ -103,14 +104,35 @@ def test_errors_of_areas_are_the_jackknifes():
     data = subjects(60).assign(family=np.arange(60) // 2, one=1.5)
     formula = f"{RIGHT} + cluster(family)"
 
-    def difference(weights):
+    def differences(weights):
         fit = bg.fit_cox(formula, data, method="mle", weights=weights)
         areas = fit.restricted_mean(pd.concat([data.assign(b=1), data.assign(b=0)]), 10)["estimate"].to_numpy()
-        return np.mean(areas[:60] - areas[60:])
+        return areas[:60] - areas[60:]
 
-    influence = [(difference(1 + 1e-5 * (data["family"] == g)) - difference(None)) / 1e-5 for g in range(30)]
+    own = differences(None)
+    influence = [np.mean(differences(1 + 1e-5 * (data["family"] == g)) - own) / 1e-5 for g in range(30)]
+    of_sampling = np.bincount(data["family"], own - own.mean()) / 60
     ours = cox(formula, data).standardised("b", 10).set_index("measure").loc["restricted_mean_difference"]
-    assert ours["upper"] - ours["estimate"] == pytest.approx(1.959964 * np.linalg.norm(influence), rel=1e-3)
+    error = np.linalg.norm([influence, of_sampling])
+    assert ours["upper"] - ours["estimate"] == pytest.approx(1.959964 * error, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["cox", "cox strata", "cox periods", "cox grouped", "aalen", "aalen clusters"])
+@pytest.mark.parametrize("given", [None, 3.0])
+def test_quantiles_of_steps_are_the_first_crossings_of_the_whole_curves(kind, given):
+    fit = fit_of(kind)
+    new = fit.data[:40]
+    shares = np.array([0.05, 0.5, 0.9])
+    steps = np.unique(fit.data.query("event == 1")["visit" if "grouped" in kind else "time"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ExtrapolationWarning)
+        found = fit.quantile(new, shares, given=given)
+        curves = fit.survival(new, steps, given=given)
+    for column in LIMITS:
+        is_past = curves[column].to_numpy().reshape(len(new), 1, -1) <= 1 - shares[:, None]
+        crossings = np.where(is_past.any(axis=2), steps[is_past.argmax(axis=2)], np.inf).ravel()
+        shown = np.isfinite(crossings) | (column != "lower")  # a lower limit is at most the end of follow-up
+        assert_allclose(found[column][shown], crossings[shown])
 
 
 def test_many_event_times_err_in_blocks_as_they_do_alone():
@@ -152,11 +174,37 @@ def test_stand_ins_give_a_large_cohort_its_own_limits(monkeypatch):
     assert_allclose(quick["upper"] - quick["lower"], slow["upper"] - slow["lower"], rtol=0.005)
 
 
-def test_counts_standardise_as_repeated_rows_do():
-    data = subjects(80)
-    weighted = bg.fit_cox(RIGHT, data, method="mle", counts="w", ties="breslow")
-    repeated = bg.fit_cox(RIGHT, data.loc[data.index.repeat(data["w"])], method="mle", ties="breslow")
-    assert_allclose(weighted.standardised("b", 10)[LIMITS], repeated.standardised("b", 10)[LIMITS], rtol=1e-5)
+@pytest.mark.parametrize(
+    "function", [partial(bg.fit_cox, ties="breslow"), partial(bg.fit_parametric, family="lognormal")]
+)
+def test_counts_predict_as_repeated_rows_do(function):
+    """There are over 100 event times, and over 500 subjects only once they are counted, so both are thinned."""
+    data = subjects(300).assign(w=lambda data: np.where(data["x"] > 4, 3, 1))
+    counted = function(RIGHT, data, method="mle", counts="w")
+    repeated = function(RIGHT, data.loc[data.index.repeat(data["w"])], method="mle")
+    for ask in (
+        lambda fit: fit.standardised("b")[["time", *LIMITS]],
+        lambda fit: fit.survival(NEW, given=1)[["time", *LIMITS]],
+        lambda fit: fit.quantile(NEW)[LIMITS],
+        lambda fit: fit.restricted_mean(NEW, 10)[LIMITS],
+        lambda fit: bg.plot_survival(fit, "b")[0].lines[0].get_xydata(),
+        lambda fit: bg.plot_effect(fit, "x")[0].lines[1].get_xydata(),
+        lambda fit: bg.plot_effect(fit, "b", against="time")[0].lines[1].get_xydata(),
+    ):
+        assert_allclose(ask(counted), ask(repeated), rtol=1e-5, atol=1e-8)
+
+
+def test_a_standardised_curve_allows_for_having_sampled_its_subjects():
+    """With a strong covariate, that is most of its error."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=4000)
+    data = {"time": rng.exponential(np.exp(-3 * x)), "event": True, "x": x, "b": np.arange(4000) % 2}
+    fit = bg.fit_parametric(RIGHT, data, family="exponential", method="mle")
+    found = fit.standardised("b", 1).iloc[0]
+    curves = fit.survival(fit.data.assign(b=0), 1)["estimate"]
+    slope = (curves * np.log(curves.clip(lower=1e-300))) @ np.column_stack([np.ones(4000), x, np.zeros(4000)]) / 4000
+    error = np.sqrt(slope @ fit.covariance @ slope + curves.var(ddof=0) / 4000)
+    assert (found["upper"] - found["lower"]) / 2 == pytest.approx(1.959964 * error, rel=0.005)
 
 
 def test_standardising_takes_labels_strata_and_named_levels():

@@ -46,12 +46,26 @@ def test_every_kind_draws_its_effect(kind):
     assert np.nanmedian(panel.lines[1].get_ydata()) < 1  # b lowers the hazard
 
 
-@each_kind("cox entry")
+@each_kind("cox entry", "cox strata")
 def test_a_groups_curve_is_the_mean_of_its_members(kind):
     fit = fit_of(kind)
     time, drawn = bg.plot_survival(fit, "b")[0].lines[2].get_xydata()[5]
     survival = fit.survival(fit.data.query("b == 1"), time)["estimate"].mean()
     assert drawn == pytest.approx(1 - survival if "fine gray" in kind else survival)
+
+
+def test_a_stratum_leaves_a_groups_curve_when_its_follow_up_ends():
+    """Baselines alone expect just the events that were seen, so the curve is the pooled Nelson-Aalen one."""
+    veteran = load("veteran").assign(time=lambda data: data["time"] + np.arange(len(data)) / 1000)
+    times, drawn = bg.plot_survival(cox("Surv(time, status) ~ strata(celltype)", veteran))[0].lines[0].get_xydata().T
+    assert times.max() > 999
+    assert_allclose(drawn, cox("Surv(time, status) ~ 1", veteran).survival(times=times)["estimate"], atol=1e-3)
+
+
+def test_each_standardised_curve_ends_with_its_own_stratum():
+    fit = cox("Surv(time, status) ~ karno + strata(celltype)", load("veteran"))
+    adeno, _, _, squamous = bg.plot_survival(fit, "celltype", standardised=True)[0].lines[::2]
+    assert (adeno.get_xdata().max(), squamous.get_xdata().max()) == (186, 999)
 
 
 def test_with_delayed_entry_a_model_of_no_terms_follows_nelson_and_aalen():

@@ -10,9 +10,39 @@ from tests.reference.cases import agree, each_case, load
 
 @each_case("nelson_aalen")
 def test_nelson_aalen_matches_survfit(case):
-    table = bg.nelson_aalen(case["formula"], load(case["data"]), "g", weights=case["weights"]).table
+    table = bg.nelson_aalen(case["formula"], load(case["data"]), "g", counts=case["weights"]).table
     for name in ("time", "estimate", "se"):
         agree(table.query("estimate > 0")[name], case[name])
+
+
+@each_case("robust_nelson_aalen")
+def test_robust_nelson_aalen_matches_survfit(case):
+    table = bg.nelson_aalen(case["formula"], load(case["data"]), case["by"], **case["options"]).table
+    for name in ("time", "estimate", "se"):
+        agree(table.query("estimate > 0")[name], case[name])
+
+
+def test_robust_nelson_aalen_of_counts_is_that_of_repeated_subjects():
+    data = load("repeated")
+    copies = data.loc[data.index.repeat(data["count"])]
+    copies = copies.assign(id=copies["id"] * 10 + copies.groupby(level=0).cumcount())
+    ours = bg.nelson_aalen("Surv(start, stop, status)", data, "z", subject="id", counts="count").table
+    theirs = bg.nelson_aalen("Surv(start, stop, status)", copies, "z", subject="id").table
+    agree(ours.drop(columns="stratum"), theirs.drop(columns="stratum"))
+
+
+def test_the_robust_band_of_independent_subjects_is_near_hall_and_wellners(rng):
+    life = rng.exponential(size=2000)
+    data = {"time": np.minimum(life, 1), "status": life < 1}
+    plain, robust = (bg.nelson_aalen("Surv(time, status)", data, robust=robust).table for robust in (False, True))
+    widths = [table["simultaneous_upper"] - table["estimate"] for table in (plain, robust)]
+    np.testing.assert_allclose(*widths, rtol=0.02)
+
+
+@each_case("mean_counts")
+def test_mean_counts_match_survfit(case):
+    fit = bg.fit_cox(case["formula"], load(case["data"]), subject="id", method="mle")
+    agree(fit.mean_count(case["new"], case["times"])["estimate"], case["estimate"])
 
 
 @pytest.fixture
@@ -50,8 +80,9 @@ def test_processes_match_a_loop_over_event_times(reference, covariances):
     variance = np.cumsum(np.diagonal(joint, axis1=1, axis2=2), axis=0).T
     standardised = residual / np.sqrt(n) / (1 + variance / n)
 
+    repeated = data.loc[data.index.repeat(data["count"])]
     test = bg.homogeneity_test(
-        "Surv(entry, time, status)", data, "g", weights="count", reference=reference, n_resamples=200, random_seed=1
+        "Surv(entry, time, status)", repeated, "g", reference=reference, n_resamples=200, random_seed=1
     )
     agree(test.curves["residual"], residual.ravel(), 1e-9)
     agree(test.curves["variance"], variance.ravel(), 1e-9)

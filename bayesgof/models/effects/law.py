@@ -18,7 +18,14 @@ from scipy.special import expit, logit, ndtri
 
 from bayesgof.core.envelopes import interval
 from bayesgof.core.rows import Array, Rows
-from bayesgof.models.capabilities import NUDGE, CumulativeCoefficients, DeltaMethod, ReadsFrame, Transform, frailty_sd_of
+from bayesgof.models.capabilities import (
+    NUDGE,
+    CumulativeCoefficients,
+    DeltaMethod,
+    ReadsFrame,
+    Transform,
+    frailty_sd_of,
+)
 from bayesgof.models.hazard import TINY, Hazard
 from bayesgof.models.prediction import unchanged
 from bayesgof.models.protocol import MOST_DRAWS, Model

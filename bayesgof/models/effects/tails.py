@@ -69,5 +69,7 @@ def remarks_on_plateau(model: Model) -> list[str]:
 
 
 def as_percent(share: float) -> str:
-    """With two digits, or more if it would seem to be everybody."""
-    return f"{100 * share:.2g}%" if share < 0.995 else f"{100 * share:.6g}%"
+    """With two digits, unless it is nearly nobody or nearly everybody."""
+    if share < 0.001:
+        return "under 0.1%"
+    return f"{100 * share:.2g}%" if share < 0.99 else "over 99%"
