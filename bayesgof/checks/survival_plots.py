@@ -15,7 +15,7 @@ from bayesgof.data.grouping import group_rows
 from bayesgof.errors import OptionError, unwarned
 from bayesgof.models.effects import averages, lifetimes
 from bayesgof.models.effects.expected import ExpectedEvents
-from bayesgof.models.effects.law import LOG, LOG_LOG, Law, law_of
+from bayesgof.models.effects.law import LOG_LOG, Law, law_of
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.protocol import Model
 from bayesgof.plots import effects
@@ -162,7 +162,7 @@ def _own_curve(law: Law, rows: Rows, times: Array, prob: float) -> tuple[Array, 
     expected = np.diff(ExpectedEvents(law, rows, times).values(), axis=1, prepend=0.0)
     hazard = expected / _typical_at_risk(model, rows, times)
     if model.table.recurrent:
-        return times, law.limits(np.maximum(np.cumsum(hazard, axis=1), 0.0), LOG, prob)
+        return times, np.maximum(law.limits(np.cumsum(hazard, axis=1), law.hazard_scale, prob), 0.0)
     hazard = np.maximum(hazard, 0.0)
     chances = np.exp(-hazard) if model.traits.step_times is None else np.maximum(1 - hazard, 0.0)
     return times, law.limits(np.cumprod(chances, axis=1), LOG_LOG, prob)

@@ -112,3 +112,11 @@ def test_the_plot_draws_mean_counts_beside_the_observed_ones_and_their_robust_li
     tick = panel.get_xticks()[2]
     assert time == pytest.approx(tick, rel=0.02)
     assert_allclose([lower, upper], table.query("time <= @tick")[["lower", "upper"]].iloc[-1])
+
+
+def test_the_band_of_an_additive_count_that_starts_at_zero_is_that_of_its_predictions():
+    fit = bg.fit_aalen("Surv(tstart, tstop, status) ~ treat", load("cgd"), subject="id", method="ols")
+    (panel,) = bg.plot_survival(fit, "treat")
+    band = panel.collections[2].get_paths()[0].vertices
+    upper = fit.mean_count({"treat": "rIFN-g"}, panel.lines[2].get_xdata())["upper"]
+    assert band[:, 1].max() == pytest.approx(upper.max(), rel=0.01)
