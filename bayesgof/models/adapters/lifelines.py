@@ -1,23 +1,31 @@
 """`from_lifelines`."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesgof.data.columns import as_frame, column_of
+from bayesgof.arguments import shared_arguments
+from bayesgof.data.columns import as_frame, column_of, some
 from bayesgof.data.expressions import quote
-from bayesgof.errors import DataError, NotApplicableError
+from bayesgof.data.table import SurvivalTable
+from bayesgof.errors import DataError, FormulaError, NotApplicableError, OptionError, unwarned
+from bayesgof.models.adapters.lifelines_terms import terms_of
 from bayesgof.models.cox import fit_cox
-from bayesgof.models.fit import Fit
+from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.parametric import fit_parametric
 
+_AS_COLUMNS = "compute such a term as a column, and fit lifelines with that"
 
-def from_lifelines(fitter: Any, data: Any) -> Fit:
+
+@shared_arguments
+def from_lifelines(fitter: Any, data: Any, *, counts: str | None = None, subject: Any = None) -> Fit:
     """Take in a model that lifelines fitted, so that it can be checked.
 
-    The model is fitted again from lifelines' own design matrix, strata, weights and entry times, and must reach the
-    same likelihood. `robust=True` and `cluster_col` carry over.
+    The model is fitted again with lifelines' terms, strata, weights and entry times, and must have the same design and
+    likelihood. Interactions, transformations, splines and factors are computed afresh for new data. A fit with
+    `robust=True`, a `cluster_col` or sampling weights is robust here.
 
     Parameters
     ----------
@@ -25,6 +33,10 @@ def from_lifelines(fitter: Any, data: Any) -> Fit:
         Fitted, with no penalty.
     data : DataFrame
         The frame that was fitted.
+    counts : str, optional
+        The fitter's `weights_col`, if it counts identical subjects. The result is then that of the repeated rows.
+        Whole-number weights need this, or else a robust fit, in which they are sampling weights.
+    $subject
 
     Returns
     -------
@@ -41,18 +53,30 @@ def from_lifelines(fitter: Any, data: Any) -> Fit:
     _require_convertible(fitter)
     is_cox = type(fitter).__name__ == "CoxPHFitter"
     frame = as_frame(data)
-    terms = _design(fitter, frame, is_cox)
-    frame = _with_columns(frame, terms)
-    formula = _formula(fitter, frame, list(terms), is_cox)
-    options: dict[str, Any] = {"method": "mle", "weights": fitter.weights_col, "robust": bool(fitter.robust)}
-    fit = fit_cox(formula, frame, **options) if is_cox else fit_parametric(formula, frame, family="weibull", **options)
+    design = _design(fitter, data if isinstance(data, pd.DataFrame) else frame, is_cox)
+    robust = bool(fitter.robust or (is_cox and fitter.cluster_col))
+    _require_clear_weights(fitter, frame, counts, robust)
 
-    if abs(fit.log_likelihood - fitter.log_likelihood_) > 0.01 + 1e-7 * abs(fit.log_likelihood):
+    # Knots at quantiles would move if they were found again from the repeated rows.
+    terms = terms_of(fitter.regressors.mappings["beta_" if is_cox else "lambda_"], frame, fixed_knots=bool(counts))
+    formula = _formula(fitter, frame, terms, is_cox)
+    function = partial(fit_cox, ties="efron") if is_cox else partial(fit_parametric, family="weibull")
+    fitted = partial(function, formula, frame, method="mle", subject=subject)
+    try:
+        fit = fitted(weights=None if counts else fitter.weights_col, counts=counts, robust=robust)
+    except FormulaError as error:
+        raise NotApplicableError(f"cannot take over the formula {formula} ({error}); {_AS_COLUMNS}") from None
+    except DataError as error:
         raise DataError(
-            f"these data give a log-likelihood of {fit.log_likelihood:.3f}, "
-            f"but lifelines reached {fitter.log_likelihood_:.3f}; "
-            "pass the frame that was fitted, and check that lifelines converged"
-        )
+            f"{error}. The formula {formula} is taken from lifelines, so in place of changing it, recode or rename "
+            "the column and fit lifelines again"
+        ) from None
+
+    _require_same_design(model_of(fit).table, design)
+    with unwarned():
+        # Lifelines does not count the copies of a row as ties.
+        as_weighted = fitted(weights=counts, robust=True) if counts else fit
+    _require_same_likelihood(as_weighted.log_likelihood, fitter.log_likelihood_)
     return fit
 
 
@@ -81,24 +105,59 @@ def _design(fitter: Any, frame: pd.DataFrame, is_cox: bool) -> pd.DataFrame:
     return design["lambda_"].drop(columns="Intercept")
 
 
-def _with_columns(frame: pd.DataFrame, terms: pd.DataFrame) -> pd.DataFrame:
-    """The frame with those design columns that it lacks. They are missing in any rows that lifelines dropped."""
-    if len(terms) < len(frame):
-        terms = terms.reindex(frame.index)
-    return frame.assign(**{str(name): terms[name].to_numpy() for name in terms if name not in frame})
+def _require_clear_weights(fitter: Any, frame: pd.DataFrame, counts: Any, robust: bool) -> None:
+    name = fitter.weights_col
+    if counts is not None and not (isinstance(counts, str) and counts == name):
+        raise OptionError(f"counts must be the weights_col of the fitter, which is {name!r}")
+    if name is None or counts or robust:
+        return
+    weight = column_of(frame, str(name)).to_numpy(dtype=float)
+    if (weight == weight.round()).all() and (weight != 1).any():
+        raise DataError(
+            f"the weights in {name} are whole numbers; if they count identical subjects, pass counts={name!r} to "
+            "from_lifelines, and if they are sampling weights, fit lifelines with robust=True"
+        )
 
 
-def _formula(fitter: Any, frame: pd.DataFrame, terms: list[Any], is_cox: bool) -> str:
-    right = [quote(str(name)) for name in terms]
+def _require_same_design(table: SurvivalTable, design: pd.DataFrame) -> None:
+    """Our columns must span lifelines', and be as many. An equal likelihood alone could hide a term with no effect."""
+    if len(design) != len(table.rows):
+        raise DataError(
+            f"lifelines takes {len(design):,} of these rows, but only {len(table.rows):,} can be used here; "
+            "remove those with missing values or no length, and fit lifelines again"
+        )
+    if not design.shape[1] and not table.names:
+        return
+    theirs = design.to_numpy() - design.to_numpy().mean(axis=0)
+    basis, _ = np.linalg.qr(table.rows.x - table.rows.x.mean(axis=0))
+    unexplained = np.linalg.norm(theirs - basis @ (basis.T @ theirs), axis=0) > 1e-6 * np.linalg.norm(theirs, axis=0)
+    if unexplained.any() or design.shape[1] != len(table.names):
+        columns = some(list(map(str, design.columns[unexplained]))) or "its columns"
+        raise NotApplicableError(
+            f"{table.formula} does not give {columns} as lifelines has them; pass the frame that was fitted, or "
+            f"{_AS_COLUMNS}"
+        )
+
+
+def _require_same_likelihood(ours: float, theirs: float) -> None:
+    if not abs(ours - theirs) <= 0.01 + 1e-7 * abs(ours):
+        raise DataError(
+            f"these data give a log-likelihood of {ours:.3f}, but lifelines reached {theirs:.3f}; "
+            "pass the frame that was fitted, and check that lifelines converged"
+        )
+
+
+def _formula(fitter: Any, frame: pd.DataFrame, terms: list[str], is_cox: bool) -> str:
+    right = list(terms)
     if is_cox and fitter.strata is not None:
         right.append(f"strata({', '.join(quote(str(name)) for name in np.atleast_1d(fitter.strata))})")
     if is_cox and fitter.cluster_col:
         right.append(f"cluster({quote(str(fitter.cluster_col))})")
-    times = [quote(name) for name in (fitter.entry_col, fitter.duration_col) if name]
+    times = [quote(str(name)) for name in (fitter.entry_col, fitter.duration_col) if name is not None]
     if fitter.event_col is None:
         event = "TRUE"
-    elif column_of(frame, fitter.event_col).isin([0, 1]).all():
-        event = quote(fitter.event_col)
+    elif column_of(frame, str(fitter.event_col)).isin([0, 1]).all():
+        event = quote(str(fitter.event_col))
     else:
-        event = f"{quote(fitter.event_col)} != 0"
+        event = f"{quote(str(fitter.event_col))} != 0"
     return f"Surv({', '.join(times)}, {event}) ~ {' + '.join(right) or 1}"
