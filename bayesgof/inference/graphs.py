@@ -36,6 +36,14 @@ def _on_inputs(model: Any, expressions: list[Any]) -> tuple[list[Any], list[Any]
     return inputs, bridge.pytensor().graph.clone_replace(expressions, dict(zip(model.free_RVs, inputs, strict=True)))
 
 
+def _with_present_data(expressions: list[Any]) -> list[Any]:
+    """The expressions with constants in place of any `pm.Data`, so that a later `pm.set_data` does not reach them."""
+    _, pt = bridge.pymc()
+    graph = bridge.pytensor().graph
+    shared = [one for one in graph.ancestors(expressions) if isinstance(one, pt.sharedvar.TensorSharedVariable)]
+    return graph.clone_replace(expressions, {one: pt.constant(one.get_value(), dtype=one.dtype) for one in shared})
+
+
 def _draw_by_draw(model: Any, inputs: list[Any], outputs: list[Any], draws: dict[str, Array]) -> list[Array]:
     function = interpreted_function(inputs, outputs)
     values = [draws[variable.name].astype(variable.dtype) for variable in model.free_RVs]
@@ -91,6 +99,45 @@ def unconstrained(model: Any, draws: dict[str, Array]) -> Array:
     return np.hstack(blocks)
 
 
+# What a trace can be compared with.
+
+
+def _in_use(model: Any, variables: list[Any]) -> list[Any]:
+    """Those that the posterior depends on."""
+    values = [model.rvs_to_values[observed] for observed in model.observed_RVs]
+    used = set(bridge.pytensor().graph.ancestors([*model.basic_RVs, *values]))
+    return [variable for variable in variables if variable in used]
+
+
+def data_in_use(model: Any) -> dict[str, Array]:
+    """The present values of each `pm.Data` that the posterior depends on."""
+    return {variable.name: _evaluated(variable) for variable in _in_use(model, model.data_vars)}
+
+
+def deterministics_in_use(model: Any) -> list[Any]:
+    """The deterministic variables that the posterior depends on."""
+    return _in_use(model, model.deterministics)
+
+
+def as_sampled(model: Any, draws: dict[str, Array]) -> list[Array]:
+    """Draws (draws, ...) of each free variable, on the scale on which it is sampled."""
+    transforms = [(variable, model.rvs_to_transforms[variable]) for variable in model.free_RVs]
+    return at_draws(model, [own.forward(one, *one.owner.inputs) if own else one for one, own in transforms], draws)
+
+
+def log_posterior(model: Any) -> Callable[[list[Array]], Array]:
+    """A function from draws `as_sampled` to the log density (draws,) that a sampler sees."""
+    inputs = [model.rvs_to_values[variable] for variable in model.free_RVs]
+    function = interpreted_function(inputs, [model.logp()])
+
+    def at(values: list[Array]) -> Array:
+        typed = [draws.astype(one.dtype) for one, draws in zip(inputs, values, strict=True)]
+        with np.errstate(all="ignore"):
+            return np.array([function(*map(np.asarray, point))[0] for point in zip(*typed, strict=True)])
+
+    return at
+
+
 # The law of an observed time.
 
 
@@ -128,7 +175,8 @@ def elementwise_law(variable: Any) -> Callable[..., list[Array]]:
     op = variable.owner.op
     parameters = [pt.dvector() for _ in op.dist_params(variable.owner)]
     times = pt.dvector()
-    again = op.rv_op(*parameters) if hasattr(op, "rv_op") else op(*parameters)
+    with bridge.quietly():
+        again = op.rv_op(*parameters) if hasattr(op, "rv_op") else op(*parameters)
     return _compiled([times, *parameters], _logs(again, times), [np.ones(1)] * (1 + len(parameters)))
 
 
@@ -138,7 +186,8 @@ def whole_law(model: Any, variable: Any, draws: dict[str, Array], exits: Array) 
     times = pt.dvector(shape=(len(exits),))
     one_draw, (life,) = _on_inputs(model, [variable])
     many = [pt.tensor(dtype=one.dtype, shape=(None, *one.type.shape)) for one in one_draw]
-    logs = bridge.pytensor().graph.vectorize_graph(_logs(life, times), dict(zip(one_draw, many, strict=True)))
+    logs = _with_present_data(_logs(life, times))
+    logs = bridge.pytensor().graph.vectorize_graph(logs, dict(zip(one_draw, many, strict=True)))
     return _compiled([times, *many], logs, [np.array(exits), *(values[:2] for values in draws.values())])
 
 

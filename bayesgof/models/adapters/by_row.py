@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from bayesgof.core.rows import Array
+from bayesgof.inference import graphs
 from bayesgof.inference.posterior import thinned
 from bayesgof.models.adapters.outside import OutsideHazard, OutsideModel, UserFunction
-from bayesgof.models.hazard import Hazard
 from bayesgof.models.protocol import MOST_DRAWS
 
 # From times (rows,), their rows' places and draws of the parameters, to the log density and log survival (draws, rows).
@@ -23,6 +23,7 @@ Reader = Callable[[pd.DataFrame], tuple[Array, dict[str, Array]]]
 
 _NUMBER = "number of the draw"
 _LEAST_LOG = -1e250
+_TRIED_DRAWS = 3
 
 
 def functions_of(law: TimeLaw) -> dict[str, UserFunction]:
@@ -75,9 +76,17 @@ class ByRowModel(OutsideModel):
         twice = {name: values[[draw, draw]] for name, values in self.of_rows.items()}
         return replace(super().at_draw(draw), of_rows=twice, read=partial(_at_draw, self.read, draw))
 
-    def reading(self, hazard: Hazard, frame: pd.DataFrame) -> OutsideHazard:
-        assert isinstance(hazard, OutsideHazard)
+    def _for_frame(self, hazard: OutsideHazard, frame: pd.DataFrame) -> OutsideHazard:
         return replace(self._hazard_of(*self.read(frame), hazard.variables[_NUMBER]), pooled=hazard.pooled)
+
+
+def rows_unlike_graph(outside: ByRowModel, graph: Any, free: dict[str, Array]) -> Array:
+    """Marks the rows to which a PyMC model gives another likelihood, at draws (draws, ...) of its `free` variables."""
+    (observed,) = graph.observed_RVs
+    which = thinned(len(next(iter(free.values()))), _TRIED_DRAWS)
+    theirs = graphs.log_likelihood(graph, observed, {name: draws[which] for name, draws in free.items()})
+    ours = outside.draws(_TRIED_DRAWS).log_likelihood(outside.table.rows)
+    return np.asarray(~np.isclose(ours, theirs, rtol=1e-4, atol=1e-4).all(axis=0))
 
 
 def _at_draw(read: Reader, draw: int, frame: pd.DataFrame) -> tuple[Array, dict[str, Array]]:

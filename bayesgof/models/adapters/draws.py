@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesgof import limits
 from bayesgof.core.rows import Array
@@ -14,6 +15,7 @@ from bayesgof.inference.posterior import Posterior
 
 _SHOWN = 30  # variables with more entries than this, such as frailties, stay out of the summary
 _LEAST_DRAWS = 100
+_SAME = 0.02  # of the spread of a log density over the draws
 
 
 def read_posterior(idata: Any) -> Posterior:
@@ -49,14 +51,38 @@ def only(posterior: Posterior, names: set[str]) -> Posterior:
     return replace(posterior, variables=variables, monitored=monitored)
 
 
-def log_likelihoods_in(idata: Any) -> list[Array]:
-    """For each observed variable that has one in `idata`, the total log-likelihood of each draw (draws,)."""
-    totals = []
-    for values in getattr(getattr(idata, "log_likelihood", None), "data_vars", {}).values():
-        if {"chain", "draw"} <= set(values.dims):
-            ordered = np.asarray(values.transpose("chain", "draw", ...))
-            totals.append(ordered.reshape(math.prod(ordered.shape[:2]), -1).sum(axis=1, dtype=float))
-    return totals
+def stored_at(idata: Any, group: str, which: Array) -> dict[str, Array]:
+    """The values (draws, ...) that a group of `idata` holds for the posterior's draws at the places `which`.
+
+    They are found by the labels of the chains and draws, since the posterior alone may have been thinned.
+    """
+    import xarray
+
+    stored = by_chain_and_draw(getattr(idata, group, None))
+    if not hasattr(stored, "data_vars") or not {"chain", "draw"} <= set(stored.dims):
+        return {}
+    posterior = by_chain_and_draw(idata.posterior)
+    places = {}
+    for dim, own in zip(("chain", "draw"), np.divmod(which, posterior.sizes["draw"]), strict=True):
+        labels, wanted = (pd.Index(one[dim].to_numpy()) for one in (stored, posterior))
+        if not labels.equals(wanted):
+            if not (labels.is_unique and wanted.isin(labels).all()):
+                return {}
+            own = labels.get_indexer(wanted[own])
+        places[dim] = xarray.DataArray(own, dims="compared")
+    by_draw = {name: values for name, values in stored.data_vars.items() if {"chain", "draw"} <= set(values.dims)}
+    return {name: values.isel(places).transpose("compared", ...).to_numpy() for name, values in by_draw.items()}
+
+
+def stored_data(idata: Any, group: str) -> dict[str, Array]:
+    """The arrays in a group of `idata` that has no draws."""
+    return {name: values.to_numpy() for name, values in getattr(getattr(idata, group, None), "data_vars", {}).items()}
+
+
+def follows(ours: Array, stored: Array) -> bool:
+    """Whether two log densities (draws,) differ by a constant, but for the rounding of single precision."""
+    rounding = np.finfo(np.float32).eps * np.abs(stored).max()
+    return bool(np.isfinite(ours).all() and np.std(ours - stored) <= _SAME * stored.std() + rounding)
 
 
 def _from_dataset(dataset: Any, sample_stats: Any) -> Posterior:

@@ -12,17 +12,17 @@ import numpy as np
 import pandas as pd
 
 from bayesgof.core.rows import Array, Rows, batches
-from bayesgof.errors import DataError
+from bayesgof.data.columns import name_rows
+from bayesgof.errors import DataError, NotApplicableError
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling
 from bayesgof.models.adapters.inversion import inverse_by_secants
-from bayesgof.models.capabilities import OwnPredictions, ReadsFrame, RobustErrors, Transform
+from bayesgof.models.capabilities import OwnPredictions, ReadsFrame, Transform
 from bayesgof.models.hazard import TINY, Hazard
 from bayesgof.models.prediction import from_draws
 from bayesgof.models.protocol import MOST_DRAWS, Model, Parameters, Traits
 from bayesgof.models.uncertainty.jackknife import Spread, jackknife_reference
 from bayesgof.models.uncertainty.residual_process import ResidualProcess, ResidualReference, observed_events
-from bayesgof.models.uncertainty.sandwich import sandwich_of_parameters
 from bayesgof.models.uncertainty.total_variance import total_variance_process
 
 UserFunction = Callable[[Array, pd.DataFrame, dict[str, Array]], Any]
@@ -31,12 +31,16 @@ _POINT_DRAWS = 400
 
 @dataclass(frozen=True, eq=False)
 class OutsideHazard(Hazard):
-    """The user's functions on some draws; with `pooled`, their mean as a single hazard."""
+    """The user's functions on some draws; with `pooled`, their mean as a single hazard.
+
+    `in_known_group` marks the rows of the `frame` whose hazard holds the fitted effect of their group.
+    """
 
     functions: dict[str, UserFunction]
     frame: pd.DataFrame
     variables: dict[str, Array]
     pooled: bool = False
+    in_known_group: Array | None = None
 
     @property
     def _n_draws(self) -> int:
@@ -56,6 +60,7 @@ class OutsideHazard(Hazard):
         return replace(self, variables={name: draws[which] for name, draws in self.variables.items()})
 
     def call(self, name: str, rows: Rows, times: Array) -> Array:
+        self._require_own_groups(rows)
         with np.errstate(all="ignore"):
             returned = self.functions[name](times.copy(), self.frame.take(rows.position), dict(self.variables))
             values = np.asarray(returned, dtype=float)
@@ -66,6 +71,15 @@ class OutsideHazard(Hazard):
                 "A scalar parameter has shape (draws,), so write draws['name'][:, None]"
             )
         return values.mean(axis=0, keepdims=True) if self.pooled else values
+
+    def _require_own_groups(self, rows: Rows) -> None:
+        if self.in_known_group is None or rows.frailty is None:
+            return
+        if (self.in_known_group[rows.position] & (rows.frailty < 0)).any():
+            raise NotApplicableError(
+                "an outside model cannot be fitted again without a group, and its group effects have seen these "
+                "outcomes; fit it to some of the rows, and validate it with the others as newdata"
+            )
 
     def cumulative(self, rows: Rows, times: Array) -> Array:
         return np.where(times > 0, self.call("cumulative_hazard", rows, times), 0.0)
@@ -78,11 +92,15 @@ class OutsideHazard(Hazard):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class OutsideModel(Model, ResidualReference, OwnPredictions, RobustErrors, ReadsFrame):
-    """`functions` holds "hazard" and "cumulative_hazard". They are code, so the model cannot be saved."""
+class OutsideModel(Model, ResidualReference, OwnPredictions, ReadsFrame):
+    """`functions` holds "hazard" and "cumulative_hazard". They are code, so the model cannot be saved.
+
+    With `averages_over_groups`, they give a row of a group that was not fitted the average over groups.
+    """
 
     functions: dict[str, UserFunction]
     hierarchical: bool = False
+    averages_over_groups: bool = False
 
     @property
     def title(self) -> str:
@@ -129,6 +147,20 @@ class OutsideModel(Model, ResidualReference, OwnPredictions, RobustErrors, Reads
 
     def reading(self, hazard: Hazard, frame: pd.DataFrame) -> OutsideHazard:
         assert isinstance(hazard, OutsideHazard)
+        if self.table.frailties is None:
+            return self._for_frame(hazard, frame)
+        groups = self.table.new_rows(frame).frailty
+        assert groups is not None
+        if (groups < 0).any() and not self.averages_over_groups:
+            name = self.table.parsed.frailty
+            raise NotApplicableError(
+                f"{name} is new or not given in {name_rows(frame.index, groups < 0, 'row')} of newdata, and the draws "
+                f"hold no effect for such a group; keep to the groups that were fitted, or give from_posterior "
+                f"functions that average over groups, with cluster({name}) in place of (1 | {name})"
+            )
+        return replace(self._for_frame(hazard, frame), in_known_group=groups >= 0)
+
+    def _for_frame(self, hazard: OutsideHazard, frame: pd.DataFrame) -> OutsideHazard:
         new = self.table.new_rows(frame)
         trial = replace(self.draws(2), frame=frame)
         try:
@@ -149,9 +181,6 @@ class OutsideModel(Model, ResidualReference, OwnPredictions, RobustErrors, Reads
             return True
         sizes = [size for draws in self.posterior.variables.values() for size in draws.shape[2:]]
         return table.robust and table.rows.n_subjects not in sizes
-
-    def robust_covariance(self) -> Array | None:
-        return None if self.table.clusters is None else sandwich_of_parameters(self)
 
     def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         rows = self.table.rows

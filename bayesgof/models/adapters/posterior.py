@@ -1,15 +1,15 @@
 """`from_posterior`: a model that the user wrote and sampled."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from bayesgof.arguments import shared_arguments
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import OptionError
 from bayesgof.inference.posterior import Posterior
-from bayesgof.models.adapters.draws import log_likelihoods_in, read_posterior
+from bayesgof.models.adapters.draws import read_posterior
 from bayesgof.models.adapters.outside import OutsideModel, UserFunction
-from bayesgof.models.adapters.verification import mismatches, verify
+from bayesgof.models.adapters.verification import far_totals, require_stored_likelihood, verify
 from bayesgof.models.fit import Fit
 from bayesgof.models.fitting import diagnosed
 from bayesgof.models.record import Record
@@ -18,12 +18,21 @@ from bayesgof.models.spec import Spec
 _MANY_EFFECTS = 10
 
 
+class _UntemperedTable(SurvivalTable):
+    """The table of a likelihood that took its sampling weights as they stand, as ours do not."""
+
+    @property
+    def tempering(self) -> float:
+        return 1.0
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PosteriorSpec(Spec):
     function = "from_posterior"
 
     def table(self, data: Any) -> SurvivalTable:
-        return self._built_table(data, free_strata=False)
+        table = self._built_table(data, free_strata=False)
+        return _UntemperedTable(**{field.name: getattr(table, field.name) for field in fields(table)})
 
 
 @shared_arguments
@@ -35,6 +44,7 @@ def from_posterior(
     hazard: UserFunction,
     cumulative_hazard: UserFunction,
     weights: Any = None,
+    counts: Any = None,
     subject: Any = None,
     robust: bool = False,
     hierarchical: bool | None = None,
@@ -45,16 +55,19 @@ def from_posterior(
     ----------
     idata : InferenceData, DataTree, Dataset or dict of arrays
         The posterior, with dimensions (chain, draw, ...) or as `arviz.extract` gives it. If it has a `log_likelihood`
-        group, your functions are compared with that.
+        group, functions that do not give it are refused.
     data : DataFrame
         The rows that it was fitted to.
     formula : str
-        `"Surv(time, event) ~ 1"` names the outcome. List covariates on the right to have `check` examine them.
+        `"Surv(time, event) ~ 1"` names the outcome. List covariates on the right to have `check` examine them, and
+        add `(1 | g)` if the hazard holds an effect for each group of `g`.
     hazard, cumulative_hazard : callable
         `f(t, data, draws)` gets one time for each of some rows of `data`, and a dict of draws with the chains
         joined, each of shape (draws, ...). It returns shape (draws, rows). The cumulative hazard runs from zero.
     weights : str or array, optional
-        As your likelihood used them. Whole numbers count repeated subjects, and others are sampling weights.
+        Sampling weights, on the very scale on which your likelihood used them. They get robust errors. Whole numbers
+        could as well be `counts`, and so need `robust=True`.
+    $counts
     $subject
     $robust
     hierarchical : bool, optional
@@ -81,7 +94,7 @@ def from_posterior(
     True
     """
     posterior = read_posterior(idata)
-    spec = PosteriorSpec(formula=formula, weights=weights, subject=subject, robust=robust)
+    spec = PosteriorSpec(formula=formula, weights=weights, counts=counts, subject=subject, robust=robust)
     table = spec.table(data)
     functions = {"hazard": hazard, "cumulative_hazard": cumulative_hazard}
     for name, function in functions.items():
@@ -95,13 +108,13 @@ def from_posterior(
         functions=functions,
         hierarchical=seems_hierarchical(posterior, table) if hierarchical is None else bool(hierarchical),
     )
-    return verified(model, idata)
+    verify(model, "cumulative_hazard is not the integral of hazard")
+    return as_fit(model, is_proved=require_stored_likelihood(model, idata))
 
 
-def verified(model: OutsideModel, idata: Any) -> Fit:
-    """The fit, if its functions work. It warns of any sign that they are not those of the model that was sampled."""
-    verify(model)
-    problems = mismatches(model, log_likelihoods_in(idata))
+def as_fit(model: OutsideModel, is_proved: bool) -> Fit:
+    """The diagnosed fit. Unless its hazard `is_proved` to be the one sampled, it warns of any sign that it is not."""
+    problems = [] if is_proved else far_totals(model)
     return Fit(diagnosed(replace(model, record=model.record.with_problems(*problems))))
 
 

@@ -8,20 +8,26 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import limits
+from bayesgof.arguments import shared_arguments
 from bayesgof.core.rows import Array
 from bayesgof.data.columns import name_rows, some
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError
 from bayesgof.inference import graphs
-from bayesgof.inference.posterior import Posterior, thinned
-from bayesgof.models.adapters.by_row import ByRowModel, TimeLaw, at_places, functions_of
+from bayesgof.inference.posterior import Posterior
+from bayesgof.models.adapters.by_row import ByRowModel, TimeLaw, at_places, functions_of, rows_unlike_graph
 from bayesgof.models.adapters.draws import only, read_posterior
-from bayesgof.models.adapters.posterior import PosteriorSpec, seems_hierarchical, verified
+from bayesgof.models.adapters.posterior import PosteriorSpec, as_fit, seems_hierarchical
+from bayesgof.models.adapters.provenance import require_near_posterior, require_stored_values
+from bayesgof.models.adapters.verification import verify
 from bayesgof.models.fit import Fit
 from bayesgof.models.record import Record
 
 _OTHERWISE = "write its hazard for from_posterior"
-_TRIED_DRAWS = 3
+_WRONG_SURVIVAL = (
+    "PyMC's distribution function for this family does not agree with its density, as for the Wald under PyMC 5, so "
+    "upgrade PyMC and sample again, or use another family"
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -29,7 +35,10 @@ class PyMCSpec(PosteriorSpec):
     function = "from_pymc"
 
 
-def from_pymc(model: Any, idata: Any, data: Any, formula: str, *, hierarchical: bool | None = None) -> Fit:
+@shared_arguments
+def from_pymc(
+    model: Any, idata: Any, data: Any, formula: str, *, subject: Any = None, hierarchical: bool | None = None
+) -> Fit:
     """Check a PyMC model of survival times. Its hazard is read from the model itself.
 
     Parameters
@@ -37,11 +46,13 @@ def from_pymc(model: Any, idata: Any, data: Any, formula: str, *, hierarchical: 
     model : pymc.Model
         With one observed variable, the times, which may be `pm.Censored` from above. It can have no `Potential`.
     idata : InferenceData, DataTree or Dataset
-        Its posterior.
+        Its posterior. Draws of another model are refused, and so are draws from before a `pm.set_data`.
     data : DataFrame
         A row for each observed time, in the same order.
     formula : str
-        `"Surv(time, event) ~ 1"` names the outcome. List covariates on the right to have `check` examine them.
+        `"Surv(time, event) ~ 1"` names the outcome. List covariates on the right to have `check` examine them, and
+        add `(1 | g)` if the model has an effect for each group of `g`.
+    $subject
     hierarchical : bool, optional
         Whether the model has effects with a prior that shrinks them; see `from_posterior`.
 
@@ -63,11 +74,12 @@ def from_pymc(model: Any, idata: Any, data: Any, formula: str, *, hierarchical: 
     >>> bg.check(bg.from_pymc(model, idata, lung, "Surv(time, status == 2) ~ sex"))  # doctest: +SKIP
     """
     observed = _observed_times(model)
-    spec = PyMCSpec(formula=formula)
-    table = spec.table(data)
-    _require_same_times(table, graphs.observed_values(model, observed))
     posterior = read_posterior(idata)
     free = _free_draws(model, posterior)
+    is_proved = require_stored_values(model, idata, free)
+    spec = PyMCSpec(formula=formula, subject=subject)
+    table = spec.table(data)
+    _require_same_times(table, graphs.observed_values(model, observed))
     posterior = only(posterior, {*free, *posterior.monitored})
 
     law, of_rows = _time_law(model, graphs.uncensored(observed), free, table)
@@ -82,8 +94,11 @@ def from_pymc(model: Any, idata: Any, data: Any, formula: str, *, hierarchical: 
         of_rows=of_rows,
         read=partial(_own_rows, table, of_rows),
     )
-    _require_same_likelihood(outside, model, observed, free)
-    return verified(outside, None)
+    _require_same_likelihood(outside, model, free)
+    verify(outside, _WRONG_SURVIVAL)
+    if not is_proved:
+        require_near_posterior(model, free)
+    return as_fit(outside, is_proved)
 
 
 def _observed_times(model: Any) -> Any:
@@ -162,13 +177,10 @@ def _all_rows_at_once(
     return logs[0], logs[1]
 
 
-def _require_same_likelihood(outside: ByRowModel, model: Any, observed: Any, free: dict[str, Array]) -> None:
+def _require_same_likelihood(outside: ByRowModel, model: Any, free: dict[str, Array]) -> None:
     """This shows that the formula's events and entry times are the model's own."""
     table = outside.table
-    which = thinned(len(next(iter(free.values()))), _TRIED_DRAWS)
-    theirs = graphs.log_likelihood(model, observed, {name: draws[which] for name, draws in free.items()})
-    ours = outside.draws(_TRIED_DRAWS).log_likelihood(table.rows)
-    differs = np.asarray(~np.isclose(ours, theirs, rtol=1e-4, atol=1e-4).all(axis=0))
+    differs = rows_unlike_graph(outside, model, free)
     if differs.any():
         raise DataError(
             f"the model and the formula give different likelihoods to {name_rows(table.frame.index, differs, 'row')}; "
