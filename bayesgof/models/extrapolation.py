@@ -14,7 +14,8 @@ from bayesgof.models.capabilities import DeltaMethod, ReadsFrame
 from bayesgof.models.protocol import Model
 
 _TAIL = 0.1  # the share of a covariate's distinct values that make up each of its tails
-_SWAMPING = 1e16  # a cumulative hazard that leaves no digit of an ordinary one in their sum
+NOBODY_LEFT = 690.0  # a cumulative hazard at which survival underflows
+_SWAMPING = 1e16  # one that leaves no digit of an ordinary one in their sum
 OVERFLOWING = 1e150  # one whose square, in a variance, is near the largest number there is
 _OTHER_CLOCK = 1e12  # times the follow-up
 
@@ -114,18 +115,21 @@ def _extreme_rows(model: Model, frame: pd.DataFrame, rows: Rows, is_far: Array) 
     times = _last_times(model, rows)
     most = np.where(is_far, _SWAMPING, OVERFLOWING)
 
-    def is_beyond(total: Array) -> tuple[Array, Array]:
+    def is_too_low(total: Array) -> Array:
         # Within the range, a zero is that of a stratum with no events, or of an additive model that overshoots.
-        return ~(total < most), (total < 1 / most) & (is_far | (total > 0))
+        return np.asarray((total < 1 / most) & (is_far | (total > 0)))
 
-    too_high, too_low = is_beyond(cumulative_at_point(model, frame, rows, times))
-    may_stretch_time = not model.traits.semiparametric and model.traits.ratio_name != "hazard_ratio"
-    if may_stretch_time and (too_high | too_low).any():
-        # As in an accelerated life test, the risk may be an ordinary one on a much faster or slower clock.
+    total = cumulative_at_point(model, frame, rows, times)
+    if model.traits.semiparametric or model.traits.ratio_name == "hazard_ratio":
+        return np.asarray(~(total < most) | is_too_low(total))
+
+    # Covariates may stretch time. As in an accelerated life test, the risk may be an ordinary one on another clock.
+    too_high = ~(total < np.where(is_far, NOBODY_LEFT, OVERFLOWING))
+    too_low = is_too_low(total)
+    if (too_high | too_low).any():
         stretch = np.select([too_high, too_low], [1 / _OTHER_CLOCK, _OTHER_CLOCK], 1.0)
-        still_high, still_low = is_beyond(cumulative_at_point(model, frame, rows, times * stretch))
-        return (too_high & still_high) | (too_low & still_low)
-    return too_high | too_low
+        total = cumulative_at_point(model, frame, rows, times * stretch)
+    return np.asarray((too_high & ~(total < NOBODY_LEFT)) | (too_low & is_too_low(total)))
 
 
 def _last_times(model: Model, rows: Rows) -> Array:

@@ -6,10 +6,9 @@ import pandas as pd
 from bayesgof.core.estimators import life_table
 from bayesgof.core.rows import Array, Rows
 from bayesgof.errors import ExtrapolationWarning, warn
-from bayesgof.models.extrapolation import cumulative_at_point
+from bayesgof.models.extrapolation import NOBODY_LEFT, cumulative_at_point
 from bayesgof.models.protocol import Model
 
-_NOBODY_LEFT = 690.0  # a cumulative hazard
 _FEW_AT_RISK = 5
 _NOTICEABLE_HAZARD = 0.05
 
@@ -33,7 +32,7 @@ def unknown_survival(model: Model, frame: pd.DataFrame, rows: Rows, times: Array
     accrued = cumulative_at_point(model, frame, rows, horizon)
     if given is not None:
         accrued -= cumulative_at_point(model, frame, rows, np.minimum(horizon, given))
-    return past & (accrued < _NOBODY_LEFT)[:, None]
+    return past & (accrued < NOBODY_LEFT)[:, None]
 
 
 def missing_where(unknown: Array, values: Array, model: Model, stratum: Array, times: Array) -> Array:

@@ -24,7 +24,9 @@ def test_a_far_value_is_named_with_its_row(kind):
         fit_of(kind).survival(new, 5)
 
 
-@pytest.mark.parametrize("kind", ["cox", "cox periods", "cox posterior", "cox grouped", "fine gray", "weibull"])
+@pytest.mark.parametrize(
+    "kind", ["cox", "cox periods", "cox posterior", "cox grouped", "fine gray", "weibull", "lognormal posterior"]
+)
 @pytest.mark.parametrize("value", [9999, -9999])
 def test_a_risk_that_overflows_or_underflows_is_refused_by_every_call(kind, value):
     fit = fit_of(kind)

@@ -124,5 +124,5 @@ def test_log_likelihoods_are_by_subject():
     risk = np.exp(draws_of(fit, "beta")[2, 17] * (data["x"] - data["x"].mean()).to_numpy())
     hazard = risk[:, None] * draws_of(fit, "baseline_hazard")[2, 17]
     expected, values = (events * np.log(hazard) - exposure * hazard).sum(axis=1), fit.idata["log_likelihood"]["events"]
-    assert_allclose(values.sel(chain=2, draw=17, subject=["s9", "s4"]), expected[[9, 4]])
+    assert_allclose(values.sel(chain=2, draw=17, subject=values["subject"][[9, 4]]), expected[[9, 4]])
     assert_allclose(values.values[2, 17], expected)

@@ -130,7 +130,7 @@ class Standardised:
         law = self.law
         by_row = horizons.unknown_survival(law.model, law.frame, law.rows, law.times, self.given)
         horizons.warn_of_missing(by_row, law.model, law.rows.stratum, law.times)
-        return by_row.reshape(len(self.by_level), -1, len(law.times)).any(axis=1)
+        return np.asarray(by_row.reshape(len(self.by_level), -1, len(law.times)).any(axis=1))
 
     def survival(self, base: int, prob: float) -> tuple[Array, Array]:
         """The mean curves, and each level's risk less that of the level at `base`: both (3, levels, times)."""
