@@ -361,7 +361,7 @@ class TestFromPosterior:
             robust=robust,
         )
         sandwich = np.linalg.norm(weight * (DATA["event"] - rate.mean() * DATA["time"])) / exposure
-        assert_allclose(fit.se, sandwich, rtol=0.1)  # the posterior's own is a fifth of that
+        assert_allclose(fit.se, sandwich, rtol=0.1)  # the posterior's own is a quarter of that
 
     def test_a_group_effect_is_not_passed_off_as_that_of_a_new_group(self):
         def hazard(t, data, draws):
