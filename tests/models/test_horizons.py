@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import bayesgof as bg
 from bayesgof.errors import DataError, ExtrapolationWarning, NotApplicableError, OptionError
+from bayesgof.report.repairing.conclusions import Conclusions
 from tests.models.kinds import each_kind, fit_of
 from tests.reference.cases import load
 
@@ -99,3 +100,14 @@ def test_a_hazard_is_never_a_number_cut_short_of_overflow():
             ask(times=[100, 1e7])
     falling = bg.fit_parametric("Surv(time ^ 2, status == 2) ~ 1", lung, family="weibull", method="mle")
     assert falling.hazard(times=0)["estimate"].item() == np.inf
+
+
+def test_a_repair_compares_only_the_risks_that_are_known():
+    veteran = load("veteran")
+    before = bg.fit_cox("Surv(time, status) ~ karno + celltype", veteran, method="mle")
+    found = Conclusions.of(before, before.refit("Surv(time, status) ~ karno + strata(celltype)"), [], 300)
+    assert found.risks.index.equals(veteran.query("celltype != 'adeno'").index)
+    assert "not compared in 20% of rows" in found.sentences[-1]
+
+    counts = bg.fit_cox("Surv(tstart, tstop, status) ~ treat", load("cgd"), subject="id", method="mle")
+    assert "compare each fit's mean_count" in Conclusions.of(counts, counts, [], None).sentences[-1]
