@@ -7,25 +7,32 @@ second takes away from the first; here it adds to it.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import chdtri
 
+from bayesgof.checks.outlying_risks import outlying, refusal
 from bayesgof.core.envelopes import normal_draws
-from bayesgof.core.rows import Array, Rows, sum_runs, whole_chunks
+from bayesgof.core.leverage import Correction, Leverage
+from bayesgof.core.rows import Array, Rows, sum_by, sum_runs, whole_chunks
+from bayesgof.data.columns import name_rows
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling, stream
 from bayesgof.models.effects.expected import ExpectedEvents
 from bayesgof.models.effects.law import Law, law_of
-from bayesgof.models.new_data import new_cohort
+from bayesgof.models.new_data import Weighting, new_cohort
 from bayesgof.models.protocol import Model
-from bayesgof.models.uncertainty.residual_process import ResidualProcess, normal_reference, observed_events
+from bayesgof.models.uncertainty.residual_process import Reference, ResidualProcess, normal_reference, observed_events
+from bayesgof.models.uncertainty.small_samples import SmallSample
 
 _LEAST_DRAWS = 1000
 _CHUNK_CELLS = 2_000_000
+_FEW_EVENTS = 5  # in a group, whose residuals then say too little of their own spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +44,8 @@ class OutsideCohort:
     notes: list[str]
 
     @classmethod
-    def of(cls, model: Model, newdata: Any, weights: Any) -> OutsideCohort:
-        table, notes = new_cohort(model, newdata, weights)
+    def of(cls, model: Model, newdata: Any, weights: Any, counts: Any = None, robust: bool = False) -> OutsideCohort:
+        table, notes = new_cohort(model, newdata, Weighting(weights, counts, robust))
         rows = table.rows
         if rows.frailty is not None and ((rows.frailty < 0) & (rows.start > 0)).any():
             raise NotApplicableError(
@@ -50,17 +57,41 @@ class OutsideCohort:
             raise DataError("newdata has no event within the times that the fit covers; look at the unit of time")
         if n_lost := rows.event.sum() - covered.event.sum():
             notes.append(f"Follow-up outside the times that the fit covers is left out, with {n_lost:,} of the events.")
-        return cls(model, replace(table, rows=covered), notes)
+        cohort = cls(model, replace(table, rows=covered), notes)
+        cohort._require_no_swamping()
+        return cohort
+
+    def _require_no_swamping(self) -> None:
+        """Refuse rows with outlying risks if more events are expected of them than chance moves the others' count."""
+        rows = self.table.rows
+        fitted = self._scores_of(self.model.table)
+        is_outlying = outlying(rows, self._scores, fitted) & (self._scores > fitted.max())
+        if not is_outlying.any():
+            return
+        last = rows.stop.max(keepdims=True)
+        own = rows.take(is_outlying)
+        residuals = ExpectedEvents(self._law(last, _LEAST_DRAWS), rows, last).residuals(own)[:, 0]
+        noise = np.sqrt((rows.weight**2 / self.table.copies[rows.subject]) @ rows.event)
+        if not (missing := -own.weight @ residuals) <= noise:
+            harm = f"would swamp the bands, with {missing:.3g} more events expected than seen"
+            raise refusal(self.table.frame.index, is_outlying, harm)
 
     def _law(self, times: Array, n_draws: int) -> Law:
         return law_of(self.model, self.table.frame, self.table.rows, times, most_draws=max(n_draws, _LEAST_DRAWS))
 
     def risk_score(self) -> Array:
         """The log cumulative hazard at the fit's median event time, rounded so that equal rows are equal."""
+        return self._scores
+
+    @cached_property
+    def _scores(self) -> Array:
+        return self._scores_of(self.table)
+
+    def _scores_of(self, table: SurvivalTable) -> Array:
         fitted = self.model.table.rows
-        time = np.array([np.median(fitted.stop[fitted.event]) or fitted.stop.max()])
-        law = self._law(time, _LEAST_DRAWS)
-        return np.log(np.maximum(law.accrued(law.point, self.table.rows, time)[0, :, 0], 1e-300)).round(9)
+        time = np.array([np.median(fitted.event_times) or fitted.stop.max()])
+        law = law_of(self.model, table.frame, table.rows, time, most_draws=_LEAST_DRAWS)
+        return np.log(np.maximum(law.accrued(law.point, table.rows, time)[0, :, 0], 1e-300)).round(9)
 
     def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         """`group` holds a code for each row."""
@@ -75,9 +106,11 @@ class OutsideCohort:
         variance = np.maximum.accumulate(np.maximum(expected, 0.0), axis=1)
         pooling = _pooling(observed.ravel(), variance.ravel(), np.diag(of_fit))
         if self._has_poisson_counts:
-            covariance = pooling * (of_fit + block_diag(*(np.minimum.outer(own, own) for own in variance)))
+            of_counts = pooling * block_diag(*(np.minimum.outer(own, own) for own in variance))
+            correction = Correction.none(n_groups)
         else:
-            covariance = pooling * of_fit + self._sandwich(groups, group, grid)
+            of_counts, correction = self._sandwich(groups, group, grid)
+        parts = [(of_counts, correction), (pooling * of_fit, self._correction_of_fit(group, n_groups))]
 
         if self.model.posterior is None:
             draws = values[0] + normal_draws(of_fit, options.n_draws, stream(options.seed, "parameters"))
@@ -87,7 +120,7 @@ class OutsideCohort:
             expected=expected,
             draws=draws.reshape(-1, *expected.shape),
             tested=observed - expected,
-            reference=normal_reference(covariance, n_groups, options, stream(options.seed, "envelope")),
+            reference=_student_reference(parts, options),
         )
 
     @property
@@ -96,9 +129,26 @@ class OutsideCohort:
         traits = self.model.traits
         return not (self.table.robust or traits.subdistribution or traits.step_times is not None)
 
-    def _sandwich(self, groups: list[ExpectedEvents], group: Array, grid: Array) -> Array:
-        """The sum over clusters of the outer products of their residuals, laid out group by group."""
+    def _correction_of_fit(self, group: Array, n_groups: int) -> Correction:
+        """That of the fit's error in each group's expected events, if the fit had few or uneven clusters."""
+        small_sample = SmallSample.of(self.model)
+        rows = self.table.rows
+        contrasts = sum_by(group, rows.weight[:, None] * small_sample.of_hazards(rows), n_groups)
+        correction = small_sample.correction(contrasts)
+        if (is_unknown := np.isnan(correction.df)[group]).any():
+            raise NotApplicableError(
+                f"the events expected of {name_rows(self.table.frame.index, is_unknown, 'row')} of newdata rest on one "
+                "cluster of the fit, so their error is unknown; remove the term or stratum that only that cluster has"
+            )
+        return correction
+
+    def _sandwich(self, groups: list[ExpectedEvents], group: Array, grid: Array) -> tuple[Array, Correction]:
+        """The sum over clusters of the outer products of their residuals, laid out group by group, and its correction.
+
+        Residuals are taken about each group's own level, or a misfit would pass for noise among a few clusters.
+        """
         table = self.table
+        level, correction = self._levels(groups, group, grid)
         size = len(groups) * len(grid)
         total = np.zeros((size, size))
         for which, first in whole_chunks(table.rows.cluster, _CHUNK_CELLS // size):
@@ -106,11 +156,77 @@ class OutsideCohort:
             residual = np.zeros((len(rows), len(groups), len(grid)))
             for g in np.unique(group[which]):
                 own = group[which] == g
-                residual[own, g] = groups[g].residuals(rows.take(own))
+                seen = rows.event[own, None] & (rows.stop[own, None] <= grid)
+                residual[own, g] = seen - level[g] * (seen - groups[g].residuals(rows.take(own)))
             weight = rows.weight / np.sqrt(table.cluster_copies[rows.cluster])
             by_cluster = sum_runs(residual.reshape(len(rows), -1) * weight[:, None], first)
             total += by_cluster.T @ by_cluster
-        return total
+        return total, correction
+
+    def _levels(self, groups: list[ExpectedEvents], group: Array, grid: Array) -> tuple[Array, Correction]:
+        """Each group's observed over expected events, and the correction of a sandwich about that level.
+
+        The level is one, and needs no correction, without clusters or sampling weights and in a group of few events.
+        """
+        table = self.table
+        rows = table.rows
+        n_groups = len(groups)
+        if not table.robust:
+            return np.ones(n_groups), Correction.none(n_groups)
+        expected = rows.event.astype(float)
+        for g, one in enumerate(groups):
+            expected[group == g] -= replace(one, grid=grid[-1:]).residuals(one.rows)[:, 0]
+        copies = table.copies[rows.subject]
+        n_events, observed, total = (
+            np.bincount(group, values, n_groups)
+            for values in (copies * rows.event, rows.weight * rows.event, rows.weight * expected)
+        )
+        is_centred = (n_events >= _FEW_EVENTS) & (total > 0)
+        level = np.divide(observed, total, out=np.ones(n_groups), where=is_centred)
+
+        expected *= level[group]
+        information = rows.weight * (rows.event + np.abs(expected)) / 2
+        leverage = Leverage.of(
+            design=np.eye(n_groups)[group],
+            information=information,
+            variance=information * rows.weight / copies,
+            residual=rows.weight * (rows.event - expected),
+            cluster=rows.cluster,
+            copies=table.cluster_copies,
+        )
+        correction = leverage.correction(np.diag(is_centred * 1.0))
+        if (is_alone := np.isnan(correction.df)[group]).any():
+            raise NotApplicableError(
+                f"{name_rows(table.frame.index, is_alone, 'row')} of newdata are in strata of the bands that lie "
+                "within one cluster, where a misfit cannot be told from that cluster's own chance; choose a by= that "
+                "cuts across the clusters, or remove their column from newdata to test these very clusters"
+            )
+        return level, correction
+
+
+def _student_reference(parts: list[tuple[Array, Correction]], options: Resampling) -> Reference:
+    """That of a sum of independent processes, each with its estimated covariance and that one's correction by group.
+
+    It has Student's tails, with Welch's degrees of freedom.
+    """
+    n_groups = len(parts[0][1].df)
+    n_times = len(parts[0][0]) // n_groups
+    covariance = np.zeros_like(parts[0][0])
+    variance, unsteadiness = np.zeros((2, n_groups))
+    for own, correction in parts:
+        inflation = np.repeat(correction.inflation, n_times)
+        corrected = own * np.outer(inflation, inflation)
+        largest = np.diag(corrected).reshape(n_groups, -1).max(axis=1)
+        covariance += corrected
+        variance += largest
+        unsteadiness += largest**2 / correction.df
+
+    suprema, scale = normal_reference(covariance, n_groups, options, stream(options.seed, "envelope"))
+    is_estimated = unsteadiness > 0
+    df = variance[is_estimated] ** 2 / unsteadiness[is_estimated]
+    chance = stream(options.seed, "scale").random((len(suprema), 1))
+    suprema[:, is_estimated] *= np.sqrt(df / chdtri(df, chance))
+    return Reference(suprema, scale)
 
 
 def _pooling(observed: Array, expected: Array, of_fit: Array) -> Array:

@@ -38,9 +38,15 @@ class Pairs:
 
     def sums(self, rank: Array, as_case: Array, as_partner: Array) -> PairSums:
         """A pair's weight is the product of its rows' weights in their two roles."""
-        below, later = _sums_so_far(self.descending, self.key, rank, as_partner, as_case)
-        above, earlier = _sums_so_far(self.ascending, self.key, rank.max() - rank, as_case, as_partner)
-        return PairSums(concordant=below + above, total=later + earlier)
+        return self.of_cases(rank, as_case, as_partner).plus(self.of_partners(rank, as_case, as_partner))
+
+    def of_cases(self, rank: Array, as_case: Array, as_partner: Array) -> PairSums:
+        """The part of `sums` in which each row is the case."""
+        return PairSums(*_sums_so_far(self.descending, self.key, rank, as_partner, as_case))
+
+    def of_partners(self, rank: Array, as_case: Array, as_partner: Array) -> PairSums:
+        """The part of `sums` in which each row is the partner."""
+        return PairSums(*_sums_so_far(self.ascending, self.key, rank.max() - rank, as_case, as_partner))
 
 
 def sums_of_all_pairs(rank: Array, as_case: Array, as_partner: Array) -> PairSums:

@@ -1,39 +1,79 @@
 """Subjects whom a fit has not seen, with their outcomes."""
 
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayesgof.data.columns import as_frame, levels_of, some
 from bayesgof.data.table import SurvivalTable
-from bayesgof.errors import DataError, NotApplicableError
+from bayesgof.errors import DataError, NotApplicableError, OptionError
+from bayesgof.models.extrapolation import vet_covariates
 from bayesgof.models.protocol import Model
+from bayesgof.models.spec import Spec
 
 
-def new_cohort(model: Model, newdata: Any, weights: Any) -> tuple[SurvivalTable, list[str]]:
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """The arguments that say how much each row of new data stands for."""
+
+    weights: Any = None
+    counts: Any = None
+    robust: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.robust, bool | np.bool_):
+            raise OptionError(f"robust must be True or False, not {self.robust!r}")
+
+    def require_none(self) -> None:
+        """Refuse them where there are no new data."""
+        if self.weights is not None or self.counts is not None or self.robust:
+            given = "weights are" if self.weights is not None else "robust is" if self.robust else "counts are"
+            raise OptionError(f"{given} for newdata; the fit's own rows keep the weights or counts that it has")
+
+
+def new_cohort(model: Model, newdata: Any, weighting: Weighting) -> tuple[SurvivalTable, list[str]]:
     """Their table in the model's design, and notes on how it was read.
 
-    The fit's columns of subjects, groups and weights are used if the new data have them.
+    The fit's columns of subjects, groups, weights and counts are used if the new data have them.
     """
     require_absolute_risks(model)
     frame = as_frame(newdata, "newdata")
     spec = model.spec
-    notes = []
-    if weights is None and isinstance(spec.weights, str) and spec.weights in frame:
-        weights = spec.weights
-    elif weights is None and spec.weights is not None:
-        notes.append("The fit has weights, but the new rows count equally; pass weights= if they should not.")
+    weighting, notes = _as_in_the_fit(weighting, spec, frame)
 
     subject = spec.subject_column if spec.subject_column in frame else None
     causes = spec.to_repeat(model.table).causes
     if causes is not None:
         _require_known_causes(model.table, frame)
-    table = model.table.for_new_data(frame, weights=weights, subject=subject, robust=spec.robust, causes=causes)
+    table = model.table.for_new_data(
+        frame,
+        weights=weighting.weights,
+        counts=weighting.counts,
+        robust=weighting.robust or (spec.robust and not model.table.parsed.frailty),
+        subject=subject,
+        causes=causes,
+    )
     if table.unjoined and spec.subject is not None:
         raise NotApplicableError(
             "rows of newdata seem to continue one another; fit with subject= as a column's name, and give it here too"
         )
+    vet_covariates(model, table.frame)
     return table, notes + _notes_on_groups(model.table, table)
+
+
+def _as_in_the_fit(given: Weighting, spec: Spec, frame: pd.DataFrame) -> tuple[Weighting, list[str]]:
+    """If none is given, the fit's own column of weights or counts, which means here what it meant there."""
+    if given.weights is not None or given.counts is not None:
+        return given, []
+    if isinstance(spec.weights, str) and spec.weights in frame:
+        return Weighting(weights=spec.weights, robust=True), []
+    if isinstance(spec.counts, str) and spec.counts in frame:
+        return Weighting(counts=spec.counts, robust=given.robust), []
+    lacking = [name for name in ("weights", "counts") if getattr(spec, name) is not None]
+    note = "The fit has {0}, but the new rows count equally; pass {0}= if they should not."
+    return given, [note.format(name) for name in lacking]
 
 
 def require_absolute_risks(model: Model) -> None:
@@ -59,7 +99,7 @@ def _require_known_causes(fitted: SurvivalTable, frame: pd.DataFrame) -> None:
 
 
 def _notes_on_groups(fitted: SurvivalTable, new: SurvivalTable) -> list[str]:
-    notes = [f"In newdata, {new.few_clusters}."] if new.few_clusters else []
+    notes = []
     for name in fitted.parsed.grouping_columns:
         has_new_groups = new.rows.frailty is None or (new.rows.frailty < 0).any()
         if new.rows.frailty is not None and has_new_groups:

@@ -38,8 +38,10 @@ def panel(
 
 
 def _draw_calibration(ax: Any, curve: pd.DataFrame, groups: pd.DataFrame, risk: Array, prob: float) -> dict[str, Any]:
-    shown = np.concatenate([curve["predicted"], curve["estimate"], groups["predicted"], groups["upper"]])
-    top = min(1.0, 1.05 * shown.max())
+    shown = np.concatenate(
+        [curve["predicted"], curve["estimate"], groups["predicted"], groups["estimate"], groups["upper"]]
+    )
+    top = min(1.0, 1.05 * np.nanmax(shown))
     entries = {"Perfect calibration": ax.plot([0, top], [0, top], color=ORANGE, linestyle="--")[0]}
     if len(curve):
         entries["Smooth curve"] = ax.plot(curve["predicted"], curve["estimate"], color=BLUE)[0]
@@ -58,4 +60,6 @@ def _draw_calibration(ax: Any, curve: pd.DataFrame, groups: pd.DataFrame, risk: 
 
 def _limits(table: pd.DataFrame, measure: str) -> str:
     estimate, lower, upper = table.loc[measure, ["estimate", "lower", "upper"]]
-    return "not estimated" if np.isnan(estimate) else f"{estimate:.2f} ({lower:.2f} to {upper:.2f})"
+    if np.isnan(estimate):
+        return "not estimated"
+    return f"{estimate:.2f} (no interval)" if np.isnan(lower) else f"{estimate:.2f} ({lower:.2f} to {upper:.2f})"

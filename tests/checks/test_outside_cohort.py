@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import ttest_1samp
 
 import bayesgof as bg
-from bayesgof.errors import DataError, OptionError
+from bayesgof.errors import DataError, NotApplicableError, OptionError
+from tests.checks.test_validate import with_nodes
 from tests.models.kinds import RIGHT, each_kind, fit_of, subjects
 
 OTHERS = subjects(300, seed=1).assign(family=lambda data: data["family"] + 1000)
@@ -62,6 +64,44 @@ def test_stand_ins_give_a_large_cohort_its_own_envelope(monkeypatch):
     slow = bg.residual_bands(fit_of("weibull"), "b", newdata=new, **QUIET).curves
     assert_allclose(quick["expected"], slow["expected"])
     assert_allclose(quick["envelope"], slow["envelope"], rtol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::bayesgof.errors.ExtrapolationWarning")
+@pytest.mark.parametrize("value", [9999, 999, 99])
+def test_one_wild_value_is_named(value):
+    fit, new, row = with_nodes(value, 0)
+    with pytest.raises(DataError, match=rf"1 row \(row {row}\).*remove such rows"):
+        bg.residual_bands(fit, "hormon", newdata=new, **QUIET)
+    assert 0.05 < bg.residual_bands(fit, "hormon", newdata=new.drop(row), **QUIET).pvalue < 0.4
+
+
+def test_a_few_new_clusters_get_students_test():
+    """The fit has almost no error, and everybody has the same exposure, which ends at the bands' one time."""
+    old = {"time": np.ones(200_000), "event": np.arange(200_000) % 5 < 2, "site": np.arange(200_000) // 5}
+    fit = bg.fit_parametric("Surv(time, event) ~ cluster(site)", old, family="exponential", method="mle")
+    events = np.array([52, 38, 61, 45, 57, 41])
+    site = np.arange(600) // 100
+    new = {"time": np.ones(600), "event": np.arange(600) % 100 < events[site], "site": site}
+    bands = bg.residual_bands(fit, None, newdata=new, random_seed=1, n_resamples=40_000)
+    assert bands.pvalue == pytest.approx(ttest_1samp(events, 40).pvalue, abs=0.004)  # 3 Monte Carlo errors
+
+
+def test_strata_within_one_cluster_are_refused_and_the_advice_works():
+    fit = fit_of("cox clusters")
+    new = OTHERS.assign(family=OTHERS.index % 5, site=OTHERS.index % 5)
+    new["time"] /= np.where(new["site"] == 2, 4, 1)
+    with pytest.raises(NotApplicableError, match="within one cluster.*remove their column"):
+        bg.residual_bands(fit, "site", newdata=new, **QUIET)
+    table = bg.residual_bands(fit, "site", newdata=new.drop(columns="family"), **QUIET).table
+    assert table.index[table["pvalue"] < 0.01].tolist() == ["site = 2"]
+
+
+@pytest.mark.parametrize("formula", [RIGHT, f"{RIGHT} + cluster(family)"])
+def test_counts_are_repeated_rows(formula):
+    fit = bg.fit_parametric(formula, subjects(), family="weibull", method="mle", counts="w")
+    repeated = OTHERS.loc[OTHERS.index.repeat(OTHERS["w"])].drop(columns="w")
+    tables = [bg.residual_bands(fit, "b", newdata=new, **QUIET).table for new in (OTHERS, repeated)]
+    assert_allclose(*(table[["observed", "expected", "statistic", "pvalue"]] for table in tables), rtol=1e-6)
 
 
 def test_follow_up_past_the_fits_is_left_out_and_said_so():

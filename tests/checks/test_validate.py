@@ -5,9 +5,10 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import logit, ndtri
+from scipy.special import logit, ndtri, stdtrit
 
 import bayesgof as bg
 from bayesgof.checks.validation import left_out
@@ -18,9 +19,10 @@ from bayesgof.checks.validation.outcomes import Outcomes
 from bayesgof.core.pairs import Pairs
 from bayesgof.data.table import build_table
 from bayesgof.errors import DataError, FitError, NotApplicableError, OptionError, ParetoKWarning, ValidityWarning
-from tests.models.kinds import QUICK, RIGHT, each_kind, fit_of, subjects
+from tests.models.kinds import QUICK, RIGHT, each_kind, fit_of, outside, subjects
 from tests.models.support import short_chains
 from tests.reference.cases import load
+from tests.studies.common import recurrent_data
 
 OTHERS = subjects(300, seed=1).assign(family=lambda data: data["family"] + 1000)
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -67,24 +69,45 @@ def test_concordance_with_competing_events_and_censoring_by_group():
     assert ours.uno().value == pytest.approx(weighted[0] / weighted[1])
 
 
-@pytest.mark.parametrize("censoring", [None, "x + strata(g)"])
 @pytest.mark.parametrize("kind", ["cox", "fine gray"])
-def test_intervals_follow_the_influence_of_each_cluster(kind, censoring):
-    """Tiny changes of the weights give the infinitesimal jackknife, censoring weights and all."""
+def test_intervals_follow_the_influence_of_each_cluster(kind):
+    """Tiny changes of the weights give the infinitesimal jackknife. A mean of even clusters gets Student's t."""
     new = OTHERS[:120].assign(family=np.arange(120) // 4)
     fit = fit_of(kind).refit(f"{fit_of(kind).formula} + cluster(family)")
-    scales = {"harrell_c": logit, "auc": logit, "observed_expected": np.log, "brier": np.log}
+    scales = {"observed_expected": np.log, "brier": np.log, "harrell_c": logit, "auc": logit}
     scales["scaled_brier"] = lambda x: np.log(1 - x)
-    if censoring:
-        scales["slope"] = np.float64
 
     def scaled(weights):
-        table = bg.validate(fit, new, time=10, censoring=censoring, weights=weights, **QUIET).table
+        table = bg.validate(fit, new, time=10, censoring=None, weights=weights, **QUIET).table
         return np.array([scale(table.loc[measure].to_numpy()) for measure, scale in scales.items()])
 
     ours = scaled(None)
     influence = [(scaled(1 + 1e-5 * (new["family"] == g))[:, 0] - ours[:, 0]) / 1e-5 for g in range(30)]
-    assert_allclose(np.abs(ours[:, 2] - ours[:, 0]), 1.959964 * np.linalg.norm(influence, axis=0), rtol=1e-3)
+    reach = np.abs(ours[:, 2] - ours[:, 0]) / np.linalg.norm(influence, axis=0)
+    assert_allclose(reach[:2], stdtrit(29, 0.975) * np.sqrt(30 / 29), rtol=1e-3)
+    assert_allclose(reach[2:], reach[2], rtol=1e-3)
+    assert reach[0] < reach[2] < stdtrit(15, 0.975) * np.sqrt(30 / 28)
+
+
+@pytest.mark.parametrize("terms", ["strata(g)", "x + strata(g)", "b + g"])
+@pytest.mark.parametrize("causes", [None, (1, 0)])
+def test_influences_allow_for_the_model_of_censoring(terms, causes):
+    """With a continuous term, the classes of partners in Uno's concordance are a little coarse."""
+    data = OTHERS[:60]
+    formula = "Surv(time, status) ~ 1" if causes else "Surv(time, event) ~ 1"
+    table = build_table(formula, data, causes=causes)
+    score = data["x"].to_numpy() - 3
+
+    def estimates(weight):
+        censoring = Censoring(Outcomes(replace(table, rows=table.rows.weighted(weight)), 10.0), terms)
+        measures = Discrimination(censoring, score)
+        return censoring.mean((censoring.outcomes.case - 0.3) ** 2), measures.auc(), measures.uno()
+
+    ours = estimates(np.ones(60))
+    nudged = np.array([[one.value for one in estimates(1 + 1e-6 * own)] for own in np.eye(60)])
+    slow = (nudged - [one.value for one in ours]) / 1e-6
+    assert_allclose(np.transpose([one.influence for one in ours[:2]]), slow[:, :2], atol=1e-6)
+    assert_allclose(ours[2].influence, slow[:, 2], atol=0.02 * np.abs(slow[:, 2]).max() if "x" in terms else 1e-6)
 
 
 @each_kind("cox entry")
@@ -144,13 +167,44 @@ def test_intervals_widen_with_the_share_of_noise_in_the_scores():
     assert_allclose(deviates, 1.959964 * np.array([1, 1.2, np.sqrt(2)]), rtol=1e-6)
 
 
-def test_weights_count_as_repeated_rows():
+def assert_same(one, other):
+    assert_allclose(one.table, other.table, rtol=1e-6, atol=1e-8)
+    assert_allclose(one.curve, other.curve, rtol=1e-6)
+    assert_allclose(one._groups, other._groups, rtol=1e-6)
+    assert repr(one) == repr(other)
+
+
+@pytest.mark.parametrize("kind", ["cox", "cox clusters", "fine gray", "lognormal posterior"])
+@pytest.mark.parametrize("dropout", [False, True])
+def test_counts_of_new_data_are_repeated_rows(kind, dropout):
+    leaves = dropout & (OTHERS["x"] > 3) & (OTHERS.index % 3 == 0)
+    new = OTHERS.assign(time=OTHERS["time"] / (1 + leaves), event=OTHERS["event"] * ~leaves)
+    new["status"] *= ~leaves
+    counted = bg.validate(fit_of(kind), new, time=10, counts="w", **QUIET)
+    assert_same(counted, bg.validate(fit_of(kind), new.loc[new.index.repeat(new["w"])], time=10, **QUIET))
+    assert counted.censoring_pvalue < 0.05 or not dropout
+
+
+@pytest.mark.parametrize("formula", [RIGHT, f"{RIGHT} + cluster(family)"])
+def test_counts_of_a_fit_are_repeated_rows_and_carry_to_new_data(formula):
     repeated = OTHERS.loc[OTHERS.index.repeat(OTHERS["w"])]
-    fit = fit_of("lognormal posterior")
-    one = bg.validate(fit, OTHERS, time=10, weights="w", **QUIET).table
-    assert_allclose(one, bg.validate(fit, repeated, time=10, **QUIET).table, rtol=1e-3, atol=1e-4)
-    inside = [cox(RIGHT, OTHERS, weights="w"), cox(RIGHT, repeated)]
-    assert_allclose(*(bg.validate(one, time=10, **QUIET).table for one in inside))
+    fits = cox(formula, OTHERS, counts="w"), cox(formula, repeated)
+    assert_same(*(bg.validate(one, time=10, **QUIET) for one in fits))
+    assert_same(*(bg.validate(fits[0], new, time=10, **QUIET) for new in (OTHERS, repeated.assign(w=1))))
+
+
+def test_whole_weights_need_one_of_two_spellings():
+    fit = fit_of("weibull")
+    with pytest.raises(DataError, match="counts='w'.*weights='w', robust=True"):
+        bg.validate(fit, OTHERS, time=10, weights="w")
+    sampled = bg.validate(fit, OTHERS, time=10, weights="w", robust=True, **QUIET)
+    assert_allclose(sampled.table, bg.validate(fit, OTHERS, time=10, weights=OTHERS["w"] / 7, **QUIET).table, rtol=1e-6)
+    # The fit's own column means in new data what it meant in the fit, though its values there are whole.
+    weighted = cox(RIGHT, OTHERS.assign(w=OTHERS["w"] / 7), weights="w")
+    tables = (bg.validate(weighted, new, time=10, **QUIET).table for new in (OTHERS, weighted.data))
+    assert_allclose(*tables, rtol=1e-6)
+    with pytest.raises(OptionError, match="counts are for newdata"):
+        bg.validate(fit, time=10, counts="w")
 
 
 def test_the_verdict_names_each_fault():
@@ -206,14 +260,112 @@ def test_a_rare_level_stops_the_folds_and_the_advice_works():
     assert result.table.notna().all(axis=None)
 
 
-def test_large_clusters_get_a_warning_and_the_advice_works():
-    data = subjects().assign(centre=lambda data: data["time"].rank().astype(int) // 61)
+def test_a_posterior_with_clusters_is_refitted_without_each():
+    data = subjects().assign(centre=np.arange(240) % 4)
     with short_chains():
         warnings.simplefilter("ignore", ValidityWarning)
         fit = bg.fit_cox(f"{RIGHT} + cluster(centre)", data, **QUICK)
-    with pytest.warns(ParetoKWarning, match="of 4 clusters.*folds=4"):
+        held = data["centre"] == 2
+        expected = 1 - fit.refit(data=data[~held]).survival(data[held], 10)["estimate"]
+    result = bg.validate(fit, time=10, **QUIET)
+    assert "4-fold cross-validation by whole clusters" in repr(result)
+    assert "few or uneven" in " ".join(result.notes)
+    assert_allclose(result.risk[held], expected)
+
+
+@pytest.mark.filterwarnings("ignore::bayesgof.errors.ValidityWarning")
+def test_an_outside_model_of_groups_is_refused_and_the_advice_works():
+    """Each group has a rate of its own, of which the draws cannot forget what its members said."""
+    data = subjects().assign(centre=np.arange(240) % 6)
+    totals = data.groupby("centre")[["event", "time"]].sum()
+    rate = np.random.default_rng(0).gamma(totals["event"], 1 / totals["time"], size=(2, 400, 6))
+    fit = bg.from_posterior(
+        {"rate": rate},
+        data,
+        formula="Surv(time, event) ~ cluster(centre)",
+        hazard=lambda t, data, draws: draws["rate"][:, data["centre"].to_numpy()] + 0 * t,
+        cumulative_hazard=lambda t, data, draws: draws["rate"][:, data["centre"].to_numpy()] * t,
+    )
+    with pytest.raises(NotApplicableError, match="cannot leave out its groups.*pass those as newdata"):
         bg.validate(fit, time=10, **QUIET)
-    assert "4-fold" in repr(bg.validate(fit, time=10, folds=4, **QUIET))
+    others = outside("Surv(time, event) ~ b + cluster(centre)", data[data["centre"] < 3])
+    assert bg.validate(others, data[data["centre"] >= 3], time=10, **QUIET).table.loc["auc", "estimate"] > 0.5
+
+
+def test_an_outside_model_leaves_out_small_clusters_as_its_exact_posterior_does():
+    data = subjects().assign(b=lambda data: data["family"] % 2)
+    fit = outside("Surv(time, event) ~ b + cluster(family)", data)
+    by_arm, by_family = (data.groupby(key)[["event", "time"]].transform("sum") for key in ("b", "family"))
+    events, exposure = (by_arm - by_family).to_numpy().T
+    exact = pd.Series(1 - (exposure / (exposure + 10)) ** events)
+    move = bg.validate(fit, time=10, **QUIET).risk - (1 - fit.survival(data, 10)["estimate"])
+    exact_move = exact - exact.groupby(data["b"]).transform("mean")
+    assert np.polyfit(exact_move, move, 1)[0] == pytest.approx(1, abs=0.15)
+
+
+def test_a_risk_that_only_one_cluster_has_gets_no_interval():
+    new = OTHERS.assign(family=np.arange(300) % 8, b=(np.arange(300) % 8 == 0) * 1)
+    result = bg.validate(cox("Surv(time, event) ~ b + cluster(family)", subjects()), new, time=10, **QUIET)
+    assert result.table["lower"].dropna().index.tolist() == ["observed_expected", "brier"]
+    assert "Too few clusters" in result.verdict
+    assert "no interval" in result.plot()[1].get_title(loc="left") + result.plot()[1].get_title()
+
+
+def test_recurrent_events_in_calendar_time_have_no_risk_to_validate():
+    data = recurrent_data(np.random.default_rng(0), 80)
+    fit = cox("Surv(start, time, event) ~ x", data, subject="id")
+    first = data.groupby("id").head(1)
+    for newdata in (None, first):
+        with pytest.raises(NotApplicableError, match="mean count.*first event"):
+            bg.validate(fit, newdata, time=0.5)
+    risk = bg.validate(cox("Surv(time, event) ~ x", first), time=0.5, **QUIET).risk
+    assert risk.mean() == pytest.approx((first["time"] <= 0.5).mean(), abs=0.02)
+
+
+def test_a_horizon_past_the_fits_baseline_is_refused():
+    data = subjects()
+    short = data.assign(event=data["event"] * (data["time"] <= 8), time=np.minimum(data["time"], 8))
+    with pytest.raises(OptionError, match="follow-up ends at 8.*up to 8, or validate a parametric fit"):
+        bg.validate(cox(RIGHT, short), OTHERS, time=10)
+    weibull = bg.fit_parametric(RIGHT, short, family="weibull", method="mle")
+    for fit, time in ((cox(RIGHT, short), 8), (weibull, 10)):
+        ratio = bg.validate(fit, OTHERS, time=time, **QUIET).table.loc["observed_expected", "estimate"]
+        assert ratio == pytest.approx(1, abs=0.2)
+
+
+def test_events_before_the_fits_first_entry_are_refused_and_the_advice_works():
+    fit = cox("Surv(entry, time, event) ~ x + b", subjects(600).assign(entry=3).query("time > 3"))
+    with pytest.raises(NotApplicableError, match="before its first entry.*at risk at 3,"):
+        bg.validate(fit, OTHERS.assign(entry=0), time=10)
+    ratio = bg.validate(fit, OTHERS.assign(entry=3).query("time > 3"), time=10, **QUIET).table.loc["observed_expected"]
+    assert ratio["lower"] < 1 < ratio["upper"]
+
+
+def with_nodes(value, status):
+    gbsg = load("gbsg")
+    new = gbsg[1::2].copy()
+    row = new.index[new["status"] == status][5]
+    new.loc[row, "nodes"] = value
+    return cox("Surv(rfstime, status) ~ size + nodes + grade + hormon", gbsg[::2]), new, row
+
+
+@pytest.mark.filterwarnings("ignore::bayesgof.errors.ExtrapolationWarning")
+@pytest.mark.parametrize(("value", "status"), [(9999, 0), (999, 0), (99, 0), (9999, 1), (99, 1), (-200, 1)])
+def test_one_wild_value_is_named_and_the_advice_works(value, status):
+    fit, new, row = with_nodes(value, status)
+    with pytest.raises(DataError, match=rf"1 row \(row {row}\).*remove such rows"):
+        bg.validate(fit, new, time=1826, **QUIET)
+    slope = bg.validate(fit, new.drop(row), time=1826, **QUIET).table.loc["slope", "estimate"]
+    assert slope == pytest.approx(0.84, abs=0.015)
+
+
+@pytest.mark.filterwarnings("ignore::bayesgof.errors.ExtrapolationWarning")
+def test_many_wild_values_are_refused_and_a_harmless_one_is_not():
+    fit, new, _ = with_nodes(-99, 0)
+    assert bg.validate(fit, new, time=1826, **QUIET).table.loc["slope", "estimate"] == pytest.approx(0.84, abs=0.015)
+    new.loc[new.index[::20], "nodes"] = 99
+    with pytest.raises(DataError, match="19 rows.*would decide the calibration slope"):
+        bg.validate(fit, new, time=1826, **QUIET)
 
 
 def test_a_cause_that_the_fit_never_saw_is_no_competing_event():
@@ -221,8 +373,11 @@ def test_a_cause_that_the_fit_never_saw_is_no_competing_event():
         bg.validate(fit_of("fine gray"), OTHERS.replace({"status": {0: 9}}), time=10)
 
 
-def test_a_handful_of_events_get_no_verdict():
-    assert "too few" in bg.validate(fit_of("cox"), OTHERS[:12], time=10, **QUIET).verdict
+def test_a_handful_of_events_get_no_verdict_and_no_intervals():
+    result = bg.validate(fit_of("cox"), OTHERS[:9], time=10, **QUIET)
+    assert "too few" in result.verdict
+    assert result.table[["lower", "upper"]].isna().all(axis=None)
+    assert "there are no intervals" in " ".join(result.notes)
 
 
 def test_bad_requests_are_named():

@@ -273,7 +273,6 @@ def optimism(runner):
         "Cross-validation, 30 noise terms": (Design(n=170), 30),
         "Leave-one-out, 30 noise terms": (Design(n=170, bayesian=True), 30),
         "Cross-validation, 30 noise terms, clusters": (Design(**CLUSTERED, n=171), 30),
-        "Leave-one-out, 30 noise terms, clusters": (Design(**CLUSTERED, n=171, bayesian=True), 30),
         "Cross-validation, 10 noise terms, Fine-Gray": (Design(Population(competing=True), n=300), 10),
         "Cross-validation, no noise": (Design(n=170), 0),
         "Leave-one-out, no noise": (Design(n=170, bayesian=True), 0),

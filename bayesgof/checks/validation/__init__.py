@@ -1,31 +1,43 @@
 """`validate`: how well a fit predicts, on new subjects or on its own with the optimism taken out."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
-from bayesgof.checks.validation import calibration, left_out
+from bayesgof.checks.outlying_risks import outlying
+from bayesgof.checks.validation import left_out, notes
 from bayesgof.checks.validation.censoring import Censoring
-from bayesgof.checks.validation.forecasts import Forecasts, is_proportional, law_for, predicted
+from bayesgof.checks.validation.censoring_terms import tested_terms
+from bayesgof.checks.validation.forecasts import Forecasts, fitted_scores, is_proportional, law_for, predicted
 from bayesgof.checks.validation.outcomes import Outcomes
 from bayesgof.checks.validation.panel import Panel
 from bayesgof.checks.validation.result import Validation
 from bayesgof.core.estimators import life_table
-from bayesgof.data.columns import counted
-from bayesgof.errors import OptionError
+from bayesgof.data.table import SurvivalTable
+from bayesgof.errors import NotApplicableError, OptionError
 from bayesgof.inference.running import Seed, resolve_seed
-from bayesgof.models import prediction
+from bayesgof.models import horizons, prediction
+from bayesgof.models.effects.law import Law
 from bayesgof.models.fit import Fit, model_of
-from bayesgof.models.new_data import new_cohort, require_absolute_risks
+from bayesgof.models.new_data import Weighting, new_cohort, require_absolute_risks
 from bayesgof.models.protocol import Model
+from bayesgof.models.recurrence import require_one_event
 from bayesgof.models.spec import MethodSpec
 
-_FEW = 20  # cases, or subjects who last
-_SMALL_CHANCE = 0.05  # of being followed to the horizon
 _HEAVY_TIES = 0.1  # the share of those at risk who fail at once, at a typical event
+
+
+class _Scored(NamedTuple):
+    """The `forecasts` that are set against some `outcomes`, the whole fit's `law` for them, and how they were made."""
+
+    outcomes: Outcomes
+    forecasts: Forecasts
+    law: Law
+    method: str
+    notes: list[str]
 
 
 @shared_arguments
@@ -34,8 +46,10 @@ def validate(
     newdata: Any = None,
     *,
     time: Any,
-    censoring: str | None = None,
+    censoring: str | None = "auto",
     weights: Any = None,
+    counts: Any = None,
+    robust: bool = False,
     folds: int | None = None,
     prob: float = 0.95,
     random_seed: Seed = None,
@@ -54,13 +68,20 @@ def validate(
         Other subjects, with the columns of the whole formula and one row each. Any entry times must all be the same.
     time : float
         The horizon, up to the end of follow-up. Only what happens by then counts.
-    censoring : str, optional
-        Terms on which being censored depends, such as `"age + strata(centre)"`, for a Cox model of the censoring
-        weights, which is fitted up to the horizon. By default it depends on none.
-    $weights_of_newdata
+    censoring : str or None
+        What being censored before the horizon depends on. By default that is tested, against the predicted risk and the
+        fit's terms and strata, and what is found goes into a Cox model of the censoring weights. Or name its terms,
+        which need not be the fit's, such as `"age + strata(centre)"`. With None, the weights are Kaplan and Meier's.
+    weights : str or array, optional
+        The sampling weights of `newdata`. By default they are the fit's column of weights, if it is there.
+    counts : str or array, optional
+        How many identical subjects each row of `newdata` stands for. By default, likewise, the fit's column of counts.
+    robust : bool
+        True says that `weights` which are whole numbers are sampling weights. The errors are robust in any case.
     folds : int, optional
-        Without `newdata`, refit the model this many times. By default a point estimate has 10 folds, and a posterior
-        needs none: it leaves out one subject at a time by weighting its draws.
+        Without `newdata`, refit the model this many times. By default a point estimate has 10 folds, and so has any fit
+        with clusters or a frailty. Another posterior leaves out one subject at a time by weighting its draws, and is
+        refitted only if those weights fail.
     $prob
     $random_seed
     $progressbar
@@ -86,46 +107,45 @@ def validate(
     horizon = _read_horizon(time)
     prob = limits.probability("prob", prob)
     seed = resolve_seed(random_seed)
+    weighting = Weighting(weights, counts, robust)
+    require_absolute_risks(model)
+    require_one_event(model, "a risk to validate")
     if newdata is None:
-        model, n_folds = _to_leave_out(model, weights, folds)
-        table, notes = left_out.with_whole_groups(model.table), _notes_on_own_rows(model)
+        weighting.require_none()
+        scored = _on_own_rows(model, horizon, folds, seed, progressbar)
     elif folds is not None:
         raise OptionError("folds is for validation on the fit's own rows; remove it, or newdata")
     else:
-        table, notes = new_cohort(model, newdata, weights)
+        scored = _on_new_rows(model, newdata, weighting, horizon)
+    outcomes, forecasts = scored.outcomes, scored.forecasts
+    apparent = forecasts.apparent
 
-    outcomes = Outcomes.checked(table, horizon)
-    weighting = Censoring(outcomes, censoring)
-    prediction.times_for(model, table.frame, horizon)
-    law = law_for(model, table, left_out.as_if_new(table.rows) if newdata is None else table.rows, horizon)
-    if newdata is not None:
-        forecasts = Forecasts.of_hazards(predicted(law, outcomes))
-        method = "New data"
-    elif n_folds is None:
-        forecasts = left_out.by_importance_sampling(model, outcomes, progressbar)
-        method = "Leave-one-out from the posterior"
+    if isinstance(censoring, str) and censoring == "auto":
+        terms, pvalue = tested_terms(outcomes, (apparent or forecasts).score)
+        followed = Censoring(outcomes, terms)
     else:
-        forecasts = left_out.by_refitting(law, outcomes, n_folds, seed, progressbar)
-        method = f"{n_folds}-fold cross-validation, seed {seed}"
+        followed, pvalue = Censoring(outcomes, censoring), None
 
-    suits_cox = censoring is None and is_proportional(law, outcomes) and not _is_heavily_tied(outcomes)
-    regress = calibration.over_follow_up if suits_cox else calibration.at_horizon
-    panel = Panel(weighting, forecasts, regress, prob, seed)
+    suits_cox = _suits_cox(followed, scored.law)
+    panel = Panel(followed, forecasts, suits_cox, prob, seed)
+    known_scores = fitted_scores(model, outcomes) if apparent is None else apparent.score
+    panel.require_steady_slope(outlying(outcomes.rows, forecasts.score, known_scores) & (forecasts.risk > 0))
+    followed.require_follow_up()
+
     measures = panel.table()
-    if forecasts.apparent is not None:
-        measures["apparent"] = Panel(weighting, forecasts.apparent, regress, prob, seed).table()["estimate"]
-    if not suits_cox:
-        notes.append("The slope and the curve come from a binomial regression at the horizon, and not from Cox's.")
+    if apparent is not None:
+        measures["apparent"] = Panel(followed, apparent, suits_cox, prob, seed).table()["estimate"]
     return Validation(
         table=measures,
         curve=panel.curve(),
-        risk=pd.Series(forecasts.risk, index=table.frame.index, name="risk"),
+        risk=pd.Series(forecasts.risk, index=outcomes.table.frame.index, name="risk"),
         time=horizon,
         prob=prob,
-        notes=(*notes, *forecasts.notes, *panel.notes, *_notes_on_follow_up(weighting)),
+        censoring_pvalue=pvalue,
+        notes=(*scored.notes, *forecasts.notes, *notes.on_censoring(followed, pvalue), *notes.on_measures(panel)),
         random_seed=seed,
-        _heading=f"{method}: {_counts(outcomes)}",
-        _least_count=min(outcomes.count(outcomes.case), outcomes.count(outcomes.known & ~outcomes.case)),
+        _heading=f"{scored.method}: {notes.counts(outcomes)}",
+        _least_count=outcomes.least_count,
         _groups=panel.groups(),
         _roc=panel.discrimination.roc(),
     )
@@ -138,69 +158,90 @@ def _read_horizon(time: Any) -> float:
     return float(times[0])
 
 
-def _to_leave_out(model: Model, weights: Any, folds: Any) -> tuple[Model, int | None]:
-    """The model whose rows are to be left out, and the number of folds if it is to be refitted."""
-    require_absolute_risks(model)
-    if weights is not None:
-        raise OptionError("weights are for newdata; the fit's own rows keep the weights that it has")
-    if folds is None and model.posterior is not None:
-        return model, None
-    if not isinstance(model.spec, MethodSpec):
-        raise model.refusal("call to repeat", "leave out folds=, and its draws are weighted instead")
-    model = left_out.with_copies_apart(model)
-    if folds is None:
-        return model, min(left_out.FOLDS, left_out.with_whole_groups(model.table).rows.n_clusters)
-    return model, limits.count("folds", folds, 2, limits.RESAMPLES)
+def _outcomes_within_reach(model: Model, table: SurvivalTable, horizon: float) -> Outcomes:
+    """The outcomes, if the model knows the hazard from their start to the horizon."""
+    outcomes = Outcomes.checked(table, horizon)
+    rows = outcomes.rows
+    support = model.support
+    shortest = int(rows.stratum[support.horizon[rows.stratum].argmin()])
+    if horizon > support.horizon[shortest]:
+        others = "leave that stratum out" if len(table.strata) > 1 else "validate a parametric fit"
+        raise OptionError(
+            f"the fit gives no risk by time={horizon:g}, since {horizons.why_horizon(model, shortest)}; "
+            f"choose a time up to {support.horizon[shortest]:g}, or {others}"
+        )
+    origin = support.origin[rows.stratum]
+    n_early = outcomes.count(outcomes.case & (rows.stop < origin))
+    if n_early > np.sqrt(outcomes.count(outcomes.case)) / 2:  # half the noise in their count
+        entry = horizons.rounded_up(origin.max())
+        raise NotApplicableError(
+            f"the fit predicts nothing before its first entry, and so misses {n_early:,.0f} of these events; "
+            f"pass as newdata those at risk at {entry}, with that time as the entry of all"
+        )
+    prediction.vet_start(model, table.frame, rows, outcomes.start)
+    return outcomes
 
 
-def _notes_on_own_rows(model: Model) -> list[str]:
-    notes = ["On its own rows a fit has observed over expected near 1; only new data can show that its level carries."]
-    if len(model.effect_labels) == 1 and len(model.table.strata) == 1:
-        notes.append("With one coefficient, leaving out changes no ranking, so the concordances keep their optimism.")
-    if model.table.frailties is not None:
-        notes.append(f"Each group of {model.table.parsed.frailty} is left out whole, and predicted as a new one.")
-    if few_clusters := left_out.with_whole_groups(model.table).few_clusters:
-        notes.append(f"{few_clusters}.")
-    return notes
+def _on_new_rows(model: Model, newdata: Any, weighting: Weighting, horizon: float) -> _Scored:
+    table, remarks = new_cohort(model, newdata, weighting)
+    outcomes = _outcomes_within_reach(model, table, horizon)
+    law = law_for(model, table, table.rows, horizon)
+    return _Scored(outcomes, Forecasts.of_hazards(predicted(law, outcomes)), law, "New data", remarks)
+
+
+def _on_own_rows(model: Model, horizon: float, folds: Any, seed: int, progressbar: bool) -> _Scored:
+    """Leave subjects out by weighting a posterior's draws where that is reliable, and otherwise by refitting.
+
+    A cluster moves a posterior too far for weights to undo. They are tried only for a model that cannot be refitted.
+    """
+    outcomes, law = _own_outcomes(model, horizon)
+    remarks = notes.on_own_rows(model)
+    has_clusters = left_out.has_shared_clusters(model.table)
+    can_refit = isinstance(model.spec, MethodSpec)
+    is_weighted = not has_clusters if can_refit else model.table.frailties is None
+    if folds is None and model.posterior is not None and is_weighted:
+        forecasts = left_out.by_importance_sampling(model, outcomes, progressbar)
+        if forecasts is not None:
+            return _Scored(outcomes, forecasts, law, "Leave-one-out from the posterior", remarks)
+        remarks.append("Weighting the draws could not leave these subjects out, so the model was refitted.")
+    if not can_refit:
+        unit = "groups" if has_clusters else "subjects"
+        raise model.refusal(
+            "call to repeat, so it cannot be refitted by folds"
+            + (f", and weighting its draws cannot leave out its {unit}" if folds is None else ""),
+            f"fit it yourself without some of the {unit}, and pass those as newdata",
+        )
+
+    if model.table.weighting == "frequency":
+        outcomes, law = _own_outcomes(left_out.with_copies_apart(model), horizon)
+    n_folds = min(left_out.FOLDS, outcomes.rows.n_clusters)
+    if folds is not None:
+        n_folds = limits.count("folds", folds, 2, limits.RESAMPLES)
+    forecasts = left_out.by_refitting(law, outcomes, n_folds, seed, progressbar)
+    method = f"{n_folds}-fold cross-validation{' by whole clusters' * has_clusters}, seed {seed}"
+    return _Scored(outcomes, forecasts, law, method, remarks)
+
+
+def _own_outcomes(model: Model, horizon: float) -> tuple[Outcomes, Law]:
+    """Those of the fitted rows, and the fit's law for them as if their groups were new."""
+    table = left_out.with_whole_groups(model.table)
+    outcomes = _outcomes_within_reach(model, table, horizon)
+    return outcomes, law_for(model, table, left_out.as_if_new(table.rows), horizon)
+
+
+def _suits_cox(censoring: Censoring, law: Law) -> bool:
+    """Whether Cox's regression on the score is valid.
+
+    It allows for censoring that depends on the score. Fine and Gray's has one curve of censoring, and does not.
+    """
+    outcomes = censoring.outcomes
+    if censoring.is_modelled and (censoring.terms.go_beyond_risk or outcomes.rows.competing.any()):
+        return False
+    return is_proportional(law, outcomes) and not _is_heavily_tied(outcomes)
 
 
 def _is_heavily_tied(outcomes: Outcomes) -> bool:
     """Whether Cox's regression would shrink the slope."""
-    rows = outcomes.rows.weighted(outcomes.table.copies[outcomes.rows.subject])
+    rows = outcomes.rows.weighted(outcomes.copies)
     _, events, at_risk = life_table(rows)
     return bool(np.average((events - 1) / at_risk, weights=events) > _HEAVY_TIES)
-
-
-def _counts(outcomes: Outcomes) -> str:
-    rows = outcomes.rows
-    counts = {
-        "subjects": np.ones(len(rows), dtype=bool),
-        "events by then": outcomes.case,
-        "competing events": rows.competing,
-        "censored earlier": ~outcomes.known,
-    }
-    words = [f"{outcomes.count(which):,.0f} {name}" for name, which in counts.items() if which.any()]
-    if outcomes.table.dependent_subjects:
-        words.insert(1, f"{rows.n_clusters:,} clusters")
-    if outcomes.table.n_dropped:
-        words.append(f"{counted(outcomes.table.n_dropped, 'row')} dropped")
-    return ", ".join(words)
-
-
-def _notes_on_follow_up(censoring: Censoring) -> list[str]:
-    outcomes = censoring.outcomes
-    notes = []
-    if outcomes.start is not None:
-        notes.append(f"Risks are for those who have lasted until {outcomes.start:g}.")
-    if censoring.terms is not None:
-        notes.append(f"Censoring weights depend on {censoring.terms}; Harrell's concordance uses none.")
-    n_cases = outcomes.count(outcomes.case)
-    n_lasting = outcomes.count(outcomes.lasted)
-    if n_cases < _FEW:
-        notes.append(f"With only {n_cases:.0f} events by then, the intervals are rough.")
-    rough = "so the intervals are rough; an earlier time is safer."
-    if n_lasting < _FEW:
-        notes.append(f"Only {n_lasting:.0f} are followed until {outcomes.horizon:g}, {rough}")
-    elif (least := censoring.chance_of_lasting.min()) < _SMALL_CHANCE:
-        notes.append(f"One who is followed until {outcomes.horizon:g} may stand for {1 / least:,.0f} others, {rough}")
-    return notes

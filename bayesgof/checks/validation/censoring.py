@@ -3,25 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from bayesgof.checks.validation.censoring_terms import CensoringTerms
 from bayesgof.checks.validation.outcomes import Estimate, Outcomes
-from bayesgof.core.partial import PartialLikelihood, PartialState
-from bayesgof.core.rows import Array, Rows
+from bayesgof.core.partial import PartialState
+from bayesgof.core.rows import Array, sum_by
 from bayesgof.core.spans import search_strata
-from bayesgof.data.columns import missing_in, name_rows
-from bayesgof.data.design import Design, require_full_rank
-from bayesgof.data.formula import SurvivalFormula
-from bayesgof.data.table import blank_rows
-from bayesgof.errors import DataError, FitError, NotApplicableError, OptionError
-from bayesgof.inference.newton import invert, maximise
-from bayesgof.models.cox.partial import newton_axes
+from bayesgof.data.columns import name_rows
+from bayesgof.errors import NotApplicableError
+from bayesgof.inference.newton import invert
 
 _CLASSES = 40  # of subjects whose chances of being followed are taken as equal, when they are partners in a pair
-_LEAST_CHANCE = 1e-6
+_SLIGHT_HAZARD = 0.2  # of censoring, summed to the horizon; below it, chances differ too little for many classes
+_MOST_UNSEEN = 1.25  # times the root of the number of subjects; past it, intervals cover under 92%
+
+
+class Partners(NamedTuple):
+    """The `members` of a class, and the `chance` (rows,) that they are followed at each row's exit."""
+
+    members: Array
+    stratum: int
+    relative_risk: float
+    chance: Array
+
+
+class Unseen(NamedTuple):
+    """Some `rows`, and the `weight` of those among them who last. It may be missing, or may all fall on one subject."""
+
+    rows: Array
+    weight: float
 
 
 class Censoring:
@@ -33,19 +47,58 @@ class Censoring:
         That model on the scale of the outcomes' `key`, or None if nobody is censored before the horizon.
     """
 
-    def __init__(self, outcomes: Outcomes, terms: str | None = None) -> None:
+    def __init__(self, outcomes: Outcomes, terms: CensoringTerms | str | None = None) -> None:
+        if not isinstance(terms, CensoringTerms):
+            terms = CensoringTerms.none(outcomes) if terms is None else CensoringTerms.named(outcomes, terms)
         self.outcomes = outcomes
         self.terms = terms
-        rows, names = _censoring_rows(outcomes, terms)
-        self.stratum = rows.stratum
-        self.state: PartialState | None = _fitted(rows, names) if rows.event.any() else None
-        self.is_product_limit = not names
-        if terms is not None and self.chance_of_lasting.min() < _LEAST_CHANCE:
-            where = name_rows(outcomes.table.frame.index, self.chance_of_lasting < _LEAST_CHANCE, "row")
+        self.stratum = terms.stratum
+        self.state: PartialState | None = None if outcomes.known.all() else terms.fitted(outcomes, ~outcomes.known)
+        self.is_modelled = self.state is not None and bool(terms.labels)
+        self.is_product_limit = self.state is None or not len(self.state.beta)
+
+    @cached_property
+    def unseen(self) -> Unseen:
+        """Those least likely to be followed, gathered until just one of them is expected to be seen at the horizon."""
+        outcomes = self.outcomes
+        exits = self.terms.fitted(outcomes, outcomes.case | outcomes.rows.competing)
+        total = np.bincount(exits.sets.stratum, exits.hazard, self.stratum.max() + 1)
+        lasting = np.exp(-exits.relative_risk * total[self.stratum])
+
+        chance, level = np.unique(self.chance_of_lasting.round(12), return_inverse=True)
+        seen = np.cumsum(np.bincount(level, outcomes.copies * lasting) * chance)
+        weight = np.cumsum(np.bincount(level, outcomes.rows.weight * lasting))
+        return Unseen(level <= (seen < 1).sum(), float(np.interp(1.0, np.append(0.0, seen), np.append(0.0, weight))))
+
+    def require_follow_up(self) -> None:
+        """Refuse a horizon to which some kind of subject is so rarely followed that no weight can stand for it.
+
+        Errors shrink with the root of the number of subjects, so that is the measure of what one of them may weigh.
+        """
+        outcomes = self.outcomes
+        if not self.is_modelled:
+            return
+        most = _MOST_UNSEEN * outcomes.rows.weight.sum() / np.sqrt(outcomes.copies.sum())
+        own_weight = outcomes.rows.weight / outcomes.copies
+        is_rare = self.weight / outcomes.copies - own_weight > most
+        if self.unseen.weight > most:
+            is_rare |= self.unseen.rows
+        if is_rare.any():
+            where = name_rows(outcomes.table.frame.index, is_rare, "row")
             raise NotApplicableError(
-                f"by the model of censoring, nobody like {where} is followed until {outcomes.horizon:g}; "
-                "choose an earlier time, or fewer terms in censoring="
+                f"censoring depends on {self.terms.words}, so much that almost nobody like {where} is followed until "
+                f"{outcomes.horizon:g}, and no weights can make up for that; choose an earlier time, or keep only the "
+                "kinds of subject who are followed that long"
             )
+
+    def stabiliser(self, score: Array) -> Array:
+        """Each row's chance of being followed until the horizon, as far as its `score` tells.
+
+        A regression on the score may multiply the weights by it, and so rest on those who are seen.
+        """
+        if not self.is_modelled:
+            return np.ones(len(score))
+        return Censoring(self.outcomes, CensoringTerms.of_risk(self.outcomes, score)).chance_of_lasting
 
     @cached_property
     def _running(self) -> Array:
@@ -84,39 +137,65 @@ class Censoring:
         chance = self._chance(self.stratum, self._relative_risk, outcomes.key)
         return np.where(outcomes.known, outcomes.rows.weight / np.maximum(chance, 1e-300), 0.0)
 
-    def classes(self) -> Iterator[tuple[Array, Array]]:
-        """Masks of rows with like chances, each with the chance (rows,) that they are followed at every row's exit."""
+    def classes(self) -> Iterator[Partners]:
+        """Within strata, classes of equal width in the log of the hazard of censoring."""
         risk = self._relative_risk
-        _, level = np.unique(risk, return_inverse=True)
+        distinct, level = np.unique(risk, return_inverse=True)
         n_levels = max(_CLASSES // (self.stratum.max() + 1), 5)
-        if level.max() >= n_levels:
-            level = np.searchsorted(np.quantile(risk, np.arange(1, n_levels) / n_levels), risk)
+        if len(distinct) > n_levels:
+            hazard = -np.log(np.maximum(self.chance_of_lasting, 1e-10))
+            place = np.log(hazard + _SLIGHT_HAZARD)
+            level = np.searchsorted(np.linspace(place.min(), place.max(), n_levels + 1)[1:-1], place)
         code = self.stratum * n_levels + level
         for one in np.unique(code):
             members = code == one
-            stratum = np.full(len(code), one // n_levels)
-            yield members, self._chance(stratum, float(risk[members].mean()), self.outcomes.key)
+            stratum = one // n_levels
+            own_risk = float(np.average(risk[members], weights=self.outcomes.rows.weight[members]))
+            chance = self._chance(np.full(len(code), stratum), own_risk, self.outcomes.key)
+            yield Partners(members, stratum, own_risk, np.maximum(chance, 1e-150))
 
     def influence(self, terms: Array) -> Array:
-        """How each row moves the sums of `terms` (rows, k), each a multiple of its `weight`, by way of G.
-
-        It is the integral, against the row's censoring martingale, of the terms still to come over those at risk.
-        """
+        """How each row moves the sums of `terms` (rows, k), each a multiple of its `weight`, by way of G."""
         state = self.state
         if state is None:
             return np.zeros(terms.shape)
+        to_come = state.sets.exposure.totals(terms * state.relative_risk[:, None])
+        return self.influence_of(to_come, terms * state.expected[:, None])
+
+    def to_come(self, partners: Partners, terms: Array) -> Array:
+        """For `influence_of`, if each row's `terms` (rows, k) are a multiple of one over the partners' `chance`."""
+        assert self.state is not None
+        sets = self.state.sets
+        key = self.outcomes.key
+        from_key_on = np.cumsum(sum_by(key, terms, key.max() + 1)[::-1], axis=0)[::-1]
+        return (
+            from_key_on[sets.times.astype(int)] * partners.relative_risk * (sets.stratum == partners.stratum)[:, None]
+        )
+
+    def influence_of(self, to_come: Array, with_hazards: Array) -> Array:
+        """How each row moves some sums of weighted terms (rows, k), by way of G.
+
+        It is the integral, against the row's censoring martingale, of the terms still to come over those at risk.
+
+        Parameters
+        ----------
+        to_come : array (slots, k)
+            The terms whose weights span each slot, times the relative risks of censoring behind those weights.
+        with_hazards : array (rows, k)
+            The terms whose weights rest on each row's covariates, times the logs of those weights.
+        """
+        state = self.state
+        assert state is not None
         sets = state.sets
-        to_come = sets.exposure.totals(terms * state.relative_risk[:, None]) / state.risk_total[:, None]
         if self.is_product_limit:
-            to_come /= np.maximum(1 - state.hazard, 1e-12)[:, None]
-        by_row = -state.relative_risk[:, None] * state.integrate(to_come[sets.slot])
-        by_row[sets.ended] += to_come[sets.slot]
+            to_come = to_come / np.maximum(1 - state.hazard, 1e-12)[:, None]
+        by_event = to_come[sets.slot] / state.event_total[:, None]
+        by_row = -state.relative_risk[:, None] * state.integrate(by_event)
+        by_row[sets.ended] += (sets.sum_events(by_event) / np.bincount(sets.slot)[:, None])[sets.slot]
         if not self.is_product_limit:
-            # How the log of each weight changes with the coefficients, as the baseline follows them.
-            slopes = state.z * state.expected[:, None] - state.relative_risk[:, None] * state.integrate(
-                state.event_mean
-            )
-            by_row += state.score_residuals() @ invert(state.information) @ (slopes.T @ terms)
+            # How the sums change with the coefficients, as the baseline follows them.
+            slopes = state.z.T @ with_hazards - (state.event_mean.T * state.event_hazard) @ to_come[sets.slot]
+            by_row += state.score_residuals() @ invert(state.information) @ slopes
         return by_row * state.rows.weight[:, None]
 
     def mean(self, values: Array) -> Estimate:
@@ -126,44 +205,3 @@ class Censoring:
         value = float(terms.sum())
         influence = terms - value * own_weight / own_weight.sum() + self.influence(terms[:, None])[:, 0]
         return Estimate(value, influence)
-
-
-def _censoring_rows(outcomes: Outcomes, terms: str | None) -> tuple[Rows, list[str]]:
-    """Rows whose event is being censored before the horizon, and the names of their columns."""
-    n_rows = len(outcomes.rows)
-    x = np.empty((n_rows, 0))
-    stratum = np.zeros(n_rows, dtype=np.int64)
-    names: list[str] = []
-    if terms is not None:
-        design = _design_of(outcomes, terms)
-        x = design.matrix(outcomes.table.frame)
-        stratum, _ = design.strata(outcomes.table.frame)
-        names = design.names
-        require_full_rank(x, names, stratum)
-    rows = blank_rows(x, np.zeros(n_rows), stratum)
-    return replace(rows, stop=outcomes.key.astype(float), event=~outcomes.known, weight=outcomes.rows.weight), names
-
-
-def _design_of(outcomes: Outcomes, terms: str) -> Design:
-    table = outcomes.table
-    if not isinstance(terms, str) or "~" in terms:
-        raise OptionError(f"censoring must be terms as on the right of a formula, such as 'age + arm', not {terms!r}")
-    formula = SurvivalFormula(f"{table.parsed.response.text} ~ {terms}")
-    if formula.varying or formula.offsets or formula.grouping_columns:
-        raise OptionError("censoring takes plain terms, s() and strata(), and no tv(), offset() or groups")
-    for name in set(formula.covariate_columns) & set(table.outcome_columns):
-        raise DataError(f"{name} is part of the outcome, so censoring cannot be modelled by it")
-    for name, where in missing_in(table.frame, formula.covariate_columns).items():
-        raise DataError(f"{name}, in censoring=, has {name_rows(table.frame.index, where, 'missing value')}")
-    return Design(formula, splines=True)
-
-
-def _fitted(rows: Rows, names: list[str]) -> PartialState:
-    """A group in which nobody is censored has an infinite coefficient, and rightly gets a chance of one."""
-    likelihood = PartialLikelihood(rows)
-    if not names:
-        return likelihood.at(np.empty(0))
-    optimum = maximise(likelihood, np.zeros(len(names)), axes=newton_axes(likelihood, names))
-    if not optimum.converged:
-        raise FitError("the Cox model of censoring did not converge; use fewer terms in censoring=")
-    return likelihood.at(optimum.x)

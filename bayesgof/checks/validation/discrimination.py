@@ -50,19 +50,39 @@ class Discrimination:
         return _share(self._sums(pairs.sums, rows.weight * rows.event, np.array(rows.weight)))
 
     def uno(self) -> Estimate:
-        """With each pair weighted by one over its chance of being seen. As in R, the weights count as known."""
+        """With each pair weighted by one over its chance of being seen.
+
+        As in R, Kaplan and Meier's weights count as known. The error allows for estimating any other model of them.
+        """
         outcomes = self.outcomes
+        censoring = self.censoring
         rows = outcomes.rows
-        as_case = self.censoring.weight * outcomes.case
-        sums = PairSums(np.zeros(len(rows)), np.zeros(len(rows)))
-        for members, chance in self.censoring.classes():
-            sums = sums.plus(
-                self._sums(self._in_time.sums, as_case / np.maximum(chance, 1e-300), rows.weight * members)
-            )
+
+        def columns(of_ranks: Callable[..., PairSums], as_case: Array, as_partner: Array) -> Array:
+            return np.column_stack(self._sums(of_ranks, as_case, as_partner))
+
+        # A case, and a partner with an earlier competing event, have their own weights. Other partners have a class's.
+        as_case = censoring.weight * outcomes.case
+        own_weights, class_weights, with_hazards = np.zeros((3, len(rows), 2))
+        to_come: Array | float = 0.0
+        for partners in censoring.classes():
+            weights = as_case / partners.chance, rows.weight * partners.members
+            of_cases = columns(self._in_time.of_cases, *weights)
+            own_weights += of_cases
+            class_weights += columns(self._in_time.of_partners, *weights)
+            if censoring.is_modelled:
+                to_come += censoring.to_come(partners, of_cases)
+                with_hazards -= columns(self._in_time.of_partners, weights[0] * np.log(partners.chance), weights[1])
         if rows.competing.any():
             no_later = Pairs(-(2 * outcomes.key + outcomes.case))
-            sums = sums.plus(self._sums(no_later.sums, as_case, self.censoring.weight * rows.competing))
-        return _share(sums)
+            own_weights += columns(no_later.sums, as_case, censoring.weight * rows.competing)
+
+        sums = own_weights + class_weights
+        value, influence = _share(PairSums(*sums.T))
+        if censoring.is_modelled:
+            on_sums = censoring.influence(own_weights) + censoring.influence_of(np.asarray(to_come), with_hazards)
+            influence = influence + on_sums @ [1.0, -value] / (sums[:, 1].sum() / 2)
+        return Estimate(value, influence)
 
     def auc(self) -> Estimate:
         """The chance that a case has a higher score than a control."""

@@ -35,9 +35,9 @@ class Forecasts:
     noise: float = 0.0
     notes: list[str] = field(default_factory=list)
 
-    def widened(self, prob: float) -> float:
+    def widened(self, prob: float, copies: Array | None = None) -> float:
         """The nominal probability that gives intervals their `prob`, though each outcome shapes the other forecasts."""
-        spread = 0.0 if self.apparent is None else self.apparent.score.var()
+        spread = 0.0 if self.apparent is None else float(np.cov(self.apparent.score, aweights=copies, ddof=0))
         share = min(self.noise / spread, 1.0) if spread > 1e-18 else 0.0
         return float(2 * ndtr(ndtri((1 + prob) / 2) * np.sqrt(1 + share)) - 1)
 
@@ -77,6 +77,13 @@ def predicted(law: Law, outcomes: Outcomes) -> Array:
     return np.concatenate([pooled(accrued) for accrued in draws])
 
 
+def fitted_scores(model: Model, outcomes: Outcomes) -> Array:
+    """The scores that the point estimate gives the model's own rows, for the horizon of these outcomes."""
+    law = law_for(model, model.table, model.table.rows, outcomes.horizon)
+    accrued = to_horizon(law, law.point, law.rows, outcomes)[0]
+    return scores_of(accrued[~np.isnan(accrued)])
+
+
 def pooled(accrued: Array) -> Array:
     """Minus the log of the mean survival over draws (draws, rows), with full precision at both ends."""
     risk = -np.expm1(-accrued).mean(axis=0)
@@ -89,7 +96,7 @@ def is_proportional(law: Law, outcomes: Outcomes) -> bool:
     """Whether the rows' predicted cumulative hazards keep the same ratios up to the horizon."""
     _, one_of_each = np.unique(law.rows.stratum, return_index=True)
     rows = law.rows.take(np.union1d(one_of_each, np.linspace(0, len(law.rows) - 1, _PROBED_ROWS).astype(int)))
-    times = np.append(time_grid(outcomes.rows.stop[outcomes.case], _PROBED_TIMES), outcomes.horizon)
+    times = np.append(time_grid(outcomes.rows.event_times, _PROBED_TIMES), outcomes.horizon)
     hazard = law.point if law.model.posterior is None else law.versions.take(slice(1))
     accrued = law.accrued(hazard, rows, times, outcomes.start)[0]
     shares = accrued / np.maximum(accrued[:, -1:], 1e-300)

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesgof import limits
 from bayesgof.checks.loo import PARETO_LIMIT, is_unreliable
 from bayesgof.checks.validation.forecasts import Forecasts, law_for, pooled, predicted, scores_of, to_horizon
 from bayesgof.checks.validation.outcomes import Outcomes
@@ -29,6 +30,7 @@ from bayesgof.models.terms.frailty import without_frailty
 
 FOLDS = 10
 _LEAST_DRAWS = 1000
+_MOST_UNRELIABLE = 0.1  # the share of the subjects whose weights may be unreliable
 _CHUNK_CELLS = 1_000_000
 _ANCHORS = 2000  # rows that measure the shift and the stretch
 
@@ -40,13 +42,22 @@ def with_whole_groups(table: SurvivalTable) -> SurvivalTable:
     return replace(table, rows=replace(table.rows, clustering=table.rows.frailty), clusters=table.frailties)
 
 
+def has_shared_clusters(table: SurvivalTable) -> bool:
+    """Whether a cluster or a frailty group holds several subjects, be they the copies of one row."""
+    table = with_whole_groups(table)
+    return bool(table.cluster_copies.sum() < table.copies.sum())
+
+
 def as_if_new(rows: Rows) -> Rows:
     """The rows with their frailties unknown."""
     return rows if rows.frailty is None else replace(rows, frailty=np.full(len(rows), -1))
 
 
-def by_importance_sampling(model: Model, outcomes: Outcomes, progressbar: bool) -> Forecasts:
-    """Leave out each cluster in turn, by Pareto-smoothed weights on the posterior's draws."""
+def by_importance_sampling(model: Model, outcomes: Outcomes, progressbar: bool) -> Forecasts | None:
+    """Leave out each cluster in turn, by Pareto-smoothed weights on the posterior's draws.
+
+    There are no forecasts if the weights fail for more than a few subjects, or for any cluster of several.
+    """
     table = outcomes.table
     rows = table.rows
     law = law_for(model, table, as_if_new(rows), outcomes.horizon, _LEAST_DRAWS)
@@ -55,7 +66,8 @@ def by_importance_sampling(model: Model, outcomes: Outcomes, progressbar: bool) 
     def draws_for(which: Array) -> Array:
         return to_horizon(law, law.versions, law.rows.take(which), outcomes)
 
-    anchors = draws_for(np.unique(np.linspace(0, len(rows) - 1, _ANCHORS).astype(int)))
+    subjects = rows.repeated(np.arange(len(rows)))
+    anchors = draws_for(subjects[np.unique(np.linspace(0, len(subjects) - 1, _ANCHORS).astype(int))])
     anchor_scores = scores_of(anchors)
     shift, stretch = _lines(anchor_scores.mean(axis=0), anchor_scores)
 
@@ -63,11 +75,12 @@ def by_importance_sampling(model: Model, outcomes: Outcomes, progressbar: bool) 
     risk = np.empty(len(rows))
     move = np.empty(len(rows))
     noise = np.empty(len(rows))
-    pareto_k = []
+    pareto_k = np.empty(len(rows))
     chunks = list(whole_chunks(rows.cluster, _CHUNK_CELLS // fitted.size))
     for which, first in track(chunks, len(chunks), "Leave-one-out", progressbar):
         log_weight, own_k = bridge.smoothed_weights(_log_likelihoods(model, table, fitted, rows.take(which), first))
-        weight = np.repeat(np.exp(log_weight), np.diff(first, append=len(which)), axis=0).T
+        sizes = np.diff(first, append=len(which))
+        weight = np.repeat(np.exp(log_weight), sizes, axis=0).T
         draws = draws_for(which)
         scores = scores_of(draws)
         own_part = scores - shift[:, None] - stretch[:, None] * scores.mean(axis=0)
@@ -75,11 +88,15 @@ def by_importance_sampling(model: Model, outcomes: Outcomes, progressbar: bool) 
         risk[which] = -(weight * np.expm1(-draws)).sum(axis=0)
         move[which] = (weight * own_part).sum(axis=0) - own_part.mean(axis=0)
         noise[which] = own_part.var(axis=0)
-        pareto_k.append(own_k)
+        pareto_k[which] = np.repeat(own_k, sizes)
 
+    n_unreliable = outcomes.count(is_unreliable(pareto_k))
+    if n_unreliable > (0 if has_shared_clusters(table) else _MOST_UNRELIABLE * outcomes.copies.sum()):
+        return None
     apparent = Forecasts.of_hazards(accrued)
-    notes = apparent.notes + _notes_on_weights(model, table, np.concatenate(pareto_k))
-    return Forecasts(risk=risk, score=apparent.score + move, apparent=apparent, noise=noise.mean(), notes=notes)
+    notes = apparent.notes + _notes_on_weights(model, n_unreliable, outcomes.copies.sum())
+    mean_noise = float(np.average(noise, weights=outcomes.copies))
+    return Forecasts(risk=risk, score=apparent.score + move, apparent=apparent, noise=mean_noise, notes=notes)
 
 
 def _log_likelihoods(model: Model, table: SurvivalTable, hazard: Hazard, rows: Rows, first: Array) -> Array:
@@ -98,16 +115,13 @@ def _log_likelihoods(model: Model, table: SurvivalTable, hazard: Hazard, rows: R
     return log_rates + log_frailty_integral(by_cluster(rows.event[None])[:, 0], exposure.T, sd).T
 
 
-def _notes_on_weights(model: Model, table: SurvivalTable, pareto_k: Array) -> list[str]:
-    n_unreliable = int(is_unreliable(pareto_k).sum())
+def _notes_on_weights(model: Model, n_unreliable: float, n_subjects: float) -> list[str]:
     if not n_unreliable:
         return []
-    unit = "clusters" if table.dependent_subjects else "subjects"
-    n_folds = min(FOLDS, len(pareto_k))
-    remedy = f"pass folds={n_folds} to refit instead" if isinstance(model.spec, MethodSpec) else "validate on new data"
+    remedy = f"pass folds={FOLDS} to refit instead" if isinstance(model.spec, MethodSpec) else "validate on new data"
     message = (
-        f"Pareto k is above {PARETO_LIMIT} for {n_unreliable:,} of {len(pareto_k):,} {unit}, "
-        f"so some optimism may remain; {remedy}"
+        f"Pareto k is above {PARETO_LIMIT} for {n_unreliable:,.0f} of {n_subjects:,.0f} subjects, "
+        f"so a little optimism may remain; {remedy}"
     )
     warn(message, ParetoKWarning)
     return [f"{message}."]
@@ -159,7 +173,9 @@ def _without_fold(model: Model, outcomes: Outcomes, held: Array) -> Forecasts:
             part = fit_some_rows(spec, table.frame, np.flatnonzero(~held))
         law = law_for(part, table, as_if_new(part.table.new_rows(table.frame)), outcomes.horizon)
     except BayesgofError as error:
-        remedy = "leave out folds=" if model.posterior is not None else "validate fit.refit(method='mcmc')"
+        remedy = "validate on new data"
+        if model.posterior is None and not has_shared_clusters(table):
+            remedy = "validate fit.refit(method='mcmc')"
         raise FitError(
             f"cross-validation failed, since without one fold: {error}. Merge or remove rare levels, or {remedy}"
         ) from error
@@ -167,11 +183,12 @@ def _without_fold(model: Model, outcomes: Outcomes, held: Array) -> Forecasts:
 
 
 def with_copies_apart(model: Model) -> Model:
-    """If weights count repeated subjects, the same fit with a row for each copy, so that a fold can take just some."""
+    """If rows were counted, the same fit with a row for each copy, so that a fold can take just some."""
     table = model.table
-    if table.weighting != "frequency" or table.clusters is not None or table.frailties is not None:
+    if table.weighting != "frequency":
         return model
     assert isinstance(model.spec, MethodSpec)
-    spec = model.spec.to_repeat(table).changed({"weights": None, "subject": None})
+    limits.enforce("counted subjects to leave out", int(table.copies.sum()), limits.ROWS, "validate on new data")
+    spec = model.spec.to_repeat(table).changed({"counts": None, "subject": None, "progressbar": False})
     with unwarned():
-        return fit_some_rows(spec, table.frame, np.repeat(np.arange(len(table.rows)), table.rows.weight.astype(int)))
+        return fit_some_rows(spec, table.frame, table.rows.repeated(np.arange(len(table.rows))))

@@ -7,14 +7,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError, OptionError
-from bayesgof.models.effects.law import Scale
-
-_STEP = 1e-6  # standard errors
 
 
 class Estimate(NamedTuple):
@@ -81,22 +77,29 @@ class Outcomes:
         _, place = np.unique(self.rows.stop, return_inverse=True)
         return 2 * place + ~(self.case | self.rows.competing) + 1
 
+    @cached_property
+    def copies(self) -> Array:
+        """The number of subjects in each row."""
+        return self.table.copies[self.rows.subject]
+
+    def quantiles(self, values: Array, shares: Array) -> Array:
+        """Of `values` (rows,) among the subjects, with their weights."""
+        # The small step down keeps rounding from choosing between two rows.
+        return np.quantile(values, np.clip(shares - 1e-12, 0, 1), weights=self.rows.weight, method="inverted_cdf")
+
     def count(self, which: Array) -> float:
         """The number of subjects in some rows."""
-        return float(self.table.copies[self.rows.subject[which]].sum())
+        return float(self.copies[which].sum())
+
+    @cached_property
+    def least_count(self) -> float:
+        """The number of cases or of controls, whichever is less."""
+        return min(self.count(self.case), self.count(self.known & ~self.case))
 
     def covariance(self, influence: Array) -> Array:
         """Of estimates with this `influence` (rows, k), allowing for clusters and weights."""
         terms = self.table.independent_terms(influence)
         return terms.T @ terms
-
-    def limits(self, estimate: Estimate, scale: Scale, prob: float) -> tuple[float, float, float]:
-        """The value, and an interval that is symmetric on a scale."""
-        error = np.sqrt(self.covariance(estimate.influence[:, None])[0, 0])
-        centre, nudged = scale.forward(estimate.value + np.array([0.0, _STEP * error]))
-        half_width = ndtri((1 + prob) / 2) * (nudged - centre) / _STEP
-        lower, upper = np.sort(scale.back(centre + np.array([-half_width, half_width])))
-        return estimate.value, min(lower, estimate.value), max(upper, estimate.value)
 
 
 def _require_common_start(table: SurvivalTable) -> None:

@@ -1,22 +1,23 @@
 """All the measures of one set of forecasts, with their intervals."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from bayesgof.checks.outlying_risks import refusal
 from bayesgof.checks.validation import calibration
-from bayesgof.checks.validation.calibration import Curve, Regress, risk_of
+from bayesgof.checks.validation.calibration import Curve, risk_of
 from bayesgof.checks.validation.censoring import Censoring
 from bayesgof.checks.validation.discrimination import Discrimination
 from bayesgof.checks.validation.forecasts import Forecasts
+from bayesgof.checks.validation.intervals import Intervals, Limits
 from bayesgof.checks.validation.outcomes import Estimate
 from bayesgof.core.rows import Array
 from bayesgof.errors import FitError
 from bayesgof.inference.running import stream
 from bayesgof.models.effects.law import LOG, LOGIT, Scale
-
-Limits = tuple[float, float, float]
 
 _UNKNOWN = (np.nan, np.nan, np.nan)
 _LOG_OF_REST = Scale(lambda x: LOG.forward(1 - x), lambda x: 1 - LOG.back(x))
@@ -27,14 +28,16 @@ _CASES_IN_GROUP = 15
 
 
 class Panel:
-    """`regress` is the kind of regression behind the slope and the curve. `notes` says what could not be estimated."""
+    """If it `suits_cox`, Cox's regression gives the slope and the curve. `notes` says what could not be estimated."""
 
-    def __init__(self, censoring: Censoring, forecasts: Forecasts, regress: Regress, prob: float, seed: int) -> None:
+    def __init__(self, censoring: Censoring, forecasts: Forecasts, suits_cox: bool, prob: float, seed: int) -> None:
         self.censoring = censoring
         self.outcomes = censoring.outcomes
         self.forecasts = forecasts
-        self.regress = regress
-        self.prob = forecasts.widened(prob)
+        self.suits_cox = suits_cox
+        self.regress = calibration.regression_for(censoring, forecasts.score, suits_cox)
+        widened = forecasts.widened(prob, self.outcomes.copies)
+        self.intervals = Intervals(censoring, forecasts.risk, (forecasts.apparent or forecasts).score, widened)
         self.seed = seed
         self.notes: list[str] = []
         apparent = forecasts.apparent
@@ -42,17 +45,18 @@ class Panel:
 
     def table(self) -> pd.DataFrame:
         """A row for each measure."""
-        limits = self.outcomes.limits
+        limits = self.intervals.limits
         brier = self.brier()
+        of_mean, of_slope = self.intervals.reach_of_mean(), self.intervals.reach_of_slope
         measures = {
-            "harrell_c": limits(self.discrimination.harrell(), LOGIT, self.prob),
-            "uno_c": limits(self.discrimination.uno(), LOGIT, self.prob),
-            "auc": limits(self.discrimination.auc(), LOGIT, self.prob),
-            "observed_expected": limits(self._observed_over_expected(), LOG, self.prob),
-            "slope": self._slope(),
+            "harrell_c": limits(self.discrimination.harrell(), LOGIT, of_slope),
+            "uno_c": limits(self.discrimination.uno(), LOGIT, of_slope),
+            "auc": limits(self.discrimination.auc(), LOGIT, of_slope),
+            "observed_expected": limits(self._observed_over_expected(), LOG, of_mean),
+            "slope": self._slope,
             "ici": self._ici(),
-            "brier": limits(brier, LOG, self.prob),
-            "scaled_brier": limits(self._scaled(brier), _LOG_OF_REST, self.prob),
+            "brier": limits(brier, LOG, of_mean),
+            "scaled_brier": limits(self._scaled(brier), _LOG_OF_REST, of_slope),
         }
         index = pd.Index(list(measures), name="measure")
         return pd.DataFrame(measures.values(), index=index, columns=["estimate", "lower", "upper"])
@@ -90,18 +94,40 @@ class Panel:
             self.notes.append("Everybody has the same predicted risk, so there is no slope or calibration curve.")
         return varies
 
+    @cached_property
     def _slope(self) -> Limits:
         try:
             if self._varies:
-                return calibration.slope(self.regress, self.censoring, self.forecasts.score, self.prob)
-        except FitError as error:
-            self.notes.append(f"There is no slope: {error}.")
+                slope, error = calibration.slope(self.regress, self.forecasts.score)
+                half_width = self.intervals.reach_of_slope * error
+                return slope, slope - half_width, slope + half_width
+        except FitError as failure:
+            self.notes.append(f"There is no slope: {failure}.")
         return _UNKNOWN
+
+    def require_steady_slope(self, is_outlying: Array) -> None:
+        """Refuse rows with outlying risks if they move the slope by more than half its error."""
+        if not is_outlying.any():
+            return
+        index = self.outcomes.table.frame.index
+        if not (self.outcomes.case & ~is_outlying).any():
+            raise refusal(index, is_outlying, "leaves no event to validate on")
+        without = calibration.regression_for(self.censoring, self.forecasts.score, self.suits_cox, ~is_outlying)
+        score = self.forecasts.score
+        tamed = np.clip(score, score[~is_outlying].min(), score[~is_outlying].max())
+        if np.ptp(tamed) < 1e-9:
+            raise refusal(index, is_outlying, "would alone decide the calibration slope")
+        with suppress(FitError):  # if the other rows give no slope, there is none to be spoilt
+            slope, error = calibration.slope(without, tamed)
+            if not abs(self._slope[0] - slope) <= error / 2:
+                raise refusal(
+                    index, is_outlying, f"would decide the calibration slope, which is {slope:.2f} for the rest"
+                )
 
     @cached_property
     def _curve(self) -> Curve | None:
         try:
-            return Curve.of(self.regress, self.censoring, self.forecasts.score) if self._varies else None
+            return Curve.of(self.regress, self.outcomes, self.forecasts.score) if self._varies else None
         except FitError as error:
             self.notes.append(f"There is no calibration curve: {error}.")
             return None
@@ -109,7 +135,7 @@ class Panel:
     def _ici(self) -> Limits:
         if self._curve is None:
             return _UNKNOWN
-        return self._curve.ici(self.outcomes, self.forecasts.score, self.prob, stream(self.seed, "ici"))
+        return self._curve.ici(self.outcomes, self.intervals, stream(self.seed, "ici"))
 
     # What is drawn.
 
@@ -118,20 +144,22 @@ class Panel:
         columns = ["predicted", "estimate", "lower", "upper"]
         if self._curve is None:
             return pd.DataFrame(columns=columns, dtype=float)
-        low, high = np.quantile(self.forecasts.score, _SHOWN_RANGE)
+        low, high = self.outcomes.quantiles(self.forecasts.score, np.array(_SHOWN_RANGE))
         score = np.linspace(low, high, _CURVE_POINTS)
-        return pd.DataFrame(np.vstack([risk_of(score), self._curve.limits(score, self.prob)]).T, columns=columns)
+        return pd.DataFrame(np.vstack([risk_of(score), self._curve.limits(score, self.intervals)]).T, columns=columns)
 
     def groups(self) -> pd.DataFrame:
         """The observed risk in groups of like predictions."""
         outcomes = self.outcomes
         score = self.forecasts.score
-        count = int(np.clip(outcomes.case.sum() // _CASES_IN_GROUP, *_GROUPS))
-        group = np.searchsorted(np.quantile(score, np.arange(1, count) / count) + 1e-9, score)
+        count = int(np.clip(outcomes.count(outcomes.case) // _CASES_IN_GROUP, *_GROUPS))
+        group = np.searchsorted(outcomes.quantiles(score, np.arange(1, count) / count) + 1e-9, score)
         rows = []
         for among in (group == one for one in np.unique(group[outcomes.known])):
             predicted = np.average(risk_of(score[among]), weights=outcomes.rows.weight[among])
-            rows.append((predicted, *outcomes.limits(self._observed(among), LOGIT, self.prob)))
+            rows.append(
+                (predicted, *self.intervals.limits(self._observed(among), LOGIT, self.intervals.reach_of_mean(among)))
+            )
         return pd.DataFrame(rows, columns=["predicted", "estimate", "lower", "upper"])
 
 

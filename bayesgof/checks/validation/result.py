@@ -28,11 +28,13 @@ class Validation(Shown):
         The smooth calibration curve: at each `predicted` risk, the observed one's `estimate`, `lower` and `upper`.
     risk : Series
         The risk that was scored for each row; without new data, that from leaving it out. In cross-validation, a row
-        whose weight counts repeated subjects has one for each.
+        with a count has one for each of its subjects.
     time : float
         The horizon.
     prob : float
         The probability of the intervals.
+    censoring_pvalue : float or None
+        Of the test that censoring depends on neither the risk nor the fit's terms, if that was tested.
     notes : tuple of str
         What was assumed, or could not be estimated.
     random_seed : int
@@ -44,6 +46,7 @@ class Validation(Shown):
     risk: pd.Series
     time: float
     prob: float
+    censoring_pvalue: float | None
     notes: tuple[str, ...]
     random_seed: int
     _heading: str
@@ -56,6 +59,8 @@ class Validation(Shown):
         """What the intervals show, in plain words."""
         if self._least_count < _LEAST_FOR_VERDICT:
             return "There are too few with the event, or without it, for a verdict."
+        if self.table.loc[["auc", "observed_expected"], "lower"].isna().any():
+            return "Too few clusters differ in risk for a verdict."
         findings = _faults_of_calibration(self.table) or ["no evidence of miscalibration"]
         words = "; ".join([*findings, _discrimination(self.table)])
         return f"{words[0].upper()}{words[1:]}."
