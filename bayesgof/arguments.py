@@ -46,7 +46,7 @@ newdata : DataFrame or dict, optional
     One row for each curve. It may be left out if the model has no covariates. In a frailty model, a row whose
     group is new, missing or not given gets the average over groups.
 times : float or sequence of float, optional
-    By default, up to 100 quantiles of the event times. A time past what the data cover gets a warning.
+    By default, up to 100 quantiles of the event times. Past the data, a free baseline gives NaN and a warning.
 given : float, optional
     A time already survived. Times stay on the fit's own scale, and are not counted from this one.
 axis : {"auto", "value", "quantile"}
@@ -87,7 +87,11 @@ ax : Axes or array of Axes, optional
 """
 ARGUMENTS = {entry.split(" : ")[0]: entry for entry in re.split(r"\n(?=\w)", _SHARED.strip())}
 ARGUMENTS["weights_of_newdata"] = """weights : str or array, optional
-    The weights of `newdata`. By default they are the fit's column of weights, if it is there."""
+    The sampling weights of `newdata`. By default they are the fit's column of weights, if it is there.
+counts : str or array, optional
+    How many identical subjects each row of `newdata` stands for. By default, likewise, the fit's column of counts.
+robust : bool
+    True says that `weights` which are whole numbers are sampling weights."""
 _PLACEHOLDER = re.compile(r"^\$(\w+)$", re.MULTILINE)
 
 

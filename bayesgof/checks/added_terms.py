@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesgof import limits
 from bayesgof.checks.departures import curved_columns, without_outliers
-from bayesgof.core.rows import Array
+from bayesgof.core.rows import Array, as_if_repeated
 from bayesgof.data.columns import is_factor, levels_of
 from bayesgof.data.design import smooth_name
 from bayesgof.data.expressions import Expression
@@ -56,7 +56,7 @@ class MainEffect:
             x = Expression(self.written).numbers(self.table.frame)[:, None]
         else:
             x = self.table.rows.x[:, self.table.terms[self.term]]
-        return np.column_stack([without_outliers(column) for column in x.T])
+        return np.column_stack([as_if_repeated(without_outliers, column, self.table.rows.repeats) for column in x.T])
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,17 +131,18 @@ def candidate_columns(table: SurvivalTable, name: str) -> list[Array]:
     Rows in which it is missing get the columns' means, and so say nothing.
     """
     values, known = covariate(table.users, name)
+    repeats = table.users.rows.repeats[known]
     if is_factor(values):
         codes, levels = levels_of(values)
         limits.enforce(f"levels of {name}", len(levels), limits.BAND_STRATA, "pass it as groups=, or merge levels")
-        indicators = [without_outliers(1.0 * (codes == code)) for code in range(len(levels))]
+        indicators = [as_if_repeated(without_outliers, 1.0 * (codes == code), repeats) for code in range(len(levels))]
         blocks = [np.column_stack(indicators)]
     elif values.dtype.kind == "M":
         raise DataError(f"{name} holds dates; subtract a starting date, and pass that column")
     else:
         x = values.astype(float)
-        line = without_outliers(x)[:, None]
-        curve = curved_columns(x)
+        line = as_if_repeated(without_outliers, x, repeats)[:, None]
+        curve = as_if_repeated(curved_columns, x, repeats)
         blocks = [line, np.hstack([line, curve])] if curve.size else [line]
     return [_in_all_rows(block, known)[table.rows.position] for block in blocks]
 

@@ -19,12 +19,13 @@ from bayesgof.core.estimators import time_grid
 from bayesgof.core.rows import Array
 from bayesgof.data.grouping import RISK_SCORE, group_rows
 from bayesgof.data.table import SurvivalTable
-from bayesgof.errors import NotApplicableError, OptionError
+from bayesgof.errors import NotApplicableError
 from bayesgof.inference.running import Resampling, Seed
 from bayesgof.models.capabilities import episodes_of
 from bayesgof.models.cox.risk_sets import RiskSetModel
 from bayesgof.models.cox.tested import as_tested, notes_on
 from bayesgof.models.fit import Fit, model_of
+from bayesgof.models.new_data import Weighting
 from bayesgof.models.protocol import Model
 from bayesgof.models.uncertainty.residual_process import Reference, ResidualProcess, ResidualReference, observed_events
 from bayesgof.models.uncertainty.vector import VectorModel
@@ -103,6 +104,8 @@ def residual_bands(
     *,
     newdata: Any = None,
     weights: Any = None,
+    counts: Any = None,
+    robust: bool = False,
     prob: float = 0.95,
     bins: int = 4,
     cuts: Any = None,
@@ -163,12 +166,13 @@ def residual_bands(
     prob = limits.probability("prob", prob)
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
     options = replace(options, n_draws=limits.count("n_draws", n_draws, 100, limits.DRAWS))
-    if newdata is None and weights is not None:
-        raise OptionError("weights are for newdata; the fit's own rows keep the weights that it has")
-    cohort = model if newdata is None else OutsideCohort.of(model, newdata, weights)
+    weighting = Weighting(weights, counts, robust)
+    if newdata is None:
+        weighting.require_none()
+    cohort = model if newdata is None else OutsideCohort.of(model, newdata, weighting)
     data = cohort.table
     if limits.choice("envelope", envelope, ("flat", "shaped")) == "shaped":
-        options = replace(options, shaped_for=_weight_of_one_event(data))
+        options = replace(options, shaped_for=data.weight_of_one_event)
     layout = _lay_out(cohort, by, bins, cuts, options)
 
     if isinstance(cohort, OutsideCohort):
@@ -221,7 +225,7 @@ def _lay_out(cohort: Model | OutsideCohort, by: Any, bins: int, cuts: Any, optio
 
     # The groups share about 320 points. The grid always ends at the last exit, so that it covers all follow-up.
     n_times = int(np.clip(320 // len(labels), 20, 100))
-    grid = np.union1d(time_grid(rows.stop[rows.event], n_times), rows.stop.max())
+    grid = np.union1d(time_grid(rows.event_times, n_times), rows.stop.max())
     grid = grid[grid > 0]
     n_cells = options.n_draws * len(labels) * len(grid)
     limits.enforce("draws x strata x times", n_cells, limits.ARRAY_CELLS // 5, "lower n_draws")
@@ -283,13 +287,7 @@ def _widen_by_one_event(process: ResidualProcess, data: SurvivalTable) -> Residu
     The reference is continuous, and the counts are not. With a handful of events, one of them is most of a residual.
     """
     suprema, scale = process.reference
-    return process._replace(reference=Reference(suprema + _weight_of_one_event(data) / scale.min(axis=1), scale))
-
-
-def _weight_of_one_event(data: SurvivalTable) -> float:
-    rows = data.rows
-    weight_of_one_copy = rows.weight / data.copies[rows.subject]
-    return float(np.mean(weight_of_one_copy[rows.event]))
+    return process._replace(reference=Reference(suprema + data.weight_of_one_event / scale.min(axis=1), scale))
 
 
 def _count_subjects(data: SurvivalTable, group: Array) -> Array:
@@ -351,7 +349,7 @@ def _notes(data: SurvivalTable, summary: pd.DataFrame, testable: Array) -> list[
     untestable = summary.index[~testable]
     notes = [f"{label} has nothing to test: its residual is zero by construction." for label in untestable]
     n_events = np.maximum(summary["observed"].to_numpy(), summary["expected"].to_numpy())
-    sparse = testable & (n_events < FEW_EVENTS * data.rows.weight.mean())
+    sparse = testable & (n_events < FEW_EVENTS * data.weight_of_one_event)
     if sparse.any():
         labels = "; ".join(summary.index[sparse])
         notes.append(f"Fewer than {FEW_EVENTS} events are seen or expected in {labels}, so p-values there are rough.")

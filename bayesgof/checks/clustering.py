@@ -123,7 +123,7 @@ def _multipliers_for(model: RiskSetModel, column: str, group: Array) -> str:
     if table.parsed.grouping_columns:
         raise NotApplicableError(f"the fit already allows for the groups of {table.parsed.grouping_columns[0]}")
     if (table.copies > 1).any():
-        raise NotApplicableError("it takes no frequency weights; repeat the rows instead")
+        raise NotApplicableError("it takes no counts; repeat the rows instead")
     if model.traits.small_strata or _lie_within(rows.stratum, group):
         raise NotApplicableError(f"the baselines of the strata take up any differences between groups of {column}")
     if not _lie_within(rows.cluster, group):

@@ -19,6 +19,7 @@ def require_comparable(models: dict[str, Model]) -> dict[str, Array]:
     for name, model in models.items():
         _require_likelihood(name, model)
         _require_one_scale(first_name, first, name, model)
+        _require_independence_alike(first_name, first, name, model)
         order = _match_subjects(first_name, first, name, model)
         depends_on_risk_sets = model.traits.likelihood not in FULL_KINDS
         if depends_on_risk_sets and not same_strata(first, model, order):
@@ -58,6 +59,19 @@ def _require_one_scale(first_name: str, first: Model, name: str, model: Model) -
             f"{first_name} has a likelihood of kind '{first.traits.likelihood}' and {name} of kind "
             f"'{model.traits.likelihood}', which are on different scales; with method='mcmc', Cox and parametric fits "
             "both have full likelihoods"
+        )
+
+
+def _require_independence_alike(first_name: str, first: Model, name: str, model: Model) -> None:
+    """A ranking that takes a cluster's members for independent favours any term that differs between clusters."""
+    if model.posterior is not None and model.table.dependent_subjects:
+        raise NotApplicableError(
+            f"{name} has clusters, and leaving out one subject would favour any term that differs between them; "
+            "compare the fits with method='mle', or give them a frailty in place of cluster()"
+        )
+    if model.posterior is None and model.robust != first.robust:
+        raise NotApplicableError(
+            f"only one of {first_name} and {name} is robust; give both the same cluster() or robust=, or neither"
         )
 
 

@@ -13,14 +13,18 @@ from bayesgof.checks.comparability import FINE_GRAY_KINDS, require_comparable, s
 from bayesgof.checks.loo import Scores, by_partial_likelihood, is_unreliable, leave_one_out, on_steps
 from bayesgof.core.rows import Array
 from bayesgof.data.display import Shown
-from bayesgof.errors import OptionError
+from bayesgof.errors import NotApplicableError, OptionError
+from bayesgof.inference.newton import invert
+from bayesgof.models import summary
+from bayesgof.models.capabilities import Information, episodes_of
 from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.fit import Fit, model_of
+from bayesgof.models.fitting import refitted
 from bayesgof.models.protocol import Model
 from bayesgof.plots import estimates
 
 _STEPS_NOTE = "Times are grouped, so each fit is scored by the chance that it gives to each subject's step."
-_CLUSTERS_NOTE = "The ranking takes subjects for independent, so it favours terms that differ only between clusters."
+_ROBUST_NOTE = "Events are not independent, so each parameter counts as many times as that multiplies its variance."
 _PARTIAL_NOTE = "Each fit is scored by its partial likelihood: on who fails, given that somebody does."
 _LEVELS_NOTE = (
     "The Cox baselines have from {fewest:,} to {most:,} levels, and each level costs up to about one in elpd, though "
@@ -85,7 +89,8 @@ def compare(fits: Mapping[str, Fit], *, k: float = 2.0, progressbar: bool = True
     Fits are refused unless their likelihoods are of one kind and describe the same subjects in the same unit of time.
     If one Bayesian fit takes times as grouped, all are scored on its steps. Cox or Fine-Gray fits with the same strata
     are scored on who fails, given that somebody does, if one uses the partial likelihood or if their default baselines
-    have different numbers of levels.
+    have different numbers of levels. With clusters or recurrent events, AIC counts the effective number of parameters,
+    and posteriors are ranked only if each cluster is one subject.
 
     Parameters
     ----------
@@ -117,27 +122,54 @@ def compare(fits: Mapping[str, Fit], *, k: float = 2.0, progressbar: bool = True
     """
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise OptionError("compare needs a dict of two or more fits, such as {'linear': fit1, 'log': fit2}")
-    models = {name: model_of(fit) for name, fit in fits.items()}
+    models = _with_ties_alike({name: model_of(fit) for name, fit in fits.items()})
     k = limits.positive("k", k)
     orders = require_comparable(models)
     first = next(iter(models))
-    cautions = (_CLUSTERS_NOTE,) if any(model.table.dependent_subjects for model in models.values()) else ()
     if models[first].posterior is None:
-        return Comparison(table=_aic_table(fits, penalty=k), criterion="aic", _notes=cautions)
+        notes: tuple[str, ...] = (_ROBUST_NOTE,) if models[first].robust else ()
+        return Comparison(table=_aic_table(models, penalty=k), criterion="aic", _notes=notes)
     if k != 2:
         raise OptionError("k is the penalty of AIC, but Bayesian fits are compared by leave-one-out")
     scores, notes = _scores_on_one_scale(models, orders, progressbar)
     copies = models[first].table.copies[orders[first]]
-    return Comparison(table=_loo_table(scores, orders, copies), criterion="loo", _notes=notes + cautions)
+    return Comparison(table=_loo_table(scores, orders, copies), criterion="loo", _notes=notes)
 
 
-def _aic_table(fits: Mapping[str, Fit], penalty: float) -> pd.DataFrame:
+def _with_ties_alike(models: dict[str, Model]) -> dict[str, Model]:
+    """If some estimates took the times as grouped by themselves, the others that were left to choose do so too."""
+    choosing = {
+        name: model
+        for name, model in models.items()
+        if model.posterior is None and isinstance(model.spec, CoxSpec) and model.spec.ties == "auto"
+    }
+    exact = [name for name, model in choosing.items() if model.traits.step_times is None]
+    if len(exact) == len(choosing):
+        return models
+    return models | {name: refitted(models[name], {"ties": "grouped"}) for name in exact}
+
+
+def _effective_parameters(name: str, model: Model) -> float:
+    """Their number; for a robust fit Takeuchi's, in which each counts as its robust variance over the model's own."""
+    assert model.record.n_parameters is not None
+    fitted = episodes_of(model)
+    if not (model.robust and isinstance(fitted, Information)):
+        return model.record.n_parameters
+    is_free = ~np.isnan(fitted.parameters.se)
+    robust, own = (matrix[np.ix_(is_free, is_free)] for matrix in (summary.covariance(model), fitted.own_covariance()))
+    if np.isnan(robust).any():
+        raise NotApplicableError(f"{name} has a term with no robust error, so what it would gain by chance is unknown")
+    scale = np.outer(*[np.sqrt(np.diag(own))] * 2)
+    return model.record.n_parameters + float(np.trace(invert(own / scale) @ (robust / scale))) - len(own)
+
+
+def _aic_table(models: dict[str, Model], penalty: float) -> pd.DataFrame:
     """A row for each fit, with the lowest AIC first."""
     columns = {
-        "log_likelihood": [fit.log_likelihood for fit in fits.values()],
-        "n_parameters": [model_of(fit).record.n_parameters for fit in fits.values()],
+        "log_likelihood": [Fit(model).log_likelihood for model in models.values()],
+        "n_parameters": [_effective_parameters(name, model) for name, model in models.items()],
     }
-    table = pd.DataFrame(columns, index=pd.Index(list(fits), name="model"))
+    table = pd.DataFrame(columns, index=pd.Index(list(models), name="model"))
     table["aic"] = -2 * table["log_likelihood"] + penalty * table["n_parameters"]
     table["difference"] = table["aic"] - table["aic"].min()
     return table.sort_values("aic", kind="stable")

@@ -12,7 +12,7 @@ from scipy.special import chdtrc, ndtri
 from bayesgof.checks.schoenfeld import centre_and_scale, transformed_times
 from bayesgof.checks.terms import has_two_values
 from bayesgof.core.multipliers import Engine, Task
-from bayesgof.core.rows import Array
+from bayesgof.core.rows import Array, as_if_repeated
 from bayesgof.core.smooth import quantile_knots, spline_basis
 from bayesgof.inference.newton import invert
 from bayesgof.inference.running import Resampling, in_threads
@@ -59,7 +59,7 @@ class Departure:
         if not self.df:
             return 0.0
         score = self.score @ self._whitening
-        if self.model.table.robust or self.model.fine_gray:
+        if self.model.has_sandwich:
             return self._sandwich_statistic(score)
         return float(score @ score) / self._skew_factor()
 
@@ -129,7 +129,7 @@ def resampled(unit_scores: list[Array], engine: Engine, options: Resampling) -> 
 
 def nonlinearity(model: RiskSetModel, x: Array) -> Departure:
     """Test the model against adding a natural spline in `x` (rows,)."""
-    return Departure(model, curved_columns(x))
+    return Departure(model, as_if_repeated(curved_columns, x, model.table.rows.repeats))
 
 
 def has_long_tail(x: Array) -> bool:

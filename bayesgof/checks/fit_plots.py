@@ -100,7 +100,7 @@ def plot_coefficients(
     """
     model = model_of(fit)
     rows = model.table.rows
-    times = np.union1d(0.0, time_grid(rows.stop[rows.event], 500))
+    times = np.union1d(0.0, time_grid(rows.event_times, 500))
     times = times[times <= model.support.horizon[0]]
     table = fit.cumulative_coefficients(times, prob=prob)
     curves = {name: table[table["term"] == name] for name in chosen(terms, model.names)}

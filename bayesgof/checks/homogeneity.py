@@ -155,6 +155,7 @@ def homogeneity_test(
     bins: int = 4,
     cuts: Any = None,
     weights: Any = None,
+    counts: Any = None,
     subject: Any = None,
     n_resamples: int = 2000,
     random_seed: Seed = None,
@@ -177,8 +178,9 @@ def homogeneity_test(
         variant) instead of the pooled one.
     $bins
     $cuts
-    weights : str or array, optional
-        A column's name, or one weight a row. They must be whole numbers, which count repeated subjects.
+    weights : None
+        Sampling weights are not supported, and to give them is an error.
+    $counts
     $subject
     $n_resamples
     $random_seed
@@ -195,16 +197,16 @@ def homogeneity_test(
     True
     """
     options = Resampling.checked(n_resamples, random_seed, None, False)
-    table = table_without_terms(formula, data, weights, subject)
+    table = table_without_terms(formula, data, weights=weights, counts=counts, subject=subject)
     stratum, labels = group_rows(table, by, bins, cuts)
-    counts = _count(table.rows, stratum, len(labels))
+    totals = _count(table.rows, stratum, len(labels))
     if reference is None:
-        source = _pooled_source(counts)
+        source = _pooled_source(totals)
     else:
         reference = _reference_label(reference, labels)
-        source = _reference_source(counts, np.array(labels) == reference)
+        source = _reference_source(totals, np.array(labels) == reference)
 
-    tested = _residual_processes(counts, source, labels, table.copies.sum())
+    tested = _residual_processes(totals, source, labels, table.copies.sum())
     observed = tested.statistics(tested.standardised)
     simulated, paths = _simulate(tested, options)
     pvalues = envelopes.pvalues(observed, simulated)

@@ -193,14 +193,15 @@ def _log_partial_likelihood(model: Model, sets: RiskSets) -> Array:
         exposure = sets.exposure
         events = sets.events
     else:
-        exposure, events = sets.efron_cells()
+        copies = sets.of_copies(rows)
+        exposure, events = copies.efron_cells()
     cells = Marginal.on_cells(rows, scaling, exposure, events, PriorSet.flat(len(model.names)))
     effects = effects_of(model, most_draws)
     x, coefficients, lookups = with_effects(effects, rows, cells.z, beta)
     log_total_risk = np.log(cells.exposure.risk_totals(x, cells.log_weight, coefficients, lookups)).T
     if not model.traits.subdistribution:  # Tied events share the mean of their log totals.
-        n_tied = np.bincount(sets.slot)
-        log_total_risk = sets.sum_events(log_total_risk) / n_tied[:, None]
+        n_tied = np.bincount(copies.slot)
+        log_total_risk = copies.sum_events(log_total_risk) / n_tied[:, None]
 
     offset = rows.offset[sets.ended, None] - scaling.shift
     linear_predictor = cells.z[sets.ended] @ beta.T + offset

@@ -28,7 +28,7 @@ from bayesgof.core.multipliers import (
 from bayesgof.core.rows import Array
 from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.data.table import SurvivalTable
-from bayesgof.errors import NotApplicableError, OptionError, ValidityWarning, warn
+from bayesgof.errors import NotApplicableError, OptionError
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling, Seed, in_threads
 from bayesgof.models.cox.risk_sets import RiskSetModel, risk_set_model, shared_tasks
@@ -283,8 +283,8 @@ def omnibus_test(
     columns = model_orderings(model.table)
     if len(columns) > 1:
         columns[RISK_SCORE] = model.risk_score()
-    bins = np.array([np.searchsorted(time_grid(values, OMNIBUS_GRID), values) for values in columns.values()])
-    grid = time_grid(rows.stop[rows.event], OMNIBUS_GRID)
+    bins = np.array([np.searchsorted(time_grid(rows.repeated(x), OMNIBUS_GRID), x) for x in columns.values()])
+    grid = time_grid(rows.event_times, OMNIBUS_GRID)
     question = _Question(
         title="Omnibus test",
         quantity="Largest cumulative residual",
@@ -333,8 +333,10 @@ def _model_with_terms(fit: Fit) -> RiskSetModel:
 def _choose_multipliers(model: RiskSetModel, multipliers: str | None, proportionality: bool = False) -> str:
     if multipliers is None:
         return as_tested(model).default_multipliers(proportionality)
-    if multipliers == "lin" and model.table.dependent_subjects and not model.fine_gray:
-        warn("Lin's multipliers take events for independent, and so ignore the clusters; use Liu's", ValidityWarning)
+    if multipliers == "lin" and model.robust and not model.fine_gray:
+        raise NotApplicableError(
+            "Lin's multipliers trust the model's own variance, which a robust fit does not; leave out multipliers="
+        )
     return limits.choice("multipliers", multipliers, ("lin", "liu"))
 
 
@@ -367,7 +369,7 @@ def _columns_with_a_form(table: SurvivalTable, columns: dict[str, Array]) -> tup
 
 def _question_over_time(title: str, model: RiskSetModel, process: Process, axes: list[Array]) -> _Question:
     """A test of the score process of each column whose effect is taken to be constant."""
-    columns, notes = constant_columns(model.table)
+    columns, notes = constant_columns(model)
     return _Question(
         title=title,
         quantity="Score process",

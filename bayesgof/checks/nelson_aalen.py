@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.core import envelopes
-from bayesgof.core.estimators import LifeTable, life_table, robust_covariance, robust_variance, time_grid
+from bayesgof.core.estimators import LifeTable, life_table, robust_covariance, robust_variance, step_at, time_grid
+from bayesgof.core.leverage import Correction
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.uniformity import bridge_tail
 from bayesgof.data.display import Shown
@@ -18,6 +18,7 @@ from bayesgof.data.grouping import group_rows
 from bayesgof.data.table import SurvivalTable, build_table
 from bayesgof.errors import FormulaError, NotApplicableError
 from bayesgof.inference.running import stream
+from bayesgof.models.uncertainty.small_samples import leverage_of
 from bayesgof.plots import estimates
 
 _BAND_TIMES = 300
@@ -137,15 +138,16 @@ def _table(formula: str, data: Any, **options: Any) -> SurvivalTable:
     return table
 
 
-def table_without_terms(formula: str, data: Any, weights: Any, subject: Any, counts: Any = None) -> SurvivalTable:
+def table_without_terms(formula: str, data: Any, *, weights: Any, counts: Any, subject: Any) -> SurvivalTable:
     """The table of a formula such as `Surv(time, event) ~ 1`, for variances that take all events for independent."""
-    table = _table(formula, data, weights=weights, counts=counts, subject=subject)
+    if weights is not None:
+        raise NotApplicableError(
+            "these variances cannot allow for sampling weights; use residual_bands on fit_cox with ~ 1, "
+            "or pass counts= if each row stands for so many alike"
+        )
+    table = _table(formula, data, counts=counts, subject=subject)
     if table.parsed.grouping_columns:
         raise NotApplicableError("these variances cannot allow for groups; use residual_bands on fit_cox")
-    if table.weighting == "sampling":
-        raise NotApplicableError(
-            "these variances cannot allow for sampling weights; use residual_bands on fit_cox with ~ 1"
-        )
     if table.recurrent:
         raise NotApplicableError(
             "these variances cannot allow for a subject's repeated events; "
@@ -160,13 +162,26 @@ def pointwise(table: SurvivalTable, rows: Rows, prob: float) -> tuple[LifeTable,
     # With d events among Y at risk, the estimate is the sum of d / Y, and its plain variance is the sum of d / Y^2.
     estimate = np.cumsum(counts.hazard)
     if table.robust:
-        se = np.sqrt(robust_variance(rows, counts, table.cluster_copies))
+        plain_se = np.sqrt(robust_variance(rows, counts, table.cluster_copies))
     else:
-        se = np.sqrt(np.cumsum(counts.hazard / np.maximum(counts.at_risk, 1)))
+        plain_se = np.sqrt(np.cumsum(counts.hazard / np.maximum(counts.at_risk, 1)))
+    correction = _correction(table, rows, counts)
+    se = plain_se * correction.inflation
     # The standard error of the log of the estimate is se / estimate.
-    factor = np.exp(ndtri((1 + prob) / 2) * se / np.where(estimate > 0, estimate, 1.0))
+    factor = np.exp(correction.critical(prob) * se / np.where(estimate > 0, estimate, 1.0))
     columns = {"estimate": estimate, "se": se, "lower": estimate / factor, "upper": estimate * factor}
+    if table.robust:
+        columns["sandwich_se"] = plain_se
     return counts, pd.DataFrame({"time": counts.times} | columns)
+
+
+def _correction(table: SurvivalTable, rows: Rows, counts: LifeTable) -> Correction:
+    """That of the robust errors of some rows' estimate, for few or uneven clusters."""
+    if not (table.robust and rows.event.any()):
+        return Correction.none(1)
+    at_exit, at_entry = (step_at(counts.times, np.cumsum(counts.hazard), times) for times in (rows.stop, rows.start))
+    expected = at_exit - at_entry * rows.has_entry
+    return leverage_of(table, rows, np.ones((len(rows), 1)), expected).correction(np.ones((1, 1)))
 
 
 def _curve(label: str, table: SurvivalTable, rows: Rows, prob: float) -> pd.DataFrame:
@@ -177,11 +192,12 @@ def _curve(label: str, table: SurvivalTable, rows: Rows, prob: float) -> pd.Data
         )
     counts, curve = pointwise(table, rows, prob)
     n_subjects = table.copies[np.unique(rows.subject)].sum()
-    variance = curve["se"].to_numpy() ** 2
+    variance = curve.get("sandwich_se", curve["se"]).to_numpy() ** 2
     if table.robust:
         places = time_grid(np.arange(len(curve)), _BAND_TIMES)
         covariance = robust_covariance(rows, counts, table.cluster_copies, places)
         half_width = _simulated_half_width(variance, covariance, places, n_subjects, prob)
+        half_width *= _correction(table, rows, counts).stretch(prob)
     else:
         half_width = _hall_wellner_half_width(variance, n_subjects, prob)
     curve.insert(0, "stratum", label)

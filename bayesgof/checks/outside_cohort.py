@@ -44,8 +44,8 @@ class OutsideCohort:
     notes: list[str]
 
     @classmethod
-    def of(cls, model: Model, newdata: Any, weights: Any, counts: Any = None, robust: bool = False) -> OutsideCohort:
-        table, notes = new_cohort(model, newdata, Weighting(weights, counts, robust))
+    def of(cls, model: Model, newdata: Any, weighting: Weighting) -> OutsideCohort:
+        table, notes = new_cohort(model, newdata, weighting)
         rows = table.rows
         if rows.frailty is not None and ((rows.frailty < 0) & (rows.start > 0)).any():
             raise NotApplicableError(

@@ -22,7 +22,7 @@ from bayesgof.core.estimators import life_table, step_at, time_grid
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.uniformity import Ecdf
 from bayesgof.data.grouping import group_rows
-from bayesgof.errors import ValidityWarning, warn
+from bayesgof.errors import NotApplicableError, ValidityWarning, warn
 from bayesgof.inference import bridge
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.progress import track
@@ -167,15 +167,17 @@ def predictive_check(
     if model.posterior is None:
         raise model.refusal("posterior", "fit it with method='mcmc'")
     model.require_event_times(_PURPOSE)
+    if model.table.dependent_subjects:
+        raise NotApplicableError(
+            f"{_PURPOSE} simulates independent subjects, so its p-values would be too small with clusters; "
+            "use residual_bands"
+        )
     hazards = model.draws(limits.count("n_draws", n_draws, 19, limits.DRAWS))
     rng = stream(seed, "predictive")
     cohort = Cohort.of(model.table, _PURPOSE)
     strata = _stratify(model, cohort, by, bins, cuts)
 
     notes = ["These p-values are conservative."]
-    if model.table.dependent_subjects:
-        notes = ["These p-values take subjects for independent, and so may be too small; use residual_bands."]
-        warn(notes[0], ValidityWarning)
     if model.traits.small_strata:
         if model.table.varying or model.traits.hierarchical:
             raise model.refusal("predictive check of tv(), s() or a frailty in strata this small", "use check")
@@ -200,7 +202,7 @@ def _stratify(model: Model, cohort: Cohort, by: Any, bins: int, cuts: Any) -> _S
     rows = cohort.followed(model.table.rows, _PURPOSE)
     code = code_in_table[cohort.order]
     last_exits = np.array([rows.stop[code == g].max() for g in range(len(labels))])
-    times = np.union1d(time_grid(rows.stop[rows.event], _MOST_TIMES), last_exits)
+    times = np.union1d(time_grid(rows.event_times, _MOST_TIMES), last_exits)
     return _Strata(rows=rows, code=code, labels=labels, times=times, followed=times <= last_exits[:, None])
 
 

@@ -75,7 +75,7 @@ def _schoenfeld(model: Model, scaled: bool) -> Array:
         values[rows.event] = partial.coef
         values[ended] = scaled_residuals(partial)
     else:
-        values[ended] = state.schoenfeld * state.likelihood.scale
+        values[ended] = state.schoenfeld * state.sets.n_listed[:, None] * state.likelihood.scale
     return values[:, : len(model.names)]
 
 

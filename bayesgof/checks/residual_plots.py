@@ -9,11 +9,11 @@ import pandas as pd
 
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
+from bayesgof.checks.nelson_aalen import pointwise
 from bayesgof.checks.residual_kinds import earlier_intensity
 from bayesgof.checks.residuals import residuals
 from bayesgof.checks.schoenfeld import schoenfeld_test
 from bayesgof.checks.terms import as_names, chosen, model_orderings, ordering
-from bayesgof.core.estimators import life_table
 from bayesgof.core.rows import Array
 from bayesgof.core.smooth import smooth
 from bayesgof.errors import NotApplicableError
@@ -71,7 +71,7 @@ def plot_residuals(
         case "cox_snell":
             return uniformity.cox_snell(_cox_snell_curves(model), ax)
         case "scaled_schoenfeld":
-            return schoenfeld_test(fit, robust=model.table.robust).plot(terms, ax=ax)
+            return schoenfeld_test(fit).plot(terms, ax=ax)
         case "martingale":
             clouds = _martingale_clouds(fit, terms, axis)
         case "deviance":
@@ -92,7 +92,9 @@ def _martingale_clouds(fit: Fit, terms: Sequence[str] | str | None, axis: str) -
         x = columns[name][known]
         y = martingale[known]
         scale = scales.quantile_scale(x, axis)
-        curve = smooth(x if scale is None else np.interp(x, *scale), y, table.rows.weight[known])
+        weight = table.rows.weight[known]
+        units = table.independent_units(np.flatnonzero(known), weight)
+        curve = smooth(x if scale is None else np.interp(x, *scale), y, weight, *units)
         if scale is not None:
             curve[0] = np.interp(curve[0], *scale[::-1])
         clouds.append(scatter.Cloud(None, (name, "Martingale residual"), x=x, y=y, smooth=curve, scale=scale))
@@ -148,14 +150,9 @@ def _cox_snell_curves(model: Model) -> Array:
     # On the scale of its own cumulative hazard, each subject's events are a unit Poisson process.
     start = earlier_intensity(rows, intensity)
     stop = np.maximum(start + intensity, np.nextafter(start, np.inf))  # No row may have zero length.
-    table = life_table(replace(rows, start=start, stop=stop, has_entry=True))
+    _, curve = pointwise(model.table, replace(rows, start=start, stop=stop, has_entry=True), 0.95)
+    curves = curve[["time", "estimate", "lower", "upper"]].to_numpy().T
 
-    # The Nelson-Aalen estimate has an interval that is symmetric on the log scale.
-    cumulative_hazard = np.cumsum(table.hazard)
-    standard_error = np.sqrt(np.cumsum(table.hazard / table.at_risk))
-    factor = np.exp(1.96 * standard_error / cumulative_hazard)
-    curves = np.array([table.times, cumulative_hazard, cumulative_hazard / factor, cumulative_hazard * factor])
-
-    n_steps = len(cumulative_hazard)
+    n_steps = len(curve)
     shown = np.union1d(thinned(n_steps, _MOST_STEPS_SHOWN), n_steps - 1)
-    return np.pad(curves[:, shown], ((0, 0), (1, 0)))  # Each curve starts from zero.
+    return curves[:, shown]

@@ -17,9 +17,9 @@ from bayesgof.checks.result import Result
 from bayesgof.checks.terms import chosen, constant_columns
 from bayesgof.core.estimators import life_table, step_at
 from bayesgof.core.partial import PartialState
-from bayesgof.core.rows import Array
+from bayesgof.core.rows import Array, Rows
 from bayesgof.core.smooth import smooth
-from bayesgof.errors import DataError, NotApplicableError, ValidityWarning, warn
+from bayesgof.errors import DataError, NotApplicableError
 from bayesgof.inference.newton import invert
 from bayesgof.models.cox.risk_sets import RiskSetModel, risk_set_model
 from bayesgof.models.cox.tested import as_tested, notes_on
@@ -72,12 +72,14 @@ class SchoenfeldTest(Result):
         """
         model = self._model
         state = model.state
-        weight = state.rows.weight[state.sets.ended]
-        # R's scaling counts events without their weights, so the plot puts the mean weight back.
-        residuals = model.coef + (scaled_residuals(model) - model.coef) * weight.mean()
-        ticks = _time_ticks(state.rows.stop[state.sets.ended], self._transformed_times)
+        ended = state.rows.take(state.sets.ended)
+        # R's scaling counts events without their sampling weights, so the plot puts the mean weight back.
+        residuals = model.coef + (scaled_residuals(model) - model.coef) * np.mean(ended.weight / _counts(ended))
+        weight = ended.weight / state.sets.n_listed
+        units = model.table.independent_units(state.sets.ended, weight)
+        ticks = _time_ticks(ended.stop, self._transformed_times)
         clouds = []
-        columns, _ = constant_columns(model.table)
+        columns, _ = constant_columns(model)
         for name in chosen(terms, [model.names[j] for j in columns]):
             j = model.names.index(name)
             cloud = scatter.Cloud(
@@ -86,7 +88,7 @@ class SchoenfeldTest(Result):
                 x=self._transformed_times,
                 y=residuals[:, j],
                 reference=model.coef[j],
-                smooth=smooth(self._transformed_times, residuals[:, j], weight),
+                smooth=smooth(self._transformed_times, residuals[:, j], weight, *units),
                 ticks=ticks,
             )
             clouds.append(cloud)
@@ -113,8 +115,8 @@ def schoenfeld_test(fit: Fit, *, transform: str = "km", robust: bool = False) ->
     transform : {"km", "rank", "identity", "log"}
         The scale of time on which the trend is linear. `"km"` is one minus the Kaplan-Meier curve.
     robust : bool
-        Whether to use the sandwich variance of the score, as sampling weights and recurrent events need. Fine-Gray
-        fits, and fits with clusters, always use it.
+        Whether to use the sandwich variance of the score even if the fit is not robust. Fits with clusters, sampling
+        weights or recurrent events always use it, and so do Fine-Gray fits.
 
     Returns
     -------
@@ -136,15 +138,9 @@ def schoenfeld_test(fit: Fit, *, transform: str = "km", robust: bool = False) ->
     # A fit that R could make gets R's test, so only a fit of grouped times may be tested under another likelihood.
     tested = fitted if fitted.traits.step_times is None else as_tested(fitted)
     limits.choice("transform", transform, TRANSFORMS)
-    columns, untested = constant_columns(tested.table)
-    tested.require_finite()
-    robust = robust or tested.fine_gray or tested.table.clusters is not None
+    columns, untested = constant_columns(tested)
+    robust = robust or tested.has_sandwich
     times = transformed_times(tested.state, transform)
-    if tested.table.weighting == "sampling" and not robust:
-        warn(
-            "this p-value is R's, which takes sampling weights for counts of subjects; pass robust=True",
-            ValidityWarning,
-        )
     overall, table = _test_slopes(tested, centre_and_scale(times), columns, robust)
     return SchoenfeldTest(
         _title=f"Schoenfeld test, {transform} transform",
@@ -179,7 +175,8 @@ def _test_slopes(model: RiskSetModel, trend: Array, tested: list[int], robust: b
     if not overall.df:
         raise NotApplicableError("there is nothing to test: the terms carry information at one event time only")
 
-    terms = model.table.constant_terms
+    bounded = {term: [j for j in own if j in tested] for term, own in model.table.constant_terms.items()}
+    terms = {term: columns for term, columns in bounded.items() if columns}
     tests = [chi_square(score[columns], variance[np.ix_(columns, columns)], floor) for columns in terms.values()]
     table = pd.DataFrame(tests, index=pd.Index(list(terms), name="term"), columns=["statistic", "df", "pvalue"])
     return overall, table
@@ -190,10 +187,6 @@ def _notes(fitted: RiskSetModel, tested: RiskSetModel, overall: ChiSquare, robus
     if robust:
         summary += ", with the sandwich variance"
     notes = [f"{summary}."]
-    if tested.table.dependent_events and not robust:
-        notes.append(
-            "As in R, a subject's repeated events are taken for independent ones; robust=True allows for them."
-        )
     notes += notes_on(fitted, tested)
     if fitted.ignores_grouping and not tested.traits.small_strata:
         notes.append("Times are heavily tied, which can look like a trend; fit with ties='grouped' to allow for them.")
@@ -206,21 +199,26 @@ def scaled_residuals(model: RiskSetModel) -> Array:
     Each is `beta + n_events * residual @ inverse(information)`, on the scale of the data.
     """
     state = model.state
-    n_events = len(state.schoenfeld)
-    standardised = n_events * state.schoenfeld @ invert(state.information)
+    n_listed = state.sets.n_listed
+    n_events = (_counts(state.rows)[state.sets.ended] / n_listed).sum()
+    standardised = n_events * (state.schoenfeld * n_listed[:, None]) @ invert(state.information)
     return model.coef + standardised / state.likelihood.scale
 
 
+def _counts(rows: Rows) -> Array:
+    return np.ones(len(rows)) if rows.count is None else rows.count
+
+
 def transformed_times(state: PartialState, transform: str) -> Array:
-    """The transformed time of each event (events,). As in R, "km" and "rank" ignore weights and strata."""
+    """The transformed time of each event (events,). As in R, "km" and "rank" ignore sampling weights and strata."""
     rows = state.rows
     times = rows.stop[state.sets.ended]
     if transform == "km":
-        kaplan_meier = life_table(replace(rows, weight=np.ones(len(rows))))
+        kaplan_meier = life_table(replace(rows, weight=_counts(rows)))
         survival_before = step_at(kaplan_meier.times, kaplan_meier.survival, times, initial=1.0, left=True)
         return 1 - survival_before
     if transform == "rank":  # Tied times share their mean rank.
-        exits = np.sort(rows.stop)
+        exits = np.sort(rows.repeated(rows.stop))
         first_rank = np.searchsorted(exits, times) + 1
         last_rank = np.searchsorted(exits, times, side="right")
         return (first_rank + last_rank) / 2

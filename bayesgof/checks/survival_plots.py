@@ -151,21 +151,22 @@ def _times(model: Model, start: float | None) -> Array:
 def _own_curve(law: Law, rows: Rows, times: Array, prob: float) -> tuple[Array, Array]:
     """The times that a group is followed for, and the limits (3, times) of its curve."""
     model = law.model
+    level = law.level_of_means([rows], prob)
     horizons = model.support.horizon[rows.stratum]
     # Those whom another cause took stay in a Fine-Gray risk set, even past the follow-up of their stratum.
     end = min(rows.stop.max(), horizons.min() if model.traits.subdistribution else horizons.max())
     times = times[(times <= end) & (np.append(times[1:], np.inf) > rows.start.min())]
     if not rows.start.any() and end <= horizons.min() and not model.table.recurrent:
-        return times, law.limits(averages.mean_survival(law, rows, times), LOG_LOG, prob)
+        return times, law.limits(averages.mean_survival(law, rows, times), LOG_LOG, level)
 
     # As the observed curve is built from the events among those at risk, this is from the expected ones.
     expected = np.diff(ExpectedEvents(law, rows, times).values(), axis=1, prepend=0.0)
     hazard = expected / _typical_at_risk(model, rows, times)
     if model.table.recurrent:
-        return times, np.maximum(law.limits(np.cumsum(hazard, axis=1), law.hazard_scale, prob), 0.0)
+        return times, np.maximum(law.limits(np.cumsum(hazard, axis=1), law.hazard_scale, level), 0.0)
     hazard = np.maximum(hazard, 0.0)
     chances = np.exp(-hazard) if model.traits.step_times is None else np.maximum(1 - hazard, 0.0)
-    return times, law.limits(np.cumprod(chances, axis=1), LOG_LOG, prob)
+    return times, law.limits(np.cumprod(chances, axis=1), LOG_LOG, level)
 
 
 def _typical_at_risk(model: Model, rows: Rows, times: Array) -> Array:

@@ -21,6 +21,11 @@ class Stencil(NamedTuple):
     first: Array
     second: Array
 
+    def in_units(self, units: Array) -> "Stencil":
+        """With the steps of each argument multiplied by its unit."""
+        second = self.second / np.outer(units, units)[:, :, None]
+        return Stencil(points=self.points * units, first=self.first / units[:, None], second=second)
+
 
 @cache
 def stencil(size: int) -> Stencil:

@@ -5,14 +5,23 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayesgof.core.rows import Array, batches
+from bayesgof.errors import FitError
 
+_UNBOUNDED = 1e3  # a variance
 _TIE = 1 - 1e-10  # a simulated value this close to the observed one counts as reaching it
 
 
 def pvalues(observed: Array, simulated: Array) -> Array:
     """`(1 + hits) / (1 + resamples)` for `simulated` (resamples, ...) against `observed` (...)."""
+    _require_finite(observed, simulated)
     hits = (simulated >= observed * _TIE).sum(axis=0)
     return (1 + hits) / (1 + len(simulated))
+
+
+def _require_finite(observed: Array, simulated: Array) -> None:
+    """Nothing is as large as NaN, so it would pass for a p-value of zero or of one."""
+    if not (np.isfinite(observed).all() and np.isfinite(simulated).all()):
+        raise FitError("the test's statistic overflowed, so it has no p-value; look for an extreme covariate or weight")
 
 
 def monte_carlo_error(p: Array | float, n_resamples: int) -> Array:
@@ -26,6 +35,7 @@ def adjusted_pvalues(observed: Array, simulated: Array) -> Array:
     Resamples that tie on their smallest p-value are ordered by their largest standardised statistic. Without
     that, k statistics could never give an overall p-value below k / resamples.
     """
+    _require_finite(observed, simulated)
     pooled = np.vstack([observed.ravel(), simulated.reshape(len(simulated), -1)])  # the data are row 0
     size = len(pooled)
     # A value's rank counts those at least as large, so it is `size` times its p-value.
@@ -95,6 +105,12 @@ def covariance_axes(covariance: Array) -> Array:
     scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     correlation = covariance / scale / scale[:, None]
     return square_root(correlation) * scale
+
+
+def without_unbounded(covariance: Array) -> Array:
+    """A covariance of parameters on a unit scale, with the directions that the data do not bound held fixed."""
+    variances, directions = np.linalg.eigh(covariance)
+    return (directions * np.where(variances < _UNBOUNDED, variances, 0.0)) @ directions.T
 
 
 def normal_draws(covariance: Array, size: int, rng: np.random.Generator) -> Array:

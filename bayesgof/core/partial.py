@@ -20,6 +20,7 @@ class PartialLikelihood:
 
     Under Efron's approximation, the k-th of d tied events sees the part `gone = k / d` of the tied rows gone from its
     risk set. Under Breslow's, `gone` is zero. Under both, an event's `share` is the mean weight of those tied with it.
+    A state lists its events as `event_sets` does, which under Efron's approximation repeats those of counted rows.
     """
 
     def __init__(self, rows: Rows, efron: bool = False, sets: RiskSets | None = None) -> None:
@@ -27,6 +28,7 @@ class PartialLikelihood:
         self.rows = rows
         self.sets = sets
         self.z, self.centre, self.scale = standardise(rows.x, rows.weight)
+        self.event_sets = sets = sets.of_copies(rows) if efron else sets
         n_tied = sets.n_tied()
         self.efron = efron and bool(n_tied.max() > 1)
         self.gone = sets.efron_fractions() if self.efron else np.zeros(len(n_tied))
@@ -35,7 +37,7 @@ class PartialLikelihood:
     def on(self, sets: RiskSets) -> PartialLikelihood:
         """Breslow's likelihood of the same rows over `sets`, which hold the same events."""
         other = copy(self)
-        other.sets = sets
+        other.sets = other.event_sets = sets
         other.efron = False
         other.share = sets.events[sets.slot] / sets.n_tied()
         return other
@@ -65,7 +67,7 @@ class PartialState:
     """
 
     def __init__(self, likelihood: PartialLikelihood, beta: Array) -> None:
-        sets = likelihood.sets
+        sets = likelihood.event_sets
         self.likelihood = likelihood
         self.beta = beta
         self.rows = likelihood.rows
@@ -82,7 +84,7 @@ class PartialState:
         by_slot = sets.exposure.totals(moments)
         by_event = by_slot[sets.slot]
         if likelihood.efron:
-            tied_moments = sets.sum_events(moments[sets.ended])[sets.slot]
+            tied_moments = sets.sum_events(moments[sets.ended] * sets.count[:, None])[sets.slot]
             by_event -= likelihood.gone[:, None] * tied_moments
         self.risk_total = by_slot[:, 0]
         self.event_total = by_event[:, 0]
@@ -171,7 +173,7 @@ class PartialState:
         integrals = self.integrate(np.column_stack([g, g * self.event_mean]))
         # A residual is the integral of `g (z - mean)` against the row's events less its compensator.
         residuals = self.relative_risk[:, None] * (integrals[:, 1:] - self.z * integrals[:, :1])
-        residuals[self.sets.ended] += g * self.schoenfeld
+        np.add.at(residuals, self.sets.ended, g * self.schoenfeld)
         return residuals
 
     @cached_property

@@ -19,6 +19,8 @@ class RiskSets:
     ----------
     ended, slot, count : array (events,)
         The rows that end in an event, in slot order; the slot of each; and how much each counts, beside its weight.
+    n_listed : array (events,)
+        How often each event's row is listed: once, except in the sets `of_copies`.
     times, stratum, first, events : array (slots,)
         Each slot's time, its stratum, its first place in `ended`, and its weighted number of events.
     edges : array (strata + 1,)
@@ -41,7 +43,7 @@ class RiskSets:
         self.times = times[begins_slot]
         self.stratum = strata[begins_slot]
         self.edges = np.searchsorted(self.stratum, np.arange(rows.stratum.max() + 2))
-        self.count = np.ones(len(self.ended))
+        self.count = self.n_listed = np.ones(len(self.ended))
         self.events = self.sum_events(rows.weight[self.ended])
 
         spans = self._row_spans(rows)
@@ -67,6 +69,19 @@ class RiskSets:
     def sum_events(self, values: Array) -> Array:
         """Sum `values` (events, ...), in the order of `ended`, within slots."""
         return sum_runs(values, self.first)
+
+    def of_copies(self, rows: Rows) -> RiskSets:
+        """The sets with each counted row listed once for each of its events, since Efron takes those out one by one."""
+        if rows.count is None:
+            return self
+        repeats = rows.repeats[self.ended]
+        sets = copy(self)
+        sets.ended = np.repeat(self.ended, repeats)
+        sets.slot = np.repeat(self.slot, repeats)
+        sets.first = np.flatnonzero(np.diff(sets.slot, prepend=-1))
+        sets.n_listed = np.repeat(repeats, repeats)
+        sets.count = 1 / sets.n_listed
+        return sets
 
     def n_tied(self) -> Array:
         """For each event, how many events its slot has."""
@@ -122,6 +137,7 @@ class RiskSets:
                 high=first_cell[self.slot[tied] + 1],
                 width=-self.efron_fractions(),
                 opens=stratum_openings(first_cell),
+                factor=self.count[tied],
             )
             parts.append(departures)
         return Exposure(parts=tuple(parts), n_rows=self.exposure.n_rows), self.events[self.slot] / n_tied

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -116,6 +116,10 @@ class Rows:
         """The time of each event, counted ones too."""
         return self.repeated(self.stop)[self.repeated(self.event)]
 
+    @property
+    def n_events(self) -> int:
+        return int(self.event.sum() if self.count is None else self.count @ self.event)
+
     @cached_property
     def n_subjects(self) -> int:
         return int(self.subject.max()) + 1
@@ -168,6 +172,11 @@ def repeats_of(counts: Array) -> Array:
     if total > _MOST_REPEATS:
         counts = np.ceil(counts * (_THINNED_REPEATS / total))
     return counts.astype(np.int64)
+
+
+def as_if_repeated(function: Callable[[Array], Array], values: Array, repeats: Array) -> Array:
+    """What a `function` that learns from all the `values` gives for each of them, if each comes so many times."""
+    return function(np.repeat(values, repeats))[np.cumsum(repeats) - repeats]
 
 
 def whole_chunks(owner: Array, size: int) -> Iterator[tuple[Array, Array]]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesgof.core.rows import Array
+from bayesgof.core.rows import Array, sum_by
 
 
 def spline_basis(x: Array, knots: Array) -> Array:
@@ -29,15 +29,18 @@ def quantile_knots(x: Array, count: int) -> Array:
     return knots if len(knots) > 1 else np.unique([x.min(), x.max()])
 
 
-def smooth(x: Array, y: Array, weight: Array) -> Array:
-    """A weighted least-squares spline as (4, 100): a grid of x, the curve, and its 95% pointwise sandwich limits."""
+def smooth(x: Array, y: Array, weight: Array, unit: Array, copies: Array) -> Array:
+    """A weighted least-squares spline as (4, 100): a grid of x, the curve, and its 95% pointwise sandwich limits.
+
+    `unit` (points,) numbers what is independent, and `copies` (units,) says how many alike each stands for.
+    """
     knots = quantile_knots(x, 4)
     basis = spline_basis(x, knots)
     weighted_basis = basis.T * weight
     projection = np.linalg.pinv(weighted_basis @ basis) @ weighted_basis
     coefficients = projection @ y
-    influence = projection * (y - basis @ coefficients)
-    covariance = influence @ influence.T
+    influence = sum_by(unit, (projection * (y - basis @ coefficients)).T, len(copies))
+    covariance = (influence.T / copies) @ influence
 
     grid = np.linspace(x.min(), x.max(), 100)
     grid_basis = spline_basis(grid, knots)

@@ -39,7 +39,7 @@ def group_rows(
         else:
             name, values, known = _given_values(table, variable)
         own_cuts = cuts.get(name) if isinstance(cuts, Mapping) else cuts
-        grouping = _group_values(name, values, bins, own_cuts)
+        grouping = _group_values(name, values, table.users.rows.repeats[known], bins, own_cuts)
         groupings.append(_with_missing_group(name, grouping, known))
     codes, labels = cross(groupings)
     limits.enforce("strata in by", len(labels), limits.BAND_STRATA, "use fewer columns or bins")
@@ -143,7 +143,7 @@ def _with_missing_group(name: str, grouping: Grouping, known: Array) -> Grouping
     return codes, labels
 
 
-def _group_values(name: str, values: Any, bins: int, cuts: Any) -> Grouping:
+def _group_values(name: str, values: Any, repeats: Array, bins: int, cuts: Any) -> Grouping:
     """Labels, and numbers with few distinct values, get a group for each level. Other numbers get intervals."""
     if is_factor(values) or values.dtype == bool:
         if cuts is not None:
@@ -155,7 +155,7 @@ def _group_values(name: str, values: Any, bins: int, cuts: Any) -> Grouping:
         return _by_interval(name, values, increasing("cuts", cuts))
     if len(np.unique(values)) <= max(bins, 5):
         return _by_level(name, values)
-    return _by_interval(name, values, _quantile_edges(values, bins))
+    return _by_interval(name, values, _quantile_edges(np.repeat(values, repeats), bins))
 
 
 def _by_level(name: str, values: Any) -> Grouping:

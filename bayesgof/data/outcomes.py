@@ -74,9 +74,20 @@ class Outcomes:
 
 
 def read_outcomes(
-    formula: SurvivalFormula, data: Any, *, weights: Any, counts: Any, subject: Any, robust: bool, causes: Causes | None
+    formula: SurvivalFormula,
+    data: Any,
+    *,
+    weights: Any,
+    counts: Any,
+    subject: Any,
+    robust: bool,
+    causes: Causes | None,
+    is_subset: bool,
 ) -> Outcomes:
-    """Validate the outcomes. Rows with a missing value or of zero length are dropped with a warning."""
+    """Validate the outcomes. Rows with a missing value or of zero length are dropped with a warning.
+
+    With `is_subset`, the formula was accepted on other rows, and these may lack some of the codes that it names.
+    """
     if weights is not None and counts is not None:
         raise OptionError(
             "weights and counts cannot go together; repeat the rows, as in data.loc[data.index.repeat(data['n'])], "
@@ -89,13 +100,15 @@ def read_outcomes(
     if counts is not None:
         kept = _rows_that_count(extras["counts"], kept, given.index)
     if causes is None:
-        spellings.vet_event(formula.response, formula.arguments[-1], given, kept)
+        spellings.vet_event(formula.response, formula.arguments[-1], given, kept, may_lack=is_subset)
     kept, follow_up, competing = _read_follow_up(formula, given, kept, causes)
     frame = given.take(kept)
 
     pitfalls.refuse_outcome_as_term(formula, follow_up)
     if causes is None:
-        pitfalls.warn_of_reversed_event(formula)
+        pitfalls.refuse_reversed_event(formula)
+    elif not is_subset:
+        pitfalls.refuse_unnamed_censoring(formula, follow_up.event, competing, censored=causes[1])
 
     who = _Labelled(np.arange(len(frame)), None)
     if subject is not None:
@@ -195,7 +208,7 @@ def _read_follow_up(
         event, competing = read_causes(formula, frame, *causes)
     if len(kept) < len(given):
         n_uncensored = int((event | competing).sum())
-        pitfalls.warn_of_dropped_censoring(formula, given, kept, n_uncensored, causes)
+        pitfalls.refuse_dropped_censoring(formula, given, kept, n_uncensored, causes)
 
     empty = start == stop
     if has_entry and empty.any():

@@ -9,13 +9,13 @@ import pandas as pd
 
 from bayesgof.core.rows import Array
 from bayesgof.data import spellings
-from bayesgof.data.columns import as_values, column_of, counted, is_factor, levels_of
+from bayesgof.data.columns import as_values, column_of, counted, is_factor, levels_of, missing_in
 from bayesgof.data.follow_up import FollowUp
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.functions import FACTORS
 from bayesgof.data.response import read_events
 from bayesgof.data.syntax import quote
-from bayesgof.errors import BayesgofError, FormulaError, ValidityWarning, warn
+from bayesgof.errors import BayesgofError, DataError, FormulaError
 
 # MASS, KMsurv and others use "cens" for the event itself, so that spelling says nothing.
 _CENSORING_NAME = re.compile(r"censor|cnsr|(?<![a-z])alive", re.IGNORECASE)
@@ -69,38 +69,36 @@ def starting_points(formula: SurvivalFormula) -> list[str]:
     return [name for name in starts if name not in ends]
 
 
-def warn_of_no_censoring(formula: SurvivalFormula, event: Array, competing: Array, censored: Any) -> None:
-    """Warn if no row has the code for censoring. Most likely another code means that, and now counts as a cause."""
+def refuse_unnamed_censoring(formula: SurvivalFormula, event: Array, competing: Array, censored: Any) -> None:
+    """Refuse a status that lacks the code for censoring. Most likely another code means that."""
     if censored is None or not competing.any() or not (event | competing).all():
         return
     name = formula.response.source(formula.arguments[-1])
-    warn(
-        f"{name} is never {censored!r}, so nobody is taken for censored, and every other code is a competing event "
-        f"({counted(int(competing.sum()), 'row')}); if one of them marks censoring, the risks will be too low until "
-        "you name it in censored=, and otherwise pass censored=None",
-        ValidityWarning,
+    raise DataError(
+        f"{name} is never {censored!r}, so every other code would be a competing event "
+        f"({counted(int(competing.sum()), 'row')}); name the code for censoring in censored=, or pass censored=None "
+        "if nobody is censored"
     )
 
 
-def warn_of_reversed_event(formula: SurvivalFormula) -> None:
-    """Warn if the event is a bare column whose name says that it marks the censored."""
+def refuse_reversed_event(formula: SurvivalFormula) -> None:
+    """Refuse an event that is a bare column whose name says that it marks the censored."""
     *times, event = formula.arguments
     if not isinstance(event, ast.Name):
         return
     name = formula.response.columns(event)[0]
     if _CENSORING_NAME.search(name) and not _NEGATED_NAME.search(name):
         arguments = ", ".join([*map(formula.response.source, times), quote(name)])
-        warn(
-            f"rows where {name} is 1 or True are taken for events, though its name suggests the opposite; if it marks "
-            f"censoring, write Surv({arguments} == 0), and otherwise Surv({arguments} == 1)",
-            ValidityWarning,
+        raise DataError(
+            f"rows where {name} is 1 or True would be taken for events, though its name suggests the opposite; if it "
+            f"marks censoring, write Surv({arguments} == 0), and otherwise Surv({arguments} == 1)"
         )
 
 
-def warn_of_dropped_censoring(
+def refuse_dropped_censoring(
     formula: SurvivalFormula, given: pd.DataFrame, kept: Array, kept_events: int, causes: tuple | None
 ) -> None:
-    """Warn if missing values took most of the censored rows but few of the others, as a blank date of death does.
+    """Refuse missing values that take most of the censored rows but few of the others, as a blank date of death does.
 
     `kept` holds the places in `given` of the complete rows, and `kept_events` counts their events of any cause.
     """
@@ -112,25 +110,30 @@ def warn_of_dropped_censoring(
     except BayesgofError:
         return  # the dropped rows hold codes that the others do not, so they cannot be counted
 
+    incomplete = list(missing_in(dropped, formula.columns))
+    otherwise = f"to leave those rows out all the same, pass data.dropna(subset={incomplete!r})"
     kept_censored = len(kept) - kept_events
     if not kept_censored and blank_status.any():
-        warn(
+        raise DataError(
             f"no censored row is left, and {status_columns[0]} is missing in {blank_status.sum():,} of the rows "
-            "dropped; if a blank means that no event was seen, fill it in, or the hazard will be far too high",
-            ValidityWarning,
+            f"dropped, so the hazard would be far too high; if a blank means that no event was seen, fill it in; "
+            f"{otherwise}"
         )
-        return
 
     dropped_events = (~blank_status).sum() - dropped_censored
     all_events = dropped_events + kept_events
     all_censored = dropped_censored + kept_censored
     censored_share = dropped_censored / max(all_censored, 1)
-    if dropped_censored >= 3 and censored_share > 0.5 and dropped_events / all_events < censored_share / 2:
-        warn(
-            f"the rows dropped hold {dropped_censored:,} of the {all_censored:,} censored ones but only "
-            f"{dropped_events:,} of the {all_events:,} others, so the hazard will be too high; if a time is missing "
-            "because no event was seen, fill in the end of that subject's follow-up",
-            ValidityWarning,
+    if (
+        incomplete
+        and dropped_censored >= 3
+        and censored_share > 0.5
+        and dropped_events / all_events < censored_share / 2
+    ):
+        raise DataError(
+            f"the rows with missing values hold {dropped_censored:,} of the {all_censored:,} censored ones but only "
+            f"{dropped_events:,} of the {all_events:,} others, so the hazard would be too high; if a time is missing "
+            f"because no event was seen, fill in the end of that subject's follow-up; {otherwise}"
         )
 
 
@@ -177,8 +180,8 @@ def _labels_subjects(column: pd.Series, follow_up: FollowUp) -> bool:
     return follow_up.chained_by(codes)
 
 
-def warn_of_spellings(formula: SurvivalFormula, frame: pd.DataFrame) -> None:
-    """Warn of text on the right side that is spelled in two ways, or that is compared with a label which it lacks."""
+def refuse_spellings(formula: SurvivalFormula, frame: pd.DataFrame) -> None:
+    """Refuse text on the right side that is spelled in two ways, or that is compared with a label which it lacks."""
     for atom in formula.atoms.values():
         spellings.vet_term(atom, frame)
         function = atom.function()
@@ -190,5 +193,5 @@ def warn_of_spellings(formula: SurvivalFormula, frame: pd.DataFrame) -> None:
         for name in (atom.columns(node)[0] for node in variables if isinstance(node, ast.Name)):
             values = as_values(column_of(frame, name))
             if is_factor(values):
-                confirmation = "" if function == "strata" else f", or list them in C({quote(name)}, levels=c(...))"
-                spellings.warn_of_respelled_levels(name, levels_of(values)[1], confirmation)
+                listing = f"list them in C({quote(name)}, levels=c(...))"
+                spellings.refuse_respelled_levels(name, levels_of(values)[1], None if function == "strata" else listing)

@@ -13,7 +13,7 @@ import pandas as pd
 from bayesgof.core.rows import Array
 from bayesgof.data.columns import as_values, column_of, counted, levels_of, some
 from bayesgof.data.expressions import Expression, quote
-from bayesgof.errors import DataError, ValidityWarning, warn
+from bayesgof.errors import DataError
 
 _NO_VALUE = frozenset({"", "na", "nan", "null", "missing", "notavailable", "?", "-", "#na", "<na>"})
 _AT_THE_ENDS = " \t\r\n\xa0.,;:!'\""
@@ -31,18 +31,17 @@ def _listed(labels: Iterable[Any], joiner: str = ", ") -> str:
     return joiner.join(map(repr, labels))
 
 
-def warn_of_respelled_levels(name: str, levels: list[Any], confirmation: str = "") -> None:
-    """Warn if two levels of a factor may be one. `confirmation` says how to declare that they differ."""
+def refuse_respelled_levels(name: str, levels: list[Any], confirmation: str | None = None) -> None:
+    """Refuse two levels of a factor that may be one. `confirmation` says how to declare that they differ."""
     spellings = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
             spellings[bare(level)].append(level)
     clashes = [_listed(own, " and ") for own in spellings.values() if len(own) > 1]
     if clashes:
-        warn(
-            f"{name} has levels that differ only in case, spaces, punctuation or Unicode form ({some(clashes)}), "
-            f"and they are kept apart; spell each level one way{confirmation}",
-            ValidityWarning,
+        raise DataError(
+            f"{name} has levels that differ only in case, spaces, punctuation or Unicode form ({some(clashes)}); "
+            f"spell each level one way, or if they do differ, {confirmation or 'give them labels that differ more'}"
         )
 
 
@@ -69,32 +68,35 @@ def require_plain_codes(name: str, levels: list[Any], named: list[Any], how_to_n
             )
 
 
-def vet_event(expression: Expression, node: ast.expr, given: pd.DataFrame, kept: Array) -> None:
-    """Refuse an event whose comparisons with text would miscount the rows `kept`. Warn of text that matches none."""
+def vet_event(expression: Expression, node: ast.expr, given: pd.DataFrame, kept: Array, may_lack: bool) -> None:
+    """Refuse an event whose comparisons with text would miscount the rows `kept`, which `may_lack` some of it."""
     if not any(isinstance(part, ast.Constant) and isinstance(part.value, str) for part in ast.walk(node)):
         return
     frame = given[expression.columns(node)].take(kept)
     for name, literals, levels in _compared_text(expression, node, frame):
         as_censored = f"count it as censored with ({expression.source(node)}) & {quote(name)} != "
         require_plain_codes(name, levels, literals, as_censored)
-        _warn_of_unmatched(name, literals, levels, frame)
+        if not may_lack:
+            _refuse_unmatched(name, literals, levels, frame)
 
 
 def vet_term(expression: Expression, frame: pd.DataFrame) -> None:
-    """Warn if a term compares a column with text that it lacks, or that it also spells otherwise."""
+    """Refuse a term that compares a column with text that it lacks, or that it also spells otherwise."""
     for name, literals, levels in _compared_text(expression, expression.node, frame):
-        _warn_of_unmatched(name, literals, levels, frame)
+        _refuse_unmatched(name, literals, levels, frame)
         wanted = set(map(bare, literals))
         if any(bare(level) in wanted and level not in literals for level in levels):
-            warn_of_respelled_levels(name, [level for level in levels if bare(level) in wanted])
+            refuse_respelled_levels(name, [level for level in levels if bare(level) in wanted])
 
 
-def _warn_of_unmatched(name: str, literals: list[str], levels: list[str], frame: pd.DataFrame) -> None:
+def _refuse_unmatched(name: str, literals: list[str], levels: list[str], frame: pd.DataFrame) -> None:
     declared = getattr(frame[name].dtype, "categories", ())
     unmatched = [literal for literal in literals if literal not in levels and literal not in declared]
     if unmatched:
         held = f"{counted(len(levels), 'value')}: {some([repr(level) for level in levels], 8)}"
-        warn(f"no value of {name} is {_listed(unmatched, ' or ')}; it has {held}", ValidityWarning)
+        raise DataError(
+            f"no value of {name} is {_listed(unmatched, ' or ')}; it has {held}; correct or remove that text"
+        )
 
 
 def _compared_text(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,10 +19,10 @@ from bayesgof.data.design import Design, require_full_rank, smooth_name
 from bayesgof.data.follow_up import FollowUp
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.outcomes import Causes, read_outcomes
-from bayesgof.data.syntax import quote
 from bayesgof.errors import DataError, FormulaError, ValidityWarning, warn
 
-_FEW_CLUSTERS = 30
+MANY_STRATA = 10
+SMALL_STRATUM = 10  # the harmonic mean of the number in a stratum, where strata count as small
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,15 +114,27 @@ class SurvivalTable:
         """The number of events, with each subject's counted once for each of its `copies`."""
         return float(self.copies[self.rows.subject[self.rows.event]].sum())
 
+    @property
+    def weight_of_one_event(self) -> float:
+        """The mean sampling weight of the events."""
+        return float(self.rows.weight[self.rows.event].sum() / self.n_events)
+
     @cached_property
     def cluster_copies(self) -> Array:
         """How many independent clusters each cluster stands for. Copies of a subject in a cluster all stay in it."""
-        by_subject = self.clusters is None or (self.weighting == "frequency" and not self.parsed.grouping_columns)
+        by_subject = self.clusters is None or not (self.dependent_subjects or self.parsed.grouping_columns)
         return self.copies if by_subject else np.ones(self.rows.n_clusters)
 
     def independent_terms(self, values: Array) -> Array:
         """Terms (clusters, k) whose squares add up to the sandwich variance of the sum of `values` (rows, k)."""
         return self.rows.by_cluster(values) / np.sqrt(self.cluster_copies)[:, None]
+
+    def independent_units(self, places: Array, weight: Array) -> tuple[Array, Array]:
+        """For points that come from the rows at some `places`: the unit of each, and how many alike each unit is."""
+        rows = self.rows
+        if self.robust:
+            return rows.cluster[places], self.cluster_copies
+        return np.arange(len(places)), weight
 
     @cached_property
     def recurrent(self) -> bool:
@@ -144,42 +157,17 @@ class SurvivalTable:
         return float(weight.sum() / (weight @ weight)) if self.weighting == "sampling" else 1.0
 
     @property
-    def dependent_events(self) -> bool:
-        """Whether events share a subject or a cluster, and no frailty of each subject allows for that."""
-        if self.frailties is not None and len(self.frailties) == self.rows.n_subjects:
-            return False
-        return self.recurrent or self.clusters is not None
-
-    @property
     def dependent_subjects(self) -> bool:
         """Whether a cluster holds several subjects."""
         return self.rows.n_clusters < self.rows.n_subjects
 
-    @cached_property
-    def few_clusters(self) -> str | None:
-        """If sandwich errors and resampling rest on too few clusters, the warning to give."""
-        if self.clusters is None:
-            return None
-        rows = self.rows
-        cluster_of_subject = np.empty(rows.n_subjects, dtype=int)
-        cluster_of_subject[rows.subject] = rows.cluster
-        sizes = np.bincount(cluster_of_subject, self.copies)
-        effective = float(sizes.sum() ** 2 / (sizes @ sizes))
-        if effective >= _FEW_CLUSTERS - 0.5:
-            return None
-        count = f"{len(sizes)} clusters"
-        if round(effective) < len(sizes):
-            count += f", so unequal in size that they count as {effective:.0f},"
-        advice = ""
-        takes_frailty = not rows.competing.any() and (self.recurrent or not rows.has_entry)
-        if self.parsed.cluster and takes_frailty and self.weighting == "none":
-            advice = f"; a Bayesian Cox fit with (1 | {quote(self.parsed.cluster)}) in its place needs fewer"
-        return f"{count} are too few: below {_FEW_CLUSTERS}, sandwich errors are too small and p-values rough{advice}"
-
     @property
     def robust(self) -> bool:
         """Whether model-based variances would be wrong or fragile, so that sandwich ones are used."""
-        return self.weighting == "sampling" or self.dependent_events
+        if self.weighting == "sampling" or self.clusters is not None:
+            return True
+        has_frailty_of_each_subject = self.frailties is not None and len(self.frailties) == self.rows.n_subjects
+        return self.recurrent and not has_frailty_of_each_subject
 
     @cached_property
     def design(self) -> Design:
@@ -207,6 +195,15 @@ class SurvivalTable:
         """The data columns that a term or a design column reads. Any other name is taken for a data column."""
         term = self.term_of(name) or next((own for own in self.smooth if smooth_name(own) == name), None)
         return {name} if term is None else set(self.sources[term])
+
+    def has_empty_level(self, term: str) -> bool:
+        """Whether a term is made of indicators, and the rows with some one pattern of them have no event."""
+        columns = self.rows.x[:, self.terms[term]]
+        is_high = columns == columns.max(axis=0)
+        if not (is_high | (columns == columns.min(axis=0))).all():
+            return False
+        _, level = np.unique(is_high, axis=0, return_inverse=True)
+        return not np.bincount(level.ravel(), self.rows.event).all()
 
     def partners_of(self, columns: set[str]) -> set[str]:
         """The other data columns that any term reads together with some of these."""
@@ -240,6 +237,12 @@ class SurvivalTable:
         retyped = (codes < 0) & labels.map(_as_text).isin(self.frailties.map(_as_text))
         if retyped.any():
             raise DataError(f"{name} holds {labels[retyped][0]!r}, which the fit knows as another type; convert it")
+        if (codes < 0).any() and re.fullmatch(r"#1-[0-9a-f]{6}", str(self.frailties[0])):
+            warn(
+                f"this fit was saved with codes for {name}, so it knows none of these labels and takes them all for "
+                f"new groups; to predict with the fitted frailties, save it with keep=[{name!r}]",
+                ValidityWarning,
+            )
         return codes
 
     def for_new_data(
@@ -256,7 +259,14 @@ class SurvivalTable:
         frame = as_frame(data)
         formula = self.design.formula.clustered_by(self._clusters_in(frame))
         outcomes = read_outcomes(
-            formula, frame, weights=weights, counts=counts, subject=subject, robust=robust, causes=causes
+            formula,
+            frame,
+            weights=weights,
+            counts=counts,
+            subject=subject,
+            robust=robust,
+            causes=causes,
+            is_subset=True,
         )
         covariates = self.new_rows(outcomes.frame)
         rows = outcomes.rows(covariates.x, covariates.offset, covariates.stratum)
@@ -317,22 +327,23 @@ def build_table(
     causes: Causes | None = None,
     free_strata: bool = True,
     splines: bool = False,
+    is_subset: bool = False,
 ) -> SurvivalTable:
     """Validate `data` against `formula`.
 
     `weights`, `counts` and `subject` are each a column's name or one value a row. With `robust`, each subject is a
     cluster unless the formula names others. With `free_strata`, each stratum has a baseline of its own, which absorbs
     any term that is constant within strata. With `splines`, each `s(x)` becomes the columns of a natural spline.
+    With `is_subset`, the rows are some of those on which the formula was accepted.
     """
     parsed = SurvivalFormula(formula)
     outcomes = read_outcomes(
-        parsed, data, weights=weights, counts=counts, subject=subject, robust=robust, causes=causes
+        parsed, data, weights=weights, counts=counts, subject=subject, robust=robust, causes=causes, is_subset=is_subset
     )
     frame = outcomes.frame
 
-    pitfalls.warn_of_spellings(parsed, frame)
-    if causes is not None:
-        pitfalls.warn_of_no_censoring(parsed, outcomes.follow_up.event, outcomes.competing, censored=causes[1])
+    if not is_subset:
+        pitfalls.refuse_spellings(parsed, frame)
 
     design = Design(parsed, splines=splines)
     follow_up = outcomes.follow_up if free_strata else None
@@ -359,15 +370,31 @@ def build_table(
         frailties=outcomes.frailties,
         _design=design,
     )
-    if table.few_clusters:
-        warn(table.few_clusters, ValidityWarning)
-    if table.unjoined:
-        warn(
-            "rows seem to continue one another, but each is taken for a subject of its own, which is wrong for "
-            f"leave-one-out, simulation and repeated events; {table.unjoined}",
-            ValidityWarning,
+    if not is_subset and table.unjoined:
+        raise DataError(
+            "rows seem to continue one another, but each would be taken for a subject of its own, which gives wrong "
+            f"errors and tests; {table.unjoined}, or subject=range(len(data)) if each row really is another subject"
         )
-    return table
+    return _clustered_by_small_strata(table) if free_strata and table.robust else table
+
+
+def _clustered_by_small_strata(table: SurvivalTable) -> SurvivalTable:
+    """If each of many strata holds a few whole clusters, the strata are the clusters.
+
+    A shared baseline ties their scores together: in matched pairs, the sandwich by subject is half the true variance.
+    """
+    rows = table.rows
+    stratum_of_cluster = np.empty(rows.n_clusters, dtype=int)
+    stratum_of_cluster[rows.cluster] = rows.stratum
+    are_nested = (stratum_of_cluster[rows.cluster] == rows.stratum).all()
+    n_strata = len(table.strata)
+    if not are_nested or n_strata < MANY_STRATA or n_strata == table.cluster_copies.sum():
+        return table
+    clusters_in_stratum = np.bincount(stratum_of_cluster, table.cluster_copies)
+    if np.mean(1 / clusters_in_stratum[rows.stratum]) <= 1 / SMALL_STRATUM:
+        return table
+    clusters = pd.RangeIndex(n_strata, name=table.parsed.strata_text)
+    return replace(table, rows=replace(rows, clustering=rows.stratum), clusters=clusters)
 
 
 def _outcome_columns(formula: SurvivalFormula, has_entry: bool) -> list[str]:

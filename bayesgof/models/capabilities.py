@@ -7,9 +7,9 @@ in `cox/risk_sets.py`.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-import numpy as np
 import pandas as pd
 
+from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array, Rows
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.protocol import Model
@@ -42,11 +42,19 @@ class Scores(ABC):
 
 
 class RobustErrors(ABC):
-    """The model can show sandwich errors beside those of a posterior."""
+    """The model has a sandwich of its own for a posterior, with none of the noise of one that is taken from draws."""
 
     @abstractmethod
-    def robust_covariance(self) -> Array | None:
-        """That of the parameters, where the posterior's own is doubtful; else None."""
+    def robust_covariance(self) -> Array:
+        """That of the parameters."""
+
+
+class Information(ABC):
+    """The model, if it is a point estimate, knows the covariance that its likelihood alone would give."""
+
+    @abstractmethod
+    def own_covariance(self) -> Array:
+        """The inverse information of the parameters: never a sandwich."""
 
 
 class DeltaMethod(ABC):
@@ -73,7 +81,7 @@ class OwnPredictions(ABC):
     """The model's predictions do not come from `draws` of its hazard at the design of the new data."""
 
     @abstractmethod
-    def predict(self, frame: pd.DataFrame, times: Array, cumulative: bool, prob: float, transform: Transform) -> Array:
+    def predict(self, frame: pd.DataFrame, times: Array, cumulative: bool, level: Level, transform: Transform) -> Array:
         """The estimate and its two limits (3, rows, times) of a `transform` of the hazard or cumulative hazard."""
 
 
@@ -142,17 +150,6 @@ def refitter_of(model: Model, continuous: bool = False) -> Refit | None:
     if not isinstance(model, QuickRefit):
         return None
     return model.continuous_refitter() if continuous else model.refitter()
-
-
-def robust_covariance_of(model: Model) -> Array | None:
-    """The sandwich covariance of a posterior's parameters, if its own is doubtful."""
-    return model.robust_covariance() if isinstance(model, RobustErrors) else None
-
-
-def robust_se_of(model: Model) -> Array | None:
-    """The sandwich errors to show beside a posterior's, if any."""
-    covariance = robust_covariance_of(model)
-    return None if covariance is None else np.sqrt(np.maximum(np.diag(covariance), 0.0))
 
 
 def score_residuals_of(model: Model) -> tuple[Array, Array]:

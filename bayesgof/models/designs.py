@@ -7,11 +7,9 @@ from bayesgof.core.grouped import saturated_steps
 from bayesgof.core.partial import PartialLikelihood
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array
-from bayesgof.data.table import SurvivalTable
+from bayesgof.data.table import MANY_STRATA, SMALL_STRATUM, SurvivalTable
 from bayesgof.inference.newton import invert
 
-MANY_STRATA = 10
-_SMALL_SET = 10  # the harmonic mean of the number at risk at an event, in strata that count as small
 _LEAST_SHARE = 0.005  # below this share of tied events, all ways of handling them agree to a quarter of a percent
 _SHARE_IN_SMALL_STRATA = 0.2  # there both likelihoods are biased, and below this Efron's is the less so
 _PAIRS = 2.05  # a pair's step can hardly be estimated at all
@@ -37,7 +35,7 @@ def tied_share(table: SurvivalTable, sets: RiskSets) -> float:
     return float(np.average(shares, weights=failing[counted]))
 
 
-def has_small_strata(table: SurvivalTable, sets: RiskSets, size: float = _SMALL_SET) -> bool:
+def has_small_strata(table: SurvivalTable, sets: RiskSets, size: float = SMALL_STRATUM) -> bool:
     """Whether the baselines are so many, and so few are at risk in each, that estimating them biases the rest."""
     if len(table.strata) < MANY_STRATA:
         return False
@@ -58,10 +56,18 @@ def _is_coarse(share: float, table: SurvivalTable, sets: RiskSets) -> bool:
     return bool(share >= _LEAST_SHARE and share / 2 * np.sqrt(n_events) > _SHIFT)
 
 
+def why_grouped(table: SurvivalTable, sets: RiskSets) -> str:
+    """The reason to print, when a fit takes the times as grouped by itself."""
+    return (
+        f"Times are taken as grouped: {tied_share(table, sets):.1%} of the others at risk fail together with a typical "
+        "event, which would bias a fit that took them for exact."
+    )
+
+
 def is_grouped(table: SurvivalTable, likelihood: PartialLikelihood, beta: Array) -> bool:
     """Whether times must be taken as grouped: they are coarse, or ties move the standardised `beta` at hand."""
     sets = likelihood.sets
-    if len(sets.times) > limits.BASELINE_LEVELS:
+    if len(sets.times) > limits.BASELINE_LEVELS or saturated_steps(sets).all():
         return False
     share = tied_share(table, sets)
     if share < _LEAST_SHARE:

@@ -59,7 +59,7 @@ class Fit(Predicting, Shown):
 
     @property
     def se(self) -> pd.Series:
-        """Posterior standard deviations or standard errors of `coef`; with clusters, sandwich errors."""
+        """Posterior standard deviations or standard errors of `coef`; in a robust fit, corrected sandwich errors."""
         terms = self.coef.index
         return pd.Series(summary.standard_errors(self._model)[: len(terms)], index=terms, name="se", copy=True)
 
@@ -114,7 +114,8 @@ class Fit(Predicting, Shown):
         DataFrame
             A row for each parameter: `coef`, `se`, the equal-tailed limits `lower` and `upper`, and the ratio that
             `exp(coef)` stands for, with its limits `ratio_lower` and `ratio_upper`. A posterior has `r_hat`, `ess_bulk`
-            and `ess_tail`, and an estimate Wald's `pvalue`.
+            and `ess_tail`, and an estimate Wald's `pvalue`. In a robust fit, `se` and the limits allow for few
+            clusters, with `df` degrees of freedom. `sandwich_se` is R's error, and `posterior_sd` the draws' spread.
 
         Examples
         --------
@@ -135,7 +136,8 @@ class Fit(Predicting, Shown):
         Returns
         -------
         DataFrame
-            A row for each term, with its degrees of freedom `df`, the chi-square `statistic` and the `pvalue`.
+            A row for each term, with its degrees of freedom `df`, the chi-square `statistic` and the `pvalue`. In a
+            robust fit, that comes from Hotelling's law.
 
         Examples
         --------

@@ -13,14 +13,24 @@ from bayesgof.core.rows import Array
 from bayesgof.data.columns import some
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.table import SurvivalTable
-from bayesgof.errors import DroppedRowsWarning, NotApplicableError, OptionError, ValidityWarning, unwarned, warn
+from bayesgof.errors import (
+    DroppedRowsWarning,
+    FitError,
+    NotApplicableError,
+    OptionError,
+    ValidityWarning,
+    unwarned,
+    warn,
+)
 from bayesgof.inference import convergence
+from bayesgof.models import summary
 from bayesgof.models.displacement import Displacement
 from bayesgof.models.in_pymc.drawing import sampled_in_pymc
 from bayesgof.models.priors import needs_pymc
 from bayesgof.models.protocol import Model
 from bayesgof.models.spec import MethodSpec, Spec
 from bayesgof.models.terms.penalised import scale_labels
+from bayesgof.models.wild_values import WildValues
 
 _USUAL_REMEDY = "raise draws and tune, or simplify the model"
 _SHORT_RUN = {"chains": 2, "draws": 400, "sampler": "auto"}
@@ -33,6 +43,19 @@ def fit_table(spec: Spec, table: SurvivalTable) -> Model:
 
 
 def _fitted(spec: Spec, table: SurvivalTable) -> Model:
+    """The model, with a caution on any wild values. Where those defeat the search, they are named as the cause."""
+    try:
+        model = _under_any_priors(spec, table)
+    except FitError:
+        WildValues.of(table).refuse()
+        raise
+    wild = WildValues.of(model.table)
+    if model.record.separated and not model.has_only_empty_levels:
+        wild.refuse()
+    return model.given(record=model.record.with_cautions(*wild.cautions()))
+
+
+def _under_any_priors(spec: Spec, table: SurvivalTable) -> Model:
     """Under priors that only PyMC knows, our own fit with stand-ins is a pilot for sampling its PyMC model."""
     spec = spec.recorded(table)
     if not (isinstance(spec, MethodSpec) and needs_pymc(getattr(spec, "priors", None))):
@@ -72,7 +95,7 @@ def fit_some_rows(spec: Spec, frame: pd.DataFrame, kept: Array | None = None) ->
     """Fit the rows at the places `kept`, by default all, without diagnosing the model. The spec is `to_repeat`."""
     if kept is not None:
         frame = frame.iloc[kept]
-        spec = spec.changed({name: getattr(spec, name).iloc[kept] for name in spec.given_by_row()})
+        spec = spec.on_rows(kept)
     spec = spec.checked()
     table = spec.table(frame)
     return _fitted(spec, table)
@@ -87,9 +110,10 @@ def diagnosed(model: Model) -> Model:
         record = replace(record, diagnostics=figures.to_numpy()).with_problems(*problems)
     for problem in record.problems:
         problem.warn()
-    for message in record.cautions:
+    model = model.given(record=record)
+    for message in summary.cautions(model):
         warn(message, ValidityWarning)
-    return model.given(record=record)
+    return model
 
 
 def _remedy(model: Model) -> str:

@@ -24,7 +24,6 @@ from bayesgof.models.spec import MethodSpec
 from bayesgof.models.terms import reading
 from bayesgof.models.terms.penalised import Effects, Penalised
 from bayesgof.models.uncertainty.residual_process import ResidualProcess
-from bayesgof.models.uncertainty.sandwich import sandwich_of_parameters
 from bayesgof.models.uncertainty.total_variance import affordable_draws, total_variance_process
 from bayesgof.models.uncertainty.vector import VectorModel
 
@@ -38,7 +37,6 @@ class HierarchicalModel(
     capabilities.PenalisedTerms,
     capabilities.QuickRefit,
     capabilities.Scores,
-    capabilities.RobustErrors,
     InPyMC,
     capabilities.WithinCoxModel,
 ):
@@ -79,7 +77,7 @@ class HierarchicalModel(
         return self.plain.support
 
     def remarks(self) -> list[str]:
-        return [*reading.remarks_on(self.terms), *self.plain.remarks()]
+        return [*reading.remarks_on(self.terms), *self.plain.given(point=self.point).remarks()]
 
     # Parameters.
 
@@ -117,9 +115,6 @@ class HierarchicalModel(
     def frailty_sd(self, most: int) -> Array | None:
         assert self.posterior is not None
         return self.posterior.flat("sd")[thinned(self.posterior.size, most), -1:] if self.terms.n_groups else None
-
-    def robust_covariance(self) -> Array | None:
-        return sandwich_of_parameters(self) if self.table.robust or self.traits.subdistribution else None
 
     @abstractmethod
     def target(self) -> Target:

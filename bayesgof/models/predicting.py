@@ -177,7 +177,7 @@ class Predicting:
         Returns
         -------
         DataFrame
-            Columns `term`, `time`, `estimate`, `se`, `lower` and `upper`.
+            Columns `term`, `time`, `estimate`, `se`, `lower` and `upper`; for a robust fit, `sandwich_se` too.
 
         Examples
         --------

@@ -8,16 +8,18 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof.core.envelopes import interval
 from bayesgof.core.estimators import time_grid
+from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.columns import as_frame, name_rows
 from bayesgof.errors import DataError, ExtrapolationWarning, NotApplicableError, OptionError, warn
 from bayesgof.models import horizons
 from bayesgof.models.capabilities import CumulativeCoefficients, OwnPredictions, Transform, frailty_sd_of
 from bayesgof.models.extrapolation import OVERFLOWING, vet_covariates
-from bayesgof.models.hazard import Hazard
+from bayesgof.models.hazard import TINY, Hazard
 from bayesgof.models.protocol import Model
 from bayesgof.models.terms.frailty import over_new_groups
-from bayesgof.models.uncertainty.sandwich import Sandwich, has_sandwich_posterior
+from bayesgof.models.uncertainty.sandwich import Sandwich, has_sandwich_posterior, robust_logs
+from bayesgof.models.uncertainty.small_samples import correction_of_parameters, stretch_of_hazards
 
 _FIRST_STRATUM = np.zeros(1, dtype=int)
 _LIMITS = ("estimate", "lower", "upper")
@@ -70,8 +72,8 @@ def _hazards(model: Model, frame: pd.DataFrame, times: Array, prob: float) -> Ar
 
 
 def defined(frame: pd.DataFrame, values: Array) -> Array:
-    """The `values` (3, rows, ...) for new data, of which none may be NaN."""
-    undefined = np.isnan(values).any(axis=(0, 2))
+    """The `values` (3, rows, ...) for new data, whose estimates may not be NaN."""
+    undefined = np.isnan(values[0]).any(axis=1)
     if undefined.any():
         where = name_rows(frame.index, np.asarray(undefined), "row")
         raise DataError(f"the prediction is undefined for {where} of newdata; look for missing or extreme values")
@@ -97,21 +99,32 @@ def cumulative_coefficients(model: Model, times: Any, prob: float) -> pd.DataFra
     if not isinstance(model, CumulativeCoefficients):
         raise model.refusal("cumulative coefficients", "they belong to fit_aalen")
     unknown = horizons.is_past(model, _FIRST_STRATUM, at)
-    values = horizons.missing_where(unknown, model.cumulative_coefficients(at, prob), model, _FIRST_STRATUM, at)
-    return tidy("term", pd.Index(model.names), at, values, ("estimate", "se", "lower", "upper"))
+    estimate, se, lower, upper = model.cumulative_coefficients(at, prob)
+    correction = correction_of_parameters(model)
+    lower, upper = estimate + correction.stretch(prob)[:, None] * (np.array([lower, upper]) - estimate)
+    columns = {"estimate": estimate, "se": se * correction.inflation[:, None], "lower": lower, "upper": upper}
+    if model.robust:
+        columns["sandwich_se"] = se
+    values = horizons.missing_where(unknown, np.array(list(columns.values())), model, _FIRST_STRATUM, at)
+    return tidy("term", pd.Index(model.names), at, values, tuple(columns))
 
 
 def predict(
     model: Model, frame: pd.DataFrame, times: Array, cumulative: bool, prob: float, transform: Transform
 ) -> Array:
     """The estimate and its two limits (3, rows, times)."""
+    new = model.table.new_rows(frame)
+    level = Level(prob, stretch_of_hazards(model, new, prob))
     if isinstance(model, OwnPredictions):
-        return model.predict(frame, times, cumulative, prob, transform)
-    return from_draws(model, model.table.new_rows(frame), model.draws(), times, cumulative, prob, transform)
+        values = model.predict(frame, times, cumulative, level.where_known(), transform)
+    else:
+        values = from_draws(model, new, model.draws(), times, cumulative, level.where_known(), transform)
+    values[1:, np.isnan(level.stretch)] = np.nan
+    return values
 
 
 def from_draws(
-    model: Model, new: Rows, hazard: Hazard, times: Array, cumulative: bool, prob: float, transform: Transform
+    model: Model, new: Rows, hazard: Hazard, times: Array, cumulative: bool, level: Level, transform: Transform
 ) -> Array:
     """As `predict`, with limits from draws of the `hazard`. A posterior's estimate is their mean."""
     row = np.repeat(np.arange(len(new)), len(times))
@@ -135,7 +148,10 @@ def from_draws(
             draws = values(hazard, batch)
             typical = draws if model.posterior is not None else values(model.point, batch)
             result[0, batch] = transform(typical).mean(axis=0)
-            result[1:, batch] = interval(transform(sandwich.stretched(draws) if sandwich else draws), prob)
+            if model.has_sandwich:
+                logs = robust_logs(np.log(np.maximum(draws, TINY)), sandwich, level.stretch[row[batch]])
+                draws = np.where(draws > 0, np.minimum(np.exp(logs), _LARGEST), 0.0)
+            result[1:, batch] = interval(transform(draws), level.prob)
     return result.reshape(3, len(new), len(times))
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from bayesgof.core.rows import Array
+from bayesgof.data.columns import some
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.posterior import Posterior
@@ -136,6 +137,21 @@ class Model(ABC):
             return Support.during_follow_up(self.table)
         return Support.everywhere(self.table)
 
+    @property
+    def robust(self) -> bool:
+        """Whether every error, interval and test must rest on the clusters' own spread, and not on the model's."""
+        return self.table.robust
+
+    @property
+    def has_sandwich(self) -> bool:
+        """Whether its errors are a sandwich's: it is robust, or its likelihood has Fine and Gray's weights."""
+        return self.robust or self.traits.subdistribution
+
+    @property
+    def tempering(self) -> float:
+        """The power to which a posterior raised its likelihood."""
+        return self.table.tempering
+
     def remarks(self) -> list[str]:
         """What a reader of the coefficients should know."""
         return list(self.record.reasons)
@@ -195,7 +211,7 @@ class Model(ABC):
     def risk_score(self) -> Array:
         """Larger for rows at higher risk: by default the log cumulative hazard at the median event time."""
         rows = self.table.rows
-        time = np.median(rows.stop[rows.event]) or rows.stop.max()
+        time = np.median(rows.event_times) or rows.stop.max()
         cumulative = self.point.cumulative(rows, np.full(len(rows), time))[0]
         return np.log(np.maximum(cumulative, 1e-300))
 
@@ -212,6 +228,27 @@ class Model(ABC):
                 f"the estimate of {', '.join(self.record.separated)} is not finite, so {consequence}; "
                 "simplify the model, or use method='mcmc'"
             )
+
+    @property
+    def has_only_empty_levels(self) -> bool:
+        """Whether every parameter that the data do not bound is that of a term with a level that has no events.
+
+        Such a level's rows drop out of the likelihood, and leave the tests of all else as they would be without them.
+        """
+        table = self.table.users
+        terms = {table.term_of(name) or table.term_of(name.rpartition("[")[0]) for name in self.record.separated}
+        return all(term is not None and table.has_empty_level(term) for term in terms)
+
+    def require_testable(self) -> None:
+        """Refuse to test an estimate that has run off to infinity, unless only empty levels took it there."""
+        if not self.has_only_empty_levels:
+            self.require_finite()
+
+    def notes_on_empty_levels(self) -> list[str]:
+        """What a test must say if it leaves out unbounded coefficients."""
+        if not self.record.separated or not self.has_only_empty_levels:
+            return []
+        return [f"A level has no events, so {some(list(self.record.separated), 6)} cannot be tested; the rest is."]
 
     def require_event_times(self, purpose: str) -> None:
         """Refuse unless the hazard describes when a subject's one event happens."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import limits
+from bayesgof.core.rows import Array
 from bayesgof.data.outcomes import Causes
 from bayesgof.data.syntax import quote
 from bayesgof.data.table import SurvivalTable, build_table
@@ -24,7 +25,8 @@ SAMPLERS = ("auto", "nuts", "metropolis")
 class Spec:
     """The arguments of a fitting function, but for the data. Each field is named as its argument is.
 
-    A subclass leaves out an argument that its function lacks by declaring it `field(init=False)`.
+    A subclass leaves out an argument that its function lacks by declaring it `field(init=False)`. With `_is_subset`,
+    the call is our own, on some rows of a fit.
     """
 
     formula: str
@@ -32,6 +34,7 @@ class Spec:
     counts: Any = None
     subject: Any = None
     robust: bool = False
+    _is_subset: bool = False
 
     function: ClassVar[str]  # the public function, for messages
     per_row: ClassVar[tuple[str, ...]] = ("weights", "counts", "subject")  # arguments that may hold one value a row
@@ -54,7 +57,7 @@ class Spec:
         if not isinstance(self.robust, bool | np.bool_):
             raise OptionError(f"robust must be True or False, not {self.robust!r}")
         by_row = {"weights": self.weights, "counts": self.counts, "subject": self.subject}
-        return build_table(self.formula, data, robust=bool(self.robust), **by_row, **options)
+        return build_table(self.formula, data, robust=bool(self.robust), is_subset=self._is_subset, **by_row, **options)
 
     def recorded(self, table: SurvivalTable) -> Self:
         """The spec to keep: values given row by row become a Series for the rows that `table` kept."""
@@ -85,6 +88,10 @@ class Spec:
         """A recorded spec, ready to be called on its table's frame. Saving drops the index of a Series."""
         aligned = {name: getattr(self, name).set_axis(table.frame.index) for name in self.given_by_row()}
         return replace(self, **aligned)
+
+    def on_rows(self, kept: Array) -> Self:
+        """A recorded spec, for the rows at some places of its table."""
+        return replace(self, _is_subset=True, **{name: getattr(self, name).iloc[kept] for name in self.given_by_row()})
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
         """With other values for some arguments."""

@@ -2,18 +2,18 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from bayesgof.core.envelopes import interval
 from bayesgof.core.rows import Array
-from bayesgof.data.columns import counted
+from bayesgof.data.columns import counted, some
 from bayesgof.data.table import SurvivalTable
 from bayesgof.inference import convergence
-from bayesgof.models.capabilities import robust_covariance_of, robust_se_of
+from bayesgof.models.hazard import TINY
 from bayesgof.models.protocol import Model
 from bayesgof.models.spec import MethodSpec
 from bayesgof.models.terms.penalised import scale_labels
-from bayesgof.models.uncertainty.sandwich import has_sandwich_posterior, with_errors
+from bayesgof.models.uncertainty.sandwich import has_sandwich_posterior, uncorrected_covariance
+from bayesgof.models.uncertainty.small_samples import correction_of_parameters
 
 _WEIGHTINGS = {"frequency": "Each row is counted as that many subjects", "sampling": "Weights are sampling weights"}
 
@@ -21,28 +21,35 @@ _WEIGHTINGS = {"frequency": "Each row is counted as that many subjects", "sampli
 def parameter_table(model: Model, prob: float) -> pd.DataFrame:
     """A row for each parameter, with an interval and either convergence figures or a Wald test."""
     labels, estimate, own_se, draws = model.parameters
-    se = standard_errors(model)
-    is_widened = has_sandwich_posterior(model)
+    correction = correction_of_parameters(model)
+    sandwich_se = _uncorrected_errors(model)
+    se = sandwich_se * correction.inflation
     if draws is None:
-        half_width = ndtri((1 + prob) / 2) * se
+        half_width = correction.critical(prob) * se
         lower = estimate - half_width
         upper = estimate + half_width
+    elif model.has_sandwich:
+        stretch = correction.stretch(prob) * sandwich_se / np.maximum(own_se, TINY)
+        lower, upper = interval(_stretched(model, stretch), prob)
     else:
-        lower, upper = interval(_stretched(model, se / own_se) if is_widened else draws, prob)
-    columns = {"coef": estimate, "se": se, "lower": lower, "upper": upper}
-    table = pd.DataFrame(columns, index=pd.Index(labels, name="term"))
+        lower, upper = interval(draws, prob)
 
-    if is_widened:
-        table.insert(2, "posterior_sd", own_se)
-    elif (robust_se := robust_se_of(model)) is not None:
-        table.insert(2, "robust_se", robust_se)
+    columns = {"coef": estimate, "se": se}
+    if model.robust:
+        columns |= {"sandwich_se": sandwich_se, "df": correction.df}
+    if has_sandwich_posterior(model):
+        columns["posterior_sd"] = own_se
+    table = pd.DataFrame(columns | {"lower": lower, "upper": upper}, index=pd.Index(labels, name="term"))
+
     if model.traits.ratio_name:
         is_effect = table.index.isin(model.effect_labels)
         for name, logs in {model.traits.ratio_name: estimate, "ratio_lower": lower, "ratio_upper": upper}.items():
-            table[name] = np.where(is_effect, np.exp(np.minimum(logs, 700)), np.nan)
+            with np.errstate(over="ignore"):
+                table[name] = np.where(is_effect, np.exp(logs), np.nan)
+
     if draws is None:
         with np.errstate(over="ignore"):
-            table["pvalue"] = 2 * ndtr(-np.abs(estimate) / np.maximum(se, 1e-300))
+            table["pvalue"] = correction.pvalues(estimate / np.maximum(se, TINY))
     else:
         assert model.record.diagnostics is not None
         table[convergence.COLUMNS] = model.record.diagnostics[: len(labels)]
@@ -50,20 +57,20 @@ def parameter_table(model: Model, prob: float) -> pd.DataFrame:
 
 
 def standard_errors(model: Model) -> Array:
-    """The errors of the parameters. A posterior has the sandwich's if the user asked for it."""
-    robust_se = None if model.table.clusters is None else robust_se_of(model)
-    if robust_se is None:
-        return model.parameters.se
-    # No cluster has any influence on a coefficient that only its prior holds.
-    return np.maximum(robust_se, model.parameters.se) if model.record.separated else robust_se
+    """The errors of the parameters. Those of a robust fit are NaN where one cluster alone measures a parameter."""
+    return _uncorrected_errors(model) * correction_of_parameters(model).inflation
 
 
 def covariance(model: Model) -> Array:
     """The covariance of the parameters that goes with their `standard_errors`."""
-    sandwich = None if model.table.clusters is None else robust_covariance_of(model)
-    if sandwich is None:
-        return model.parameter_covariance()
-    return with_errors(sandwich, model.parameters.se) if model.record.separated else sandwich
+    inflation = correction_of_parameters(model).inflation
+    return uncorrected_covariance(model) * np.outer(inflation, inflation)
+
+
+def _uncorrected_errors(model: Model) -> Array:
+    if not has_sandwich_posterior(model):
+        return model.parameters.se
+    return np.sqrt(np.maximum(np.diag(uncorrected_covariance(model)), 0.0))
 
 
 def _stretched(model: Model, factor: Array) -> Array:
@@ -91,9 +98,10 @@ def heading(model: Model) -> list[str]:
     lines = [table.formula, _counts(table)]
     if table.weighting != "none":
         lines.append(_WEIGHTINGS[table.weighting])
-    if model.record.robust or has_sandwich_posterior(model):
-        by_cluster = f", by {table.parsed.cluster}" if table.parsed.cluster else ""
-        lines.append(f"Standard errors are robust (sandwich){by_cluster}")
+    if model.has_sandwich:
+        by_cluster = f", by {table.clusters.name}" if table.clusters is not None and table.clusters.name else ""
+        corrected = ", with a small-sample correction" if model.robust else ""
+        lines.append(f"Standard errors are robust (sandwich){by_cluster}{corrected}")
     seed = seed_of(model)
     if model.posterior is not None and seed is not None:
         chains, draws = model.posterior.shape
@@ -109,8 +117,6 @@ def footnotes(model: Model) -> list[str]:
         notes.append(f"Log-likelihood {record.log_likelihood:.3f}, AIC {aic(record.log_likelihood, model):.3f}")
     if has_sandwich_posterior(model):
         notes.append("Intervals here and in predictions are the posterior's, spread as widely as the sandwich says.")
-    elif model.posterior is not None and robust_se_of(model) is not None:
-        notes.append("se and the intervals are the posterior's own, and may mislead; robust_se is the sandwich error.")
     notes += model.remarks()
     notes += [f"Warning: {problem.message}" for problem in record.problems]
     notes += [f"Warning: {message}" for message in cautions(model)]
@@ -119,19 +125,29 @@ def footnotes(model: Model) -> list[str]:
 
 def cautions(model: Model) -> list[str]:
     """Warnings about the user's choices or data, which are no fault of the fit."""
-    found = list(model.record.cautions)
-    if model.table.few_clusters:
-        found.append(model.table.few_clusters)
-    if model.table.unjoined:
+    found = [*model.record.cautions, *_without_errors(model)]
+    if model.table.unjoined:  # no new fit has such rows, but a saved one may
         found.append(f"rows seem to continue one another, but each is taken for a subject; {model.table.unjoined}")
     return found
 
 
+def _without_errors(model: Model) -> list[str]:
+    """The warning, if any, that some parameters have no robust error."""
+    lost = np.isnan(correction_of_parameters(model).df)
+    if not lost.any():
+        return []
+    labels = [label for label, is_lost in zip(model.parameters.labels, lost, strict=True) if is_lost]
+    unit = "cluster" if model.table.dependent_subjects else "subject"
+    return [
+        f"there is no robust error, interval or p-value for {some(labels, 6)}: each rests on a single {unit}, so its "
+        f"effect cannot be told from chance differences between {unit}s; merge rare levels, or do not report it"
+    ]
+
+
 def _counts(table: SurvivalTable) -> str:
     rows = table.rows
-    unit = "row" if table.unjoined else "subject"
-    counts = [counted(rows.n_subjects, unit), counted(rows.event.sum(), "event")]
-    if len(rows) > rows.n_subjects:
+    counts = [counted(int(table.copies.sum()), "subject"), counted(int(table.n_events), "event")]
+    if len(rows) != table.copies.sum():
         counts.append(f"{len(rows):,} rows")
     if table.dependent_subjects:
         counts.append(f"{rows.n_clusters:,} clusters")

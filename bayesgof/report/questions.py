@@ -27,7 +27,7 @@ class Questions:
     def checked(cls, model: Model, *, by: Any, candidates: Any, groups: Any, censoring: Any, closing: Any) -> Self:
         """Refuse a mistake at once, so that it does not wait for the tests."""
         table = model.table
-        model.require_finite()
+        model.require_testable()
         require_known(censoring)
         if by is not None:
             group_rows(table, by, 4, None, model.risk_score)

@@ -64,13 +64,13 @@ def choose(changes: Sequence[Change], trials: Trials, fit_each: bool = True) -> 
             continue
         if gain >= change.least_gain or change.least_gain == -np.inf:
             ranked.append((-np.inf if np.isnan(gain) else gain - change.handicap, change, fitted))
-    ranked.sort(key=lambda entry: (_separates(base, entry[2]), -entry[0]))
+    ranked.sort(key=lambda entry: (separates(base, entry[2]), -entry[0]))
 
     accepted = next((change for _, change, _ in ranked if trials.accepts(change.formula)), None)
     trials.forget()
     ranked.sort(key=lambda entry: entry[1] is not accepted)
     for _, change, fitted in ranked:
-        if change.size and base and fitted and not (base.record.separated or fitted.record.separated):
+        if change.size and base and fitted and base.has_only_empty_levels and not separates(base, fitted):
             size = change.size(base, fitted)
             return Remedy(
                 accepted, f"in a Cox model of these terms, {size}" if size and trials.is_other_model else size
@@ -78,11 +78,11 @@ def choose(changes: Sequence[Change], trials: Trials, fit_each: bool = True) -> 
     return Remedy(accepted, "")
 
 
-def _separates(base: Model | None, fitted: Model | None) -> bool:
+def separates(base: Model | None, fitted: Model | None) -> bool:
     """Whether a change makes an estimate infinite. Only a prior would then bound it, so it is the last choice."""
-    return bool(base and fitted and fitted.record.separated and not base.record.separated)
+    return bool(fitted and set(fitted.record.separated) - set(base.record.separated if base else ()))
 
 
 def _is_usable(fitted: Model | None, trials: Trials) -> bool:
     """An infinite estimate is no remedy, but a posterior's prior would bound it."""
-    return fitted is not None and (trials.model.posterior is not None or not fitted.record.separated)
+    return fitted is not None and (trials.model.posterior is not None or not separates(trials.base, fitted))

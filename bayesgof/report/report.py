@@ -84,7 +84,9 @@ class Report:
         evidence = "Evidence" if self._findings else "No evidence"
         tests = counted(len(self.table), "test")
         text = f"{evidence} of misfit (overall p = {self.pvalue:.2g}, allowing for {tests})."
-        if self._problems:
+        model = model_of(self._fit)
+        n_harmless = int(bool(model.notes_on_empty_levels()))  # that of separation, for which the tests allow
+        if len(self._problems) > n_harmless:
             text += " But the fit itself has problems, so do not rely on this yet."
         return text
 
@@ -204,7 +206,7 @@ class Report:
             "formula": model.table.formula,
             "model": model.title,
             "n_subjects": model.table.rows.n_subjects,
-            "n_events": int(model.table.rows.event.sum()),
+            "n_events": int(model.table.n_events),
             "n_dropped": model.table.n_dropped,
             "priors": model.record.priors,
             "fit_seed": summary.seed_of(model),

@@ -50,7 +50,7 @@ class Trials:
         own = self.own_spec
         if own is None:
             return None
-        if isinstance(own, CoxSpec) and own.bayesian:
+        if isinstance(own, CoxSpec):  # every formula keeps the fit's own likelihood, so that they can be compared
             return own.as_estimate(own.approximation if self.model.traits.step_times is None else "grouped")
         if self.is_other_model:
             return CoxSpec(
@@ -60,13 +60,14 @@ class Trials:
                 subject=own.subject,
                 robust=own.robust,
                 method="mle",
+                ties="efron",
             )
         return own.changed({"method": own.methods[1]}) if own.bayesian else own
 
     @cached_property
     def base(self) -> Model | None:
         """The estimate with nothing changed, if there is one."""
-        if self.spec is not None and self.spec is self.own_spec:
+        if self.spec is not None and self.model.posterior is None and not self.is_other_model:
             return self.model
         return self.of(self.model.table.formula)
 
@@ -130,4 +131,8 @@ def gain_in_aic(before: Model | None, after: Model | None) -> float:
         return np.nan
     if before.record.log_likelihood is None or after.record.log_likelihood is None:
         return np.nan
-    return summary.aic(before.record.log_likelihood, before) - summary.aic(after.record.log_likelihood, after)
+    # The size of sampling weights is arbitrary, and the likelihood grows with it.
+    unit = before.table.weight_of_one_event
+    return summary.aic(before.record.log_likelihood / unit, before) - summary.aic(
+        after.record.log_likelihood / unit, after
+    )

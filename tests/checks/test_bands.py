@@ -106,10 +106,10 @@ def test_conclusions_do_not_depend_on_how_the_data_are_written(data, change, met
 
 
 @pytest.mark.parametrize("method", ["mcmc", "mle"])
-def test_whole_weights_equal_repeated_rows(data, method):
+def test_counts_equal_repeated_rows(data, method):
     copies = 1 + data["id"] % 3
     fits = (
-        bayes(data, weights=copies, method=method, ties="breslow"),
+        bayes(data, counts=copies, method=method, ties="breslow"),
         bayes(data.loc[data.index.repeat(copies)], method=method, ties="breslow"),
     )
     weighted, repeated = (

@@ -42,7 +42,7 @@ def test_agrees_with_arviz():
 def test_agrees_with_exact_conjugate_leave_one_out(weights):
     copies, fits, exact = DATA["w"].to_numpy() if weights else np.ones(80), {}, {}
     for name, cuts in {"one": [5.0], "two": [3.0, 8.0]}.items():
-        options = {"cuts": cuts, "baseline_prior": bg.Gamma(2, 15), "weights": weights, "random_seed": 1}
+        options = {"cuts": cuts, "baseline_prior": bg.Gamma(2, 15), "counts": weights, "random_seed": 1}
         fits[name] = bg.fit_cox("Surv(entry, time, event) ~ 1", DATA, **options)
         exposure, events = poisson_table(DATA, cuts)
         shape, rate = 2 + copies @ events - events, 15 + copies @ exposure - exposure
@@ -109,7 +109,7 @@ def fine_gray(cause):
         (estimated, lambda: estimated(data=DATA[1:]), "80 and 79 subjects"),
         (lambda: estimated(data=DATA[1:]), lambda: estimated(data=DATA[:-1]), "different rows"),
         (estimated, lambda: estimated("Surv(time, event) ~ x"), "different rows"),
-        (estimated, lambda: estimated(weights="w"), "weights differ"),
+        (estimated, lambda: estimated(counts="w"), "weights differ"),
         (estimated, lambda: estimated(weights="o"), "sampling weights"),
         (estimated, lambda: estimated("Surv(entry * 12, time * 12, event) ~ x"), r"time units \(by a factor of 12\)"),
         (estimated, lambda: "weibull", "expected a bayesgof fit"),

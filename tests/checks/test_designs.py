@@ -41,7 +41,9 @@ TRUE_MODELS = {
     "age scale, Gompertz": lambda rng, sampling: bg.fit_parametric(
         "Surv(entry, t, e) ~ x + z", designs.age_scale(rng, 1000), family="gompertz", method="mle"
     ),
-    "periods": lambda rng, sampling: bg.fit_cox("Surv(start, t, e) ~ x:period", designs.periods(rng, 1000), **sampling),
+    "periods": lambda rng, sampling: bg.fit_cox(
+        "Surv(start, t, e) ~ x:period", designs.periods(rng, 1000), subject="id", **sampling
+    ),
 }
 
 

@@ -11,7 +11,7 @@ import bayesgof as bg
 from bayesgof.checks.departures import Departure
 from bayesgof.checks.schoenfeld import slope_score
 from bayesgof.core.envelopes import critical_value, normal_suprema
-from bayesgof.errors import NotApplicableError, ValidityWarning
+from bayesgof.errors import NotApplicableError
 from tests.models.support import METROPOLIS, cohort, short_chains
 from tests.reference.cases import load
 
@@ -62,13 +62,13 @@ def test_a_posterior_with_clusters_widens_its_intervals_and_predictions():
     assert (width(clustered) > 1.15 * width(alone)).all()
 
 
-def test_what_takes_subjects_for_independent_says_so():
+def test_what_takes_subjects_for_independent_is_refused():
     fit = FITS["cox"]("x + cluster(c)", TWICE, **METROPOLIS)
     with pytest.raises(NotApplicableError, match="does not apply to clusters"):
         bg.martingale_survival_test(fit)
-    with pytest.warns(ValidityWarning, match="ignore the clusters"):
+    with pytest.raises(NotApplicableError, match="trust the model's own variance"):
         bg.link_test(fit, multipliers="lin", n_resamples=19)
-    with pytest.warns(ValidityWarning, match="take subjects for independent"):
+    with pytest.raises(NotApplicableError, match="simulates independent subjects"):
         bg.predictive_check(fit, n_draws=19, random_seed=1)
 
 

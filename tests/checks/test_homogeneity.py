@@ -44,8 +44,8 @@ def test_order_units_and_whole_weights():
     agree(run(DATA.sample(frac=1, random_state=1).assign(time=lambda d: d.time * 1e-6)).table, plain.table, 1e-9)
     assert not run(random_seed=2).table.equals(plain.table)
     repeated = DATA.loc[DATA.index.repeat(DATA["count"])]
-    agree(run(weights="count").table, run(repeated).table, 1e-9)
-    ours, theirs = bg.nelson_aalen(RESPONSE, DATA, "g", weights="count"), bg.nelson_aalen(RESPONSE, repeated, "g")
+    agree(run(counts="count").table, run(repeated).table, 1e-9)
+    ours, theirs = bg.nelson_aalen(RESPONSE, DATA, "g", counts="count"), bg.nelson_aalen(RESPONSE, repeated, "g")
     pd.testing.assert_frame_equal(ours.table, theirs.table)
 
 

@@ -90,9 +90,9 @@ def test_statistics_ignore_order_units_shifts_and_split_rows(test):
 
 @pytest.mark.parametrize("multipliers", ["lin", "liu"])
 @pytest.mark.parametrize("test", TESTS[:3])
-def test_whole_weights_equal_repeated_rows(test, multipliers):
+def test_counts_equal_repeated_rows(test, multipliers):
     options = {"n_resamples": 10_000, "multipliers": multipliers, **RUN}
-    weighted = test(cox(weights="count"), **options)
+    weighted = test(cox(counts="count"), **options)
     repeated = test(cox(data=DATA.loc[DATA.index.repeat(DATA["count"])]), **options)
     agree(statistics(weighted), statistics(repeated), 1e-8)
     agree(weighted.table["p_ks"], repeated.table["p_ks"], 4 * np.sqrt(2 * 0.25 / 10_000))
@@ -194,6 +194,6 @@ def test_refusals(call, error, message):
 @each_test
 def test_an_infinite_estimate_is_refused(test):
     with pytest.warns(SeparationWarning):
-        fit = cox("x + q", DATA.assign(q=DATA.z * (1 - DATA.status)))
+        fit = cox("x + q", DATA.assign(q=DATA.x.abs() * (1 - DATA.status)))
     with pytest.raises(NotApplicableError, match="q is not finite"):
         test(fit)

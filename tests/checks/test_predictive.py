@@ -58,13 +58,13 @@ def test_pit_values_are_exact_for_events_and_uniform_above_for_the_censored():
     assert stats.kstest(((1 - pit) / survival)[~ended], "uniform").pvalue > 0.001
 
 
-def test_split_rows_and_whole_weights():
+def test_split_rows_and_counts():
     data = cohort().rename_axis("id").reset_index()
     middle = (data["entry"] + data["time"]) / 2
     halves = pd.concat([data.assign(entry=middle), data.assign(time=middle, event=0)])
     repeated, split = (
         bg.predictive_check(fit, "b", n_draws=100, random_seed=1)
-        for fit in (fitted(data.loc[data.index.repeat(data["w"])]), fitted(halves, subject="id", weights="w"))
+        for fit in (fitted(data.loc[data.index.repeat(data["w"])]), fitted(halves, subject="id", counts="w"))
     )
     assert split.pit.index.equals(repeated.pit.index)
     assert_allclose(split.curves["observed"], repeated.curves["observed"])

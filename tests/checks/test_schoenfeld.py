@@ -59,8 +59,7 @@ def test_the_notes_say_which_variance_was_used():
     competing = bg.fit_fine_gray("Surv(time, cause) ~ x", DATA, cause=1, method="mle")
     assert "sandwich" in bg.schoenfeld_test(competing).notes[0]
     recurrent = cox("x", load("repeated"), "Surv(start, untied, status)", subject="id")
-    assert "robust=True" in bg.schoenfeld_test(recurrent).notes[1]
-    assert len(bg.schoenfeld_test(recurrent, robust=True).notes) == 1
+    assert "sandwich" in bg.schoenfeld_test(recurrent).notes[0]
 
 
 @pytest.mark.filterwarnings("ignore:your priors move")
@@ -110,6 +109,6 @@ def test_refusals(call, error, message):
 
 def test_an_infinite_estimate_is_refused():
     with pytest.warns(SeparationWarning):
-        fit = cox("x + q", DATA.assign(q=DATA.z * (1 - DATA.status)))
+        fit = cox("x + q", DATA.assign(q=DATA.x.abs() * (1 - DATA.status)))
     with pytest.raises(NotApplicableError, match="q is not finite"):
         bg.schoenfeld_test(fit)

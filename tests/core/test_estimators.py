@@ -82,7 +82,7 @@ def test_smooth_is_weighted_least_squares_with_sandwich_limits():
     x = rng.exponential(size=80)
     weight = rng.uniform(0.5, 2, 80)
     y = np.sin(x) + rng.normal(size=80) * x
-    grid, curve, lower, upper = smooth(x, y, weight)
+    grid, curve, lower, upper = smooth(x, y, weight, np.arange(80), np.ones(80))
     basis, shown = (natural_splines(at, quantile_knots(x, 4)) for at in (x, grid))
     bread = np.linalg.inv(basis.T @ np.diag(weight) @ basis)
     coef = bread @ basis.T @ (weight * y)
@@ -95,5 +95,5 @@ def test_smooth_is_weighted_least_squares_with_sandwich_limits():
 def test_smooth_of_one_or_two_values_joins_their_means(x):
     x = np.array(x, dtype=float)
     y = np.arange(100.0)
-    curve = smooth(x, y, np.ones(100))[1]
+    curve = smooth(x, y, np.ones(100), np.arange(100), np.ones(100))[1]
     agree(curve[[0, -1]], [y[x == x.min()].mean(), y[x == x.max()].mean()], 1e-9)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesgof as bg
-from bayesgof.errors import DataError, DroppedRowsWarning, ExtrapolationWarning, FitError, FormulaError, ValidityWarning
+from bayesgof.errors import DataError, DroppedRowsWarning, ExtrapolationWarning, FitError, FormulaError
 from tests.reference.cases import agree, load
 from tests.studies import designs
 
@@ -129,9 +129,9 @@ def test_a_factor_by_period(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["censored", "Censor", "is_censored", "CNSR", "alive"])
-def test_an_event_named_for_censoring_warns(name):
+def test_an_event_named_for_censoring_is_refused(name):
     data = VETERAN.assign(**{name: 1 - VETERAN["status"]})
-    with pytest.warns(ValidityWarning, match=rf"write Surv\(time, {name} == 0\)"):
+    with pytest.raises(DataError, match=rf"write Surv\(time, {name} == 0\)"):
         cox(f"Surv(time, {name}) ~ karno", data)
     agree(cox(f"Surv(time, {name} == 0) ~ karno", data).coef, cox("Surv(time, status) ~ karno", data).coef, 0)
 
@@ -144,10 +144,12 @@ def test_other_names_do_not(name):
 @pytest.mark.parametrize(
     ("column", "message"), [("time", "hold 9 of the 9 censored ones but only 0"), ("status", "no censored row is left")]
 )
-def test_dropping_the_censored_rows_warns(column, message):
+def test_dropping_the_censored_rows_is_refused(column, message):
     data = VETERAN.assign(**{column: VETERAN[column].where(VETERAN["status"] == 1)})
-    with pytest.warns(DroppedRowsWarning), pytest.warns(ValidityWarning, match=message):
+    with pytest.warns(DroppedRowsWarning), pytest.raises(DataError, match=message) as caught:
         cox("Surv(time, status) ~ karno", data)
+    assert f"data.dropna(subset=['{column}'])" in str(caught.value)
+    assert "128 subjects, 128 events" in repr(cox("Surv(time, status) ~ karno", data.dropna(subset=[column])))
 
 
 def test_dropping_rows_of_both_kinds_does_not():
@@ -157,10 +159,11 @@ def test_dropping_rows_of_both_kinds_does_not():
 
 def test_rows_that_continue_one_another_ask_for_a_subject():
     heart, formula = bg.datasets.load_heart(), "Surv(start, stop, event) ~ age + transplant"
-    with pytest.warns(ValidityWarning, match="pass subject='id'"):
-        assert "172 rows, 75 events" in repr(cox(formula, heart))
-    with pytest.warns(ValidityWarning, match="pass their label as subject="):
+    with pytest.raises(DataError, match="pass subject='id'"):
+        cox(formula, heart)
+    with pytest.raises(DataError, match=r"pass their label as subject=, or subject=range\(len\(data\)\)"):
         cox(formula, heart.drop(columns="id"))
+    assert "172 subjects" in repr(cox(formula, heart, subject=range(len(heart))))
     assert "103 subjects" in repr(cox(formula, heart, subject="id"))
 
 

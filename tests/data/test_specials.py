@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import bayesgof as bg
 from bayesgof.core.smooth import SmoothBasis
 from bayesgof.data.table import build_table
-from bayesgof.errors import BayesgofError, DataError, ValidityWarning
+from bayesgof.errors import BayesgofError, DataError
 from tests.models.support import cohort
 from tests.reference.cases import load
 
@@ -108,16 +108,6 @@ def test_rows_that_continue_within_each_cluster_are_one_subject():
     assert (table.rows.n_subjects, table.recurrent, table.dependent_subjects) == (128, True, False)
 
 
-@pytest.mark.parametrize(
-    ("groups", "message"),
-    [(np.arange(120) // 10, "12 clusters are"), (np.minimum(np.arange(120), 60), "61 clusters, so unequal.* as 4,")],
-)
-def test_too_few_clusters_are_warned_of_and_stay_with_the_fit(groups, message):
-    with pytest.warns(ValidityWarning, match=message):
-        fit = bg.fit_cox("Surv(time, event) ~ x + cluster(c)", DATA.assign(c=groups), method="mle")
-    assert "are too few" in repr(fit)
-
-
 @pytest.mark.parametrize(("name", "column"), [("gbsg", "pgr"), ("rotterdam", "nodes"), ("cgd", "enum")])
 def test_a_smooths_basis_is_a_natural_spline_less_its_line(name, column):
     from scipy.interpolate import CubicSpline
@@ -155,15 +145,15 @@ def test_a_known_date_in_another_type_is_not_taken_for_a_new_group(label):
         table.new_rows(DATA[:1].assign(day=label))
 
 
-@pytest.mark.parametrize("weights", [np.full(120, 3), 1 + np.arange(120) // 60, 0.5 + np.arange(120) // 60])
+@pytest.mark.parametrize(
+    "weights",
+    [
+        {"counts": np.full(120, 3)},
+        {"weights": 1 + np.arange(120) // 60, "robust": True},
+        {"weights": 0.5 + np.arange(120) // 60},
+    ],
+)
 def test_a_frailty_refuses_weights_of_whole_groups(weights):
     data = DATA.assign(c=np.arange(120) // 3)
     with pytest.raises(DataError, match=r"same throughout each group of c.*Write cluster\(c\)"):
-        bg.fit_cox("Surv(time, event) ~ x + (1 | c)", data, weights=weights)
-
-
-@pytest.mark.parametrize(("times", "advised"), [("time", True), ("entry, time", False)])
-def test_few_clusters_are_sent_to_a_frailty_only_where_one_can_be_fitted(times, advised):
-    with pytest.warns(ValidityWarning, match="too few") as caught:
-        build_table(f"Surv({times}, event) ~ x + cluster(c)", DATA.assign(c=np.arange(120) // 10))
-    assert ("(1 | c)" in str(caught[0].message)) == advised
+        bg.fit_cox("Surv(time, event) ~ x + (1 | c)", data, **weights)

@@ -31,7 +31,7 @@ def data():
 
 
 def test_rows_keep_the_users_order_and_cannot_be_changed(data):
-    table = build_table("Surv(entry, time, event) ~ x + offset(2 * x) + strata(arm)", data, weights=[1, 2, 3, 1, 2, 3])
+    table = build_table("Surv(entry, time, event) ~ x + offset(2 * x) + strata(arm)", data, counts=[1, 2, 3, 1, 2, 3])
     rows = table.rows
     assert_array_equal([rows.start, rows.stop, rows.event, rows.x[:, 0]], data[["entry", "time", "event", "x"]].T)
     assert_array_equal([rows.offset, rows.stratum, rows.weight - 1], [2 * data["x"], [0, 1, 2] * 2, [0, 1, 2] * 2])
@@ -93,7 +93,7 @@ def test_weights_and_subjects_stay_aligned_when_rows_are_dropped(data):
     data.loc[10, "x"], data.loc[30, "entry"] = np.nan, 8
     with pytest.warns(DroppedRowsWarning) as caught:
         table = build_table(
-            "Surv(entry, time, event) ~ x", data, weights=[1, 2, 3, np.nan, 5, 6], subject=list("uvwxyz")
+            "Surv(entry, time, event) ~ x", data, counts=[1, 2, 3, np.nan, 5, 6], subject=list("uvwxyz")
         )
     assert "1 zero-length row (row 30), holding 1 event:" in str(caught[1].message)
     assert (table.rows.weight.tolist(), table.subjects.tolist(), table.n_dropped) == ([2, 5, 6], list("vyz"), 3)
@@ -212,7 +212,7 @@ def test_a_stray_word_does_not_make_a_factor():
 
 
 def test_the_kind_of_weights(data):
-    assert build_table(FORMULA, data, weights=[1.0, 2, 3, 1, 2, 3]).weighting == "frequency"
+    assert build_table(FORMULA, data, counts=[1.0, 2, 3, 1, 2, 3]).weighting == "frequency"
     assert build_table(FORMULA, data, weights="x").weighting == "sampling"
     for bad in ([0, 1, 1, 1, 1, 1], [-1] * 6, [np.inf] * 6, [1, 2], "arm", pd.Series(np.ones(6))):
         with pytest.raises(DataError, match="weights"):

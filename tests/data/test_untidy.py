@@ -85,9 +85,9 @@ def test_naming_both_spellings_counts_both(table, event):
 def test_text_that_matches_no_value(table):
     with pytest.raises(DataError, match="no value of status is 'alive', but 'Alive' is"):
         table('Surv(time, status != "alive") ~ x', with_status({}))
-    with pytest.warns(ValidityWarning, match="no value of status is 'Censored'; it has 2 values: 'Alive', 'Dead'"):
+    with pytest.raises(DataError, match="no value of status is 'Censored'; it has 2 values: 'Alive', 'Dead'"):
         table('Surv(time, status != "Censored") ~ x', with_status({}))
-    with pytest.warns(ValidityWarning, match="no value of arm is 'c'"):
+    with pytest.raises(DataError, match="no value of arm is 'c'"):
         table('Surv(time, died) ~ I(arm %in% c("a", "c"))', DATA.assign(arm=np.resize(["a", "b"], N)))
 
 
@@ -109,7 +109,7 @@ def test_causes_with_other_spellings_are_not_taken_for_competing_ones(table):
 @pytest.mark.parametrize("term", ["sex", "C(sex)", "x + strata(sex)", "tv(sex)", 'I(sex == "Male")'])
 def test_levels_with_two_spellings_are_named(table, term):
     data = DATA.assign(sex=np.resize(["Male", "Female", "male", "Female"], N))
-    with pytest.warns(ValidityWarning, match="'Male' and 'male'"):
+    with pytest.raises(DataError, match="'Male' and 'male'"):
         table(f"Surv(time, died) ~ {term}", data)
     assert len(table('Surv(time, died) ~ C(sex, levels=c("Female", "Male", "male"))', data).names) == 2
 
@@ -193,7 +193,7 @@ def test_the_starting_date_gives_no_outcome_away():
 
 def test_a_status_with_no_zero_may_hide_the_censored():
     data = DATA.assign(status=np.where(DATA["died"], 1 + 2 * (DATA["x"] > 8), 2))
-    with pytest.warns(ValidityWarning, match=r"status is never 0, so nobody is taken for censored.*\(10 rows\)"):
+    with pytest.raises(DataError, match=r"status is never 0, so every other code.*\(10 rows\)"):
         bg.fit_fine_gray("Surv(time, status) ~ x", data, cause=1, method="mle")
     for censored, n_competing in ((2, 2), (None, 10)):
         fit = bg.fit_fine_gray("Surv(time, status) ~ x", data, cause=1, censored=censored, method="mle")

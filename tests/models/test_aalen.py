@@ -23,7 +23,7 @@ from tests.models.support import (
 
 def test_the_posterior_matches_grid_integration():
     data = cohort(30)
-    fit = bg.fit_aalen("Surv(entry, time, event) ~ x + b", data, cuts=[6.0], weights="w", draws=2500, random_seed=1)
+    fit = bg.fit_aalen("Surv(entry, time, event) ~ x + b", data, cuts=[6.0], counts="w", draws=2500, random_seed=1)
     weight, x = data["w"].to_numpy(), data[["x", "b"]].to_numpy()
     x = x - np.average(x, axis=0, weights=weight)
     sd = np.sqrt(np.average(x**2, axis=0, weights=weight))

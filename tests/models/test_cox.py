@@ -38,7 +38,7 @@ def test_the_marginal_is_the_poisson_table_with_its_levels_integrated_out():
     fit = bg.fit_cox(
         FORMULA + " + strata(g) + offset(o)",
         data,
-        weights="w",
+        counts="w",
         cuts=CUTS,
         baseline_prior=levels,
         priors=prior,
@@ -141,7 +141,7 @@ def test_the_form_of_the_data_does_not_matter(options):
 
 def test_whole_weights_are_repeated_rows():
     data = cohort()
-    weighted = bg.fit_cox(FORMULA, data, weights="w", **METROPOLIS)
+    weighted = bg.fit_cox(FORMULA, data, counts="w", **METROPOLIS)
     repeated = bg.fit_cox(FORMULA, data.loc[data.index.repeat(data["w"])], **METROPOLIS)
     for j, mean in enumerate(repeated.coef):
         assert abs(weighted.coef.iloc[j] - mean) < 0.1 * repeated.se.iloc[j]
@@ -152,7 +152,7 @@ def test_the_scale_of_sampling_weights_does_not_matter():
     data = cohort()
     small, large = (bg.fit_cox(FORMULA, data, weights=data["o"] * size, **METROPOLIS) for size in (0.01, 1000))
     pd.testing.assert_frame_equal(small.summary(), large.summary(), rtol=1e-3)
-    assert "robust_se" in small.summary()
+    assert "sandwich_se" in small.summary()
 
 
 def test_a_recorded_seed_repeats_the_fit():
@@ -224,7 +224,7 @@ def test_fine_gray_takes_labels_and_its_two_methods_agree():
     labelled = data.assign(status=data["status"].map({0: "alive", 1: "relapse", 2: "death"}))
     fit = bg.fit_fine_gray(formula, labelled, cause="relapse", censored="alive", **METROPOLIS)
     assert ((fit.coef - estimate.coef).abs() < estimate.se / 2).all()
-    assert_allclose(fit.summary()["robust_se"], estimate.se, rtol=0.05)
+    assert_allclose(fit.se, estimate.se, rtol=0.05)
     with pytest.raises(DataError, match="name the code for censoring"):
         bg.fit_fine_gray(formula, labelled, cause="relapse")
 

@@ -26,7 +26,7 @@ def estimate(formula=FORMULA, data=DATA, **options):
 def test_the_posterior_matches_grid_integration(sampler):
     data = designs.visits(np.random.default_rng(1), 25, 3).assign(w=np.resize([1, 2], 25))
     options = {"priors": bg.Normal(0, 1), "sampler": sampler, "draws": 4000, "target_accept": 0.95, "random_seed": 1}
-    fit = bg.fit_cox("Surv(t, e) ~ x", data, ties="grouped", weights="w", **options)
+    fit = bg.fit_cox("Surv(t, e) ~ x", data, ties="grouped", counts="w", **options)
     model = fit._model
     times, at_risk, events = risk_table(model.table.rows)
     x = (data["x"] - np.average(data["x"], weights=data["w"])).to_numpy()
@@ -46,7 +46,7 @@ def test_the_posterior_matches_grid_integration(sampler):
 
 
 def test_the_hazard_is_a_table_of_chances():
-    model = bg.fit_cox(FORMULA, DATA, ties="grouped", weights="count", **METROPOLIS)._model
+    model = bg.fit_cox(FORMULA, DATA, ties="grouped", counts="count", **METROPOLIS)._model
     rows, hazard, grid = model.table.rows, model.draws(3), np.array([2.0, 4.5, 9.0, 100.0])
     times, at_risk, events = risk_table(rows)
     risk = np.exp(hazard.beta @ (rows.x - hazard.centre).T + rows.offset - hazard.shift)
@@ -110,9 +110,9 @@ def test_person_period_rows_and_counts_give_the_same_fit():
     rows["seen"] = rows["e"] & (rows["visit"] == rows["t"])
     counts = data.value_counts(["t", "e", "arm"]).reset_index()
     split = estimate("Surv(visit - 1, visit, seen) ~ arm", rows, subject="index")
-    for other in split, estimate("Surv(t, e) ~ arm", counts, weights="count"):
+    for other in split, estimate("Surv(t, e) ~ arm", counts, counts="count"):
         agree(other.summary(), whole.summary(), 1e-8)
-    assert "grouped" in repr(bg.fit_cox("Surv(t, e) ~ arm", counts, weights="count", **METROPOLIS))
+    assert "grouped" in repr(bg.fit_cox("Surv(t, e) ~ arm", counts, counts="count", **METROPOLIS))
 
 
 def test_dfbeta_is_how_the_estimate_moves_with_a_weight():

@@ -16,7 +16,7 @@ DATA = subjects(60)
 SHORT = {"draws": 40, "tune": 60, "chains": 2, "random_seed": 1, "progressbar": False}
 GROUPED = {"ties": "grouped"}
 KINDS = {
-    "cox": (bg.fit_cox, "Surv(entry, time, event) ~ x + b + offset(o) + strata(g)", {"weights": "w", "cuts": 4}),
+    "cox": (bg.fit_cox, "Surv(entry, time, event) ~ x + b + offset(o) + strata(g)", {"counts": "w", "cuts": 4}),
     "no terms": (bg.fit_cox, "Surv(time, event) ~ 1", {}),
     "own priors": (bg.fit_cox, "Surv(time, event) ~ x", {"priors": bg.StudentT(3), "baseline_prior": bg.Gamma(2)}),
     "partial": (bg.fit_cox, "Surv(time, event) ~ x + strata(family)", {"weights": "o"}),
@@ -105,7 +105,7 @@ def test_leave_one_out_takes_one_copy_of_a_weighted_subject():
     az = bridge.arviz()
     data = DATA.assign(w=5)
     formula = "Surv(time, event) ~ x + b"
-    weighted = bg.fit_parametric(formula, data, family="weibull", weights="w", **METROPOLIS)
+    weighted = bg.fit_parametric(formula, data, family="weibull", counts="w", **METROPOLIS)
     repeated = bg.fit_parametric(formula, data.loc[data.index.repeat(5)], family="weibull", **METROPOLIS)
     assert weighted.idata["log_likelihood"]["copy_of"].values.tolist() == data.index.repeat(5).tolist()
     means = [fit.idata["log_likelihood"]["events"].mean(["chain", "draw"]) for fit in (weighted, repeated)]

@@ -48,7 +48,7 @@ def log_likelihood(family, p, data):
 @pytest.mark.parametrize("formula", [FORMULA, "Surv(time, event) ~ x + offset(o) + strata(g)"])
 def test_the_density_for_nuts_is_the_posterior_with_its_gradient(family, formula):
     formula = formula if FAMILIES[family].shapes_by_stratum else formula.removesuffix(" + strata(g)")
-    table = build_table(formula, cohort(), weights="w")
+    table = build_table(formula, cohort(), counts="w")
     layout = layout_of(table, family)
     likelihood = Likelihood(layout, table.rows, mixed_prior(layout, {1: bg.StudentT(3, 0.1, 0.2)}))
     density = Density(likelihood, likelihood.optimum())
@@ -64,7 +64,7 @@ def test_the_density_for_nuts_is_the_posterior_with_its_gradient(family, formula
 def test_numpy_and_pymc_give_the_documented_likelihood(family):
     additive = family not in FAMILIES
     data = cohort().assign(o=lambda frame: frame["o"] * (not additive))
-    table = build_table(FORMULA + " + offset(o)", data, weights="w")
+    table = build_table(FORMULA + " + offset(o)", data, counts="w")
     layout = layout_of(table, family.split()[-1], additive)
     likelihood = Likelihood(layout, table.rows, mixed_prior(layout, {}))
     labels = parameter_labels(layout.family, table)
@@ -93,7 +93,7 @@ def test_numpy_and_pymc_give_the_documented_likelihood(family):
 @pytest.mark.parametrize("family", [name for name in FAMILIES if name != "siler"])
 def test_the_estimate_is_the_maximum_and_its_errors_are_the_curvature(family):
     data = cohort()
-    fit = bg.fit_parametric(FORMULA + " + offset(o)", data, family=family, method="mle", weights="w")
+    fit = bg.fit_parametric(FORMULA + " + offset(o)", data, family=family, method="mle", counts="w")
     summary = fit.summary()
     steps = np.diag(summary["se"]) * 1e-3
 

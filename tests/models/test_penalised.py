@@ -20,14 +20,14 @@ from tests.reference.cases import load
 
 DATA = cohort(90).assign(arm=np.resize(["a", "b", "c"], 90), c=np.arange(90) // 3, pair=np.arange(90) // 2)
 SHORT = {"draws": 30, "tune": 60, "chains": 1, "random_seed": 1}
-FULL = {"weights": "w", "likelihood": "full"}
+FULL = {"counts": "w", "likelihood": "full"}
 KINDS = {
     "cox": (bg.fit_cox, "Surv(entry, time, event) ~ tv(arm) + s(x) + strata(g) + offset(o)", FULL),
     "frailty": (bg.fit_cox, "Surv(time, event) ~ tv(x) + s(x) + (1 | c)", FULL),
     "pairs": (bg.fit_cox, "Surv(time, event) ~ s(x) + tv(x, cuts=6) + strata(pair)", {}),
     "grouped": (bg.fit_cox, "Surv(8 * ceiling(time / 8), event) ~ tv(b) + s(x) + (1 | c)", {"ties": "grouped"}),
     "fine_gray": (bg.fit_fine_gray, "Surv(time, status) ~ tv(x) + s(o) + cluster(c)", {"cause": 1}),
-    "lognormal": (bg.fit_parametric, "Surv(time, event) ~ s(x) + (1 | c)", {"family": "lognormal", "weights": "w"}),
+    "lognormal": (bg.fit_parametric, "Surv(time, event) ~ s(x) + (1 | c)", {"family": "lognormal", "counts": "w"}),
     "weibull": (bg.fit_parametric, "Surv(entry, time, event) ~ s(x) + b", {"family": "weibull"}),
 }
 

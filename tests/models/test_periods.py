@@ -61,8 +61,8 @@ def test_a_posterior_is_that_of_split_rows_and_predicts_across_the_cut():
         by_hand = bg.fit_cox(BY_HAND, split(DATA), subject="id", cuts=[3, 10], draws=200, **METROPOLIS)
     assert fit.coef.index.tolist() == ["b", "x[0 to 6]", "x[after 6]"]
     assert_allclose(fit.coef, by_hand.coef)
-    pointwise = [one.idata["log_likelihood"]["events"].sel(subject=DATA.index.to_numpy()) for one in (fit, by_hand)]
-    assert_allclose(*pointwise)
+    order = bg.residuals(by_hand, by_subject=True).index.get_indexer(DATA.index)
+    assert_allclose(fit.idata["log_likelihood"]["events"], by_hand.idata["log_likelihood"]["events"][..., order])
 
     centred = 5 - DATA["x"].mean()
     parts = by_hand.cumulative_hazard({"b": 1, "early": [centred, 0], "late": [0, centred]}, [CUT, 15])["estimate"]

@@ -15,7 +15,7 @@ SMALL = "Surv(time, event) ~ x"
 SHORT = {"draws": 50, "chains": 2, "random_seed": 3}
 METROPOLIS = {"sampler": "metropolis", **SHORT}
 CALLS = {
-    "cox": (bg.fit_cox, SMALL, {"cuts": [3, 9], "priors": {"x": bg.StudentT(4, 0.3, 1)}, "weights": "w", **METROPOLIS}),
+    "cox": (bg.fit_cox, SMALL, {"cuts": [3, 9], "priors": {"x": bg.StudentT(4, 0.3, 1)}, "counts": "w", **METROPOLIS}),
     "cox, levels": (bg.fit_cox, SMALL, {"baseline_prior": bg.Gamma(0.5, 2.0), "likelihood": "partial", **METROPOLIS}),
     "change points": (bg.fit_cox, SMALL, {"baseline": "changepoint", "cuts": 8, "expected_changes": 2, **SHORT}),
     "cox, mle": (bg.fit_cox, SMALL, {"method": "mle", "ties": "breslow", "weights": DATA["o"].to_numpy()}),
@@ -51,7 +51,7 @@ def test_a_refit_keeps_priors_and_options_even_through_a_file(name, tmp_path):
     function, formula, options = CALLS[name]
     fit = function(formula, DATA, **options)
     direct = function(formula + " + b", DATA, **options)
-    fit.save(tmp_path / "fit.nc")
+    fit.save(tmp_path / "fit.nc", keep=["b"])
     for source in (fit, bg.load(tmp_path / "fit.nc")):
         assert repr(source.refit()) == repr(fit)
         wider = source.refit(formula + " + b")
@@ -103,11 +103,11 @@ def test_rows_stay_the_same_unless_data_are_given():
 
 def test_weights_given_by_row_follow_their_rows():
     holes = DATA.assign(b=DATA["b"].mask(np.arange(100) % 9 == 0))
-    fit = bg.fit_cox(SMALL, holes, method="mle", weights=holes["w"].to_numpy())
+    fit = bg.fit_cox(SMALL, holes, method="mle", counts=holes["w"].to_numpy())
     with pytest.warns(DroppedRowsWarning):
         wider = fit.refit(SMALL + " + b")
-    assert_allclose(wider.coef, bg.fit_cox(SMALL + " + b", holes.dropna(), method="mle", weights="w").coef)
-    with pytest.raises(OptionError, match="pass weights= too"):
+    assert_allclose(wider.coef, bg.fit_cox(SMALL + " + b", holes.dropna(), method="mle", counts="w").coef)
+    with pytest.raises(OptionError, match="pass counts= too"):
         fit.refit(data=DATA)
 
 
@@ -115,7 +115,7 @@ def test_mistakes_are_named():
     with pytest.raises(OptionError, match="did you mean ties"):
         bg.fit_cox(SMALL, DATA, method="mle").refit(tie="efron")
     with pytest.raises(OptionError, match="weights is no argument of fit_fine_gray"):
-        bg.fit_fine_gray("Surv(time, status) ~ x", DATA, cause=1, method="mle").refit(weights="w")
+        bg.fit_fine_gray("Surv(time, status) ~ x", DATA, cause=1, method="mle").refit(counts="w")
     outside = bg.from_posterior(
         {"rate": np.random.default_rng(0).gamma(70, 0.001, (4, 500))},
         DATA,

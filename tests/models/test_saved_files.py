@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesgof as bg
-from bayesgof.errors import BayesgofError, ValidityWarning
+from bayesgof.errors import BayesgofError
 from bayesgof.models.protocol import Model
 from bayesgof.models.storage.codec import CLASSES
 from tests.models.saved.calls import write as calls
@@ -65,7 +65,6 @@ def test_a_robust_fit_is_refitted_as_its_call_is_today(name):
     assert repr(saved_call(name).refit()) == repr(calls.ROBUST[name]())
 
 
-@pytest.mark.filterwarnings("error::bayesgof.errors.ValidityWarning")
 @pytest.mark.parametrize(
     ("name", "advice", "change"),
     [
@@ -75,6 +74,6 @@ def test_a_robust_fit_is_refitted_as_its_call_is_today(name):
 )
 def test_a_doubtful_call_is_repeated_by_way_of_the_advice(name, advice, change):
     loaded = saved_call(name)
-    with pytest.raises((BayesgofError, ValidityWarning), match=re.escape(advice)):
+    with pytest.raises(BayesgofError, match=re.escape(advice)):
         loaded.refit()
     assert_allclose(loaded.refit(**change).coef, OF_CALLS[name]["coef"], rtol=1e-6)

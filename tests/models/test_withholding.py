@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import bayesgof as bg
-from bayesgof.errors import DataError, FileFormatError, FormulaError, OptionError, unwarned
+from bayesgof.errors import DataError, FileFormatError, FormulaError, OptionError, ValidityWarning, unwarned
 from bayesgof.inference import bridge
 from tests.models.kinds import outside
 from tests.models.support import cohort
@@ -166,7 +166,8 @@ def test_no_real_label_and_no_code_of_another_cohort_finds_a_coded_frailty(path)
     others = reloaded(fit.refit(data=DATA[::-1]), path).data["patient"][:3].tolist()
     as_new = fit.survival({"x": 3, "arm": "a"}, 5)["estimate"][0]
     for labels in ([0, 1, 2], RECORD_NUMBERS[:3], ["#1", "#2", "#3"], others):
-        assert_allclose(loaded.survival({"x": 3, "arm": "a", "patient": labels}, 5)["estimate"], as_new)
+        with pytest.warns(ValidityWarning, match=re.escape("keep=['patient']")):
+            assert_allclose(loaded.survival({"x": 3, "arm": "a", "patient": labels}, 5)["estimate"], as_new)
 
     known = {"x": 3, "arm": "a", "patient": RECORD_NUMBERS[:3]}
     assert_frame_equal(reloaded(fit, path, keep=["patient"]).survival(known, 5), fit.survival(known, 5))

@@ -31,6 +31,11 @@ def each_case(name, having="formula"):
     return pytest.mark.parametrize("case", cases.values(), ids=list(cases))
 
 
+def errors_as_in_r(table):
+    """From a table of estimates: the plain sandwich errors of a robust fit, or else its only ones."""
+    return table.get("sandwich_se", table["se"])
+
+
 def agree(ours, theirs, tolerance=1e-6):
     """Require the same shape, and differences below `tolerance`: absolute below one, relative above."""
     ours, theirs = np.squeeze(np.asarray(ours, dtype=float)), np.squeeze(np.asarray(theirs, dtype=float))

@@ -29,7 +29,7 @@ grouped_case <- function(name, time, status, terms, entry = NULL, stratum = NULL
   residual <- tapply(long$y - fitted(fit), factor(long$who, seq_len(nrow(data))), sum, default = 0)
   right <- paste0(terms, if (!is.null(stratum)) sprintf(" + strata(%s)", stratum))
   list(data = name, formula = sprintf("Surv(%s) ~ %s", paste(c(entry, time, status), collapse = ", "), right),
-       options = c(list(ties = "grouped"), weights = weights), coef = I(unname(coef(fit)[own_terms])),
+       options = c(list(ties = "grouped"), weighting(weights)), coef = I(unname(coef(fit)[own_terms])),
        se = I(unname(sqrt(diag(vcov(fit)))[own_terms])), log_likelihood = -deviance(fit) / 2, martingale = unname(c(residual)))
 }
 save_json(list(

@@ -45,12 +45,14 @@ cox_case <- function(name, formula, ties, weights = NULL, subject = NULL, robust
   control <- coxph.control(eps = 1e-12, toler.chol = 1e-13, iter.max = 50)
   fit <- if (robust) coxph(model, data, weights = case_weight, ties = ties, cluster = who, control = control, model = TRUE)
          else coxph(model, data, weights = case_weight, ties = ties, robust = FALSE, control = control, model = TRUE)
-  out <- list(data = name, formula = formula, options = c(list(ties = ties), weights = weights, subject = subject),
-              coef = I(unname(coef(fit))), se = I(sqrt(unname(diag(vcov(fit))))), log_likelihood = fit$loglik[2])
+  # coxph's own weights are not repeated rows, neither in Efron's approximation nor in the time scales of cox.zph.
+  copies <- if (identical(weights, "count")) coxph(model, data[rep(seq_len(nrow(data)), data$count), ], ties = ties, control = control, model = TRUE) else fit
+  out <- list(data = name, formula = formula, options = c(list(ties = ties), weighting(weights), subject = subject),
+              coef = I(unname(coef(copies))), se = I(sqrt(unname(diag(vcov(copies))))), log_likelihood = copies$loglik[2])
   y <- fit$y
   stop <- y[, ncol(y) - 1]
   transforms <- c("km", "rank", "identity", if (min(stop[y[, ncol(y)] == 1]) > 0) "log")
-  out$zph <- sapply(transforms, function(one) plain(cox.zph(fit, one)$table), simplify = FALSE)
+  if (!robust) out$zph <- sapply(transforms, function(one) plain(cox.zph(copies, one)$table), simplify = FALSE)
   if (!detail) return(out)
   rows_of <- function(kind, ...) plain(residuals(fit, kind, ...))
   out$residuals <- sapply(c("martingale", "deviance", "score", "dfbeta"), rows_of, simplify = FALSE)
@@ -59,7 +61,7 @@ cox_case <- function(name, formula, ties, weights = NULL, subject = NULL, robust
   sorted <- order(if (grepl("strata", formula)) data$s else 0 * stop, stop)
   back <- order(sorted[y[sorted, ncol(y)] == 1])
   out$residuals$schoenfeld <- rows_of("schoenfeld")[back, , drop = FALSE]
-  out$residuals$scaled_schoenfeld <- rows_of("scaledsch")[back, , drop = FALSE]
+  if (!identical(weights, "count")) out$residuals$scaled_schoenfeld <- rows_of("scaledsch")[back, , drop = FALSE]
   # R's deviance formula is for at most one event, and gives NaN or a wrong number for a subject with more.
   summed <- c("martingale", "score", "dfbeta", if (name != "repeated") "deviance")
   if (!is.null(subject)) out$by_subject <- sapply(summed, rows_of, collapse = data$who, simplify = FALSE)
@@ -78,7 +80,7 @@ for (ties in c("efron", "breslow")) {
   add <- function(label, ...) cox[[paste(label, ties)]] <<- cox_case(..., ties = ties)
   add("factor interaction offset", "single", "Surv(time, status) ~ x * z + g + offset(o)")
   add("time zero", "single", "Surv(early, status) ~ x + z")
-  add("entry strata counts", "single", "Surv(entry, time, status) ~ x + z + strata(s)", weights = "count")
+  add("entry strata counts", "single", "Surv(entry, time, status) ~ x + z + strata(s)", weights = "count", detail = ties == "breslow")
   add("sampling weights", "single", "Surv(time, status) ~ x + z + strata(s)", weights = "w", robust = TRUE)
   add("recurrent", "repeated", "Surv(start, stop, status) ~ x + z", subject = "id", robust = TRUE)
   add("recurrent weights strata", "repeated", "Surv(start, stop, status) ~ x + z + offset(o) + strata(s)",
@@ -121,7 +123,7 @@ survreg_case <- function(family, terms, weights = NULL) {
                  control = survreg.control(rel.tolerance = 1e-13))
   dfbeta <- residuals(fit, "dfbeta") * data$case_weight
   variance <- if (identical(weights, "w")) crossprod(dfbeta) else vcov(fit)
-  list(data = "lung", formula = formula, options = c(list(family = family), weights = weights),
+  list(data = "lung", formula = formula, options = c(list(family = family), weighting(weights)),
        coef = unname(c(coef(fit), if (family != "exponential") log(fit$scale))), se = sqrt(unname(diag(variance))),
        log_likelihood = fit$loglik[2], dfbeta = plain(dfbeta[1:8, ]))
 }
@@ -153,7 +155,7 @@ aareg_case <- function(formula, weights = NULL) {
   times <- unique(fit$times[fit$times <= 12])
   up_to <- outer(fit$times, times, "<=")
   list(data = "single", formula = formula, options = c(list(method = "ols"), weights = weights), times = times,
-       estimate = plain(t(fit$coefficient) %*% up_to), variance = plain(t(fit$coefficient^2) %*% up_to))
+       estimate = plain(t(fit$coefficient) %*% up_to), variance = if (is.null(weights)) plain(t(fit$coefficient^2) %*% up_to))
 }
 save_json(list(
   timereg = aalen_case("Surv(untied, status) ~ x + z"),
@@ -168,7 +170,7 @@ curve_case <- function(response, weights = NULL) {
   data <- transform(single, case_weight = if (is.null(weights)) 1 else single[[weights]])
   fit <- survfit(as.formula(paste(response, "~ g")), data, weights = case_weight, robust = FALSE)
   ended <- fit$n.event > 0
-  list(data = "single", formula = paste(response, "~ 1"), weights = if (is.null(weights)) NA else weights,
+  list(data = "single", formula = paste(response, "~ 1"), counts = if (is.null(weights)) NA else weights,
        time = fit$time[ended], estimate = fit$cumhaz[ended], se = fit$std.chaz[ended])
 }
 save_json(list(

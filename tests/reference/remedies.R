@@ -1,6 +1,7 @@
 # Writes R's answers for periods, clusters and frailties: Rscript tests/reference/remedies.R
 # It also writes the columns that these need of data sets in Therneau's package survival (LGPL 2 or later): cgd
-# (Fleming and Harrington, 1991) and kidney (McGilchrist and Aisbett, 1991).
+# (Fleming and Harrington, 1991), kidney (McGilchrist and Aisbett, 1991) and the case-cohort sample of nwtco (Breslow and
+# Chatterjee, 1999).
 # designs.R writes retinopathy and veteran.
 suppressMessages({library(survival); library(cmprsk); library(jsonlite)})
 here <- dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE)))
@@ -9,7 +10,9 @@ source(file.path(here, "writing.R"))
 as_read <- function(name) read.csv(file.path(here, paste0(name, ".csv")), stringsAsFactors = TRUE)
 save_csv(cgd[c("id", "treat", "sex", "enum", "tstart", "tstop", "status")], "cgd")
 save_csv(kidney[c("id", "age", "sex", "time", "status")], "kidney")
-sets <- sapply(c("cgd", "kidney", "retinopathy", "veteran", "single"), as_read, simplify = FALSE)
+sampled <- transform(subset(nwtco, in.subcohort | rel == 1), w = ifelse(rel == 1, 1, round(nrow(nwtco) / sum(nwtco$in.subcohort), 3)))
+save_csv(sampled[c("edrel", "rel", "stage", "histol", "age", "w")], "nwtco")
+sets <- sapply(c("nwtco", "cgd", "kidney", "retinopathy", "veteran", "single"), as_read, simplify = FALSE)
 sets$single$family <- (seq_len(nrow(sets$single)) - 1) %/% 2
 sets$retinopathy$count <- 1 + (seq_len(nrow(sets$retinopathy)) - 1) %% 3
 control <- coxph.control(eps = 1e-12, toler.chol = 1e-14, iter.max = 50)
@@ -27,7 +30,7 @@ period_case <- function(name, ours, theirs, cuts, entry = NULL, weights = NULL, 
   model <- as.formula(paste("Surv(begin, time, status) ~", theirs))
   fit <- coxph(model, long, weights = case_weight, ties = ties, control = control, model = TRUE, robust = grepl("cluster", theirs))
   found <- list(data = name, formula = sprintf("Surv(%s) ~ %s", paste(c(entry, "time", "status"), collapse = ", "), ours),
-                options = c(list(ties = ties), weights = weights), coef = I(unname(coef(fit))), se = errors(fit),
+                options = c(list(ties = ties), weighting(weights)), coef = I(unname(coef(fit))), se = errors(fit),
                 log_likelihood = fit$loglik[2], martingale = unname(c(rowsum(residuals(fit), long$row))))
   if (grepl("strata|cluster", theirs)) return(found)
   # The first row's cumulative hazard across all the periods.
@@ -70,7 +73,8 @@ cluster_case <- function(name, formula, weights = NULL, family = NULL) {
   data$case_weight <- if (is.null(weights)) 1 else data[[weights]]
   fit <- if (is.null(family)) coxph(as.formula(formula), data, weights = case_weight, robust = TRUE, control = control)
          else survreg(as.formula(formula), data, dist = family, robust = TRUE, control = survreg.control(rel.tolerance = 1e-13))
-  options <- c(list(robust = !grepl("cluster", formula)), weights = weights, family = family)
+  options <- c(list(robust = !grepl("cluster", formula) || !is.null(weights)), weights = weights, family = family,
+               ties = if (is.null(family)) "efron")
   list(data = name, formula = formula, options = options, coef = I(unname(coef(fit))), se = errors(fit))
 }
 save_json(list(
@@ -81,6 +85,7 @@ save_json(list(
   robust = cluster_case("veteran", "Surv(time, status) ~ karno + celltype"),
   `whole sampling weights` = cluster_case("single", "Surv(time, status) ~ x + z", "count"),
   `weights and clusters` = cluster_case("retinopathy", "Surv(futime, status) ~ trt + cluster(id)", "count"),
+  `case-cohort` = cluster_case("nwtco", "Surv(edrel, rel) ~ factor(stage) + factor(histol) + I(age / 12)", "w"),
   weibull = cluster_case("kidney", "Surv(time, status) ~ age + sex + cluster(id)", family = "weibull"),
   lognormal = cluster_case("retinopathy", "Surv(futime, status) ~ trt + cluster(id)", family = "lognormal")
 ), "clusters")

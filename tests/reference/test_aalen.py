@@ -8,27 +8,28 @@ import bayesgof as bg
 from bayesgof.models.fit import model_of
 from bayesgof.models.piecewise.cuts import Windows
 from tests.core.dense import risk_table
-from tests.reference.cases import agree, each_case, load
+from tests.reference.cases import agree, each_case, errors_as_in_r, load
 
 pytestmark = pytest.mark.filterwarnings("ignore:least squares stops at")
 
 
 def curves(fit, times):
     table = fit.cumulative_coefficients(times)
-    return (table[name].to_numpy().reshape(-1, len(times)) for name in ("estimate", "se"))
+    return (column.to_numpy().reshape(-1, len(times)) for column in (table["estimate"], errors_as_in_r(table)))
 
 
 @each_case("aalen")
 def test_least_squares_matches_r(case):
     estimate, se = curves(bg.fit_aalen(case["formula"], load(case["data"]), **case["options"]), case["times"])
     agree(estimate, case["estimate"])
-    agree(se**2, case["variance"])
+    if case["variance"]:  # aareg has no sandwich for sampling weights
+        agree(se**2, case["variance"])
 
 
 @pytest.mark.parametrize("method", ["ols", "wls"])
-def test_whole_weights_equal_repeated_rows(method):
+def test_counts_equal_repeated_rows(method):
     data, formula = load("single"), "Surv(entry, time, status) ~ x + z"
-    weighted = bg.fit_aalen(formula, data, method=method, weights="count")
+    weighted = bg.fit_aalen(formula, data, method=method, counts="count")
     repeated = bg.fit_aalen(formula, data.loc[data.index.repeat(data["count"])], method=method)
     agree(list(curves(weighted, [2, 5, 9])), list(curves(repeated, [2, 5, 9])), 1e-9)
     agree(weighted.summary(), repeated.summary(), 1e-9)
@@ -39,11 +40,11 @@ def test_recurrent_events_get_the_infinitesimal_jackknife(weights):
     data, times = load("repeated"), [9, 0, 4, 4, 12]
     copies = data.groupby("id")["count"].first() ** (weights == "count")
 
-    def at(weight):
-        fit = bg.fit_aalen("Surv(start, stop, status) ~ x + z", data, method="ols", weights=weight, subject="id")
+    def at(weight, kind="weights"):
+        fit = bg.fit_aalen("Surv(start, stop, status) ~ x + z", data, method="ols", subject="id", **{kind: weight})
         return fit, *curves(fit, times)
 
-    fit, estimate, se = at(data[weights])
+    fit, estimate, se = at(data[weights], "counts" if weights == "count" else "weights")
     influences = [
         (at(data[weights] * (1 + 1e-6 * (data.id == i)))[1] - estimate) / 1e-6 / np.sqrt(k) for i, k in copies.items()
     ]
@@ -77,7 +78,11 @@ def test_recurrent_envelope_and_errors_match_dense_sums(method):
     agree(estimate, np.cumsum(steps, axis=0).T, 1e-9)
     agree(se, np.linalg.norm(np.cumsum(influences, axis=0), axis=1).T, 1e-9)
     share = rows.weight @ at_risk
-    agree(fit.se / fit.coef, np.linalg.norm(np.tensordot(share, influences, 1), axis=0) / (share @ steps), 1e-9)
+    agree(
+        fit.summary()["sandwich_se"] / fit.coef,
+        np.linalg.norm(np.tensordot(share, influences, 1), axis=0) / (share @ steps),
+        1e-9,
+    )
     terms = np.cumsum(residuals, axis=0)[::3].transpose(1, 2, 0).reshape(rows.n_subjects, -1)
     agree(model._sandwich_covariances(group, 2, times[::3])[1], terms.T @ terms, 1e-9)
 

@@ -1,13 +1,11 @@
 """Cox fits, residuals, the Schoenfeld test and predictions against R's survival 3.5."""
 
-from contextlib import nullcontext
-
 import numpy as np
 import pytest
 from scipy.stats import norm
 
 import bayesgof as bg
-from tests.reference.cases import agree, each_case, load
+from tests.reference.cases import agree, each_case, errors_as_in_r, load
 
 
 def fitted(case):
@@ -21,7 +19,7 @@ def test_fit_matches_coxph(case):
     # Splines span the same space in another basis, so only the other terms can be compared.
     own = ~fit.coef.index.str.contains(r"^[nb]s\(")
     agree(fit.coef[own], np.array(case["coef"])[own])
-    agree(fit.se[own], np.array(case["se"])[own])
+    agree(errors_as_in_r(fit.summary())[own], np.array(case["se"])[own])
 
 
 @each_case("cox", "residuals")
@@ -38,12 +36,11 @@ def test_residuals_by_subject_match(case):
         agree(bg.residuals(fit, kind, by_subject=True).sort_index(), theirs)
 
 
-@each_case("cox")
+@each_case("cox", "zph")
 def test_schoenfeld_test_matches_cox_zph(case):
-    fit, doubtful = fitted(case), case["options"].get("weights") == "w"
+    fit = fitted(case)
     for transform, theirs in case["zph"].items():
-        with pytest.warns(bg.errors.ValidityWarning, match="robust=True") if doubtful else nullcontext():
-            test = bg.schoenfeld_test(fit, transform=transform)
+        test = bg.schoenfeld_test(fit, transform=transform)
         agree([*test.table.to_numpy(), [test.statistic, test.df, test.pvalue]], theirs)
 
 
@@ -78,18 +75,21 @@ def test_robust_prediction_errors_are_the_infinitesimal_jackknife(ties):
     agree(se, np.linalg.norm(pulls, axis=0), 1e-6)
 
 
-def test_whole_weights_equal_repeated_rows():
-    data, formula = load("single"), "Surv(entry, time, status) ~ x + g + strata(s)"
+@pytest.mark.parametrize("ties", ["breslow", "efron", "grouped"])
+def test_counts_equal_repeated_rows(ties):
+    data, formula = load("single"), "Surv(entry, time, status) ~ ns(x, df=2) + I(o > median(o)) + g + strata(s)"
     copied = data.loc[data.index.repeat(data["count"])]
-    weighted = bg.fit_cox(formula, data, method="mle", ties="breslow", weights="count")
-    repeated = bg.fit_cox(formula, copied.reset_index(drop=True), method="mle", ties="breslow")
+    weighted = bg.fit_cox(formula, data, method="mle", ties=ties, counts="count")
+    repeated = bg.fit_cox(formula, copied.reset_index(drop=True), method="mle", ties=ties)
     agree(weighted.summary(), repeated.summary(), 1e-9)
     agree(weighted.log_likelihood, repeated.log_likelihood, 1e-9)
     agree(predicted(weighted, data[:3], [3, 8]), predicted(repeated, data[:3], [3, 8]), 1e-9)
     for kind in ("martingale", "deviance", "score", "cox_snell"):
         agree(bg.residuals(weighted, kind).loc[copied.index], bg.residuals(repeated, kind), 1e-9)
+    for kind in ("schoenfeld", "scaled_schoenfeld"):
+        agree(bg.residuals(weighted, kind).loc[copied.query("status == 1").index], bg.residuals(repeated, kind), 1e-9)
     agree(bg.residuals(weighted, "dfbeta"), bg.residuals(repeated, "dfbeta").groupby(copied.index).sum(), 1e-9)
-    for transform in ("identity", "log"):
+    for transform in ("km", "rank", "identity", "log"):
         for robust in (False, True):
             tests = (bg.schoenfeld_test(fit, transform=transform, robust=robust).table for fit in (weighted, repeated))
             agree(*tests, 1e-9)

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import bayesgof as bg
-from tests.reference.cases import agree, each_case, load
+from tests.reference.cases import agree, each_case, errors_as_in_r, load
 
 # Table 4.2 of the lecture on AIC, for Nelson and Hahn's motorettes. It uses only the 30 units above 150 C.
 MOTORETTES = [
@@ -33,7 +33,7 @@ def test_fit_matches_survreg(case):
     fit = bg.fit_parametric(case["formula"], load("lung"), method="mle", **case["options"])
     agree(fit.log_likelihood - case["log_likelihood"], 0)
     agree(fit.summary()["coef"], case["coef"])
-    agree(fit.summary()["se"], case["se"])
+    agree(errors_as_in_r(fit.summary()), case["se"])
     agree(bg.residuals(fit, "dfbeta")[:8], case["dfbeta"])
 
 

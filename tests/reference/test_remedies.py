@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 import bayesgof as bg
-from tests.reference.cases import agree, each_case, load
+from tests.reference.cases import agree, each_case, errors_as_in_r, load
 
 
 def data_of(case):
@@ -18,7 +18,7 @@ def test_a_coefficient_for_each_period(case):
     data = data_of(case)
     fit = bg.fit_cox(case["formula"], data, method="mle", **case["options"])
     agree(fit.coef, case["coef"])
-    agree(fit.se, case["se"])
+    agree(errors_as_in_r(fit.summary()), case["se"])
     agree(fit.log_likelihood, case["log_likelihood"])
     martingale = bg.residuals(fit)
     assert martingale.index.equals(data.index)
@@ -51,7 +51,7 @@ def test_sandwich_errors(case):
     fitter = bg.fit_parametric if "family" in options else bg.fit_cox
     fit = fitter(case["formula"], data_of(case), method="mle", **options)
     agree(fit.coef, case["coef"])
-    agree(fit.summary()["se"], case["se"])
+    agree(fit.summary()["sandwich_se"], case["se"])
 
 
 @each_case("frailties")

@@ -205,8 +205,8 @@ def test_a_frailty_is_sampled_and_judged_by_leave_one_out(rng):
 def test_the_users_options_survive(rng):
     data = cox_data(rng, 400, bend=0.5)
     weights = rng.integers(1, 3, 400)
-    repaired = bg.repair(cox(cox_formula(), data, weights=weights, ties="breslow"), random_seed=1)
-    direct = cox(repaired.fit.formula, data, weights=weights, ties="breslow")
+    repaired = bg.repair(cox(cox_formula(), data, counts=weights, ties="breslow"), random_seed=1)
+    direct = cox(repaired.fit.formula, data, counts=weights, ties="breslow")
     assert len(repaired.steps) and repaired.fit.coef.equals(direct.coef)
 
 

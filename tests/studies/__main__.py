@@ -14,7 +14,8 @@ STUDIES = {
     "multipliers": ["table2", "multipliers"],
     "survival_test": ["survival_size", "survival_options", "survival_families", "survival_power"],
     "price_jones": ["examples", "example3"],
-    "remedies": ["shapes", "frailties", "clusters", "remedies_power"],
+    "remedies": ["shapes", "frailties", "remedies_power"],
+    "robustness": ["robust_intervals", "robust_tests", "robust_check", "robust_power"],
     "term_calibration": ["sbc_terms"],
     "ridges": ["ridges"],
     "classical": ["classical"],
@@ -22,6 +23,8 @@ STUDIES = {
     "faults": ["new_faults"],
     "repairs": ["repairs", "real_repairs"],
     "asked": ["frailty_test", "candidates", "shaped_bands"],
+    "validation": ["censoring_test", "dependent_censoring", "clustered_validation", "clustered_outside_bands"],
+    "mean_curves": ["mean_count_coverage", "standardised_coverage"],
     "predictions": ["effect_coverage", "whole_terms", "outside_bands", "validation_coverage", "optimism"],
 }
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import log_ndtr
 
 
 def observed(life, end, **columns):
@@ -127,3 +128,43 @@ def early_harm(rng, n, ratio=4.0):
     total = rng.exponential(size=n) / rate
     life = np.where(total < 0.04 * early, total / early, total - 0.04 * (early - 1))
     return observed(life, np.minimum(rng.exponential(4, n), 3), arm=arm, x0=x[0], x1=x[1], x2=x[2])
+
+
+def clustered(rng, count, unevenness=0.0, exposed=None, correlation=0.2, size=20, bend=0.0, fade=0.0):
+    """Clusters whose sizes have this coefficient of variation, and whose members share a normal copula.
+
+    `arm` and the three `region`s are those of whole clusters, of which half are treated unless `exposed` says how many.
+    For each subject alone the hazard is `exp(0.3 arm + 0.5 x)`. `bend` and `fade` are faults in the effect of x.
+    """
+    sizes = rng.gamma(unevenness**-2, size * unevenness**2, count) if unevenness else np.full(count, size)
+    g = np.repeat(np.arange(count), np.maximum(sizes.round(), 2).astype(int))
+    arm, x = 1 * (g < (exposed or count // 2)), rng.normal(size=len(g))
+    shared = np.sqrt(correlation) * rng.normal(size=count)[g] + np.sqrt(1 - correlation) * rng.normal(size=len(g))
+    total = -log_ndtr(shared)
+    early, late = (np.exp(0.3 * arm + (0.5 + sign * fade) * x + bend * (x**2 - 1)) for sign in (1, -1))
+    life = np.where(total < 0.4 * early, total / early, 0.4 + (total - 0.4 * early) / late)
+    region = np.array(list("abc"))[g % 3]
+    return observed(life, rng.uniform(0, 3, len(g)), arm=arm, x=x, g=g, region=region)
+
+
+def recurrences(rng, n, spread=0.8):
+    """Poisson events at the mean rate `exp(0.3 arm + 0.5 x)`, times a log-normal frailty of each subject."""
+    arm, x, end = np.arange(n) % 2, rng.normal(size=n), rng.uniform(1, 2, n)
+    rate = np.exp(0.3 * arm + 0.5 * x + spread * rng.normal(size=n) - spread**2 / 2)
+    owner = np.repeat(np.arange(n), rng.poisson(rate * end))
+    data = pd.DataFrame(
+        {"id": np.append(owner, np.arange(n)), "t": np.append(rng.random(len(owner)) * end[owner], end)}
+    )
+    data = data.assign(e=np.arange(len(data)) < len(owner)).sort_values(["id", "t"], ignore_index=True)
+    own = data["id"].to_numpy()
+    region = np.array(list("abc"))[own % 3]
+    return data.assign(start=data.groupby("id")["t"].shift(fill_value=0.0), arm=arm[own], x=x[own], region=region)
+
+
+def case_cohort(rng, n, one_in=6):
+    """All the cases, and one in so many of the others with that weight `w`. The hazard is `exp(0.3 arm + 0.5 x)`."""
+    arm, x = rng.integers(2, size=n), rng.normal(size=n)
+    life = rng.exponential(np.exp(-0.3 * arm - 0.5 * x))
+    data = observed(life, rng.uniform(0.02, 0.12, n), arm=arm, x=x, region=rng.choice(list("abc"), n))
+    data = data[data["e"] | (rng.random(n) < 1 / one_in)]
+    return data.assign(w=np.where(data["e"], 1, one_in))

@@ -113,11 +113,18 @@ def covers(row, truth):
     return bool(row["lower"] <= truth <= row["upper"])
 
 
+@cache
+def _typical_z(population):
+    """Equally likely values of z, among those who enter the study."""
+    z = np.log(population.draw(np.random.default_rng(0), 200_000)["x"])
+    return np.quantile(z, (np.arange(400) + 0.5) / 400)
+
+
 def _effects(rng, design):
     population = design.population
     data = population.draw(rng, design.n)
     fit = design.fit(data, rng)
-    z, one = np.log(data["x"].to_numpy()), {"x": 2.0, "arm": 1, "site": 0}
+    z, one = _typical_z(population), {"x": 2.0, "arm": 1, "site": 0}
     times = np.arange(0.001, HORIZON, 0.002)
     if population.visits:
         times = np.floor(times / population.visits) * population.visits

@@ -118,19 +118,6 @@ def frailties(runner):
     return rows + runner.table("True model", {"100 subjects, recurrent events": {"n": 100}}, 200, _recurrent)
 
 
-def _clusters(rng, **options):
-    fit = _fit(rng, "x + cluster(g)", copula=0.4, **options)
-    site = fit.summary().loc["site"]
-    return _verdicts(fit, rng, GROUPINGS) | {"Interval misses": not site["lower"] < 0.3 < site["upper"]}
-
-
-def clusters(runner):
-    sizes = ((2, 150), (10, 50), (50, 50), (10, 30), (50, 10))
-    cells = {f"{count} clusters of {size}": {"size": size, "n": size * count, "method": "mle"} for size, count in sizes}
-    bayesian = {"50 clusters of 10, Bayesian": {"size": 10, "n": 500}}
-    return runner.table("True model", cells, 1000, _clusters) + runner.table("True model", bayesian, 400, _clusters)
-
-
 def _power(rng, **options):
     report = bg.check(_fit(rng, **options), n_resamples=500, random_seed=rng, **QUIET)
     kind = "functional_form" if "bend" in options else "proportionality"

@@ -72,12 +72,7 @@ def validate(
         What being censored before the horizon depends on. By default that is tested, against the predicted risk and the
         fit's terms and strata, and what is found goes into a Cox model of the censoring weights. Or name its terms,
         which need not be the fit's, such as `"age + strata(centre)"`. With None, the weights are Kaplan and Meier's.
-    weights : str or array, optional
-        The sampling weights of `newdata`. By default they are the fit's column of weights, if it is there.
-    counts : str or array, optional
-        How many identical subjects each row of `newdata` stands for. By default, likewise, the fit's column of counts.
-    robust : bool
-        True says that `weights` which are whole numbers are sampling weights. The errors are robust in any case.
+    $weights_of_newdata
     folds : int, optional
         Without `newdata`, refit the model this many times. By default a point estimate has 10 folds, and so has any fit
         with clusters or a frailty. Another posterior leaves out one subject at a time by weighting its draws, and is

@@ -67,7 +67,7 @@ class AdditiveModel(Model, ResidualReference, QuickRefit, CumulativeCoefficients
         exposure = rows.weight @ (np.minimum(rows.stop, end) - np.minimum(rows.start, end)) or 1.0
         share = sets.exposure.totals(rows.weight) / exposure
         by_event = share[sets.slot, None] * fit.steps @ self.to_user
-        if self.table.dependent_events:
+        if self.table.robust:
             gathered = next(fit.influences(share[:, None, None] * self.to_user.T, np.array([len(share)])))
             terms = self.table.independent_terms(gathered.influence)
         else:
@@ -93,7 +93,7 @@ class AdditiveModel(Model, ResidualReference, QuickRefit, CumulativeCoefficients
             return np.array([part.T @ part for part in np.split(steps / self.root_copies, ends)[:-1]])
 
         expected = running(expected_steps)
-        if self.table.dependent_events:
+        if self.table.robust:
             of_expected, of_residual = self._sandwich_covariances(group, n_groups, grid)
             errors = normal_draws(of_expected, options.n_draws, rng).reshape(-1, *expected.shape)
             reference = normal_reference(of_residual, n_groups, options, rng)

@@ -74,9 +74,7 @@ class BayesianAalenModel(AdditiveModel, VectorModel, RobustErrors, InPyMC):
         cuts = self.spec.cuts
         return partial(piecewise_fit, self.scaling, self.intervals if isinstance(cuts, list) else cuts)
 
-    def robust_covariance(self) -> Array | None:
-        if not self.table.dependent_events:
-            return None
+    def robust_covariance(self) -> Array:
         _, covariance = self.mean_effects()
         return covariance
 
@@ -87,7 +85,7 @@ class BayesianAalenModel(AdditiveModel, VectorModel, RobustErrors, InPyMC):
         assert self.posterior is not None
         starts = np.maximum(self.intervals.left, self.support.origin[0])
         lengths = np.maximum(np.minimum(times[:, None], self.intervals.right) - starts, 0.0)
-        robust = self.table.robust
+        robust = self.robust
         used = thinned(self.posterior.size, MOST_DRAWS if robust else _CURVE_DRAWS)
         draws = (lengths @ self.posterior.flat("coefficient")[used]).swapaxes(1, 2)
         mean = draws.mean(axis=0)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array
 from bayesgof.inference.running import Resampling
 from bayesgof.models.aalen.additive import AdditiveModel
@@ -30,8 +31,7 @@ class LeastSquaresModel(AdditiveModel, OwnPredictions, DeltaMethod):
     @property
     def title(self) -> str:
         method = "weighted least squares" if self.spec.weighted else "least squares"
-        title = f"Aalen's additive model, {method}; effects averaged over time at risk"
-        return f"{title}; robust (sandwich) errors" if self.table.dependent_events else title
+        return f"Aalen's additive model, {method}; effects averaged over time at risk"
 
     @cached_property
     def traits(self) -> Traits:
@@ -80,11 +80,11 @@ class LeastSquaresModel(AdditiveModel, OwnPredictions, DeltaMethod):
         half_width = ndtri((1 + prob) / 2) * se
         return np.array([estimate, se, estimate - half_width, estimate + half_width])
 
-    def predict(self, frame: pd.DataFrame, times: Array, cumulative: bool, prob: float, transform: Transform) -> Array:
+    def predict(self, frame: pd.DataFrame, times: Array, cumulative: bool, level: Level, transform: Transform) -> Array:
         """Least squares can give negative hazards; predictions are cut off at zero."""
         windows = Windows.to_predict(times, cumulative, self.table, 0)
         estimate, se = self._rise(design_of(self.table.new_rows(frame), self.scaling), windows)
-        half_width = ndtri((1 + prob) / 2) * se
+        half_width = level.reach[:, None] * se
         rises = np.maximum([estimate, estimate - half_width, estimate + half_width], 0.0)
         return with_ordered_limits(transform(rises / windows.width))
 
@@ -105,7 +105,7 @@ class LeastSquaresModel(AdditiveModel, OwnPredictions, DeltaMethod):
             steps = fit.steps @ contrast
             rise[j] = over_windows(steps)
             variance[j] = over_windows((steps / self.root_copies[:, 0]) ** 2)
-        if self.table.dependent_events:
+        if self.table.robust:
             variance = np.einsum("ja,wab,jb->jw", contrasts, self._sandwich(windows), contrasts)
         return rise, np.sqrt(np.maximum(variance, 0.0))
 

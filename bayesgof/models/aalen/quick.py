@@ -11,7 +11,7 @@ from bayesgof.models.terms.scaling import Scaling
 
 def interval_count(rows: Rows) -> int:
     """Each interval has coefficients of its own, so there are fewer than for a Cox baseline."""
-    events = int(rows.event.sum())
+    events = rows.n_events
     affordable = events // (8 * (1 + rows.x.shape[1]))
     return max(1, min(round(1.5 * events ** (1 / 3)), affordable))
 

@@ -34,7 +34,7 @@ class AdditiveSteps(Hazard):
         table = self.cumulative_coefficients.table
         width = fit.steps.shape[1]
         edges = block_edges(table, fit.sets, _ONE_STRATUM, times, width)
-        if table.dependent_events:
+        if table.robust:
             axes = covariance_axes(_sandwich(table, fit, edges))
         else:
             by_block = np.split(fit.steps / root_copies, fit.sets.first[edges[1:-1]])

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.columns import name_rows
 from bayesgof.errors import DataError, NotApplicableError
@@ -141,9 +142,9 @@ class OutsideModel(Model, ResidualReference, OwnPredictions, ReadsFrame):
         rows = self.table.rows
         return np.concatenate([self.point.intensity(rows.take(part))[0] for part in batches(len(rows), _POINT_DRAWS)])
 
-    def predict(self, frame: pd.DataFrame, times: Array, cumulative: bool, prob: float, transform: Transform) -> Array:
+    def predict(self, frame: pd.DataFrame, times: Array, cumulative: bool, level: Level, transform: Transform) -> Array:
         hazard = self.reading(self.draws(), frame)
-        return from_draws(self, self.table.new_rows(frame), hazard, times, cumulative, prob, transform)
+        return from_draws(self, self.table.new_rows(frame), hazard, times, cumulative, level, transform)
 
     def reading(self, hazard: Hazard, frame: pd.DataFrame) -> OutsideHazard:
         assert isinstance(hazard, OutsideHazard)
@@ -173,8 +174,13 @@ class OutsideModel(Model, ResidualReference, OwnPredictions, ReadsFrame):
         return replace(hazard, frame=frame)
 
     @property
-    def _needs_jackknife(self) -> bool:
-        """Whether the model's own variance is in doubt. Recurrent events are no cause if each subject has an effect."""
+    def tempering(self) -> float:
+        """The user's sampler took any weights as they stand."""
+        return 1.0
+
+    @property
+    def robust(self) -> bool:
+        """Recurrent events are no cause to doubt the model's own variance if each subject has an effect."""
         assert self.posterior is not None
         table = self.table
         if table.weighting == "sampling" or table.clusters is not None:
@@ -186,7 +192,7 @@ class OutsideModel(Model, ResidualReference, OwnPredictions, ReadsFrame):
         rows = self.table.rows
         spread = Spread(self.draws())
         draws = spread.hazard.expected(rows, group, n_groups, grid)
-        if self.hierarchical and not self._needs_jackknife:
+        if self.hierarchical and not self.robust:
             return total_variance_process(rows, group, grid, options, draws)
         expected = draws.mean(axis=0)
         fitted = spread.deviations(draws)

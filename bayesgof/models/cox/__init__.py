@@ -67,7 +67,7 @@ def fit_cox(
     ties : {"auto", "efron", "breslow", "grouped"}
         `"grouped"` is the exact likelihood of times that are known only to lie between two visits, or within a whole
         year: a subject recorded at a time, censored or not, was at risk for the whole step that ends there.
-        `"auto"` is Efron's approximation for `method="mle"`; a posterior is of grouped times if ties are heavy.
+        `"auto"` takes that likelihood if ties are heavy; otherwise an estimate uses Efron's approximation.
     $weights
     $counts
     $subject
@@ -154,8 +154,8 @@ def fit_fine_gray(
 
     Subjects who fail of another cause stay in the risk set, weighted by the Kaplan-Meier chance of remaining
     uncensored. `method="mle"` gives the full sandwich variance. `method="mcmc"` samples the weighted piecewise
-    likelihood, which gives a *pseudo-posterior*: it takes the weights as known, so the summary shows the sandwich
-    error beside it.
+    likelihood, which gives a *pseudo-posterior*: it takes the weights as known, so its errors and intervals follow the
+    sandwich too.
 
     Parameters
     ----------
@@ -167,8 +167,8 @@ def fit_fine_gray(
     cause : int or str
         The code or label of the cause of interest.
     censored : int, str or None
-        The code or label for censoring, or None if nobody is censored. If no row has the default of 0, there is a
-        warning, since every code but `cause` then counts as a competing event.
+        The code or label for censoring, or None if nobody is censored. If no row has the default of 0, the call
+        is refused, since the censored may be passing for competing events.
     censoring_groups : "auto", None, str, list of str or array
         Groups that each get their own censoring curve, as with `cengroup` in R's `crr`; numbers with over five values
         are cut at quartiles. None is one curve for all, which is right only if censoring does not depend on the terms.
@@ -181,7 +181,7 @@ def fit_fine_gray(
     $priors
     $baseline_prior
     ties : {"auto", "breslow", "grouped"}
-        As in `fit_cox`, but `"auto"` is Breslow's approximation for `method="mle"`, as in `crr`.
+        As in `fit_cox`, but unless ties are heavy an estimate uses Breslow's approximation, as `crr` does.
     weights, counts : None
         Neither is supported, since the curve of censoring would need them too. To give one is an error.
     $robust

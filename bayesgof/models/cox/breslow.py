@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import ndtri
 
+from bayesgof.core.leverage import Level
 from bayesgof.core.partial import PartialState
 from bayesgof.core.piecewise import Intervals
 from bayesgof.core.rows import Array, Rows, batches
@@ -24,7 +24,7 @@ class BreslowCurve:
     covariance: Array
     robust: bool
 
-    def limits(self, new: list[Rows], cuts: Array, times: Array, cumulative: bool, prob: float) -> Array:
+    def limits(self, new: list[Rows], cuts: Array, times: Array, cumulative: bool, level: Level) -> Array:
         """The estimate and its limits (3, rows, times), by the delta method on the log scale.
 
         `new` has the same rows once for each period between the `cuts`, with that period's design.
@@ -39,7 +39,7 @@ class BreslowCurve:
             windows = Windows.to_predict(times, cumulative, self.table, stratum)
             by_period = _by_period(windows, cuts, times, cumulative)
             rise, variance = self._rise(stratum, by_period, z[own], np.exp(log_risk - highest)[own])
-            half_width = ndtri((1 + prob) / 2) * np.sqrt(variance) / np.where(rise > 0, rise, 1.0)
+            half_width = level.reach[own, None] * np.sqrt(variance) / np.where(rise > 0, rise, 1.0)
             factor = np.exp(np.minimum(half_width, 50.0))
             estimate = np.exp(np.minimum(highest[own], 600.0)) * rise / windows.width
             result[:, own] = estimate, estimate / factor, estimate * factor
@@ -106,7 +106,7 @@ def influence_on_rises(table: SurvivalTable, state: PartialState, inside: Array)
     share = inside / state.event_total[:, None]
     mean_share = sets.sum_events(share) / np.bincount(sets.slot)[:, None]
     by_row = -state.relative_risk[:, None] * state.integrate(share)
-    by_row[sets.ended] += sets.count[:, None] * mean_share[sets.slot]
+    np.add.at(by_row, sets.ended, sets.count[:, None] * mean_share[sets.slot])
     return table.independent_terms(by_row * table.rows.weight[:, None])
 
 

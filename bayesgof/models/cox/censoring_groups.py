@@ -39,20 +39,20 @@ def with_censoring_groups(table: SurvivalTable, by: Any) -> tuple[SurvivalTable,
         return table, record
     finding = f"depends on {' and '.join(columns)} (p = {pvalue:.2g})"
     codes = _codes(table, columns)
+    option = f"censoring_groups={columns[0] if len(columns) == 1 else columns!r}"
+    groups, remedy = f"group, as with {option}", f"pass {option}"
     if codes is None:
-        advice = "pass a few groups with like follow-up as censoring_groups="
-        return table, record.with_cautions(f"censoring {finding}, which one censoring curve ignores; {advice}")
-
+        codes = _by_risk_of_censoring(table, columns)
+        groups, remedy = "band of the risk of being censored", "leave censoring_groups at its default"
     grouped = _grouped(table, codes)
     moved = _displacement(table, grouped)
     if moved.size <= _SHIFT:
         reason = f"Censoring {finding}, but curves by group would hardly move the coefficients."
         return table, record.with_reasons(reason)
-    option = f"censoring_groups={columns[0] if len(columns) == 1 else columns!r}"
     harm = f"one curve for all gives about {moved.value:.3g} for {moved.name}, against {moved.reference:.3g}"
     if not automatic:
-        return table, record.with_cautions(f"censoring {finding}, and {harm}; pass {option}")
-    caution = f"censoring {finding}, so it has a curve for each group, as with {option}; {harm}"
+        return table, record.with_cautions(f"censoring {finding}, and {harm}; {remedy}")
+    caution = f"censoring {finding}, so it has a curve for each {groups}; {harm}"
     return grouped, record.with_cautions(caution)
 
 
@@ -111,6 +111,19 @@ def _codes(table: SurvivalTable, columns: list[str]) -> Array | None:
     except BayesgofError:  # dates, or more levels than can be grouped by
         return None
     return codes if len(labels) <= min(_MOST_GROUPS, len(codes) / _LEAST_ROWS) else None
+
+
+def _by_risk_of_censoring(table: SurvivalTable, columns: list[str]) -> Array:
+    """Quantiles of a Cox model of censoring on the terms of some columns, which have too many values to group by."""
+    own = [j for term, places in table.terms.items() if set(table.sources[term]) <= set(columns) for j in places]
+    rows = replace(_censoring_rows(table.rows), x=table.rows.x[:, own])
+    likelihood = PartialLikelihood(rows)
+    scaling = Scaling.of(rows).whitened(risk_set_covariance(likelihood))
+    mode = posterior_mode(likelihood, scaling, PriorSet.default(len(own)))
+    risk_score = (rows.x * scaling.user(mode.x)).sum(axis=1)
+    n_groups = int(np.clip(len(rows) // _LEAST_ROWS, 2, _MOST_GROUPS))
+    codes, _ = group_rows(table, risk_score, n_groups, None)
+    return codes
 
 
 def _displacement(table: SurvivalTable, grouped: SurvivalTable) -> Displacement:

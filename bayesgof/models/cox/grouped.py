@@ -9,8 +9,9 @@ from typing import Self
 import numpy as np
 
 from bayesgof import limits
-from bayesgof.core.envelopes import covariance_axes
+from bayesgof.core.envelopes import covariance_axes, without_unbounded
 from bayesgof.core.grouped import GroupedLikelihood
+from bayesgof.core.leverage import Level
 from bayesgof.core.partial import PartialState
 from bayesgof.core.piecewise import common_splits
 from bayesgof.core.risk_sets import RiskSets
@@ -19,7 +20,7 @@ from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import FitError
 from bayesgof.inference.newton import Optimum, invert, maximise
 from bayesgof.inference.running import Resampling
-from bayesgof.models.capabilities import Refit
+from bayesgof.models.capabilities import Refit, RobustErrors
 from bayesgof.models.cox.grouped_hazard import GroupedHazard, Steps
 from bayesgof.models.cox.modes import posterior_mode
 from bayesgof.models.cox.partial import PartialModel, newton_axes, record_of_estimate
@@ -44,6 +45,7 @@ from bayesgof.models.uncertainty.vector import VectorModel
 
 _CERTAIN = 40.0  # a cumulative hazard whose chance of failing is one, to rounding
 _MOST_CHANCES = 3e9  # that the jackknife may compute; past this, steps are so short that multipliers agree with it
+_MOST_BIAS_STEPS = 30
 _STEP = 1e-6  # standard deviations
 
 
@@ -174,7 +176,8 @@ class Grouped(RiskSetModel, VectorModel):
         return Spread(self.hazard_at(self.centre + _STEP * self._deviations(directions)), _STEP)
 
     def _inner_covariance(self) -> Array:
-        return invert(self.axes.T @ self.state.information @ self.axes)
+        covariance = invert(self.axes.T @ self.state.information @ self.axes)
+        return without_unbounded(covariance) if self.record.separated else covariance
 
     def _deviations(self, noise: Array) -> Array:
         """Normal deviations of `theta` from standard `noise`. Given the coefficients, the log jumps are independent."""
@@ -237,9 +240,9 @@ class GroupedModel(Grouped, PartialModel):
         certain = zip(self.sets.stratum[saturated], self.sets.times[saturated], strict=True)
         return replace(super().as_estimated(), certain=tuple(certain))
 
-    def limits(self, new: list[Rows], cuts: Array, times: Array, cumulative: bool, prob: float) -> Array:
+    def limits(self, new: list[Rows], cuts: Array, times: Array, cumulative: bool, level: Level) -> Array:
         """A step that nobody survived has an infinite jump, of which the data give no lower limit."""
-        result = super().limits(new, cuts, times, cumulative, prob)
+        result = super().limits(new, cuts, times, cumulative, level)
         for step in np.flatnonzero(self.likelihood.saturated):
             stratum = self.sets.stratum[step]
             time = self.sets.times[step]
@@ -252,7 +255,7 @@ class GroupedModel(Grouped, PartialModel):
 
 @saved("grouped_posterior")
 @dataclass(frozen=True, kw_only=True, eq=False)
-class GroupedPosterior(Grouped, InPyMC):
+class GroupedPosterior(Grouped, RobustErrors, InPyMC):
     prior: PriorSet
 
     @property
@@ -279,6 +282,9 @@ class GroupedPosterior(Grouped, InPyMC):
     def _refit_prior(self) -> PriorSet:
         return self.prior
 
+    def robust_covariance(self) -> Array:
+        return self.sandwich_under(self.prior, self.scaling)
+
     def statement(self, effects: Effects | None = None) -> Statement:
         return grouped_statement(self)
 
@@ -298,8 +304,12 @@ def fit_grouped(spec: CoxSpec, table: SurvivalTable, record: Record, quick: bool
     record = record_of_estimate(spec, table, optimum, record)
     log_likelihood, _, _ = likelihood(optimum.x)
     record = replace(record, log_likelihood=log_likelihood, n_parameters=len(optimum.x) + len(likelihood.steps.times))
-    if len(table.strata) > 1 and not quick and not record.separated:
-        record = record.with_cautions(*_bias_of_many_steps(likelihood, state, optimum, table.names))
+    if len(table.strata) > 1 and table.names and not quick and not record.separated:
+        if spec.ties == "auto":
+            state = _without_bias_of_many_steps(likelihood, state)
+            record = record.with_reasons("The estimate is corrected for the bias of fitting steps in each stratum.")
+        else:
+            record = record.with_cautions(*_bias_of_many_steps(likelihood, state, optimum, table.names))
 
     if record.robust:
         covariance = sandwich(table, state)
@@ -311,11 +321,22 @@ def fit_grouped(spec: CoxSpec, table: SurvivalTable, record: Record, quick: bool
         record=record,
         ties="grouped",
         axes=axes,
-        estimate=optimum.x / likelihood.scale,
+        estimate=state.beta / likelihood.scale,
         se=np.sqrt(np.diag(covariance)) / likelihood.scale,
         covariance=covariance,
     )
     return model.given(likelihood=likelihood, sets=likelihood.steps, breslow=state)
+
+
+def _without_bias_of_many_steps(likelihood: GroupedLikelihood, state: PartialState) -> PartialState:
+    """The state at which the score of the modified profile likelihood is zero."""
+    for _ in range(_MOST_BIAS_STEPS):
+        score = state.score + likelihood.corrections(state).score
+        step = invert(state.information) @ score
+        state = likelihood.at(state.beta + step)
+        if score @ step < 1e-10:
+            break
+    return state
 
 
 def _bias_of_many_steps(
@@ -324,4 +345,4 @@ def _bias_of_many_steps(
     correction = invert(state.information) @ likelihood.corrections(state).score
     corrected = optimum._replace(x=optimum.x + correction)
     displacement = Displacement.between(optimum.x, corrected, np.diag(1 / likelihood.scale), names)
-    return displacement.cautions("estimating so many steps from so few rows moves", "method='mcmc'")
+    return displacement.cautions("estimating so many steps from so few rows moves", "ties='auto'")

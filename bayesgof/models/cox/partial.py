@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
+from bayesgof.core.leverage import Level
 from bayesgof.core.partial import PartialLikelihood
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.whitening import absorbed, plain_covariance, whitening_axes
@@ -18,7 +19,7 @@ from bayesgof.errors import FitError
 from bayesgof.inference.convergence import Separation
 from bayesgof.inference.newton import Optimum, invert, maximise
 from bayesgof.inference.running import Resampling
-from bayesgof.models.capabilities import DeltaMethod, OwnPredictions, Refit, Transform
+from bayesgof.models.capabilities import DeltaMethod, Information, OwnPredictions, Refit, Transform
 from bayesgof.models.cox.breslow import BreslowCurve, interpolated
 from bayesgof.models.cox.hazard import ProportionalHazard
 from bayesgof.models.cox.modes import risk_set_covariance, within_risk_sets
@@ -37,7 +38,7 @@ _SAME_FOR_ALL = ". Remove a term that is the same for everyone at risk: the base
 
 @saved("partial")
 @dataclass(frozen=True, kw_only=True, eq=False)
-class PartialModel(RiskSetModel, OwnPredictions, DeltaMethod):
+class PartialModel(RiskSetModel, OwnPredictions, Information, DeltaMethod):
     """`estimate` and `se` are on the user's scale, and `covariance` on that of the standardised columns."""
 
     estimate: Array
@@ -63,6 +64,10 @@ class PartialModel(RiskSetModel, OwnPredictions, DeltaMethod):
         scale = self.state.likelihood.scale
         return self.covariance / scale / scale[:, None]
 
+    def own_covariance(self) -> Array:
+        scale = self.state.likelihood.scale
+        return invert(self.state.information) / scale / scale[:, None]
+
     @cached_property
     def point(self) -> Hazard:
         return interpolated(self.state, len(self.table.strata))
@@ -84,14 +89,14 @@ class PartialModel(RiskSetModel, OwnPredictions, DeltaMethod):
         axes = whitening_axes(risk_set_covariance(self.state.likelihood))
         return partial(_refit, self.coef, axes, self.ties == "efron", len(self.table.strata))
 
-    def predict(self, frame: pd.DataFrame, times: Array, cumulative: bool, prob: float, transform: Transform) -> Array:
-        limits = self.limits([self.table.new_rows(frame)], np.empty(0), times, cumulative, prob)
+    def predict(self, frame: pd.DataFrame, times: Array, cumulative: bool, level: Level, transform: Transform) -> Array:
+        limits = self.limits([self.table.new_rows(frame)], np.empty(0), times, cumulative, level)
         return with_ordered_limits(transform(limits))
 
-    def limits(self, new: list[Rows], cuts: Array, times: Array, cumulative: bool, prob: float) -> Array:
+    def limits(self, new: list[Rows], cuts: Array, times: Array, cumulative: bool, level: Level) -> Array:
         """As `BreslowCurve.limits`."""
         curve = BreslowCurve(self.table, self.state, self.covariance, self.record.robust)
-        return curve.limits(new, cuts, times, cumulative, prob)
+        return curve.limits(new, cuts, times, cumulative, level)
 
 
 def fit_partial(spec: CoxSpec, table: SurvivalTable, record: Record) -> PartialModel:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array, sum_by
 from bayesgof.models import capabilities, prediction
 from bayesgof.models.capabilities import Refit, Transform
@@ -29,7 +30,6 @@ class PeriodModel(
     capabilities.OwnPredictions,
     capabilities.QuickRefit,
     capabilities.Scores,
-    capabilities.RobustErrors,
     InPyMC,
     capabilities.WithinCoxModel,
     capabilities.DeltaMethod,
@@ -85,9 +85,6 @@ class PeriodModel(
     def parameters(self) -> Parameters:
         return self.episodes.parameters
 
-    def robust_covariance(self) -> Array | None:
-        return capabilities.robust_covariance_of(self.episodes)
-
     def parameter_covariance(self) -> Array:
         return self.episodes.parameter_covariance()
 
@@ -109,12 +106,12 @@ class PeriodModel(
     def nudged(self, strata: Array, times: Array) -> PeriodHazard:
         return PeriodHazard(self.episodes.nudged(strata, np.union1d(times, self.periods.cuts)), self.periods)
 
-    def predict(self, frame: pd.DataFrame, times: Array, cumulative: bool, prob: float, transform: Transform) -> Array:
+    def predict(self, frame: pd.DataFrame, times: Array, cumulative: bool, level: Level, transform: Transform) -> Array:
         new = self.table.new_rows(frame)
         if not isinstance(self.episodes, PartialModel):
-            return prediction.from_draws(self, new, self.draws(), times, cumulative, prob, transform)
+            return prediction.from_draws(self, new, self.draws(), times, cumulative, level, transform)
         by_period = [self.periods.during(new, np.full(len(new), k)) for k in range(len(self.periods))]
-        limits = self.episodes.limits(by_period, self.periods.cuts, times, cumulative, prob)
+        limits = self.episodes.limits(by_period, self.periods.cuts, times, cumulative, level)
         return prediction.with_ordered_limits(transform(limits))
 
     def risk_score(self) -> Array:

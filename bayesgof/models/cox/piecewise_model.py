@@ -14,7 +14,7 @@ from bayesgof.core.spans import Exposure
 from bayesgof.data.columns import counted
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling
-from bayesgof.models.capabilities import Refit
+from bayesgof.models.capabilities import Refit, RobustErrors
 from bayesgof.models.cox.baselines import Baseline
 from bayesgof.models.cox.density import PiecewiseDensity
 from bayesgof.models.cox.hazard import ProportionalHazard
@@ -38,7 +38,7 @@ _RIDGE_VARIANCE = 0.04
 
 @saved("piecewise")
 @dataclass(frozen=True, kw_only=True, eq=False)
-class PiecewiseModel(RiskSetModel, VectorModel, InPyMC):
+class PiecewiseModel(RiskSetModel, VectorModel, RobustErrors, InPyMC):
     """`theta` holds the inner coefficients, then the levels at the mean covariates.
 
     With `partial`, the coefficients come from the partial likelihood, and the levels are drawn afterwards. Until it has
@@ -89,8 +89,13 @@ class PiecewiseModel(RiskSetModel, VectorModel, InPyMC):
 
     def _partial_cells(self) -> tuple[Exposure, Array]:
         sets = self.sets
-        exposure, events = sets.efron_cells() if self.ties == "efron" else (sets.exposure, sets.events)
+        exposure, events = sets.exposure, sets.events
+        if self.ties == "efron":
+            exposure, events = sets.of_copies(self.table.rows).efron_cells()
         return exposure, events * self.table.tempering
+
+    def robust_covariance(self) -> Array:
+        return self.sandwich_under(self.prior, self.scaling)
 
     def statement(self, effects: Effects | None = None) -> Statement:
         return piecewise_statement(self, effects)

@@ -64,9 +64,5 @@ def grouped_record(planner: Planner) -> Record:
         prior += ", but tilted to undo the bias of having many"
     record = replace(planner.record, priors=planner.record.priors | {"baseline jumps": prior})
     if planner.spec.ties == "auto":
-        share = designs.tied_share(planner.table, planner.partial.sets)
-        record = record.with_reasons(
-            f"Times are taken as grouped: {share:.1%} of the others at risk fail together with a typical event, "
-            "which would bias a fit that took them for exact."
-        )
+        record = record.with_reasons(designs.why_grouped(planner.table, planner.partial.sets))
     return planner.with_trouble(record)

@@ -17,9 +17,11 @@ from bayesgof.errors import NotApplicableError
 from bayesgof.inference.newton import invert
 from bayesgof.inference.running import Resampling, in_threads, stream
 from bayesgof.models import designs
-from bayesgof.models.capabilities import QuickRefit, RobustErrors, Scores, WithinCoxModel, WorkingModel, episodes_of
+from bayesgof.models.capabilities import QuickRefit, Scores, WithinCoxModel, WorkingModel, episodes_of
 from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.protocol import Model, Traits
+from bayesgof.models.terms.linear import PriorSet
+from bayesgof.models.terms.scaling import Scaling
 from bayesgof.models.uncertainty.residual_process import (
     Reference,
     ResidualProcess,
@@ -27,13 +29,14 @@ from bayesgof.models.uncertainty.residual_process import (
     envelope_scale,
     observed_events,
 )
+from bayesgof.models.uncertainty.sandwich import with_prior
 
 _HEAVY_TIES = 0.05
 _VARIANCE_RESAMPLES = 512
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class RiskSetModel(Model, ResidualReference, QuickRefit, Scores, RobustErrors, WithinCoxModel):
+class RiskSetModel(Model, ResidualReference, QuickRefit, Scores, WithinCoxModel):
     """`ties` is how the fit handled them: "breslow", "efron" or "grouped"."""
 
     spec: CoxSpec
@@ -75,10 +78,10 @@ class RiskSetModel(Model, ResidualReference, QuickRefit, Scores, RobustErrors, W
         return self
 
     def require_bounded(self) -> None:
-        """Refuse checks built on a partial likelihood that has no maximum."""
-        self.require_finite()
-        if not self.record.separated:
+        """Refuse checks built on a partial likelihood that has no maximum, unless only empty levels are the cause."""
+        if self.has_only_empty_levels:
             return
+        self.require_finite()
         remedy = "simplify the model"
         if self.posterior is not None and not (self.traits.small_strata or self.fine_gray):
             remedy = f"use residual_bands, or {remedy}"
@@ -109,10 +112,10 @@ class RiskSetModel(Model, ResidualReference, QuickRefit, Scores, RobustErrors, W
 
     @cached_property
     def heavily_tied(self) -> bool:
-        """Whether the other rows that fail with a typical event are over 5% of those at risk."""
+        """Whether the others who fail with a typical event are over 5% of those at risk."""
         sets = self.sets
-        at_risk = sets.exposure.totals(np.ones(len(self.table.rows)))
-        shares = (np.bincount(sets.slot) - 1) / at_risk
+        heads = self.table.copies[self.table.rows.subject]
+        shares = (sets.sum_events(heads[sets.ended]) - 1) / sets.exposure.totals(heads)
         return bool(np.average(shares, weights=sets.events) > _HEAVY_TIES)
 
     @cached_property
@@ -129,11 +132,15 @@ class RiskSetModel(Model, ResidualReference, QuickRefit, Scores, RobustErrors, W
         influence = weighted @ invert(state.information)
         return scores * scale, influence / scale
 
-    def robust_covariance(self) -> Array | None:
-        if self.posterior is None or not (self.table.robust or self.fine_gray):
-            return None
-        scale = self.state.likelihood.scale
-        return sandwich(self.table, self.state) / scale / scale[:, None]
+    def sandwich_under(self, prior: PriorSet, scaling: Scaling) -> Array:
+        """The robust covariance of a posterior of the coefficients, whose `prior` is on their inner scale."""
+        state = self.state
+        tempering = self.table.tempering
+        to_standardised = state.likelihood.scale[:, None] * scaling.to_user
+        scores = tempering * state.cluster_scores(self.table.cluster_copies, as_crr=True) @ to_standardised
+        information = tempering * to_standardised.T @ state.information @ to_standardised
+        inner = with_prior(scores.T @ scores, information, np.diag(prior.precision(scaling.inner(self.coef))))
+        return scaling.to_user @ inner @ scaling.to_user.T
 
     # Multipliers.
 

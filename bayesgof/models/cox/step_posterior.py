@@ -187,7 +187,7 @@ class StepPosterior:
         if options.sampler == "nuts" or (options.sampler == "auto" and separated):
             return None
         rows = self.likelihood.rows
-        sampler = Metropolis(self.joint_density, self.mode, int(rows.event.sum()), len(rows), options, joint=True)
+        sampler = Metropolis(self.joint_density, self.mode, rows.n_events, len(rows), options, joint=True)
         return sampler if options.sampler == "metropolis" or sampler.efficiency > MIXES_WELL else None
 
     def _saturated_jumps(self, beta: Array, effects: Effects | None, rng: np.random.Generator) -> Array:

@@ -25,7 +25,7 @@ def as_tested(model: RiskSetModel) -> RiskSetModel:
 
 def _choose(model: RiskSetModel) -> RiskSetModel:
     table = model.table
-    if not model.names or model.record.separated:
+    if not model.names or not model.has_only_empty_levels:
         return model
     if designs.has_small_strata(table, model.sets, _TINY_SET):
         if isinstance(model, Grouped):

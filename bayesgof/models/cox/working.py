@@ -35,7 +35,7 @@ def working_model(model: HierarchicalModel, spec: CoxSpec, ties: str, whole_curv
     With `whole_curves`, a smooth's term is one column that holds its fitted curve, line and all. The linear column
     then has a coefficient of zero, and is not tested.
     """
-    if model.record.separated:
+    if not model.has_only_empty_levels:
         raise NotApplicableError(
             f"the data do not bound {', '.join(model.record.separated)}, so checks built on the partial likelihood "
             "are not valid; simplify the model"
@@ -53,7 +53,7 @@ def working_model(model: HierarchicalModel, spec: CoxSpec, ties: str, whole_curv
     working = PartialModel(
         table=table,
         spec=spec.as_estimate(ties),
-        record=Record(),
+        record=Record(separated=model.record.separated),
         ties=ties,
         estimate=coef,
         se=np.diag(unknown),

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from bayesgof import limits
+from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array, Rows, batches, sum_runs, whole_chunks
 from bayesgof.data.columns import as_values, column_of, is_factor, levels_of, some
 from bayesgof.data.table import SurvivalTable
@@ -139,8 +139,9 @@ class Standardised:
         of_levels, of_differences = self._sampling_errors(
             [_survival(law, law.times, self.given)] * len(self.by_level), base
         )
-        curves = _widened(law.limits(values, LOG_LOG, prob), of_levels, prob)
-        differences = _widened(law.limits(values[:, [base]] - values, PLAIN, prob), of_differences, prob)
+        own, compared = self._levels(base, prob)
+        curves = _widened(law.limits(values, LOG_LOG, own), of_levels, own)
+        differences = _widened(law.limits(values[:, [base]] - values, PLAIN, compared), of_differences, own)
         return self._where_known(np.clip(curves, 0.0, 1.0), differences, base)
 
     def restricted_means(self, base: int, prob: float) -> tuple[Array, Array]:
@@ -151,9 +152,14 @@ class Standardised:
         parts, by_subject = zip(*(self._areas(rows, start, ends) for rows in self.by_level), strict=True)
         values = np.concatenate(parts, axis=1)
         of_levels, of_differences = self._sampling_errors(list(by_subject), base)
-        means = _widened(area_limits(law, values, ends, start, prob), of_levels, prob)
-        differences = _widened(law.limits(values - values[:, [base]], PLAIN, prob), of_differences, prob)
+        own, compared = self._levels(base, prob)
+        means = _widened(area_limits(law, values, ends, start, own), of_levels, own)
+        differences = _widened(law.limits(values - values[:, [base]], PLAIN, compared), of_differences, own)
         return self._where_known(np.clip(means, np.minimum(start, ends), ends), differences, base)
+
+    def _levels(self, base: int, prob: float) -> tuple[Level, Level]:
+        """Those of the intervals of the means, and of their differences."""
+        return self.law.level_of_means(self.by_level, prob), self.law.level_of_means(self.by_level, prob, base)
 
     def _areas(self, rows: Rows, start: float, ends: Array) -> tuple[Array, ByRow]:
         """The values (1 + versions, 1, times) of one level's mean area after `start`, and a way to each subject's."""
@@ -187,10 +193,10 @@ class Standardised:
         return np.where(unknown, np.nan, of_levels), np.where(unknown | unknown[base], np.nan, differences)
 
 
-def _widened(values: Array, error: Array, prob: float) -> Array:
-    """An estimate and its limits (3, ...), with an independent `error` added to each side in quadrature."""
+def _widened(values: Array, error: Array, level: Level) -> Array:
+    """An estimate and its limits (3, levels, times), with an independent `error` added to each side in quadrature."""
     estimate, lower, upper = values
-    reach = ndtri((1 + prob) / 2) * error
+    reach = level.where_known().reach[:, None] * error
     return np.array(
         [estimate, estimate - np.hypot(estimate - lower, reach), estimate + np.hypot(upper - estimate, reach)]
     )

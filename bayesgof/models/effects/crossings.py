@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import ndtri
 
 from bayesgof.core.estimators import time_grid
+from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.models.effects.law import LOG, Law
 from bayesgof.models.effects.tails import far_time
@@ -41,8 +41,15 @@ class Crossings:
         is_estimate = self.law.model.posterior is None
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             if self.law.step_times is None:
-                return self._by_delta_method() if is_estimate else self._of_smooth_posterior()
-            return self._of_estimated_steps() if is_estimate else self._of_posterior_steps()
+                times = self._by_delta_method() if is_estimate else self._of_smooth_posterior()
+            else:
+                times = self._of_estimated_steps() if is_estimate else self._of_posterior_steps()
+        times[1:, np.isnan(self._level.stretch)] = np.nan
+        return times
+
+    @cached_property
+    def _level(self) -> Level:
+        return self.law.level(self.rows, self.prob)
 
     # The curves.
 
@@ -83,7 +90,8 @@ class Crossings:
         accrued = self._values(places, times)
         if which == _ESTIMATE:
             return self.law.estimate(_risk_of(accrued))
-        return self.law.limits(accrued, self.law.hazard_scale, self.prob, transform=_risk_of)[which]
+        level = Level(self.prob, self._level.stretch[places]).where_known()
+        return self.law.limits(accrued, self.law.hazard_scale, level, transform=_risk_of)[which]
 
     # Smooth curves.
 
@@ -95,7 +103,7 @@ class Crossings:
         reached = np.isfinite(estimate)
         at = np.where(reached, estimate, start + 1.0)
         error = np.linalg.norm(law.deviations(self._values(self._places, at)), axis=0)
-        factor = LOG.back(ndtri((1 + self.prob) / 2) * error / np.maximum(self._slope(at), TINY))
+        factor = LOG.back(self._level.where_known().reach * error / np.maximum(self._slope(at), TINY))
         ends = start + (at - start) * np.array([1 / factor, factor])
         if not reached.all():  # the curve levels off, but its lower limit may still get there
             ends[0, ~reached] = self._root(partial(self._risk, _UPPER), self._places[~reached])
@@ -218,7 +226,7 @@ class Crossings:
         errors = np.empty((len(self.rows), len(anchors)))
         for batch in batches(len(anchors), law.size * len(self.rows)):
             values = law.values(partial(self._on_steps, steps=scanned[anchors[batch]]))
-            estimate, _, upper = scale.forward(law.limits(values, scale, self.prob))
+            estimate, _, upper = scale.forward(law.limits(values, scale, self._level.where_known()))
             errors[:, batch] = (upper - estimate) / slope[:, anchors[batch]]
 
         places = np.arange(len(scanned))

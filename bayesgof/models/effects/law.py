@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, logit
 
 from bayesgof.core.envelopes import interval
+from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array, Rows
 from bayesgof.models.capabilities import (
     NUDGE,
@@ -30,7 +31,8 @@ from bayesgof.models.hazard import TINY, Hazard
 from bayesgof.models.prediction import unchanged
 from bayesgof.models.protocol import MOST_DRAWS, Model
 from bayesgof.models.terms.frailty import over_new_groups
-from bayesgof.models.uncertainty.sandwich import Sandwich, has_sandwich_posterior
+from bayesgof.models.uncertainty.sandwich import Sandwich, has_sandwich_posterior, robust_logs, stretched
+from bayesgof.models.uncertainty.small_samples import SmallSample, stretch_of_hazards
 
 _NEAR = 1e-7  # any nearer to one, and rounding error would swamp a nudge
 
@@ -93,7 +95,7 @@ class Law(ABC):
         """The posterior mean, or the value at the estimate."""
 
     @abstractmethod
-    def _ends(self, values: Array, scale: Scale, prob: float, transform: Transform) -> Array:
+    def _ends(self, values: Array, scale: Scale, level: Level, transform: Transform) -> Array:
         """The ends (2, k) of the transformed intervals, in either order."""
 
     @property
@@ -110,11 +112,31 @@ class Law(ABC):
         with np.errstate(over="ignore", divide="ignore"):
             return np.concatenate([quantity(self.point), quantity(self.versions)])
 
-    def limits(self, values: Array, scale: Scale, prob: float, transform: Transform = unchanged) -> Array:
-        """The estimate of a monotone `transform` of the values, and its lower and upper limits: (3, ...)."""
+    def limits(self, values: Array, scale: Scale, level: Level, transform: Transform = unchanged) -> Array:
+        """The estimate of a monotone `transform` of the values, and its lower and upper limits: (3, ...).
+
+        The level's stretch goes with the values' second axis, or is one number for all.
+        """
         flat = values.reshape(len(values), -1)
-        ends = np.sort(self._ends(flat, scale, prob, transform), axis=0)
+        stretch = np.repeat(level.stretch, flat.shape[1] // max(len(level.stretch), 1))
+        ends = np.sort(self._ends(flat, scale, Level(level.prob, stretch).where_known(), transform), axis=0)
+        ends[:, np.isnan(stretch)] = np.nan
         return np.vstack([self.estimate(transform(flat)), ends]).reshape(3, *values.shape[1:])
+
+    def level(self, rows: Rows, prob: float) -> Level:
+        """That of intervals for each of some rows."""
+        return Level(prob, stretch_of_hazards(self.model, rows, prob))
+
+    def level_of_ratios(self, rows: Rows, reference: Rows, prob: float) -> Level:
+        """That of intervals that compare each row with its `reference`."""
+        small_sample = SmallSample.of(self.model)
+        return Level(prob, small_sample.stretch(small_sample.of_ratios(rows, reference), prob))
+
+    def level_of_means(self, cohorts: list[Rows], prob: float, base: int | None = None) -> Level:
+        """That of intervals for the mean over each of some cohorts, or for its difference from that at `base`."""
+        small_sample = SmallSample.of(self.model)
+        contrasts = np.vstack([small_sample.of_mean(rows) for rows in cohorts])
+        return Level(prob, small_sample.stretch(contrasts if base is None else contrasts - contrasts[base], prob))
 
     @property
     def hazard_scale(self) -> Scale:
@@ -140,7 +162,7 @@ class Law(ABC):
 
 
 class PosteriorLaw(Law):
-    """With clusters, intervals are spread as widely as the sandwich says."""
+    """In a robust fit, intervals are spread as widely as the sandwich says."""
 
     @cached_property
     def _sandwich(self) -> Sandwich | None:
@@ -179,10 +201,13 @@ class PosteriorLaw(Law):
     def estimate(self, values: Array) -> Array:
         return values[1:].mean(axis=0)
 
-    def _ends(self, values: Array, scale: Scale, prob: float, transform: Transform) -> Array:
-        if self._sandwich is None:
-            return interval(transform(values[1:]), prob)
-        return interval(transform(scale.back(self._sandwich.widened(scale.forward(values[1:])))), prob)
+    def _ends(self, values: Array, scale: Scale, level: Level, transform: Transform) -> Array:
+        draws = values[1:]
+        if self._sandwich is not None and scale is PLAIN:
+            draws = stretched(self._sandwich.widened(draws), level.stretch)
+        elif self._sandwich is not None:
+            draws = scale.back(robust_logs(scale.forward(draws), self._sandwich, level.stretch))
+        return interval(transform(draws), level.prob)
 
 
 class NormalLaw(Law):
@@ -222,9 +247,9 @@ class NormalLaw(Law):
     def estimate(self, values: Array) -> Array:
         return values[0]
 
-    def _ends(self, values: Array, scale: Scale, prob: float, transform: Transform) -> Array:
+    def _ends(self, values: Array, scale: Scale, level: Level, transform: Transform) -> Array:
         scaled = scale.forward(values)
-        half_width = ndtri((1 + prob) / 2) * np.linalg.norm(self.deviations(scaled), axis=0)
+        half_width = level.reach * np.linalg.norm(self.deviations(scaled), axis=0)
         low, high = np.sort(scale.back(np.array([scaled[0] - half_width, scaled[0] + half_width])), axis=0)
         return transform(np.array([np.minimum(low, values[0]), np.maximum(high, values[0])]))
 

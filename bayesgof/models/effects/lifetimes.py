@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from bayesgof import limits
+from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.columns import name_rows
 from bayesgof.errors import ExtrapolationWarning, NotApplicableError, OptionError, warn
@@ -38,7 +39,9 @@ def survival_given(model: Model, newdata: Any, times: Any, given: Any, prob: flo
 
     def curves(rows: Rows) -> Array:
         rise = law.values(lambda hazard: law.rise(hazard, rows, at, start))
-        return law.limits(rise, law.hazard_scale, prob, transform=lambda total: np.exp(-np.maximum(total, 0.0)))
+        return law.limits(
+            rise, law.hazard_scale, law.level(rows, prob), transform=lambda total: np.exp(-np.maximum(total, 0.0))
+        )
 
     values = prediction.defined(frame, _in_batches(curves, law, len(at)))
     unknown = horizons.unknown_survival(model, frame, new, at, start)
@@ -115,13 +118,14 @@ def _means(law: Law, rows: Rows, times: Array, given: float | None, prob: float)
         return np.exp(-law.accrued(hazard, rows, nodes, given))
 
     areas = AreaRules.of(law, curves, start, ends, len(law.rows)).values(law, curves)
+    level = law.level(rows, prob)
     is_whole = np.isinf(times) & (ends == far)
     if not is_whole.any():
-        return area_limits(law, areas, ends, start, prob)
+        return area_limits(law, areas, ends, start, level)
 
     beyond = tails.area_beyond(law, rows, given)
     areas[:, :, is_whole] += np.minimum(beyond, _FOREVER * far)[:, :, None]
-    means = area_limits(law, areas, np.where(is_whole, _FOREVER * far, ends), start, prob)
+    means = area_limits(law, areas, np.where(is_whole, _FOREVER * far, ends), start, level)
     whole = means[:, :, is_whole]
     whole[whole > np.sqrt(_FOREVER) * far] = np.inf
     if law.model.posterior is None:
@@ -138,12 +142,12 @@ def area_start(law: Law, given: float | None) -> float:
     return max(given or 0.0, float(law.model.support.origin.min()))
 
 
-def area_limits(law: Law, areas: Array, times: Array, start: float, prob: float) -> Array:
+def area_limits(law: Law, areas: Array, times: Array, start: float, level: Level) -> Array:
     """The limits of restricted means, from the values (1 + versions, ..., times) of their parts after `start`."""
     certain = np.minimum(start, times)
     span = times - certain
     share = np.clip(areas / np.where(span > 0, span, 1.0), 0.0, 1.0)
-    return certain + span * law.limits(share, _SHARE, prob)
+    return certain + span * law.limits(share, _SHARE, level)
 
 
 def _warn_of_tails(law: Law, given: float | None, is_late: Array, mean: Array | None = None) -> bool:

@@ -55,7 +55,7 @@ def hazard_ratios(model: Model, newdata: Any, reference: Any, times: Any, prob: 
     # Only a ratio that varies needs data at its time.
     stratum = ratio.law.rows.stratum[: len(frame)]
     unknown = horizons.is_past(model, stratum, at) | horizons.is_before(model, stratum, at)
-    if (np.isnan(values) & ~unknown).any():
+    if (np.isnan(values[0]) & ~unknown).any():
         warn("where an estimated hazard is zero or below, the ratio is given as NaN", ValidityWarning)
     return prediction.tidy("row", frame.index, at, horizons.missing_where(unknown, values, model, stratum, at))
 
@@ -119,7 +119,11 @@ class LogRatio:
     def limits(self, prob: float) -> Array:
         """The ratios and their limits (3, rows, times). As in a summary, a posterior's is that of its mean log."""
         cells = self.law.size * len(self.times)
-        parts = [self.law.limits(self._values(batch, self.times), PLAIN, prob) for batch in batches(self.n_rows, cells)]
+        own, other = (self.law.rows.take(half) for half in (slice(self.n_rows), slice(self.n_rows, None)))
+        parts = []
+        for batch in batches(self.n_rows, cells):
+            level = self.law.level_of_ratios(own.take(batch), other.take(batch), prob)
+            parts.append(self.law.limits(self._values(batch, self.times), PLAIN, level))
         logs = np.concatenate(parts, axis=1)
         if (is_extreme := np.abs(logs[0]) > -np.log(TINY)).any():
             time = self.times[is_extreme.any(axis=0)].min()

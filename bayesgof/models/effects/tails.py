@@ -49,7 +49,7 @@ def may_have_no_mean(law: Law, rows: Rows, prob: float) -> Array:
     """Mark the rows for which the interval of the power at which the curve falls, `t h(t)`, reaches down to one."""
     time = far_time(law.model)
     log_rate = law.values(lambda hazard: hazard.log_rate(rows, np.full(len(rows), time)))
-    _, lower, _ = law.limits(np.minimum(log_rate, 1 / np.sqrt(TINY)) + np.log(time), PLAIN, prob)
+    _, lower, _ = law.limits(np.minimum(log_rate, 1 / np.sqrt(TINY)) + np.log(time), PLAIN, law.level(rows, prob))
     return np.asarray(lower <= 0)
 
 

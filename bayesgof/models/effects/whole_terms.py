@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from bayesgof.core.leverage import Correction
 from bayesgof.core.rows import Array
 from bayesgof.data.design import smooth_name
-from bayesgof.models import summary
 from bayesgof.models.capabilities import episodes_of
 from bayesgof.models.protocol import Model
+from bayesgof.models.uncertainty.sandwich import uncorrected_covariance
+from bayesgof.models.uncertainty.small_samples import SmallSample
 
 _NO_VARIANCE = 1e-9  # an eigenvalue of a correlation matrix
 
@@ -19,13 +21,36 @@ def term_tests(model: Model) -> pd.DataFrame:
         raise model.refusal("terms whose coefficients are known", "use summary, or ArviZ")
     model.require_finite()
     labels, estimate, _, _ = model.parameters
-    covariance = summary.covariance(model)
+    covariance = uncorrected_covariance(model)
+    small_sample = SmallSample.of(episodes_of(model))
     tests = {}
     for term, own in _labels_by_term(model).items():
         places = [labels.index(label) for label in own]
-        tests[term] = _wald(estimate[places], covariance[np.ix_(places, places)])
-    table = pd.DataFrame(tests.values(), index=pd.Index(list(tests), name="term"), columns=["df", "statistic"])
-    return table.assign(pvalue=chdtrc(table["df"].to_numpy(float), table["statistic"].to_numpy(float)))
+        block = covariance[np.ix_(places, places)]
+        if model.robust:
+            tests[term] = _robust_wald(estimate[places], block, small_sample, small_sample.of_parameters(own))
+        else:
+            df, statistic = _wald(estimate[places], block)
+            tests[term] = df, statistic, float(chdtrc(df, statistic))
+    index = pd.Index(list(tests), name="term")
+    return pd.DataFrame(tests.values(), index=index, columns=["df", "statistic", "pvalue"])
+
+
+def _robust_wald(
+    estimate: Array, sandwich: Array, small_sample: SmallSample, contrasts: Array
+) -> tuple[int, float, float]:
+    """With the small-sample correction. There is no test if the clusters are too few to measure all of the term."""
+    mixing = small_sample.leverage.uncorrelated(contrasts)
+    correction = small_sample.correction(mixing @ contrasts)
+    df, statistic = _wald(estimate, sandwich)
+    if np.isnan(correction.df).any() or df < len(mixing):
+        return len(mixing), np.nan, np.nan
+    if len(mixing) < len(estimate):  # the points of a penalised curve all have its column's contrast
+        correction = Correction(np.full(df, correction.inflation.max()), np.full(df, correction.df.min()))
+        statistic /= correction.inflation[0] ** 2
+    else:
+        _, statistic = _wald(mixing @ estimate / correction.inflation, mixing @ sandwich @ mixing.T)
+    return df, statistic, correction.joint_pvalue(statistic)
 
 
 def _labels_by_term(model: Model) -> dict[str, list[str]]:

@@ -9,11 +9,11 @@ from bayesgof import limits
 from bayesgof.core.rows import Array
 from bayesgof.data.columns import name_rows
 from bayesgof.data.table import SurvivalTable
-from bayesgof.errors import DataError, FormulaError, SeparationWarning
+from bayesgof.errors import DataError, FitError, FormulaError, SeparationWarning
 from bayesgof.inference import bridge
 from bayesgof.inference.convergence import Problem, Separation
 from bayesgof.inference.metropolis import LARGE_ROWS, Metropolis, metropolis_if_suited
-from bayesgof.inference.newton import Optimum, maximise
+from bayesgof.inference.newton import Optimum
 from bayesgof.inference.posterior import Posterior, Sampling
 from bayesgof.models.displacement import Displacement
 from bayesgof.models.fitting import fit_table
@@ -33,10 +33,35 @@ from bayesgof.models.terms.linear import Chosen
 from bayesgof.models.terms.penalised import Penalised, scale_labels, without_scales
 from bayesgof.models.terms.scaling import Scaling
 
+_NARROW = 0.05  # the range of the times over their size, below which it is the likely cause of a failed search
+_TOO_NARROW = 1e-3
+
 
 @fit_table.register
 def _fit(spec: ParametricSpec, table: SurvivalTable) -> Model:
-    return _sample(spec, table) if spec.bayesian else estimate(spec, table)
+    if table.rows.has_entry and spec.chosen_family().shapes:  # the shape is then lost in rounding, and no search fails
+        _refuse_far_origin(spec, table, _TOO_NARROW)
+    try:
+        model = _sample(spec, table) if spec.bayesian else estimate(spec, table)
+    except FitError:
+        _refuse_far_origin(spec, table)
+        raise
+    if model.record.separated and not model.has_only_empty_levels:
+        _refuse_far_origin(spec, table)
+    return model
+
+
+def _refuse_far_origin(spec: ParametricSpec, table: SurvivalTable, narrow: float = _NARROW) -> None:
+    """Refuse times, such as calendar years, whose range is a `narrow` share of their size."""
+    rows = table.rows
+    first = float((rows.start if rows.has_entry else rows.stop).min())
+    last = float(rows.stop.max())
+    if len(np.unique(rows.stop[rows.event])) > 2 and last - first < narrow * last:
+        raise DataError(
+            f"all times lie between {first:.10g} and {last:.10g}, but the {spec.family} family counts time from zero, "
+            "and its shape cannot be computed so far from there; subtract the start of follow-up from the times, "
+            "or use fit_cox, which needs no origin"
+        )
 
 
 def layout_for(spec: ParametricSpec, table: SurvivalTable) -> Layout:
@@ -84,7 +109,9 @@ def estimate(spec: ParametricSpec, table: SurvivalTable) -> ParametricModel:
     vanished = likelihood.vanished(optimum.x)
     held = tuple(j for places in vanished.values() for j in places)
     free = np.setdiff1d(np.arange(len(labels)), np.array(held, dtype=int))
-    separation = Separation.of_estimate(layout.by_column(optimum).among(free), [labels[j] for j in free])
+    separation = Separation.of_estimate(
+        layout.by_column(optimum, likelihood.units).among(free), [labels[j] for j in free]
+    )
     record = Record(robust=table.robust, log_likelihood=likelihood.value(optimum.x), n_parameters=len(optimum.x))
     record = record.with_separation(separation)
     if held:
@@ -143,9 +170,9 @@ def _with_draws(
     layout = likelihood.layout
     labels = parameter_labels(layout.family, table)
     theta, stats, sampler = draws
-    without_prior = maximise(Likelihood(layout, table.rows), mode.x, tolerance=1e-7)
+    without_prior = Likelihood(layout, table.rows).maximised(mode.x, tolerance=1e-7)
     record = Record(sampler=sampler, priors=priors.describe(layout, chosen, labels))
-    record = record.with_separation(Separation.held_by_prior(layout.by_column(without_prior), labels))
+    record = record.with_separation(Separation.held_by_prior(layout.by_column(without_prior, likelihood.units), labels))
     if chosen and not needs_pymc(spec.priors) and not record.separated:
         record = record.with_cautions(*_moved_by_priors(layout, table, mode))
     return ParametricModel(
@@ -162,7 +189,7 @@ def _with_draws(
 
 def _draw(likelihood: Likelihood, mode: Optimum, options: Sampling) -> _Draws:
     n_rows = len(likelihood.rows)
-    n_events = int(likelihood.rows.event.sum())
+    n_events = likelihood.rows.n_events
     if not likelihood.layout.family.effect.additive:
         metropolis = metropolis_if_suited(
             lambda: Metropolis(likelihood.batch, mode, n_events, n_rows, options), n_rows, options

@@ -113,11 +113,11 @@ class Layout:
         unit, mix, origin = self.to_user
         return origin + unit * (theta @ mix.T)
 
-    def by_column(self, optimum: Optimum) -> Optimum:
-        """An optimum with a parameter for each standardised column again, so that trouble can be named."""
+    def by_column(self, optimum: Optimum, units: Array) -> Optimum:
+        """An optimum with a parameter for each standardised column again, in its unit, so that trouble can be named."""
         axes = np.eye(self.size)
         axes[self.slopes, self.slopes] = self.scaling.axes
-        return optimum.turned(axes)
+        return optimum.turned(np.diag(1 / units)).turned(axes)
 
 
 def _of_titled_family(title: str, scaling: Scaling, time_unit: float, n_strata: int) -> Layout:

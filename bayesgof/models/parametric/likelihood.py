@@ -19,6 +19,8 @@ _BARRIER = 1e-3  # keeps the constant part of an additive hazard positive; it co
 _NO_LEVEL = -700.0  # the log of a level that adds nothing
 _NO_GAIN = 1e-4
 _STEP = 1e-6
+_SPREADS = 10
+_NO_SPREAD = 1e-12
 
 
 def row_terms(family: Family, xp: Any, data: dict[str, Any], channels: list[Any]) -> Any:
@@ -59,6 +61,14 @@ def row_data(layout: Layout, rows: Rows, temper: float) -> dict[str, Array]:
     return data
 
 
+def _unit_of_predictor(family: Family, rows: Rows) -> float:
+    """How far the linear predictor must move to matter. On log time with a scale, that may be far less than one."""
+    if not family.shapes_by_stratum or rows.has_entry:
+        return 1.0
+    spread = float(np.log(rows.stop[rows.stop > 0]).std())
+    return min(_SPREADS * spread, 1.0) if spread > _NO_SPREAD else 1.0
+
+
 class Likelihood:
     """The log-likelihood of the inner parameters, plus any log prior.
 
@@ -78,7 +88,13 @@ class Likelihood:
         in_stratum = np.eye(layout.n_strata)[rows.stratum]
         self.jacobian = np.hstack([self.design, *[in_stratum] * n_shapes])
         self.channel = np.repeat(np.arange(1 + n_shapes), [layout.n_linear, *[layout.n_strata] * n_shapes])
-        self.stencil = stencil(1 + n_shapes)
+        unit = _unit_of_predictor(layout.family, rows)
+        self.stencil = stencil(1 + n_shapes).in_units(np.append(unit, np.ones(n_shapes)))
+        self.units = np.where(self.channel == 0, unit, 1.0)
+
+    def maximised(self, start: Array, **options: Any) -> Optimum:
+        """Newton's method, with each parameter in its own unit."""
+        return maximise(self, start, axes=np.diag(self.units), **options)
 
     def _channels(self, theta: Array) -> list[Array]:
         return self.layout.channels(theta[None], self.rows, self.design)
@@ -142,12 +158,12 @@ class Likelihood:
         if family.effect.additive:
             linear[0] = np.exp(log_rate) / 3
         elif family.intercept:
-            linear[0] = family.effect.direction * log_rate
+            linear[0] = family.effect.direction * log_rate * self.units[0]
 
         optima = []
         for shapes in family.starting_shapes(log_rate, self.data["stop"].max()):
-            start = np.append(linear, np.repeat(shapes, layout.n_strata))
-            optima.append(maximise(self, start, most=200))
+            start = np.append(linear, np.repeat(shapes, layout.n_strata) + np.log(self.units[0]))
+            optima.append(self.maximised(start, most=200))
         return max(optima, key=lambda optimum: optimum.value)
 
     def vanished(self, theta: Array) -> dict[str, list[int]]:
@@ -169,7 +185,7 @@ def refit(layout: Layout, prior: MixedPrior | None, start: Array, rows: Rows) ->
     """The mode on new rows, from a nearby start."""
     if prior is None and not rows.event.any():
         raise FitError("there are no events")
-    optimum = maximise(Likelihood(layout, rows, prior), start, tolerance=1e-3)
+    optimum = Likelihood(layout, rows, prior).maximised(start, tolerance=1e-3)
     if not optimum.converged:
         raise FitError("the likelihood did not converge")
     return ParametricHazard(layout, optimum.x[None])

@@ -8,15 +8,25 @@ from typing import Self
 
 import numpy as np
 
-from bayesgof.core.envelopes import covariance_axes
+from bayesgof.core.envelopes import covariance_axes, without_unbounded
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array
 from bayesgof.inference.newton import invert
 from bayesgof.inference.posterior import Posterior
 from bayesgof.models import designs
-from bayesgof.models.capabilities import NUDGE, DeltaMethod, QuickRefit, Refit, RobustErrors, Scores, WithinCoxModel
+from bayesgof.models.capabilities import (
+    NUDGE,
+    DeltaMethod,
+    Information,
+    QuickRefit,
+    Refit,
+    RobustErrors,
+    Scores,
+    WithinCoxModel,
+)
 from bayesgof.models.cox.partial import fit_partial
 from bayesgof.models.cox.spec import CoxSpec
+from bayesgof.models.effects.tails import remarks_on_plateau
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.in_pymc.statement import InPyMC, Statement
 from bayesgof.models.parametric.hazard import ParametricHazard
@@ -31,12 +41,13 @@ from bayesgof.models.storage.codec import saved
 from bayesgof.models.terms.penalised import Effects
 from bayesgof.models.terms.scaling import Scaling
 from bayesgof.models.uncertainty.linearised import Linearised
+from bayesgof.models.uncertainty.sandwich import with_prior
 from bayesgof.models.uncertainty.vector import VectorModel
 
 
 @saved("parametric")
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, WithinCoxModel, DeltaMethod):
+class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, WithinCoxModel, Information, DeltaMethod):
     """All that follows is on the inner scale of the `layout`.
 
     Attributes
@@ -81,9 +92,12 @@ class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, Wit
         return replace(Support.everywhere(self.table), guessed_until=guessed_until)
 
     def remarks(self) -> list[str]:
-        if not designs.has_coarse_times(self.table, RiskSets(self.table.rows)):
-            return []
-        return ["Times are heavily tied but taken for exact, which biases this fit; fit_cox takes them as grouped."]
+        remarks = remarks_on_plateau(self)
+        if designs.has_coarse_times(self.table, RiskSets(self.table.rows)):
+            remarks.append(
+                "Times are heavily tied but taken for exact, which biases this fit; fit_cox takes them as grouped."
+            )
+        return remarks
 
     # Parameters.
 
@@ -115,6 +129,10 @@ class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, Wit
         if self.covariance is None:
             return super().parameter_covariance()
         return np.where(np.outer(self._free, self._free), self._on_users_scale(self.covariance), np.nan)
+
+    def own_covariance(self) -> Array:
+        assert self.inverse_information is not None
+        return self._on_users_scale(self.inverse_information)
 
     def _on_users_scale(self, covariance: Array) -> Array:
         unit, mix, _ = self.layout.to_user
@@ -149,10 +167,14 @@ class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, Wit
 
     def about_estimate(self, noise: Array) -> Hazard:
         assert self.covariance is not None
+        covariance = self._bounded(self.covariance)
         if self.layout.family.parts:
             # Summands trade off along curved ridges, which normal draws of their parameters would leave.
-            return Linearised.about(self.hazard_at, self.theta, self.covariance, noise)
-        return self.hazard_at(self.theta + noise @ covariance_axes(self.covariance))
+            return Linearised.about(self.hazard_at, self.theta, covariance, noise)
+        return self.hazard_at(self.theta + noise @ covariance_axes(covariance))
+
+    def _bounded(self, covariance: Array) -> Array:
+        return without_unbounded(covariance) if self.record.separated else covariance
 
     def as_estimated(self) -> Hazard:
         return self.point
@@ -162,7 +184,9 @@ class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, Wit
         return self.hazard_at(self.theta + NUDGE * covariance_axes(self.covariance))
 
     def jackknife_covariance(self) -> Array:
-        return super().jackknife_covariance() if self.inverse_information is None else self.inverse_information
+        if self.inverse_information is None:
+            return super().jackknife_covariance()
+        return self._bounded(self.inverse_information)
 
     def risk_score(self) -> Array:
         if len(self.table.strata) > 1:
@@ -198,10 +222,13 @@ class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, Wit
         unweighted = scores / self.table.rows.weight[:, None]
         return unweighted @ np.linalg.inv(mix) / unit, scores @ response @ mix.T * unit
 
-    def robust_covariance(self) -> Array | None:
-        if self.posterior is None or not self.table.robust:
-            return None
-        return self._on_users_scale(self.sandwich(self.centre))
+    def robust_covariance(self) -> Array:
+        assert self.prior is not None
+        tempered = Likelihood(self.layout, self.table.rows, temper=self.table.tempering)
+        scores = self.table.independent_terms(tempered.scores(self.centre))
+        _, _, information = tempered(self.centre)
+        _, _, prior_information = self.prior(self.centre)
+        return self._on_users_scale(with_prior(scores.T @ scores, information, prior_information))
 
     def require_cox_model(self) -> None:
         """Refuse unless a Cox model with the same terms contains this one."""

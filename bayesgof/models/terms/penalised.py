@@ -273,7 +273,7 @@ def _smooth(table: SurvivalTable, term: str, df: int | None) -> Smooth:
     x = rows.x[:, table.users.terms[term][0]]
     columns = np.array(table.terms[term])
     origin = float(np.average(x, weights=rows.weight)) if len(columns) > 1 else 0.0
-    return Smooth(term=term, columns=columns, origin=origin, basis=SmoothBasis.of(x, df or _SMOOTH_DF))
+    return Smooth(term=term, columns=columns, origin=origin, basis=SmoothBasis.of(rows.repeated(x), df or _SMOOTH_DF))
 
 
 def _change(table: SurvivalTable, term: str) -> Change:

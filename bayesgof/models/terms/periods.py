@@ -139,7 +139,7 @@ def period_labels(cuts: Array) -> list[str]:
 def _default_cuts(table: SurvivalTable, n_columns: int, smooth: bool) -> Array:
     """Quantiles of the event times."""
     rows = table.rows
-    times = rows.stop[rows.event]
+    times = rows.event_times
     n_events = table.n_events
     if smooth:
         count = np.clip(np.ceil(np.sqrt(n_events)), 2, _MOST_SMOOTH_PERIODS)

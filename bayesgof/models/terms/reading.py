@@ -61,7 +61,7 @@ def weights_in(posterior: Posterior) -> Array:
 def _contrasts(smooth: Smooth, table: SurvivalTable, slope: Array, weights: Array) -> dict[str, Array]:
     """The whole effect of a smooth at a few quantiles of its variable, against that at the median."""
     x = table.rows.x[:, table.terms[smooth.term][0]]
-    values = np.quantile(x, _SHOWN_QUANTILES, method="inverted_cdf")
+    values = np.quantile(table.rows.repeated(x), _SHOWN_QUANTILES, method="inverted_cdf")
     reference = values[len(values) // 2]
     values = np.unique(values) if len(np.unique(values)) > 2 else np.union1d(values, smooth.basis.knots[[0, 1, -1]])
     curve = slope[:, :, None] * values + weights @ smooth.basis.at(values).T

@@ -133,6 +133,8 @@ def residual_covariance(
     carry = fitted if at_end else np.eye(length)
     cross = cross_products[:, :-1] @ carry
     second_moment = squares - cross - cross.T + carry.T @ influence_squares[:-1, :-1] @ carry
+    if table.robust:  # Among few clusters a centred variance is often far too small, just when the residual is large.
+        return second_moment
     total = cross_products[:, -1] - influence_squares[-1, :-1] @ carry
     n_clusters = influence_squares[-1, -1]
     return second_moment - np.outer(total, total) / n_clusters

@@ -82,7 +82,7 @@ class VectorModel(Model, ResidualReference):
 
     def jackknife_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
         """Observed minus expected events in each group, with a reference from the infinitesimal jackknife."""
-        self.require_finite()
+        self.require_testable()
         rows = self.table.rows
         expected, draws = self.expected_draws(group, n_groups, grid, options)
         fitted = self.spread.deviations(self.spread.hazard.expected(rows, group, n_groups, grid))

@@ -64,5 +64,6 @@ class LogScore(ScoreCheck, FunctionalForm):
         cox = self.cox(battery)
         table = cox.table
         straight = set(table.terms).intersection(table.frame.columns).difference(table.in_smooths)
-        columns = {term: x for term, x in model_orderings(table).items() if term in straight and has_long_tail(x)}
+        orderings = model_orderings(table).items()
+        columns = {term: x for term, x in orderings if term in straight and has_long_tail(table.rows.repeated(x))}
         return self.score_tests(battery, ((term, logarithm(cox, x)) for term, x in columns.items()))

@@ -12,9 +12,8 @@ from bayesgof.checks.schoenfeld import schoenfeld_test
 from bayesgof.data import rewriting
 from bayesgof.data.design import smooth_name
 from bayesgof.data.grouping import distinct_roundings
-from bayesgof.data.table import SurvivalTable
+from bayesgof.data.table import MANY_STRATA, SurvivalTable
 from bayesgof.models.cox.spec import CoxSpec
-from bayesgof.models.designs import MANY_STRATA
 from bayesgof.models.fit import Fit
 from bayesgof.models.protocol import Model
 from bayesgof.report.battery import Battery
@@ -81,7 +80,7 @@ class Schoenfeld(Proportionality):
 
     def run(self, battery: Battery) -> list[Outcome]:
         cox = self.cox(battery)
-        result = battery.run(self.name, lambda: schoenfeld_test(Fit(cox), robust=cox.table.robust))
+        result = battery.run(self.name, lambda: schoenfeld_test(Fit(cox)))
         if result is None:
             return []
         if cox.traits.step_times is not None and len(cox.table.strata) >= MANY_STRATA:

@@ -11,6 +11,7 @@ from bayesgof.core.rows import Array, Rows
 from bayesgof.data.columns import is_factor
 from bayesgof.data.display import number
 from bayesgof.data.grouping import covariate
+from bayesgof.models import summary
 from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.protocol import Model
 
@@ -26,6 +27,7 @@ def of_curve(column: str, before: Model, after: Model) -> str:
     if is_factor(values) or values.dtype.kind not in "iuf":
         return of_added_columns(before, after)
     order = np.argsort(values, kind="stable")
+    order = np.repeat(order, table.rows.repeats[order])
     places = order[np.round(np.linspace(0.025, 0.975, _POINTS) * (len(order) - 1)).astype(int)]
     middle = _POINTS // 2
     # One row, with each of these values in turn.
@@ -58,7 +60,7 @@ def of_periods(term: str, before: Model, after: Model) -> str:
         periods = [k for k, label in enumerate(after.names) if label.startswith(f"{name}[")]
         if not periods:
             continue
-        low, high = _contrast(table.rows.x[:, j])
+        low, high = _contrast(table.rows.repeated(table.rows.x[:, j]))
         new = after.coef[periods] * (high - low)
         constant = old.get(name, 0.0) * (high - low)
         labels = [after.names[k].removeprefix(f"{name}[").removesuffix("]") for k in periods]
@@ -78,9 +80,12 @@ def of_periods(term: str, before: Model, after: Model) -> str:
 
 def of_added_columns(before: Model, after: Model) -> str:
     """How far the remedy moves the rows' hazards, and its coefficient if it has just one."""
+    if len(after.table.rows) != len(before.table.rows):
+        return ""
     change = _log_hazards(after, after.table.rows) - _log_hazards(before, before.table.rows)
     if not np.isfinite(change).all():
         return ""
+    change = before.table.rows.repeated(change)
     gap = np.quantile(np.abs(change - change.mean()), 0.95)
     hazard = "hazard" if _is_proportional(before) else "cumulative hazard"
     words = f"the remedy changes the {hazard} of one row in twenty by {_factor(gap, ' or more')}"
@@ -88,7 +93,10 @@ def of_added_columns(before: Model, after: Model) -> str:
     if len(added) != 1:
         return words
     (j,) = added
-    return f"{after.names[j]} has the coefficient {after.coef[j]:.3g} (error {after.parameters.se[j]:.2g}); {words}"
+    error = summary.standard_errors(after)[j]
+    if np.isnan(error):
+        return words
+    return f"{after.names[j]} has the coefficient {after.coef[j]:.3g} (error {error:.2g}); {words}"
 
 
 def _log_hazards(model: Model, rows: Rows) -> Array:
@@ -105,7 +113,7 @@ def _log_hazards(model: Model, rows: Rows) -> Array:
 def _time(model: Model) -> float:
     """The median event time."""
     rows = model.table.rows
-    return float(np.median(rows.stop[rows.event]) or rows.stop.max())
+    return float(np.median(rows.event_times) or rows.stop.max())
 
 
 def _is_proportional(model: Model) -> bool:

@@ -19,7 +19,7 @@ from bayesgof.report.checking import make_report
 from bayesgof.report.findings import Finding, still_showing
 from bayesgof.report.questions import Questions
 from bayesgof.report.records import Fault
-from bayesgof.report.remedies import HELPS
+from bayesgof.report.remedies import HELPS, separates
 from bayesgof.report.testing import run_checks
 from bayesgof.report.trials import Trials, gain_in_aic
 
@@ -109,7 +109,7 @@ class Search:
         if version in self._visited:
             return None
         estimate = trials.of(finding.remedy)
-        if estimate is None or estimate.record.separated:  # only a prior could bound it
+        if estimate is None or separates(trials.base, estimate):  # only a prior could bound it
             return _Move(finding.change, version, None) if self.original.sampler else None
         return _Move(finding.change, version, estimate)
 
@@ -138,7 +138,7 @@ class Search:
             self._become(Fit(move.estimate), is_stand_in=True)
         else:
             self._become(self._refitted(move.version), is_stand_in=False)
-        if before.sampler and self.current.sampler:
+        if before.sampler and self.current.sampler and not model_of(before).table.dependent_subjects:
             criterion, gain = "loo", gain_in_elpd(before, self.current)[0]
         else:
             criterion, gain = "aic", gain_in_aic(trials.base, move.estimate)

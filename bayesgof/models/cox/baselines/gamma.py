@@ -97,7 +97,7 @@ class GammaLevels(Baseline):
         if not density.n_coefficients:
             return _Coefficients(np.empty((options.chains, options.draws, 0)), {}, "exact")
         n_rows = len(density.rows)
-        n_events = int(density.rows.event.sum())
+        n_events = density.rows.n_events
         log_density = partial(_log_densities, density)
 
         metropolis = metropolis_if_suited(
