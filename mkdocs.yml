@@ -40,7 +40,9 @@ nav:
       - Performance: performance.md
   - Reference:
       - API: api.md
-      - Limits and saved fits: limits.md
+      - Limits: limits.md
+      - Saving a fit: saving.md
+      - Upgrading: changelog.md
       - Architecture: architecture.md
 
 markdown_extensions:
