@@ -22,6 +22,14 @@ def close_figures():
 
 
 @pytest.fixture
+def plain_sandwich(monkeypatch):
+    """Robust intervals without the correction for few clusters, so that they can be compared with a jackknife."""
+    from bayesgof.core.leverage import Correction, Leverage
+
+    monkeypatch.setattr(Leverage, "correction", lambda self, contrasts: Correction.none(len(contrasts)))
+
+
+@pytest.fixture
 def uncompiled_graphs():
     """PyTensor runs its graphs through NumPy, in double precision throughout. nutpie still compiles its own."""
     from bayesgof.inference import bridge

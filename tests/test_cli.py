@@ -166,13 +166,12 @@ def test_the_report_is_written_though_the_output_fails(file, failure, status):
     assert "of misfit" in report.read_text(encoding="utf-8")
 
 
-@pytest.mark.filterwarnings("always::bayesgof.errors.ValidityWarning")
-def test_a_warning_about_the_censoring_code_names_the_flag(tmp_path, capsys):
+def test_an_error_about_the_censoring_code_names_the_flag(tmp_path, capsys):
     pbc = bg.datasets.load_pbc()
     pbc.assign(status=pbc["status"] + 1).to_csv(tmp_path / "pbc.csv", index=False)
     arguments = [tmp_path / "pbc.csv", "--model", "fine-gray", "--cause", "3"]
-    assert check(*arguments, formula="Surv(time, status) ~ age") == 0
-    assert "name it in --censored, and otherwise pass --censored none" in capsys.readouterr().err
+    assert check(*arguments, formula="Surv(time, status) ~ age") == 2
+    assert "censoring in --censored, or pass --censored none" in capsys.readouterr().err
     assert check(*arguments, "--censored", "1", formula="Surv(time, status) ~ age") == 0
     assert "161 events, 25 competing events" in capsys.readouterr().out
 

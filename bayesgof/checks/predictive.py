@@ -27,7 +27,7 @@ from bayesgof.inference import bridge
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.progress import track
 from bayesgof.inference.running import Seed, resolve_seed, stream
-from bayesgof.models.cohort import CARRIED_FORWARD, Cohort, imputed_censoring
+from bayesgof.models.cohort import Cohort, imputed_censoring
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.protocol import Model
@@ -133,7 +133,8 @@ def predictive_check(
     Simulated subjects keep their entry times and covariates, and the censoring time that they had or could have
     had. The PIT of a censored subject is drawn from above its value at censoring. Both comparisons use the data
     twice, so their p-values are conservative: for a calibrated verdict use `residual_bands`. In matched sets, the risk
-    sets stay as they were, and the simulation and the PIT are of who fails in each.
+    sets stay as they were, and the simulation and the PIT are of who fails in each. They also stay if covariates
+    change over time, as nobody knows the values after a subject's exit.
 
     Parameters
     ----------
@@ -187,13 +188,15 @@ def predictive_check(
         pit = _pit_within_sets(model, sets, cohort, rng)
         notes.append(matched.NOTE)
     else:
-        curves = _curves_of_new_exits(hazards, cohort, strata, rng)
+        if _has_changing_covariates(model, cohort, strata):
+            curves = _curves_of_new_events(hazards, strata, rng)
+            notes.append("Covariates change over time, so the simulations keep the numbers at risk.")
+        else:
+            curves = _curves_of_new_exits(hazards, cohort, strata, rng)
         simulated = np.array(list(track(curves, hazards.size, "Simulating", progressbar)))
         pit = _pit(model, cohort, strata.rows.event[cohort.last], rng, progressbar)
         if model.traits.step_times is None:
             _warn_of_ties(strata.rows, len(pit))
-        if not cohort.last.all():
-            notes.append(CARRIED_FORWARD)
     return _summarise(strata, simulated, pit, notes, seed, model.table.time_name)
 
 
@@ -221,6 +224,43 @@ def _curves_of_new_exits(hazards: Hazard, cohort: Cohort, strata: _Strata, rng: 
         reached, stop, exit_cause = cohort.exits([(rows, hazard)], censored_at, rng)
         new_rows = replace(rows.take(reached), stop=stop, event=exit_cause == 0)
         yield _kaplan_meier(strata._replace(rows=new_rows, code=strata.code[reached]))
+
+
+def _has_changing_covariates(model: Model, cohort: Cohort, strata: _Strata) -> bool:
+    """Whether some subject's rows may differ, so that nobody knows what would have followed the last of them."""
+    rows = strata.rows
+    described = np.column_stack([rows.x, rows.offset, rows.stratum, strata.code])
+    differs = np.diff(described, axis=0).any(axis=1) | model.traits.reads_frame
+    return bool(differs[~cohort.last[:-1]].any())
+
+
+def _curves_of_new_events(hazards: Hazard, strata: _Strata, rng: np.random.Generator) -> Iterator[Array]:
+    """For each draw, yield Kaplan-Meier curves (strata, times) with the data's numbers at risk and new events."""
+    rows = replace(strata.rows, event=np.zeros_like(strata.rows.event))
+    for draw in range(hazards.size):
+        row, time = _events_while_at_risk(hazards.take(slice(draw, draw + 1)), rows, rng)
+        curves = []
+        for g in range(len(strata.labels)):
+            times, events = np.unique(time[strata.code[row] == g], return_counts=True)
+            table = life_table(rows.take(strata.code == g), times)._replace(events=events)
+            curves.append(step_at(times, table.survival, strata.times, initial=1.0))
+        yield np.array(curves)
+
+
+def _events_while_at_risk(hazard: Hazard, rows: Rows, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The rows and times of simulated events, of which none ends its row."""
+    row = np.arange(len(rows))
+    accrued = hazard.at_entry(rows)[0]
+    events = []
+    while len(row):
+        time = hazard.inverse(rows.take(row), accrued + rng.standard_exponential(len(row)))
+        in_time = time <= rows.stop[row]
+        events.append((row[in_time], time[in_time]))
+        goes_on = time < rows.stop[row]
+        row = row[goes_on]
+        accrued = hazard.cumulative(rows.take(row), time[goes_on])[0]
+    row, time = (np.concatenate(part) for part in zip(*events, strict=True))
+    return row, time
 
 
 def _curves_within_sets(

@@ -8,7 +8,7 @@ from scipy import stats
 
 import bayesgof as bg
 from bayesgof.core.uniformity import bridge_tail
-from bayesgof.errors import DataError, FormulaError, NotApplicableError, OptionError, ValidityWarning
+from bayesgof.errors import DataError, FormulaError, NotApplicableError, OptionError
 from tests.reference.cases import agree, load
 
 DATA, RESPONSE = load("single"), "Surv(time, status)"
@@ -70,10 +70,12 @@ def test_a_stratum_that_is_never_at_risk_is_set_aside():
     assert not bg.nelson_aalen(RESPONSE, extra, "g").table.query("stratum == 'g = d'")["estimate"].any()
 
 
-@pytest.mark.parametrize("function", [bg.homogeneity_test, bg.nelson_aalen])
-def test_recurrent_events_are_warned_of(function):
-    with pytest.warns(ValidityWarning, match="residual_bands"):
-        function("Surv(start, stop, status)", load("repeated"), "z", subject="id")
+def test_recurrent_events_are_refused_with_a_way_on():
+    data, response = load("repeated"), "Surv(start, stop, status)"
+    with pytest.raises(NotApplicableError, match="residual_bands on fit_cox with ~ 1 and subject="):
+        bg.homogeneity_test(response, data, "z", subject="id")
+    bands = bg.residual_bands(bg.fit_cox(f"{response} ~ 1", data, subject="id", method="mle"), "z", random_seed=1)
+    assert bands.table["observed"].tolist() == data.groupby("z")["status"].sum().tolist()
 
 
 def test_bands_cover_the_true_cumulative_hazard():

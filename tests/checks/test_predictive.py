@@ -9,6 +9,7 @@ from scipy import stats
 import bayesgof as bg
 from bayesgof.errors import NotApplicableError, OptionError, ValidityWarning
 from tests.models.support import METROPOLIS, cohort
+from tests.studies import designs
 
 FORMULA = "Surv(entry, time, event) ~ x + b"
 
@@ -69,7 +70,21 @@ def test_split_rows_and_counts():
     assert split.pit.index.equals(repeated.pit.index)
     assert_allclose(split.curves["observed"], repeated.curves["observed"])
     assert_allclose(split.curves["predicted"], repeated.curves["predicted"], atol=0.05)
-    assert "last values" in " ".join(split.notes)
+
+
+@pytest.mark.parametrize("step", [0.0, 0.25], ids=["exact times", "visits"])
+def test_covariates_that_change_are_not_carried_past_an_exit(rng, step):
+    """Those who fail early would keep the early period's hazard, and the curves would then be 0.2 too low."""
+    data = designs.periods(rng, 1000)
+    if step:
+        data["t"] = np.minimum(np.ceil(data["t"] / step) * step, 2)
+    fit = bg.fit_cox("Surv(start, t, e) ~ x:period", data, subject="id", chains=2, **METROPOLIS)
+    curves = bg.predictive_check(fit, "x", bins=2, n_draws=100, random_seed=1).curves.query("time < 1.5")
+    assert_allclose(curves["predicted"], curves["observed"], atol=0.05)
+    # Greenwood's error, with nobody censored yet, is the binomial one; the posterior's adds at most as much again.
+    early = curves.query("0.2 < time <= 0.5")
+    binomial = np.sqrt(early["observed"] * (1 - early["observed"]) / 500)
+    assert 1 < ((early["upper"] - early["lower"]) / (2 * 1.96) / binomial).mean() < 1.5
 
 
 def test_a_stratum_is_compared_only_while_it_is_followed():

@@ -95,7 +95,8 @@ def test_refusals_name_the_way_forward(terms, message):
         (bg.fit_parametric, "Surv(time, event) ~ tv(x)", {"family": "weibull"}, "use fit_cox"),
         (bg.fit_aalen, "Surv(time, event) ~ tv(x)", {}, "already changes"),
         (bg.fit_aalen, "Surv(time, event) ~ s(x)", {}, r"ns\(x"),
-        (bg.nelson_aalen, "Surv(time, event) ~ cluster(c)", {}, "cannot allow for groups"),
+        (bg.nelson_aalen, "Surv(time, event) ~ (1 | c)", {}, r"write cluster\(g\)"),
+        (bg.homogeneity_test, "Surv(time, event) ~ cluster(c)", {"by": "b"}, "cannot allow for groups"),
     ],
 )
 def test_what_a_model_does_not_take(fit, formula, options, message):

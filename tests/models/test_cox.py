@@ -201,8 +201,10 @@ def test_separation_names_the_term(family, options):
         )
     assert "separation" in repr(fit)
     if fit.sampler is None:
-        with pytest.raises(NotApplicableError, match="not finite"):
-            bg.residual_bands(fit, "x")
+        # The level without events expects none, so the bands are those of the other rows.
+        rest = fit.refit(formula=FORMULA.replace(" + b", ""), data=data.query("b == 0"))
+        ours, theirs = (bg.residual_bands(one, "x > 0", random_seed=1).table["expected"] for one in (fit, rest))
+        assert_allclose(ours, theirs, rtol=1e-4)
 
 
 def test_short_chains_warn_with_a_remedy():
@@ -263,8 +265,8 @@ print(sorted(heavy & set(sys.modules)))
 
 def test_a_fit_says_when_heavy_ties_shrink_its_coefficients():
     rounded, exact = (cox_data(np.random.default_rng(1), 4000, step=step) for step in (0.4, 0.0))
-    options = [METROPOLIS, {"method": "mle", "ties": "breslow"}, {"method": "mle"}]
+    options = [METROPOLIS, {"method": "mle", "ties": "breslow"}, {"method": "mle", "ties": "efron"}, {"method": "mle"}]
     fits = [bg.fit_cox(cox_formula(), rounded, **one) for one in options]
     fits.append(bg.fit_cox(cox_formula(), exact, **METROPOLIS))
-    assert ["heavily tied" in repr(fit) for fit in fits] == [False, True, True, False]
-    assert [fit.coef["x"] < 0.41 for fit in fits] == [False, True, False, False]  # the truth is 0.5
+    assert ["heavily tied" in repr(fit) for fit in fits] == [False, True, True, False, False]
+    assert [fit.coef["x"] < 0.41 for fit in fits] == [False, True, False, False, False]  # the truth is 0.5

@@ -99,7 +99,7 @@ def test_a_restricted_mean_is_the_area_under_survival(kind):
     assert found["lower"][1] < found["estimate"][1] < found["upper"][1] < 12
 
 
-def test_errors_of_areas_are_the_jackknifes():
+def test_errors_of_areas_are_the_jackknifes(plain_sandwich):
     """With clusters the variance is the infinitesimal jackknife's, which tiny changes of the weights give directly."""
     data = subjects(60).assign(family=np.arange(60) // 2, one=1.5)
     formula = f"{RIGHT} + cluster(family)"

@@ -37,11 +37,11 @@ def counts_by_arm():
 
 
 @pytest.mark.parametrize("name", FITTERS)
-def test_with_full_follow_up_the_mean_count_and_its_error_are_those_of_the_subjects_counts(name):
-    """A Poisson error would be under half of this. The tolerance leaves room for a small-sample correction."""
+def test_with_full_follow_up_the_mean_count_and_its_error_are_those_of_the_subjects_counts(name, plain_sandwich):
+    """A Poisson error would be under half of this."""
     found = FITTERS[name](FORMULA, recurrences(), subject="id").mean_count(ARMS, 2)
     assert_allclose(found["estimate"], counts_by_arm().mean())
-    assert_allclose((found["upper"] - found["lower"]) / (2 * 1.96), counts_by_arm().sem(), rtol=0.08)
+    assert_allclose((found["upper"] - found["lower"]) / (2 * 1.96), counts_by_arm().sem(), rtol=0.03)
 
 
 @pytest.mark.parametrize("name", FITTERS)

@@ -72,7 +72,7 @@ def test_a_posterior_is_that_of_split_rows_and_predicts_across_the_cut():
     assert_allclose(hazard.inverse(rows, hazard.cumulative(rows, rows.stop)[0]), rows.stop)
 
 
-def test_robust_limits_across_periods_are_a_numerical_jackknifes():
+def test_robust_limits_across_periods_are_a_numerical_jackknifes(plain_sandwich):
     data = DATA[:90]
     new = {"b": [1], "x": [5]}
     fit = bg.fit_cox(FORMULA + " + cluster(c)", data, method="mle", ties="breslow")

@@ -68,7 +68,7 @@ def test_later_changes_to_the_callers_objects_do_not_reach_the_fit():
     priors = {"x": bg.Normal(0.3, 1)}
     weights = DATA["w"].to_numpy().copy()
     cuts = [3.0, 9.0, 15.0]
-    fit = bg.fit_cox(SMALL, DATA, priors=priors, weights=weights, cuts=cuts, **METROPOLIS)
+    fit = bg.fit_cox(SMALL, DATA, priors=priors, counts=weights, cuts=cuts, **METROPOLIS)
     priors.clear()
     weights[:] = 1
     cuts.pop()
@@ -114,7 +114,7 @@ def test_weights_given_by_row_follow_their_rows():
 def test_mistakes_are_named():
     with pytest.raises(OptionError, match="did you mean ties"):
         bg.fit_cox(SMALL, DATA, method="mle").refit(tie="efron")
-    with pytest.raises(OptionError, match="weights is no argument of fit_fine_gray"):
+    with pytest.raises(NotApplicableError, match="takes no weights or counts"):
         bg.fit_fine_gray("Surv(time, status) ~ x", DATA, cause=1, method="mle").refit(counts="w")
     outside = bg.from_posterior(
         {"rate": np.random.default_rng(0).gamma(70, 0.001, (4, 500))},
@@ -133,7 +133,10 @@ def test_a_fit_from_any_format_can_be_refitted(path):
     loaded = bg.load(path)
     again = loaded.refit()
     assert again.formula == loaded.formula and len(again.data) == len(loaded.data)
-    if loaded.sampler is None:
+    if path.name == "cox_mle.v1.nc":  # its weights are now counts, and Efron's ties are those of the repeated rows
+        repeated = loaded.data.loc[loaded.data.index.repeat(loaded._model.table.rows.weight)]
+        assert_allclose(again.coef, bg.fit_cox(loaded.formula, repeated, method="mle", ties="efron").coef)
+    elif loaded.sampler is None:
         assert_allclose(again.summary()[["coef", "se"]], loaded.summary()[["coef", "se"]], rtol=1e-4)
     else:  # within the error of two short runs; the default prior of format 1 was also a little different
         assert (abs(again.coef - loaded.coef) < 0.75 * loaded.se).all()

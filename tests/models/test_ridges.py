@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesgof as bg
-from bayesgof.errors import BayesgofWarning, ExtrapolationWarning, SeparationWarning, ValidityWarning
+from bayesgof.errors import BayesgofWarning, NotApplicableError, SeparationWarning, ValidityWarning
 from bayesgof.inference.newton import maximise
 from bayesgof.models.parametric.likelihood import Likelihood
 from tests.models.support import METROPOLIS
@@ -68,14 +68,15 @@ def test_vanished_parts_survive_saving_and_reporting(siler, tmp_path):
     assert "need no falling" in bg.check(again, n_resamples=19, random_seed=1).to_json()
 
 
-def test_a_siler_hazard_before_the_first_entry_is_called_a_guess():
+def test_a_siler_hazard_before_the_first_entry_is_refused_as_a_guess():
     data, formula = siler_data(np.random.default_rng(1), 3000, bathtub=True), "Surv(entry, time, event) ~ x + arm"
     late, prompt = (
         bg.fit_parametric(formula, data.assign(entry=entry).query("time > entry"), family="siler", method="mle")
         for entry in (0.05, 1e-5)
     )
-    with pytest.warns(ExtrapolationWarning, match="nobody is at risk before 0.05"):
-        rise = np.diff(late.cumulative_hazard(NEW, [0.2, 1])["estimate"])
+    with pytest.raises(NotApplicableError, match="nobody is at risk before 0.05"):
+        late.cumulative_hazard(NEW, 1)
+    rise = -np.log(late.survival(NEW, 1, given=0.2)["estimate"])
     assert_allclose(rise, np.diff(prompt.cumulative_hazard(NEW, [0.2, 1])["estimate"]), rtol=0.05)
     assert_allclose(late.hazard(NEW, 1)["estimate"], prompt.hazard(NEW, 1)["estimate"], rtol=0.05)
 

@@ -74,9 +74,10 @@ def test_few_exposed_clusters_seldom_miss(rng, exposed):
         for _ in range(60)
     ]
     assert sum(not table.loc["arm", "lower"] < 0.3 < table.loc["arm", "upper"] for table in tables) <= 7
-    sizes = np.array([exposed, 20 - exposed])
-    welch = (1 / sizes).sum() ** 2 / (1 / sizes**2 / (sizes - 1)).sum()
-    assert_allclose(np.median([table.loc["arm", "df"] for table in tables]), welch, rtol=0.2)
+    # The sandwich of a difference of means is a sum of two chi-squares on n - 1 degrees, each over n squared.
+    n = np.array([exposed, 20 - exposed])
+    satterthwaite = ((n - 1) / n**2).sum() ** 2 / ((n - 1) / n**4).sum()
+    assert_allclose(np.median([table.loc["arm", "df"] for table in tables]), satterthwaite, rtol=0.1)
 
 
 @pytest.mark.parametrize("options", [{"method": "mle"}, METROPOLIS], ids=["estimate", "posterior"])

@@ -18,6 +18,13 @@ def curves(fit, times):
     return (column.to_numpy().reshape(-1, len(times)) for column in (table["estimate"], errors_as_in_r(table)))
 
 
+def while_two_are_at_risk(n_at_risk, estimate):
+    """Marks the times up to the last at which two coefficients can be told apart. Later estimates must be missing."""
+    known = np.arange(len(n_at_risk)) <= np.flatnonzero(n_at_risk > 1).max()
+    assert np.isnan(estimate[:, ~known]).all()
+    return known
+
+
 @each_case("aalen")
 def test_least_squares_matches_r(case):
     estimate, se = curves(bg.fit_aalen(case["formula"], load(case["data"]), **case["options"]), case["times"])
@@ -53,7 +60,7 @@ def test_recurrent_events_get_the_infinitesimal_jackknife(weights):
 
 
 @pytest.mark.parametrize("method", ["ols", "wls"])
-def test_recurrent_envelope_and_errors_match_dense_sums(method):
+def test_recurrent_envelope_and_errors_match_dense_sums(method, plain_sandwich):
     data = load("repeated")
     fit = bg.fit_aalen("Surv(start, stop, status) ~ x", data, method=method, weights="w", subject="id")
     model = model_of(fit)
@@ -75,8 +82,9 @@ def test_recurrent_envelope_and_errors_match_dense_sums(method):
                 )
             )
     estimate, se = curves(fit, times)
-    agree(estimate, np.cumsum(steps, axis=0).T, 1e-9)
-    agree(se, np.linalg.norm(np.cumsum(influences, axis=0), axis=1).T, 1e-9)
+    known = while_two_are_at_risk(at_risk.sum(axis=0), estimate)
+    agree(estimate[:, known], np.cumsum(steps, axis=0)[known].T, 1e-9)
+    agree(se[:, known], np.linalg.norm(np.cumsum(influences, axis=0), axis=1)[known].T, 1e-9)
     share = rows.weight @ at_risk
     agree(
         fit.summary()["sandwich_se"] / fit.coef,
@@ -119,7 +127,8 @@ def test_weighted_least_squares_matches_a_regression_at_each_event():
             hazard_sums[k] += risk.sum() * step
 
     estimate, se = curves(bg.fit_aalen("Surv(entry, time, event) ~ x", data, method="wls"), times)
-    agree(estimate, np.cumsum(steps, axis=0).T, 1e-9)
-    agree(se**2, np.cumsum(np.square(steps), axis=0).T, 1e-9)
+    known = while_two_are_at_risk(((entry < times[:, None]) & (times[:, None] <= time)).sum(axis=1), estimate)
+    agree(estimate[:, known], np.cumsum(steps, axis=0)[known].T, 1e-9)
+    agree(se[:, known] ** 2, np.cumsum(np.square(steps), axis=0)[known].T, 1e-9)
     plain, _ = curves(bg.fit_aalen("Surv(entry, time, event) ~ x", data, method="ols"), times)
-    assert np.abs(plain - estimate).max() > 0.01
+    assert np.abs(plain - estimate)[:, known].max() > 0.01

@@ -61,7 +61,7 @@ def test_predictions_match_survfit(case):
 
 
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
-def test_robust_prediction_errors_are_the_infinitesimal_jackknife(ties):
+def test_robust_prediction_errors_are_the_infinitesimal_jackknife(ties, plain_sandwich):
     # survfit pairs a robust variance of the coefficients with a model-based one of the baseline, so it is no oracle.
     data, formula, times = load("repeated"), "Surv(start, stop, status) ~ x + z + strata(s)", [4, 9]
 

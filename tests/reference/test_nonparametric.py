@@ -10,7 +10,7 @@ from tests.reference.cases import agree, each_case, load
 
 @each_case("nelson_aalen")
 def test_nelson_aalen_matches_survfit(case):
-    table = bg.nelson_aalen(case["formula"], load(case["data"]), "g", counts=case["weights"]).table
+    table = bg.nelson_aalen(case["formula"], load(case["data"]), "g", counts=case["counts"]).table
     for name in ("time", "estimate", "se"):
         agree(table.query("estimate > 0")[name], case[name])
 
@@ -18,8 +18,8 @@ def test_nelson_aalen_matches_survfit(case):
 @each_case("robust_nelson_aalen")
 def test_robust_nelson_aalen_matches_survfit(case):
     table = bg.nelson_aalen(case["formula"], load(case["data"]), case["by"], **case["options"]).table
-    for name in ("time", "estimate", "se"):
-        agree(table.query("estimate > 0")[name], case[name])
+    for ours, theirs in {"time": "time", "estimate": "estimate", "sandwich_se": "se"}.items():
+        agree(table.query("estimate > 0")[ours], case[theirs])
 
 
 def test_robust_nelson_aalen_of_counts_is_that_of_repeated_subjects():

@@ -34,7 +34,7 @@ DESIGNS = {
     "2 of 40 clusters exposed": (partial(designs.clustered, count=40, unevenness=0.5, exposed=2), *IN_CLUSTERS),
     "3 of 40 clusters exposed": (partial(designs.clustered, count=40, unevenness=0.5, exposed=3), *IN_CLUSTERS),
     "150 clusters of 2": (partial(designs.clustered, count=150, size=2, correlation=0.5), *IN_CLUSTERS),
-    "12 matched pairs of clusters": (partial(in_pairs, count=12), f"{IN_CLUSTERS[0]} + strata(pair)", {}),
+    "10 matched pairs of clusters": (partial(in_pairs, count=10), f"{IN_CLUSTERS[0]} + strata(pair)", {}),
     "Recurrent events": (partial(designs.recurrences, n=200), "Surv(start, t, e) ~ arm + x", {"subject": "id"}),
     "Case-cohort weights": (
         partial(designs.case_cohort, n=2000),
