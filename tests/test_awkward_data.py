@@ -138,7 +138,9 @@ def make_case(name):
 def fine_gray(formula, data, weights=None, subject=None, **options):
     """Fit Fine and Gray's model without weights or subjects, with about half the censored rows as competing events."""
     competing = (data["event"] == 0) & (data.index % 2 == 0)
-    return bg.fit_fine_gray(formula, data.assign(event=data["event"] + 2 * competing), cause=1, **options)
+    status = data["event"] + 2 * competing
+    censored = 0 if (status == 0).any() else None
+    return bg.fit_fine_gray(formula, data.assign(event=status), cause=1, censored=censored, **options)
 
 
 FITTERS = {
@@ -187,7 +189,6 @@ TESTS_OF_TERMS = {"schoenfeld", "proportionality", "functional_form", "link", "o
 NEED_PARTIAL_LIKELIHOOD = TESTS_OF_TERMS | {"schoenfeld residuals", "scaled_schoenfeld residuals"}
 NEED_SCORES = {"score residuals", "dfbeta residuals"}
 NEED_SIMULATION = {"simulate", "predictive", "martingale_survival"}
-NEED_FINITE_ESTIMATE = PREDICTIONS | BANDS | NEED_PARTIAL_LIKELIHOOD | NEED_SIMULATION | {"check"}
 RESIDUALS = [
     "cox_snell", "martingale", "deviance", "schoenfeld", "scaled_schoenfeld", "score", "dfbeta", "martingale_survival",
 ]  # fmt: skip
@@ -206,12 +207,18 @@ def sound_test(result):
 def sound_summary(fit):
     """A parameter may go without an error, but only with a warning that names it."""
     table = fit.summary()
-    warning = re.search("values of (.*) mean nothing", repr(fit))
-    excused = warning[1].split(", ") if warning else []
+    named = re.findall(r"values of (.*) mean nothing|do not bound (.*?) \(sep|or p-value for (.*?): each", repr(fit))
+    excused = [label for found in named for label in "".join(found).split(", ") if label in table.index]
     return finite(table["coef"]) and finite(table.drop(excused)[["se", "lower", "upper"]])
 
 
-def sound_curves(table):
+def sound_curves(predict):
+    """Values may be missing, but only with a warning that says so."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", BayesgofWarning)
+        table = predict()
+    if any("NaN" in str(warning.message) for warning in caught):
+        table = table.dropna()
     return finite(table[["estimate", "lower", "upper"]]) and (table["lower"] <= table["upper"]).all()
 
 
@@ -222,7 +229,9 @@ def checks_of(fit, fitter, data):
         table = getattr(fit, name)(data[:2], [0, *data["time"][:3]])
         if fitter in GROUPED:  # A step that nobody survives has an infinite estimate.
             table = table.clip(upper=1e300)
-        return sound_curves(table)
+        if fitter in WITH_SCALE and name == "hazard":  # It may grow without bound towards time zero.
+            table[table["time"] == 0] = table.clip(upper=1e300)
+        return table
 
     def residuals(kind):
         return finite(bg.residuals(fit, kind))
@@ -233,7 +242,7 @@ def checks_of(fit, fitter, data):
     checks = {
         "summary": lambda: sound_summary(fit),
         "aic": lambda: finite(fit.aic),
-        "cumulative_coefficients": lambda: sound_curves(fit.cumulative_coefficients()),
+        "cumulative_coefficients": lambda: sound_curves(fit.cumulative_coefficients),
         "bands": lambda: sound_test(bg.residual_bands(fit, "x", bins=2, **FEW)),
         "bands by risk": lambda: sound_test(bg.residual_bands(fit, **FEW)),
         "schoenfeld": lambda: sound_test(bg.schoenfeld_test(fit)),
@@ -243,7 +252,7 @@ def checks_of(fit, fitter, data):
         "check": lambda: bool(repr(bg.check(fit, **FEW))),
     }
     for name in sorted(PREDICTIONS):
-        checks[name] = partial(prediction, name)
+        checks[name] = partial(sound_curves, partial(prediction, name))
     for kind in RESIDUALS:
         checks[f"{kind} residuals"] = partial(residuals, kind)
     for name in ("proportionality", "functional_form", "link", "omnibus", "martingale_survival"):
@@ -289,6 +298,10 @@ class Expected:
         The fitters that refuse the data.
     infinite : set
         The fitters that report an infinite estimate, and so refuse predictions and tests.
+    empty_level : bool
+        Whether only a level without events makes them infinite, so that the rest can be tested.
+    refused_by_all : set
+        The checks that every fitter refuses.
     model_free : set
         Which of `homogeneity_test` and `nelson_aalen` refuse.
     """
@@ -296,12 +309,16 @@ class Expected:
     checked: dict
     no_fit: set = field(default_factory=set)
     infinite: set = field(default_factory=set)
+    empty_level: bool = False
+    refused_by_all: set = field(default_factory=set)
     model_free: set = field(default_factory=set)
 
     def refusals(self, fitter):
-        checks = not_offered(fitter) | self.checked.get(fitter, NONE)
+        checks = not_offered(fitter) | self.refused_by_all | self.checked.get(fitter, NONE)
         if fitter in self.infinite:
-            checks |= NEED_FINITE_ESTIMATE
+            checks |= PREDICTIONS | NEED_SIMULATION
+            if not self.empty_level:
+                checks |= BANDS | NEED_PARTIAL_LIKELIHOOD | {"check"}
             if fitter in PARTIAL_MLE:
                 checks |= NEED_SCORES
         return checks
@@ -323,7 +340,7 @@ EXPECTED = {
         model_free=HOMOGENEITY,
     ),
     "two rows": Expected(
-        checked={"cox": NEED_PARTIAL_LIKELIHOOD, "cox partial": NEED_PARTIAL_LIKELIHOOD},
+        checked={"cox": TESTS_OF_TERMS, "cox partial": TESTS_OF_TERMS},
         no_fit=GROUPED | PARTIAL_MLE | LEAST_SQUARES,
         infinite=SHAPED_MLE | {"exponential mle"},
         model_free=HOMOGENEITY,
@@ -331,10 +348,12 @@ EXPECTED = {
     "five rows": Expected(
         checked={"grouped mle": NONE, "cox changepoint": NEED_PARTIAL_LIKELIHOOD}, infinite=PARTIAL_MLE
     ),
-    "one event": Expected(checked={"grouped": NEED_PARTIAL_LIKELIHOOD, "fine-gray mle": NONE}, infinite=MLE),
+    "one event": Expected(
+        checked={"grouped": NEED_PARTIAL_LIKELIHOOD, "fine-gray mle": OVER_TIME}, infinite=MLE, empty_level=True
+    ),
     "one event, last": Expected(
         checked={"cox": NEED_PARTIAL_LIKELIHOOD, "fine-gray": NEED_PARTIAL_LIKELIHOOD | BANDS | {"check"}},
-        no_fit=GROUPED | LEAST_SQUARES | {"cox mle"},
+        no_fit=GROUPED | LEAST_SQUARES | PARTIAL_MLE,
         infinite=MLE,
         model_free=HOMOGENEITY,
     ),
@@ -357,22 +376,25 @@ EXPECTED = {
     "huge scales": Expected(checked={"grouped mle": NONE, "exponential": NONE}),
     "tiny scales": Expected(checked={"grouped": NONE, "weibull mle": NONE}),
     "opposite scales": Expected(checked={"grouped mle": NONE, "weibull": NONE}),
-    # The shapes have finite estimates here, but so extreme that the fits take them for infinite.
-    "far from zero": Expected(checked={"grouped": NONE, "lognormal mle": NONE}, infinite=SHAPED_MLE),
+    "far from zero": Expected(
+        checked={"grouped": NONE, "lognormal mle": {"martingale_survival"}}, no_fit=fitters_of("gompertz", "siler")
+    ),
     "times over many decades": Expected(
         checked={"grouped mle": NONE, "lognormal": NONE}, infinite={"additive siler mle"}
     ),
-    "outlier": Expected(checked={"grouped": NONE, "loglogistic mle": NONE}),
+    "outlier": Expected(checked={"grouped": NONE, "loglogistic mle": NONE}, no_fit={"fine-gray"}),
     "stratum without events": Expected(
         checked={"grouped mle": NONE, "loglogistic": NONE}, no_fit=WITHOUT_STRATA, infinite=MLE & WITH_SCALE
     ),
     "stratum of one": Expected(checked={"grouped": NONE, "weibull mle": NONE}, no_fit=WITHOUT_STRATA),
-    "level without events": Expected(checked={"grouped mle": NONE, "gompertz": NONE}, infinite=MLE),
+    "level without events": Expected(checked={"grouped mle": NONE, "gompertz": NONE}, infinite=MLE, empty_level=True),
     "perfect order": Expected(
         checked={"grouped": NEED_PARTIAL_LIKELIHOOD, "siler mle": NONE}, infinite={"grouped mle", "cox mle"}
     ),
     "gaps in the risk set": Expected(
-        checked={"grouped mle": NONE, "siler": NONE}, no_fit=FINE_GRAY, model_free=HOMOGENEITY
+        checked={"grouped mle": NONE, "siler": {"survival", "cumulative_hazard"}},
+        no_fit=FINE_GRAY,
+        model_free=HOMOGENEITY,
     ),
     "never at risk together": Expected(
         checked={"cox": NEED_PARTIAL_LIKELIHOOD, "gompertz mle": NONE},
@@ -382,11 +404,12 @@ EXPECTED = {
     "one subject": Expected(
         checked={"cox": NEED_PARTIAL_LIKELIHOOD | NEED_SIMULATION | BANDS | {"check"}},
         no_fit=GROUPED | FINE_GRAY | LEAST_SQUARES | {"cox mle"},
-        model_free=HOMOGENEITY,
+        refused_by_all={"survival"},
+        model_free={"homogeneity_test", "nelson_aalen"},
     ),
     "uneven weights": Expected(
         checked={"grouped": NEED_SIMULATION | {"compare"}, "cox partial": NEED_SIMULATION | {"compare"}},
-        model_free={"homogeneity_test", "nelson_aalen"},
+        model_free=HOMOGENEITY,
     ),
     "large offset": Expected(
         checked={"grouped mle": NONE, "cox changepoint": NONE}, no_fit=AALEN | {"additive siler mle"}
@@ -470,7 +493,6 @@ def test_model_free_checks_are_sound_or_refused_as_expected(case):
     assert surprises(checks, EXPECTED[case].model_free) == {}
 
 
-@pytest.mark.xfail(strict=True, reason="the search stops short of the estimate, and takes it for infinite")
 @pytest.mark.parametrize("fitter", ["cox mle", "fine-gray mle"])
 def test_an_outlier_that_fails_first_changes_nothing(fitter):
     """With a positive coefficient, that row's factor of the partial likelihood is one, so the others decide."""

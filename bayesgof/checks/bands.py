@@ -171,6 +171,11 @@ def residual_bands(
         weighting.require_none()
     cohort = model if newdata is None else OutsideCohort.of(model, newdata, weighting)
     data = cohort.table
+    if data.robust and data.cluster_copies.sum() < 2:
+        raise NotApplicableError(
+            "robust bands rest on the spread between subjects or clusters, and there is only one; if its events are "
+            "independent, fit with no cluster() and with subject=range(len(data))"
+        )
     if limits.choice("envelope", envelope, ("flat", "shaped")) == "shaped":
         options = replace(options, shaped_for=data.weight_of_one_event)
     layout = _lay_out(cohort, by, bins, cuts, options)

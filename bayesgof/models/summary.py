@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayesgof.core.envelopes import interval
+from bayesgof.core.leverage import Correction
 from bayesgof.core.rows import Array
 from bayesgof.data.columns import counted, some
 from bayesgof.data.table import SurvivalTable
@@ -21,7 +22,7 @@ _WEIGHTINGS = {"frequency": "Each row is counted as that many subjects", "sampli
 def parameter_table(model: Model, prob: float) -> pd.DataFrame:
     """A row for each parameter, with an interval and either convergence figures or a Wald test."""
     labels, estimate, own_se, draws = model.parameters
-    correction = correction_of_parameters(model)
+    correction = _correction(model)
     sandwich_se = _uncorrected_errors(model)
     se = sandwich_se * correction.inflation
     if draws is None:
@@ -58,13 +59,22 @@ def parameter_table(model: Model, prob: float) -> pd.DataFrame:
 
 def standard_errors(model: Model) -> Array:
     """The errors of the parameters. Those of a robust fit are NaN where one cluster alone measures a parameter."""
-    return _uncorrected_errors(model) * correction_of_parameters(model).inflation
+    return _uncorrected_errors(model) * _correction(model).inflation
 
 
 def covariance(model: Model) -> Array:
     """The covariance of the parameters that goes with their `standard_errors`."""
-    inflation = correction_of_parameters(model).inflation
+    inflation = _correction(model).inflation
     return uncorrected_covariance(model) * np.outer(inflation, inflation)
+
+
+def _correction(model: Model) -> Correction:
+    """An estimate that is not finite has no sandwich error: its scores vanish, so any would be far too small."""
+    correction = correction_of_parameters(model)
+    if model.posterior is not None or not model.has_sandwich:
+        return correction
+    is_infinite = np.isin(model.parameters.labels, model.record.separated)
+    return correction._replace(inflation=np.where(is_infinite, np.nan, correction.inflation))
 
 
 def _uncorrected_errors(model: Model) -> Array:

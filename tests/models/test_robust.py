@@ -66,6 +66,33 @@ def test_a_term_in_one_cluster_has_no_error_anywhere(rng, options):
     assert "no robust error" in repr(fit)
 
 
+@pytest.mark.filterwarnings("ignore::bayesgof.errors.SeparationWarning")
+@pytest.mark.parametrize(
+    "fitter",
+    [bg.fit_cox, partial(bg.fit_parametric, family="weibull"), partial(bg.fit_fine_gray, cause=True)],
+    ids=["cox", "weibull", "fine-gray"],
+)
+def test_an_infinite_estimate_has_no_sandwich_error(rng, fitter):
+    """Its scores vanish, so the sandwich would give it a p-value below 1e-100."""
+    data = designs.clustered(rng, 30).eval("e = e & (arm == 0)")
+    fit = fitter(CLUSTERED, data, method="mle")
+    table = fit.summary().loc[["arm", "x"], ["se", "lower", "upper", "pvalue"]]
+    assert table.isna().to_numpy().tolist() == [[True] * 4, [False] * 4]
+    assert np.isnan(fit.se["arm"])
+
+
+@pytest.mark.filterwarnings("ignore:there is no robust error")
+def test_the_events_of_one_machine_can_be_taken_for_independent(rng):
+    stop = rng.exponential(size=50).cumsum()
+    data = {"start": np.append(0, stop[:-1]), "stop": stop, "e": np.ones(50), "id": np.ones(50)}
+    fit = bg.fit_parametric("Surv(start, stop, e) ~ 1", data, family="exponential", method="mle", subject="id")
+    with pytest.raises(NotApplicableError, match=r"subject=range\(len\(data\)\)"):
+        bg.residual_bands(fit)
+    independent = fit.refit(subject=range(50))
+    assert_allclose(independent.se, 50**-0.5, rtol=1e-4)
+    assert_allclose(bg.residual_bands(independent, np.zeros(50), random_seed=1).table["expected"], 50)
+
+
 @pytest.mark.parametrize("exposed", [2, 3])
 def test_few_exposed_clusters_seldom_miss(rng, exposed):
     """The plain sandwich misses in a third of these."""
