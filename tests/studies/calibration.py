@@ -50,7 +50,7 @@ def _covers(rng, rate):
     bayes = bg.fit_fine_gray(formula, data, cause=1, random_seed=rng, **SAMPLING)
     plain = bg.fit_fine_gray(formula, data, cause=1, method="mle")
     found, incidence = {}, 1 - (1 - 0.5 * (1 - np.exp(-1))) ** np.exp(0.5)
-    for name, fit in (("pseudo-posterior", bayes), ("sandwich", plain)):
+    for name, fit in (("posterior", bayes), ("maximum", plain)):
         row, curve = fit.summary().iloc[0], fit.cumulative_incidence({"z": 1.0}, 1.0).iloc[0]
         found[f"Coefficient, {name}"] = bool(row["lower"] < 0.5 < row["upper"])
         found[f"Incidence, {name}"] = bool(curve["lower"] < incidence < curve["upper"])

@@ -138,9 +138,10 @@ def defaults_other(runner):
     return _table(runner, OTHERS)
 
 
-def _whole_model_checks(rng, design, formula, fault=None):
+def _whole_model_checks(rng, design, formula, fault=None, subject=None):
     data = design(rng)
-    fit = bg.fit_cox(formula, fault(data) if fault else data, sampler="metropolis", chains=1, random_seed=rng, **QUIET)
+    sampling = {"sampler": "metropolis", "chains": 1, "random_seed": rng, **QUIET}
+    fit = bg.fit_cox(formula, fault(data) if fault else data, subject=subject, **sampling)
     test = bg.martingale_survival_test(fit, n_resamples=19, random_seed=rng, **QUIET)
     predictive = bg.predictive_check(fit, "x", bins=2, n_draws=39, random_seed=rng, progressbar=False)
     return {"Martingale survival": test.pvalue, "Predictive check": predictive.pvalue}
@@ -175,6 +176,11 @@ def survival_designs(runner):
         "True: 4 visits": visits,
         "True: pairs, dropout by the terms": pairs,
         "True: age scale": {"design": partial(designs.age_scale, n=400), "formula": AGES},
+        "True: a treatment that begins later": {
+            "design": partial(designs.switching, n=400),
+            "formula": "Surv(start, t, e) ~ x + z",
+            "subject": "id",
+        },
         "True: dropout that the default model misses": {"design": _curved_dropout, "formula": "Surv(t, e) ~ x"},
     }
     faulty = {

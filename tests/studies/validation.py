@@ -181,7 +181,7 @@ def clustered_validation(runner):
     rows = runner.table("Design", _each(new), 300, _on_new_data)
     rows += runner.table("Design", _each(own), 200, _on_own_rows)
     posterior = {"cohort": Cohort(n=200, n_clusters=10), **SAMPLING, "draws": 300, "tune": 100}
-    return rows + runner.table("Design", {"Own rows, 10 even clusters, posterior": posterior}, 50, _on_own_rows)
+    return rows + runner.table("Design", {"Own rows, 10 even clusters, posterior": posterior}, 200, _on_own_rows)
 
 
 def _bands(rng, cohort, source):
