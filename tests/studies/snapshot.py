@@ -116,7 +116,7 @@ def fits():
         "siler, additive, mle": partial(parametric, PLAIN, family="siler", additive=True, **MLE),
         "outside": partial(outside, data),
     }
-    saved = sorted((Path(__file__).parents[1] / "models" / "saved").glob("*.v[12].nc"))
+    saved = sorted((Path(__file__).parents[1] / "models" / "saved").glob("*.v[13].nc"))
     return calls | {f"saved, {path.name}": partial(bg.load, path) for path in saved}
 
 

@@ -1,7 +1,7 @@
 """Multiplier resampling of cumulative residual processes (Lin, Wei and Ying; Li, Scheike and Zhang).
 
 `plan` states the formula and lays out the arrays of one fit. `engine` draws the multipliers, and `processes` defines
-what the tests measure. The loops are in `vector_kernels`, and again without vector instructions in `plain_kernels`.
+what the tests measure. The loops are in `kernels`.
 """
 
 from bayesgof.core.multipliers.engine import Engine, Task

@@ -1,10 +1,8 @@
 """Drawing multipliers, and handing them to the kernels a block of resamples at a time."""
 
 import math
-import os
 from collections.abc import Iterator
 from functools import cache
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -12,25 +10,12 @@ from scipy.special import ndtri
 
 from bayesgof.core.compiling import kernel
 from bayesgof.core.frailty import FittedFrailties
+from bayesgof.core.multipliers import kernels
 from bayesgof.core.multipliers.plan import BLOCK, Planner, with_frailty_units
 from bayesgof.core.partial import PartialState
 from bayesgof.core.rows import Array, batches
 
 _N_QUANTILES = 2**16
-
-
-def chosen_kernels() -> ModuleType:
-    """The vector kernels, or the plain ones if the environment has `BAYESGOF_PLAIN_KERNELS=1`.
-
-    The plain set never imports `lanes`, and so works where that does not.
-    """
-    if os.environ.get("BAYESGOF_PLAIN_KERNELS") == "1":
-        from bayesgof.core.multipliers import plain_kernels
-
-        return plain_kernels
-    from bayesgof.core.multipliers import deferred_kernels
-
-    return deferred_kernels
 
 
 class Task(NamedTuple):
@@ -148,7 +133,7 @@ class Engine:
         """
         cell = np.searchsorted(grid, self.slot_times)
         n_groups = int(groups.max()) + 1
-        sums = chosen_kernels().grid_processes(self.plan, xi, np.array(groups), n_groups, cell, len(grid), fitted)
+        sums = kernels.grid_processes(self.plan, xi, np.array(groups), n_groups, cell, len(grid), fitted)
         return by_resample(sums[:, :, :, :-1])  # the last cell holds the slots beyond the grid
 
 

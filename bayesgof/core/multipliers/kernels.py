@@ -1,7 +1,7 @@
-"""The functions of `vector_kernels` in ordinary Numba, which `BAYESGOF_PLAIN_KERNELS=1` selects.
+"""The compiled loops of the multiplier engine, on a block of resamples at once. `plan` defines the symbols.
 
-The formulas and shapes are explained there. Here each vector operation is a loop over the resamples `b` of a block,
-written so that the compiler can vectorise it:
+`blocks` holds the multipliers as (blocks, units, BLOCK), and `xi` is one of its blocks. Each innermost loop is over the
+resamples `b` of a block, and is written so that the compiler can vectorise it:
 
 - Its length is read from an array, because a loop of known length is unrolled into scalar code instead.
 - Numbers that do not depend on `b` are read before it, and no array is sliced for it.
@@ -20,7 +20,10 @@ _FAST_MATH = {"contract", "nnan", "nsz"}
 def score_statistics(
     plan: Plan, blocks: Array, cvm_weight: Array, ad_weight: Array, record: Array, paths: Array
 ) -> Array:
-    """The squared KS, the CvM and the AD statistics of the score process, as (blocks, 3, p, BLOCK)."""
+    """The squared KS, the CvM and the AD statistics of the score process, as (blocks, 3, p, BLOCK).
+
+    The weights are (times, p). The process at time k is kept in `paths[..., record[k]]` unless that is negative.
+    """
     width = blocks.shape[2]
     statistics = np.zeros((len(blocks), 3, plan.influence.shape[1], width))
     for block in range(len(blocks)):
@@ -30,7 +33,10 @@ def score_statistics(
 
 @kernel(fastmath=_FAST_MATH)
 def ordered_statistics(plan: Plan, blocks: Array, order: Array, record: Array, starts: Array, paths: Array) -> Array:
-    """Suprema (blocks, processes, BLOCK) of residuals summed over the rows `order[starts[q]:starts[q + 1]]`."""
+    """Suprema (blocks, processes, BLOCK) of residuals summed over the rows `order[starts[q]:starts[q + 1]]`.
+
+    `record` has an entry for each of `order`: the place in `paths` to keep the sum, `NOT_SHOWN` or `INSIDE_TIE`.
+    """
     width = blocks.shape[2]
     risks = np.empty((len(plan.spans.row), width))
     baseline = np.empty((len(plan.slots.hazard), width))
@@ -47,7 +53,10 @@ def ordered_statistics(plan: Plan, blocks: Array, order: Array, record: Array, s
 def grid_processes(
     plan: Plan, blocks: Array, groups: Array, n_groups: int, cell: Array, n_cells: int, fitted: bool
 ) -> Array:
-    """Residuals summed within groups up to each grid time, as (blocks, groupings, groups, cells + 1, BLOCK)."""
+    """Residuals summed within groups up to each grid time, as (blocks, groupings, groups, cells + 1, BLOCK).
+
+    `groups` is (groupings, rows), and `cell[j]` is the first grid time that includes slot j.
+    """
     width = blocks.shape[2]
     risks = np.empty((len(plan.spans.row), width))
     baseline = np.empty((len(plan.slots.hazard), width))
@@ -59,7 +68,7 @@ def grid_processes(
     return sums
 
 
-@step(inline="always")
+@step(forceinline=True, fastmath=_FAST_MATH)
 def _add(target: Array, i: int, amount: float, source: Array, j: int) -> None:
     """`target[i] += amount * source[j]`."""
     for b in range(target.shape[1]):
@@ -68,6 +77,7 @@ def _add(target: Array, i: int, amount: float, source: Array, j: int) -> None:
 
 @step(allocates=True, fastmath=_FAST_MATH)
 def _perturb_estimates(plan: Plan, xi: Array, fitted: bool) -> tuple[Array, Array]:
+    """theta (p, BLOCK) and the censoring hazard C (steps, BLOCK). Both are zero unless `fitted`."""
     influence = plan.influence
     theta = np.zeros((influence.shape[1], xi.shape[1]))
     censoring = np.zeros((len(plan.censoring.rate), xi.shape[1]))
@@ -82,6 +92,7 @@ def _perturb_estimates(plan: Plan, xi: Array, fitted: bool) -> tuple[Array, Arra
 
 @step(allocates=True, fastmath=_FAST_MATH)
 def _perturb_censoring(curves: PlanCensoring, xi: Array, censoring: Array) -> None:
+    """Fill C, whose step is the sum of `jump xi` over those censored, less `rate xi` over those at risk."""
     unit, step, jump, rate, edges = curves
     at_risk = np.zeros(censoring.shape)
     for i in range(len(step)):
@@ -95,7 +106,7 @@ def _perturb_censoring(curves: PlanCensoring, xi: Array, censoring: Array) -> No
             _add(censoring, k, -rate[k], at_risk, k)
 
 
-@step(inline="always")
+@step(forceinline=True, fastmath=_FAST_MATH)
 def _perturbed_risk(
     spans: PlanSpans, s: int, risk: float, xi: Array, theta: Array, censoring: Array, out: Array, i: int
 ) -> None:
@@ -113,12 +124,13 @@ def _perturbed_risk(
 def _sweep_score(
     plan: Plan, xi: Array, cvm_weight: Array, ad_weight: Array, record: Array, statistics: Array, paths: Array
 ) -> None:
+    """Walk the score process back from the end, where it is zero. In that direction risk sets mostly grow."""
     _, spans, slots, sweep, events, _ = plan
     theta, censoring = _perturb_estimates(plan, xi, True)
     p, width = theta.shape
     score = np.zeros((p, width))
     risk = np.empty((1, width))
-    sums = np.zeros(((slots.run[-1] + 1) * (p + 1), width))  # each run has p + 1 rows
+    sums = np.zeros(((slots.run[-1] + 1) * (p + 1), width))  # by run: z times the perturbed risk, then that risk
     for k in range(len(record) - 1, -1, -1):
         for c in range(p):
             _update_statistics(statistics, score, c, cvm_weight[k, c], ad_weight[k, c])
@@ -130,6 +142,7 @@ def _sweep_score(
         for place in range(sweep.times_at[k], sweep.times_at[k + 1]):
             j = sweep.by_time[place]
             first = slots.run[j] * (p + 1)
+            # Spans that end at this slot join the sums, and those that begin just after it are taken out.
             for s in range(sweep.entering_at[j], sweep.entering_at[j + 1]):
                 _perturbed_risk(spans, s, spans.risk[s], xi, theta, censoring, risk, 0)
                 _add_moments(sums, first, spans.z, s, risk)
@@ -138,6 +151,7 @@ def _sweep_score(
                 _perturbed_risk(spans, s, -spans.risk[s], xi, theta, censoring, risk, 0)
                 _add_moments(sums, first, spans.z, s, risk)
 
+            # Undo the slot's compensator, `dL sum (z - mean) (perturbed risk)`, and the tails' `drift C(slot)`.
             hazard = slots.hazard[j]
             for c in range(p):
                 mean = slots.mean[j, c]
@@ -147,12 +161,13 @@ def _sweep_score(
                 for c in range(p):
                     _add(score, c, -slots.drift[j, c], censoring, slots.censoring_step[j])
 
+            # Undo its events, `xi w dN (z - mean)`.
             for e in range(events.at[j], events.at[j + 1]):
                 for c in range(p):
                     _add(score, c, -events.amplitude[e] * events.deviation[e, c], xi, events.unit[e])
 
 
-@step(inline="always")
+@step(forceinline=True, fastmath=_FAST_MATH)
 def _update_statistics(statistics: Array, score: Array, c: int, cvm_weight: float, ad_weight: float) -> None:
     for b in range(score.shape[1]):
         square = score[c, b] * score[c, b]
@@ -161,7 +176,7 @@ def _update_statistics(statistics: Array, score: Array, c: int, cvm_weight: floa
         statistics[2, c, b] += ad_weight * square
 
 
-@step(inline="always")
+@step(forceinline=True, fastmath=_FAST_MATH)
 def _add_moments(sums: Array, first: int, z: Array, s: int, risk: Array) -> None:
     p = z.shape[1]
     _add(sums, first + p, 1.0, risk, 0)
@@ -171,12 +186,14 @@ def _add_moments(sums: Array, first: int, z: Array, s: int, risk: Array) -> None
 
 @step(allocates=True, fastmath=_FAST_MATH)
 def _perturb_compensator(plan: Plan, xi: Array, fitted: bool, risks: Array, baseline: Array) -> None:
+    """Fill the perturbed `risks` (spans, BLOCK) and the cumulative perturbation of the `baseline` (slots, BLOCK)."""
     spans, opens = plan.spans, plan.slots.opens
     theta, censoring = _perturb_estimates(plan, xi, fitted)
     baseline.fill(0.0)
     for s in range(len(risks)):
         _perturbed_risk(spans, s, spans.risk[s], xi, theta, censoring, risks, s)
         if fitted:
+            # For now, `baseline` holds how the total perturbed risk changes at each slot, going back in time.
             _add(baseline, spans.high[s] - 1, 1.0, risks, s)
             if not opens[spans.low[s]]:
                 _add(baseline, spans.low[s] - 1, -1.0, risks, s)
@@ -186,9 +203,11 @@ def _perturb_compensator(plan: Plan, xi: Array, fitted: bool, risks: Array, base
 
 @step(allocates=True, fastmath=_FAST_MATH)
 def _perturb_baseline(plan: Plan, xi: Array, censoring: Array, baseline: Array) -> None:
+    """Turn the changes of total risk in `baseline` into the perturbation that makes each slot's residuals sum to 0."""
     slots, events = plan.slots, plan.events
     n_slots, width = baseline.shape
 
+    # A slot's total residual is `sum xi w dN + dL (tail_risk C(slot) - total perturbed risk)`.
     running = np.zeros(width)
     for j in range(n_slots - 1, -1, -1):
         carried = 0.0 if slots.opens[j + 1] else 1.0
@@ -203,6 +222,7 @@ def _perturb_baseline(plan: Plan, xi: Array, censoring: Array, baseline: Array) 
 
     _pool_copies(slots.original, baseline)
 
+    # The baseline's jump moves by `total residual / total risk - dL C(slot)`, which is summed along each run.
     for j in range(n_slots):
         carried = 0.0 if slots.opens[j] else 1.0
         hazard = slots.hazard[j]
@@ -215,6 +235,7 @@ def _perturb_baseline(plan: Plan, xi: Array, censoring: Array, baseline: Array) 
 
 @step(fastmath=_FAST_MATH)
 def _pool_copies(originals: Array, totals: Array) -> None:
+    """A slot and its copies are one risk set, so they pool their totals."""
     for j, original in enumerate(originals):
         if original != j:
             _add(totals, original, 1.0, totals, j)
@@ -226,6 +247,7 @@ def _pool_copies(originals: Array, totals: Array) -> None:
 
 @step(fastmath=_FAST_MATH)
 def _row_residuals(plan: Plan, xi: Array, risks: Array, baseline: Array, residuals: Array) -> None:
+    """Fill `residuals` (rows, BLOCK) with `xi w dN - (perturbed risk) L - r (perturbation of L)` over each row."""
     spans, slots, events = plan.spans, plan.slots, plan.events
     residuals.fill(0.0)
     for s in range(len(risks)):
@@ -240,7 +262,7 @@ def _row_residuals(plan: Plan, xi: Array, risks: Array, baseline: Array, residua
         _add(residuals, events.row[e], events.amplitude[e], xi, events.unit[e])
 
 
-@step(inline="always")
+@step(forceinline=True, fastmath=_FAST_MATH)
 def _add_compensator(
     target: Array, i: int, hazard: float, risks: Array, s: int, risk: float, baseline: Array, j: int
 ) -> None:
@@ -251,6 +273,7 @@ def _add_compensator(
 
 @step(allocates=True, fastmath=_FAST_MATH)
 def _largest_squares(residuals: Array, order: Array, record: Array, starts: Array, out: Array, paths: Array) -> None:
+    """Fill `out` (processes, BLOCK) with the largest square of each running sum of `residuals`."""
     width = out.shape[1]
     for q in range(len(out)):
         running = np.zeros(width)
@@ -272,7 +295,7 @@ def _largest_squares(residuals: Array, order: Array, record: Array, starts: Arra
             place += 1
 
 
-@step(inline="always")
+@step(forceinline=True, fastmath=_FAST_MATH)
 def _advance_four(residuals: Array, order: Array, record: Array, at: int, running: Array, largest: Array) -> None:
     """Add four rows in one loop, which shares the cost of starting it and lets their reads of memory overlap."""
     rows = order[at], order[at + 1], order[at + 2], order[at + 3]
@@ -289,12 +312,17 @@ def _advance_four(residuals: Array, order: Array, record: Array, at: int, runnin
 
 @step(allocates=True, fastmath=_FAST_MATH)
 def _sum_on_grid(plan: Plan, xi: Array, risks: Array, baseline: Array, group: Array, cell: Array, out: Array) -> None:
+    """Add to `out` (groups, cells + 1, BLOCK) the residuals of each group up to each grid time.
+
+    Write `A(j) = (perturbed risk) L_j + r (perturbation of L_j)`. A span's compensator is A at its last slot, or at the
+    grid time if that comes sooner, less A before its first slot. The terms at fixed slots are steps in time.
+    """
     _, spans, slots, sweep, events, _ = plan
     n_groups, n_times, width = out.shape
     # Group g at grid time t is row `g * n_times + t` of these.
     sums = out.reshape(n_groups * n_times, width)
     steps = np.zeros(sums.shape)
-    perturbed_at_risk = np.zeros(sums.shape)
+    perturbed_at_risk = np.zeros(sums.shape)  # these two hold the changes from one grid time to the next
     at_risk = np.zeros(len(sums))
     run_start = 0
     for j in range(len(cell)):
@@ -322,12 +350,13 @@ def _sum_on_grid(plan: Plan, xi: Array, risks: Array, baseline: Array, group: Ar
             _add(steps, i + 1, 1.0, steps, i)
 
 
-@step(inline="always")
+@step(forceinline=True, fastmath=_FAST_MATH)
 def _close_run(
     slots: PlanSlots, baseline: Array, cell: Array, run_start: int, end: int, n_times: int,
     at_risk: Array, perturbed_at_risk: Array, sums: Array,
 ) -> None:  # fmt: skip
-    j = run_start
+    """At each grid time inside a run, subtract A for the spans then at risk. Their sums are cleared for the next."""
+    j = run_start  # the last slot that grid time t includes
     for t in range(cell[run_start], end):
         while cell[j + 1] <= t:
             j += 1
