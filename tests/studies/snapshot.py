@@ -115,6 +115,28 @@ def fits():
         "siler, additive": partial(parametric, PLAIN, family="siler", additive=True, **SHORT),
         "siler, additive, mle": partial(parametric, PLAIN, family="siler", additive=True, **MLE),
         "outside": partial(outside, data),
+        "clusters, mle": partial(cox, PLAIN + " + cluster(person)", **MLE),
+        "clusters": partial(cox, PLAIN + " + cluster(person)", **METROPOLIS),
+        "clusters, grouped": partial(cox, VISITS + " + cluster(person)", **METROPOLIS),
+        "clusters, aalen": partial(aalen, PLAIN + " + cluster(person)", **SHORT),
+        "periods, mle": partial(cox, "Surv(entry, time, event) ~ s(x) + tv(arm, cuts=c(6))", **MLE),
+        "periods, mle, clusters": partial(cox, "Surv(time, event) ~ tv(x) + arm + cluster(person)", **MLE),
+        "periods, mle, grouped": partial(cox, VISITS.replace("arm", "tv(arm, cuts=c(6))"), ties="grouped", **MLE),
+        "periods, mle, fine-gray": partial(fine_gray, CAUSES.replace("arm", "tv(arm, cuts=c(6))"), **MLE),
+        "periods": partial(cox, "Surv(time, event) ~ x + tv(arm, cuts=c(6))", **METROPOLIS),
+        "periods, clusters": partial(cox, "Surv(time, event) ~ x + tv(arm, cuts=c(6)) + cluster(person)", **METROPOLIS),
+        "periods, grouped": partial(cox, VISITS.replace("arm", "tv(arm, cuts=c(6))"), **METROPOLIS),
+        "changing": partial(cox, "Surv(entry, time, event) ~ tv(x) + arm", **SHORT),
+        "changing, fine-gray": partial(fine_gray, "Surv(time, status) ~ tv(x) + arm", **SHORT),
+        "smooth, clusters": partial(cox, "Surv(time, event) ~ s(x) + arm + cluster(person)", **SHORT),
+        "smooth, pairs": partial(cox, "Surv(time, event) ~ s(x) + strata(pair)", **SHORT),
+        "smooth, grouped": partial(cox, VISITS.replace("x", "s(x)"), **SHORT),
+        "frailty": partial(cox, "Surv(time, event) ~ s(x) + arm + (1 | person)", **SHORT),
+        "frailty, recurrent": partial(cox, "Surv(begin, end, event) ~ x + arm + (1 | person)", **SHORT),
+        "frailty, weibull": partial(
+            parametric, "Surv(time, event) ~ x + arm + (1 | person)", family="weibull", **SHORT
+        ),
+        "smooth, lognormal": partial(parametric, "Surv(time, event) ~ s(x) + arm", family="lognormal", **SHORT),
     }
     saved = sorted((Path(__file__).parents[1] / "models" / "saved").glob("*.v[13].nc"))
     return calls | {f"saved, {path.name}": partial(bg.load, path) for path in saved}
@@ -138,6 +160,7 @@ def uses(fit):
     new = fit.data[:2]
     by = "x" if "x" in new else "bili"
     times = [0.5, 5.0, 20.0]
+    horizon = 5.0 if "x" in new else 1500.0
     calls = {
         "printed": lambda: [repr(fit), fit.summary(0.9), fit.sampler],
         "saved": lambda: repr(reloaded(fit)),
@@ -156,6 +179,15 @@ def uses(fit):
         "predictive": lambda: bg.predictive_check(fit, by, n_draws=19, progressbar=False, **SEED),
         "simulate": lambda: bg.simulate(fit, 20, **SEED),
         "residual draws": lambda: bg.residual_draws(fit, n_draws=3),
+        "covariance": lambda: fit.covariance,
+        "term tests": fit.term_tests,
+        "hazard ratio": lambda: fit.hazard_ratio(new, fit.data[2:3]),
+        "quantile": lambda: fit.quantile(new, 0.25),
+        "restricted mean": lambda: fit.restricted_mean(new, 10.0),
+        "mean count": lambda: fit.mean_count(new, times),
+        "validate": lambda: bg.validate(fit, fit.data, time=horizon, progressbar=False, **SEED),
+        "new bands": lambda: bg.residual_bands(fit, by, newdata=fit.data, n_draws=100, **TEST),
+        "effect": lambda: bg.plot_effect(fit, by),
         "generalised": lambda: bg.generalised_residuals(fit, lambda times, *_: times),
     }
     kinds = ("martingale", "deviance", "cox_snell", "schoenfeld", "score", "dfbeta")
@@ -176,6 +208,8 @@ def others(made):
         "plot, change points": lambda: bg.plot_change_points(made["cox, change points"]()),
         "plot, report": lambda: len(bg.check(second(), **SEED).to_html()),
     }
+    for name in ("cox, own cuts", "periods, mle", "smooth, lognormal"):
+        calls[f"left out, {name}"] = lambda name=name: bg.validate(made[name](), time=5.0, progressbar=False, **SEED)
     for kind in ("martingale", "deviance", "cox_snell", "dfbeta"):
         calls[f"plot, {kind}"] = lambda kind=kind: bg.plot_residuals(second(), kind)
     rivals = {
@@ -184,6 +218,8 @@ def others(made):
         "partial": ("cox, partial", "cox, partial"),
         "grouped": ("grouped", "grouped, strata"),
         "unlike": ("pbc, mle", "pbc, lognormal"),
+        "robust": ("clusters, mle", "periods, mle, clusters"),
+        "terms": ("periods", "frailty"),
     }
     for label, names in rivals.items():
         calls[f"compare, {label}"] = lambda names=names: bg.compare(
