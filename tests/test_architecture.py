@@ -16,7 +16,6 @@ import bayesgof as bg
 from bayesgof.discovery import import_contents
 from bayesgof.models.cox import baselines
 from bayesgof.models.parametric.families import FAMILIES
-from bayesgof.models.storage.codec import CLASSES
 from bayesgof.report import records
 from tests.models.support import METROPOLIS, pymc_density
 

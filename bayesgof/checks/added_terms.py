@@ -18,7 +18,7 @@ from bayesgof.data.rewriting import variable_in
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError
 from bayesgof.inference.newton import invert
-from bayesgof.models.cox.risk_sets import RiskSetModel
+from bayesgof.models.cox.partial_fit import PartialFit
 
 MOST_TERMS = 10  # whose pairs are tested
 MOST_COLUMNS = 12  # in the product of two terms
@@ -80,7 +80,7 @@ class Pair:
         return products.reshape(len(products), -1)[position]
 
 
-def pairs_to_test(model: RiskSetModel) -> tuple[list[Pair], list[str]]:
+def pairs_to_test(model: PartialFit) -> tuple[list[Pair], list[str]]:
     """The pairs, and notes on any that are left out.
 
     A long formula has too many, so the terms with the clearest effects are paired. That choice does not bias the tests,
@@ -115,7 +115,7 @@ def _are_apart(table: SurvivalTable, first: MainEffect, second: MainEffect) -> b
     return not any(first.sources & set(own) and second.sources & set(own) for own in table.sources.values())
 
 
-def _clarity(model: RiskSetModel, term: str) -> float:
+def _clarity(model: PartialFit, term: str) -> float:
     """Wald's statistic for all of a term's columns, as an excess over its degrees of freedom."""
     state = model.breslow
     terms = model.table.terms

@@ -5,7 +5,7 @@ model's baseline.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,14 +21,10 @@ from bayesgof.data.grouping import RISK_SCORE, group_rows
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.running import Resampling, Seed
-from bayesgof.models.capabilities import episodes_of
-from bayesgof.models.cox.risk_sets import RiskSetModel
-from bayesgof.models.cox.tested import as_tested, notes_on
 from bayesgof.models.fit import Fit, model_of
+from bayesgof.models.model import Model
 from bayesgof.models.new_data import Weighting
-from bayesgof.models.protocol import Model
-from bayesgof.models.uncertainty.residual_process import Reference, ResidualProcess, ResidualReference, observed_events
-from bayesgof.models.uncertainty.vector import VectorModel
+from bayesgof.models.uncertainty.residual_process import Groups, Reference, ResidualProcess
 from bayesgof.plots import processes
 
 FEW_EVENTS = 3  # With fewer events in a group, its p-value is called rough.
@@ -178,22 +174,21 @@ def residual_bands(
         )
     if limits.choice("envelope", envelope, ("flat", "shaped")) == "shaped":
         options = replace(options, shaped_for=data.weight_of_one_event)
-    layout = _lay_out(cohort, by, bins, cuts, options)
+    groups, labels = _lay_out(cohort, by, bins, cuts, options)
 
     if isinstance(cohort, OutsideCohort):
-        process = cohort.residual_process(layout.group, layout.n_groups, layout.grid, options)
-        testable = np.ones(layout.n_groups, dtype=bool)
-        remarks = cohort.notes
+        process = cohort.residual_process(groups, options)
+        testable = np.ones(groups.size, dtype=bool)
     else:
-        process, testable, remarks = _own_process(model, layout, options)
+        process, testable = _testable_process(model, groups, options)
     if data.n_events < FEW_IN_ALL:
         process = _widen_by_one_event(process, data)
-    observed = observed_events(data.rows, layout.group, layout.n_groups, layout.grid)
+    observed = groups.observed(data.rows)
 
-    table = _summary_table(data, layout, observed, process, testable, options.size)
+    table = _summary_table(data, groups, labels, observed, process, testable, options.size)
     statistic = table["statistic"].to_numpy()
     adjusted = envelopes.adjusted_pvalues(statistic[testable], process.reference.suprema[:, testable])
-    notes = _notes(data, table, testable) + remarks
+    notes = [*_notes(data, table, testable), *process.notes]
     return ResidualBands(
         _title="Residual bands" if newdata is None else "Residual bands on new data",
         table=table,
@@ -201,29 +196,17 @@ def residual_bands(
         notes=tuple(notes),
         n_resamples=options.size,
         random_seed=options.seed,
-        curves=_curves(layout, observed, process, testable, prob),
+        curves=_curves(groups, labels, observed, process, testable, prob),
         expected_draws=process.draws,
         prob=prob,
-        _words=processes.BandWords(
-            prob, "confidence" if model.posterior is None else "credibility", model.table.time_name
-        ),
+        _words=processes.BandWords(prob, model.estimate.interval_name, model.table.time_name),
     )
 
 
-class _Layout(NamedTuple):
-    """The groups and the times at which events are counted."""
-
-    group: Array  # (rows,) the number of each row's group
-    labels: list[str]  # one for each group
-    grid: Array  # (times,)
-
-    @property
-    def n_groups(self) -> int:
-        return len(self.labels)
-
-
-def _lay_out(cohort: Model | OutsideCohort, by: Any, bins: int, cuts: Any, options: Resampling) -> _Layout:
-    """Group the rows and choose the times, refusing work that would not fit in memory."""
+def _lay_out(
+    cohort: Model | OutsideCohort, by: Any, bins: int, cuts: Any, options: Resampling
+) -> tuple[Groups, list[str]]:
+    """The groups with their times, and their labels, refusing work that would not fit in memory."""
     rows = cohort.table.rows
     group, labels = group_rows(cohort.table, by, bins, cuts, cohort.risk_score)
     limits.enforce("resamples x strata", options.size * len(labels), limits.ARRAY_CELLS // 10, "ask for fewer")
@@ -234,25 +217,14 @@ def _lay_out(cohort: Model | OutsideCohort, by: Any, bins: int, cuts: Any, optio
     grid = grid[grid > 0]
     n_cells = options.n_draws * len(labels) * len(grid)
     limits.enforce("draws x strata x times", n_cells, limits.ARRAY_CELLS // 5, "lower n_draws")
-    return _Layout(group=group, labels=labels, grid=grid)
+    return Groups(code=group, size=len(labels), grid=grid), labels
 
 
-def _own_process(model: Model, layout: _Layout, options: Resampling) -> tuple[ResidualProcess, Array, list[str]]:
-    """The residual process of the fitted rows, which groups can be tested, and notes on the model that is tested."""
-    fitted = episodes_of(model)
-    tested_model = as_tested(fitted) if isinstance(fitted, RiskSetModel) and model.traits.free_baseline else fitted
-    fitted_layout = layout._replace(group=layout.group[fitted.table.rows.position])
-    process, testable = _testable_process(fitted, tested_model, fitted_layout, options)
-    return process, testable, notes_on(model, tested_model)
-
-
-def _testable_process(
-    model: Model, tested_model: Model, layout: _Layout, options: Resampling
-) -> tuple[ResidualProcess, Array]:
+def _testable_process(model: Model, groups: Groups, options: Resampling) -> tuple[ResidualProcess, Array]:
     """The residual process, and which groups have a residual that is not zero by construction."""
-    testable = ~_absorbed_by_baseline(model, layout)
+    testable = ~_absorbed_by_baseline(model, groups)
     if testable.any():
-        process = _residual_process(model, tested_model, layout, options)
+        process = model.residual_process(groups, options)
         rounding_error = 1e-6 * model.table.rows.weight.mean()
         suprema, scale = process.reference
         testable &= suprema.max(axis=0) * scale.max(axis=1) > rounding_error
@@ -264,26 +236,14 @@ def _testable_process(
     )
 
 
-def _absorbed_by_baseline(model: Model, layout: _Layout) -> Array:
+def _absorbed_by_baseline(model: Model, groups: Groups) -> Array:
     """Which groups are made of whole strata of a free baseline, which fits their events exactly."""
-    pairs = np.unique(model.table.rows.stratum * layout.n_groups + layout.group)
-    stratum, group = np.divmod(pairs, layout.n_groups)
+    pairs = np.unique(model.table.rows.stratum * groups.size + groups.code)
+    stratum, group = np.divmod(pairs, groups.size)
     groups_in_stratum = np.bincount(stratum)
     stratum_is_split = groups_in_stratum[stratum] > 1
-    split_strata_in_group = np.bincount(group, weights=stratum_is_split, minlength=layout.n_groups)
+    split_strata_in_group = np.bincount(group, weights=stratum_is_split, minlength=groups.size)
     return (split_strata_in_group == 0) & model.traits.free_baseline
-
-
-def _residual_process(model: Model, tested_model: Model, layout: _Layout, options: Resampling) -> ResidualProcess:
-    """The process of `tested_model`, which gives the verdict. A Bayesian `model` keeps its own expected events."""
-    if not isinstance(tested_model, ResidualReference):
-        raise model.refusal("residual bands")
-    process = tested_model.residual_process(layout.group, layout.n_groups, layout.grid, options)
-    if tested_model is model or model.posterior is None or model.traits.small_strata:
-        return process
-    assert isinstance(model, VectorModel)
-    expected, draws = model.expected_draws(layout.group, layout.n_groups, layout.grid, options)
-    return process._replace(expected=expected, draws=draws)
 
 
 def _widen_by_one_event(process: ResidualProcess, data: SurvivalTable) -> ResidualProcess:
@@ -304,7 +264,13 @@ def _count_subjects(data: SurvivalTable, group: Array) -> Array:
 
 
 def _summary_table(
-    data: SurvivalTable, layout: _Layout, observed: Array, process: ResidualProcess, testable: Array, n_resamples: int
+    data: SurvivalTable,
+    groups: Groups,
+    labels: list[str],
+    observed: Array,
+    process: ResidualProcess,
+    testable: Array,
+    n_resamples: int,
 ) -> pd.DataFrame:
     """A row for each group, with the test of its largest absolute residual. `observed` is (groups, times)."""
     suprema, scale = process.reference
@@ -313,29 +279,31 @@ def _summary_table(
     largest_at = absolute_residual.argmax(axis=1)
     pvalue = np.where(testable, envelopes.pvalues(statistic, suprema), np.nan)
     columns = {
-        "n": _count_subjects(data, layout.group),
+        "n": _count_subjects(data, groups.code),
         "observed": observed[:, -1],
         "expected": process.expected[:, -1],
         "statistic": statistic,
         "pvalue": pvalue,
         "mc_error": envelopes.monte_carlo_error(pvalue, n_resamples),
-        "time": layout.grid[largest_at],
-        "excess": process.tested[np.arange(layout.n_groups), largest_at],
+        "time": groups.grid[largest_at],
+        "excess": process.tested[np.arange(groups.size), largest_at],
     }
-    return pd.DataFrame(columns, index=pd.Index(layout.labels, name="stratum"))
+    return pd.DataFrame(columns, index=pd.Index(labels, name="stratum"))
 
 
-def _curves(layout: _Layout, observed: Array, process: ResidualProcess, testable: Array, prob: float) -> pd.DataFrame:
+def _curves(
+    groups: Groups, labels: list[str], observed: Array, process: ResidualProcess, testable: Array, prob: float
+) -> pd.DataFrame:
     """A row for each group and time, with the residual, its bands and the envelope. `observed` is (groups, times)."""
     residual_draws = observed - process.draws
     lower, upper = envelopes.interval(residual_draws, prob)
     simultaneous_lower, simultaneous_upper = envelopes.simultaneous_band(residual_draws, prob)
     suprema, scale = process.reference
     critical_value = np.where(testable, envelopes.critical_value(suprema, prob), np.nan)
-    n_times = len(layout.grid)
+    n_times = len(groups.grid)
     columns = {
-        "stratum": np.repeat(layout.labels, n_times),
-        "time": np.tile(layout.grid, layout.n_groups),
+        "stratum": np.repeat(labels, n_times),
+        "time": np.tile(groups.grid, groups.size),
         "observed": observed,
         "expected": process.expected,
         "residual": observed - process.expected,

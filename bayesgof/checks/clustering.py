@@ -19,7 +19,7 @@ from bayesgof.data.columns import levels_of
 from bayesgof.data.grouping import covariate
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.running import Resampling, in_threads
-from bayesgof.models.cox.risk_sets import RiskSetModel, shared_tasks
+from bayesgof.models.cox.partial_fit import PartialFit, shared_tasks
 from bayesgof.plots import scatter
 
 # From an engine and its multipliers to a sum of squares (resamples,).
@@ -46,7 +46,7 @@ class ClusteringTest(Result):
         return scatter.funnel(*self._totals, title=str(self.table.index[0]), ax=ax)
 
 
-def clustering_test(model: RiskSetModel, column: str, options: Resampling) -> ClusteringTest:
+def clustering_test(model: PartialFit, column: str, options: Resampling) -> ClusteringTest:
     """Test the groups of a column. Rows in which it is missing take no part."""
     group = _group_codes(model, column)
     multipliers = _multipliers_for(model, column, group)
@@ -85,7 +85,7 @@ def clustering_test(model: RiskSetModel, column: str, options: Resampling) -> Cl
     )
 
 
-def _of_clusters(model: RiskSetModel, known: Array) -> _SquaredParts:
+def _of_clusters(model: PartialFit, known: Array) -> _SquaredParts:
     """The parts are the clusters' residuals. Fitting shrinks them as it does the totals, so they are refitted too."""
     codes = np.full(len(known), -1)
     _, codes[known] = np.unique(model.table.rows.cluster[known], return_inverse=True)
@@ -97,7 +97,7 @@ def _of_clusters(model: RiskSetModel, known: Array) -> _SquaredParts:
     return squared_parts
 
 
-def _of_events(model: RiskSetModel, known: Array) -> _SquaredParts:
+def _of_events(model: PartialFit, known: Array) -> _SquaredParts:
     """The parts are the events, which are the units of Lin's multipliers."""
     sets = model.breslow.sets
     squares = (model.table.rows.weight**2 * known)[sets.ended] * sets.count
@@ -108,7 +108,7 @@ def _of_events(model: RiskSetModel, known: Array) -> _SquaredParts:
     return squared_parts
 
 
-def _group_codes(model: RiskSetModel, column: str) -> Array:
+def _group_codes(model: PartialFit, column: str) -> Array:
     """A code for each row, or -1 where the column is missing."""
     values, known = covariate(model.table.users, column)
     codes = np.full(len(known), -1)
@@ -116,7 +116,7 @@ def _group_codes(model: RiskSetModel, column: str) -> Array:
     return codes[model.table.rows.position]
 
 
-def _multipliers_for(model: RiskSetModel, column: str, group: Array) -> str:
+def _multipliers_for(model: PartialFit, column: str, group: Array) -> str:
     """Liu's if the groups join whole clusters, and Lin's if each is one subject with repeated events; or a refusal."""
     table = model.table
     rows = table.rows
@@ -124,7 +124,7 @@ def _multipliers_for(model: RiskSetModel, column: str, group: Array) -> str:
         raise NotApplicableError(f"the fit already allows for the groups of {table.parsed.grouping_columns[0]}")
     if (table.copies > 1).any():
         raise NotApplicableError("it takes no counts; repeat the rows instead")
-    if model.traits.small_strata or _lie_within(rows.stratum, group):
+    if model.small_strata or _lie_within(rows.stratum, group):
         raise NotApplicableError(f"the baselines of the strata take up any differences between groups of {column}")
     if not _lie_within(rows.cluster, group):
         raise NotApplicableError(f"{column} changes within a subject, so its groups cannot share a frailty")

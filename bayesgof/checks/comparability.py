@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayesgof.core.rows import Array
 from bayesgof.errors import NotApplicableError
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 
 # Posteriors can be scored on one scale if the kinds of their likelihoods lie within one of these sets.
 FULL_KINDS = {"full", "grouped"}
@@ -46,14 +46,13 @@ def _require_likelihood(name: str, model: Model) -> None:
 
 def _require_one_scale(first_name: str, first: Model, name: str, model: Model) -> None:
     """Refuse two fits unless they were made by one method and their likelihoods can be put on one scale."""
-    is_bayesian = model.posterior is not None
-    first_is_bayesian = first.posterior is not None
-    if is_bayesian != first_is_bayesian:
+    criterion = model.estimate.criterion
+    if criterion != first.estimate.criterion:
         raise NotApplicableError(
             f"one of {first_name} and {name} is Bayesian and the other is not; fit both by one method"
         )
     kinds = {model.traits.likelihood, first.traits.likelihood}
-    can_share_a_scale = is_bayesian and kinds in (FULL_KINDS, FINE_GRAY_KINDS)
+    can_share_a_scale = criterion == "loo" and kinds in (FULL_KINDS, FINE_GRAY_KINDS)
     if len(kinds) > 1 and not can_share_a_scale:
         raise NotApplicableError(
             f"{first_name} has a likelihood of kind '{first.traits.likelihood}' and {name} of kind "
@@ -64,12 +63,12 @@ def _require_one_scale(first_name: str, first: Model, name: str, model: Model) -
 
 def _require_independence_alike(first_name: str, first: Model, name: str, model: Model) -> None:
     """A ranking that takes a cluster's members for independent favours any term that differs between clusters."""
-    if model.posterior is not None and model.table.dependent_subjects:
+    if model.estimate.criterion == "loo" and model.table.dependent_subjects:
         raise NotApplicableError(
             f"{name} has clusters, and leaving out one subject would favour any term that differs between them; "
             "compare the fits with method='mle', or give them a frailty in place of cluster()"
         )
-    if model.posterior is None and model.robust != first.robust:
+    if model.estimate.criterion == "aic" and model.estimate.robust != first.estimate.robust:
         raise NotApplicableError(
             f"only one of {first_name} and {name} is robust; give both the same cluster() or robust=, or neither"
         )

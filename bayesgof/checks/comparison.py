@@ -15,12 +15,9 @@ from bayesgof.core.rows import Array
 from bayesgof.data.display import Shown
 from bayesgof.errors import NotApplicableError, OptionError
 from bayesgof.inference.newton import invert
-from bayesgof.models import summary
-from bayesgof.models.capabilities import Information, episodes_of
-from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.fitting import refitted
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.plots import estimates
 
 _STEPS_NOTE = "Times are grouped, so each fit is scored by the chance that it gives to each subject's step."
@@ -126,8 +123,8 @@ def compare(fits: Mapping[str, Fit], *, k: float = 2.0, progressbar: bool = True
     k = limits.positive("k", k)
     orders = require_comparable(models)
     first = next(iter(models))
-    if models[first].posterior is None:
-        notes: tuple[str, ...] = (_ROBUST_NOTE,) if models[first].robust else ()
+    if models[first].estimate.criterion == "aic":
+        notes: tuple[str, ...] = (_ROBUST_NOTE,) if models[first].estimate.robust else ()
         return Comparison(table=_aic_table(models, penalty=k), criterion="aic", _notes=notes)
     if k != 2:
         raise OptionError("k is the penalty of AIC, but Bayesian fits are compared by leave-one-out")
@@ -139,9 +136,7 @@ def compare(fits: Mapping[str, Fit], *, k: float = 2.0, progressbar: bool = True
 def _with_ties_alike(models: dict[str, Model]) -> dict[str, Model]:
     """If some estimates took the times as grouped by themselves, the others that were left to choose do so too."""
     choosing = {
-        name: model
-        for name, model in models.items()
-        if model.posterior is None and isinstance(model.spec, CoxSpec) and model.spec.ties == "auto"
+        name: model for name, model in models.items() if model.estimate.criterion == "aic" and model.spec.chooses_ties
     }
     exact = [name for name, model in choosing.items() if model.traits.step_times is None]
     if len(exact) == len(choosing):
@@ -152,11 +147,12 @@ def _with_ties_alike(models: dict[str, Model]) -> dict[str, Model]:
 def _effective_parameters(name: str, model: Model) -> float:
     """Their number; for a robust fit Takeuchi's, in which each counts as its robust variance over the model's own."""
     assert model.record.n_parameters is not None
-    fitted = episodes_of(model)
-    if not (model.robust and isinstance(fitted, Information)):
+    if not model.estimate.robust:
         return model.record.n_parameters
-    is_free = ~np.isnan(fitted.parameters.se)
-    robust, own = (matrix[np.ix_(is_free, is_free)] for matrix in (summary.covariance(model), fitted.own_covariance()))
+    is_free = ~np.isnan(model.estimate.plain_se)
+    to_free = model.to_user[is_free]
+    own = to_free @ model.inverse_information() @ to_free.T
+    robust = model.estimate.covariance[np.ix_(is_free, is_free)]
     if np.isnan(robust).any():
         raise NotApplicableError(f"{name} has a term with no robust error, so what it would gain by chance is unknown")
     scale = np.outer(*[np.sqrt(np.diag(own))] * 2)
@@ -241,7 +237,7 @@ def _with_same_risk_sets(models: dict[str, Model], orders: dict[str, Array]) -> 
     first = next(iter(models.values()))
     risk_set_models = {}
     for name, model in models.items():
-        if not isinstance(model.spec, CoxSpec) or not same_strata(first, model, orders[name]):
+        if not model.traits.partial_likelihood or not same_strata(first, model, orders[name]):
             return {}
         risk_set_models[name] = model
     return risk_set_models

@@ -16,7 +16,7 @@ from bayesgof.core.rows import Array, as_if_repeated
 from bayesgof.core.smooth import quantile_knots, spline_basis
 from bayesgof.inference.newton import invert
 from bayesgof.inference.running import Resampling, in_threads
-from bayesgof.models.cox.risk_sets import RiskSetModel, shared_tasks
+from bayesgof.models.cox.partial_fit import PartialFit, shared_tasks
 
 _SPLINE_KNOTS = 4
 
@@ -32,7 +32,7 @@ class Departure:
         The number of directions in which the added columns carry information.
     """
 
-    def __init__(self, model: RiskSetModel, columns: Array, trend: Array | None = None) -> None:
+    def __init__(self, model: PartialFit, columns: Array, trend: Array | None = None) -> None:
         state = model.breslow
         self.model = model
         self.added = state.of_columns(columns)
@@ -127,7 +127,7 @@ def resampled(unit_scores: list[Array], engine: Engine, options: Resampling) -> 
     return [own.sum(axis=1, keepdims=True) for own in np.split(squares, ends[:-1], axis=1)]
 
 
-def nonlinearity(model: RiskSetModel, x: Array) -> Departure:
+def nonlinearity(model: PartialFit, x: Array) -> Departure:
     """Test the model against adding a natural spline in `x` (rows,)."""
     return Departure(model, as_if_repeated(curved_columns, x, model.table.rows.repeats))
 
@@ -137,13 +137,13 @@ def has_long_tail(x: Array) -> bool:
     return bool(x.min() >= 0 and x.mean() - np.median(x) > 0.1 * x.std() and not has_two_values(x))
 
 
-def logarithm(model: RiskSetModel, x: Array) -> Departure:
+def logarithm(model: PartialFit, x: Array) -> Departure:
     """Test the model against adding the `log` of `x` (rows,), or its `log1p` if it has zeros."""
     logs = np.log(x) if x.min() > 0 else np.log1p(x)
     return Departure(model, ((logs - logs.mean()) / logs.std())[:, None])
 
 
-def drift(model: RiskSetModel, columns: list[int], after: float | None = None) -> Departure:
+def drift(model: PartialFit, columns: list[int], after: float | None = None) -> Departure:
     """Test against coefficients that are linear in the Kaplan-Meier scale of time, or that change `after` a time."""
     state = model.breslow
     times = transformed_times(state, "km") if after is None else 1.0 * (transformed_times(state, "identity") > after)

@@ -16,7 +16,7 @@ from bayesgof.models import prediction
 from bayesgof.models.effects.ratios import LogRatio, depends_on, typical_values
 from bayesgof.models.extrapolation import vet_covariates
 from bayesgof.models.fit import Fit, model_of
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.plots import effects, scales
 
 _FEW_VALUES = 5  # a column with no more is drawn value by value
@@ -82,7 +82,7 @@ def plot_effect(
         panels.append(effect.against_value(varies, axis))
     if against == "time" or (against == "auto" and varies):
         panels.append(effect.against_time())
-    quantity = "Subdistribution hazard ratio" if model.traits.subdistribution else "Hazard ratio"
+    quantity = "Subdistribution hazard ratio" if model.table.subdistribution else "Hazard ratio"
     return effects.hazard_ratios(panels, quantity, prob, ax)
 
 

@@ -14,11 +14,8 @@ from bayesgof.core.envelopes import interval
 from bayesgof.core.estimators import time_grid
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.table import blank_rows
-from bayesgof.models.capabilities import episodes_of
-from bayesgof.models.cox.baselines.changepoint import ChangePoints
-from bayesgof.models.cox.piecewise_model import PiecewiseModel
 from bayesgof.models.fit import Fit, model_of
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.plots import estimates
 
 MOST_STRATA = 7
@@ -56,14 +53,12 @@ def plot_posterior(fit: Fit, terms: Sequence[str] | str | None = None, *, prob: 
     """
     model = model_of(fit)
     prob = limits.probability("prob", prob)
-    labels = model.parameters.labels
-    draws = model.parameters.draws
-    if model.posterior is None or draws is None:
-        raise model.refusal("posterior", "fit it with method='mcmc'")
+    estimate = model.posterior_estimate
+    labels = estimate.labels
     chains = {}
     if labels or terms:  # A model with no parameters still has a baseline to draw.
         for name in chosen(terms, labels):
-            chains[name] = draws[:, labels.index(name)].reshape(model.posterior.shape)
+            chains[name] = estimate.labelled_draws[:, labels.index(name)].reshape(estimate.posterior.shape)
     baselines = _baselines(model, prob, cumulative=True)
     baseline_title = "For the first row" if model.traits.reads_frame else "At the mean covariates"
     return estimates.posterior(chains, baselines, baseline_title, prob, model.table.time_name, ax)
@@ -104,7 +99,7 @@ def plot_coefficients(
     times = times[times <= model.support.horizon[0]]
     table = fit.cumulative_coefficients(times, prob=prob)
     curves = {name: table[table["term"] == name] for name in chosen(terms, model.names)}
-    as_steps = model.posterior is None
+    as_steps = model.estimate.law(model.table.frame, rows, times).step_times is not None
     return estimates.curves(curves, "Cumulative coefficient", as_steps, prob, model.table.time_name, ax)
 
 
@@ -131,23 +126,12 @@ def plot_change_points(fit: Fit, *, prob: float = 0.95, ax: Any = None) -> Array
     >>> [ax.get_xlabel() for ax in bg.plot_change_points(fit)]
     ['time', 'time', 'Number of change points']
     """
-    model = episodes_of(model_of(fit))
+    model = model_of(fit)
     prob = limits.probability("prob", prob)
-    if not isinstance(model, PiecewiseModel) or not isinstance(model.baseline, ChangePoints):
-        raise model.refusal("change points", "fit it with fit_cox(..., baseline='changepoint')")
-    assert model.posterior is not None
-    change_probability = model.posterior.flat("change_point").mean(axis=0)
-    interval_starts = model.intervals.left
-    edges = model.intervals.edges
-    changes = {}
-    for stratum, name in enumerate(model.table.strata[:MOST_STRATA]):
-        # A change can come at the start of any of the stratum's intervals but its first.
-        candidates = slice(edges[stratum] + 1, edges[stratum + 1])
-        changes[name] = (interval_starts[candidates], change_probability[candidates])
-    baselines = _baselines(model_of(fit), prob, cumulative=False)
-    return estimates.change_points(
-        baselines, changes, model.posterior.flat("n_change_points"), prob, model.table.time_name, ax
-    )
+    changes = dict(zip(model.table.strata[:MOST_STRATA], model.change_points(), strict=False))
+    baselines = _baselines(model, prob, cumulative=False)
+    counts = model.require_posterior().flat("n_change_points")
+    return estimates.change_points(baselines, changes, counts, prob, model.table.time_name, ax)
 
 
 def _baselines(model: Model, prob: float, *, cumulative: bool) -> dict[str, pd.DataFrame]:

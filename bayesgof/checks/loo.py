@@ -15,10 +15,9 @@ from bayesgof.errors import ParetoKWarning, warn
 from bayesgof.inference import bridge
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.progress import track
-from bayesgof.models.capabilities import effects_of, episodes_of, frailty_sd_of
 from bayesgof.models.cox.marginal import Marginal
-from bayesgof.models.hazard import Hazard
-from bayesgof.models.protocol import MOST_DRAWS, Model
+from bayesgof.models.hazard import MOST_DRAWS, Hazard
+from bayesgof.models.model import Model
 from bayesgof.models.terms.frailty import GivenTheirGroups
 from bayesgof.models.terms.linear import PriorSet
 from bayesgof.models.terms.penalised import with_effects
@@ -77,7 +76,7 @@ def leave_one_out(model: Model, name: str, progressbar: bool, score: Score | Non
 def _small_groups(model: Model, hazard: Hazard) -> GivenTheirGroups | None:
     """If few subjects share each frailty, what is needed to integrate it out."""
     table = model.table
-    sd = frailty_sd_of(model, hazard.size)
+    sd = model.estimate.frailty_sd(hazard.size)
     if sd is None or table.frailties is None or table.rows.n_subjects > _LARGE_GROUP * len(table.frailties):
         return None
     return GivenTheirGroups.of(hazard, table.rows, sd)
@@ -155,8 +154,7 @@ def by_partial_likelihood(model: Model, name: str) -> Scores:
 
     Subjects with no event score zero. Any warning begins with `name`.
     """
-    model = episodes_of(model)
-    rows = model.table.rows
+    rows = model.episodes.rows
     sets = RiskSets(rows)
     by_event = _log_partial_likelihood(model, sets)
     n_draws = by_event.shape[1]
@@ -180,26 +178,26 @@ def by_partial_likelihood(model: Model, name: str) -> Scores:
 
 def _log_partial_likelihood(model: Model, sets: RiskSets) -> Array:
     """Each event's linear predictor, less the log of the total risk of its risk set: (events, draws)."""
-    assert model.posterior is not None
-    rows = model.table.rows
+    posterior = model.require_posterior()
+    rows = model.episodes.rows
     n_events = len(sets.ended)
     most_draws = int(np.clip(20_000_000 // n_events, 400, MOST_DRAWS))
     limits.enforce("events x draws", most_draws * n_events, limits.ARRAY_CELLS // 2, "compare fits by method='mle'")
     scaling = Scaling.of(rows)
-    beta = scaling.inner(model.posterior.flat("beta")[thinned(model.posterior.size, most_draws)])
+    beta = scaling.inner(posterior.flat("beta")[thinned(posterior.size, most_draws)])
 
     # Fine-Gray fits take Breslow's risk sets, one for each event time. Cox fits take Efron's, one for each event.
-    if model.traits.subdistribution:
+    if model.table.subdistribution:
         exposure = sets.exposure
         events = sets.events
     else:
         copies = sets.of_copies(rows)
         exposure, events = copies.efron_cells()
     cells = Marginal.on_cells(rows, scaling, exposure, events, PriorSet.flat(len(model.names)))
-    effects = effects_of(model, most_draws)
+    effects = model.estimate.effects(most_draws)
     x, coefficients, lookups = with_effects(effects, rows, cells.z, beta)
     log_total_risk = np.log(cells.exposure.risk_totals(x, cells.log_weight, coefficients, lookups)).T
-    if not model.traits.subdistribution:  # Tied events share the mean of their log totals.
+    if not model.table.subdistribution:  # Tied events share the mean of their log totals.
         n_tied = np.bincount(copies.slot)
         log_total_risk = copies.sum_events(log_total_risk) / n_tied[:, None]
 

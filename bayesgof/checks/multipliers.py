@@ -31,8 +31,7 @@ from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError, OptionError
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling, Seed, in_threads
-from bayesgof.models.cox.risk_sets import RiskSetModel, risk_set_model, shared_tasks
-from bayesgof.models.cox.tested import as_tested, notes_on
+from bayesgof.models.cox.partial_fit import PartialFit, shared_tasks
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.plots import processes, scales
 
@@ -136,7 +135,7 @@ def proportionality_test(
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
     model = _model_with_terms(fit)
     multipliers = _choose_multipliers(model, multipliers, proportionality=True)
-    process, axes = score_process(as_tested(model).breslow)
+    process, axes = score_process(model.tested.breslow)
     return _run_test(model, _question_over_time("Proportionality test", model, process, axes), multipliers, options)
 
 
@@ -145,7 +144,7 @@ def shaped_proportionality_test(fit: Fit, **resampling: Any) -> MultiplierTest:
     options = Resampling.checked(**resampling)
     model = _model_with_terms(fit)
     multipliers = _choose_multipliers(model, None, proportionality=True)
-    process, axes, shapes = shaped_score_process(as_tested(model).breslow, model.table.n_events)
+    process, axes, shapes = shaped_score_process(model.tested.breslow, model.table.n_events)
     question = _question_over_time("Shaped proportionality test", model, process, axes)
     scales = question.scales / shapes.max(axis=1)
     return _run_test(model, question._replace(shapes=shapes, scales=scales), multipliers, options)
@@ -190,7 +189,7 @@ def functional_form_test(
     """
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
     # Columns that the user names can be tested even against a model with no terms.
-    model = _model_with_terms(fit) if terms is None else risk_set_model(model_of(fit))
+    model = _model_with_terms(fit) if terms is None else model_of(fit).partial_fit()
     multipliers = _choose_multipliers(model, multipliers)
     columns = _requested_columns(model.table, terms)
     columns, notes = _columns_with_a_form(model.table, columns)
@@ -323,17 +322,17 @@ class _Resamples(NamedTuple):
     simulated_paths: Array  # (shown paths, terms, points)
 
 
-def _model_with_terms(fit: Fit) -> RiskSetModel:
-    model = risk_set_model(model_of(fit))
+def _model_with_terms(fit: Fit) -> PartialFit:
+    model = model_of(fit).partial_fit()
     if not model.names:
         raise NotApplicableError("the model has no terms to test")
     return model
 
 
-def _choose_multipliers(model: RiskSetModel, multipliers: str | None, proportionality: bool = False) -> str:
+def _choose_multipliers(model: PartialFit, multipliers: str | None, proportionality: bool = False) -> str:
     if multipliers is None:
-        return as_tested(model).default_multipliers(proportionality)
-    if multipliers == "lin" and model.robust and not model.fine_gray:
+        return model.tested.default_multipliers(proportionality)
+    if multipliers == "lin" and model.table.robust and not model.table.subdistribution:
         raise NotApplicableError(
             "Lin's multipliers trust the model's own variance, which a robust fit does not; leave out multipliers="
         )
@@ -367,7 +366,7 @@ def _columns_with_a_form(table: SurvivalTable, columns: dict[str, Array]) -> tup
     return kept, notes
 
 
-def _question_over_time(title: str, model: RiskSetModel, process: Process, axes: list[Array]) -> _Question:
+def _question_over_time(title: str, model: PartialFit, process: Process, axes: list[Array]) -> _Question:
     """A test of the score process of each column whose effect is taken to be constant."""
     columns, notes = constant_columns(model)
     return _Question(
@@ -399,13 +398,13 @@ def _question_along(title: str, columns: dict[str, Array], notes: list[str]) -> 
     )
 
 
-def _run_test(fitted: RiskSetModel, question: _Question, multipliers: str, options: Resampling) -> MultiplierTest:
+def _run_test(fitted: PartialFit, question: _Question, multipliers: str, options: Resampling) -> MultiplierTest:
     """Resample the question's process, and gather the p-values of the terms that can be tested."""
-    tested = as_tested(fitted)
+    tested = fitted.tested
     limits.enforce("resamples x terms", options.size * len(question.names), limits.ARRAY_CELLS // 10, "ask for fewer")
     resamples = _resample(tested, question, multipliers, options)
     testable, notes = _testable_terms(tested, question, resamples)
-    notes += notes_on(fitted, tested)
+    notes += fitted.notes_on_ties
 
     index = pd.Index(question.names, name="term")[testable]
     observed = resamples.observed[:, testable]
@@ -431,7 +430,7 @@ def _run_test(fitted: RiskSetModel, question: _Question, multipliers: str, optio
     )
 
 
-def _resample(model: RiskSetModel, question: _Question, multipliers: str, options: Resampling) -> _Resamples:
+def _resample(model: PartialFit, question: _Question, multipliers: str, options: Resampling) -> _Resamples:
     observed_engine, engine = model.engines(multipliers)
     # Multipliers of one give the data's own process.
     observed, observed_paths = question.process(observed_engine, observed_engine.ones(), 1)
@@ -455,7 +454,7 @@ def _resample(model: RiskSetModel, question: _Question, multipliers: str, option
     )
 
 
-def _testable_terms(model: RiskSetModel, question: _Question, resamples: _Resamples) -> tuple[Array, list[str]]:
+def _testable_terms(model: PartialFit, question: _Question, resamples: _Resamples) -> tuple[Array, list[str]]:
     """Which terms have a process larger than rounding error, and the question's notes with one for each other term."""
     rounding_error = 1e-6 * question.scales * model.table.rows.weight.mean()
     testable = resamples.simulated[:, _KS].max(axis=0) > rounding_error

@@ -15,20 +15,17 @@ from scipy.linalg import block_diag
 from scipy.special import chdtri
 
 from bayesgof.checks.outlying_risks import outlying, refusal
-from bayesgof.core.envelopes import normal_draws
 from bayesgof.core.leverage import Correction, Leverage
 from bayesgof.core.rows import Array, Rows, sum_by, sum_runs, whole_chunks
 from bayesgof.data.columns import name_rows
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError
-from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling, stream
 from bayesgof.models.effects.expected import ExpectedEvents
-from bayesgof.models.effects.law import Law, law_of
+from bayesgof.models.model import Model
 from bayesgof.models.new_data import Weighting, new_cohort
-from bayesgof.models.protocol import Model
-from bayesgof.models.uncertainty.residual_process import Reference, ResidualProcess, normal_reference, observed_events
-from bayesgof.models.uncertainty.small_samples import SmallSample
+from bayesgof.models.uncertainty.law import Law
+from bayesgof.models.uncertainty.residual_process import Groups, Reference, ResidualProcess, normal_reference
 
 _LEAST_DRAWS = 1000
 _CHUNK_CELLS = 2_000_000
@@ -77,7 +74,7 @@ class OutsideCohort:
             raise refusal(self.table.frame.index, is_outlying, harm)
 
     def _law(self, times: Array, n_draws: int) -> Law:
-        return law_of(self.model, self.table.frame, self.table.rows, times, most_draws=max(n_draws, _LEAST_DRAWS))
+        return self.model.estimate.law(self.table.frame, self.table.rows, times, most_draws=max(n_draws, _LEAST_DRAWS))
 
     def risk_score(self) -> Array:
         """The log cumulative hazard at the fit's median event time, rounded so that equal rows are equal."""
@@ -90,11 +87,12 @@ class OutsideCohort:
     def _scores_of(self, table: SurvivalTable) -> Array:
         fitted = self.model.table.rows
         time = np.array([np.median(fitted.event_times) or fitted.stop.max()])
-        law = law_of(self.model, table.frame, table.rows, time, most_draws=_LEAST_DRAWS)
+        law = self.model.estimate.law(table.frame, table.rows, time, most_draws=_LEAST_DRAWS)
         return np.log(np.maximum(law.accrued(law.point, table.rows, time)[0, :, 0], 1e-300)).round(9)
 
-    def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
-        """`group` holds a code for each row."""
+    def residual_process(self, asked: Groups, options: Resampling) -> ResidualProcess:
+        """As `Model.residual_process`."""
+        group, n_groups, grid = asked
         rows = self.table.rows
         law = self._law(grid, options.n_draws)
         groups = [ExpectedEvents(law, rows.take(group == g), grid) for g in range(n_groups)]
@@ -102,7 +100,7 @@ class OutsideCohort:
         expected = law.estimate(values).reshape(n_groups, -1)
         deviations = law.deviations(values)
         of_fit = deviations.T @ deviations
-        observed = observed_events(rows, group, n_groups, grid)
+        observed = asked.observed(rows)
         variance = np.maximum.accumulate(np.maximum(expected, 0.0), axis=1)
         pooling = _pooling(observed.ravel(), variance.ravel(), np.diag(of_fit))
         if self._has_poisson_counts:
@@ -112,26 +110,24 @@ class OutsideCohort:
             of_counts, correction = self._sandwich(groups, group, grid)
         parts = [(of_counts, correction), (pooling * of_fit, self._correction_of_fit(group, n_groups))]
 
-        if self.model.posterior is None:
-            draws = values[0] + normal_draws(of_fit, options.n_draws, stream(options.seed, "parameters"))
-        else:
-            draws = values[1:][thinned(len(values) - 1, options.n_draws)]
+        draws = law.draws_of(values, options.n_draws, stream(options.seed, "parameters"))
         return ResidualProcess(
             expected=expected,
             draws=draws.reshape(-1, *expected.shape),
             tested=observed - expected,
             reference=_student_reference(parts, options),
+            notes=tuple(self.notes),
         )
 
     @property
     def _has_poisson_counts(self) -> bool:
         """Whether the variance of a residual is its expected number of events."""
         traits = self.model.traits
-        return not (self.table.robust or traits.subdistribution or traits.step_times is not None)
+        return not (self.table.robust or self.table.subdistribution or traits.step_times is not None)
 
     def _correction_of_fit(self, group: Array, n_groups: int) -> Correction:
         """That of the fit's error in each group's expected events, if the fit had few or uneven clusters."""
-        small_sample = SmallSample.of(self.model)
+        small_sample = self.model.estimate.small_sample
         rows = self.table.rows
         contrasts = sum_by(group, rows.weight[:, None] * small_sample.of_hazards(rows), n_groups)
         correction = small_sample.correction(contrasts)

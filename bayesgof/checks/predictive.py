@@ -30,7 +30,7 @@ from bayesgof.inference.running import Seed, resolve_seed, stream
 from bayesgof.models.cohort import Cohort, imputed_censoring
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.hazard import Hazard
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.plots import uniformity
 
 _PURPOSE = "a predictive check"
@@ -165,8 +165,7 @@ def predictive_check(
     """
     model = model_of(fit)
     seed = resolve_seed(random_seed)
-    if model.posterior is None:
-        raise model.refusal("posterior", "fit it with method='mcmc'")
+    model.require_posterior()
     model.require_event_times(_PURPOSE)
     if model.table.dependent_subjects:
         raise NotApplicableError(
@@ -230,7 +229,7 @@ def _has_changing_covariates(model: Model, cohort: Cohort, strata: _Strata) -> b
     """Whether some subject's rows may differ, so that nobody knows what would have followed the last of them."""
     rows = strata.rows
     described = np.column_stack([rows.x, rows.offset, rows.stratum, strata.code])
-    differs = np.diff(described, axis=0).any(axis=1) | model.traits.reads_frame
+    differs = np.asarray(np.diff(described, axis=0).any(axis=1)) | model.traits.reads_frame
     return bool(differs[~cohort.last[:-1]].any())
 
 
@@ -283,8 +282,8 @@ def _curves_within_sets(
 
 def _coefficient_draws(model: Model, sets: matched.MatchedSets, most: int) -> Array:
     """Evenly spaced posterior draws (draws, columns) of the coefficients, on the scale that the sets use."""
-    assert model.posterior is not None
-    return sets.scaling.inner(model.posterior.flat("beta")[thinned(model.posterior.size, most)])
+    beta = model.require_posterior().flat("beta")
+    return sets.scaling.inner(beta[thinned(len(beta), most)])
 
 
 def _pit(model: Model, cohort: Cohort, ended: Array, rng: np.random.Generator, progressbar: bool) -> pd.DataFrame:

@@ -9,9 +9,7 @@ from scipy.special import xlogy
 from bayesgof.checks.schoenfeld import scaled_residuals
 from bayesgof.core.rows import Array, Rows
 from bayesgof.errors import NotApplicableError
-from bayesgof.models.capabilities import WorkingModel, episodes_of, score_residuals_of
-from bayesgof.models.cox.risk_sets import risk_set_model
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 
 KINDS = (
     "cox_snell",
@@ -36,7 +34,7 @@ def residual_values(model: Model, kind: str, by_subject: bool) -> tuple[Array, p
         has_event = aggregate(rows.event) > 0
         return aggregate(values)[has_event], index[has_event]
     if kind in ("score", "dfbeta"):
-        scores, influence = score_residuals_of(model)
+        scores, influence = model.score_residuals()
         return aggregate(scores if kind == "score" else influence), index
     if kind == "martingale_survival":
         return aggregate(_martingale_survival(model)), index
@@ -65,8 +63,7 @@ def earlier_intensity(rows: Rows, intensity: Array) -> Array:
 def _schoenfeld(model: Model, scaled: bool) -> Array:
     """Schoenfeld residuals (rows, columns), with zeros in the rows that have no event."""
     rows = model.table.rows
-    fitted = episodes_of(model)
-    partial = risk_set_model(fitted.for_residuals if isinstance(fitted, WorkingModel) else fitted)
+    partial = model.partial_fit(whole_curves=False)
     state = partial.state
     values = np.zeros((len(rows), len(partial.names)))
     ended = state.rows.position[state.sets.ended]

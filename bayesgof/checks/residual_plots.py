@@ -19,7 +19,7 @@ from bayesgof.core.smooth import smooth
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.posterior import thinned
 from bayesgof.models.fit import Fit, model_of
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.plots import scales, scatter, uniformity
 
 _KINDS = ("cox_snell", "martingale", "deviance", "dfbeta", "scaled_schoenfeld")

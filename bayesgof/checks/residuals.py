@@ -55,7 +55,7 @@ def residuals(fit: Fit, kind: str = "martingale", *, by_subject: bool = False) -
     values, index = residual_values(model, kind, by_subject)
     if values.ndim == 1:
         return pd.Series(values, index=index, name=kind, copy=True)
-    return pd.DataFrame(values, index=index, columns=pd.Index(model.parameters.labels[: values.shape[1]], name="term"))
+    return pd.DataFrame(values, index=index, columns=pd.Index(model.estimate.labels[: values.shape[1]], name="term"))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,11 +108,10 @@ def residual_draws(
     """
     model = model_of(fit)
     prob = limits.probability("prob", prob)
-    if model.posterior is None:
-        raise model.refusal("posterior", "fit it with method='mcmc'")
+    posterior = model.require_posterior()
     n_draws = limits.count("n_draws", n_draws, 2, limits.DRAWS)
     limits.choice("kind", kind, KINDS)
-    draw_numbers = thinned(model.posterior.size, n_draws)
+    draw_numbers = thinned(posterior.size, n_draws)
     at_mean, index = residual_values(model, kind, by_subject)
     limits.enforce("residuals x draws", at_mean.size * len(draw_numbers), limits.ARRAY_CELLS, "lower n_draws")
 
@@ -123,7 +122,7 @@ def residual_draws(
     draws = np.array(by_draw)
 
     if at_mean.ndim > 1:
-        index = _index_by_term(index, model.parameters.labels[: at_mean.shape[1]])
+        index = _index_by_term(index, model.estimate.labels[: at_mean.shape[1]])
     lower, upper = interval(draws, prob)
     table = pd.DataFrame({"mean": draws.mean(axis=0), "lower": lower, "upper": upper}, index=index)
     return ResidualDraws(draws=pd.DataFrame(draws.T, index=index), table=table)

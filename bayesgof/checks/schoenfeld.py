@@ -21,8 +21,7 @@ from bayesgof.core.rows import Array, Rows
 from bayesgof.core.smooth import smooth
 from bayesgof.errors import DataError, NotApplicableError
 from bayesgof.inference.newton import invert
-from bayesgof.models.cox.risk_sets import RiskSetModel, risk_set_model
-from bayesgof.models.cox.tested import as_tested, notes_on
+from bayesgof.models.cox.partial_fit import PartialFit
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.plots import scales, scatter
 
@@ -45,7 +44,7 @@ class SchoenfeldTest(Result):
 
     statistic: float
     df: int
-    _model: RiskSetModel
+    _model: PartialFit
     _transformed_times: Array
 
     @shared_arguments
@@ -134,9 +133,9 @@ def schoenfeld_test(fit: Fit, *, transform: str = "km", robust: bool = False) ->
     >>> round(bg.schoenfeld_test(fit).pvalue, 2)
     0.25
     """
-    fitted = risk_set_model(model_of(fit))
+    fitted = model_of(fit).partial_fit()
     # A fit that R could make gets R's test, so only a fit of grouped times may be tested under another likelihood.
-    tested = fitted if fitted.traits.step_times is None else as_tested(fitted)
+    tested = fitted.tested if fitted.grouped else fitted
     limits.choice("transform", transform, TRANSFORMS)
     columns, untested = constant_columns(tested)
     robust = robust or tested.has_sandwich
@@ -164,7 +163,7 @@ class ChiSquare(NamedTuple):
     pvalue: float
 
 
-def _test_slopes(model: RiskSetModel, trend: Array, tested: list[int], robust: bool) -> tuple[ChiSquare, pd.DataFrame]:
+def _test_slopes(model: PartialFit, trend: Array, tested: list[int], robust: bool) -> tuple[ChiSquare, pd.DataFrame]:
     """The global test that the `tested` columns have no slope in `trend` (events,), and a table of tests by term."""
     score, variance = slope_score(model, trend, robust)
     mean_weight = model.table.rows.weight.mean()
@@ -182,18 +181,19 @@ def _test_slopes(model: RiskSetModel, trend: Array, tested: list[int], robust: b
     return overall, table
 
 
-def _notes(fitted: RiskSetModel, tested: RiskSetModel, overall: ChiSquare, robust: bool) -> list[str]:
+def _notes(fitted: PartialFit, tested: PartialFit, overall: ChiSquare, robust: bool) -> list[str]:
     summary = f"Global statistic {overall.statistic:.4g} on {overall.df} degrees of freedom"
     if robust:
         summary += ", with the sandwich variance"
     notes = [f"{summary}."]
-    notes += notes_on(fitted, tested)
-    if fitted.ignores_grouping and not tested.traits.small_strata:
+    if tested is not fitted:
+        notes += fitted.notes_on_ties
+    if fitted.ignores_grouping and not tested.small_strata:
         notes.append("Times are heavily tied, which can look like a trend; fit with ties='grouped' to allow for them.")
     return notes
 
 
-def scaled_residuals(model: RiskSetModel) -> Array:
+def scaled_residuals(model: PartialFit) -> Array:
     """Scaled Schoenfeld residuals (events, columns), in the order of the risk sets' events.
 
     Each is `beta + n_events * residual @ inverse(information)`, on the scale of the data.
@@ -235,7 +235,7 @@ def centre_and_scale(times: Array) -> Array:
     return (times - times.mean()) / time_range
 
 
-def slope_score(model: RiskSetModel, trend: Array, robust: bool) -> tuple[Array, Array]:
+def slope_score(model: PartialFit, trend: Array, robust: bool) -> tuple[Array, Array]:
     """The efficient score (columns,) for slopes of the standardised coefficients, and its variance (columns, columns).
 
     `trend` (events,) is g(t) at each event. With U for scores, I for information, b for the coefficients and g for the

@@ -20,7 +20,7 @@ from bayesgof.models.cohort import Cohort
 from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.in_pymc.drawing import under_prior
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 
 _PURPOSE = "simulation"
 _N_DRAWS = 100

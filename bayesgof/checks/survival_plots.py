@@ -15,9 +15,9 @@ from bayesgof.data.grouping import group_rows
 from bayesgof.errors import OptionError, unwarned
 from bayesgof.models.effects import averages, lifetimes
 from bayesgof.models.effects.expected import ExpectedEvents
-from bayesgof.models.effects.law import LOG_LOG, Law, law_of
 from bayesgof.models.fit import Fit, model_of
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
+from bayesgof.models.uncertainty.law import LOG_LOG, Law
 from bayesgof.plots import effects
 
 _MOST_GROUPS = 7
@@ -84,7 +84,7 @@ def plot_survival(
     if standardised:
         law, curves = _standardised_curves(model, by, times, start, prob)
     else:
-        law = law_of(model, table.frame, table.rows, times, most_draws=averages.DRAWS)
+        law = model.estimate.law(table.frame, table.rows, times, most_draws=averages.DRAWS)
         curves = [_own_curve(law, rows, times, prob) for rows in members]
 
     ticks = effects.round_times(times[0], times[-1])
@@ -101,7 +101,7 @@ def plot_survival(
 def _words(model: Model, standardised: bool) -> effects.SurvivalWords:
     if model.table.recurrent:
         quantity, observed = effects.MEAN_COUNT, "Nelson-Aalen"
-    elif model.traits.subdistribution:
+    elif model.table.subdistribution:
         quantity, observed = effects.INCIDENCE, "Aalen-Johansen"
     else:
         quantity, observed = effects.SURVIVAL, "Kaplan-Meier"
@@ -154,7 +154,7 @@ def _own_curve(law: Law, rows: Rows, times: Array, prob: float) -> tuple[Array, 
     level = law.level_of_means([rows], prob)
     horizons = model.support.horizon[rows.stratum]
     # Those whom another cause took stay in a Fine-Gray risk set, even past the follow-up of their stratum.
-    end = min(rows.stop.max(), horizons.min() if model.traits.subdistribution else horizons.max())
+    end = min(rows.stop.max(), horizons.min() if model.table.subdistribution else horizons.max())
     times = times[(times <= end) & (np.append(times[1:], np.inf) > rows.start.min())]
     if not rows.start.any() and end <= horizons.min() and not model.table.recurrent:
         return times, law.limits(averages.mean_survival(law, rows, times), LOG_LOG, level)

@@ -11,7 +11,7 @@ from bayesgof.data.design import smooth_name
 from bayesgof.data.grouping import covariate
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError, OptionError
-from bayesgof.models.protocol import Model
+from bayesgof.models.cox.partial_fit import PartialFit
 
 Terms = Sequence[str] | str | None
 
@@ -38,13 +38,13 @@ def chosen(terms: Terms, known: list[str]) -> list[str]:
     return picked
 
 
-def constant_columns(model: Model) -> tuple[list[int], list[str]]:
+def constant_columns(model: PartialFit) -> tuple[list[int], list[str]]:
     """The design columns that can be tested for a change over time, and a note on each term that cannot."""
     table = model.table
     notes = [f"{term} is not tested: its effect already changes over time." for term in table.varying]
-    notes += model.notes_on_empty_levels()
+    notes += table.notes_on_empty_levels(model.separated)
     constant = [j for own in table.constant_terms.values() for j in own]
-    columns = sorted(j for j in constant if table.names[j] not in model.record.separated)
+    columns = sorted(j for j in constant if table.names[j] not in model.separated)
     if not columns:
         raise NotApplicableError(" ".join(notes) or "the model has no terms to test")
     return columns, notes

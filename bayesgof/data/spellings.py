@@ -12,7 +12,8 @@ import pandas as pd
 
 from bayesgof.core.rows import Array
 from bayesgof.data.columns import as_values, column_of, counted, levels_of, some
-from bayesgof.data.expressions import Expression, quote
+from bayesgof.data.expressions import Expression
+from bayesgof.data.syntax import quote
 from bayesgof.errors import DataError
 
 _NO_VALUE = frozenset({"", "na", "nan", "null", "missing", "notavailable", "?", "-", "#na", "<na>"})

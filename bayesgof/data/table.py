@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -39,8 +40,9 @@ class SurvivalTable:
     the jackknife and Liu's multipliers go by cluster. `frailties` labels the groups of `(1 | g)`.
 
     A table of *episodes* has the rows of the user's table, `whole`, cut at the ends of periods. It shares that
-    table's `frame`, in which `rows.position` finds each episode. So does a table in which penalised terms are tested,
-    whose offsets hold the fitted frailties if it has a `frailty_variance`.
+    table's `frame`, in which `rows.position` finds each episode. So does a table in which penalised terms are tested.
+
+    With `subdistribution`, rows that another cause ends stay at risk, under Fine and Gray's weights.
     """
 
     formula: str
@@ -58,7 +60,7 @@ class SurvivalTable:
     clusters: pd.Index | None = None
     frailties: pd.Index | None = None
     whole: SurvivalTable | None = field(default=None, repr=False)
-    frailty_variance: float | None = None
+    subdistribution: bool = False
     _design: Design | None = field(default=None, repr=False)
 
     @cached_property
@@ -204,6 +206,21 @@ class SurvivalTable:
             return False
         _, level = np.unique(is_high, axis=0, return_inverse=True)
         return not np.bincount(level.ravel(), self.rows.event).all()
+
+    def are_of_empty_levels(self, separated: Collection[str]) -> bool:
+        """Whether each of some parameters is that of a term with a level that has no events.
+
+        Such a level's rows drop out of the likelihood, and leave the tests of all else as they would be without them.
+        """
+        table = self.users
+        terms = {table.term_of(name) or table.term_of(name.rpartition("[")[0]) for name in separated}
+        return all(term is not None and table.has_empty_level(term) for term in terms)
+
+    def notes_on_empty_levels(self, separated: Collection[str]) -> list[str]:
+        """What a test must say if it leaves out these unbounded coefficients."""
+        if not separated or not self.are_of_empty_levels(separated):
+            return []
+        return [f"A level has no events, so {some(list(separated), 6)} cannot be tested; the rest is."]
 
     def partners_of(self, columns: set[str]) -> set[str]:
         """The other data columns that any term reads together with some of these."""
@@ -368,6 +385,7 @@ def build_table(
         periods=design.periods,
         clusters=outcomes.clusters,
         frailties=outcomes.frailties,
+        subdistribution=causes is not None,
         _design=design,
     )
     if not is_subset and table.unjoined:

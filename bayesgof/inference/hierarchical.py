@@ -71,7 +71,7 @@ class Target(ABC):
         """All that `declare` depends on, but for its data."""
 
 
-class Draws(NamedTuple):
+class WeightDraws(NamedTuple):
     """Arrays of shape (chain, draw, ...)."""
 
     fixed: Array
@@ -151,7 +151,7 @@ class Hierarchy:
         key = (self.target.key, n_terms, n_fixed, n_weights, n_rotated, tuple(data))
         return bridge.Recipe(key, build, data, *self._start(np.log(self.sd), np.full(n_terms, 0.3)))
 
-    def sample(self, options: Sampling) -> Draws:
+    def sample(self, options: Sampling) -> WeightDraws:
         """By default through our own gradient, which needs no compiling; `sampler="nuts"` compiles the PyMC model."""
         options.require_room(len(self.target.start) + len(self.coordinates.term))
         options = replace(options, target_accept=max(options.target_accept, _LEAST_ACCEPT))
@@ -168,7 +168,7 @@ class Hierarchy:
 
         theta = np.array([[push_forward(*self.coordinates, point)[1] for point in chain] for chain in x])
         fixed, weights = np.split(theta, [len(self.target.start)], axis=2)
-        return Draws(fixed=fixed, weights=weights, sd=np.exp(x[:, :, :n_terms]), stats=stats)
+        return WeightDraws(fixed=fixed, weights=weights, sd=np.exp(x[:, :, :n_terms]), stats=stats)
 
 
 class _Curvature(NamedTuple):

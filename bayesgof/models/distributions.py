@@ -11,7 +11,6 @@ import numpy as np
 from bayesgof.core.rows import Array
 from bayesgof.errors import OptionError
 from bayesgof.inference import bridge, graphs
-from bayesgof.models.storage.codec import saved
 
 _TRIED_QUANTILES = (0.03, 0.4, 0.9)
 
@@ -50,7 +49,6 @@ _KINDS = {
 _HELD_AS_SCALE = {"Exponential": "lam", "Gamma": "beta"}  # PyMC's graph holds one over these rates
 
 
-@saved("distribution")
 @dataclass(frozen=True, repr=False)
 class Distribution:
     """Parameters may be arrays, for independent entries. Besides `_KINDS`, it can be "Flat" or "Bernoulli"."""

@@ -10,8 +10,7 @@ from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.columns import is_factor, name_rows, some
 from bayesgof.data.functions import FACTORS, SPLINES
 from bayesgof.errors import DataError, ExtrapolationWarning, warn
-from bayesgof.models.capabilities import DeltaMethod, ReadsFrame
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 
 _TAIL = 0.1  # the share of a covariate's distinct values that make up each of its tails
 NOBODY_LEFT = 690.0  # a cumulative hazard at which survival underflows
@@ -138,9 +137,7 @@ def _last_times(model: Model, rows: Rows) -> Array:
 
 def cumulative_at_point(model: Model, frame: pd.DataFrame, rows: Rows, times: Array) -> Array:
     """The cumulative hazard at the posterior mean or the estimate, for `rows` of a frame that have a time each."""
-    hazard = model.as_estimated() if model.posterior is None and isinstance(model, DeltaMethod) else model.point
-    if isinstance(model, ReadsFrame):
-        hazard = model.reading(hazard, frame)
+    hazard = model.reading(model.estimate.predicting, frame)
     with np.errstate(all="ignore"):
         parts = [hazard.cumulative(rows.take(batch), times[batch])[0] for batch in batches(len(rows), hazard.width)]
     return np.concatenate(parts)

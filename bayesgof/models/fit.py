@@ -17,9 +17,8 @@ from bayesgof.models import summary
 from bayesgof.models.effects.whole_terms import term_tests
 from bayesgof.models.fitting import refitted
 from bayesgof.models.in_pymc.building import pymc_model
+from bayesgof.models.model import Model
 from bayesgof.models.predicting import Predicting
-from bayesgof.models.protocol import Model
-from bayesgof.models.storage.codec import tag_of
 from bayesgof.models.storage.files import write_model
 from bayesgof.models.storage.withholding import as_saved, with_codes
 from bayesgof.models.uncertainty.inference_data import inference_data
@@ -61,13 +60,13 @@ class Fit(Predicting, Shown):
     def se(self) -> pd.Series:
         """Posterior standard deviations or standard errors of `coef`; in a robust fit, corrected sandwich errors."""
         terms = self.coef.index
-        return pd.Series(summary.standard_errors(self._model)[: len(terms)], index=terms, name="se", copy=True)
+        return pd.Series(self._model.estimate.se[: len(terms)], index=terms, name="se", copy=True)
 
     @property
     def covariance(self) -> pd.DataFrame:
         """The covariance of `coef`, whose diagonal holds the squares of `se`."""
         terms = self.coef.index
-        values = summary.covariance(self._model)[: len(terms), : len(terms)]
+        values = self._model.estimate.covariance[: len(terms), : len(terms)]
         return pd.DataFrame(values, index=terms, columns=terms, copy=True)
 
     @property
@@ -209,13 +208,13 @@ class Fit(Predicting, Shown):
         ...     list(bg.load(pathlib.Path(folder, "lung.nc")).data)
         ['time', 'status', 'age', 'sex']
         """
-        if tag_of(self._model) is None:
+        if self._model.spec_to_repeat() is None:
             raise self._model.refusal("saved form", "it holds your own functions, so save the posterior with ArviZ")
         write_model(as_saved(self._model, keep), path)
 
     def _parts(self) -> tuple[str, list[str], pd.DataFrame | None, list[str]]:
         model = self._model
-        table = self.summary() if model.parameters.labels else None
+        table = self.summary() if model.estimate.labels else None
         return model.title, summary.heading(model), table, summary.footnotes(model)
 
 

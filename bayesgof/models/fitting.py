@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import singledispatch
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,14 +23,19 @@ from bayesgof.errors import (
     warn,
 )
 from bayesgof.inference import convergence
+from bayesgof.inference.hierarchical import Hierarchy, Target, WeightDraws
+from bayesgof.inference.posterior import Sampling
 from bayesgof.models import summary
 from bayesgof.models.displacement import Displacement
 from bayesgof.models.in_pymc.drawing import sampled_in_pymc
+from bayesgof.models.model import Model
 from bayesgof.models.priors import needs_pymc
-from bayesgof.models.protocol import Model
 from bayesgof.models.spec import MethodSpec, Spec
-from bayesgof.models.terms.penalised import scale_labels
+from bayesgof.models.terms.penalised import Terms, scale_labels
+from bayesgof.models.terms.reading import with_penalised
 from bayesgof.models.wild_values import WildValues
+
+Kind = TypeVar("Kind", bound=Model)
 
 _USUAL_REMEDY = "raise draws and tune, or simplify the model"
 _SHORT_RUN = {"chains": 2, "draws": 400, "sampler": "auto"}
@@ -40,6 +45,28 @@ _SHORT_RUN = {"chains": 2, "draws": 400, "sampler": "auto"}
 def fit_table(spec: Spec, table: SurvivalTable) -> Model:
     """The model that a checked spec asks for. Each kind of model registers its own function for its spec."""
     raise NotApplicableError(f"a fit from {spec.function} cannot be made again here; call {spec.function} itself")
+
+
+@singledispatch
+def restore(spec: Spec, choices: dict[str, Any], **fields: Any) -> Model:
+    """The model that gave these `Model.choices`, with the other `fields` of a `Model`. Each kind registers its own."""
+    raise NotApplicableError(f"a fit from {spec.function} cannot be saved")
+
+
+def sample_hierarchy(target: Target, terms: Terms, options: Sampling) -> WeightDraws:
+    """Sample a likelihood with penalised terms."""
+    if options.sampler == "metropolis":
+        raise OptionError(f"sampler='metropolis' cannot sample {', '.join(terms.scales)}; use sampler='auto'")
+    return Hierarchy.of(target, terms.term_of_weight, terms.half_normal_scales).sample(options)
+
+
+def with_penalised_draws(model: Kind, draws: WeightDraws | None) -> Kind:
+    """A model that has just got the draws of its fixed parameters, with those of any penalised terms."""
+    if draws is None:
+        return model
+    priors = model.record.priors | {label: repr(prior) for label, prior in model.terms.scales.items()}
+    posterior = with_penalised(model.require_posterior(), model.terms, model.episodes, draws)
+    return model.given(posterior=posterior, record=replace(model.record, priors=priors))
 
 
 def _fitted(spec: Spec, table: SurvivalTable) -> Model:
@@ -78,7 +105,7 @@ def _moved_by_priors(model: Model, spec: MethodSpec) -> list[str]:
     with unwarned():
         default = fit_table(spec.changed({"priors": None, "progressbar": False, **_SHORT_RUN}), model.table)
     slopes = [j for j, name in enumerate(model.names) if name != "Intercept"]
-    sizes = np.abs(model.coef - default.coef)[slopes] / default.parameters.se[slopes]
+    sizes = np.abs(model.coef - default.coef)[slopes] / default.posterior_estimate.posterior_sd[slopes]
     j = slopes[sizes.argmax()]
     displacement = Displacement(name=model.names[j], size=sizes.max(), value=model.coef[j], reference=default.coef[j])
     return displacement.cautions("your priors move", "the default prior")
@@ -105,7 +132,7 @@ def diagnosed(model: Model) -> Model:
     """A new model with its convergence figures. Its problems and cautions are given as warnings."""
     record = model.record
     if model.posterior is not None:
-        figures = convergence.diagnostics(model.posterior, model.parameters.labels)
+        figures = convergence.diagnostics(model.posterior, model.estimate.labels)
         problems = convergence.sampling_problems(figures, model.posterior, _remedy(model))
         record = replace(record, diagnostics=figures.to_numpy()).with_problems(*problems)
     for problem in record.problems:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,6 +12,10 @@ from bayesgof.core.rows import Array, Rows, batches
 TINY = 1e-300  # keeps logs finite
 WIDEST_LOG_TIME = 250.0
 _BISECTIONS = 45
+MOST_DRAWS = 4000
+NUDGE = 1e-6  # standard errors: how far the delta method moves a hazard
+
+Refit = Callable[[Rows], "Hazard"]
 
 
 class Hazard(ABC):
@@ -25,6 +30,11 @@ class Hazard(ABC):
     def width(self) -> int:
         """How many numbers it works with for each row."""
         return self.size
+
+    @property
+    def of_episodes(self) -> Hazard:
+        """The same hazard, for rows that have been cut at the ends of its periods."""
+        return self
 
     @abstractmethod
     def cumulative(self, rows: Rows, times: Array) -> Array:

@@ -7,7 +7,7 @@ from bayesgof.core.estimators import life_table
 from bayesgof.core.rows import Array, Rows
 from bayesgof.errors import ExtrapolationWarning, warn
 from bayesgof.models.extrapolation import NOBODY_LEFT, cumulative_at_point
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 
 _FEW_AT_RISK = 5
 _NOTICEABLE_HAZARD = 0.05

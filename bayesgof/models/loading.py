@@ -11,7 +11,7 @@ from bayesgof.models.storage.files import read_model
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a fit written by `Fit.save`, in this release or any earlier one.
 
-    Nothing in the file is run, not even the formula.
+    No code in the file is run.
 
     Parameters
     ----------
@@ -38,6 +38,6 @@ def load(path: str | os.PathLike[str]) -> Fit:
     ...     bg.load(pathlib.Path(folder, "lung.nc")).formula
     'Surv(time, status == 2) ~ sex'
     """
-    # Each model's folder registers its saved classes when it is imported.
+    # Each model's folder registers its call when it is imported.
     import_contents(models.__name__, models.__path__)
     return Fit(read_model(path))

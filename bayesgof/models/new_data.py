@@ -10,7 +10,7 @@ from bayesgof.data.columns import as_frame, levels_of, some
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError, OptionError
 from bayesgof.models.extrapolation import vet_covariates
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.models.spec import Spec
 
 

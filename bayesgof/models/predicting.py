@@ -9,7 +9,7 @@ from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.models import prediction
 from bayesgof.models.effects import averages, lifetimes, ratios
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.models.recurrence import require_mean_count, require_one_event
 
 
@@ -159,7 +159,7 @@ class Predicting:
         >>> fit.cumulative_incidence({"bili": [1, 5]}, times=1826)["estimate"].round(2).tolist()
         [0.15, 0.51]
         """
-        if not self._model.traits.subdistribution:
+        if not self._model.table.subdistribution:
             raise self._model.refusal("cumulative incidence", "use fit_fine_gray, or 1 - survival if nothing competes")
         return prediction.predictions(
             self._model, newdata, times, prob, cumulative=True, transform=lambda total: -np.expm1(-total)

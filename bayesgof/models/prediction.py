@@ -1,5 +1,6 @@
 """Hazards, survival and the like for new covariates, as tidy frames."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,23 +14,18 @@ from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.columns import as_frame, name_rows
 from bayesgof.errors import DataError, ExtrapolationWarning, NotApplicableError, OptionError, warn
 from bayesgof.models import horizons
-from bayesgof.models.capabilities import CumulativeCoefficients, OwnPredictions, Transform, frailty_sd_of
 from bayesgof.models.extrapolation import OVERFLOWING, vet_covariates
 from bayesgof.models.hazard import TINY, Hazard
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.models.terms.frailty import over_new_groups
-from bayesgof.models.uncertainty.sandwich import Sandwich, has_sandwich_posterior, robust_logs
-from bayesgof.models.uncertainty.small_samples import correction_of_parameters, stretch_of_hazards
+from bayesgof.models.uncertainty.law import Transform, unchanged
+from bayesgof.models.uncertainty.sandwich import robust_logs
 
 _FIRST_STRATUM = np.zeros(1, dtype=int)
 _LIMITS = ("estimate", "lower", "upper")
 _NOTICEABLE_GUESS = 0.01  # a cumulative hazard
 _LARGEST = 1e250  # of a draw, so that means stay finite; `_without_overflow` keeps it out of results
 _JUST_AFTER = 1e-50  # times the length of follow-up
-
-
-def unchanged(values: Array) -> Array:
-    return values
 
 
 def predictions(
@@ -96,14 +92,12 @@ def cumulative_coefficients(model: Model, times: Any, prob: float) -> pd.DataFra
     """The integrals of an additive model's coefficients, for each term at each time."""
     at = _default_times_within(model, _FIRST_STRATUM) if times is None else read_times(times)
     prob = limits.probability("prob", prob)
-    if not isinstance(model, CumulativeCoefficients):
-        raise model.refusal("cumulative coefficients", "they belong to fit_aalen")
     unknown = horizons.is_past(model, _FIRST_STRATUM, at)
     estimate, se, lower, upper = model.cumulative_coefficients(at, prob)
-    correction = correction_of_parameters(model)
+    correction = model.estimate.correction
     lower, upper = estimate + correction.stretch(prob)[:, None] * (np.array([lower, upper]) - estimate)
     columns = {"estimate": estimate, "se": se * correction.inflation[:, None], "lower": lower, "upper": upper}
-    if model.robust:
+    if model.estimate.robust:
         columns["sandwich_se"] = se
     values = horizons.missing_where(unknown, np.array(list(columns.values())), model, _FIRST_STRATUM, at)
     return tidy("term", pd.Index(model.names), at, values, tuple(columns))
@@ -114,25 +108,28 @@ def predict(
 ) -> Array:
     """The estimate and its two limits (3, rows, times)."""
     new = model.table.new_rows(frame)
-    level = Level(prob, stretch_of_hazards(model, new, prob))
-    if isinstance(model, OwnPredictions):
-        values = model.predict(frame, times, cumulative, level.where_known(), transform)
+    level = model.estimate.level(new, prob)
+    of_steps = model.estimate.step_limits(new, times, cumulative, level.where_known())
+    if of_steps is None:
+        hazard = model.reading(model.draws(), frame)
+        values = _from_draws(model, new, hazard, times, cumulative, level.where_known(), transform)
     else:
-        values = from_draws(model, new, model.draws(), times, cumulative, level.where_known(), transform)
+        values = with_ordered_limits(transform(of_steps))
     values[1:, np.isnan(level.stretch)] = np.nan
     return values
 
 
-def from_draws(
+def _from_draws(
     model: Model, new: Rows, hazard: Hazard, times: Array, cumulative: bool, level: Level, transform: Transform
 ) -> Array:
     """As `predict`, with limits from draws of the `hazard`. A posterior's estimate is their mean."""
     row = np.repeat(np.arange(len(new)), len(times))
     at = np.tile(times, len(new))
 
-    sandwich = Sandwich.of(model) if has_sandwich_posterior(model) else None
-    if (sd := frailty_sd_of(model, hazard.size)) is not None:
-        hazard = over_new_groups(model, hazard, sd)
+    estimate = model.estimate
+    sandwich = estimate.sandwich
+    if (sd := estimate.frailty_sd(hazard.size)) is not None:
+        hazard = over_new_groups(hazard, sd, model.table.recurrent, model.support.origin)
 
     def values(source: Hazard, batch: slice) -> Array:
         rows = new.take(row[batch])
@@ -142,13 +139,15 @@ def from_draws(
         total = source.cumulative(rows, at[batch]) - source.cumulative(rows, origin)
         return np.clip(total, 0.0, _LARGEST)
 
+    def transformed(source: Hazard, batch: slice) -> Array:
+        return transform(values(source, batch))
+
     result = np.empty((3, len(row)))
     for batch in batches(len(row), hazard.size):
         with np.errstate(over="ignore", divide="ignore"):
             draws = values(hazard, batch)
-            typical = draws if model.posterior is not None else values(model.point, batch)
-            result[0, batch] = transform(typical).mean(axis=0)
-            if model.has_sandwich:
+            result[0, batch] = estimate.mean(partial(transformed, batch=batch), transform(draws))
+            if estimate.has_sandwich:
                 logs = robust_logs(np.log(np.maximum(draws, TINY)), sandwich, level.stretch[row[batch]])
                 draws = np.where(draws > 0, np.minimum(np.exp(logs), _LARGEST), 0.0)
             result[1:, batch] = interval(transform(draws), level.prob)

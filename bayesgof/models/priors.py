@@ -11,7 +11,6 @@ from typing import Any
 from bayesgof import limits
 from bayesgof.errors import OptionError
 from bayesgof.models.distributions import Distribution, from_library, is_from_library
-from bayesgof.models.storage.codec import saved
 
 
 def _require_finite(name: str, value: Any) -> None:
@@ -19,7 +18,6 @@ def _require_finite(name: str, value: Any) -> None:
         raise OptionError(f"{name} must be a finite number, not {value!r}")
 
 
-@saved("normal")
 @dataclass(frozen=True)
 class Normal:
     """A normal prior on a coefficient, on the scale of your data.
@@ -46,7 +44,6 @@ class Normal:
         limits.positive("sigma", self.sigma)
 
 
-@saved("student_t")
 @dataclass(frozen=True)
 class StudentT:
     """A Student t prior on a coefficient, on the scale of your data.
@@ -77,7 +74,6 @@ class StudentT:
         limits.positive("sigma", self.sigma)
 
 
-@saved("gamma")
 @dataclass(frozen=True)
 class Gamma:
     """A gamma prior on each level of the baseline hazard, at the mean of the covariates.
@@ -143,7 +139,6 @@ class Gamma:
         return f"Gamma(shape={self.shape:g}, {mean})"
 
 
-@saved("half_normal")
 @dataclass(frozen=True)
 class HalfNormal:
     """A half-normal prior on a standard deviation.

@@ -6,10 +6,8 @@ from dataclasses import dataclass, field, replace
 
 from bayesgof.core.rows import Array
 from bayesgof.inference.convergence import Problem, Separation
-from bayesgof.models.storage.codec import saved
 
 
-@saved("record")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Record:
     """The outcome of a call, beside its estimates.
@@ -28,8 +26,6 @@ class Record:
         Signs that the fit itself cannot be trusted.
     separated
         The parameters that the data do not bound.
-    robust
-        Whether an estimate's errors are sandwich errors.
     log_likelihood, n_parameters
         For an estimate that maximises a likelihood.
     diagnostics
@@ -42,7 +38,6 @@ class Record:
     cautions: tuple[str, ...] = ()
     problems: tuple[Problem, ...] = ()
     separated: tuple[str, ...] = ()
-    robust: bool = False
     log_likelihood: float | None = None
     n_parameters: int | None = None
     diagnostics: Array | None = None

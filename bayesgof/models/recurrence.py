@@ -5,7 +5,7 @@ import numpy as np
 from bayesgof.data.columns import as_values, levels_of, some
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 
 
 def require_one_event(model: Model, what: str) -> None:

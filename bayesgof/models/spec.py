@@ -19,6 +19,7 @@ from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import resolve_seed
 
 SAMPLERS = ("auto", "nuts", "metropolis")
+SPECS: dict[str, type[MethodSpec]] = {}  # by the names of their public functions
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -80,6 +81,11 @@ class Spec:
         """With competing events, the codes of the cause and of censoring."""
         return None
 
+    @property
+    def chooses_ties(self) -> bool:
+        """Whether the fit decides by itself if times are to be taken as grouped."""
+        return False
+
     def given_by_row(self) -> list[str]:
         """The arguments of a recorded spec that hold one value a row."""
         return [name for name in self.per_row if isinstance(getattr(self, name), pd.Series)]
@@ -118,6 +124,10 @@ class MethodSpec(Spec):
 
     methods: ClassVar[tuple[str, ...]] = ("mcmc", "mle")
     only_for_mcmc: ClassVar[tuple[str, ...]] = ()  # arguments that shape a posterior, and that an estimate refuses
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        SPECS[cls.function] = cls
 
     @property
     def bayesian(self) -> bool:

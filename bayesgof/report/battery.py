@@ -13,13 +13,9 @@ from bayesgof.core.multipliers import Engine
 from bayesgof.core.rows import Array
 from bayesgof.errors import BayesgofWarning, FitError, LimitError, NotApplicableError
 from bayesgof.inference.running import Resampling
-from bayesgof.models import summary
-from bayesgof.models.capabilities import Scores, WithinCoxModel
-from bayesgof.models.cox.risk_sets import RiskSetModel, risk_set_model
-from bayesgof.models.cox.spec import CoxSpec
-from bayesgof.models.cox.tested import as_tested, notes_on
+from bayesgof.models.cox.partial_fit import PartialFit
 from bayesgof.models.fit import Fit, model_of
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.report.questions import Questions
 from bayesgof.report.trials import LARGE, Trials
 
@@ -60,40 +56,47 @@ class Battery:
     def n_rows(self) -> int:
         return len(self.model.table.rows)
 
-    @cached_property
-    def cox(self) -> RiskSetModel | None:
-        """The Cox model in which the terms are checked, if there is one."""
-        return self.attempt(_NEED_COX_MODEL, self._cox_model)
+    @property
+    def cox(self) -> PartialFit | None:
+        """The partial likelihood in which the terms are checked, if there is one."""
+        return None if self.cox_fit is None else model_of(self.cox_fit).partial_fit()
 
-    def _cox_model(self) -> RiskSetModel:
-        model = self.model
-        if not isinstance(model, WithinCoxModel):
-            raise NotApplicableError("these need proportional hazards, so the covariates are checked by residual bands")
-        cox = risk_set_model(model.cox_model())
-        tested = risk_set_model(as_tested(cox))
-        if not isinstance(model.spec, CoxSpec):
+    @cached_property
+    def cox_fit(self) -> Fit | None:
+        """The Cox model that has it."""
+        return self.attempt(_NEED_COX_MODEL, self._cox_fit)
+
+    @cached_property
+    def _containing(self) -> Model:
+        return self.model.cox_model()
+
+    def _cox_fit(self) -> Fit:
+        cox = self._containing
+        tested = cox.as_tested()
+        tested.partial_fit()  # which refuses a likelihood that has no maximum
+        if cox is not self.model:
             self.note("The terms are checked in a Cox model, so that a wrong baseline cannot be blamed on them.")
-        for note in notes_on(cox, tested):
+        for note in cox.partial_fit().notes_on_ties:
             self.note(note)
-        return tested
+        return Fit(tested)
 
     @cached_property
     def trials(self) -> Trials:
         """Quick fits of the kind of model in which the terms are checked."""
-        return Trials(self.model, in_cox=self.cox is not None)
+        return Trials(self.model, self._containing if self.cox_fit else None)
 
     @cached_property
     def moves(self) -> dict[str, Array]:
         """For the few coefficients that one subject moves most, each subject's dfbeta in standard errors."""
         model = self.model
         table = model.table
-        if not isinstance(model, Scores) or model.record.separated:
+        if model.record.separated:
             return {}
         try:
             _, influence = model.score_residuals()
         except NotApplicableError:
             return {}
-        errors = summary.standard_errors(model)[: len(model.names)]
+        errors = model.estimate.se[: len(model.names)]
         moves = table.rows.by_subject(influence[:, : len(errors)]) / table.copies[:, None] / errors
         # The columns of a factor move together, so the one that moves most speaks for its term.
         by_term: dict[str, int] = {}

@@ -85,7 +85,7 @@ def make_report(battery: Battery, tests: pd.DataFrame, alpha: float) -> Report:
         pvalue=float(tests["adjusted"].min()),
         results=battery.results,
         skipped=battery.skipped,
-        notes=(*cautions, *battery.model.notes_on_empty_levels(), *battery.notes),
+        notes=(*cautions, *battery.model.table.notes_on_empty_levels(battery.model.record.separated), *battery.notes),
         influence=tuple(influential),
         alpha=alpha,
         random_seed=battery.options.seed,

@@ -11,9 +11,8 @@ import numpy as np
 
 from bayesgof.core.rows import Array, sum_by
 from bayesgof.data.table import SurvivalTable
-from bayesgof.models import summary
 from bayesgof.models.fit import Fit
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.report.battery import Battery
 from bayesgof.report.records import CHECKS, Fault
 from bayesgof.report.trials import Trials
@@ -62,7 +61,7 @@ def _of_coefficient(battery: Battery, trials: Trials, name: str, moves: Array) -
         j = base.names.index(name)
         before = base.coef[j]
         after = without.coef[without.names.index(name)]
-        n_errors = abs(after - before) / summary.standard_errors(base)[j]
+        n_errors = abs(after - before) / base.estimate.se[j]
         estimate = "estimate" if base is trials.model else "maximum-likelihood estimate"
         opening = f"The coefficient of {name} rests on {_named(battery, subjects)}, without whom its {estimate}"
         if name in without.record.separated:

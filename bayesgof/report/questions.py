@@ -10,7 +10,7 @@ from bayesgof.checks.survival_test.causes import require_known
 from bayesgof.data.columns import column_of
 from bayesgof.data.grouping import covariate, group_rows
 from bayesgof.errors import OptionError
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 
 
 @dataclass(frozen=True, kw_only=True)

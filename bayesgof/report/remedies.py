@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.report.trials import Trials, gain_in_aic
 
 # A fault's size in words, from point estimates before and after a change.
@@ -85,4 +85,4 @@ def separates(base: Model | None, fitted: Model | None) -> bool:
 
 def _is_usable(fitted: Model | None, trials: Trials) -> bool:
     """An infinite estimate is no remedy, but a posterior's prior would bound it."""
-    return fitted is not None and (trials.model.posterior is not None or not separates(trials.base, fitted))
+    return fitted is not None and (trials.has_priors or not separates(trials.base, fitted))

@@ -85,7 +85,9 @@ class Report:
         tests = counted(len(self.table), "test")
         text = f"{evidence} of misfit (overall p = {self.pvalue:.2g}, allowing for {tests})."
         model = model_of(self._fit)
-        n_harmless = int(bool(model.notes_on_empty_levels()))  # that of separation, for which the tests allow
+        n_harmless = int(
+            bool(model.table.notes_on_empty_levels(model.record.separated))
+        )  # that of separation, for which the tests allow
         if len(self._problems) > n_harmless:
             text += " But the fit itself has problems, so do not rely on this yet."
         return text

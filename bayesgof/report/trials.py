@@ -11,9 +11,8 @@ from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.rewriting import frailty_as_cluster
 from bayesgof.errors import BayesgofError, unwarned
 from bayesgof.models import summary
-from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.fitting import fit_some_rows
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.models.spec import MethodSpec
 from bayesgof.models.terms.frailty_designs import require_untruncated, require_weights_of_subjects
 from bayesgof.models.terms.penalised import scale_labels
@@ -23,51 +22,40 @@ LARGE = 20_000  # Past this number of rows, costly work is trimmed, and few esti
 
 @dataclass(frozen=True)
 class Trials:
-    """Point estimates on the rows of a `model`: in a Cox model if `in_cox`, and otherwise in its own kind.
+    """Point estimates on the rows of a `model`: in the `cox` model that contains it, or else in its own kind.
 
     A frailty, which no point estimate has, gives way to clusters.
     """
 
     model: Model
-    in_cox: bool = False
+    cox: Model | None = None
     _fitted: dict[str, Model | None] = field(default_factory=dict)
     _reduced: dict[frozenset[int], Model | None] = field(default_factory=dict)
 
     @property
     def is_other_model(self) -> bool:
         """Whether the estimates' coefficients mean something other than the model's."""
-        return self.in_cox and not isinstance(self.model.spec, CoxSpec)
+        return self.cox is not None and self.cox is not self.model
+
+    @property
+    def has_priors(self) -> bool:
+        """Whether a refit would have priors, which bound any estimate."""
+        return self.own_spec is None or self.own_spec.bayesian
 
     @cached_property
     def own_spec(self) -> MethodSpec | None:
         """The call that `refit` would repeat. An outside posterior has none."""
-        spec = self.model.spec
-        return spec.to_repeat(self.model.table) if isinstance(spec, MethodSpec) else None
+        return self.model.spec_to_repeat()
 
     @cached_property
     def spec(self) -> MethodSpec | None:
-        """The call of the point estimates."""
-        own = self.own_spec
-        if own is None:
-            return None
-        if isinstance(own, CoxSpec):  # every formula keeps the fit's own likelihood, so that they can be compared
-            return own.as_estimate(own.approximation if self.model.traits.step_times is None else "grouped")
-        if self.is_other_model:
-            return CoxSpec(
-                formula=own.formula,
-                weights=own.weights,
-                counts=own.counts,
-                subject=own.subject,
-                robust=own.robust,
-                method="mle",
-                ties="efron",
-            )
-        return own.changed({"method": own.methods[1]}) if own.bayesian else own
+        """The call of the point estimates. Every formula keeps one likelihood, so that they can be compared."""
+        return (self.cox or self.model).spec_of_maximum()
 
     @cached_property
     def base(self) -> Model | None:
         """The estimate with nothing changed, if there is one."""
-        if self.spec is not None and self.model.posterior is None and not self.is_other_model:
+        if not (self.has_priors or self.is_other_model):
             return self.model
         return self.of(self.model.table.formula)
 

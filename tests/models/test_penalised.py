@@ -13,8 +13,6 @@ import bayesgof as bg
 from bayesgof.core.frailty_integral import log_frailty_integral
 from bayesgof.core.standardising import push_forward
 from bayesgof.errors import ParetoKWarning
-from bayesgof.models.capabilities import episodes_of
-from bayesgof.models.hierarchical import hierarchy_of
 from tests.models.support import assert_moments, cohort, draws_of, normalised, poisson_table, short_chains
 from tests.reference.cases import load
 

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 
 import bayesgof as bg
 from bayesgof.core.rows import sum_by
-from bayesgof.models.cox.partial import fit_partial
 from bayesgof.models.record import Record
 from bayesgof.models.terms.periods import Periods
 from tests.models.support import METROPOLIS, cohort, short_chains

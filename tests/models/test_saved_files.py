@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 
 import bayesgof as bg
 from bayesgof.errors import BayesgofError
-from bayesgof.models.protocol import Model
-from bayesgof.models.storage.codec import CLASSES
+from bayesgof.models.model import Model
 from tests.models.saved.calls import write as calls
 from tests.models.saved.write import FOLDER, results
 

@@ -182,10 +182,10 @@ def whole_terms(runner):
         "Weibull, n = 200": Design(right=right.replace("tv(arm)", "arm"), kind="weibull", n=200),
     }
     rows = _cells(runner, designs, 1000, _whole_terms)
-    return rows + _cells(runner, {"Cox posterior, n = 200": Penalised(right=right, n=200)}, 100, _whole_terms)
+    return rows + _cells(runner, {"Cox posterior, n = 200": Terms(right=right, n=200)}, 100, _whole_terms)
 
 
-class Penalised(Design):
+class Terms(Design):
     def fit(self, data, rng):
         return bg.fit_cox(f"Surv(time, status) ~ {self.right}", data, chains=1, draws=400, random_seed=rng, **QUIET)
 

@@ -132,7 +132,7 @@ def fits():
         "smooth, pairs": partial(cox, "Surv(time, event) ~ s(x) + strata(pair)", **SHORT),
         "smooth, grouped": partial(cox, VISITS.replace("x", "s(x)"), **SHORT),
         "frailty": partial(cox, "Surv(time, event) ~ s(x) + arm + (1 | person)", **SHORT),
-        "frailty, recurrent": partial(cox, "Surv(begin, end, event) ~ x + arm + (1 | person)", **SHORT),
+        "frailty, recurrent": partial(cox, "Surv(begin, end, event) ~ x + (1 | person)", subject="person", **SHORT),
         "frailty, weibull": partial(
             parametric, "Surv(time, event) ~ x + arm + (1 | person)", family="weibull", **SHORT
         ),

@@ -24,9 +24,8 @@ from bayesgof.core.rows import Array
 from bayesgof.core.uniformity import Ecdf
 from bayesgof.errors import FitError, NotApplicableError, ValidityWarning, warn
 from bayesgof.inference.running import Resampling, Seed, replicate
-from bayesgof.models.capabilities import frailty_sd_of
 from bayesgof.models.fit import Fit, model_of
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.plots import style, uniformity
 
 _KS = STATISTICS.index("ks")
@@ -194,7 +193,7 @@ def martingale_survival_test(
 
 
 def _require_independent_subjects(model: Model) -> None:
-    if model.table.dependent_subjects or frailty_sd_of(model, 1) is not None:
+    if model.table.dependent_subjects or model.estimate.frailty_sd(1) is not None:
         raise NotApplicableError(
             "this test simulates independent subjects, so it does not apply to clusters or a shared frailty; "
             "use residual_bands"

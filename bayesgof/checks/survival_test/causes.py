@@ -12,13 +12,12 @@ from bayesgof.checks.survival_test.rounding import find_heap
 from bayesgof.checks.survival_test.study import Cause
 from bayesgof.core.rows import Rows
 from bayesgof.errors import BayesgofError, FitError, NotApplicableError
-from bayesgof.models.capabilities import refitter_of
 from bayesgof.models.cohort import Cohort
 from bayesgof.models.fit import Fit, model_of
+from bayesgof.models.fitting import fit_table
+from bayesgof.models.model import Model
 from bayesgof.models.parametric.families import FAMILIES
-from bayesgof.models.parametric.fitting import estimate
 from bayesgof.models.parametric.spec import ParametricSpec
-from bayesgof.models.protocol import Model
 
 PURPOSE = "the martingale survival test"
 CENSORED = "none: censored residuals are treated as censored"
@@ -93,7 +92,7 @@ def _censoring_by_family(family: str, tested: Model, cohort: Cohort, rows: Rows)
         weighting="none",
     )
     try:
-        fitted = estimate(ParametricSpec(formula=table.formula, family=family, method="mle"), table)
+        fitted = fit_table(ParametricSpec(formula=table.formula, family=family, method="mle"), table)
         return Cause(rows=table.rows, hazard=fitted.point, refit=fitted.refitter())
     except BayesgofError as error:
         # The remedy after the semicolon would be for the fit under test, which is not at fault.
@@ -116,7 +115,7 @@ def _cause_of(model: Model, tested: Model, cohort: Cohort, role: str) -> Cause:
     model.require_finite()
 
     rows = cohort.followed(own_rows, PURPOSE)
-    refit = refitter_of(model, continuous=True)
+    refit = model.refitter(continuous=True)
     if model.traits.step_times is not None and refit is not None:
         # A hazard of grouped times jumps, so a continuous one is fitted in its place.
         return Cause(rows=rows, hazard=refit(rows), refit=refit)

@@ -10,11 +10,10 @@ from bayesgof.checks.survival_test.study import Cause
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.response import merge_near_ties
 from bayesgof.errors import FitError
-from bayesgof.models.capabilities import Refit
 from bayesgof.models.cox.grouped import QuickGroupedFit
 from bayesgof.models.cox.quick import QuickFit
-from bayesgof.models.hazard import Hazard
-from bayesgof.models.protocol import Model
+from bayesgof.models.hazard import Hazard, Refit
+from bayesgof.models.model import Model
 from bayesgof.models.terms.linear import PriorSet
 from bayesgof.models.terms.scaling import Scaling
 

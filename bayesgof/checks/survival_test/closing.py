@@ -14,8 +14,7 @@ from bayesgof.data.expressions import expression_for
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError, OptionError
 from bayesgof.models.cohort import Cohort
-from bayesgof.models.cox.risk_sets import RiskSetModel
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 
 _TIE = 1e-9  # times that differ by less than this share are the same time
 _WIDEST_SCORES = 25.0  # the range of log relative risks past which simulated times are lost to rounding
@@ -86,7 +85,7 @@ def closing_at_splits(model: Model, last_rows: Rows) -> Array:
     strata, times = _changing_splits(model)
     if not len(times):
         return np.full(len(last_rows), np.inf)
-    if isinstance(model, RiskSetModel) and np.ptp(model.risk_score()) > _WIDEST_SCORES:
+    if model.traits.partial_likelihood and np.ptp(model.risk_score()) > _WIDEST_SCORES:
         raise NotApplicableError(
             "risks differ so much between periods that simulated times would be lost to rounding; "
             "centre the term, as in center(x):period"

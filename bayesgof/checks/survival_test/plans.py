@@ -17,8 +17,7 @@ from bayesgof.core.uniformity import Ecdf
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.running import stream
 from bayesgof.models.cohort import Cohort
-from bayesgof.models.cox.risk_sets import risk_set_model
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 
 _SCREENING_REFITS = 39  # for the test of the automatic model of censoring
 _SCREENING_LEVEL = 0.1
@@ -136,13 +135,12 @@ def within_sets(model: Model, *, competing: Any, seed: int) -> Plan:
     if not model.names:
         raise NotApplicableError("the strata are too small to show their baselines, and the model has no terms to test")
     model.require_event_times(PURPOSE)
-    model = risk_set_model(model)
-
-    cohort = Cohort.of(model.table, PURPOSE)
+    fit = model.partial_fit()
+    cohort = Cohort.of(fit.table, PURPOSE)
     rng = stream(seed, "matched")
-    sets = matched.MatchedSets.of(cohort.rows(model.table.rows), model.coef, rng)
+    sets = matched.MatchedSets.of(cohort.rows(fit.table.rows), fit.coef, rng)
     uniforms = rng.random(len(sets.failed))
-    beta = sets.scaling.inner(model.coef)
+    beta = sets.scaling.inner(fit.coef)
     values = sets.transforms(sets.chances(beta), sets.failed, uniforms)
     order, subjects = sets.events_by_subject(cohort)
 

@@ -19,9 +19,8 @@ from bayesgof.checks.survival_test.study import Cause, Study, exits_by_any
 from bayesgof.core.rows import Array, Rows
 from bayesgof.errors import ValidityWarning, warn
 from bayesgof.inference.running import stream
-from bayesgof.models.capabilities import refitter_of
 from bayesgof.models.cohort import CARRIED_FORWARD, Cohort
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 
 _FINE = 0.1  # rounding matters when one step's chance of exit passes this many times 1 / sqrt(n)
 
@@ -111,7 +110,7 @@ def _prepare_grouped(model: Model, cohort: Cohort, closing: Any, seed: int) -> P
     """The study of a model whose hazard jumps at the recorded times."""
     rows = cohort.followed(model.table.rows, PURPOSE)
     uniforms = stream(seed, "rounding").random(rows.n_subjects)
-    event = Cause(rows=rows, hazard=model.point, refit=refitter_of(model), uniforms=uniforms)
+    event = Cause(rows=rows, hazard=model.point, refit=model.refitter(), uniforms=uniforms)
     follow_up = _follow_up(model, cohort, [event], closing)
     losses = grouped_censoring(model, rows, follow_up.lost)
     return Prepared(

@@ -10,9 +10,8 @@ import numpy as np
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.uniformity import Ecdf
 from bayesgof.errors import FitError
-from bayesgof.models.capabilities import Refit
 from bayesgof.models.cohort import Cohort
-from bayesgof.models.hazard import Hazard
+from bayesgof.models.hazard import Hazard, Refit
 
 STATISTICS = ("ks", "cvm", "ad")  # in the order of `Ecdf.statistics`
 

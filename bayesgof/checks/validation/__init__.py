@@ -20,12 +20,12 @@ from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError, OptionError
 from bayesgof.inference.running import Seed, resolve_seed
 from bayesgof.models import horizons, prediction
-from bayesgof.models.effects.law import Law
 from bayesgof.models.fit import Fit, model_of
+from bayesgof.models.model import Model
 from bayesgof.models.new_data import Weighting, new_cohort, require_absolute_risks
-from bayesgof.models.protocol import Model
 from bayesgof.models.recurrence import require_one_event
 from bayesgof.models.spec import MethodSpec
+from bayesgof.models.uncertainty.law import Law
 
 _HEAVY_TIES = 0.1  # the share of those at risk who fail at once, at a typical event
 
@@ -194,7 +194,7 @@ def _on_own_rows(model: Model, horizon: float, folds: Any, seed: int, progressba
     has_clusters = left_out.has_shared_clusters(model.table)
     can_refit = isinstance(model.spec, MethodSpec)
     is_weighted = not has_clusters if can_refit else model.table.frailties is None
-    if folds is None and model.posterior is not None and is_weighted:
+    if folds is None and model.estimate.criterion == "loo" and is_weighted:
         forecasts = left_out.by_importance_sampling(model, outcomes, progressbar)
         if forecasts is not None:
             return _Scored(outcomes, forecasts, law, "Leave-one-out from the posterior", remarks)

@@ -11,9 +11,9 @@ from bayesgof.checks.validation.outcomes import Outcomes
 from bayesgof.core.estimators import time_grid
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.table import SurvivalTable
-from bayesgof.models.effects.law import Law, law_of
-from bayesgof.models.hazard import Hazard
-from bayesgof.models.protocol import MOST_DRAWS, Model
+from bayesgof.models.hazard import MOST_DRAWS, Hazard
+from bayesgof.models.model import Model
+from bayesgof.models.uncertainty.law import Law
 
 _DRAW_CELLS = 100_000_000  # rows times draws
 _LEAST_DRAWS = 200
@@ -58,7 +58,7 @@ def scores_of(accrued: Array) -> Array:
 def law_for(model: Model, table: SurvivalTable, rows: Rows, horizon: float, least_draws: int = _LEAST_DRAWS) -> Law:
     """With as many draws as these rows can afford."""
     most_draws = int(np.clip(_DRAW_CELLS // len(rows), least_draws, MOST_DRAWS))
-    return law_of(model, table.frame, rows, np.array([horizon]), most_draws=most_draws)
+    return model.estimate.law(table.frame, rows, np.array([horizon]), most_draws=most_draws)
 
 
 def to_horizon(law: Law, hazard: Hazard, rows: Rows, outcomes: Outcomes) -> Array:
@@ -70,9 +70,7 @@ def to_horizon(law: Law, hazard: Hazard, rows: Rows, outcomes: Outcomes) -> Arra
 def predicted(law: Law, outcomes: Outcomes) -> Array:
     """For each of the law's rows, minus the log of the survival that `Fit.survival` gives."""
     rows = law.rows
-    if law.model.posterior is None:
-        return to_horizon(law, law.point, rows, outcomes)[0]
-    hazard = law.versions
+    hazard = law.averaged
     draws = (to_horizon(law, hazard, rows.take(batch), outcomes) for batch in batches(len(rows), hazard.size))
     return np.concatenate([pooled(accrued) for accrued in draws])
 
@@ -97,7 +95,7 @@ def is_proportional(law: Law, outcomes: Outcomes) -> bool:
     _, one_of_each = np.unique(law.rows.stratum, return_index=True)
     rows = law.rows.take(np.union1d(one_of_each, np.linspace(0, len(law.rows) - 1, _PROBED_ROWS).astype(int)))
     times = np.append(time_grid(outcomes.rows.event_times, _PROBED_TIMES), outcomes.horizon)
-    hazard = law.point if law.model.posterior is None else law.versions.take(slice(1))
+    hazard = law.averaged.take(slice(1))
     accrued = law.accrued(hazard, rows, times, outcomes.start)[0]
     shares = accrued / np.maximum(accrued[:, -1:], 1e-300)
     return bool(np.ptp(shares, axis=0).max() < 1e-6)

@@ -10,7 +10,7 @@ from bayesgof.checks.validation.censoring import Censoring
 from bayesgof.checks.validation.outcomes import Estimate
 from bayesgof.core.leverage import Leverage
 from bayesgof.core.rows import Array
-from bayesgof.models.effects.law import Scale
+from bayesgof.models.uncertainty.law import Scale
 
 Limits = tuple[float, float, float]
 

@@ -20,13 +20,12 @@ from bayesgof.errors import BayesgofError, FitError, OptionError, ParetoKWarning
 from bayesgof.inference import bridge
 from bayesgof.inference.progress import track
 from bayesgof.inference.running import stream
-from bayesgof.models.capabilities import frailty_sd_of
-from bayesgof.models.effects.law import Law
 from bayesgof.models.fitting import fit_some_rows
 from bayesgof.models.hazard import Hazard
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.models.spec import MethodSpec
 from bayesgof.models.terms.frailty import without_frailty
+from bayesgof.models.uncertainty.law import Law
 
 FOLDS = 10
 _LEAST_DRAWS = 1000
@@ -106,7 +105,7 @@ def _log_likelihoods(model: Model, table: SurvivalTable, hazard: Hazard, rows: R
     def by_cluster(values: Array) -> Array:
         return sum_runs((values * weight).T, first)
 
-    sd = frailty_sd_of(model, hazard.size)
+    sd = model.estimate.frailty_sd(hazard.size)
     if sd is None or model.traits.step_times is not None:
         return by_cluster(hazard.log_likelihood(rows))
     plain = without_frailty(rows)

@@ -8,7 +8,7 @@ from bayesgof.checks.validation.left_out import has_shared_clusters
 from bayesgof.checks.validation.outcomes import Outcomes
 from bayesgof.checks.validation.panel import Panel
 from bayesgof.data.columns import counted
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 
 _FEW = 20  # cases, or subjects who last
 _NOTABLE_STRETCH = 1.05  # of an interval

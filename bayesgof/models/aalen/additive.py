@@ -13,20 +13,20 @@ from bayesgof.core.rows import Array, sum_by
 from bayesgof.inference.running import Resampling, stream
 from bayesgof.models.aalen.least_squares import LeastSquares
 from bayesgof.models.aalen.spec import AalenSpec
-from bayesgof.models.capabilities import CumulativeCoefficients, QuickRefit
-from bayesgof.models.protocol import Model
-from bayesgof.models.terms.scaling import Scaling
+from bayesgof.models.model import Model
 from bayesgof.models.uncertainty.residual_process import (
+    Groups,
     Reference,
     ResidualProcess,
-    ResidualReference,
     envelope_scale,
     normal_reference,
 )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class AdditiveModel(Model, ResidualReference, QuickRefit, CumulativeCoefficients):
+class AdditiveModel(Model):
+    """Its parameters are the coefficients averaged over the time at risk."""
+
     spec: AalenSpec
 
     @property
@@ -34,11 +34,7 @@ class AdditiveModel(Model, ResidualReference, QuickRefit, CumulativeCoefficients
         return ["Intercept", *self.table.names]
 
     @cached_property
-    def scaling(self) -> Scaling:
-        return Scaling.whitening(self.table.rows)
-
-    @cached_property
-    def to_user(self) -> Array:
+    def slopes_to_user(self) -> Array:
         """Inner slopes times this matrix are slopes on the user's scale."""
         matrix = np.eye(len(self.names))
         matrix[1:, 1:] = self.scaling.to_user.T
@@ -58,6 +54,13 @@ class AdditiveModel(Model, ResidualReference, QuickRefit, CumulativeCoefficients
     def risk_score(self) -> Array:
         return (self.table.rows.x * self.coef[1:]).sum(axis=1)
 
+    def inverse_information(self) -> Array:
+        return self.mean_effects[1]
+
+    def sandwich(self) -> Array:
+        return self.mean_effects[1]
+
+    @cached_property
     def mean_effects(self) -> tuple[Array, Array]:
         """The least-squares coefficients averaged over the time at risk, and their covariance."""
         fit = self.least_squares
@@ -66,19 +69,21 @@ class AdditiveModel(Model, ResidualReference, QuickRefit, CumulativeCoefficients
         end = np.inf if fit.regular[-1] else sets.times[fit.regular].max(initial=0.0)
         exposure = rows.weight @ (np.minimum(rows.stop, end) - np.minimum(rows.start, end)) or 1.0
         share = sets.exposure.totals(rows.weight) / exposure
-        by_event = share[sets.slot, None] * fit.steps @ self.to_user
-        if self.table.robust:
-            gathered = next(fit.influences(share[:, None, None] * self.to_user.T, np.array([len(share)])))
+        by_event = share[sets.slot, None] * fit.steps @ self.slopes_to_user
+        if self.estimate.robust:
+            gathered = next(fit.influences(share[:, None, None] * self.slopes_to_user.T, np.array([len(share)])))
             terms = self.table.independent_terms(gathered.influence)
         else:
             terms = by_event / self.root_copies
         return by_event.sum(axis=0), terms.T @ terms
 
-    def martingale_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
+    def residual_process(self, groups: Groups, options: Resampling) -> ResidualProcess:
         """The least-squares residuals are martingales, so each event adds its own independent variance.
 
-        Events of one subject or cluster are seldom independent, so they get a sandwich covariance instead.
+        Events of one subject or cluster are seldom independent, so they get a sandwich covariance instead. The
+        prior's walls and the coarse intervals bias a posterior's residual, so its verdict is least squares' too.
         """
+        group, n_groups, grid = groups
         sets = self.least_squares.sets
         rng = stream(options.seed, "envelope")
         cell = np.searchsorted(grid, sets.times[sets.slot])
@@ -93,7 +98,7 @@ class AdditiveModel(Model, ResidualReference, QuickRefit, CumulativeCoefficients
             return np.array([part.T @ part for part in np.split(steps / self.root_copies, ends)[:-1]])
 
         expected = running(expected_steps)
-        if self.table.robust:
+        if self.estimate.robust:
             of_expected, of_residual = self._sandwich_covariances(group, n_groups, grid)
             errors = normal_draws(of_expected, options.n_draws, rng).reshape(-1, *expected.shape)
             reference = normal_reference(of_residual, n_groups, options, rng)
@@ -102,9 +107,8 @@ class AdditiveModel(Model, ResidualReference, QuickRefit, CumulativeCoefficients
             scale = envelope_scale(running((residual_steps / self.root_copies) ** 2), options)
             reference = Reference(np.concatenate([np.abs(paths / scale).max(axis=2) for paths in batches]), scale)
             errors = np.concatenate(list(independent_increments(covariances(expected_steps), options.n_draws, rng)))
-        return ResidualProcess(
-            expected=expected, draws=expected + errors, tested=running(residual_steps), reference=reference
-        )
+        process = ResidualProcess(expected, expected + errors, tested=running(residual_steps), reference=reference)
+        return self.estimate.with_own_draws(process, groups, options)
 
     def _sandwich_covariances(self, group: Array, n_groups: int, grid: Array) -> tuple[Array, Array]:
         """Of the expected events and of the residuals, laid out group by group."""

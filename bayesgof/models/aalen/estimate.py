@@ -2,32 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
 from bayesgof.core.leverage import Level
-from bayesgof.core.rows import Array
-from bayesgof.inference.running import Resampling
+from bayesgof.core.rows import Array, Rows
 from bayesgof.models.aalen.additive import AdditiveModel
 from bayesgof.models.aalen.hazard import AdditiveHazard
 from bayesgof.models.aalen.least_squares import design_of
 from bayesgof.models.aalen.quick import piecewise_fit
 from bayesgof.models.aalen.step_hazard import AdditiveSteps
-from bayesgof.models.capabilities import DeltaMethod, OwnPredictions, Refit, Transform
+from bayesgof.models.hazard import Refit
+from bayesgof.models.model import Support, Traits
 from bayesgof.models.piecewise.cuts import Windows
-from bayesgof.models.prediction import with_ordered_limits
-from bayesgof.models.protocol import Parameters, Support, Traits
-from bayesgof.models.storage.codec import saved
-from bayesgof.models.uncertainty.residual_process import ResidualProcess
 
 
-@saved("aalen_least_squares")
-@dataclass(frozen=True, kw_only=True, eq=False)
-class LeastSquaresModel(AdditiveModel, OwnPredictions, DeltaMethod):
+class LeastSquaresModel(AdditiveModel):
     @property
     def title(self) -> str:
         method = "weighted least squares" if self.spec.weighted else "least squares"
@@ -35,7 +28,7 @@ class LeastSquaresModel(AdditiveModel, OwnPredictions, DeltaMethod):
 
     @cached_property
     def traits(self) -> Traits:
-        return Traits(likelihood=None, semiparametric=True, free_baseline=True)
+        return Traits(likelihood=None, semiparametric=True, free_baseline=True, additive_steps=True)
 
     @cached_property
     def support(self) -> Support:
@@ -47,14 +40,8 @@ class LeastSquaresModel(AdditiveModel, OwnPredictions, DeltaMethod):
         reason = f"least squares stops at {end:g}, after which too few are at risk to separate the terms"
         return replace(support, horizon=np.array([end]), why_horizon=reason)
 
-    @cached_property
-    def parameters(self) -> Parameters:
-        estimate, covariance = self.mean_effects()
-        return Parameters(labels=self.names, estimate=estimate, se=np.sqrt(np.diag(covariance)))
-
-    def parameter_covariance(self) -> Array:
-        _, covariance = self.mean_effects()
-        return covariance
+    def labelled_values(self) -> Array:
+        return self.mean_effects[0][None]
 
     def as_estimated(self) -> AdditiveSteps:
         return AdditiveSteps.of(self.table, self.least_squares)
@@ -66,27 +53,24 @@ class LeastSquaresModel(AdditiveModel, OwnPredictions, DeltaMethod):
     def point(self) -> AdditiveHazard:
         return piecewise_fit(self.scaling, None, self.table.rows)
 
-    def intensity(self) -> Array:
+    def episode_intensity(self) -> Array:
         return self.least_squares.intensity()
 
-    def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
-        return self.martingale_process(group, n_groups, grid, options)
-
-    def refitter(self) -> Refit:
+    def refitter(self, continuous: bool = False) -> Refit:
         return partial(piecewise_fit, self.scaling, None)
 
     def cumulative_coefficients(self, times: Array, prob: float) -> Array:
-        estimate, se = self._rise(self.to_user.T, Windows.up_to(times))
+        estimate, se = self._rise(self.slopes_to_user.T, Windows.up_to(times))
         half_width = ndtri((1 + prob) / 2) * se
         return np.array([estimate, se, estimate - half_width, estimate + half_width])
 
-    def predict(self, frame: pd.DataFrame, times: Array, cumulative: bool, level: Level, transform: Transform) -> Array:
+    def step_limits(self, new: Rows, times: Array, cumulative: bool, level: Level) -> Array:
         """Least squares can give negative hazards; predictions are cut off at zero."""
         windows = Windows.to_predict(times, cumulative, self.table, 0)
-        estimate, se = self._rise(design_of(self.table.new_rows(frame), self.scaling), windows)
+        estimate, se = self._rise(design_of(new, self.scaling), windows)
         half_width = level.reach[:, None] * se
         rises = np.maximum([estimate, estimate - half_width, estimate + half_width], 0.0)
-        return with_ordered_limits(transform(rises / windows.width))
+        return rises / windows.width
 
     def _rise(self, contrasts: Array, windows: Windows) -> tuple[Array, Array]:
         """The rise of `contrasts @ B` over the windows and its standard error, as (contrasts, windows)."""
@@ -105,7 +89,7 @@ class LeastSquaresModel(AdditiveModel, OwnPredictions, DeltaMethod):
             steps = fit.steps @ contrast
             rise[j] = over_windows(steps)
             variance[j] = over_windows((steps / self.root_copies[:, 0]) ** 2)
-        if self.table.robust:
+        if self.estimate.robust:
             variance = np.einsum("ja,wab,jb->jw", contrasts, self._sandwich(windows), contrasts)
         return rise, np.sqrt(np.maximum(variance, 0.0))
 

@@ -1,9 +1,11 @@
 """From the call of an additive fit to its model."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from bayesgof.core.piecewise import Intervals
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import ValidityWarning
 from bayesgof.inference.convergence import Problem
@@ -14,7 +16,7 @@ from bayesgof.models.aalen.bayesian import BayesianAalenModel
 from bayesgof.models.aalen.estimate import LeastSquaresModel
 from bayesgof.models.aalen.quick import interval_count
 from bayesgof.models.aalen.spec import AalenSpec
-from bayesgof.models.fitting import fit_table
+from bayesgof.models.fitting import fit_table, restore
 from bayesgof.models.piecewise import levels
 from bayesgof.models.piecewise.cuts import interval_labels, intervals_for
 from bayesgof.models.record import Record
@@ -37,6 +39,13 @@ def _fit(spec: AalenSpec, table: SurvivalTable) -> AdditiveModel:
     return model
 
 
+@restore.register
+def _restore(spec: AalenSpec, choices: dict[str, Any], **fields: Any) -> AdditiveModel:
+    if not spec.bayesian:
+        return LeastSquaresModel(spec=spec, **fields)
+    return BayesianAalenModel(spec=spec, intervals=Intervals.from_cuts([choices["interval_starts"][1:]]), **fields)
+
+
 def _sample(spec: AalenSpec, table: SurvivalTable) -> BayesianAalenModel:
     intervals = intervals_for(spec.cuts, table, interval_count(table.rows))
     spec.sampling.require_room(len(intervals) * (1 + len(table.names)))
@@ -47,7 +56,7 @@ def _sample(spec: AalenSpec, table: SurvivalTable) -> BayesianAalenModel:
         intervals=intervals,
         axes=Scaling.whitening(table.rows).axes,
     )
-    slopes = slice_sampler.sample(plan.density, spec.sampling) @ plan.to_user
+    slopes = slice_sampler.sample(plan.density, spec.sampling) @ plan.slopes_to_user
     exposure = plan.density.totals[:, 0]
     posterior = Posterior(
         variables={"beta": exposure / exposure.sum() @ slopes, "coefficient": slopes},
@@ -62,9 +71,9 @@ def _held_by_walls(model: BayesianAalenModel) -> list[Problem]:
     """Keeping hazards positive shrinks effects that are not really additive, and narrows their intervals."""
     if not model.least_squares.regular.any():
         return []
-    estimate, covariance = model.mean_effects()
+    estimate, covariance = model.mean_effects
     se = np.sqrt(np.diag(covariance))
-    far = np.abs(model.coef - estimate) > _FAR * np.hypot(se, model.parameters.se)
+    far = np.abs(model.coef - estimate) > _FAR * np.hypot(se, model.posterior_estimate.posterior_sd)
     names = [name for name, is_far in zip(model.table.names, far[1:], strict=True) if is_far]
     if not names:
         return []

@@ -7,10 +7,8 @@ from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import FormulaError
 from bayesgof.models.piecewise.cuts import checked_cuts
 from bayesgof.models.spec import MethodSpec
-from bayesgof.models.storage.codec import saved
 
 
-@saved("aalen_spec")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class AalenSpec(MethodSpec):
     cuts: Any = None

@@ -21,7 +21,7 @@ def additive_statement(model: Any) -> Statement:
     coords = {"interval": model.posterior.coords["interval"]}
 
     def inner() -> Array:
-        return model.posterior.flat("coefficient") @ np.linalg.inv(model.to_user)
+        return model.posterior.flat("coefficient") @ np.linalg.inv(model.slopes_to_user)
 
     def levels() -> Array:
         return np.maximum(inner()[:, :, 0], TINY)
@@ -40,7 +40,7 @@ def additive_statement(model: Any) -> Statement:
             pm.Potential("positive", pt.switch(pt.dot(effect, density.corners.T).min() > -1, 0.0, -np.inf))
             relative = pt.concatenate([relative, effect], axis=1)
         slopes = scope.free["level"][:, None] * relative
-        coefficient = pm.Deterministic("coefficient", pt.dot(slopes, model.to_user), dims=("interval", "term"))
+        coefficient = pm.Deterministic("coefficient", pt.dot(slopes, model.slopes_to_user), dims=("interval", "term"))
         pm.Deterministic("beta", pt.dot(density.totals[:, 0] / density.totals[:, 0].sum(), coefficient), dims="term")
 
         def likelihood(rows: Rows, offset: Any) -> Any:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesgof.core.rows import Array
 from bayesgof.data.columns import name_rows
-from bayesgof.data.expressions import quote
+from bayesgof.data.syntax import quote
 from bayesgof.errors import DataError, NotApplicableError
 from bayesgof.inference import bridge
 from bayesgof.models.adapters.bambi_groups import Groups

@@ -14,7 +14,7 @@ from bayesgof.core.rows import Array
 from bayesgof.inference import graphs
 from bayesgof.inference.posterior import thinned
 from bayesgof.models.adapters.outside import OutsideHazard, OutsideModel, UserFunction
-from bayesgof.models.protocol import MOST_DRAWS
+from bayesgof.models.hazard import MOST_DRAWS
 
 # From times (rows,), their rows' places and draws of the parameters, to the log density and log survival (draws, rows).
 TimeLaw = Callable[[Array, Array, dict[str, Array]], tuple[Array, Array]]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesgof.arguments import shared_arguments
 from bayesgof.data.columns import as_frame, column_of, some
-from bayesgof.data.expressions import quote
+from bayesgof.data.syntax import quote
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, FormulaError, NotApplicableError, OptionError, unwarned
 from bayesgof.models.adapters.lifelines_terms import terms_of

@@ -11,20 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.columns import name_rows
 from bayesgof.errors import DataError, NotApplicableError
 from bayesgof.inference.posterior import thinned
-from bayesgof.inference.running import Resampling
 from bayesgof.models.adapters.inversion import inverse_by_secants
-from bayesgof.models.capabilities import OwnPredictions, ReadsFrame, Transform
-from bayesgof.models.hazard import TINY, Hazard
-from bayesgof.models.prediction import from_draws
-from bayesgof.models.protocol import MOST_DRAWS, Model, Parameters, Traits
-from bayesgof.models.uncertainty.jackknife import Spread, jackknife_reference
-from bayesgof.models.uncertainty.residual_process import ResidualProcess, ResidualReference, observed_events
-from bayesgof.models.uncertainty.total_variance import total_variance_process
+from bayesgof.models.hazard import MOST_DRAWS, TINY, Hazard
+from bayesgof.models.model import Model, Traits
 
 UserFunction = Callable[[Array, pd.DataFrame, dict[str, Array]], Any]
 _POINT_DRAWS = 400
@@ -93,7 +86,7 @@ class OutsideHazard(Hazard):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class OutsideModel(Model, ResidualReference, OwnPredictions, ReadsFrame):
+class OutsideModel(Model):
     """`functions` holds "hazard" and "cumulative_hazard". They are code, so the model cannot be saved.
 
     With `averages_over_groups`, they give a row of a group that was not fitted the average over groups.
@@ -109,23 +102,28 @@ class OutsideModel(Model, ResidualReference, OwnPredictions, ReadsFrame):
 
     @cached_property
     def traits(self) -> Traits:
-        return Traits(reads_frame=True, hierarchical=self.hierarchical)
-
-    @property
-    def names(self) -> list[str]:
-        return self.parameters.labels
+        sizes = [size for draws in self.require_posterior().variables.values() for size in draws.shape[2:]]
+        by_subject = self.table.rows.n_subjects in sizes
+        return Traits(reads_frame=True, hierarchical=self.hierarchical, effect_for_each_subject=by_subject)
 
     @cached_property
-    def parameters(self) -> Parameters:
-        posterior = self.posterior
-        assert posterior is not None
-        labels = []
-        blocks = [np.empty((posterior.size, 0))]
-        for name in posterior.monitored:
-            axes = [posterior.coords[dim] for dim in posterior.dims[name]]
-            labels += _entry_labels(name, axes)
-            blocks.append(posterior.flat(name).reshape(posterior.size, -1))
-        return Parameters.of_draws(labels, np.hstack(blocks))
+    def names(self) -> list[str]:  # type: ignore[override]
+        posterior = self.require_posterior()
+        axes = {name: [posterior.coords[dim] for dim in posterior.dims[name]] for name in posterior.monitored}
+        return [label for name, own in axes.items() for label in _entry_labels(name, own)]
+
+    def labelled_values(self) -> Array:
+        posterior = self.require_posterior()
+        blocks = [posterior.flat(name).reshape(posterior.size, -1) for name in posterior.monitored]
+        return np.hstack([np.empty((posterior.size, 0)), *blocks])
+
+    def on_ridge(self) -> bool:
+        """It may be, for all that is known of its parameters."""
+        return True
+
+    @property
+    def n_free(self) -> int:
+        return 0
 
     def draws(self, most: int = MOST_DRAWS, seed: int = 0) -> OutsideHazard:
         assert self.posterior is not None
@@ -138,13 +136,9 @@ class OutsideModel(Model, ResidualReference, OwnPredictions, ReadsFrame):
         # The mean of the hazards, since the mean of unknown parameters need not make sense.
         return replace(self.draws(_POINT_DRAWS), pooled=True)
 
-    def intensity(self) -> Array:
+    def episode_intensity(self) -> Array:
         rows = self.table.rows
         return np.concatenate([self.point.intensity(rows.take(part))[0] for part in batches(len(rows), _POINT_DRAWS)])
-
-    def predict(self, frame: pd.DataFrame, times: Array, cumulative: bool, level: Level, transform: Transform) -> Array:
-        hazard = self.reading(self.draws(), frame)
-        return from_draws(self, self.table.new_rows(frame), hazard, times, cumulative, level, transform)
 
     def reading(self, hazard: Hazard, frame: pd.DataFrame) -> OutsideHazard:
         assert isinstance(hazard, OutsideHazard)
@@ -177,31 +171,6 @@ class OutsideModel(Model, ResidualReference, OwnPredictions, ReadsFrame):
     def tempering(self) -> float:
         """The user's sampler took any weights as they stand."""
         return 1.0
-
-    @property
-    def robust(self) -> bool:
-        """Recurrent events are no cause to doubt the model's own variance if each subject has an effect."""
-        assert self.posterior is not None
-        table = self.table
-        if table.weighting == "sampling" or table.clusters is not None:
-            return True
-        sizes = [size for draws in self.posterior.variables.values() for size in draws.shape[2:]]
-        return table.robust and table.rows.n_subjects not in sizes
-
-    def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
-        rows = self.table.rows
-        spread = Spread(self.draws())
-        draws = spread.hazard.expected(rows, group, n_groups, grid)
-        if self.hierarchical and not self.robust:
-            return total_variance_process(rows, group, grid, options, draws)
-        expected = draws.mean(axis=0)
-        fitted = spread.deviations(draws)
-        return ResidualProcess(
-            expected=expected,
-            draws=draws,
-            tested=observed_events(rows, group, n_groups, grid) - expected,
-            reference=jackknife_reference(self.table, self.draws(_POINT_DRAWS), spread, fitted, group, grid, options),
-        )
 
 
 def _entry_labels(name: str, axes: list[list[Any]]) -> list[str]:

@@ -1,5 +1,6 @@
 """Breslow's estimate of the baseline: predictions from it, and a hazard to simulate from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -11,7 +12,7 @@ from bayesgof.core.piecewise import Intervals
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.table import SurvivalTable
 from bayesgof.models.cox.hazard import ProportionalHazard
-from bayesgof.models.cox.risk_sets import cluster_influence
+from bayesgof.models.cox.partial_fit import cluster_influence
 from bayesgof.models.piecewise.cuts import Windows
 
 
@@ -143,3 +144,27 @@ def interpolated(state: PartialState, n_strata: int) -> ProportionalHazard:
         centre=state.likelihood.centre,
         shift=state.shift,
     )
+
+
+def breslow_timing(state: PartialState, intensity: Array) -> Callable[[float], Array]:
+    """The timing that keeps Breslow's hazard on the event times.
+
+    If the hazard were spread between the event times, it would come too early and bias an integral. `intensity` is
+    that of the user's rows, of which the state's own may be episodes.
+    """
+    spans = state.sets.exposure.parts[0]  # Each row is at risk at the event times from `low` to before `high`.
+    cumulative_baseline = np.append(0.0, np.cumsum(state.hazard))
+    position = state.rows.position
+    first = np.flatnonzero(np.diff(position, prepend=-1))
+    before = np.cumsum(state.expected) - state.expected
+    before -= before[first][position]  # the expected events of each episode's row before it
+
+    def time_at(share: float) -> Array:
+        target = share * intensity
+        own = first + np.maximum(np.add.reduceat((before < target[position]).astype(int), first) - 1, 0)
+        rise = (target - before[own]) / np.maximum(state.relative_risk[own], 1e-300)
+        jump = np.searchsorted(cumulative_baseline, cumulative_baseline[spans.low[own]] + rise) - 1
+        jump = np.clip(jump, spans.low[own], spans.high[own] - 1)
+        return state.sets.times[jump]
+
+    return time_at

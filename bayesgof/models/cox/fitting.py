@@ -1,84 +1,120 @@
-"""From the call of a Cox or Fine-Gray fit to its model."""
+"""From the call of a Cox or Fine-Gray fit to its model, by fitting it or from what a file holds."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from bayesgof.core.rows import Array
+from bayesgof import limits
+from bayesgof.core.piecewise import Intervals
 from bayesgof.data.table import SurvivalTable
-from bayesgof.models import designs
+from bayesgof.errors import OptionError
+from bayesgof.inference.posterior import Posterior
+from bayesgof.models.cox.baselines.base import Draws
 from bayesgof.models.cox.censoring_groups import with_censoring_groups
-from bayesgof.models.cox.grouped import GroupedPosterior, fit_grouped, require_few_steps
-from bayesgof.models.cox.hierarchical_fitting import sample_penalised
-from bayesgof.models.cox.partial import fit_partial
-from bayesgof.models.cox.period_model import PeriodModel
+from bayesgof.models.cox.grouped import GroupedModel
+from bayesgof.models.cox.grouped_hazard import Steps
+from bayesgof.models.cox.maximum import maximum_of
+from bayesgof.models.cox.model import BreslowModel, CoxModel
+from bayesgof.models.cox.partial_fit import require_few_steps
 from bayesgof.models.cox.piecewise_model import PiecewiseModel
-from bayesgof.models.cox.planner import Planner
-from bayesgof.models.cox.posteriors import grouped_posterior, grouped_record, with_posterior
+from bayesgof.models.cox.planner import CoxKind, Planner
 from bayesgof.models.cox.silent_rows import without_silent_rows
 from bayesgof.models.cox.spec import CoxSpec, FineGraySpec
 from bayesgof.models.cox.step_posterior import StepPosterior
-from bayesgof.models.fitting import fit_table
-from bayesgof.models.protocol import Model
+from bayesgof.models.cox.targets import sample_steps_with_terms, sample_with_terms
+from bayesgof.models.fitting import fit_table, restore, with_penalised_draws
+from bayesgof.models.piecewise.cuts import interval_labels, span_labels
 from bayesgof.models.record import Record
-from bayesgof.models.terms.penalised import Penalised, scale_labels
-from bayesgof.models.terms.periods import Periods
+from bayesgof.models.terms.linear import PriorSet
+from bayesgof.models.terms.penalised import Terms
+
+_MOST_PENALISED_STEPS = 1000
 
 
 @fit_table.register
-def _fit_cox(spec: CoxSpec, table: SurvivalTable) -> Model:
-    return _fit(*without_silent_rows(spec, table), Record())
-
-
-@fit_table.register
-def _fit_fine_gray(spec: FineGraySpec, table: SurvivalTable) -> Model:
+def _fit(spec: CoxSpec, table: SurvivalTable) -> CoxModel:
     spec, table = without_silent_rows(spec, table)
-    table, record = with_censoring_groups(table, spec.censoring_groups)
-    return _fit(spec, table, record)
-
-
-def _fit(spec: CoxSpec, table: SurvivalTable, record: Record) -> Model:
-    if not table.varying:
-        return _fit_rows(spec, table, record, cuts=np.empty(0))
-    periods = Periods.of(table, smooth=spec.bayesian)
-    return PeriodModel.around(_fit_rows(spec, periods.table(table), record, periods.cuts), periods)
-
-
-def _fit_rows(spec: CoxSpec, table: SurvivalTable, record: Record, cuts: Array) -> Model:
-    """Fit the table's rows, which are episodes if there are any `cuts`."""
+    record = Record()
+    if isinstance(spec, FineGraySpec):
+        table, record = with_censoring_groups(table, spec.censoring_groups)
+    terms = Terms.of(table, spec.priors, spec.bayesian)
     if not spec.bayesian:
-        return _estimate(spec, table, record)
-    planner = Planner(spec, table, record)
-    if scale_labels(table):
-        return sample_penalised(planner, Penalised.of(table, spec.priors, cuts))
+        return maximum_of(spec, table, terms, record)
+    if terms.penalised and not spec.takes_smooths:
+        raise OptionError(f"baseline={spec.baseline!r} cannot go with {', '.join(terms.scales)}; use the default")
+    planner = Planner(spec, table, terms, record)
     return _sample_grouped(planner) if planner.takes_steps else _sample_piecewise(planner)
-
-
-def _estimate(spec: CoxSpec, table: SurvivalTable, record: Record) -> Model:
-    """The maximum of the partial likelihood, or of that of grouped times where ties would bias it."""
-    if spec.ties == "grouped":
-        return fit_grouped(spec, table, record)
-    partial = fit_partial(spec, table, record)
-    if spec.ties != "auto" or not partial.ignores_grouping:
-        return partial
-    return fit_grouped(spec, table, record.with_reasons(designs.why_grouped(table, partial.sets)))
 
 
 def _sample_piecewise(planner: Planner) -> PiecewiseModel:
     plan = planner.plan()
-    options = plan.spec.sampling
-    options.require_room(len(plan.intervals) + len(plan.table.names))
-    draws = plan.baseline.sample(plan.density, options)
-    record = planner.with_trouble(plan.record, plan.baseline.typical_coefficients(plan.density, draws))
-    return with_posterior(replace(plan, record=record), draws).given(sets=plan.sets)
+    spec = planner.spec
+    spec.sampling.require_room(len(plan.intervals) + len(plan.names))
+    if plan.terms.penalised:
+        draws = sample_with_terms(plan.density, plan.terms, spec.sampling)
+        # A user's own baseline is measured in the model without these terms, which has a yardstick.
+        point = plan.density.mode.x if spec.shapes_baseline else None
+    else:
+        draws = plan.baseline.sample(plan.density, spec.sampling)
+        point = plan.baseline.typical_coefficients(plan.density, draws)
+
+    plan = plan.given(record=planner.with_trouble(plan.record, point))
+    labels = interval_labels(plan.intervals, plan.table.strata)
+    return _with_draws(plan, draws, labels, plan.baseline.dims, plan.baseline.monitored).given(sets=plan.sets)
 
 
-def _sample_grouped(planner: Planner) -> GroupedPosterior:
+def _sample_grouped(planner: Planner) -> GroupedModel:
     table = planner.table
     sets = planner.partial.sets
     options = planner.spec.sampling
     require_few_steps(sets)
+    if planner.terms.penalised:
+        remedy = "pass ties='efron', or use fewer strata"
+        limits.enforce("steps of grouped times with these terms", len(sets.times), _MOST_PENALISED_STEPS, remedy)
     options.require_room(len(sets.times) + len(table.names))
-    record = grouped_record(planner)
-    draws = StepPosterior.of(table, planner.scaling, planner.prior).sample(options, bool(record.separated))
-    return grouped_posterior(planner, record, draws)
+
+    plan = planner.plan_of_steps()
+    posterior = StepPosterior.of(table, planner.scaling, planner.prior)
+    if plan.terms.penalised:
+        draws = sample_steps_with_terms(posterior, plan.terms, options)
+    else:
+        draws = posterior.sample(options, bool(plan.record.separated))
+    steps = Steps.of(sets, table.rows, len(table.strata))
+    labels = span_labels(sets.stratum, steps.times - steps.width, steps.times, table.strata)
+    return _with_draws(plan, draws._replace(levels=draws.levels / steps.width), labels, {}, ())
+
+
+def _with_draws(
+    plan: CoxKind, draws: Draws, intervals: list[str], extra_dims: dict[str, list[str]], monitored: tuple[str, ...]
+) -> CoxKind:
+    """The model that was planned. The last two arguments describe the variables of its baseline."""
+    variables = {"beta": plan.scaling.user(draws.beta), "baseline_hazard": draws.levels, **draws.extras}
+    dims = {"beta": ["term"], "baseline_hazard": ["interval"]} | extra_dims
+    posterior = Posterior(
+        variables=variables,
+        dims={name: dims.get(name, []) for name in variables},
+        coords={"term": plan.names, "interval": intervals},
+        stats=draws.stats,
+        monitored=("beta", *(name for name in monitored if np.ptp(variables[name]) > 0)),
+    )
+    record = replace(plan.record, sampler=draws.sampler)
+    model = replace(plan, record=record, posterior=posterior).given(episodes=plan.episodes, scaling=plan.scaling)
+    return with_penalised_draws(model, draws.penalised)
+
+
+@restore.register
+def _restore(spec: CoxSpec, choices: dict[str, Any], **fields: Any) -> CoxModel:
+    fields |= {"spec": spec, "ties": choices["ties"]}
+    if choices["coefficient_prior"] is not None:
+        fields["prior"] = PriorSet(*choices["coefficient_prior"])
+    if choices["ties"] == "grouped":
+        return GroupedModel(**fields)
+    if not spec.bayesian:
+        return BreslowModel(**fields)
+    return PiecewiseModel(
+        baseline=replace(spec.chosen_baseline(), prior=choices["baseline_prior"]),
+        intervals=Intervals(choices["interval_starts"], choices["first_intervals"]),
+        partial=choices["likelihood"] == "partial",
+        **fields,
+    )

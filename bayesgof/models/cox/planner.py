@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from bayesgof.data.table import SurvivalTable
 from bayesgof.inference.convergence import Separation
 from bayesgof.inference.newton import Optimum, maximise
 from bayesgof.models import designs
+from bayesgof.models.cox.grouped import GroupedModel
+from bayesgof.models.cox.model import CoxModel
 from bayesgof.models.cox.modes import posterior_mode, risk_set_covariance
 from bayesgof.models.cox.piecewise_model import PiecewiseModel
 from bayesgof.models.cox.spec import CoxSpec
@@ -30,18 +33,23 @@ from bayesgof.models.priors import needs_pymc
 from bayesgof.models.record import Record
 from bayesgof.models.terms import linear
 from bayesgof.models.terms.linear import PriorSet
-from bayesgof.models.terms.penalised import scale_labels, without_scales
+from bayesgof.models.terms.penalised import Terms, scale_labels, without_scales
 from bayesgof.models.terms.scaling import Scaling
 
+_PLANNED_BENDS = 2
 _AGREEMENT = 0.2  # standard errors for one coefficient; for p of them, the joint distance may be p^(1/4) times this
+
+CoxKind = TypeVar("CoxKind", bound=CoxModel)
 
 
 class Planner:
     """The priors and the yardstick of one fit, and the posteriors that could be sampled for it."""
 
-    def __init__(self, spec: CoxSpec, table: SurvivalTable, record: Record) -> None:
+    def __init__(self, spec: CoxSpec, users: SurvivalTable, terms: Terms, record: Record) -> None:
         self.spec = spec
-        self.table = table
+        self.terms = terms
+        self.table = table = terms.episodes(users)
+        self._users = users
         self.partial = PartialLikelihood(table.rows, efron=spec.approximation == "efron")
         self.covariance = risk_set_covariance(self.partial)
         chosen = linear.choose(without_scales(spec.priors, table), table.names, table.terms)
@@ -87,21 +95,35 @@ class Planner:
         """Whether the posterior is to be that of grouped times."""
         return self.spec.ties == "grouped" or (self._left_to_us and self.spec.ties == "auto" and self.grouped)
 
-    def taking_steps_as(self, other: Planner) -> Planner:
-        """This planner, with the `other` one's view of whether the times are grouped."""
-        self.grouped = other.grouped
-        return self
-
     def plan(self) -> PiecewiseModel:
         """The piecewise model to sample, unless the posterior `takes_steps`."""
+        plan = self._like(self._with_main_bends()._linear_plan()) if self.terms.smooths else self._linear_plan()
+        return self._stepping_with_terms(plan) if self.terms.penalised and self.terms.periods else plan
+
+    def _linear_plan(self) -> PiecewiseModel:
         return self.by_default() if self._left_to_us else self.as_requested()
 
-    def like(self, other: PiecewiseModel) -> PiecewiseModel:
+    def _with_main_bends(self) -> Planner:
+        """With the widest bends of each smooth as columns too, since a strong one needs a finer baseline."""
+        table = self.table
+        columns = [table.rows.x]
+        for smooth in self.terms.smooths:
+            bends = smooth.design(table.rows)
+            _, directions = np.linalg.eigh(bends.T @ bends)
+            columns.append(bends @ directions[:, -_PLANNED_BENDS:])
+        x = np.hstack(columns)
+        names = [*table.names, *(f"bend {j}" for j in range(len(table.names), x.shape[1]))]
+        wider = replace(table, rows=replace(table.rows, x=x), names=names)
+        planner = Planner(replace(self.spec, priors=None), wider, Terms(), self.record)
+        planner.grouped = self.grouped
+        return planner
+
+    def _like(self, other: PiecewiseModel) -> PiecewiseModel:
         """With the baseline and the likelihood of a plan for `other` columns."""
         reasons = other.record.reasons[len(self.record.reasons) :]
         return self._plan(other.intervals, *reasons, partial=other.partial, ties=other.ties)
 
-    def stepping_with_terms(self, plan: PiecewiseModel) -> PiecewiseModel:
+    def _stepping_with_terms(self, plan: PiecewiseModel) -> PiecewiseModel:
         """The `plan`, cut wherever a coefficient changes. Otherwise the fit would depend on the column's origin."""
         intervals = plan.intervals.also_cut(*common_splits(self.table.rows))
         if len(intervals) == len(plan.intervals):
@@ -149,18 +171,25 @@ class Planner:
     ) -> PiecewiseModel:
         baseline = self.spec.chosen_baseline()
         record = replace(self.record, priors=self.record.priors | baseline.describe())
-        plan = PiecewiseModel(
-            table=self.table,
-            spec=self.spec,
-            record=record.with_reasons(*reasons),
-            ties=ties,
-            baseline=baseline,
-            intervals=intervals,
-            scaling=self.scaling,
-            prior=self.prior,
-            partial=partial,
-        )
+        own = {"baseline": baseline, "intervals": intervals, "partial": partial}
+        plan = self._model(PiecewiseModel, record=record.with_reasons(*reasons), ties=ties, **own)
         return plan.given(sets=self.partial.sets)
+
+    def plan_of_steps(self) -> GroupedModel:
+        """The model of grouped times to sample, with its priors, why it is one, and any trouble."""
+        prior = "flat on their logs"
+        if len(self.table.strata) > 1:
+            prior += ", but tilted to undo the bias of having many"
+        record = replace(self.record, priors=self.record.priors | {"baseline jumps": prior})
+        if self.spec.ties == "auto":
+            record = record.with_reasons(designs.why_grouped(self.table, self.partial.sets))
+        return self._model(GroupedModel, record=self.with_trouble(record), ties="grouped")
+
+    def _model(self, kind: type[CoxKind], **own: Any) -> CoxKind:
+        model = kind(
+            table=self._users, spec=self.spec, terms=self.terms, axes=self.scaling.axes, prior=self.prior, **own
+        )
+        return model.given(episodes=self.table, scaling=self.scaling)
 
     def _automatic(self, fine: int = 0) -> Intervals:
         rows = self.table.rows

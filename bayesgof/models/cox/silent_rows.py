@@ -14,9 +14,8 @@ from bayesgof.core.partial import PartialLikelihood
 from bayesgof.core.rows import Array
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import BayesgofError, DroppedRowsWarning, warn
-from bayesgof.models.cox.partial import fit_partial
+from bayesgof.models.cox.partial_fit import PartialFit
 from bayesgof.models.cox.spec import CoxSpec
-from bayesgof.models.record import Record
 from bayesgof.models.wild_values import WildValues
 
 Call = TypeVar("Call", bound=CoxSpec)
@@ -34,7 +33,7 @@ def without_silent_rows(spec: Call, table: SurvivalTable) -> tuple[Call, Surviva
     tame_spec = spec.on_rows(kept)
     try:
         tame_table = tame_spec.table(table.frame.iloc[kept])
-        tame = fit_partial(tame_spec, tame_table, Record())
+        tame, _ = PartialFit.maximised(tame_table, spec.approximation)
         new = tame_table.new_rows(table.frame)
     except BayesgofError:
         return spec, table
@@ -42,7 +41,7 @@ def without_silent_rows(spec: Call, table: SurvivalTable) -> tuple[Call, Surviva
     log_risk = new.x @ tame.coef + new.offset
     log_risk = np.clip(log_risk, log_risk[kept].min() - _SURE, log_risk[kept].max() + _SURE)
     is_grouped = spec.ties == "grouped" or (spec.ties == "auto" and tame.ignores_grouping)
-    if tame.record.separated or np.abs(_residuals(table, log_risk, is_grouped)[wild.rows]).max() > _NO_RESIDUAL:
+    if tame.separated or np.abs(_residuals(table, log_risk, is_grouped)[wild.rows]).max() > _NO_RESIDUAL:
         return spec, table
     warn(f"{wild.words}; so extreme a risk says nothing of the effects, and is left out", DroppedRowsWarning)
     return replace(tame_spec, _is_subset=False), replace(tame_table, n_dropped=table.n_dropped + int(wild.rows.sum()))

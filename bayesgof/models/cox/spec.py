@@ -10,9 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import limits
-from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.outcomes import Causes
-from bayesgof.data.response import cause_codes
 from bayesgof.data.syntax import quote
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import FormulaError, NotApplicableError, OptionError
@@ -20,7 +18,6 @@ from bayesgof.models.cox.baselines import BASELINES, Baseline
 from bayesgof.models.piecewise.cuts import checked_cuts
 from bayesgof.models.priors import Gamma, HalfNormal, Priors, plain_baseline_prior, plain_priors
 from bayesgof.models.spec import MethodSpec
-from bayesgof.models.storage.codec import saved
 from bayesgof.models.terms import linear
 from bayesgof.models.terms.penalised import scale_labels
 from bayesgof.models.terms.periods import Periods
@@ -28,7 +25,6 @@ from bayesgof.models.terms.periods import Periods
 _EXPECTED_CHANGES = 3.0
 
 
-@saved("cox_spec")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CoxSpec(MethodSpec):
     baseline: str = "gamma"
@@ -41,7 +37,6 @@ class CoxSpec(MethodSpec):
 
     function = "fit_cox"
     only_for_mcmc = ("baseline", "cuts", "priors", "baseline_prior")
-    subdistribution: ClassVar[bool] = False
     ways_with_ties: ClassVar[tuple[str, ...]] = ("auto", "efron", "breslow", "grouped")
     usual_ties: ClassVar[str] = "efron"
 
@@ -58,6 +53,10 @@ class CoxSpec(MethodSpec):
     def shapes_baseline(self) -> bool:
         """Whether the user has asked for a piecewise baseline of their own."""
         return self.cuts is not None or self.baseline != "gamma" or self.baseline_prior is not None
+
+    @property
+    def chooses_ties(self) -> bool:
+        return self.ties == "auto"
 
     @property
     def allows_nuts(self) -> bool:
@@ -127,15 +126,11 @@ class CoxSpec(MethodSpec):
             )
 
 
-@saved("fine_gray_spec")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FineGraySpec(CoxSpec):
-    """With `_cause_is_text`, the call is from a file that kept only the printed form of `cause`."""
-
     cause: Any
     censored: Any = 0
     censoring_groups: Any = "auto"
-    _cause_is_text: bool = False
 
     subject: Any = field(default=None, init=False)
     likelihood: str = field(default="auto", init=False)
@@ -143,7 +138,6 @@ class FineGraySpec(CoxSpec):
 
     function = "fit_fine_gray"
     per_row = ("censoring_groups",)
-    subdistribution = True
     ways_with_ties = ("auto", "breslow", "grouped")
     usual_ties = "breslow"
 
@@ -193,11 +187,3 @@ class FineGraySpec(CoxSpec):
         if len(groups) == len(index):
             return replace(self, censoring_groups=pd.Series(groups, copy=True).set_axis(index))
         return replace(self, censoring_groups=list(groups))  # the names of columns
-
-    def to_repeat(self, table: SurvivalTable) -> Self:
-        spec = super().to_repeat(table)
-        if not spec._cause_is_text:
-            return spec
-        rows = table.rows
-        cause, censored = cause_codes(SurvivalFormula(table.formula), table.frame, rows.event, rows.competing)
-        return replace(spec, cause=cause, censored=censored, _cause_is_text=False)

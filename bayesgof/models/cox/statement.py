@@ -31,14 +31,14 @@ _FLAT_JUMPS = "the jumps of grouped times have a flat prior; fit a piecewise bas
 
 def _coefficients(model: Any) -> Block:
     """The inner coefficients, or None if there are none. It also declares `beta`."""
-    table = model.table
+    table = model.episodes
     size = len(table.names)
     inner = vector_block(
         "beta_standardised",
         coords={"term": table.names},
         prior_of=partial(prior_among, model.prior),
         chosen=linear.choose(without_scales(model.spec.priors, table), table.names, table.terms),
-        draws=lambda: model.theta[:, :size],
+        draws=lambda: model.fixed[:, :size],
         to_user=(np.zeros(size), 1 / model.scaling.scale),
     )
 
@@ -65,7 +65,7 @@ def _totals(cells: Marginal, scope: Scope, beta: Any, rows: Rows) -> Any:
 def piecewise_statement(model: Any, effects: Effects | None) -> Statement:
     """Of a `PiecewiseModel`, with the draws of any penalised terms."""
     density = model.density
-    fitted = model.table.rows
+    fitted = model.episodes.rows
     marginal = density.marginal
     coefficients = _coefficients(model)
     baseline = model.baseline.in_pymc(density, model.posterior, partial(_totals_at_draws, model, effects))
@@ -105,16 +105,16 @@ def _log_marginal(pt: Any, cells: Marginal, beta: Any, totals: Any) -> Any:
 def _totals_at_draws(model: Any, effects: Effects | None) -> Array:
     """Each interval's risk-weighted exposure (draws, intervals)."""
     cells = model.density.marginal
-    beta = model.theta[:, : len(model.names)]
-    x, coefficients, lookups = with_effects(effects, model.table.rows, cells.z, beta)
+    beta = model.fixed[:, : len(model.names)]
+    x, coefficients, lookups = with_effects(effects, model.episodes.rows, cells.z, beta)
     return cells.anchored(cells.exposure.risk_totals(x, cells.log_weight, coefficients, lookups), beta)
 
 
 def grouped_statement(model: Any) -> Statement:
-    """Of a `GroupedPosterior`."""
+    """Of a `GroupedModel`."""
     coefficients = _coefficients(model)
     hazard = model.best
-    log_jumps = model.theta[:, len(model.names) :]
+    log_jumps = model.fixed[:, len(model.names) :]
     origin = np.median(log_jumps, axis=0)
     coords = {"interval": model.posterior.coords["interval"]}
     jumps_free = Free("baseline_standardised", Distribution.of("Flat"), coords, lambda: log_jumps - origin)
@@ -135,8 +135,8 @@ def grouped_statement(model: Any) -> Statement:
             total = -integrated(pt, _of_survivors(hazard, rows), jumps, np.exp(origin)) * risk
             return total[np.flatnonzero(rows.event)].inc(pt.log1mexp(-loads(rows, risk))) if rows.event.any() else total
 
-        fitted = model.table.rows
-        steps = StepPosterior.of(model.table, model.scaling, model.prior)
+        fitted = model.episodes.rows
+        steps = StepPosterior.of(model.episodes, model.scaling, model.prior)
         if steps.tilt.any():
             pm.Potential("tilted", pt.dot(steps.tilt, beta))
         if steps.likelihood.saturated.any():

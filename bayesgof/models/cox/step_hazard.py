@@ -11,11 +11,10 @@ from bayesgof.core.partial import PartialState
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.core.spans import search_strata
 from bayesgof.data.table import SurvivalTable
-from bayesgof.models.capabilities import NUDGE
 from bayesgof.models.cox.breslow import influence_on_rises
 from bayesgof.models.cox.hazard import log_risk, times_baseline
-from bayesgof.models.cox.risk_sets import cluster_influence
-from bayesgof.models.hazard import TINY, Hazard
+from bayesgof.models.cox.partial_fit import cluster_influence
+from bayesgof.models.hazard import NUDGE, TINY, Hazard
 from bayesgof.models.uncertainty.steps import StepFunctions, block_edges, left_and_at_risk
 
 _CERTAIN = 700.0  # a jump that nobody survives

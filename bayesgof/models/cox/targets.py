@@ -14,12 +14,15 @@ from bayesgof.core.pieces import Pieces
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.inference.hierarchical import Target
 from bayesgof.inference.posterior import Sampling
-from bayesgof.inference.running import in_threads
+from bayesgof.inference.running import in_threads, stream
+from bayesgof.models.cox.baselines.base import Draws
+from bayesgof.models.cox.density import PiecewiseDensity
 from bayesgof.models.cox.marginal import Marginal, symbolic_totals
 from bayesgof.models.cox.step_posterior import StepPosterior
+from bayesgof.models.fitting import sample_hierarchy
 from bayesgof.models.terms import symbolic
 from bayesgof.models.terms.linear import log_prior
-from bayesgof.models.terms.penalised import Effects, Penalised, with_effects
+from bayesgof.models.terms.penalised import Effects, Terms, with_effects
 
 _DRAWS_PER_TASK = 250
 
@@ -27,7 +30,7 @@ _DRAWS_PER_TASK = 250
 class _OnCells(Target):
     """What both share: the rows' risks summed over the cells of `cells`, whose inner coefficients come first."""
 
-    def __init__(self, cells: Marginal, rows: Rows, terms: Penalised, to_user: Array) -> None:
+    def __init__(self, cells: Marginal, rows: Rows, terms: Terms, to_user: Array) -> None:
         self.cells = cells
         self.rows = rows
         self.terms = terms
@@ -69,7 +72,7 @@ class _OnCells(Target):
 class IntegratedTarget(_OnCells):
     """The fixed parameters are the inner coefficients. With event times as cells, this is the partial likelihood."""
 
-    def __init__(self, cells: Marginal, rows: Rows, terms: Penalised, to_user: Array, start: Array) -> None:
+    def __init__(self, cells: Marginal, rows: Rows, terms: Terms, to_user: Array, start: Array) -> None:
         super().__init__(cells, rows, terms, to_user)
         self.start = start
         ended = rows.take(rows.event)
@@ -94,7 +97,7 @@ class IntegratedTarget(_OnCells):
 class GroupedTarget(_OnCells):
     """The fixed parameters are the inner coefficients, and the log jump of each step that somebody survives."""
 
-    def __init__(self, steps: StepPosterior, terms: Penalised) -> None:
+    def __init__(self, steps: StepPosterior, terms: Terms) -> None:
         likelihood = steps.likelihood
         super().__init__(steps.survivors, likelihood.fitted_rows, terms, steps.scaling.to_user)
         self.steps = steps
@@ -149,7 +152,28 @@ class GroupedTarget(_OnCells):
         pm.Potential("likelihood", failing.sum() - (pt.exp(log_jump) * totals).sum())
 
 
-def cell_totals(cells: Marginal, rows: Rows, beta: Array, effects: Effects, options: Sampling) -> Array:
+def sample_with_terms(density: PiecewiseDensity, terms: Terms, options: Sampling) -> Draws:
+    """Sample a posterior with gamma levels and penalised terms."""
+    target = IntegratedTarget(density.target, density.rows, terms, density.scaling.to_user, density.mode.x)
+    drawn = sample_hierarchy(target, terms, options)
+    size = options.chains * options.draws
+    beta = drawn.fixed.reshape(size, density.n_coefficients)
+    totals = _cell_totals(
+        density.marginal, density.rows, beta, Effects(terms, drawn.weights.reshape(size, -1)), options
+    )
+    levels = density.marginal.draw_levels(totals, stream(options.seed, "levels"))
+    return Draws(drawn.fixed, levels.reshape(options.chains, options.draws, -1), {}, drawn.stats, "nuts", drawn)
+
+
+def sample_steps_with_terms(steps: StepPosterior, terms: Terms, options: Sampling) -> Draws:
+    """Sample a posterior of grouped times with penalised terms. The `levels` are the jumps."""
+    drawn = sample_hierarchy(GroupedTarget(steps, terms), terms, options)
+    beta, log_jumps = np.split(drawn.fixed, [len(steps.mode.x)], axis=2)
+    jumps = steps.all_jumps(beta, log_jumps, options, [Effects(terms, weights) for weights in drawn.weights])
+    return Draws(beta, jumps, {}, drawn.stats, "nuts", drawn)
+
+
+def _cell_totals(cells: Marginal, rows: Rows, beta: Array, effects: Effects, options: Sampling) -> Array:
     """Each cell's risk-weighted exposure (draws, cells), for draws of the inner coefficients and of the effects."""
     x, coefficients, lookups = with_effects(effects, rows, cells.z, beta)
 

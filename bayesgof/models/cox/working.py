@@ -1,4 +1,4 @@
-"""The *working model* of a hierarchical fit: a plain Cox model in which its terms can be tested.
+"""The *working fit* of a model with penalised terms: a plain Cox model in which its terms can be tested.
 
 Its columns are the linear ones, all the bends of each smooth, and the slowest waves of each changing coefficient. Tests
 allow for these as if they had no prior, so that what a prior shrinks is not taken for misfit. The faster waves and the
@@ -7,29 +7,29 @@ frailties go into the offsets, and tests allow for the frailties through `Fitted
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from bayesgof.core.partial import PartialLikelihood
-from bayesgof.core.rows import Array
+from bayesgof.core.rows import Array, Rows
 from bayesgof.data.design import smooth_name
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError
-from bayesgof.models.cox.grouped import GroupedModel
 from bayesgof.models.cox.modes import posterior_mode, risk_set_covariance
-from bayesgof.models.cox.partial import PartialModel
-from bayesgof.models.cox.spec import CoxSpec
-from bayesgof.models.hazard import TINY
-from bayesgof.models.hierarchical import HierarchicalModel
-from bayesgof.models.record import Record
+from bayesgof.models.cox.partial_fit import PartialFit
+from bayesgof.models.hazard import TINY, Hazard
+from bayesgof.models.model import Model
 from bayesgof.models.terms.linear import PriorSet
+from bayesgof.models.terms.penalised import Terms
 from bayesgof.models.terms.scaling import Scaling
+from bayesgof.models.uncertainty.posterior_estimate import PosteriorEstimate
 
 _MOST_ADJUSTMENTS = 20
 
 
-def working_model(model: HierarchicalModel, spec: CoxSpec, ties: str, whole_curves: bool = True) -> PartialModel:
+def working_fit(model: Model, ties: str, whole_curves: bool = True) -> PartialFit:
     """For a Cox fit its coefficients are the posterior means, and for any other they are fitted to the same data.
 
     With `whole_curves`, a smooth's term is one column that holds its fitted curve, line and all. The linear column
@@ -41,32 +41,25 @@ def working_model(model: HierarchicalModel, spec: CoxSpec, ties: str, whole_curv
             "are not valid; simplify the model"
         )
     table, coef = _working_table(model, whole_curves)
-    partial = PartialLikelihood(table.rows)
-    scaling = Scaling.of(table.rows).whitened(risk_set_covariance(partial))
-    if not isinstance(model.spec, CoxSpec):
-        coef = scaling.user(posterior_mode(partial, scaling, PriorSet.default(len(table.names))).x)
+    if not model.traits.partial_likelihood:
+        likelihood = PartialLikelihood(table.rows)
+        scaling = Scaling.of(table.rows).whitened(risk_set_covariance(likelihood))
+        coef = scaling.user(posterior_mode(likelihood, scaling, PriorSet.default(len(table.names))).x)
+
+    frailty_variance = None
     if model.terms.n_groups:
-        table = _with_matched_frailties(table, coef, model.group_expected, ties)
-        table = replace(table, frailty_variance=float(model.sd[-1] ** 2))
-
-    unknown = np.full((len(coef), len(coef)), np.nan)
-    working = PartialModel(
-        table=table,
-        spec=spec.as_estimate(ties),
-        record=Record(separated=model.record.separated),
-        ties=ties,
-        estimate=coef,
-        se=np.diag(unknown),
-        covariance=unknown,
-    )
-    return GroupedModel(**vars(working), axes=scaling.axes) if ties == "grouped" else working
+        estimate = model.posterior_estimate
+        table = _with_matched_frailties(table, coef, estimate.group_expected, ties)
+        frailty_variance = float(estimate.sd[-1] ** 2)
+    separated = model.record.separated
+    return PartialFit(table=table, coef=coef, ties=ties, separated=separated, frailty_variance=frailty_variance)
 
 
-def _working_table(model: HierarchicalModel, whole_curves: bool) -> tuple[SurvivalTable, Array]:
+def _working_table(model: Model, whole_curves: bool) -> tuple[SurvivalTable, Array]:
     """The table, and the model's own coefficients of its columns. Added columns belong to no term, but for curves."""
-    table = model.table
+    table = model.episodes
     rows = table.rows
-    effects = model.point_effects
+    effects = model.posterior_estimate.point_effects
     leading = model.terms.leading_design(rows)
     leading_coef = effects.weights[0, model.terms.leading]
     offset = rows.offset + effects.log_risk(rows)[0] - leading @ leading_coef
@@ -125,3 +118,27 @@ def _with_matched_frailties(table: SurvivalTable, coef: Array, expected: Array, 
         if change**2 @ so_far < 1e-3:
             break
     return replace(table, rows=replace(rows, offset=offset))
+
+
+@dataclass(frozen=True)
+class LeadingRefit:
+    """A `quick` fit of the linear columns followed by those of the leading weights."""
+
+    quick: Any
+    terms: Terms
+
+    @classmethod
+    def around(cls, quick: Any, estimate: PosteriorEstimate) -> LeadingRefit:
+        """From a quick fit of the linear terms. The weights' priors have their terms' posterior standard deviations."""
+        terms = estimate.model.terms
+        assert not terms.n_groups  # the test that refits refuses a frailty
+        scaling = quick.scaling.with_unit_columns(len(terms.leading))
+        prior = quick.prior.with_normal(estimate.sd[terms.term_of_weight[terms.leading]])
+        start = np.append(quick.start, estimate.point_effects.weights[0, terms.leading])
+        return cls(replace(quick, scaling=scaling, prior=prior, start=start), terms)
+
+    def __call__(self, rows: Rows) -> Hazard:
+        p = rows.x.shape[1]
+        hazard = self.quick(replace(rows, x=np.hstack([rows.x, self.terms.leading_design(rows)])))
+        effects = self.terms.with_leading(hazard.beta[0, p:])
+        return replace(hazard, beta=hazard.beta[:, :p], centre=hazard.centre[:p], effects=effects)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgof.core.rows import Array, batches
-from bayesgof.models.effects.law import Law
 from bayesgof.models.hazard import Hazard
+from bayesgof.models.uncertainty.law import Law
 
 # From some versions of a hazard and some times, to k survival curves (versions, k, times).
 Curves = Callable[[Hazard, Array], Array]

@@ -16,12 +16,12 @@ from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError, OptionError
 from bayesgof.models import horizons, prediction
 from bayesgof.models.effects.areas import AreaRules, Curves
-from bayesgof.models.effects.law import LOG_LOG, PLAIN, Law, law_of
 from bayesgof.models.effects.lifetimes import area_limits, area_start, read_given
 from bayesgof.models.extrapolation import vet_covariates
 from bayesgof.models.hazard import Hazard
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.models.recurrence import require_one_event
+from bayesgof.models.uncertainty.law import LOG_LOG, PLAIN, Law
 
 DRAWS = 1000
 MOST_LEVELS = 12  # of a numeric column, unless they are named
@@ -122,7 +122,7 @@ class Standardised:
         is_known = at <= max(model.support.horizon[own.stratum].min() for own in by_level)
         if times is None and is_known.any():
             at = at[is_known]
-        return cls(law_of(model, frame, rows, at, most_draws=DRAWS), by_level, table.rows.cluster[first], given)
+        return cls(model.estimate.law(frame, rows, at, most_draws=DRAWS), by_level, table.rows.cluster[first], given)
 
     @cached_property
     def unknown(self) -> Array:

@@ -9,9 +9,9 @@ import numpy as np
 from bayesgof.core.estimators import time_grid
 from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array, Rows, batches
-from bayesgof.models.effects.law import LOG, Law
 from bayesgof.models.effects.tails import far_time
 from bayesgof.models.hazard import TINY, Hazard
+from bayesgof.models.uncertainty.law import LOG, Law
 
 # From the places of some of the rows and a time for each, to the share that has had the event by then.
 Risk = Callable[[Array, Array], Array]

@@ -8,8 +8,8 @@ import numpy as np
 from bayesgof.core.estimators import CensoringCurve, time_grid
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.models.effects.averages import stand_ins
-from bayesgof.models.effects.law import Law
 from bayesgof.models.hazard import Hazard
+from bayesgof.models.uncertainty.law import Law
 
 _TAIL_CELLS = 60
 

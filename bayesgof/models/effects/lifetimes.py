@@ -16,10 +16,10 @@ from bayesgof.models import horizons, prediction
 from bayesgof.models.effects import tails
 from bayesgof.models.effects.areas import COARSE, AreaRules
 from bayesgof.models.effects.crossings import Crossings
-from bayesgof.models.effects.law import Law, Scale, law_of
 from bayesgof.models.hazard import TINY, Hazard
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.models.recurrence import require_one_event
+from bayesgof.models.uncertainty.law import Law, Scale
 
 _MOST_ROWS = 1000  # in a batch, which also holds the point's curves at many times
 _NOTICEABLE_SHARE = 0.001
@@ -35,7 +35,7 @@ def survival_given(model: Model, newdata: Any, times: Any, given: Any, prob: flo
     at = prediction.times_for(model, frame, times, warns=False)
     if times is None:
         at = np.append(start, at[at > start])
-    law = law_of(model, frame, new, np.append(at, start))
+    law = model.estimate.law(frame, new, np.append(at, start))
 
     def curves(rows: Rows) -> Array:
         rise = law.values(lambda hazard: law.rise(hazard, rows, at, start))
@@ -63,7 +63,7 @@ def read_given(model: Model, given: Any) -> float | None:
     if given is None:
         return None
     require_one_event(model, "a curve from a later time on")
-    if model.traits.subdistribution:
+    if model.table.subdistribution:
         raise NotApplicableError(
             "given= needs the chance of having had no event of any cause, which a Fine-Gray fit leaves open; "
             "fit it again to those who were still at risk then"
@@ -101,7 +101,7 @@ def restricted_means(model: Model, newdata: Any, time: Any, given: Any, prob: fl
             "give a time within follow-up, or extrapolate with fit_parametric"
         )
 
-    law = law_of(model, frame, new, np.array([start or 0.0]))
+    law = model.estimate.law(frame, new, np.array([start or 0.0]))
     values = _in_batches(lambda rows: _means(law, rows, at, start, prob), law, COARSE + len(at))
     values = horizons.missing_where(unknown, prediction.defined(frame, values), model, new.stratum, at)
     _warn_of_tails(law, start, is_late=np.full(len(new), at.max() > model.table.rows.stop.max()), mean=values[0])
@@ -187,7 +187,7 @@ def quantiles(model: Model, newdata: Any, q: Any, given: Any, prob: float) -> pd
     """The times by which each share `q` has had the event."""
     frame, new, start = _read(model, newdata, given, "a quantile of the time to the event")
     shares = np.array([limits.probability("q", share) for share in np.atleast_1d(q).tolist() or [None]])
-    law = law_of(model, frame, new, np.array([start or 0.0]))
+    law = model.estimate.law(frame, new, np.array([start or 0.0]))
 
     def times(rows: Rows) -> Array:
         return np.stack([Crossings(law, rows, share, start, prob).limits() for share in shares], axis=2)

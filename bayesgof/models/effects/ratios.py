@@ -11,11 +11,10 @@ from bayesgof.data.columns import as_frame, as_values, is_factor, levels_of, som
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError, ValidityWarning, warn
 from bayesgof.models import horizons, prediction
-from bayesgof.models.capabilities import OnEpisodes
-from bayesgof.models.effects.law import PLAIN, Law, law_of
 from bayesgof.models.extrapolation import vet_covariates
 from bayesgof.models.hazard import TINY
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
+from bayesgof.models.uncertainty.law import PLAIN, Law
 
 _ROUNDING = 1e-9  # in a log ratio
 _SAME_LIMITS = 1e-6  # relative; a point estimate's limits come from numerical derivatives
@@ -37,7 +36,7 @@ def hazard_ratios(model: Model, newdata: Any, reference: Any, times: Any, prob: 
     vet_covariates(model, reference.assign(**typical), "reference")
     both = pd.concat([frame, base], ignore_index=True)
     at = prediction.times_for(model, both.assign(**typical), times, warns=False)
-    by_period = times is None and isinstance(model, OnEpisodes)
+    by_period = times is None and model.terms.periods is not None
     if by_period:
         at = _ends_of_periods(model, at[-1])
 
@@ -62,8 +61,7 @@ def hazard_ratios(model: Model, newdata: Any, reference: Any, times: Any, prob: 
 
 def _ends_of_periods(model: Model, last: float) -> Array:
     """The cuts of the model's `tv()` terms, up to a `last` time."""
-    assert isinstance(model, OnEpisodes)
-    cuts = model.periods.cuts
+    cuts = model.terms.cuts
     return np.append(cuts[cuts < last], last)
 
 
@@ -80,7 +78,7 @@ class LogRatio:
     def __init__(self, model: Model, frame: pd.DataFrame, times: Array) -> None:
         self.times = times
         self.n_rows = len(frame) // 2
-        self.law: Law = law_of(model, frame, model.table.new_rows(frame), times, over_new_groups=False)
+        self.law: Law = model.estimate.law(frame, model.table.new_rows(frame), times, over_new_groups=False)
         own, other = np.split(self.law.rows.stratum, 2)
         if model.traits.semiparametric and (own != other).any():
             raise NotApplicableError(

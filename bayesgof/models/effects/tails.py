@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayesgof.core.rows import Array, Rows
-from bayesgof.models.effects.law import PLAIN, Law
 from bayesgof.models.hazard import TINY
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
+from bayesgof.models.uncertainty.law import PLAIN, Law
 
 _FAR = 1e100  # times the length of follow-up
 _NEARER = 1e-10  # times that

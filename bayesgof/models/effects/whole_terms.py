@@ -7,9 +7,7 @@ from scipy.special import chdtrc
 from bayesgof.core.leverage import Correction
 from bayesgof.core.rows import Array
 from bayesgof.data.design import smooth_name
-from bayesgof.models.capabilities import episodes_of
-from bayesgof.models.protocol import Model
-from bayesgof.models.uncertainty.sandwich import uncorrected_covariance
+from bayesgof.models.model import Model
 from bayesgof.models.uncertainty.small_samples import SmallSample
 
 _NO_VARIANCE = 1e-9  # an eigenvalue of a correlation matrix
@@ -20,14 +18,15 @@ def term_tests(model: Model) -> pd.DataFrame:
     if model.traits.reads_frame:
         raise model.refusal("terms whose coefficients are known", "use summary, or ArviZ")
     model.require_finite()
-    labels, estimate, _, _ = model.parameters
-    covariance = uncorrected_covariance(model)
-    small_sample = SmallSample.of(episodes_of(model))
+    labels = model.estimate.labels
+    estimate = model.estimate.values
+    covariance = model.estimate.plain_covariance
+    small_sample = model.estimate.small_sample_of_columns
     tests = {}
     for term, own in _labels_by_term(model).items():
         places = [labels.index(label) for label in own]
         block = covariance[np.ix_(places, places)]
-        if model.robust:
+        if model.estimate.robust:
             tests[term] = _robust_wald(estimate[places], block, small_sample, small_sample.of_parameters(own))
         else:
             df, statistic = _wald(estimate[places], block)
@@ -55,7 +54,7 @@ def _robust_wald(
 
 def _labels_by_term(model: Model) -> dict[str, list[str]]:
     """The rows of the summary that each term owns, with those of its curve and of its periods."""
-    table = episodes_of(model).table
+    table = model.episodes
     penalised = [label for label in model.effect_labels if label not in table.names]
     by_term = {}
     for term, columns in table.terms.items():

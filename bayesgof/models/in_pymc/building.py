@@ -10,18 +10,20 @@ from bayesgof.core.rows import Array, Rows
 from bayesgof.inference import bridge
 from bayesgof.inference.running import stream
 from bayesgof.models.cohort import imputed_censoring
-from bayesgof.models.in_pymc.statement import InPyMC, Scope, Statement
+from bayesgof.models.in_pymc.penalised import with_terms
+from bayesgof.models.in_pymc.statement import Scope, Statement
 from bayesgof.models.in_pymc.subjects import Observations, labels_of
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 
 
 def statement_of(model: Model) -> Statement:
     """The model's statement, or a refusal."""
     if model.posterior is None:
         raise model.refusal("PyMC model", "fit it with method='mcmc'")
-    if not isinstance(model, InPyMC):
-        raise model.refusal("PyMC model")
-    return model.statement()
+    statement = model.statement(model.estimate.effects(most=model.posterior.size))
+    if model.terms.penalised:
+        return with_terms(statement, model.terms, model.episodes, model.posterior)
+    return statement
 
 
 def pymc_model(model: Model, held: Mapping[str, Array] | None = None) -> Any:
@@ -31,7 +33,7 @@ def pymc_model(model: Model, held: Mapping[str, Array] | None = None) -> Any:
     pm, pt = bridge.pymc()
     table = model.table
     rows = table.rows
-    observations = Observations.of(table, table.tempering)
+    observations = Observations.of(table, model.tempering)
     coords: dict[str, Any] = model.posterior.coords | statement.coords
     coords |= {"row": labels_of(table.frame.index), "subject": observations.labels}
 
@@ -41,11 +43,11 @@ def pymc_model(model: Model, held: Mapping[str, Array] | None = None) -> Any:
             if one.name not in free:
                 free[one.name] = one.prior.declare(pm, one.name, tuple(one.coords))
         offset = pm.Data("log_hazard_offset", np.zeros(len(rows)), dims="row")
-        _, fitted_owner = statement.episodes(rows)
+        _, fitted_owner = model.terms.split(rows)
         row_likelihood = statement.declare(Scope(pm, pt, free, offset[fitted_owner]))
 
         def by_observation(own: Rows, weight: Array) -> Any:
-            episodes, owner = statement.episodes(own)
+            episodes, owner = model.terms.split(own)
             values = weight[owner] * row_likelihood(episodes, offset[owner])
             return pt.zeros(rows.n_subjects)[rows.subject[owner]].inc(values)[observations.subject]
 

@@ -9,7 +9,7 @@ from bayesgof.inference import bridge, graphs
 from bayesgof.inference.posterior import Sampling
 from bayesgof.models.in_pymc.building import pymc_model, statement_of
 from bayesgof.models.in_pymc.statement import Free
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 
 _WIDEST_START = 0.5
 _LEAST_ACCEPT = 0.95  # near a bound, a posterior is long on one side and steep on the other
@@ -22,7 +22,7 @@ def _at_free_draws(model: Model, free: dict[str, Array], stats: dict[str, Array]
     found = graphs.deterministics(pymc_model(model), free)
     shape = next(iter(free.values())).shape[:2]
     variables = {name: found.get(name, np.empty((*shape, 0))) for name in posterior.variables}
-    return model.with_posterior(replace(posterior, variables=variables, stats=stats))
+    return replace(model, posterior=replace(posterior, variables=variables, stats=stats))
 
 
 def under_prior(model: Model, n_draws: int, rng: np.random.Generator) -> Model:

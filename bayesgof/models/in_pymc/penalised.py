@@ -7,18 +7,18 @@ import numpy as np
 
 from bayesgof.core.rows import Array
 from bayesgof.data.table import SurvivalTable
-from bayesgof.inference.hierarchical import Draws
+from bayesgof.inference.hierarchical import WeightDraws
 from bayesgof.inference.posterior import Posterior
 from bayesgof.models.distributions import Distribution
 from bayesgof.models.in_pymc.statement import Free, RowLikelihood, Scope, Statement, vector_block
 from bayesgof.models.terms import reading, symbolic
-from bayesgof.models.terms.penalised import Penalised
+from bayesgof.models.terms.penalised import Terms
 
 _WEIGHTS = "weights_standardised"
 _DERIVED = ("beta_by_period", "effect")  # linear in the coefficients and the weights of smooths and changes
 
 
-def with_terms(plain: Statement, terms: Penalised, table: SurvivalTable, posterior: Posterior) -> Statement:
+def with_terms(plain: Statement, terms: Terms, table: SurvivalTable, posterior: Posterior) -> Statement:
     """The statement of the linear terms and the baseline, with the penalised terms added."""
     scales = terms.half_normal_scales
     sd = posterior.flat("sd")
@@ -60,11 +60,11 @@ def with_terms(plain: Statement, terms: Penalised, table: SurvivalTable, posteri
     return replace(plain, variables=[*plain.variables, *deviations.variables, standardised], declare=declare)
 
 
-def _derived_slopes(terms: Penalised, table: SurvivalTable, posterior: Posterior) -> dict[str, Array]:
+def _derived_slopes(terms: Terms, table: SurvivalTable, posterior: Posterior) -> dict[str, Array]:
     """What each coefficient and each weight adds to the derived variables: their values at draws of unit vectors."""
     n_coefficients = len(posterior.coords["term"])
     beta, weights = np.split(np.eye(n_coefficients + terms.waves.stop)[None], [n_coefficients], axis=2)
     unused: Any = np.empty(0)
-    draws = Draws(fixed=unused, weights=weights, sd=unused, stats={})
+    draws = WeightDraws(fixed=unused, weights=weights, sd=unused, stats={})
     found = reading.with_penalised(replace(posterior, variables={"beta": beta}), terms, table, draws).variables
     return {name: found[name][0] for name in _DERIVED if name in found}

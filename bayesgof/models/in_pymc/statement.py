@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -59,10 +58,6 @@ class Block(NamedTuple):
     declare: Callable[..., Any]
 
 
-def _whole(rows: Rows) -> tuple[Rows, Array]:
-    return rows, np.arange(len(rows))
-
-
 @dataclass(frozen=True)
 class Statement:
     """A model for PyMC.
@@ -71,27 +66,17 @@ class Statement:
     ----------
     declare
         Declares each variable of the posterior as a `Deterministic`, and any `Potential`.
-    episodes
-        Cuts the user's rows into those that the likelihood takes, and says which row each comes from.
     no_prior_draws
         Why the priors of the `variables` alone are not the model's prior, if they are not.
     """
 
     variables: list[Free]
     declare: Callable[[Scope], RowLikelihood]
-    episodes: Callable[[Rows], tuple[Rows, Array]] = _whole
     no_prior_draws: str | None = None
 
     @property
     def coords(self) -> dict[str, list[Any]]:
         return {dim: labels for free in self.variables for dim, labels in free.coords.items()}
-
-
-class InPyMC(ABC):
-    """The model's posterior can be written in PyMC."""
-
-    @abstractmethod
-    def statement(self) -> Statement: ...
 
 
 def vector_block(

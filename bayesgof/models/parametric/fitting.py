@@ -1,7 +1,7 @@
 """From the call of a parametric fit to its model."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,21 +16,21 @@ from bayesgof.inference.metropolis import LARGE_ROWS, Metropolis, metropolis_if_
 from bayesgof.inference.newton import Optimum
 from bayesgof.inference.posterior import Posterior, Sampling
 from bayesgof.models.displacement import Displacement
-from bayesgof.models.fitting import fit_table
-from bayesgof.models.hierarchical import sample_hierarchy
+from bayesgof.models.fitting import fit_table, restore, sample_hierarchy, with_penalised_draws
+from bayesgof.models.model import Model
 from bayesgof.models.parametric import priors
 from bayesgof.models.parametric.density import Density
-from bayesgof.models.parametric.hierarchical import HierarchicalParametric, ParametricTarget
 from bayesgof.models.parametric.layout import Layout, coefficient_names, parameter_labels
 from bayesgof.models.parametric.likelihood import Likelihood
 from bayesgof.models.parametric.model import ParametricModel
+from bayesgof.models.parametric.penalised import ParametricTarget
+from bayesgof.models.parametric.priors import MixedPrior
 from bayesgof.models.parametric.recipe import recipe
 from bayesgof.models.parametric.spec import ParametricSpec
 from bayesgof.models.priors import needs_pymc
-from bayesgof.models.protocol import Model
 from bayesgof.models.record import Record
-from bayesgof.models.terms.linear import Chosen
-from bayesgof.models.terms.penalised import Penalised, scale_labels, without_scales
+from bayesgof.models.terms.linear import Chosen, PriorSet
+from bayesgof.models.terms.penalised import Terms, without_scales
 from bayesgof.models.terms.scaling import Scaling
 
 _NARROW = 0.05  # the range of the times over their size, below which it is the likely cause of a failed search
@@ -42,13 +42,21 @@ def _fit(spec: ParametricSpec, table: SurvivalTable) -> Model:
     if table.rows.has_entry and spec.chosen_family().shapes:  # the shape is then lost in rounding, and no search fails
         _refuse_far_origin(spec, table, _TOO_NARROW)
     try:
-        model = _sample(spec, table) if spec.bayesian else estimate(spec, table)
+        model = _sample(spec, table) if spec.bayesian else _maximum(spec, table)
     except FitError:
         _refuse_far_origin(spec, table)
         raise
     if model.record.separated and not model.has_only_empty_levels:
         _refuse_far_origin(spec, table)
     return model
+
+
+@restore.register
+def _restore(spec: ParametricSpec, choices: dict[str, Any], **fields: Any) -> ParametricModel:
+    if spec.bayesian:
+        fields["prior"] = MixedPrior(PriorSet(*choices["parameter_prior"]), choices["prior_combinations"])
+    fields |= {"held": tuple(choices["vanished"]), "inverse": choices["inverse_information"]}
+    return ParametricModel(spec=spec, time_unit=choices["time_unit"], **fields)
 
 
 def _refuse_far_origin(spec: ParametricSpec, table: SurvivalTable, narrow: float = _NARROW) -> None:
@@ -100,7 +108,7 @@ def _require_suited(spec: ParametricSpec, table: SurvivalTable) -> None:
 # Maximum likelihood.
 
 
-def estimate(spec: ParametricSpec, table: SurvivalTable) -> ParametricModel:
+def _maximum(spec: ParametricSpec, table: SurvivalTable) -> ParametricModel:
     layout = layout_for(spec, table)
     labels = parameter_labels(layout.family, table)
     likelihood = Likelihood(layout, table.rows)
@@ -112,7 +120,7 @@ def estimate(spec: ParametricSpec, table: SurvivalTable) -> ParametricModel:
     separation = Separation.of_estimate(
         layout.by_column(optimum, likelihood.units).among(free), [labels[j] for j in free]
     )
-    record = Record(robust=table.robust, log_likelihood=likelihood.value(optimum.x), n_parameters=len(optimum.x))
+    record = Record(log_likelihood=likelihood.value(optimum.x), n_parameters=len(optimum.x))
     record = record.with_separation(separation)
     if held:
         record = record.with_problems(_problem_of_parts(list(vanished), [labels[j] for j in held]))
@@ -121,14 +129,12 @@ def estimate(spec: ParametricSpec, table: SurvivalTable) -> ParametricModel:
         table=table,
         spec=spec,
         record=record,
-        scaling=layout.scaling,
+        maximum=layout.user(optimum.x),
+        axes=layout.scaling.axes,
         time_unit=layout.time_unit,
-        inner=optimum.x[None],
         held=held,
     )
-    inverse = model.inverted(optimum.information)
-    covariance = model.sandwich(optimum.x) if table.robust else inverse
-    return replace(model, covariance=covariance, inverse_information=inverse)
+    return model.given(scaling=layout.scaling, fixed=optimum.x[None], inverse=model.inverted(optimum.information))
 
 
 def _problem_of_parts(parts: list[str], labels: list[str]) -> Problem:
@@ -148,12 +154,12 @@ def _sample(spec: ParametricSpec, table: SurvivalTable) -> Model:
     likelihood = Likelihood(layout, table.rows, priors.mixed_prior(layout, chosen), table.tempering)
     spec.sampling.require_room(layout.size)
     mode = likelihood.optimum()
-    if not scale_labels(table):
+    terms = Terms.of(table, spec.priors, bayesian=True)
+    if not terms.penalised:
         return _with_draws(spec, table, likelihood, mode, chosen, _draw(likelihood, mode, spec.sampling))
-    terms = Penalised.of(table, spec.priors, cuts=np.empty(0))
-    draws = sample_hierarchy(ParametricTarget(likelihood, terms, mode.x), terms, spec)
-    plain = _with_draws(spec, table, likelihood, mode, chosen, _Draws(draws.fixed, draws.stats, "nuts"))
-    return HierarchicalParametric.around(plain, terms, draws)
+    draws = sample_hierarchy(ParametricTarget(likelihood, terms, mode.x), terms, spec.sampling)
+    model = _with_draws(spec, table, likelihood, mode, chosen, _Draws(draws.fixed, draws.stats, "nuts"))
+    return with_penalised_draws(replace(model, terms=terms), draws)
 
 
 class _Draws(NamedTuple):
@@ -180,9 +186,8 @@ def _with_draws(
         spec=spec,
         record=record,
         posterior=_labelled(layout, table, theta, stats),
-        scaling=layout.scaling,
+        axes=layout.scaling.axes,
         time_unit=layout.time_unit,
-        inner=theta.reshape(-1, layout.size),
         prior=likelihood.prior,
     )
 

@@ -4,71 +4,55 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any
 
 import numpy as np
 
+from bayesgof import limits
 from bayesgof.core.envelopes import covariance_axes, without_unbounded
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array
 from bayesgof.inference.newton import invert
-from bayesgof.inference.posterior import Posterior
 from bayesgof.models import designs
-from bayesgof.models.capabilities import (
-    NUDGE,
-    DeltaMethod,
-    Information,
-    QuickRefit,
-    Refit,
-    RobustErrors,
-    Scores,
-    WithinCoxModel,
-)
-from bayesgof.models.cox.partial import fit_partial
+from bayesgof.models.cox.model import model_at
+from bayesgof.models.cox.partial_fit import PartialFit
 from bayesgof.models.cox.spec import CoxSpec
+from bayesgof.models.cox.working import working_fit
 from bayesgof.models.effects.tails import remarks_on_plateau
-from bayesgof.models.hazard import Hazard
-from bayesgof.models.in_pymc.statement import InPyMC, Statement
+from bayesgof.models.hazard import NUDGE, Hazard, Refit
+from bayesgof.models.in_pymc.statement import Statement
+from bayesgof.models.model import Model, Support, Traits
 from bayesgof.models.parametric.hazard import ParametricHazard
 from bayesgof.models.parametric.layout import Layout, coefficient_names, parameter_labels
 from bayesgof.models.parametric.likelihood import Likelihood, refit
+from bayesgof.models.parametric.penalised import SmoothRefit, scores_and_influence
 from bayesgof.models.parametric.priors import MixedPrior
 from bayesgof.models.parametric.spec import ParametricSpec
 from bayesgof.models.parametric.statement import parametric_statement
-from bayesgof.models.protocol import Model, Parameters, Support, Traits
-from bayesgof.models.record import Record
-from bayesgof.models.storage.codec import saved
+from bayesgof.models.spec import Spec
 from bayesgof.models.terms.penalised import Effects
-from bayesgof.models.terms.scaling import Scaling
 from bayesgof.models.uncertainty.linearised import Linearised
 from bayesgof.models.uncertainty.sandwich import with_prior
-from bayesgof.models.uncertainty.vector import VectorModel
 
 
-@saved("parametric")
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, WithinCoxModel, Information, DeltaMethod):
-    """All that follows is on the inner scale of the `layout`.
+class ParametricModel(Model):
+    """`fixed` and the covariances are on the inner scale of the `layout`.
 
     Attributes
     ----------
-    inner
-        The draws (draws, k), or the estimate in one row.
-    covariance, inverse_information
-        Of an estimate. They differ if its errors are robust.
     held
-        The places of the parameters of any part of the hazard that vanished from an estimate.
+        The places of the parameters of any part of the hazard that vanished from a maximum.
+    inverse
+        The inverse information of a maximum. It comes of finite differences, so it is kept and not computed again.
     prior
         Of a posterior.
     """
 
     spec: ParametricSpec
-    scaling: Scaling
     time_unit: float
-    inner: Array
-    covariance: Array | None = None
-    inverse_information: Array | None = None
     held: tuple[int, ...] = ()
+    inverse: Array | None = None
     prior: MixedPrior | None = None
 
     @cached_property
@@ -83,7 +67,7 @@ class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, Wit
 
     @cached_property
     def traits(self) -> Traits:
-        return Traits(ratio_name=self.layout.family.effect.ratio_name)
+        return Traits(ratio_name=self.layout.family.effect.ratio_name, hierarchical=self.terms.penalised)
 
     @cached_property
     def support(self) -> Support:
@@ -92,12 +76,21 @@ class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, Wit
         return replace(Support.everywhere(self.table), guessed_until=guessed_until)
 
     def remarks(self) -> list[str]:
-        remarks = remarks_on_plateau(self)
+        remarks = [*super().remarks(), *remarks_on_plateau(self)]
         if designs.has_coarse_times(self.table, RiskSets(self.table.rows)):
             remarks.append(
                 "Times are heavily tied but taken for exact, which biases this fit; fit_cox takes them as grouped."
             )
         return remarks
+
+    def choices(self) -> dict[str, Any]:
+        return {
+            "time_unit": self.time_unit,
+            "vanished": list(self.held),
+            "inverse_information": self.inverse,
+            "parameter_prior": self.prior and self.prior.each.array,
+            "prior_combinations": self.prior and self.prior.mix,
+        }
 
     # Parameters.
 
@@ -105,14 +98,55 @@ class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, Wit
     def names(self) -> list[str]:
         return coefficient_names(self.layout.family, self.table)
 
+    @property
+    def labels(self) -> list[str]:
+        return parameter_labels(self.layout.family, self.table)
+
+    def labelled_values(self) -> Array:
+        if self.posterior is None:
+            return super().labelled_values()
+        names = ["beta", *(shape.name for shape in self.layout.family.shapes)]
+        return np.column_stack([self.posterior.flat(name) for name in names])
+
+    # Hazards.
+
     @cached_property
-    def parameters(self) -> Parameters:
-        labels = parameter_labels(self.layout.family, self.table)
-        values = self.layout.user(self.inner)
-        if self.covariance is None:
-            return Parameters.of_draws(labels, values)
-        se = np.sqrt(np.maximum(np.diag(self.parameter_covariance()), 0.0))
-        return Parameters(labels=labels, estimate=values[0], se=se)
+    def fixed(self) -> Array:
+        unit, mix, origin = self.layout.to_user
+        return np.linalg.solve(mix, ((self.labelled_values() - origin) / unit).T).T
+
+    def hazard_of(self, fixed: Array) -> ParametricHazard:
+        return ParametricHazard(self.layout, fixed)
+
+    def on_ridge(self) -> bool:
+        # A maximum, or a posterior narrowed to one draw, has no ridge.
+        return bool(self.layout.family.parts and np.ptp(self.fixed, axis=0).any())
+
+    def typical_fixed(self, effects: Effects | None) -> Array:
+        """The mean falls off the ridge of a hazard with several parts, so the mode stands in for it."""
+        if not self.on_ridge():
+            return self.fixed.mean(axis=0)
+        rows = self.table.rows
+        if effects is not None:
+            rows = replace(rows, offset=rows.offset + effects.log_risk(rows)[0])
+        return Likelihood(self.layout, rows, self.prior, self.tempering).optimum().x
+
+    def risk_score(self) -> Array:
+        if len(self.table.strata) > 1:
+            return super().risk_score()
+        rows = self.table.rows
+        eta = (rows.x * self.coef[self.layout.slopes]).sum(axis=1) + rows.offset
+        if effects := self.estimate.effects(most=limits.DRAWS):
+            eta += effects.mean_of_smooths(rows)
+        return self.layout.family.effect.direction * eta
+
+    # Errors.
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """With the prior and the tempering of a posterior."""
+        temper = 1.0 if self.posterior is None else self.tempering
+        return Likelihood(self.layout, self.table.rows, self.prior, temper)
 
     @cached_property
     def _free(self) -> Array:
@@ -125,124 +159,76 @@ class ParametricModel(VectorModel, QuickRefit, Scores, RobustErrors, InPyMC, Wit
         inverse[free] = invert(information[free])
         return inverse
 
-    def parameter_covariance(self) -> Array:
-        if self.covariance is None:
-            return super().parameter_covariance()
-        return np.where(np.outer(self._free, self._free), self._on_users_scale(self.covariance), np.nan)
-
-    def own_covariance(self) -> Array:
-        assert self.inverse_information is not None
-        return self._on_users_scale(self.inverse_information)
-
-    def _on_users_scale(self, covariance: Array) -> Array:
+    @property
+    def to_user(self) -> Array:
         unit, mix, _ = self.layout.to_user
-        return unit * (mix @ covariance @ mix.T) * unit[:, None]
+        return np.where(self._free[:, None], unit[:, None] * mix, np.nan)
 
-    # Hazards.
+    def inverse_information(self) -> Array:
+        assert self.inverse is not None
+        return self.inverse
 
-    @cached_property
-    def theta(self) -> Array:
-        return self.inner
-
-    def hazard_at(self, theta: Array) -> ParametricHazard:
-        return ParametricHazard(self.layout, theta)
-
-    def at_draw(self, draw: int) -> Self:
-        return replace(super().at_draw(draw), inner=self.inner[[draw, draw]])
-
-    def with_posterior(self, posterior: Posterior) -> Self:
-        names = ["beta", *(shape.name for shape in self.layout.family.shapes)]
-        user = np.column_stack([posterior.flat(name) for name in names])
-        unit, mix, origin = self.layout.to_user
-        return replace(self, posterior=posterior, inner=np.linalg.solve(mix, ((user - origin) / unit).T).T)
-
-    @cached_property
-    def curved(self) -> bool:
-        # An estimate, or a posterior narrowed to one draw, has no ridge.
-        return bool(self.layout.family.parts and np.ptp(self.theta, axis=0).any())
-
-    @cached_property
-    def centre(self) -> Array:
-        return self.likelihood.optimum().x if self.curved else self.theta.mean(axis=0)
-
-    def about_estimate(self, noise: Array) -> Hazard:
-        assert self.covariance is not None
-        covariance = self._bounded(self.covariance)
-        if self.layout.family.parts:
-            # Summands trade off along curved ridges, which normal draws of their parameters would leave.
-            return Linearised.about(self.hazard_at, self.theta, covariance, noise)
-        return self.hazard_at(self.theta + noise @ covariance_axes(covariance))
+    def sandwich(self) -> Array:
+        centre = self.estimate.centre
+        if self.prior is None:
+            influence = self.table.independent_terms(self.likelihood.scores(centre)) @ self.inverse_information()
+            return influence.T @ influence
+        tempered = Likelihood(self.layout, self.table.rows, temper=self.tempering)
+        scores = self.table.independent_terms(tempered.scores(centre))
+        _, _, information = tempered(centre)
+        _, _, prior_information = self.prior(centre)
+        return with_prior(scores.T @ scores, information, prior_information)
 
     def _bounded(self, covariance: Array) -> Array:
         return without_unbounded(covariance) if self.record.separated else covariance
 
-    def as_estimated(self) -> Hazard:
-        return self.point
+    def fixed_axes(self) -> Array | None:
+        return None if self.posterior else covariance_axes(self._bounded(self.inverse_information()))
+
+    def about_maximum(self, noise: Array) -> Hazard:
+        covariance = self._bounded(self.estimate.inner_covariance)
+        if self.layout.family.parts:
+            # Summands trade off along curved ridges, which normal draws of their parameters would leave.
+            return Linearised.about(self.hazard_of, self.fixed, covariance, noise)
+        return self.hazard_of(self.fixed + noise @ covariance_axes(covariance))
 
     def nudged(self, strata: Array, times: Array) -> Hazard:
-        assert self.covariance is not None
-        return self.hazard_at(self.theta + NUDGE * covariance_axes(self.covariance))
+        return self.hazard_of(self.fixed + NUDGE * covariance_axes(self.estimate.inner_covariance))
 
-    def jackknife_covariance(self) -> Array:
-        if self.inverse_information is None:
-            return super().jackknife_covariance()
-        return self._bounded(self.inverse_information)
-
-    def risk_score(self) -> Array:
-        if len(self.table.strata) > 1:
-            return super().risk_score()
-        rows = self.table.rows
-        eta = (rows.x * self.coef[self.layout.slopes]).sum(axis=1) + rows.offset
-        return self.layout.family.effect.direction * eta
-
-    # The likelihood.
-
-    @cached_property
-    def likelihood(self) -> Likelihood:
-        """With the prior and the tempering of a posterior."""
-        temper = 1.0 if self.posterior is None else self.table.tempering
-        return Likelihood(self.layout, self.table.rows, self.prior, temper)
-
-    def _scores(self, theta: Array) -> tuple[Array, Array]:
-        """Each row's weighted score, and the matrix that turns scores into changes of the parameters."""
-        plain = Likelihood(self.layout, self.table.rows)
-        # On a ridge the likelihood alone is flat, and the prior holds the parameters.
-        _, _, information = (self.likelihood if self.curved else plain)(theta)
-        return plain.scores(theta), self.inverted(information)
-
-    def sandwich(self, theta: Array) -> Array:
-        """The robust covariance of the inner parameters."""
-        scores, response = self._scores(theta)
-        influence = self.table.independent_terms(scores) @ response
-        return influence.T @ influence
+    # Residuals and refits.
 
     def score_residuals(self) -> tuple[Array, Array]:
+        if self.terms.penalised:
+            scores, influence = scores_and_influence(self.likelihood, self.posterior_estimate)
+        else:
+            scores, influence = self._scores_and_influence()
         unit, mix, _ = self.layout.to_user
-        scores, response = self._scores(self.centre)
-        unweighted = scores / self.table.rows.weight[:, None]
-        return unweighted @ np.linalg.inv(mix) / unit, scores @ response @ mix.T * unit
+        return scores @ np.linalg.inv(mix) / unit, influence @ mix.T * unit
 
-    def robust_covariance(self) -> Array:
-        assert self.prior is not None
-        tempered = Likelihood(self.layout, self.table.rows, temper=self.table.tempering)
-        scores = self.table.independent_terms(tempered.scores(self.centre))
-        _, _, information = tempered(self.centre)
-        _, _, prior_information = self.prior(self.centre)
-        return self._on_users_scale(with_prior(scores.T @ scores, information, prior_information))
+    def _scores_and_influence(self) -> tuple[Array, Array]:
+        """Each row's unweighted score and its weighted influence, on the inner scale."""
+        rows = self.table.rows
+        centre = self.estimate.centre
+        plain = Likelihood(self.layout, rows)
+        # On a ridge the likelihood alone is flat, and the prior holds the parameters.
+        _, _, information = (self.likelihood if self.on_ridge() else plain)(centre)
+        scores = plain.scores(centre)
+        return scores / rows.weight[:, None], scores @ self.inverted(information)
 
-    def require_cox_model(self) -> None:
-        """Refuse unless a Cox model with the same terms contains this one."""
+    def cox_model(self) -> Model:
         table = self.table
         if not self.layout.family.proportional or len(table.strata) > 1 or table.rows.offset.any():
             raise self.refusal("Cox model that contains it", "its covariates are checked by residual bands")
+        shared = {name: getattr(self.spec, name) for name in Spec.arguments()}
+        spec = CoxSpec(**shared, method="mle", ties="efron")
+        fit = working_fit(self, "efron") if self.terms.penalised else PartialFit.maximised(table, "efron")[0]
+        return model_at(fit, spec)
 
-    def cox_model(self) -> Model:
-        self.require_cox_model()
-        return fit_partial(CoxSpec(formula=self.table.formula, method="mle"), self.table, Record())
-
-    def refitter(self) -> Refit:
+    def refitter(self, continuous: bool = False) -> Refit:
         self.require_finite()
-        return partial(refit, self.layout, self.prior, self.centre)
+        if self.terms.penalised:
+            return SmoothRefit.around(self.likelihood, self.posterior_estimate)
+        return partial(refit, self.layout, self.prior, self.estimate.centre)
 
-    def statement(self, effects: Effects | None = None) -> Statement:
+    def statement(self, effects: Effects | None) -> Statement:
         return parametric_statement(self)

@@ -12,7 +12,6 @@ from bayesgof.errors import OptionError
 from bayesgof.models.parametric.family import NO_UNIT, Shape
 from bayesgof.models.parametric.layout import Layout, parameter_labels
 from bayesgof.models.priors import Priors
-from bayesgof.models.storage.codec import saved
 from bayesgof.models.terms import linear
 from bayesgof.models.terms.linear import DEFAULT_SD, Chosen, PriorSet
 
@@ -20,7 +19,6 @@ FLOOR = (-1.0, 2.5)  # the log-normal prior of the least value of an additive ha
 _INTERCEPT_SD = 10.0
 
 
-@saved("mixed_prior")
 @dataclass(frozen=True)
 class MixedPrior:
     """Independent priors on `mix @ inner`."""

@@ -11,12 +11,10 @@ from bayesgof.models.parametric.family import Family
 from bayesgof.models.parametric.layout import parameter_labels
 from bayesgof.models.priors import Priors, plain_priors
 from bayesgof.models.spec import MethodSpec
-from bayesgof.models.storage.codec import saved
 from bayesgof.models.terms import linear
 from bayesgof.models.terms.penalised import scale_labels
 
 
-@saved("parametric_spec")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ParametricSpec(MethodSpec):
     family: str

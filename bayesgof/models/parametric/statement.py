@@ -27,12 +27,12 @@ def parametric_statement(model: Any) -> Statement:
         coords={"parameter": parameter_labels(layout.family, table)[first:]},
         prior_of=lambda places: prior_among(model.prior.each, places + first),
         chosen={j - first: prior for j, prior in chosen.items()},
-        draws=lambda: (model.inner @ model.prior.mix.T)[:, first:],
+        draws=lambda: (model.fixed @ model.prior.mix.T)[:, first:],
         to_user=(origin[first:], unit[first:]),
     )
     corners = np.unique(layout.design(table.rows), axis=0) if additive else np.empty((0, layout.n_linear))
     floor_prior = Distribution.of("LogNormal", mu=FLOOR[0], sigma=FLOOR[1])
-    floor = Free("floor", floor_prior, {}, lambda: (model.inner[:, : layout.n_linear] @ corners.T).min(axis=1))
+    floor = Free("floor", floor_prior, {}, lambda: (model.fixed[:, : layout.n_linear] @ corners.T).min(axis=1))
 
     def declare(scope: Scope) -> RowLikelihood:
         pm, pt = scope.pm, scope.pt

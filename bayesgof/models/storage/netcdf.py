@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from bayesgof import limits
 from bayesgof._version import __version__
 from bayesgof.core.rows import Array
+from bayesgof.data.columns import some
 from bayesgof.data.writing import HDF5_SIGNATURE, write_atomically
 from bayesgof.errors import FileFormatError
 from bayesgof.inference.posterior import Posterior
@@ -18,6 +20,16 @@ _GROUPS = ("bayesgof", "posterior", "sample_stats")
 _FLAGS = ("diverging", "accepted")  # the samplers' statistics that are true or false
 
 Groups = dict[str, dict[str, Array]]
+
+
+class UnknownContent(Exception):
+    """A file holds something that this release has no meaning for."""
+
+
+def require_known(what: str, found: Iterable[str], known: Collection[str]) -> None:
+    """Refuse any of the names `found` in a file that is not `known`."""
+    if unknown := [name for name in found if name not in known]:
+        raise UnknownContent(f"{what} ({some(unknown)})")
 
 
 class Contents(NamedTuple):
@@ -90,10 +102,13 @@ def read(stream: Any, path: Any, size: int, newest: int) -> Contents:
     flat = groups["bayesgof"]
     header = frames.from_bytes(flat["header"])
     arrays = {}
-    for name, (shape, boolean) in header["layout"].items():
+    layout = header.pop("layout")
+    require_known("arrays", flat, ["header", *layout])
+    for name, (shape, boolean) in layout.items():
         values = flat.get(name, np.empty(0)).reshape(shape)
         arrays[name] = values.astype(bool) if boolean else values
-    posterior = _posterior(header["posterior"], groups) if header["posterior"] else None
+    about_draws = header.pop("posterior")
+    posterior = _posterior(about_draws, groups) if about_draws else None
     return Contents(version, header, arrays, posterior)
 
 
@@ -130,10 +145,10 @@ def _members(node: Any) -> list[tuple[str, Any]]:
 
 
 def _checked_groups(file: Any, size: int) -> Groups:
+    require_known("groups", file, _GROUPS)
     found = {}
     for group, node in _members(file):
-        if group in _GROUPS:
-            found[group] = {name: dataset for name, dataset in _members(node) if not dataset.is_scale}
+        found[group] = {name: dataset for name, dataset in _members(node) if not dataset.is_scale}
 
     # We never compress or link, so a file that claims more than it holds, or points elsewhere, is not ours.
     datasets = [dataset for group in found.values() for dataset in group.values()]
@@ -151,6 +166,7 @@ def _checked_groups(file: Any, size: int) -> Groups:
 
 def _posterior(about: dict[str, Any], groups: Groups) -> Posterior:
     draws = groups["posterior"]
+    require_known("variables", draws, about["dims"])
     shape = next(iter(draws.values())).shape[:2]
     stats = groups.get("sample_stats", {})
     return Posterior(

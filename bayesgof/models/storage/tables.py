@@ -9,10 +9,12 @@ from bayesgof.core.rows import ARRAY_FIELDS, OPTIONAL_FIELDS, Array, Rows
 from bayesgof.data.columns import COLUMNS_WITHHELD
 from bayesgof.data.table import SurvivalTable
 from bayesgof.models.storage import frames
+from bayesgof.models.storage.netcdf import require_known
 
 _JSON_FIELDS = (
     "formula", "names", "terms", "sources", "strata", "outcome_columns", "weighting", "n_dropped", "periods",
 )  # fmt: skip
+TABLE_PARTS = ("has_entry", "table", "columns", "columns_withheld", "index", "subjects", "clusters", "frailties")
 
 
 def encode_table(table: SurvivalTable, arrays: dict[str, Array]) -> dict[str, Any]:
@@ -37,6 +39,9 @@ def decode_table(header: dict[str, Any], arrays: dict[str, Array]) -> SurvivalTa
     frame.index = frames.decode_index(header["index"], arrays)
     if header.get("columns_withheld"):
         frame.attrs[COLUMNS_WITHHELD] = True
+    require_known("entries of its table", header["table"], _JSON_FIELDS)
+    of_rows = [name.removeprefix("rows_") for name in arrays if name.startswith("rows_")]
+    require_known("properties of rows", of_rows, (*ARRAY_FIELDS, *OPTIONAL_FIELDS))
     fields: dict[str, Any] = {name: arrays[f"rows_{name}"] for name in ARRAY_FIELDS}
     fields |= {name: arrays.get(f"rows_{name}") for name in OPTIONAL_FIELDS}
     rows = Rows(**fields, has_entry=header["has_entry"])

@@ -18,8 +18,7 @@ from bayesgof.data.columns import COLUMNS_WITHHELD, column_of
 from bayesgof.data.expressions import expression_for
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import OptionError
-
-Model = Any  # storage lies below the models, and reads only the fields that they all have
+from bayesgof.models.model import Model
 
 # With gap times or paired organs each row counts as a subject, and only its name shows that a group is a person.
 _NAME_OF_PERSON = re.compile(r"^id$|^name$|subj|patient|patid|person|participant|record|mrn", re.IGNORECASE)

@@ -9,7 +9,6 @@ import numpy as np
 from bayesgof.core.frailty_integral import log_frailty_integral
 from bayesgof.core.rows import Array, Rows, batches, sum_runs, whole_chunks
 from bayesgof.models.hazard import Hazard
-from bayesgof.models.protocol import Model
 
 
 def without_frailty(rows: Rows) -> Rows:
@@ -17,11 +16,9 @@ def without_frailty(rows: Rows) -> Rows:
     return replace(rows, frailty=None)
 
 
-def over_new_groups(model: Model, hazard: Hazard, sd: Array) -> Hazard:
-    """One of the model's hazards, averaged over frailties whose logs have this `sd` (draws, 1) if the group is new."""
-    if model.table.recurrent:
-        return MeanOverNewGroups(hazard, sd)
-    return OverNewGroups(hazard, sd, model.support.origin)
+def over_new_groups(hazard: Hazard, sd: Array, recurrent: bool, origin: Array) -> Hazard:
+    """A hazard, averaged over frailties whose logs have this `sd` (draws, 1) if the group is new."""
+    return MeanOverNewGroups(hazard, sd) if recurrent else OverNewGroups(hazard, sd, origin)
 
 
 @dataclass(frozen=True, eq=False)

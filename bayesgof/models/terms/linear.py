@@ -14,7 +14,6 @@ from bayesgof.core.rows import Array
 from bayesgof.data.columns import some
 from bayesgof.errors import OptionError, ValidityWarning, warn
 from bayesgof.models.priors import CoefficientPrior, Priors, StudentT, stand_in
-from bayesgof.models.storage.codec import saved
 
 DEFAULT_SD = 2.5
 _NORMAL_DF = 1e8  # a t law this close to normal lets one formula serve both
@@ -22,7 +21,6 @@ _NORMAL_DF = 1e8  # a t law this close to normal lets one formula serve both
 Chosen = dict[int, CoefficientPrior]  # the user's priors, by the places of their parameters
 
 
-@saved("prior_set")
 @dataclass(frozen=True)
 class PriorSet:
     """Independent t or normal priors on a vector."""

@@ -1,15 +1,16 @@
-"""Smooths, smoothly changing coefficients and frailties.
+"""The terms beyond the linear ones: periods, smooths, smoothly changing coefficients and frailties.
 
-Each is a basis times *weights*, which are independent and normal with a standard deviation of the term's own. That has
-a half-normal prior, so the model without the term is the base case. The weights are laid end to end: those of the
-smooths (their *bends*), those of the changing coefficients, and the log frailties.
+The last three are *penalised*. Each is a basis times *weights*, which are independent and normal with a standard
+deviation of the term's own. That has a half-normal prior, so the model without the term is the base case. The weights
+are laid end to end: those of the smooths (their *bends*), those of the changing coefficients, and the log frailties.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -23,9 +24,11 @@ from bayesgof.data.design import smooth_name
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import OptionError
 from bayesgof.models.distributions import Distribution
+from bayesgof.models.hazard import Hazard
 from bayesgof.models.priors import HalfNormal, Priors, half_normal_scale
-from bayesgof.models.storage.codec import saved
 from bayesgof.models.terms.frailty_designs import require_untruncated, require_weights_of_subjects
+from bayesgof.models.terms.period_hazard import PeriodHazard
+from bayesgof.models.terms.periods import Periods
 
 SMOOTH_PRIOR = HalfNormal(1.0)
 CHANGE_PRIOR = HalfNormal(0.5)
@@ -34,7 +37,6 @@ _SMOOTH_DF = 9
 _SLOW_WAVES = 3
 
 
-@saved("smooth")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Smooth:
     """How far `s(term)` bends from a line. Its sd is the root mean square of that over the rows.
@@ -51,7 +53,6 @@ class Smooth:
         return self.basis.at(self.origin + rows.x[:, self.columns].sum(axis=1))
 
 
-@saved("change")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Change:
     """How far the coefficients of `tv(term)` stray from their mean over the periods, in a random walk.
@@ -82,33 +83,84 @@ def without_scales(priors: Priors, table: SurvivalTable) -> Priors:
     return {name: prior for name, prior in priors.items() if name not in scale_labels(table)} or None
 
 
-@saved("penalised")
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Penalised:
-    """The penalised terms of one model. `scales` has the prior of each one's standard deviation, by its label."""
+class Terms:
+    """Those of one model; by default none. `scales` has the prior of each penalised one's sd, by its label."""
 
-    smooths: tuple[Smooth, ...]
-    changes: tuple[Change, ...]
-    cuts: Array
-    n_groups: int
-    scales: dict[str, HalfNormal | Distribution]
+    periods: Periods | None = None
+    smooths: tuple[Smooth, ...] = ()
+    changes: tuple[Change, ...] = ()
+    n_groups: int = 0
+    scales: dict[str, HalfNormal | Distribution] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, table: SurvivalTable, priors: Priors, cuts: Array) -> Penalised:
-        """`cuts` are those that made the table's episodes, if it has any."""
-        require_untruncated(table.users)
-        require_weights_of_subjects(table.users)
-        scales: dict[str, HalfNormal | Distribution] = {**scale_labels(table)}
-        for label in scales:
-            prior = priors.get(label, scales[label]) if isinstance(priors, Mapping) else scales[label]
+    def of(cls, table: SurvivalTable, priors: Priors, bayesian: bool) -> Terms:
+        """Only a posterior has penalised terms."""
+        periods = Periods.of(table, smooth=bayesian) if table.varying else None
+        if not bayesian:
+            return cls(periods=periods)
+        require_untruncated(table)
+        require_weights_of_subjects(table)
+        bases = {term: _smooth_basis(table, term, df) for term, df in table.smooth.items()}
+        axes = {term: _axes_of_change(table, term) for term, cuts in table.varying.items() if cuts is None}
+        return cls.penalised_on(table, priors, periods, bases, axes)
+
+    @classmethod
+    def penalised_on(
+        cls,
+        table: SurvivalTable,
+        priors: Priors,
+        periods: Periods | None,
+        bases: dict[str, SmoothBasis],
+        axes: dict[str, Array],
+    ) -> Terms:
+        """With the `bases` of the smooths and the `axes` of the changing coefficients already chosen."""
+        scales = {}
+        for label, default in scale_labels(table).items():
+            prior = priors.get(label, default) if isinstance(priors, Mapping) else default
             scales[label] = _checked_scale_prior(label, prior)
-        return cls(
-            smooths=tuple(_smooth(table, term, df) for term, df in table.smooth.items()),
-            changes=tuple(_change(table, term) for term, own_cuts in table.varying.items() if own_cuts is None),
-            cuts=cuts,
-            n_groups=0 if table.frailties is None else len(table.frailties),
-            scales=scales,
-        )
+
+        def columns_of(term: str) -> Array:
+            return np.array(periods.copies_of(table.terms[term]) if periods else table.terms[term])
+
+        smooths = []
+        for term, basis in bases.items():
+            columns = columns_of(term)
+            origin = float(_mean_of(table, term)[0]) if len(columns) > 1 else 0.0
+            smooths.append(Smooth(term=term, columns=columns, origin=origin, basis=basis))
+        changes = [
+            Change(term=term, columns=columns_of(term), centre=_mean_of(table, term), axes=own)
+            for term, own in axes.items()
+        ]
+        n_groups = 0 if table.frailties is None else len(table.frailties)
+        return cls(periods=periods, smooths=tuple(smooths), changes=tuple(changes), n_groups=n_groups, scales=scales)
+
+    @property
+    def penalised(self) -> bool:
+        return bool(self.scales)
+
+    @property
+    def cuts(self) -> Array:
+        """The ends of the periods."""
+        return self.periods.cuts if self.periods else np.empty(0)
+
+    def episodes(self, table: SurvivalTable) -> SurvivalTable:
+        """The table, with its rows cut at the ends of any periods."""
+        return self.periods.table(table) if self.periods else table
+
+    def split(self, rows: Rows) -> tuple[Rows, Array]:
+        """The episodes of any rows, and the number of the row that each comes from."""
+        return self.periods.split(rows) if self.periods else (rows, np.arange(len(rows)))
+
+    def added_to(self, hazard: Any, weights: Array) -> Hazard:
+        """A hazard of episodes as one of the user's rows, with the effects of the `weights` (draws, weights)."""
+        if self.penalised:
+            hazard = replace(hazard, effects=Effects(self, weights))
+        return self.of_whole_rows(hazard)
+
+    def of_whole_rows(self, hazard: Hazard) -> Hazard:
+        """A hazard of episodes as one of the user's rows."""
+        return PeriodHazard(hazard, self.periods) if self.periods else hazard
 
     @cached_property
     def half_normal_scales(self) -> Array:
@@ -222,7 +274,7 @@ class Penalised:
 class Effects:
     """Draws (draws, weights) of the penalised terms."""
 
-    terms: Penalised
+    terms: Terms
     weights: Array
 
     def take(self, which: slice | Array) -> Effects:
@@ -237,6 +289,10 @@ class Effects:
     def of_smooths(self, rows: Rows) -> Array:
         """What the smooths add to each row's linear predictor: (draws, rows)."""
         return self.weights[:, self.terms.bends] @ self.terms.bend_design(rows).T
+
+    def mean_of_smooths(self, rows: Rows) -> Array:
+        """Its mean (rows,). Summed column by column, equal rows get exactly equal sums."""
+        return (self.terms.bend_design(rows) * self.weights[:, self.terms.bends].mean(axis=0)).sum(axis=1)
 
     def looked_up(self, rows: Rows) -> Array:
         """What the other terms add to the log of each row's hazard: (draws, rows)."""
@@ -268,18 +324,16 @@ def _checked_scale_prior(label: str, prior: object) -> HalfNormal | Distribution
     )
 
 
-def _smooth(table: SurvivalTable, term: str, df: int | None) -> Smooth:
-    rows = table.users.rows
-    x = rows.x[:, table.users.terms[term][0]]
-    columns = np.array(table.terms[term])
-    origin = float(np.average(x, weights=rows.weight)) if len(columns) > 1 else 0.0
-    return Smooth(term=term, columns=columns, origin=origin, basis=SmoothBasis.of(rows.repeated(x), df or _SMOOTH_DF))
+def _mean_of(table: SurvivalTable, term: str) -> Array:
+    return np.average(table.rows.x[:, table.terms[term]], axis=0, weights=table.rows.weight)
 
 
-def _change(table: SurvivalTable, term: str) -> Change:
-    rows = table.users.rows
-    x = rows.x[:, table.users.terms[term]]
-    centre = np.average(x, axis=0, weights=rows.weight)
-    scale = np.abs(x - centre).max(axis=0)
-    axes = whitening_axes(plain_covariance((x - centre) / scale, rows.weight)) / scale[:, None]
-    return Change(term=term, columns=np.array(table.terms[term]), centre=centre, axes=axes)
+def _smooth_basis(table: SurvivalTable, term: str, df: int | None) -> SmoothBasis:
+    x = table.rows.x[:, table.terms[term][0]]
+    return SmoothBasis.of(table.rows.repeated(x), df or _SMOOTH_DF)
+
+
+def _axes_of_change(table: SurvivalTable, term: str) -> Array:
+    centred = table.rows.x[:, table.terms[term]] - _mean_of(table, term)
+    scale = np.abs(centred).max(axis=0)
+    return whitening_axes(plain_covariance(centred / scale, table.rows.weight)) / scale[:, None]

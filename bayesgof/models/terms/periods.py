@@ -15,20 +15,20 @@ from bayesgof.data.grouping import distinct_roundings
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError
 from bayesgof.models.hazard import TINY
-from bayesgof.models.storage.codec import saved
 
 _MOST_SMOOTH_PERIODS = 20
 _FREE_PERIODS = (2, 5)  # the least and most, when each has a coefficient with no prior
 _EVENTS_PER_COEFFICIENT = 40
 
 
-@saved("periods")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Periods:
     """How rows become episodes. Period k is `(cuts[k - 1], cuts[k]]`.
 
     Attributes
     ----------
+    own_cuts
+        By term, where it takes another coefficient. A term whose coefficient changes under a prior has none.
     source, centre, names : (columns,)
         For each column of the episodes' design: the user's column that it copies, what is taken off that, and its name.
         A column that acts only in some periods is centred, so that the baseline need not jump between them.
@@ -37,6 +37,7 @@ class Periods:
     """
 
     cuts: Array
+    own_cuts: dict[str, Array]
     source: Array
     centre: Array
     names: list[str]
@@ -45,32 +46,38 @@ class Periods:
     @classmethod
     def of(cls, table: SurvivalTable, smooth: bool) -> Periods:
         """With `smooth`, a term with no cuts keeps its one column, and many periods are made for its prior."""
-        rows = table.rows
-        own_cuts: dict[int, Array] = {}  # by column
+        own_cuts = {}
         all_cuts = []
         for term, given in table.varying.items():
-            columns = table.terms[term]
-            cuts = _default_cuts(table, len(columns), smooth) if given is None else np.array(given)
-            _require_events(rows, term, cuts)
+            cuts = _default_cuts(table, len(table.terms[term]), smooth) if given is None else np.array(given)
+            _require_events(table.rows, term, cuts)
             all_cuts.append(cuts)
             if given is not None or not smooth:
-                own_cuts |= dict.fromkeys(columns, cuts)
-        cuts = np.unique(np.concatenate(all_cuts))
+                own_cuts[term] = cuts
+        return cls.at(table, np.unique(np.concatenate(all_cuts)), own_cuts)
+
+    @classmethod
+    def at(cls, table: SurvivalTable, cuts: Array, own_cuts: dict[str, Array]) -> Periods:
+        """With the cuts already chosen."""
+        rows = table.rows
+        by_column = {j: own for term, own in own_cuts.items() for j in table.terms[term]}
         ends = np.append(cuts, np.inf)
 
         source = []
         names = []
         acts = []
         for j, name in enumerate(table.names):
-            own = own_cuts.get(j, np.empty(0))
+            own = by_column.get(j, np.empty(0))
             for k, label in enumerate(period_labels(own)):
                 source.append(j)
                 names.append(f"{name}[{label}]" if len(own) else name)
                 acts.append(np.searchsorted(own, ends) == k)
         limits.enforce("design columns", len(names), limits.DESIGN_COLUMNS, "use fewer cuts")
         mean = np.average(rows.x, axis=0, weights=rows.weight)
-        centre = np.where(np.isin(source, list(own_cuts)), mean[source], 0.0)
-        return cls(cuts=cuts, source=np.array(source), centre=centre, names=names, acts=np.transpose(acts))
+        centre = np.where(np.isin(source, list(by_column)), mean[source], 0.0)
+        return cls(
+            cuts=cuts, own_cuts=own_cuts, source=np.array(source), centre=centre, names=names, acts=np.transpose(acts)
+        )
 
     def __len__(self) -> int:
         return len(self.cuts) + 1
@@ -84,6 +91,10 @@ class Periods:
         """The period of each time."""
         return np.searchsorted(self.cuts, times)
 
+    def copies_of(self, columns: list[int]) -> list[int]:
+        """The columns of the episodes' design that copy some of the user's."""
+        return np.flatnonzero(np.isin(self.source, columns)).tolist()
+
     def design(self, rows: Rows, acts: Array) -> Array:
         """The rows' covariates as the episodes' columns, each multiplied by how much it `acts`."""
         return (rows.x[:, self.source] - self.centre) * acts
@@ -91,6 +102,11 @@ class Periods:
     def during(self, rows: Rows, period: Array) -> Rows:
         """The rows with the design of the given `period` (rows,), and their own times."""
         return replace(rows, x=self.design(rows, self.acts[period]), period=period)
+
+    def over_events(self, rows: Rows) -> Rows:
+        """The rows with their designs averaged over the events' periods, so that none tells when its row ended."""
+        acts = self.acts[self.holding(rows.stop[rows.event])].mean(axis=0)
+        return replace(rows, x=self.design(rows, acts))
 
     def split(self, rows: Rows) -> tuple[Rows, Array]:
         """The episodes, row by row in time order, and the number of the row that each comes from.
@@ -126,7 +142,7 @@ class Periods:
         most_cells = len(whole.rows) * len(self) * len(self.names)
         limits.enforce("rows x periods x design columns", most_cells, limits.ARRAY_CELLS, "use fewer cuts or terms")
         episodes, _ = self.split(whole.rows)
-        terms = {term: np.flatnonzero(np.isin(self.source, own)).tolist() for term, own in whole.terms.items()}
+        terms = {term: self.copies_of(own) for term, own in whole.terms.items()}
         return replace(whole, rows=episodes, names=self.names, terms=terms, subjects=whole.subject_index, whole=whole)
 
 

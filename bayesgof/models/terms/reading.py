@@ -8,16 +8,16 @@ from bayesgof.core.rows import Array
 from bayesgof.data.design import smooth_name
 from bayesgof.data.grouping import distinct_roundings
 from bayesgof.data.table import SurvivalTable
-from bayesgof.inference.hierarchical import Draws
+from bayesgof.inference.hierarchical import WeightDraws
 from bayesgof.inference.posterior import Posterior
-from bayesgof.models.terms.penalised import Penalised, Smooth
+from bayesgof.models.terms.penalised import Smooth, Terms
 from bayesgof.models.terms.periods import period_labels
 
 _SHOWN_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _SHOWN_PERIODS = 4
 
 
-def with_penalised(plain: Posterior, terms: Penalised, table: SurvivalTable, draws: Draws) -> Posterior:
+def with_penalised(plain: Posterior, terms: Terms, table: SurvivalTable, draws: WeightDraws) -> Posterior:
     """The posterior of the linear terms and the baseline, with the variables of the penalised terms."""
     first_slope = len(plain.coords["term"]) - len(table.names)
     slopes = plain.variables["beta"][:, :, first_slope:]
@@ -71,12 +71,12 @@ def _contrasts(smooth: Smooth, table: SurvivalTable, slope: Array, weights: Arra
     return {f"{smooth.term}[{shown[j]} vs {shown[middle]}]": curve[:, :, j] - curve[:, :, middle] for j in others}
 
 
-def _basis_labels(terms: Penalised) -> list[str]:
+def _basis_labels(terms: Terms) -> list[str]:
     names = [smooth_name(smooth.term) for smooth in terms.smooths] + [f"tv({change.term})" for change in terms.changes]
     return [f"{name}[{j + 1}]" for name, size in zip(names, terms.sizes, strict=False) for j in range(size)]
 
 
-def remarks_on(terms: Penalised) -> list[str]:
+def remarks_on(terms: Terms) -> list[str]:
     """How to read the rows of a summary."""
     remarks = []
     if terms.smooths:

@@ -10,10 +10,8 @@ import numpy as np
 
 from bayesgof.core.rows import Array, Rows, standardise
 from bayesgof.core.whitening import plain_covariance, whitening_axes
-from bayesgof.models.storage.codec import saved
 
 
-@saved("scaling")
 @dataclass(frozen=True)
 class Scaling:
     """Columns are standardised by `centre` and `scale`, and then mixed by `axes`. Offsets are centred by `shift`."""

@@ -3,10 +3,10 @@
 from typing import Any
 
 from bayesgof.core.rows import Array, Rows
-from bayesgof.models.terms.penalised import Penalised
+from bayesgof.models.terms.penalised import Terms
 
 
-def data(terms: Penalised, rows: Rows) -> dict[str, Array]:
+def data(terms: Terms, rows: Rows) -> dict[str, Array]:
     """The arrays that the functions here read. Those of terms that the model lacks are left out."""
     arrays = {}
     if terms.smooths:
@@ -19,12 +19,12 @@ def data(terms: Penalised, rows: Rows) -> dict[str, Array]:
     return arrays
 
 
-def of_smooths(pt: Any, terms: Penalised, data: dict[str, Any], weights: Any) -> Any:
+def of_smooths(pt: Any, terms: Terms, data: dict[str, Any], weights: Any) -> Any:
     """What the smooths add to each row's linear predictor."""
     return pt.dot(data["bend_design"], weights[terms.bends]) if terms.smooths else 0.0
 
 
-def looked_up(pt: Any, terms: Penalised, data: dict[str, Any], weights: Any) -> Any:
+def looked_up(pt: Any, terms: Terms, data: dict[str, Any], weights: Any) -> Any:
     """What changing coefficients and frailties add to the log of each row's hazard."""
     entries = weights[terms.waves.stop :]
     if terms.changes:

@@ -11,9 +11,9 @@ from bayesgof.errors import NotApplicableError
 from bayesgof.inference import bridge
 from bayesgof.models.hazard import Hazard
 from bayesgof.models.in_pymc.building import statement_of
-from bayesgof.models.in_pymc.statement import Free, InPyMC
+from bayesgof.models.in_pymc.statement import Free
 from bayesgof.models.in_pymc.subjects import Observations
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.models.storage.netcdf import draw_groups
 from bayesgof.models.storage.withholding import with_codes
 
@@ -47,7 +47,7 @@ def inference_data(model: Model) -> Any:
             groups[group] = groups.get(group, xarray.Dataset()).assign_coords(coords).assign({free.name: values})
 
     rows = model.table.rows
-    observations = Observations.of(coded.table, model.table.tempering if isinstance(model, InPyMC) else 1.0)
+    observations = Observations.of(coded.table, model.tempering)
     subjects: dict[str, Any] = {"subject": observations.labels}
     if len(observations.subject) > rows.n_subjects:
         subjects["copy_of"] = "subject", coded.table.subject_index.to_numpy()[observations.subject]

@@ -1,6 +1,5 @@
 """Observed minus expected events in groups of rows, and its law if the model is true."""
 
-from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,30 @@ import numpy as np
 from bayesgof.core.envelopes import normal_suprema, shaped_scale
 from bayesgof.core.rows import Array, Rows
 from bayesgof.inference.running import Resampling
+from bayesgof.models.hazard import Hazard
+
+
+class Groups(NamedTuple):
+    """A `code` (rows,) from zero up to `size` for each row, and the `grid` of times up to which events are counted."""
+
+    code: Array
+    size: int
+    grid: Array
+
+    def observed(self, rows: Rows) -> Array:
+        """The weighted events (groups, times)."""
+        n_places = len(self.grid) + 1
+        place = self.code[rows.event] * n_places + np.searchsorted(self.grid, rows.stop[rows.event])
+        counts = np.bincount(place, rows.weight[rows.event], self.size * n_places)
+        return np.cumsum(counts.reshape(self.size, -1)[:, :-1], axis=1)
+
+    def expected(self, hazard: Hazard, rows: Rows) -> Array:
+        """The weighted events (draws, groups, times) that a hazard expects."""
+        return hazard.expected(rows, *self)
+
+    def of_episodes(self, rows: Rows) -> "Groups":
+        """The same groups, for rows that were cut from the user's."""
+        return self._replace(code=self.code[rows.position])
 
 
 class Reference(NamedTuple):
@@ -41,25 +64,12 @@ class ResidualProcess(NamedTuple):
         The residual (groups, times) that the verdict is about.
     reference
         How large that residual gets under the model.
+    notes
+        What the user must know of how it was tested.
     """
 
     expected: Array
     draws: Array
     tested: Array
     reference: Reference
-
-
-class ResidualReference(ABC):
-    """The model knows how its residuals would behave if it were true, and so has residual bands."""
-
-    @abstractmethod
-    def residual_process(self, group: Array, n_groups: int, grid: Array, options: Resampling) -> ResidualProcess:
-        """`group` holds a code for each row."""
-
-
-def observed_events(rows: Rows, group: Array, n_groups: int, grid: Array) -> Array:
-    """The weighted events of each group up to each grid time."""
-    n_places = len(grid) + 1
-    place = group[rows.event] * n_places + np.searchsorted(grid, rows.stop[rows.event])
-    counts = np.bincount(place, rows.weight[rows.event], n_groups * n_places)
-    return np.cumsum(counts.reshape(n_groups, -1)[:, :-1], axis=1)
+    notes: tuple[str, ...] = ()

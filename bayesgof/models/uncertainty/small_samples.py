@@ -14,29 +14,32 @@ from bayesgof.core.leverage import Correction, Leverage
 from bayesgof.core.rows import Array, Rows, sum_by
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import ValidityWarning, warn
-from bayesgof.models.capabilities import episodes_of
-from bayesgof.models.protocol import Model
 
 _MOST_BASELINES = 50  # that get columns of their own; more are taken out of the design instead
-_KEPT_AS = "_small_sample"  # among the model's cached properties
 
 
 @dataclass(frozen=True, eq=False)
 class SmallSample:
-    """The contrasts of a model. They have a column for each baseline, and then those of the design."""
+    """The contrasts of a fit to a `table`. They have a column for each baseline, and then those of the design.
 
-    model: Model
+    Attributes
+    ----------
+    expected : array (rows,)
+        The events that the fit expects, or None if it is not robust and so needs no correction.
+    free_baselines
+        Whether a baseline is estimated apart in each stratum.
+    opaque
+        Whether it is unknown which column a parameter belongs to.
+    """
 
-    @classmethod
-    def of(cls, model: Model) -> SmallSample:
-        kept = vars(model).get(_KEPT_AS)
-        if kept is None or kept.model is not model:
-            kept = vars(model)[_KEPT_AS] = cls(model)
-        return kept
+    table: SurvivalTable
+    expected: Array | None
+    free_baselines: bool
+    opaque: bool
 
     def correction(self, contrasts: Array) -> Correction:
         """For some contrasts. One that holds NaN has no robust error."""
-        if not self.model.robust:
+        if self.expected is None:
             return Correction.none(len(contrasts))
         unknown = np.isnan(contrasts).any(axis=1)
         inflation, df = self.leverage.correction(np.nan_to_num(contrasts))
@@ -44,7 +47,7 @@ class SmallSample:
 
     def stretch(self, contrasts: Array, prob: float) -> Array:
         """`Correction.stretch` for some predictions, with a warning where it is NaN."""
-        if not self.model.robust:
+        if self.expected is None:
             return np.ones(len(contrasts))
         stretch = self.correction(contrasts).stretch(prob)
         if np.isnan(stretch).any():
@@ -54,42 +57,39 @@ class SmallSample:
 
     @cached_property
     def leverage(self) -> Leverage:
-        table = self.model.table
-        return leverage_of(table, table.rows, self.design, self._expected)
+        return leverage_of(self.table, self.table.rows, self.design, self._expected)
 
     # Contrasts.
 
     @cached_property
     def design(self) -> Array:
         """The contrasts of the fitted rows."""
-        return self._contrasts(self.model.table.rows)
+        return self._contrasts(self.table.rows)
 
     def of_hazards(self, rows: Rows) -> Array:
         """Those of the hazards of any rows. A baseline that one cluster has to itself has no robust error."""
-        if not self.model.robust:
+        if self.expected is None:
             return np.zeros((len(rows), 1))
         return np.where(self._has_one_cluster[self._baseline_of(rows), None], np.nan, self._contrasts(rows))
 
     def of_mean(self, rows: Rows) -> Array:
         """That (1, columns) of a curve that is averaged over some rows."""
-        if not self.model.robust:
+        if self.expected is None:
             return np.zeros((1, 1))
         return np.average(self._contrasts(rows), axis=0, weights=rows.weight)[None]
 
     def of_ratios(self, rows: Rows, reference: Rows) -> Array:
         """Those of the ratios of two sets of hazards."""
-        if not self.model.robust:
+        if self.expected is None:
             return np.zeros((len(rows), 1))
         return self._contrasts(rows) - self._contrasts(reference)
 
     def of_parameters(self, labels: list[str]) -> Array:
         """Those of the rows of a summary. One that belongs to no column, as a shape, rests on the hazard as a whole."""
-        names = self.model.table.names
+        names = self.table.names
         n_baselines = self.design.shape[1] - len(names)
         contrasts = np.tile(np.average(self.design, axis=0, weights=self._information), (len(labels), 1))
-        if (
-            self.model.traits.reads_frame
-        ):  # it may be any column's coefficient, so it gets the fewest degrees of freedom
+        if self.opaque:  # it may be any column's coefficient, so it gets the fewest degrees of freedom
             possible = np.vstack([contrasts[:1], np.eye(contrasts.shape[1])[n_baselines:]])
             contrasts[:] = possible[np.nan_to_num(self.correction(possible).df).argmin()]
         for contrast, label in zip(contrasts, labels, strict=True):
@@ -110,16 +110,17 @@ class SmallSample:
 
     @cached_property
     def _expected(self) -> Array:
-        return np.abs(self.model.intensity())  # least squares can expect fewer than none
+        assert self.expected is not None
+        return np.abs(self.expected)  # least squares can expect fewer than none
 
     @cached_property
     def _information(self) -> Array:
-        return _information(self.model.table.rows, self._expected)
+        return _information(self.table.rows, self._expected)
 
     def _baseline_of(self, rows: Rows) -> Array:
         """A free baseline is estimated apart in each stratum, and in each period of episodes."""
-        fitted = self.model.table.rows
-        if not self.model.traits.semiparametric:
+        fitted = self.table.rows
+        if not self.free_baselines:
             return np.zeros(len(rows), dtype=int)
         if fitted.period is None or rows.period is None:
             return rows.stratum
@@ -128,14 +129,14 @@ class SmallSample:
     @cached_property
     def _centres(self) -> Array:
         """The mean of the design (baselines, columns) under each baseline."""
-        rows = self.model.table.rows
+        rows = self.table.rows
         baseline = self._baseline_of(rows)
         totals = np.bincount(baseline, self._information)
         return sum_by(baseline, self._information[:, None] * rows.x, len(totals)) / np.maximum(totals, 1e-300)[:, None]
 
     @cached_property
     def _has_one_cluster(self) -> Array:
-        table = self.model.table
+        table = self.table
         rows = table.rows
         baseline, cluster = np.divmod(
             np.unique(self._baseline_of(rows) * rows.n_clusters + rows.cluster), rows.n_clusters
@@ -168,21 +169,6 @@ def _events_at_once(table: SurvivalTable) -> float:
     _, first, alike = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     together = np.bincount(alike.ravel(), ended.weight) ** 2 / table.cluster_copies[ended.cluster[first]]
     return float(together.sum() / (ended.weight**2 / table.copies[ended.subject]).sum())
-
-
-def stretch_of_hazards(model: Model, rows: Rows, prob: float) -> Array:
-    """How many times as wide (rows,) the interval of a prediction for each row must be."""
-    small_sample = SmallSample.of(model)
-    return small_sample.stretch(small_sample.of_hazards(rows), prob)
-
-
-def correction_of_parameters(model: Model) -> Correction:
-    """That of each row of the model's summary."""
-    labels = model.parameters.labels
-    if not model.robust:
-        return Correction.none(len(labels))
-    small_sample = SmallSample.of(episodes_of(model))
-    return small_sample.correction(small_sample.of_parameters(labels))
 
 
 def _column_of(label: str, names: list[str]) -> int | None:

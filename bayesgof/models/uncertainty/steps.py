@@ -17,7 +17,7 @@ from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.spans import search_strata
 from bayesgof.data.table import SurvivalTable
-from bayesgof.models.capabilities import NUDGE
+from bayesgof.models.hazard import NUDGE
 from bayesgof.models.piecewise.cuts import Windows
 
 _BLOCKS_IN_STRATUM = (8, 300)  # the least and the most that are aimed at

@@ -15,8 +15,8 @@ from scipy.linalg import block_diag
 from bayesgof.core.rows import Array, Rows
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling, stream
-from bayesgof.models.protocol import MOST_DRAWS
-from bayesgof.models.uncertainty.residual_process import ResidualProcess, normal_reference, observed_events
+from bayesgof.models.hazard import MOST_DRAWS
+from bayesgof.models.uncertainty.residual_process import Groups, ResidualProcess, normal_reference
 
 _LEAST_DRAWS = 1000
 _BUDGET = 2e9  # rows times draws
@@ -28,21 +28,22 @@ def affordable_draws(rows: Rows) -> int:
 
 
 def covariance_of(draws: Array) -> Array:
-    """The covariance of draws (draws, groups, times), laid out group by group."""
-    return np.atleast_2d(np.cov(draws.reshape(len(draws), -1), rowvar=False))
+    """The covariance of draws (draws, ...). Those of (draws, groups, times) are laid out group by group."""
+    centred = (draws - draws.mean(axis=0)).reshape(len(draws), -1)
+    return centred.T @ centred / (len(draws) - 1)
 
 
 def total_variance_process(
-    rows: Rows, group: Array, grid: Array, options: Resampling, draws: Array, moments: tuple[Array, Array] | None = None
+    rows: Rows, groups: Groups, options: Resampling, draws: Array, moments: tuple[Array, Array] | None = None
 ) -> ResidualProcess:
     """From `draws` (draws, groups, times) of the expected events, and their mean and covariance if known better."""
     expected, of_expected = moments or (draws.mean(axis=0), covariance_of(draws))
-    n_groups = len(expected)
-    earlier = np.minimum.outer(np.arange(len(grid)), np.arange(len(grid)))
+    places = np.arange(len(groups.grid))
+    earlier = np.minimum.outer(places, places)
     covariance = block_diag(*expected[:, earlier]) - of_expected
     return ResidualProcess(
         expected=expected,
         draws=draws[thinned(len(draws), options.n_draws)],
-        tested=observed_events(rows, group, n_groups, grid) - expected,
-        reference=normal_reference(covariance, n_groups, options, stream(options.seed, "envelope")),
+        tested=groups.observed(rows) - expected,
+        reference=normal_reference(covariance, groups.size, options, stream(options.seed, "envelope")),
     )

@@ -11,8 +11,7 @@ from bayesgof.checks.bands import ResidualBands, residual_bands
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.models import designs
-from bayesgof.models.aalen.spec import AalenSpec
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import WHOLE_MODEL, Check, Kind, Outcome, Words
 from bayesgof.report.records.forms import other_forms, ways_to_add
@@ -156,7 +155,7 @@ def baseline_advice(model: Model) -> str:
 def _changes(model: Model, column: str) -> list[Change]:
     """For a column whose strata misfit. Bands do not say why, so a change must be seen to help."""
     changes = other_forms(model, column) if column in _columns(model) else ways_to_add(model, column)
-    if isinstance(model.spec, AalenSpec):  # it has no AIC
+    if model.traits.additive_steps:  # it has no AIC
         return changes
     return [replace(change, least_gain=HELPS) for change in changes]
 

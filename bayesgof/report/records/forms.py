@@ -14,7 +14,7 @@ from bayesgof.data.expressions import Expression
 from bayesgof.data.grouping import covariate, distinct_roundings
 from bayesgof.data.syntax import quote
 from bayesgof.data.table import SurvivalTable
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.models.spec import MethodSpec
 from bayesgof.report.records.sizes import of_added_columns, of_curve
 from bayesgof.report.remedies import CHOSEN_CUT, HELPS, Change, Size
@@ -98,7 +98,7 @@ def _of_effect(model: Model, effect: MainEffect) -> Iterator[Change]:
     is_column = effect.term in table.frame.columns
     logarithm = logarithm_of(written, x) if is_column else None
     if effect.term in table.in_smooths:
-        freer = f"s({written}, df={_FREER_DF[model.posterior is not None]})"
+        freer = f"s({written}, df={_FREER_DF[bool(model.table.smooth)]})"
         new = rewriting.call_replaced(formula, "s", written, freer)
         if new != formula:
             yield Change(formula=new, advice=f"Give its smooth more freedom, as {freer}.", size=size)

@@ -8,7 +8,7 @@ import numpy as np
 from bayesgof.checks.departures import Departure, resampled
 from bayesgof.checks.multipliers import MultiplierTest
 from bayesgof.core.rows import Array
-from bayesgof.models.cox.risk_sets import RiskSetModel
+from bayesgof.models.cox.partial_fit import PartialFit
 from bayesgof.models.fit import Fit
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Check, Outcome
@@ -20,14 +20,18 @@ class CoxCheck(Check):
     def applies(self, battery: Battery) -> bool:
         return battery.cox is not None
 
-    def cox(self, battery: Battery) -> RiskSetModel:
+    def cox(self, battery: Battery) -> PartialFit:
         assert battery.cox is not None
         return battery.cox
+
+    def cox_fit(self, battery: Battery) -> Fit:
+        assert battery.cox_fit is not None
+        return battery.cox_fit
 
     def resample(self, battery: Battery, test: Callable[..., MultiplierTest]) -> list[Outcome]:
         """Run a multiplier test. Each term's own p-value is the least of its statistics'."""
         size = battery.n_resamples(self.name, battery.n_joint)
-        result = battery.run(self.name, lambda: test(Fit(self.cox(battery)), **battery.resampling(size)))
+        result = battery.run(self.name, lambda: test(self.cox_fit(battery), **battery.resampling(size)))
         if result is None:
             return []
         table = result.table

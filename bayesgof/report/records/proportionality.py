@@ -13,9 +13,7 @@ from bayesgof.data import rewriting
 from bayesgof.data.design import smooth_name
 from bayesgof.data.grouping import distinct_roundings
 from bayesgof.data.table import MANY_STRATA, SurvivalTable
-from bayesgof.models.cox.spec import CoxSpec
-from bayesgof.models.fit import Fit
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Fault, Kind, Outcome, Words
 from bayesgof.report.records.forms import FEW_VALUES, logarithm_of
@@ -80,10 +78,10 @@ class Schoenfeld(Proportionality):
 
     def run(self, battery: Battery) -> list[Outcome]:
         cox = self.cox(battery)
-        result = battery.run(self.name, lambda: schoenfeld_test(Fit(cox)))
+        result = battery.run(self.name, lambda: schoenfeld_test(self.cox_fit(battery)))
         if result is None:
             return []
-        if cox.traits.step_times is not None and len(cox.table.strata) >= MANY_STRATA:
+        if cox.grouped and len(cox.table.strata) >= MANY_STRATA:
             battery.note("The Schoenfeld test is not counted: on grouped times in many strata, it fails too readily.")
             return []
         pvalues = result.table["pvalue"]
@@ -103,7 +101,7 @@ def _turning_time(battery: Battery, column: str) -> float | None:
 
 
 def _advice_without_remedy(model: Model) -> str:
-    if isinstance(model.spec, CoxSpec):
+    if model.traits.partial_likelihood:
         return "Make a numeric column of this term, and put that in tv()."
     return "Use fit_cox and put the term in tv(), or try another family."
 
@@ -159,7 +157,7 @@ def _product(table: SurvivalTable, term: str) -> Iterator[tuple[str, str, str]]:
 def _strata_for(model: Model, effect: MainEffect | None) -> str | None:
     """The `strata()` that could take the place of a term with few values."""
     table = model.table
-    if effect is None or effect.is_spline or model.traits.subdistribution:
+    if effect is None or effect.is_spline or model.table.subdistribution:
         return None
     columns = table.rows.x[:, table.terms[effect.term]]
     stands_alone = sum(bool(effect.sources & set(own)) for own in table.sources.values()) == 1

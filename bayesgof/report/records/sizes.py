@@ -11,9 +11,7 @@ from bayesgof.core.rows import Array, Rows
 from bayesgof.data.columns import is_factor
 from bayesgof.data.display import number
 from bayesgof.data.grouping import covariate
-from bayesgof.models import summary
-from bayesgof.models.cox.spec import CoxSpec
-from bayesgof.models.protocol import Model
+from bayesgof.models.model import Model
 
 SMALL = 1.1  # a hazard that is off by less than this factor seldom matters
 _LARGEST_LOG = 50.0
@@ -69,7 +67,7 @@ def of_periods(term: str, before: Model, after: Model) -> str:
         words = f"the hazard ratio for {compared} is {first} and {last}, {_factor(np.ptp(new))}"
         if name in old:
             words += f"; the model has {_ratio(constant)} throughout"
-        spread = np.ptp(new) / np.sqrt(np.mean(after.parameters.se[periods] ** 2)) / (high - low)
+        spread = np.ptp(new) / np.sqrt(np.mean(after.estimate.plain_se[periods] ** 2)) / (high - low)
         sizes.append((spread, words))
     if not sizes:
         return ""
@@ -93,7 +91,7 @@ def of_added_columns(before: Model, after: Model) -> str:
     if len(added) != 1:
         return words
     (j,) = added
-    error = summary.standard_errors(after)[j]
+    error = after.estimate.se[j]
     if np.isnan(error):
         return words
     return f"{after.names[j]} has the coefficient {after.coef[j]:.3g} (error {error:.2g}); {words}"
@@ -117,7 +115,7 @@ def _time(model: Model) -> float:
 
 
 def _is_proportional(model: Model) -> bool:
-    return isinstance(model.spec, CoxSpec) and not model.table.varying
+    return model.traits.partial_likelihood and not model.table.varying
 
 
 def _during(label: str) -> str:

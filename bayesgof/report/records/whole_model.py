@@ -4,7 +4,6 @@ from functools import partial
 
 from bayesgof.checks.multipliers import omnibus_test
 from bayesgof.checks.survival_test import martingale_survival_test
-from bayesgof.models.capabilities import episodes_of
 from bayesgof.models.fit import Fit
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.bands import BaselineBand, baseline_advice
@@ -48,7 +47,7 @@ class MartingaleSurvival(Check):
     cost = 2000
 
     def run(self, battery: Battery) -> list[Outcome]:
-        table = episodes_of(battery.model).table
+        table = battery.model.episodes
         size, unit = (table.copies.sum(), "subjects") if table.whole is None else (len(table.rows), "subject-periods")
         if size > LARGE:
             battery.skipped[self.name] = f"it is slow past {LARGE:,} {unit}; call martingale_survival_test to run it"
@@ -84,6 +83,6 @@ def _simulated(battery: Battery) -> Fit:
     """The fit to test. A Cox fit that takes grouped times for exact gives way to the model of grouped times."""
     traits = battery.model.traits
     cox = battery.cox
-    if cox is None or cox.fine_gray or not traits.free_baseline or cox.table.whole is not None:
+    if battery.cox_fit is None or cox is None or cox.table.subdistribution or cox.table.whole is not None:
         return battery.fit
-    return Fit(cox) if traits.step_times is None and cox.traits.step_times is not None else battery.fit
+    return battery.cox_fit if traits.free_baseline and traits.step_times is None and cox.grouped else battery.fit

@@ -11,9 +11,9 @@ from bayesgof.data.formula import SurvivalFormula
 from bayesgof.errors import BayesgofError, ValidityWarning, unwarned, warn
 from bayesgof.inference.running import Resampling
 from bayesgof.models.fit import Fit, model_of
+from bayesgof.models.model import Model
 from bayesgof.models.parametric.families import FAMILIES
 from bayesgof.models.parametric.spec import ParametricSpec
-from bayesgof.models.protocol import Model
 from bayesgof.report.battery import Battery
 from bayesgof.report.checking import make_report
 from bayesgof.report.findings import Finding, still_showing

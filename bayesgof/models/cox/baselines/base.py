@@ -8,12 +8,12 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple, Self
 
 from bayesgof.core.rows import Array
+from bayesgof.inference.hierarchical import WeightDraws
 from bayesgof.inference.posterior import Posterior, Sampling
 from bayesgof.models.cox.density import PiecewiseDensity
 from bayesgof.models.in_pymc.statement import Block
 from bayesgof.models.priors import Gamma, HalfNormal
 from bayesgof.models.spec import SAMPLERS
-from bayesgof.models.storage.codec import saved
 
 BASELINES: dict[str, type[Baseline]] = {}
 
@@ -26,13 +26,14 @@ class Draws(NamedTuple):
     extras: dict[str, Array]
     stats: dict[str, Array]
     sampler: str
+    penalised: WeightDraws | None = None
 
 
 @dataclass(frozen=True)
 class Baseline(ABC):
     """A prior on the levels of a piecewise-constant baseline, with a way to sample under it.
 
-    Defining a subclass registers it. Its fields are saved with a fit; any beside `prior` are arguments of `fit_cox`.
+    Defining a subclass registers it. Any of its fields beside `prior` are arguments of `fit_cox`.
 
     Attributes
     ----------
@@ -60,7 +61,7 @@ class Baseline(ABC):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        BASELINES[cls.name] = saved(f"baseline_{cls.name}")(cls)
+        BASELINES[cls.name] = cls
 
     @classmethod
     def options(cls) -> list[str]:

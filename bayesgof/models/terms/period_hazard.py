@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesgof.core.rows import Array, Rows, batches
-from bayesgof.models.capabilities import Refit
-from bayesgof.models.hazard import Hazard
+from bayesgof.core.rows import Array, Rows, batches, sum_by
+from bayesgof.models.hazard import Hazard, Refit
 from bayesgof.models.terms.periods import Periods
 
 
@@ -23,6 +22,10 @@ class PeriodHazard(Hazard):
     @property
     def size(self) -> int:
         return self.inner.size
+
+    @property
+    def of_episodes(self) -> Hazard:
+        return self.inner
 
     def take(self, which: slice | Array) -> PeriodHazard:
         return replace(self, inner=self.inner.take(which))
@@ -63,6 +66,10 @@ class PeriodHazard(Hazard):
     def expected(self, rows: Rows, group: Array, n_groups: int, grid: Array) -> Array:
         episodes, owner = self.periods.split(rows)
         return self.inner.expected(episodes, group[owner], n_groups, grid)
+
+    def paths(self, rows: Rows, grid: Array) -> Array:
+        episodes, owner = self.periods.split(rows)
+        return sum_by(owner, self.inner.paths(episodes, grid), len(rows))
 
     def log_likelihood(self, rows: Rows) -> Array:
         return self._summed(self.inner.log_likelihood, rows)

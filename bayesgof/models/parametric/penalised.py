@@ -14,10 +14,6 @@ from scipy.linalg import block_diag
 
 from bayesgof.core.rows import Array, Rows
 from bayesgof.inference.hierarchical import Target
-from bayesgof.models.capabilities import Refit
-from bayesgof.models.cox.spec import CoxSpec
-from bayesgof.models.cox.working import working_model
-from bayesgof.models.hierarchical import HierarchicalModel
 from bayesgof.models.parametric.density import MOST_ROWS_BY_DIFFERENCES
 from bayesgof.models.parametric.family import NUMPY, symbolic
 from bayesgof.models.parametric.hazard import ParametricHazard
@@ -25,17 +21,16 @@ from bayesgof.models.parametric.layout import Layout
 from bayesgof.models.parametric.likelihood import Likelihood, central_steps, refit, row_parts, slopes_from
 from bayesgof.models.parametric.priors import MixedPrior
 from bayesgof.models.parametric.recipe import channel_data, declare_channels
-from bayesgof.models.protocol import Model
-from bayesgof.models.storage.codec import saved
 from bayesgof.models.terms import symbolic as symbolic_terms
 from bayesgof.models.terms.linear import log_prior
-from bayesgof.models.terms.penalised import Effects, Penalised
+from bayesgof.models.terms.penalised import Effects, Terms
+from bayesgof.models.uncertainty.posterior_estimate import PosteriorEstimate
 
 
 class ParametricTarget(Target):
     """The fixed parameters are the inner ones of the `likelihood`. Derivatives are central differences, row by row."""
 
-    def __init__(self, likelihood: Likelihood, terms: Penalised, start: Array) -> None:
+    def __init__(self, likelihood: Likelihood, terms: Terms, start: Array) -> None:
         rows = likelihood.rows
         self.likelihood = likelihood
         self.terms = terms
@@ -96,80 +91,51 @@ class ParametricTarget(Target):
         pm.Potential("likelihood", (at_event + data["ended"] * log_frailty - pt.exp(log_frailty) * accumulated).sum())
 
 
-@saved("hierarchical_parametric")
-@dataclass(frozen=True, kw_only=True, eq=False)
-class HierarchicalParametric(HierarchicalModel):
-    """`plain` is a `ParametricModel`."""
+def scores_and_influence(likelihood: Likelihood, estimate: PosteriorEstimate) -> tuple[Array, Array]:
+    """Each row's unweighted score and its weighted influence, on the inner scale.
 
-    def target(self) -> ParametricTarget:
-        return ParametricTarget(self.plain.likelihood, self.terms, self.plain.theta.mean(axis=0))
+    The influence is the score times the posterior covariance, so it counts what the other terms take up.
+    """
+    model = estimate.model
+    n_fixed = likelihood.layout.size
+    target = ParametricTarget(likelihood, model.terms, estimate.centre[:n_fixed])
+    _, slopes, on_frailty = target.by_row(estimate.centre)
+    scores = likelihood.jacobian * slopes[likelihood.channel].T
 
-    def near_mean(self) -> Array:
-        if not self.plain.curved:
-            return super().near_mean()
-        # The mean falls off the ridge of a hazard with several parts, so the rest is refitted to the mean effects.
-        weights = self.weights.mean(axis=0)
-        return np.append(self._given(Effects(self.terms, weights[None])).optimum().x, weights)
-
-    def _given(self, effects: Effects) -> Likelihood:
-        """The posterior of the fixed parameters of a family that multiplies its hazard, given one draw of effects."""
-        rows = self.table.rows
-        shifted = replace(rows, offset=rows.offset + effects.log_risk(rows)[0])
-        return Likelihood(self.plain.layout, shifted, self.plain.prior, self.table.tempering)
-
-    def risk_score(self) -> Array:
-        direction = self.plain.layout.family.effect.direction
-        if len(self.table.strata) > 1:
-            return self.plain.given(point=self._without_frailties()).risk_score()
-        return self.plain.risk_score() + direction * self.mean_bends(self.table.rows)
-
-    def _without_frailties(self) -> ParametricHazard:
-        centre = self.centre.copy()
-        centre[len(centre) - self.terms.n_groups :] = 0.0
-        return self.hazard_at(centre[None])
-
-    def score_residuals(self) -> tuple[Array, Array]:
-        """A row's influence is its score times the posterior covariance, so it counts what the other terms take up."""
-        likelihood = self.plain.likelihood
-        n_fixed = self.plain.layout.size
-        target = self.target()
-        _, slopes, on_frailty = target.by_row(self.centre)
-        scores = likelihood.jacobian * slopes[likelihood.channel].T
-        centred = self.theta - self.theta.mean(axis=0)
-        response = centred.T @ centred[:, :n_fixed] / (len(centred) - 1)
-        with_bends = np.hstack([scores, target.bend_design * slopes[0][:, None]])
-        influence = with_bends @ response[: with_bends.shape[1]]
-        if self.terms.n_groups:
-            influence += on_frailty[:, None] * response[-self.terms.n_groups :][target.group]
-        unit, mix, _ = self.plain.layout.to_user
-        unweighted = scores / (self.table.rows.weight * self.table.tempering)[:, None]
-        return unweighted @ np.linalg.inv(mix) / unit, influence @ mix.T * unit
-
-    def cox_model(self) -> Model:
-        self.plain.require_cox_model()
-        return working_model(self, CoxSpec(formula=self.table.formula), "efron")
-
-    def refitter(self) -> Refit:
-        """The mode, with the smooths' bends as further coefficients at their posterior standard deviations."""
-        assert not self.terms.n_groups  # the test that refits refuses a frailty
-        layout = self.plain.layout
-        prior = self.plain.prior
-        size = self.terms.bends.stop
-        wider = replace(layout, scaling=layout.scaling.with_unit_columns(size))
-        # The bends' priors are listed last, but in the inner vector they come before the shapes.
-        order = np.insert(np.arange(layout.size), layout.n_linear, layout.size + np.arange(size))
-        mix = block_diag(prior.mix, np.eye(size))[:, order]
-        wider_prior = MixedPrior(each=prior.each.with_normal(self.sd[self.terms.term_of_weight]), mix=mix)
-        return _SmoothRefit(layout, wider, wider_prior, self.centre[order], self.terms)
+    centred = estimate.theta - estimate.theta.mean(axis=0)
+    response = centred.T @ centred[:, :n_fixed] / (len(centred) - 1)
+    with_bends = np.hstack([scores, target.bend_design * slopes[0][:, None]])
+    influence = with_bends @ response[: with_bends.shape[1]]
+    if model.terms.n_groups:
+        influence += on_frailty[:, None] * response[-model.terms.n_groups :][target.group]
+    return scores / (likelihood.rows.weight * model.tempering)[:, None], influence
 
 
 @dataclass(frozen=True)
-class _SmoothRefit:
+class SmoothRefit:
+    """The mode, with the smooths' bends as further coefficients at their posterior standard deviations."""
+
     layout: Layout
     wider: Layout
     prior: MixedPrior
     start: Array
-    terms: Penalised
+    terms: Terms
+
+    @classmethod
+    def around(cls, likelihood: Likelihood, estimate: PosteriorEstimate) -> SmoothRefit:
+        layout = likelihood.layout
+        prior = likelihood.prior
+        terms = estimate.model.terms
+        assert prior is not None
+        assert not terms.n_groups  # the test that refits refuses a frailty
+        size = terms.bends.stop
+        wider = replace(layout, scaling=layout.scaling.with_unit_columns(size))
+
+        # The bends' priors are listed last, but in the inner vector they come before the shapes.
+        order = np.insert(np.arange(layout.size), layout.n_linear, layout.size + np.arange(size))
+        mix = block_diag(prior.mix, np.eye(size))[:, order]
+        wider_prior = MixedPrior(each=prior.each.with_normal(estimate.sd[terms.term_of_weight]), mix=mix)
+        return cls(layout, wider, wider_prior, estimate.centre[order], terms)
 
     def __call__(self, rows: Rows) -> ParametricHazard:
         with_bends = replace(rows, x=np.hstack([rows.x, self.terms.bend_design(rows)]))

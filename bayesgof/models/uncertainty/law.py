@@ -10,31 +10,30 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from bayesgof.core.envelopes import interval
+from bayesgof.core.envelopes import interval, normal_draws
 from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array, Rows
-from bayesgof.models.capabilities import (
-    NUDGE,
-    CumulativeCoefficients,
-    DeltaMethod,
-    ReadsFrame,
-    Transform,
-    frailty_sd_of,
-)
-from bayesgof.models.hazard import TINY, Hazard
-from bayesgof.models.prediction import unchanged
-from bayesgof.models.protocol import MOST_DRAWS, Model
+from bayesgof.inference.posterior import thinned
+from bayesgof.models.hazard import MOST_DRAWS, NUDGE, TINY, Hazard
 from bayesgof.models.terms.frailty import over_new_groups
-from bayesgof.models.uncertainty.sandwich import Sandwich, has_sandwich_posterior, robust_logs, stretched
-from bayesgof.models.uncertainty.small_samples import SmallSample, stretch_of_hazards
+from bayesgof.models.uncertainty.sandwich import Sandwich, robust_logs, stretched
+
+if TYPE_CHECKING:
+    from bayesgof.models.model import Model
+
+Transform = Callable[[Array], Array]
 
 _NEAR = 1e-7  # any nearer to one, and rounding error would swamp a nudge
+
+
+def unchanged(values: Array) -> Array:
+    return values
 
 
 class Scale(NamedTuple):
@@ -83,6 +82,15 @@ class Law(ABC):
 
     @property
     @abstractmethod
+    def averaged(self) -> Hazard:
+        """The hazards over which an estimate is the mean: the draws of a posterior, or the point alone."""
+
+    @abstractmethod
+    def draws_of(self, values: Array, count: int, rng: np.random.Generator) -> Array:
+        """Up to `count` draws (draws, k) of a quantity, from its `values` (1 + versions, k)."""
+
+    @property
+    @abstractmethod
     def step_times(self) -> Array | None:
         """The times at which the cumulative hazard jumps, if it is a step function."""
 
@@ -125,16 +133,16 @@ class Law(ABC):
 
     def level(self, rows: Rows, prob: float) -> Level:
         """That of intervals for each of some rows."""
-        return Level(prob, stretch_of_hazards(self.model, rows, prob))
+        return self.model.estimate.level(rows, prob)
 
     def level_of_ratios(self, rows: Rows, reference: Rows, prob: float) -> Level:
         """That of intervals that compare each row with its `reference`."""
-        small_sample = SmallSample.of(self.model)
+        small_sample = self.model.estimate.small_sample
         return Level(prob, small_sample.stretch(small_sample.of_ratios(rows, reference), prob))
 
     def level_of_means(self, cohorts: list[Rows], prob: float, base: int | None = None) -> Level:
         """That of intervals for the mean over each of some cohorts, or for its difference from that at `base`."""
-        small_sample = SmallSample.of(self.model)
+        small_sample = self.model.estimate.small_sample
         contrasts = np.vstack([small_sample.of_mean(rows) for rows in cohorts])
         return Level(prob, small_sample.stretch(contrasts if base is None else contrasts - contrasts[base], prob))
 
@@ -164,22 +172,28 @@ class Law(ABC):
 class PosteriorLaw(Law):
     """In a robust fit, intervals are spread as widely as the sandwich says."""
 
-    @cached_property
+    @property
     def _sandwich(self) -> Sandwich | None:
-        return Sandwich.of(self.model) if has_sandwich_posterior(self.model) else None
+        return self.model.estimate.sandwich
 
     @cached_property
     def _draws(self) -> Hazard:
-        return self.model.draws(MOST_DRAWS if has_sandwich_posterior(self.model) else self.most_draws)
+        return self.model.draws(MOST_DRAWS if self.model.estimate.has_sandwich else self.most_draws)
 
     @cached_property
     def _frailty_sd(self) -> Array | None:
-        return frailty_sd_of(self.model, self._draws.size) if self.over_new_groups else None
+        return self.model.estimate.frailty_sd(self._draws.size) if self.over_new_groups else None
 
     def _for_new_rows(self, hazard: Hazard, sd: Array | None) -> Hazard:
-        if isinstance(self.model, ReadsFrame):
-            hazard = self.model.reading(hazard, self.frame)
-        return hazard if sd is None else over_new_groups(self.model, hazard, sd)
+        hazard = self.model.reading(hazard, self.frame)
+        return hazard if sd is None else over_new_groups(hazard, sd, self.model.table.recurrent, self.origin)
+
+    @property
+    def averaged(self) -> Hazard:
+        return self.versions
+
+    def draws_of(self, values: Array, count: int, rng: np.random.Generator) -> Array:
+        return values[1:][thinned(len(values) - 1, count)]
 
     @cached_property
     def point(self) -> Hazard:
@@ -214,17 +228,20 @@ class NormalLaw(Law):
     """Of a point estimate."""
 
     @property
-    def _estimated(self) -> DeltaMethod:
-        assert isinstance(self.model, DeltaMethod)
-        return self.model
+    def averaged(self) -> Hazard:
+        return self.point
+
+    def draws_of(self, values: Array, count: int, rng: np.random.Generator) -> Array:
+        deviations = self.deviations(values)
+        return values[0] + normal_draws(deviations.T @ deviations, count, rng)
 
     @cached_property
     def point(self) -> Hazard:
-        return self._estimated.as_estimated()
+        return self.model.as_estimated()
 
     @cached_property
     def versions(self) -> Hazard:
-        return self._estimated.nudged(np.unique(self.rows.stratum), np.unique(self.times))
+        return self.model.nudged(np.unique(self.rows.stratum), np.unique(self.times))
 
     @property
     def step_times(self) -> Array | None:
@@ -239,7 +256,7 @@ class NormalLaw(Law):
     @property
     def hazard_scale(self) -> Scale:
         """A sum of effects may be near zero, or below it, with an error that is not small."""
-        return PLAIN if isinstance(self.model, CumulativeCoefficients) else LOG
+        return PLAIN if self.model.traits.additive_steps else LOG
 
     def deviations(self, values: Array) -> Array:
         return (values[1:] - values[0]) / NUDGE
@@ -252,18 +269,3 @@ class NormalLaw(Law):
         half_width = level.reach * np.linalg.norm(self.deviations(scaled), axis=0)
         low, high = np.sort(scale.back(np.array([scaled[0] - half_width, scaled[0] + half_width])), axis=0)
         return transform(np.array([np.minimum(low, values[0]), np.maximum(high, values[0])]))
-
-
-def law_of(
-    model: Model,
-    frame: pd.DataFrame,
-    rows: Rows,
-    times: Array,
-    *,
-    most_draws: int = MOST_DRAWS,
-    over_new_groups: bool = True,
-) -> Law:
-    """The law that suits a model. The arguments are the attributes of `Law`."""
-    model.require_finite("predictions have no valid intervals")
-    kind = NormalLaw if model.posterior is None else PosteriorLaw
-    return kind(model, frame, rows, times, most_draws, over_new_groups)
