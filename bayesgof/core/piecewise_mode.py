@@ -17,7 +17,6 @@ from bayesgof.core.compiling import kernel, step
 from bayesgof.core.exponential import exponentiate
 from bayesgof.core.one_draw import integral_before, locate_intervals
 from bayesgof.core.rows import Array
-from bayesgof.core.spans import Spans
 from bayesgof.core.vectors import dot
 
 _MOST_ITERATIONS = 60
@@ -258,78 +257,3 @@ def _take_step(beta: Array, step: Array, longest: float) -> bool:
     for a in range(len(step)):
         beta[a] += step[a] / shrinkage
     return shrinkage == 1.0
-
-
-@kernel
-def density_and_gradient(
-    row: Array, low: Array, high: Array, before: Array, after: Array, factor: Array, width: Array, opens: Array,
-    columns: Array, log_weight: Array, score: Array, count: Array, floor: Array, prior: Array, beta: Array,
-) -> tuple[float, Array]:  # fmt: skip
-    """The log marginal density and its gradient. `floor` (cells,) takes the place of the rate.
-
-    The first eight arguments are the fields of `Spans`, whose cells run through the model's cells one or more times.
-    """
-    spans = Spans(row, low, high, before, after, factor, width, opens)
-    risk = log_weight.copy()
-    _add_linear_predictor(risk, columns, beta)
-    for i in range(len(risk)):
-        risk[i] = math.exp(risk[i])
-
-    totals = _span_totals(spans, risk, floor)
-    value = 0.0
-    for k in range(len(count)):
-        if not 0 < totals[k] < np.inf:
-            return -np.inf, np.zeros(len(columns))
-        value -= count[k] * math.log(totals[k])
-
-    # The gradient is `score - z' expected` plus the prior's slope.
-    expected = _expected_events(spans, risk, count, totals)
-    gradient = np.empty(len(columns))
-    for a in range(len(columns)):
-        location, scale, degrees = prior[0, a], prior[1, a], prior[2, a]
-        gap = beta[a] - location
-        spread = degrees * scale * scale
-        value += score[a] * beta[a] - (degrees + 1) / 2 * math.log1p(gap * gap / spread)
-        slope = score[a] - (degrees + 1) * gap / (spread + gap * gap)
-        for i in range(len(risk)):
-            slope -= columns[a, i] * expected[i]
-        gradient[a] = slope
-    return value, gradient
-
-
-@step(allocates=True, forceinline=True)
-def _span_totals(spans: Spans, risk: Array, floor: Array) -> Array:
-    """`floor + E_k` for each of the model's cells."""
-    row, low, high, before, after, factor, width, opens = spans
-    whole = np.zeros(len(width) + 1)  # the risk that covers a whole cell, at first as changes going back in time
-    ends = np.zeros(len(width) + 1)  # risk times the parts of cells at the ends of spans
-    for s in range(len(row)):
-        amount = risk[row[s]] * factor[s]
-        ends[low[s]] -= amount * before[s]
-        ends[high[s]] += amount * after[s]
-        if high[s] > low[s]:
-            whole[high[s] - 1] += amount
-            if not opens[low[s]]:
-                whole[low[s] - 1] -= amount
-    totals = floor.copy()
-    for c in range(len(width) - 1, -1, -1):
-        whole[c] += 0.0 if opens[c + 1] else whole[c + 1]
-        totals[c % len(totals)] += width[c] * whole[c] + ends[c]
-    return totals
-
-
-@step(allocates=True, forceinline=True)
-def _expected_events(spans: Spans, risk: Array, count: Array, totals: Array) -> Array:
-    """Each row's `risk` times the integral over its spans of the levels `count / totals`."""
-    row, low, high, before, after, factor, width, _ = spans
-    levels = np.zeros(len(width) + 1)
-    integral = np.zeros(len(width) + 1)
-    for c in range(len(width)):
-        k = c % len(count)
-        levels[c] = count[k] / totals[k]
-        integral[c + 1] = integral[c] + width[c] * levels[c]
-    expected = np.zeros(len(risk))
-    for s in range(len(row)):
-        baseline = integral[high[s]] - integral[low[s]] + after[s] * levels[high[s]] - before[s] * levels[low[s]]
-        expected[row[s]] += baseline * factor[s] * risk[row[s]]
-    return expected

@@ -53,6 +53,11 @@ class Target(ABC):
     cost: int
     quick: bool = True
 
+    @property
+    def threaded(self) -> bool:
+        """Whether chains gain by running side by side."""
+        return self.cost > _WORTH_THREADS
+
     @abstractmethod
     def __call__(self, theta: Array) -> tuple[float, Array]:
         """The value and its gradient."""
@@ -158,9 +163,8 @@ class Hierarchy:
         n_terms = len(self.sd)
         with one_blas_thread():
             if options.sampler == "auto" and self.target.quick:
-                threaded = self.target.cost > _WORTH_THREADS
                 start = self._start(self.sd / self.sd_error, np.ones(n_terms))
-                x, stats = bridge.sample_density(self.softplus_density, start, options, threaded)
+                x, stats = bridge.sample_density(self.softplus_density, start, options, self.target.threaded)
                 x[:, :, :n_terms] = np.log(self.sd_error * np.logaddexp(0.0, x[:, :, :n_terms]))
             else:
                 variables, stats = bridge.sample_nuts(self.recipe(), options)

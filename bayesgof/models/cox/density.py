@@ -14,6 +14,7 @@ from bayesgof.inference.newton import Optimum, invert, maximise
 from bayesgof.models.cox.marginal import Marginal
 from bayesgof.models.priors import Gamma
 from bayesgof.models.terms.linear import PriorSet
+from bayesgof.models.terms.penalised import Effects, Terms, with_effects
 from bayesgof.models.terms.scaling import Scaling
 
 
@@ -37,6 +38,7 @@ class PiecewiseDensity:
     prior: PriorSet
     level_prior: Gamma | None
     curve: CensoringCurve | None
+    terms: Terms
     partial_cells: Callable[[], tuple[Exposure, Array]] | None = None
     start: Array | None = None
 
@@ -51,6 +53,12 @@ class PiecewiseDensity:
     def marginal(self) -> Marginal:
         """The full likelihood, with gamma levels integrated out."""
         return self.marginal_on(self.intervals)
+
+    def totals(self, beta: Array, effects: Effects | None) -> Array:
+        """Each interval's risk-weighted exposure (draws, intervals), at draws of the coefficients and any `effects`."""
+        cells = self.marginal
+        x, coefficients, lookups = with_effects(effects, self.rows, cells.z, beta)
+        return cells.anchored(cells.exposure.risk_totals(x, cells.log_weight, coefficients, lookups), beta)
 
     @cached_property
     def target(self) -> Marginal:

@@ -22,7 +22,7 @@ from bayesgof.models.cox.planner import CoxKind, Planner
 from bayesgof.models.cox.silent_rows import without_silent_rows
 from bayesgof.models.cox.spec import CoxSpec, FineGraySpec
 from bayesgof.models.cox.step_posterior import StepPosterior
-from bayesgof.models.cox.targets import sample_steps_with_terms, sample_with_terms
+from bayesgof.models.cox.targets import sample_steps
 from bayesgof.models.fitting import fit_table, restore, with_penalised_draws
 from bayesgof.models.piecewise.cuts import interval_labels, span_labels
 from bayesgof.models.record import Record
@@ -51,14 +51,11 @@ def _sample_piecewise(planner: Planner) -> PiecewiseModel:
     plan = planner.plan()
     spec = planner.spec
     spec.sampling.require_room(len(plan.intervals) + len(plan.names))
-    if plan.terms.penalised:
-        draws = sample_with_terms(plan.density, plan.terms, spec.sampling)
-        # A user's own baseline is measured in the model without these terms, which has a yardstick.
-        point = plan.density.mode.x if spec.shapes_baseline else None
-    else:
-        draws = plan.baseline.sample(plan.density, spec.sampling)
-        point = plan.baseline.typical_coefficients(plan.density, draws)
+    draws = plan.baseline.sample(plan.density, spec.sampling)
 
+    # With penalised terms, only a user's own baseline is measured: in the model without them, which has a yardstick.
+    is_measured = spec.shapes_baseline or not plan.terms.penalised
+    point = plan.baseline.typical_coefficients(plan.density, draws) if is_measured else None
     plan = plan.given(record=planner.with_trouble(plan.record, point))
     labels = interval_labels(plan.intervals, plan.table.strata)
     return _with_draws(plan, draws, labels, plan.baseline.dims, plan.baseline.monitored).given(sets=plan.sets)
@@ -76,10 +73,7 @@ def _sample_grouped(planner: Planner) -> GroupedModel:
 
     plan = planner.plan_of_steps()
     posterior = StepPosterior.of(table, planner.scaling, planner.prior)
-    if plan.terms.penalised:
-        draws = sample_steps_with_terms(posterior, plan.terms, options)
-    else:
-        draws = posterior.sample(options, bool(plan.record.separated))
+    draws = sample_steps(posterior, plan.terms, options, bool(plan.record.separated))
     steps = Steps.of(sets, table.rows, len(table.strata))
     labels = span_labels(sets.stratum, steps.times - steps.width, steps.times, table.strata)
     return _with_draws(plan, draws._replace(levels=draws.levels / steps.width), labels, {}, ())

@@ -32,46 +32,7 @@ from bayesgof.models.terms.scaling import Scaling
 from bayesgof.models.uncertainty.residual_process import Groups, ResidualProcess
 from bayesgof.models.uncertainty.total_variance import covariance_of
 
-_CERTAIN = 40.0  # a cumulative hazard whose chance of failing is one, to rounding
 _MOST_CHANCES = 3e9  # that the jackknife may compute; past this, steps are so short that multipliers agree with it
-
-
-def best_hazard(likelihood: GroupedLikelihood, state: PartialState, scaling: Scaling, n_strata: int) -> GroupedHazard:
-    """The hazard with the state's coefficients and the best jumps for them. Where nobody survives, all must fail."""
-    sets = likelihood.steps
-    beta = state.beta / likelihood.scale
-    least_risk = np.minimum.reduceat(state.relative_risk[sets.ended], sets.first)
-    jumps = _CERTAIN / np.maximum(least_risk, 1e-100)
-    jumps[~likelihood.saturated] = state.hazard
-    to_centre = np.exp((scaling.centre - likelihood.centre) @ beta + scaling.shift - state.shift)
-    return GroupedHazard(
-        steps=Steps.of(sets, likelihood.rows, n_strata),
-        jumps=jumps[None] * to_centre,
-        beta=beta[None],
-        centre=scaling.centre,
-        shift=scaling.shift,
-        curve=sets.curve,
-    )
-
-
-@dataclass(frozen=True)
-class QuickGroupedFit:
-    """The model of grouped times at the mode of its inner coefficients."""
-
-    scaling: Scaling
-    n_strata: int
-    prior: PriorSet
-    start: Array
-
-    def __call__(self, rows: Rows) -> GroupedHazard:
-        if not rows.event.any():
-            raise FitError("there are no events")
-        likelihood = GroupedLikelihood(rows)
-        mode = posterior_mode(likelihood, self.scaling, self.prior, self.start, tolerance=1e-2)
-        if not mode.converged:
-            raise FitError("the grouped likelihood did not converge")
-        state = likelihood.at(self.scaling.user(mode.x) * likelihood.scale)
-        return best_hazard(likelihood, state, self.scaling, self.n_strata)
 
 
 class GroupedModel(CoxModel):

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesgof.core.estimators import CensoringCurve
 from bayesgof.core.piecewise import Intervals
-from bayesgof.core.piecewise_mode import density_and_gradient
 from bayesgof.core.rows import Array, Rows, sum_by
 from bayesgof.core.spans import Exposure
 from bayesgof.models.hazard import TINY
@@ -156,11 +154,6 @@ class Marginal:
         totals = self.exposure.risk_totals(self.z, self.log_weight, beta)
         value = beta @ self.score - np.log(self.floor + totals) @ self.count
         return value + self.prior.log_density(beta), self.anchored(totals, beta)
-
-    def with_gradient(self) -> Callable[[Array], tuple[float, Array]]:
-        """The log density and its gradient as one compiled call, for NUTS."""
-        fixed = np.ascontiguousarray(self.z.T), self.log_weight, self.score, self.count, self.floor, self.prior.array
-        return partial(density_and_gradient, *self.exposure.end_to_end(), *fixed)
 
     def draw_levels(self, totals: Array, rng: np.random.Generator) -> Array:
         """The levels given the coefficients, exactly."""

@@ -99,6 +99,7 @@ class PiecewiseModel(CoxModel):
             prior=self.prior,
             level_prior=self.baseline.level_prior,
             curve=self.curve,
+            terms=self.terms,
             partial_cells=self._partial_cells if self.partial else None,
         )
 

@@ -1,4 +1,4 @@
-"""A cheap fit of the piecewise Cox model, for simulated rows."""
+"""Cheap fits of the Cox model to simulated rows: with a piecewise baseline, and of grouped times."""
 
 from dataclasses import dataclass
 
@@ -13,6 +13,8 @@ from bayesgof.models.piecewise.levels import FLAT
 from bayesgof.models.priors import Gamma
 from bayesgof.models.terms.linear import PriorSet
 from bayesgof.models.terms.scaling import Scaling
+
+_CERTAIN = 40.0  # a cumulative hazard whose chance of failing is one, to rounding
 
 
 @dataclass(frozen=True)
@@ -55,3 +57,41 @@ class QuickFit:
             return self.intervals
         intervals = Intervals.automatic(rows, self.n_strata, self.intervals, fine=self.intervals is None)
         return intervals.also_cut(*self.splits) if self.splits else intervals
+
+
+def best_hazard(likelihood: GroupedLikelihood, state: PartialState, scaling: Scaling, n_strata: int) -> GroupedHazard:
+    """The hazard with the state's coefficients and the best jumps for them. Where nobody survives, all must fail."""
+    sets = likelihood.steps
+    beta = state.beta / likelihood.scale
+    least_risk = np.minimum.reduceat(state.relative_risk[sets.ended], sets.first)
+    jumps = _CERTAIN / np.maximum(least_risk, 1e-100)
+    jumps[~likelihood.saturated] = state.hazard
+    to_centre = np.exp((scaling.centre - likelihood.centre) @ beta + scaling.shift - state.shift)
+    return GroupedHazard(
+        steps=Steps.of(sets, likelihood.rows, n_strata),
+        jumps=jumps[None] * to_centre,
+        beta=beta[None],
+        centre=scaling.centre,
+        shift=scaling.shift,
+        curve=sets.curve,
+    )
+
+
+@dataclass(frozen=True)
+class QuickGroupedFit:
+    """The model of grouped times at the mode of its inner coefficients."""
+
+    scaling: Scaling
+    n_strata: int
+    prior: PriorSet
+    start: Array
+
+    def __call__(self, rows: Rows) -> GroupedHazard:
+        if not rows.event.any():
+            raise FitError("there are no events")
+        likelihood = GroupedLikelihood(rows)
+        mode = posterior_mode(likelihood, self.scaling, self.prior, self.start, tolerance=1e-2)
+        if not mode.converged:
+            raise FitError("the grouped likelihood did not converge")
+        state = likelihood.at(self.scaling.user(mode.x) * likelihood.scale)
+        return best_hazard(likelihood, state, self.scaling, self.n_strata)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesgof.core.rows import Array, Rows
+from bayesgof.core.rows import Rows
 from bayesgof.models.cox.marginal import Marginal, symbolic_totals
 from bayesgof.models.cox.step_posterior import StepPosterior
 from bayesgof.models.distributions import Distribution
@@ -24,7 +24,7 @@ from bayesgof.models.in_pymc.statement import (
     vector_block,
 )
 from bayesgof.models.terms import linear
-from bayesgof.models.terms.penalised import Effects, with_effects, without_scales
+from bayesgof.models.terms.penalised import Effects, without_scales
 
 _FLAT_JUMPS = "the jumps of grouped times have a flat prior; fit a piecewise baseline, with cuts= and baseline_prior="
 
@@ -68,7 +68,9 @@ def piecewise_statement(model: Any, effects: Effects | None) -> Statement:
     fitted = model.episodes.rows
     marginal = density.marginal
     coefficients = _coefficients(model)
-    baseline = model.baseline.in_pymc(density, model.posterior, partial(_totals_at_draws, model, effects))
+    baseline = model.baseline.in_pymc(
+        density, model.posterior, partial(density.totals, model.fixed[:, : len(model.names)], effects)
+    )
     if baseline is None:
         raise model.refusal("PyMC model")
     typical = np.median(model.posterior.flat("baseline_hazard"), axis=0)
@@ -100,14 +102,6 @@ def _log_marginal(pt: Any, cells: Marginal, beta: Any, totals: Any) -> Any:
     """`Marginal`'s likelihood, but for what the events' penalised terms add, which is the same for any cells."""
     of_events = 0.0 if beta is None else pt.dot(cells.score, beta)
     return of_events - (cells.count * pt.log(cells.floor + totals)).sum()
-
-
-def _totals_at_draws(model: Any, effects: Effects | None) -> Array:
-    """Each interval's risk-weighted exposure (draws, intervals)."""
-    cells = model.density.marginal
-    beta = model.fixed[:, : len(model.names)]
-    x, coefficients, lookups = with_effects(effects, model.episodes.rows, cells.z, beta)
-    return cells.anchored(cells.exposure.risk_totals(x, cells.log_weight, coefficients, lookups), beta)
 
 
 def grouped_statement(model: Any) -> Statement:

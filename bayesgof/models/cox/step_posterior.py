@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -17,16 +16,13 @@ from bayesgof.core.grouped import EventTerms, GroupedLikelihood, log_chance
 from bayesgof.core.partial import PartialState
 from bayesgof.core.rows import Array, batches, sum_runs
 from bayesgof.data.table import SurvivalTable
-from bayesgof.inference import bridge
 from bayesgof.inference.metropolis import MIXES_WELL, Metropolis
 from bayesgof.inference.newton import Optimum
 from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import stream
-from bayesgof.models.cox.baselines import Draws
-from bayesgof.models.cox.density import starting_spread
-from bayesgof.models.cox.marginal import Marginal, symbolic_totals
+from bayesgof.models.cox.marginal import Marginal
 from bayesgof.models.cox.modes import posterior_mode
-from bayesgof.models.terms.linear import PriorSet, declare_coefficients
+from bayesgof.models.terms.linear import PriorSet
 from bayesgof.models.terms.penalised import Effects
 from bayesgof.models.terms.scaling import Scaling
 
@@ -114,58 +110,12 @@ class StepPosterior:
             density[batch] += weight @ log_chance(jumps[batch].T[sets.slot] * risk)
         return density - (jumps * surviving).sum(axis=1), np.log(jumps)
 
-    def recipe(self) -> bridge.Recipe:
-        """The same posterior in PyMC. Each log jump is standardised by its approximate law given the coefficients."""
-        size = len(self.mode.x)
-        normal = self.prior.is_normal
-        n_steps = len(self.likelihood.sets.times)
-        data = self._data()
-
-        def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
-            beta = declare_coefficients(pm, data, size, normal)
-            log_jump = data["jump_origin"] + data["jump_spread"] * pm.Flat("jump_standardised", shape=n_steps)
-            eta = data["event_offset"]
-            if size:
-                log_jump += pt.dot(data["jump_slopes"], beta)
-                eta += pt.dot(data["event_z"], beta)
-                pm.Potential("tilted", pt.dot(data["tilt"], beta))
-            pm.Deterministic("log_jump", log_jump)
-            failing = data["event_weight"] * pt.log1mexp(-pt.exp(log_jump[data["event_step"]] + eta))
-            pm.Potential("likelihood", failing.sum() - (pt.exp(log_jump) * symbolic_totals(pt, data, beta)).sum())
-
-        start = np.append(self.mode.x, np.zeros(n_steps))
-        spread = np.append(starting_spread(self.mode), np.ones(n_steps))
-        return bridge.Recipe(("steps", size, normal, n_steps, tuple(data)), build, data, start, spread)
-
-    def _data(self) -> dict[str, Array]:
+    def log_jumps_given_coefficients(self) -> tuple[Array, Array]:
+        """Their slopes (steps, p) in the inner coefficients, and their standard deviations, near the mode."""
         likelihood = self.likelihood
-        z, offset = self.failing
         anchor = 0.0 if self.survivors.anchor is None else self.survivors.anchor
         mean_at_risk = self._state.mean * likelihood.scale + likelihood.centre - self.scaling.centre
-        slopes = anchor - mean_at_risk @ self.scaling.to_user
-        return self.survivors.data() | {
-            "to_user": self.scaling.to_user,
-            "tilt": self.tilt,
-            "event_z": z,
-            "event_offset": offset,
-            "event_weight": likelihood.event_weight,
-            "event_step": likelihood.sets.slot,
-            "jump_origin": self.log_jumps_at_mode - slopes @ self.mode.x,
-            "jump_slopes": slopes,
-            "jump_spread": self._state.sets.events**-0.5,
-        }
-
-    def sample(self, options: Sampling, separated: bool = False) -> Draws:
-        """`levels` are the jumps of all the steps, at the mean covariates."""
-        metropolis = self._metropolis(options, separated)
-        if metropolis:
-            beta, log_jumps, stats = metropolis.sample()
-        else:
-            variables, stats = bridge.sample_nuts(self.recipe(), options)
-            beta = variables.get("beta_standardised", np.empty((options.chains, options.draws, 0)))
-            log_jumps = variables["log_jump"]
-        jumps = self.all_jumps(beta, log_jumps, options)
-        return Draws(beta=beta, levels=jumps, extras={}, stats=stats, sampler="metropolis" if metropolis else "nuts")
+        return anchor - mean_at_risk @ self.scaling.to_user, self._state.sets.events**-0.5
 
     def all_jumps(self, beta: Array, log_jumps: Array, options: Sampling, effects: Sequence[Effects] = ()) -> Array:
         """From draws (chain, draw, ...) to the jumps of all steps at the mean covariates. `effects` are by chain."""
@@ -182,7 +132,7 @@ class StepPosterior:
                 jumps[chain][:, saturated] = self._saturated_jumps(beta[chain], own_effects, rng)
         return jumps
 
-    def _metropolis(self, options: Sampling, separated: bool) -> Metropolis | None:
+    def metropolis(self, options: Sampling, separated: bool) -> Metropolis | None:
         """The sampler, if it is to be used. A pilot run can miss the long tail of a `separated` coefficient."""
         if options.sampler == "nuts" or (options.sampler == "auto" and separated):
             return None

@@ -1,4 +1,7 @@
-"""The Cox likelihood with penalised terms, for NUTS: with gamma levels integrated out, or of grouped times."""
+"""The Cox likelihood for NUTS, with its gradient and in PyTensor.
+
+It has gamma levels integrated out, or is that of grouped times, and it takes any penalised terms.
+"""
 
 from __future__ import annotations
 
@@ -11,20 +14,18 @@ from scipy import sparse
 from bayesgof.core import risk_gradient
 from bayesgof.core.grouped import EventTerms, log_chance
 from bayesgof.core.pieces import Pieces
-from bayesgof.core.rows import Array, Rows, batches
+from bayesgof.core.rows import Array, Rows
+from bayesgof.inference import bridge
 from bayesgof.inference.hierarchical import Target
 from bayesgof.inference.posterior import Sampling
-from bayesgof.inference.running import in_threads, stream
 from bayesgof.models.cox.baselines.base import Draws
-from bayesgof.models.cox.density import PiecewiseDensity
+from bayesgof.models.cox.density import PiecewiseDensity, starting_spread
 from bayesgof.models.cox.marginal import Marginal, symbolic_totals
 from bayesgof.models.cox.step_posterior import StepPosterior
 from bayesgof.models.fitting import sample_hierarchy
 from bayesgof.models.terms import symbolic
 from bayesgof.models.terms.linear import log_prior
-from bayesgof.models.terms.penalised import Effects, Terms, with_effects
-
-_DRAWS_PER_TASK = 250
+from bayesgof.models.terms.penalised import Effects, Terms
 
 
 class _OnCells(Target):
@@ -65,17 +66,21 @@ class _OnCells(Target):
             beta = fixed[: self.n_linear]
             pm.Deterministic("beta", pt.dot(data["to_user"], beta))
             pm.Potential("coefficient_prior", log_prior(pt, data["prior"], beta))
-        effects = symbolic.of_smooths(pt, self.terms, data, weights) + symbolic.looked_up(pt, self.terms, data, weights)
+        effects = None
+        if self.terms.penalised:
+            effects = symbolic.of_smooths(pt, self.terms, data, weights)
+            effects += symbolic.looked_up(pt, self.terms, data, weights)
         return beta, effects, symbolic_totals(pt, data, beta, effects)
 
 
 class IntegratedTarget(_OnCells):
     """The fixed parameters are the inner coefficients. With event times as cells, this is the partial likelihood."""
 
-    def __init__(self, cells: Marginal, rows: Rows, terms: Terms, to_user: Array, start: Array) -> None:
-        super().__init__(cells, rows, terms, to_user)
-        self.start = start
-        ended = rows.take(rows.event)
+    def __init__(self, density: PiecewiseDensity, terms: Terms) -> None:
+        cells = density.target
+        super().__init__(cells, density.rows, terms, density.scaling.to_user)
+        self.start = density.mode.x
+        ended = self.rows.take(self.rows.event)
         self.score = np.append(cells.score, ended.weight @ terms.design(ended))
         self._arrays = tuple(self.pieces), terms.to_changes, self.score, cells.count, cells.floor, cells.prior.array
 
@@ -88,10 +93,19 @@ class IntegratedTarget(_OnCells):
 
     def declare(self, pm: Any, pt: Any, data: dict[str, Any], fixed: Any, weights: Any) -> None:
         beta, _, totals = self._declare_risks(pm, pt, data, fixed, weights)
-        of_events = (data["weight_score"] * weights).sum()
+        of_events = (data["weight_score"] * weights).sum() if self.terms.penalised else 0.0
         if beta is not None:
             of_events += (data["score"] * beta).sum()
         pm.Potential("likelihood", of_events - (data["count"] * pt.log(data["floor"] + totals)).sum())
+
+    def recipe(self, spread: Array) -> bridge.Recipe:
+        """For a model with no penalised terms."""
+
+        def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
+            self.declare(pm, pt, data, pm.Flat("beta_standardised", shape=self.n_linear), None)
+
+        data = self.data()
+        return bridge.Recipe((self.key, tuple(data)), build, data, self.start, spread)
 
 
 class GroupedTarget(_OnCells):
@@ -144,42 +158,49 @@ class GroupedTarget(_OnCells):
     def declare(self, pm: Any, pt: Any, data: dict[str, Any], fixed: Any, weights: Any) -> None:
         beta, effects, totals = self._declare_risks(pm, pt, data, fixed, weights)
         log_jump = pm.Deterministic("log_jump", fixed[self.n_linear :])
-        log_load = log_jump[data["event_step"]] + data["event_offset"] + effects[data["event_row"]]
+        log_load = log_jump[data["event_step"]] + data["event_offset"]
+        if effects is not None:
+            log_load += effects[data["event_row"]]
         if beta is not None:
             log_load += pt.dot(data["event_z"], beta)
             pm.Potential("tilted", pt.dot(data["tilt"], beta))
         failing = data["event_weight"] * pt.log1mexp(-pt.exp(log_load))
         pm.Potential("likelihood", failing.sum() - (pt.exp(log_jump) * totals).sum())
 
+    def recipe(self) -> bridge.Recipe:
+        """Without penalised terms. Each log jump is standardised by its rough law given the coefficients."""
+        steps = self.steps
+        n_steps = len(self.start) - self.n_linear
+        slopes, spread = steps.log_jumps_given_coefficients()
+        origin = steps.log_jumps_at_mode - slopes @ steps.mode.x
+        data = self.data() | {"jump_origin": origin, "jump_slopes": slopes, "jump_spread": spread}
 
-def sample_with_terms(density: PiecewiseDensity, terms: Terms, options: Sampling) -> Draws:
-    """Sample a posterior with gamma levels and penalised terms."""
-    target = IntegratedTarget(density.target, density.rows, terms, density.scaling.to_user, density.mode.x)
-    drawn = sample_hierarchy(target, terms, options)
-    size = options.chains * options.draws
-    beta = drawn.fixed.reshape(size, density.n_coefficients)
-    totals = _cell_totals(
-        density.marginal, density.rows, beta, Effects(terms, drawn.weights.reshape(size, -1)), options
-    )
-    levels = density.marginal.draw_levels(totals, stream(options.seed, "levels"))
-    return Draws(drawn.fixed, levels.reshape(options.chains, options.draws, -1), {}, drawn.stats, "nuts", drawn)
+        def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
+            beta = pm.Flat("beta_standardised", shape=self.n_linear) if self.n_linear else None
+            fixed = data["jump_origin"] + data["jump_spread"] * pm.Flat("jump_standardised", shape=n_steps)
+            if beta is not None:
+                fixed = pt.concatenate([beta, fixed + pt.dot(data["jump_slopes"], beta)])
+            self.declare(pm, pt, data, fixed, None)
 
-
-def sample_steps_with_terms(steps: StepPosterior, terms: Terms, options: Sampling) -> Draws:
-    """Sample a posterior of grouped times with penalised terms. The `levels` are the jumps."""
-    drawn = sample_hierarchy(GroupedTarget(steps, terms), terms, options)
-    beta, log_jumps = np.split(drawn.fixed, [len(steps.mode.x)], axis=2)
-    jumps = steps.all_jumps(beta, log_jumps, options, [Effects(terms, weights) for weights in drawn.weights])
-    return Draws(beta, jumps, {}, drawn.stats, "nuts", drawn)
+        start = np.append(steps.mode.x, np.zeros(n_steps))
+        spread = np.append(starting_spread(steps.mode), np.ones(n_steps))
+        return bridge.Recipe((self.key, n_steps, tuple(data)), build, data, start, spread)
 
 
-def _cell_totals(cells: Marginal, rows: Rows, beta: Array, effects: Effects, options: Sampling) -> Array:
-    """Each cell's risk-weighted exposure (draws, cells), for draws of the inner coefficients and of the effects."""
-    x, coefficients, lookups = with_effects(effects, rows, cells.z, beta)
+def sample_steps(steps: StepPosterior, terms: Terms, options: Sampling, separated: bool) -> Draws:
+    """Sample a posterior of grouped times. The `levels` are the jumps of all the steps, at the mean covariates."""
+    if terms.penalised:
+        drawn = sample_hierarchy(GroupedTarget(steps, terms), terms, options)
+        beta, log_jumps = np.split(drawn.fixed, [len(steps.mode.x)], axis=2)
+        jumps = steps.all_jumps(beta, log_jumps, options, [Effects(terms, weights) for weights in drawn.weights])
+        return Draws(beta=beta, levels=jumps, extras={}, stats=drawn.stats, sampler="nuts", penalised=drawn)
 
-    def totals(some: slice) -> Array:
-        own = lookups and lookups.take(some)
-        return cells.anchored(cells.exposure.risk_totals(x, cells.log_weight, coefficients[some], own), beta[some])
-
-    tasks = list(batches(len(beta), 1, _DRAWS_PER_TASK))
-    return np.concatenate(in_threads(totals, tasks, options.n_jobs, "Baseline", options.progressbar))
+    metropolis = steps.metropolis(options, separated)
+    if metropolis:
+        beta, log_jumps, stats = metropolis.sample()
+    else:
+        variables, stats = bridge.sample_nuts(GroupedTarget(steps, Terms()).recipe(), options)
+        beta = variables.get("beta_standardised", np.empty((options.chains, options.draws, 0)))
+        log_jumps = variables["log_jump"]
+    jumps = steps.all_jumps(beta, log_jumps, options)
+    return Draws(beta=beta, levels=jumps, extras={}, stats=stats, sampler="metropolis" if metropolis else "nuts")

@@ -119,8 +119,6 @@ def _outcome(fields: Fields, call: dict[str, Any], table: SurvivalTable) -> dict
     outcome["problems"] = [[problem["category"], problem["message"]] for problem in outcome["problems"]]
     outcome["estimate"] = fields.get("estimate")
     if fields.get("inverse_information") is not None:  # a parametric maximum, on its inner scale
-        from bayesgof.models.parametric.layout import Layout
-
         spec: Any = SPECS[call["function"]](**call["arguments"])
         scaling = replace(Scaling.of(table.rows), axes=fields["scaling"]["axes"])
         layout = Layout(spec.chosen_family(), scaling, fields["time_unit"], len(table.strata))

@@ -9,18 +9,20 @@ import numpy as np
 
 from bayesgof.core.rows import Array, batches
 from bayesgof.inference import bridge
-from bayesgof.inference.metropolis import LARGE_ROWS, Metropolis, metropolis_if_suited
+from bayesgof.inference.hierarchical import WeightDraws
+from bayesgof.inference.metropolis import Metropolis, metropolis_if_suited
 from bayesgof.inference.posterior import Posterior, Sampling
 from bayesgof.inference.running import in_threads, stream
 from bayesgof.models.cox.baselines.base import Baseline, Draws
 from bayesgof.models.cox.density import PiecewiseDensity, starting_spread
-from bayesgof.models.cox.marginal import Marginal, symbolic_totals
+from bayesgof.models.cox.targets import IntegratedTarget
 from bayesgof.models.distributions import Distribution
+from bayesgof.models.fitting import sample_hierarchy
 from bayesgof.models.hazard import TINY
 from bayesgof.models.in_pymc.statement import Block, Free
 from bayesgof.models.piecewise import levels
 from bayesgof.models.priors import Gamma
-from bayesgof.models.terms.linear import declare_coefficients
+from bayesgof.models.terms.penalised import Effects, Terms
 
 _DRAWS_PER_TASK = 250
 
@@ -32,6 +34,7 @@ class _Coefficients(NamedTuple):
     stats: dict[str, Array]
     sampler: str
     totals: Array | None = None
+    penalised: WeightDraws | None = None
 
 
 @dataclass(frozen=True)
@@ -68,32 +71,24 @@ class GammaLevels(Baseline):
         )
         return Block([free], lambda scope, exposure: scope.free[free.name] / (rate + (factor - 1) * exposure))
 
-    def _recipe(self, density: PiecewiseDensity) -> bridge.Recipe:
-        size = density.n_coefficients
-        marginal = density.target
-        normal = marginal.prior.is_normal
-        data = marginal.data() | {"to_user": density.scaling.to_user, "count": marginal.count, "floor": marginal.floor}
-
-        def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
-            beta = declare_coefficients(pm, data, size, normal)
-            exposure_terms = data["count"] * pt.log(data["floor"] + symbolic_totals(pt, data, beta))
-            pm.Potential("likelihood", (data["score"] * beta).sum() - exposure_terms.sum())
-
-        key = ("gamma", size, normal, tuple(data))
-        return bridge.Recipe(key, build, data, density.mode.x, starting_spread(density.mode))
-
     def sample(self, density: PiecewiseDensity, options: Sampling) -> Draws:
-        beta, stats, sampler, totals = self._sample_coefficients(density, options)
+        beta, stats, sampler, totals, penalised = self._sample_coefficients(density, options)
         if totals is None:
-            totals = _totals_of(density.marginal, beta, options)
+            effects = penalised and Effects(
+                density.terms, penalised.weights.reshape(options.chains * options.draws, -1)
+            )
+            totals = _totals_of(density, beta, effects, options)
         drawn = density.marginal.draw_levels(totals, stream(options.seed, "levels"))
-        return Draws(beta=beta, levels=drawn, extras={}, stats=stats, sampler=sampler)
+        return Draws(beta=beta, levels=drawn, extras={}, stats=stats, sampler=sampler, penalised=penalised)
 
     def typical_coefficients(self, density: PiecewiseDensity, draws: Draws) -> Array:
         # A skewed posterior's mean lies off another likelihood's mode through no fault of its baseline.
         return density.mode.x
 
     def _sample_coefficients(self, density: PiecewiseDensity, options: Sampling) -> _Coefficients:
+        if density.terms.penalised:
+            drawn = sample_hierarchy(IntegratedTarget(density, density.terms), density.terms, options)
+            return _Coefficients(drawn.fixed, drawn.stats, "nuts", penalised=drawn)
         if not density.n_coefficients:
             return _Coefficients(np.empty((options.chains, options.draws, 0)), {}, "exact")
         n_rows = len(density.rows)
@@ -106,12 +101,13 @@ class GammaLevels(Baseline):
         if metropolis:
             beta, totals, stats = metropolis.sample()
             return _Coefficients(beta, stats, "metropolis", totals if density.target is density.marginal else None)
-        if options.sampler == "auto" and n_rows < LARGE_ROWS:
-            # On small data, compiling the PyMC model would take many times as long as sampling the same density.
-            start = bridge.Start(density.mode.x, starting_spread(density.mode))
-            beta, stats = bridge.sample_density(density.target.with_gradient(), start, options)
+        target = IntegratedTarget(density, Terms())
+        spread = starting_spread(density.mode)
+        if options.sampler == "auto":
+            # Compiling the PyMC model would take many times as long as sampling the same density.
+            beta, stats = bridge.sample_density(target, bridge.Start(target.start, spread), options, target.threaded)
             return _Coefficients(beta, stats, "nuts")
-        variables, stats = bridge.sample_nuts(self._recipe(density), options)
+        variables, stats = bridge.sample_nuts(target.recipe(spread), options)
         return _Coefficients(variables["beta_standardised"], stats, "nuts")
 
 
@@ -124,9 +120,14 @@ def _log_densities(density: PiecewiseDensity, beta: Array) -> tuple[Array, Array
     return np.concatenate(values), np.empty((len(beta), 0))
 
 
-def _totals_of(marginal: Marginal, beta: Array, options: Sampling) -> Array:
+def _totals_of(density: PiecewiseDensity, beta: Array, effects: Effects | None, options: Sampling) -> Array:
+    """Each interval's risk-weighted exposure (chain, draw, intervals)."""
     chains, draws, size = beta.shape
     flat = beta.reshape(chains * draws, size)
+
+    def totals(some: slice) -> Array:
+        return density.totals(flat[some], effects and effects.take(some))
+
     tasks = list(batches(len(flat), 1, _DRAWS_PER_TASK))
-    parts = in_threads(lambda some: marginal.totals(flat[some]), tasks, options.n_jobs, "Baseline", options.progressbar)
+    parts = in_threads(totals, tasks, options.n_jobs, "Baseline", options.progressbar)
     return np.concatenate(parts).reshape(chains, draws, -1)
