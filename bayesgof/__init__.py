@@ -13,34 +13,34 @@ from bayesgof.collector import collector_paused
 
 if TYPE_CHECKING:
     from bayesgof import datasets
+    from bayesgof.adapters.bambi import from_bambi
+    from bayesgof.adapters.lifelines import from_lifelines
+    from bayesgof.adapters.posterior import from_posterior
+    from bayesgof.adapters.pymc import from_pymc
     from bayesgof.checks.bands import residual_bands
     from bayesgof.checks.comparison import compare
-    from bayesgof.checks.effect_plots import plot_effect
-    from bayesgof.checks.fit_plots import plot_change_points, plot_coefficients, plot_posterior
     from bayesgof.checks.homogeneity import homogeneity_test
     from bayesgof.checks.multipliers import functional_form_test, link_test, omnibus_test, proportionality_test
     from bayesgof.checks.nelson_aalen import nelson_aalen
     from bayesgof.checks.power import power
     from bayesgof.checks.predictive import predictive_check
-    from bayesgof.checks.residual_plots import plot_residuals
     from bayesgof.checks.residuals import generalised_residuals, residual_density, residual_draws, residuals
     from bayesgof.checks.schoenfeld import schoenfeld_test
     from bayesgof.checks.simulation import simulate
-    from bayesgof.checks.survival_plots import plot_survival
     from bayesgof.checks.survival_test import martingale_survival_test
     from bayesgof.checks.validation import validate
     from bayesgof.data.reading import read_table
-    from bayesgof.models.aalen import fit_aalen
-    from bayesgof.models.adapters.bambi import from_bambi
-    from bayesgof.models.adapters.lifelines import from_lifelines
-    from bayesgof.models.adapters.posterior import from_posterior
-    from bayesgof.models.adapters.pymc import from_pymc
-    from bayesgof.models.cox import fit_cox, fit_fine_gray
-    from bayesgof.models.fit import Fit
-    from bayesgof.models.loading import load
-    from bayesgof.models.parametric import fit_parametric
-    from bayesgof.models.priors import Gamma, HalfNormal, Normal, StudentT
+    from bayesgof.fits.aalen import fit_aalen
+    from bayesgof.fits.cox import fit_cox, fit_fine_gray
+    from bayesgof.fits.fit import Fit
+    from bayesgof.fits.loading import load
+    from bayesgof.fits.parametric import fit_parametric
+    from bayesgof.plots.effect import plot_effect
+    from bayesgof.plots.parameters import plot_change_points, plot_coefficients, plot_posterior
+    from bayesgof.plots.residuals import plot_residuals
+    from bayesgof.plots.survival import plot_survival
     from bayesgof.report import check, repair
+    from bayesgof.terms.priors import Gamma, HalfNormal, Normal, StudentT
 
 __all__ = [
     "Fit",
@@ -92,31 +92,31 @@ __all__ = [
 _HOMES = {
     "checks.bands": ("residual_bands",),
     "checks.comparison": ("compare",),
-    "checks.fit_plots": ("plot_change_points", "plot_coefficients", "plot_posterior"),
+    "plots.parameters": ("plot_change_points", "plot_coefficients", "plot_posterior"),
     "checks.homogeneity": ("homogeneity_test",),
     "checks.multipliers": ("functional_form_test", "link_test", "omnibus_test", "proportionality_test"),
     "checks.nelson_aalen": ("nelson_aalen",),
     "checks.power": ("power",),
     "checks.predictive": ("predictive_check",),
-    "checks.residual_plots": ("plot_residuals",),
+    "plots.residuals": ("plot_residuals",),
     "checks.residuals": ("generalised_residuals", "residual_density", "residual_draws", "residuals"),
     "checks.schoenfeld": ("schoenfeld_test",),
     "checks.simulation": ("simulate",),
     "checks.survival_test": ("martingale_survival_test",),
-    "checks.effect_plots": ("plot_effect",),
-    "checks.survival_plots": ("plot_survival",),
+    "plots.effect": ("plot_effect",),
+    "plots.survival": ("plot_survival",),
     "checks.validation": ("validate",),
     "data.reading": ("read_table",),
-    "models.aalen": ("fit_aalen",),
-    "models.cox": ("fit_cox", "fit_fine_gray"),
-    "models.fit": ("Fit",),
-    "models.adapters.lifelines": ("from_lifelines",),
-    "models.adapters.posterior": ("from_posterior",),
-    "models.adapters.bambi": ("from_bambi",),
-    "models.adapters.pymc": ("from_pymc",),
-    "models.parametric": ("fit_parametric",),
-    "models.priors": ("Gamma", "HalfNormal", "Normal", "StudentT"),
-    "models.loading": ("load",),
+    "fits.aalen": ("fit_aalen",),
+    "fits.cox": ("fit_cox", "fit_fine_gray"),
+    "fits.fit": ("Fit",),
+    "adapters.lifelines": ("from_lifelines",),
+    "adapters.posterior": ("from_posterior",),
+    "adapters.bambi": ("from_bambi",),
+    "adapters.pymc": ("from_pymc",),
+    "fits.parametric": ("fit_parametric",),
+    "terms.priors": ("Gamma", "HalfNormal", "Normal", "StudentT"),
+    "fits.loading": ("load",),
     "report": ("check", "repair"),
 }
 

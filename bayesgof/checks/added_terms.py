@@ -18,7 +18,7 @@ from bayesgof.data.rewriting import variable_in
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError
 from bayesgof.inference.newton import invert
-from bayesgof.models.cox.partial_fit import PartialFit
+from bayesgof.proportional.partial_fit import PartialFit
 
 MOST_TERMS = 10  # whose pairs are tested
 MOST_COLUMNS = 12  # in the product of two terms

@@ -15,17 +15,17 @@ from bayesgof.arguments import shared_arguments
 from bayesgof.checks.outside_cohort import OutsideCohort
 from bayesgof.checks.result import Result
 from bayesgof.core import envelopes
-from bayesgof.core.estimators import time_grid
+from bayesgof.core.life_tables import time_grid
 from bayesgof.core.rows import Array
 from bayesgof.data.grouping import RISK_SCORE, group_rows
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError
+from bayesgof.figures import processes
+from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Resampling, Seed
-from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.model import Model
-from bayesgof.models.new_data import Weighting
-from bayesgof.models.uncertainty.residual_process import Groups, Reference, ResidualProcess
-from bayesgof.plots import processes
+from bayesgof.predict.new_data import Weighting
+from bayesgof.uncertainty.residual_process import Groups, Reference, ResidualProcess
 
 FEW_EVENTS = 3  # With fewer events in a group, its p-value is called rough.
 FEW_IN_ALL = 10  # With fewer events in the whole fit, the envelope is widened.

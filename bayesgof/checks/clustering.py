@@ -18,9 +18,9 @@ from bayesgof.core.rows import Array
 from bayesgof.data.columns import levels_of
 from bayesgof.data.grouping import covariate
 from bayesgof.errors import NotApplicableError
+from bayesgof.figures import scatter
 from bayesgof.inference.running import Resampling, in_threads
-from bayesgof.models.cox.partial_fit import PartialFit, shared_tasks
-from bayesgof.plots import scatter
+from bayesgof.proportional.partial_fit import PartialFit, shared_tasks
 
 # From an engine and its multipliers to a sum of squares (resamples,).
 _SquaredParts = Callable[[Engine, Array], Array]

@@ -14,11 +14,11 @@ from bayesgof.checks.loo import Scores, by_partial_likelihood, is_unreliable, le
 from bayesgof.core.rows import Array
 from bayesgof.data.display import Shown
 from bayesgof.errors import NotApplicableError, OptionError
+from bayesgof.figures import estimates
+from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.newton import invert
-from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.fitting import refitted
 from bayesgof.models.model import Model
-from bayesgof.plots import estimates
 
 _STEPS_NOTE = "Times are grouped, so each fit is scored by the chance that it gives to each subject's step."
 _ROBUST_NOTE = "Events are not independent, so each parameter counts as many times as that multiplies its variance."

@@ -16,7 +16,7 @@ from bayesgof.core.rows import Array, as_if_repeated
 from bayesgof.core.smooth import quantile_knots, spline_basis
 from bayesgof.inference.newton import invert
 from bayesgof.inference.running import Resampling, in_threads
-from bayesgof.models.cox.partial_fit import PartialFit, shared_tasks
+from bayesgof.proportional.partial_fit import PartialFit, shared_tasks
 
 _SPLINE_KNOTS = 4
 

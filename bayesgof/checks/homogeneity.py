@@ -15,13 +15,13 @@ from bayesgof.arguments import shared_arguments
 from bayesgof.checks.nelson_aalen import table_without_terms
 from bayesgof.checks.result import Result
 from bayesgof.core import envelopes
-from bayesgof.core.estimators import life_table, time_grid
+from bayesgof.core.life_tables import life_table, time_grid
 from bayesgof.core.rows import Array, Rows, sum_by
 from bayesgof.core.uniformity import bridge_tail
 from bayesgof.data.grouping import group_rows
 from bayesgof.errors import NotApplicableError
+from bayesgof.figures import processes
 from bayesgof.inference.running import Resampling, Seed, stream
-from bayesgof.plots import processes
 
 MOST_TIMES = 300
 _PATHS_SHOWN = 50

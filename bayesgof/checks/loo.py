@@ -8,20 +8,20 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from bayesgof import limits
-from bayesgof.core.grouped import log_chance
+from bayesgof.core.grouped_likelihood import log_chance
+from bayesgof.core.hazard import MOST_DRAWS, Hazard
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, Rows, batches, sum_runs, whole_chunks
 from bayesgof.errors import ParetoKWarning, warn
 from bayesgof.inference import bridge
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.progress import track
-from bayesgof.models.cox.marginal import Marginal
-from bayesgof.models.hazard import MOST_DRAWS, Hazard
 from bayesgof.models.model import Model
-from bayesgof.models.terms.frailty import GivenTheirGroups
-from bayesgof.models.terms.linear import PriorSet
-from bayesgof.models.terms.penalised import with_effects
-from bayesgof.models.terms.scaling import Scaling
+from bayesgof.proportional.marginal import Marginal
+from bayesgof.terms.frailty import GivenTheirGroups
+from bayesgof.terms.linear import PriorSet
+from bayesgof.terms.penalised import with_effects
+from bayesgof.terms.scaling import Scaling
 
 PARETO_LIMIT = 0.7
 _LARGE_GROUP = 20  # subjects; one of so many hardly moves their frailty

@@ -13,9 +13,9 @@ import numpy as np
 from bayesgof import limits
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, Rows
+from bayesgof.data.cohort import Cohort
 from bayesgof.inference.newton import invert
-from bayesgof.models.cohort import Cohort
-from bayesgof.models.terms.scaling import Scaling
+from bayesgof.terms.scaling import Scaling
 
 NOTE = (
     "The strata are too small to show their baselines, so each event is judged within its own risk set: "

@@ -16,7 +16,7 @@ from bayesgof.arguments import shared_arguments
 from bayesgof.checks.result import Result
 from bayesgof.checks.terms import as_names, chosen, constant_columns, has_two_values, model_orderings, ordering
 from bayesgof.core import envelopes
-from bayesgof.core.estimators import time_grid
+from bayesgof.core.life_tables import time_grid
 from bayesgof.core.multipliers import (
     Process,
     Task,
@@ -29,11 +29,11 @@ from bayesgof.core.rows import Array
 from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError, OptionError
+from bayesgof.figures import processes, scales
+from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling, Seed, in_threads
-from bayesgof.models.cox.partial_fit import PartialFit, shared_tasks
-from bayesgof.models.fit import Fit, model_of
-from bayesgof.plots import processes, scales
+from bayesgof.proportional.partial_fit import PartialFit, shared_tasks
 
 SHOWN_PATHS = 50
 OMNIBUS_GRID = 20

@@ -9,17 +9,17 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.core import envelopes
-from bayesgof.core.estimators import LifeTable, life_table, robust_covariance, robust_variance, step_at, time_grid
 from bayesgof.core.leverage import Correction
+from bayesgof.core.life_tables import LifeTable, life_table, robust_covariance, robust_variance, step_at, time_grid
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.uniformity import bridge_tail
 from bayesgof.data.display import Shown
 from bayesgof.data.grouping import group_rows
 from bayesgof.data.table import SurvivalTable, build_table
 from bayesgof.errors import FormulaError, NotApplicableError
+from bayesgof.figures import estimates
 from bayesgof.inference.running import stream
-from bayesgof.models.uncertainty.small_samples import leverage_of
-from bayesgof.plots import estimates
+from bayesgof.uncertainty.small_samples import leverage_of
 
 _BAND_TIMES = 300
 _BAND_PATHS = 10_000

@@ -21,11 +21,11 @@ from bayesgof.data.columns import name_rows
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError
 from bayesgof.inference.running import Resampling, stream
-from bayesgof.models.effects.expected import ExpectedEvents
 from bayesgof.models.model import Model
-from bayesgof.models.new_data import Weighting, new_cohort
-from bayesgof.models.uncertainty.law import Law
-from bayesgof.models.uncertainty.residual_process import Groups, Reference, ResidualProcess, normal_reference
+from bayesgof.predict.expected_events import ExpectedEvents
+from bayesgof.predict.new_data import Weighting, new_cohort
+from bayesgof.uncertainty.of_hazards import Uncertainty
+from bayesgof.uncertainty.residual_process import Groups, Reference, ResidualProcess, normal_reference
 
 _LEAST_DRAWS = 1000
 _CHUNK_CELLS = 2_000_000
@@ -67,14 +67,16 @@ class OutsideCohort:
             return
         last = rows.stop.max(keepdims=True)
         own = rows.take(is_outlying)
-        residuals = ExpectedEvents(self._law(last, _LEAST_DRAWS), rows, last).residuals(own)[:, 0]
+        residuals = ExpectedEvents(self._uncertainty(last, _LEAST_DRAWS), rows, last).residuals(own)[:, 0]
         noise = np.sqrt((rows.weight**2 / self.table.copies[rows.subject]) @ rows.event)
         if not (missing := -own.weight @ residuals) <= noise:
             harm = f"would swamp the bands, with {missing:.3g} more events expected than seen"
             raise refusal(self.table.frame.index, is_outlying, harm)
 
-    def _law(self, times: Array, n_draws: int) -> Law:
-        return self.model.estimate.law(self.table.frame, self.table.rows, times, most_draws=max(n_draws, _LEAST_DRAWS))
+    def _uncertainty(self, times: Array, n_draws: int) -> Uncertainty:
+        return self.model.estimate.uncertainty(
+            self.table.frame, self.table.rows, times, most_draws=max(n_draws, _LEAST_DRAWS)
+        )
 
     def risk_score(self) -> Array:
         """The log cumulative hazard at the fit's median event time, rounded so that equal rows are equal."""
@@ -87,18 +89,18 @@ class OutsideCohort:
     def _scores_of(self, table: SurvivalTable) -> Array:
         fitted = self.model.table.rows
         time = np.array([np.median(fitted.event_times) or fitted.stop.max()])
-        law = self.model.estimate.law(table.frame, table.rows, time, most_draws=_LEAST_DRAWS)
-        return np.log(np.maximum(law.accrued(law.point, table.rows, time)[0, :, 0], 1e-300)).round(9)
+        uncertainty = self.model.estimate.uncertainty(table.frame, table.rows, time, most_draws=_LEAST_DRAWS)
+        return np.log(np.maximum(uncertainty.accrued(uncertainty.point, table.rows, time)[0, :, 0], 1e-300)).round(9)
 
     def residual_process(self, asked: Groups, options: Resampling) -> ResidualProcess:
         """As `Model.residual_process`."""
         group, n_groups, grid = asked
         rows = self.table.rows
-        law = self._law(grid, options.n_draws)
-        groups = [ExpectedEvents(law, rows.take(group == g), grid) for g in range(n_groups)]
+        uncertainty = self._uncertainty(grid, options.n_draws)
+        groups = [ExpectedEvents(uncertainty, rows.take(group == g), grid) for g in range(n_groups)]
         values = np.hstack([one.values() for one in groups])
-        expected = law.estimate(values).reshape(n_groups, -1)
-        deviations = law.deviations(values)
+        expected = uncertainty.estimate(values).reshape(n_groups, -1)
+        deviations = uncertainty.deviations(values)
         of_fit = deviations.T @ deviations
         observed = asked.observed(rows)
         variance = np.maximum.accumulate(np.maximum(expected, 0.0), axis=1)
@@ -110,7 +112,7 @@ class OutsideCohort:
             of_counts, correction = self._sandwich(groups, group, grid)
         parts = [(of_counts, correction), (pooling * of_fit, self._correction_of_fit(group, n_groups))]
 
-        draws = law.draws_of(values, options.n_draws, stream(options.seed, "parameters"))
+        draws = uncertainty.draws_of(values, options.n_draws, stream(options.seed, "parameters"))
         return ResidualProcess(
             expected=expected,
             draws=draws.reshape(-1, *expected.shape),

@@ -17,9 +17,9 @@ from bayesgof.core.envelopes import monte_carlo_error
 from bayesgof.core.rows import Array
 from bayesgof.data.display import Shown
 from bayesgof.errors import BayesgofWarning, DataError, FitError, NotApplicableError, OptionError
+from bayesgof.figures import estimates
+from bayesgof.fits.fit import Fit
 from bayesgof.inference.running import Seed, replicate, resolve_seed, stream
-from bayesgof.models.fit import Fit
-from bayesgof.plots import estimates
 
 Generate = Callable[[int, np.random.Generator], Any]
 Test = Callable[[Any, np.random.Generator], Any]

@@ -18,20 +18,20 @@ from bayesgof.checks import matched
 from bayesgof.checks.loo import leave_one_out, warn_of_high_k
 from bayesgof.checks.result import Result
 from bayesgof.core.envelopes import interval
-from bayesgof.core.estimators import life_table, step_at, time_grid
+from bayesgof.core.hazard import Hazard
+from bayesgof.core.life_tables import life_table, step_at, time_grid
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.uniformity import Ecdf
+from bayesgof.data.cohort import Cohort, imputed_censoring
 from bayesgof.data.grouping import group_rows
 from bayesgof.errors import NotApplicableError, ValidityWarning, warn
+from bayesgof.figures import uniformity
+from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference import bridge
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.progress import track
 from bayesgof.inference.running import Seed, resolve_seed, stream
-from bayesgof.models.cohort import Cohort, imputed_censoring
-from bayesgof.models.fit import Fit, model_of
-from bayesgof.models.hazard import Hazard
 from bayesgof.models.model import Model
-from bayesgof.plots import uniformity
 
 _PURPOSE = "a predictive check"
 _MOST_TIMES = 200  # quantiles of the event times at which the curves are read

@@ -12,14 +12,13 @@ import pandas as pd
 
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
-from bayesgof.checks.residual_integrals import martingale_integral
-from bayesgof.checks.residual_kinds import KINDS, residual_values
+from bayesgof.checks.residual_formulas import KINDS, martingale_integral, residual_values
 from bayesgof.core.envelopes import interval
 from bayesgof.core.rows import Array
 from bayesgof.data.display import Shown
 from bayesgof.errors import DataError, NotApplicableError, OptionError
+from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.posterior import thinned
-from bayesgof.models.fit import Fit, model_of
 
 
 @shared_arguments

@@ -15,15 +15,15 @@ from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.checks.result import Result
 from bayesgof.checks.terms import chosen, constant_columns
-from bayesgof.core.estimators import life_table, step_at
-from bayesgof.core.partial import PartialState
+from bayesgof.core.life_tables import life_table, step_at
+from bayesgof.core.partial_likelihood import PartialState
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.smooth import smooth
 from bayesgof.errors import DataError, NotApplicableError
+from bayesgof.figures import scales, scatter
+from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.newton import invert
-from bayesgof.models.cox.partial_fit import PartialFit
-from bayesgof.models.fit import Fit, model_of
-from bayesgof.plots import scales, scatter
+from bayesgof.proportional.partial_fit import PartialFit
 
 TRANSFORMS = ("km", "rank", "identity", "log")
 

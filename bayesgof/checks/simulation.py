@@ -11,14 +11,14 @@ from bayesgof import limits
 from bayesgof.checks.stated_hazards import StatedHazard, draw_times
 from bayesgof.checks.survival_test.censoring import default_censoring, grouped_censoring
 from bayesgof.checks.survival_test.closing import closing_times
+from bayesgof.core.hazard import Hazard
 from bayesgof.core.rows import Array, Rows
+from bayesgof.data.cohort import Cohort
 from bayesgof.data.columns import as_frame
 from bayesgof.data.expressions import expression_for
 from bayesgof.errors import DataError, OptionError
+from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Seed, resolve_seed, stream
-from bayesgof.models.cohort import Cohort
-from bayesgof.models.fit import Fit, model_of
-from bayesgof.models.hazard import Hazard
 from bayesgof.models.in_pymc.drawing import under_prior
 from bayesgof.models.model import Model
 

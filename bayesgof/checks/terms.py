@@ -11,7 +11,7 @@ from bayesgof.data.design import smooth_name
 from bayesgof.data.grouping import covariate
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError, OptionError
-from bayesgof.models.cox.partial_fit import PartialFit
+from bayesgof.proportional.partial_fit import PartialFit
 
 Terms = Sequence[str] | str | None
 

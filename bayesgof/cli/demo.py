@@ -46,7 +46,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _save_plot(plot: Callable[[], Any], image_path: Path) -> None:
-    from bayesgof.plots.style import offscreen
+    from bayesgof.figures.style import offscreen
 
     image = io.BytesIO()
     with offscreen():

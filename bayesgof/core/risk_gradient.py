@@ -10,11 +10,10 @@ import math
 import numpy as np
 
 from bayesgof.core.compiling import kernel, step
-from bayesgof.core.exponential import exponentiate
-from bayesgof.core.pieces import LONGEST_BLOCK, Pieces
+from bayesgof.core.episode_blocks import LONGEST_BLOCK, Pieces
 from bayesgof.core.rows import Array
 from bayesgof.core.span_kernels import add_integrals, add_totals
-from bayesgof.core.vectors import add_multiple, dot
+from bayesgof.core.vector_math import add_multiple, dot, exponentiate
 
 _FAST = {"reassoc", "contract", "nsz"}
 

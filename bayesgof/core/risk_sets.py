@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesgof.core.estimators import CensoringCurve
+from bayesgof.core.life_tables import CensoringCurve
 from bayesgof.core.rows import Array, Rows, sum_runs
 from bayesgof.core.spans import Exposure, Spans, search_strata, separate_runs, stratum_openings
 

@@ -7,8 +7,8 @@ the small sums of earlier cells. So each such sum carries its rounding errors in
 import numpy as np
 
 from bayesgof.core.compiling import kernel, step
-from bayesgof.core.exponential import exponentiate
 from bayesgof.core.rows import Array
+from bayesgof.core.vector_math import exponentiate
 
 
 @kernel

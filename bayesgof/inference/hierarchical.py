@@ -18,8 +18,14 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import softmax
 
+from bayesgof.core.hierarchy_coordinates import (
+    Coordinates,
+    from_softplus,
+    pull_back,
+    push_forward,
+    to_softplus_gradient,
+)
 from bayesgof.core.rows import Array
-from bayesgof.core.standardising import Coordinates, from_softplus, pull_back, push_forward, to_softplus_gradient
 from bayesgof.errors import FitError
 from bayesgof.inference import bridge
 from bayesgof.inference.newton import inverse_root

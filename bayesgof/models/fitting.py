@@ -26,14 +26,13 @@ from bayesgof.inference import convergence
 from bayesgof.inference.hierarchical import Hierarchy, Target, WeightDraws
 from bayesgof.inference.posterior import Sampling
 from bayesgof.models import summary
-from bayesgof.models.displacement import Displacement
+from bayesgof.models.cautions import Displacement, WildValues
 from bayesgof.models.in_pymc.drawing import sampled_in_pymc
 from bayesgof.models.model import Model
-from bayesgof.models.priors import needs_pymc
 from bayesgof.models.spec import MethodSpec, Spec
-from bayesgof.models.terms.penalised import Terms, scale_labels
-from bayesgof.models.terms.reading import with_penalised
-from bayesgof.models.wild_values import WildValues
+from bayesgof.terms.labelled_draws import with_penalised
+from bayesgof.terms.penalised import Terms, scale_labels
+from bayesgof.terms.priors import needs_pymc
 
 Kind = TypeVar("Kind", bound=Model)
 

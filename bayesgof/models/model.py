@@ -12,26 +12,26 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from bayesgof.core.hazard import MOST_DRAWS, TINY, Hazard, Refit
 from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array, Rows, sum_by
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.posterior import Posterior
 from bayesgof.inference.running import Resampling
-from bayesgof.models.hazard import MOST_DRAWS, TINY, Hazard, Refit
 from bayesgof.models.record import Record
 from bayesgof.models.spec import MethodSpec, Spec
-from bayesgof.models.terms.frailty import without_frailty
-from bayesgof.models.terms.penalised import Effects, Terms
-from bayesgof.models.terms.reading import remarks_on
-from bayesgof.models.terms.scaling import Scaling
-from bayesgof.models.uncertainty.estimate import Estimate, Maximum, infinite_estimate
-from bayesgof.models.uncertainty.posterior_estimate import PosteriorEstimate
-from bayesgof.models.uncertainty.residual_process import Groups, ResidualProcess
+from bayesgof.terms.frailty import without_frailty
+from bayesgof.terms.labelled_draws import remarks_on
+from bayesgof.terms.penalised import Effects, Terms
+from bayesgof.terms.scaling import Scaling
+from bayesgof.uncertainty.estimate import Estimate, Maximum, infinite_estimate
+from bayesgof.uncertainty.posterior_estimate import PosteriorEstimate
+from bayesgof.uncertainty.residual_process import Groups, ResidualProcess
 
 if TYPE_CHECKING:
-    from bayesgof.models.cox.partial_fit import PartialFit
     from bayesgof.models.in_pymc.statement import Statement
+    from bayesgof.proportional.partial_fit import PartialFit
 
 # Takes a share between 0 and 1, and gives the time by which each row has that share of its expected events.
 Timing = Callable[[float], Array]
@@ -326,8 +326,8 @@ class Model(ABC):
         """The hazard behind a maximum's predictions. Unlike `point`, it keeps the steps of a step function."""
         return self.point
 
-    def nudged(self, strata: Array, times: Array) -> Hazard:
-        """That hazard, moved by `NUDGE` along each axis of its covariance, for use in some strata at some times."""
+    def perturbed(self, strata: Array, times: Array) -> Hazard:
+        """That hazard, moved a little along each axis of its covariance, for use in some strata at some times."""
         raise self.refusal("standard errors of its hazard")
 
     def step_limits(self, new: Rows, times: Array, cumulative: bool, level: Level) -> Array | None:

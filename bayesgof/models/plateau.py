@@ -1,5 +1,10 @@
 """The level at which a parametric curve stays long after follow-up: the share that never fails."""
 
+import numpy as np
+
+from bayesgof.core.rows import Array
+from bayesgof.models.model import Model
+
 _FAR = 1e100  # times the length of follow-up
 NEARER = 1e-10  # times that
 _LEVEL = 1e-12  # a rise in the cumulative hazard between the two that is none at all

@@ -186,6 +186,15 @@ class MethodSpec(Spec):
         """Whether `s()` can be fitted, and with it any other term that a posterior penalises."""
         return False
 
+    @property
+    def families(self) -> list[str]:
+        """The families of hazard that this call could name."""
+        return []
+
+    def keeps_meaning_in(self, family: str) -> bool:
+        """Whether the coefficients would mean the same in another of the `families`."""
+        return True
+
     def _mcmc_defaults(self) -> dict[str, Any]:
         return {field.name: field.default for field in fields(self) if field.name in self.only_for_mcmc}
 

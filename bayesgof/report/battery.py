@@ -12,10 +12,10 @@ from bayesgof.checks.bands import residual_bands
 from bayesgof.core.multipliers import Engine
 from bayesgof.core.rows import Array
 from bayesgof.errors import BayesgofWarning, FitError, LimitError, NotApplicableError
+from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Resampling
-from bayesgof.models.cox.partial_fit import PartialFit
-from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.model import Model
+from bayesgof.proportional.partial_fit import PartialFit
 from bayesgof.report.questions import Questions
 from bayesgof.report.trials import LARGE, Trials
 

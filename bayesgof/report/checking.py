@@ -7,9 +7,9 @@ import pandas as pd
 
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
+from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Resampling, Seed
 from bayesgof.models import summary
-from bayesgof.models.fit import Fit, model_of
 from bayesgof.report import influence
 from bayesgof.report.battery import Battery
 from bayesgof.report.findings import findings

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesgof.core.rows import Array, sum_by
 from bayesgof.data.table import SurvivalTable
-from bayesgof.models.fit import Fit
+from bayesgof.fits.fit import Fit
 from bayesgof.models.model import Model
 from bayesgof.report.battery import Battery
 from bayesgof.report.records import CHECKS, Fault

@@ -9,7 +9,7 @@ from importlib.resources import files
 from typing import Any
 
 from bayesgof.data.display import table_html
-from bayesgof.plots.style import offscreen
+from bayesgof.figures.style import offscreen
 
 
 def picture(plot: Callable[[], Any]) -> str:

@@ -19,8 +19,8 @@ from bayesgof.checks.bands import ResidualBands
 from bayesgof.core.rows import Array
 from bayesgof.data.columns import counted
 from bayesgof.data.writing import write_atomically
+from bayesgof.fits.fit import Fit, model_of
 from bayesgof.models import summary
-from bayesgof.models.fit import Fit, model_of
 from bayesgof.report import page
 from bayesgof.report.findings import Finding
 from bayesgof.report.records.base import CHECKS, WHOLE_MODEL

@@ -14,8 +14,8 @@ from bayesgof.models import summary
 from bayesgof.models.fitting import fit_some_rows
 from bayesgof.models.model import Model
 from bayesgof.models.spec import MethodSpec
-from bayesgof.models.terms.frailty_designs import require_untruncated, require_weights_of_subjects
-from bayesgof.models.terms.penalised import scale_labels
+from bayesgof.terms.frailty import require_untruncated, require_weights_of_subjects
+from bayesgof.terms.penalised import scale_labels
 
 LARGE = 20_000  # Past this number of rows, costly work is trimmed, and few estimates are kept for another use.
 

@@ -57,7 +57,7 @@ def poisson_table(n):
     import nutpie
     import pymc as pm
 
-    from bayesgof.core.estimators import time_grid
+    from bayesgof.core.life_tables import time_grid
     from bayesgof.core.smooth import SmoothBasis
 
     data = cohort(n, "both")

@@ -49,7 +49,7 @@ def worst_ess(draws):
 
 def ours_sampling(n, sampler):
     """From the data frame to the draws. As for the peer, convergence diagnostics are left out."""
-    from bayesgof.models.cox import CoxSpec
+    from bayesgof.models.cox.spec import CoxSpec
     from bayesgof.models.fitting import fit_table
 
     data, formula = _data(n)
@@ -64,7 +64,7 @@ def poisson_table(n):
     import nutpie
     import pymc as pm
 
-    from bayesgof.core.piecewise import Intervals
+    from bayesgof.core.intervals import Intervals
     from bayesgof.data.table import build_table
 
     rows = build_table(*_data(n)[::-1]).rows

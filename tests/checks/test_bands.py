@@ -7,7 +7,7 @@ import pytest
 import bayesgof as bg
 from bayesgof.errors import DataError, LimitError, NotApplicableError, OptionError
 from bayesgof.inference.running import Resampling
-from bayesgof.models.uncertainty.jackknife import Spread, residual_covariance
+from bayesgof.uncertainty.jackknife import Spread, residual_covariance
 from tests.studies.common import additive_data, cox_data
 
 FORMULA = "Surv(start, time, event) ~ x + arm"

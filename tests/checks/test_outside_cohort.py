@@ -38,7 +38,7 @@ def test_the_fitted_rows_as_new_data_have_their_own_expected_events(kind):
 def test_expected_events_are_the_sums_of_each_rows(kind):
     model = fit_of(kind)._model
     rows, grid = model.table.rows, np.array([1.0, 5, 7, 20])
-    hazard = model.nudged(np.unique(rows.stratum), grid)
+    hazard = model.perturbed(np.unique(rows.stratum), grid)
     group = np.arange(len(rows)) % 2
     slow = np.stack([hazard.intensity(rows.until(time)) @ np.eye(2)[group] for time in grid], axis=2)
     assert_allclose(hazard.expected(rows, group, 2, grid), slow, rtol=1e-10)
@@ -60,7 +60,7 @@ def test_the_envelope_adds_the_error_of_the_fit_to_that_of_the_counts():
 def test_stand_ins_give_a_large_cohort_its_own_envelope(monkeypatch):
     new = subjects(2500, seed=2)
     quick = bg.residual_bands(fit_of("weibull"), "b", newdata=new, **QUIET).curves
-    monkeypatch.setattr("bayesgof.models.effects.averages._STAND_INS", 10**6)
+    monkeypatch.setattr("bayesgof.predict.averages._STAND_INS", 10**6)
     slow = bg.residual_bands(fit_of("weibull"), "b", newdata=new, **QUIET).curves
     assert_allclose(quick["expected"], slow["expected"])
     assert_allclose(quick["envelope"], slow["envelope"], rtol=0.02)

@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import bayesgof as bg
-from bayesgof.checks.residual_kinds import KINDS
+from bayesgof.checks.residual_formulas import KINDS
 from bayesgof.errors import DataError, DroppedRowsWarning, NotApplicableError, OptionError
-from bayesgof.models.fit import model_of
+from bayesgof.fits.fit import model_of
 from tests.core.dense import Paper
 from tests.reference.cases import agree, load
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import bayesgof as bg
 from bayesgof.errors import DataError, NotApplicableError, OptionError, SeparationWarning
-from bayesgof.models.fit import model_of
+from bayesgof.fits.fit import model_of
 from tests.core.dense import Paper
 from tests.reference.cases import agree, load
 

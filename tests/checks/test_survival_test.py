@@ -8,17 +8,17 @@ from scipy import stats
 
 import bayesgof as bg
 from bayesgof.checks.survival_test.rounding import find_step
-from bayesgof.core.one_draw import first_exits
-from bayesgof.core.piecewise import Intervals
+from bayesgof.core.piecewise_hazard import first_exits
+from bayesgof.core.intervals import Intervals
 from bayesgof.data.table import build_table
 from bayesgof.errors import DataError, FitError, FormulaError, NotApplicableError, ValidityWarning
 from bayesgof.inference.newton import maximise
-from bayesgof.models.cox.marginal import Marginal
-from bayesgof.models.cox.quick import QuickFit
+from bayesgof.proportional.marginal import Marginal
+from bayesgof.proportional.refits import QuickFit
 from bayesgof.models.parametric.model import ParametricModel
-from bayesgof.models.piecewise.levels import VAGUE
-from bayesgof.models.terms.linear import PriorSet
-from bayesgof.models.terms.scaling import Scaling
+from bayesgof.terms.baseline import VAGUE
+from bayesgof.terms.linear import PriorSet
+from bayesgof.terms.scaling import Scaling
 from tests.checks.calibration import keep_rejecting, seeded_fits, survival_tests
 from tests.models.support import METROPOLIS, short_chains
 from tests.studies.common import competing_data, cox_data, cox_formula, recurrent_data

@@ -16,7 +16,7 @@ from bayesgof.checks.validation.censoring import Censoring
 from bayesgof.checks.validation.discrimination import Discrimination
 from bayesgof.checks.validation.forecasts import Forecasts
 from bayesgof.checks.validation.outcomes import Outcomes
-from bayesgof.core.pairs import Pairs
+from bayesgof.core.concordance import Pairs
 from bayesgof.data.table import build_table
 from bayesgof.errors import DataError, FitError, NotApplicableError, OptionError, ParetoKWarning, ValidityWarning
 from tests.models.kinds import QUICK, RIGHT, each_kind, fit_of, outside, subjects
@@ -104,8 +104,8 @@ def test_influences_allow_for_the_model_of_censoring(terms, causes):
         return censoring.mean((censoring.outcomes.case - 0.3) ** 2), measures.auc(), measures.uno()
 
     ours = estimates(np.ones(60))
-    nudged = np.array([[one.value for one in estimates(1 + 1e-6 * own)] for own in np.eye(60)])
-    slow = (nudged - [one.value for one in ours]) / 1e-6
+    perturbed = np.array([[one.value for one in estimates(1 + 1e-6 * own)] for own in np.eye(60)])
+    slow = (perturbed - [one.value for one in ours]) / 1e-6
     assert_allclose(np.transpose([one.influence for one in ours[:2]]), slow[:, :2], atol=1e-6)
     assert_allclose(ours[2].influence, slow[:, 2], atol=0.02 * np.abs(slow[:, 2]).max() if "x" in terms else 1e-6)
 

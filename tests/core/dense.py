@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesgof.core.estimators import censoring_groups
+from bayesgof.core.life_tables import censoring_groups
 from bayesgof.core.rows import Rows
 
 DESIGNS = {

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import interpolate, stats
 
-from bayesgof.core.estimators import CensoringCurve, life_table, step_at, time_grid
+from bayesgof.core.life_tables import CensoringCurve, life_table, step_at, time_grid
 from bayesgof.core.smooth import quantile_knots, smooth, spline_basis
 from tests.core.dense import DESIGNS, make_rows, risk_table, uncensored_before
 from tests.reference.cases import agree

@@ -10,7 +10,7 @@ from scipy import stats
 from bayesgof.core.multipliers import Engine, Task, ordered_process, score_process, surface_process
 from bayesgof.core.multipliers.plan import BLOCK
 from bayesgof.core.multipliers.processes import PATH_POINTS
-from bayesgof.core.partial import PartialLikelihood
+from bayesgof.core.partial_likelihood import PartialLikelihood
 from bayesgof.data.table import build_table
 from tests.core.dense import DESIGNS, Paper, make_rows
 from tests.reference.cases import agree

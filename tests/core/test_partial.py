@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bayesgof.core.partial import PartialLikelihood
+from bayesgof.core.partial_likelihood import PartialLikelihood
 from bayesgof.core.risk_sets import RiskSets
 from tests.core.dense import DESIGNS, Paper, make_rows, risk_table
 from tests.reference.cases import agree

@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from bayesgof.core.estimators import CensoringCurve, censoring_groups
-from bayesgof.core.piecewise import MOST_INTERVALS, Intervals
+from bayesgof.core.life_tables import CensoringCurve, censoring_groups
+from bayesgof.core.intervals import MOST_INTERVALS, Intervals
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.spans import search_strata
 from tests.core.dense import DESIGNS, make_rows, risk_table, uncensored_before

@@ -154,7 +154,7 @@ def test_efrons_partial_posterior_matches_grid_integration():
     ],
     ids=["full", "cuts", "partial", "changepoint", "priors"],
 )
-def test_the_users_choices_are_obeyed_with_a_warning(data, formula, options, yardstick):
+def test_the_users_choices_are_obeyed_with_a_warning(data, formula, options, reference_mode):
     default = bg.fit_cox(formula, data, **METROPOLIS)
     with pytest.warns(ValidityWarning, match=f"moves? x by .* {yardstick} gives about") as caught:
         fit = bg.fit_cox(formula, data, **options, **METROPOLIS)

@@ -168,7 +168,7 @@ def test_before_the_first_event_rounding_makes_no_interval(kind):
 def test_stand_ins_give_a_large_cohort_its_own_limits(monkeypatch):
     fit = cox(RIGHT, subjects(1500))
     quick = fit.standardised("b", 10)[LIMITS]
-    monkeypatch.setattr("bayesgof.models.effects.averages._STAND_INS", 10**6)
+    monkeypatch.setattr("bayesgof.predict.averages._STAND_INS", 10**6)
     slow = fit.standardised("b", 10)[LIMITS]
     assert_allclose(quick["estimate"], slow["estimate"])
     assert_allclose(quick["upper"] - quick["lower"], slow["upper"] - slow["lower"], rtol=0.005)

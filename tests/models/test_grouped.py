@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import bayesgof as bg
-from bayesgof.core.grouped import GroupedLikelihood
+from bayesgof.core.grouped_likelihood import GroupedLikelihood
 from bayesgof.errors import FitError, ValidityWarning
 from tests.core.dense import make_rows, risk_table
 from tests.models.support import METROPOLIS, assert_mean, assert_moments, draws_of, normalised

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bayesgof.core.estimators import CensoringCurve
-from bayesgof.core.piecewise import Intervals
+from bayesgof.core.life_tables import CensoringCurve
+from bayesgof.core.intervals import Intervals
 from bayesgof.data.table import build_table
-from bayesgof.models.aalen.hazard import AdditiveHazard
-from bayesgof.models.cox.hazard import ProportionalHazard
-from bayesgof.models.hazard import Hazard
+from bayesgof.models.aalen.hazards import AdditiveHazard
+from bayesgof.proportional.hazard import ProportionalHazard
+from bayesgof.core.hazard import Hazard
 from bayesgof.models.parametric.families import FAMILIES
 from bayesgof.models.parametric.hazard import ParametricHazard
 from tests.models.support import cohort, layout_of

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesgof as bg
-from bayesgof.models.adapters.outside import OutsideHazard
+from bayesgof.models.external.model import OutsideHazard
 
 FRAME = pd.DataFrame({"time": np.geomspace(1e-3, 1e4, 300), "event": 1, "rate": np.tile([0.01, 1.0, 30.0], 100)})
 ROWS = bg.fit_parametric("Surv(time, event) ~ 1", FRAME, family="exponential", method="mle")._model.table.rows

@@ -10,7 +10,7 @@ from scipy import stats
 import bayesgof as bg
 from bayesgof.errors import OptionError, ValidityWarning
 from bayesgof.inference import bridge, graphs
-from bayesgof.models.distributions import _KINDS, from_library
+from bayesgof.terms.distributions import _KINDS, from_library
 from bayesgof.models.fitting import fit_table
 from bayesgof.models.in_pymc.drawing import _at_free_draws
 from bayesgof.models.parametric.spec import ParametricSpec

@@ -9,7 +9,7 @@ from scipy import integrate, special
 
 import bayesgof as bg
 from bayesgof.errors import ExtrapolationWarning
-from bayesgof.models.effects.tails import remarks_on_plateau
+from bayesgof.models.plateau import remarks_on_plateau
 from tests.models.kinds import each_kind, fit_of
 from tests.reference.cases import load
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bayesgof as bg
-from bayesgof.core.frailty_integral import log_frailty_integral
-from bayesgof.core.standardising import push_forward
+from bayesgof.core.frailty import log_frailty_integral
+from bayesgof.core.hierarchy_coordinates import push_forward
 from bayesgof.errors import ParetoKWarning
 from tests.models.support import assert_moments, cohort, draws_of, normalised, poisson_table, short_chains
 from tests.reference.cases import load

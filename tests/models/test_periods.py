@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import bayesgof as bg
 from bayesgof.core.rows import sum_by
 from bayesgof.models.record import Record
-from bayesgof.models.terms.periods import Periods
+from bayesgof.terms.periods import Periods
 from tests.models.support import METROPOLIS, cohort, short_chains
 
 CUT = 6.0

@@ -19,7 +19,7 @@ import bayesgof as bg
 from bayesgof import limits
 from bayesgof.errors import FileFormatError, FormulaError, LimitError, OptionError
 from bayesgof.inference import bridge
-from bayesgof.models.storage import files
+from bayesgof.io.saving import files
 from tests.models.support import METROPOLIS, cohort, draws_of, short_chains
 
 DATA = cohort(40).assign(

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import bayesgof as bg
-from bayesgof.plots import scales, style
+from bayesgof.figures import scales
+from bayesgof.figures import style
 from tests.models.support import METROPOLIS
 
 GBSG = bg.datasets.load_gbsg()

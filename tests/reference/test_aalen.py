@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import bayesgof as bg
-from bayesgof.models.fit import model_of
-from bayesgof.models.piecewise.cuts import Windows
+from bayesgof.fits.fit import model_of
+from bayesgof.terms.baseline import Windows
 from tests.core.dense import risk_table
 from tests.reference.cases import agree, each_case, errors_as_in_r, load
 

@@ -86,8 +86,8 @@ def _changing(rng):
     by_period = slope + sd * (walk - walk.mean()) / np.sqrt((count**2 - 1) / (6 * count)) / x.std()
     data = _data(rng, x, np.log(level) + np.outer(x - x.mean(), by_period), [0, *cuts, END])
     with (
-        mock.patch("bayesgof.models.terms.periods._default_cuts", return_value=cuts),
-        mock.patch("bayesgof.models.terms.periods._require_events"),
+        mock.patch("bayesgof.terms.periods._default_cuts", return_value=cuts),
+        mock.patch("bayesgof.terms.periods._require_events"),
     ):
         fit = _cox(rng, "Surv(time, event) ~ tv(x)", data, "sd(tv(x))")
     truth = {"Coefficient": ("beta", [0], slope), "sd": ("sd", [0], sd)}

@@ -23,10 +23,10 @@ from bayesgof.core import envelopes
 from bayesgof.core.rows import Array
 from bayesgof.core.uniformity import Ecdf
 from bayesgof.errors import FitError, NotApplicableError, ValidityWarning, warn
+from bayesgof.figures import style, uniformity
+from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Resampling, Seed, replicate
-from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.model import Model
-from bayesgof.plots import style, uniformity
 
 _KS = STATISTICS.index("ks")
 

@@ -11,13 +11,11 @@ from bayesgof.checks.survival_test.censoring import default_censoring
 from bayesgof.checks.survival_test.rounding import find_heap
 from bayesgof.checks.survival_test.study import Cause
 from bayesgof.core.rows import Rows
+from bayesgof.data.cohort import Cohort
 from bayesgof.errors import BayesgofError, FitError, NotApplicableError
-from bayesgof.models.cohort import Cohort
-from bayesgof.models.fit import Fit, model_of
-from bayesgof.models.fitting import fit_table
+from bayesgof.fits.fit import Fit, model_of
+from bayesgof.fits.parametric import family_names, maximum_in_family
 from bayesgof.models.model import Model
-from bayesgof.models.parametric.families import FAMILIES
-from bayesgof.models.parametric.spec import ParametricSpec
 
 PURPOSE = "the martingale survival test"
 CENSORED = "none: censored residuals are treated as censored"
@@ -29,7 +27,7 @@ _TIGHT_PRIOR_SD = 0.1
 def require_known(censoring: Any) -> None:
     """Refuse a `censoring` argument that is neither a fit nor one of the known names."""
     if not isinstance(censoring, Fit):
-        limits.choice("censoring", censoring, ("auto", "censored", *FAMILIES))
+        limits.choice("censoring", censoring, ("auto", "censored", *family_names()))
 
 
 def event_causes(model: Model, cohort: Cohort, competing: Fit | Sequence[Fit]) -> list[Cause]:
@@ -56,7 +54,7 @@ def censoring_cause(model: Model, cohort: Cohort, censoring: Any, rows: Rows, st
         return _censoring_by_fit(censoring_model, model, cohort, rows), f"your fit, {censoring_model.table.formula}"
 
     terms = "on the fit's terms" if model.table.names else "with no terms"
-    if censoring in FAMILIES:
+    if censoring in family_names():
         return _censoring_by_family(censoring, model, cohort, rows), f"{censoring} model {terms}"
 
     try:
@@ -92,7 +90,7 @@ def _censoring_by_family(family: str, tested: Model, cohort: Cohort, rows: Rows)
         weighting="none",
     )
     try:
-        fitted = fit_table(ParametricSpec(formula=table.formula, family=family, method="mle"), table)
+        fitted = maximum_in_family(family, table)
         return Cause(rows=table.rows, hazard=fitted.point, refit=fitted.refitter())
     except BayesgofError as error:
         # The remedy after the semicolon would be for the fit under test, which is not at fault.

@@ -7,15 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesgof.checks.survival_test.study import Cause
+from bayesgof.core.hazard import Hazard, Refit
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.response import merge_near_ties
 from bayesgof.errors import FitError
-from bayesgof.models.cox.grouped import QuickGroupedFit
-from bayesgof.models.cox.quick import QuickFit
-from bayesgof.models.hazard import Hazard, Refit
 from bayesgof.models.model import Model
-from bayesgof.models.terms.linear import PriorSet
-from bayesgof.models.terms.scaling import Scaling
+from bayesgof.proportional.refits import QuickFit, QuickGroupedFit
+from bayesgof.terms.linear import PriorSet
+from bayesgof.terms.scaling import Scaling
 
 
 def default_censoring(model: Model, rows: Rows, grouped: bool = False, prior_sd: float = 1.0) -> tuple[Cause, str]:

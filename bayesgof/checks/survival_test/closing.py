@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from bayesgof.checks.survival_test.censoring import first_entries
-from bayesgof.core.piecewise import common_splits
+from bayesgof.core.intervals import common_splits
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.spans import search_strata
+from bayesgof.data.cohort import Cohort
 from bayesgof.data.columns import name_rows
 from bayesgof.data.expressions import expression_for
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError, OptionError
-from bayesgof.models.cohort import Cohort
 from bayesgof.models.model import Model
 
 _TIE = 1e-9  # times that differ by less than this share are the same time

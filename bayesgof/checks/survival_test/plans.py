@@ -14,9 +14,9 @@ from bayesgof.checks.survival_test.preparation import Prepared, prepare
 from bayesgof.checks.survival_test.study import STATISTICS, Cause, Study, ecdf_of, transforms
 from bayesgof.core.rows import Array
 from bayesgof.core.uniformity import Ecdf
+from bayesgof.data.cohort import Cohort
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.running import stream
-from bayesgof.models.cohort import Cohort
 from bayesgof.models.model import Model
 
 _SCREENING_REFITS = 39  # for the test of the automatic model of censoring

@@ -17,9 +17,9 @@ from bayesgof.checks.survival_test.imputation import impute_exits
 from bayesgof.checks.survival_test.rounding import find_heap, recoded_zeros, recorded_step
 from bayesgof.checks.survival_test.study import Cause, Study, exits_by_any
 from bayesgof.core.rows import Array, Rows
+from bayesgof.data.cohort import CARRIED_FORWARD, Cohort
 from bayesgof.errors import ValidityWarning, warn
 from bayesgof.inference.running import stream
-from bayesgof.models.cohort import CARRIED_FORWARD, Cohort
 from bayesgof.models.model import Model
 
 _FINE = 0.1  # rounding matters when one step's chance of exit passes this many times 1 / sqrt(n)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgof.core.hazard import Hazard, Refit
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.uniformity import Ecdf
+from bayesgof.data.cohort import Cohort
 from bayesgof.errors import FitError
-from bayesgof.models.cohort import Cohort
-from bayesgof.models.hazard import Hazard, Refit
 
 STATISTICS = ("ks", "cvm", "ad")  # in the order of `Ecdf.statistics`
 

@@ -11,31 +11,31 @@ from bayesgof.checks.outlying_risks import outlying
 from bayesgof.checks.validation import left_out, notes
 from bayesgof.checks.validation.censoring import Censoring
 from bayesgof.checks.validation.censoring_terms import tested_terms
-from bayesgof.checks.validation.forecasts import Forecasts, fitted_scores, is_proportional, law_for, predicted
+from bayesgof.checks.validation.forecasts import Forecasts, fitted_scores, is_proportional, predicted, uncertainty_for
 from bayesgof.checks.validation.outcomes import Outcomes
 from bayesgof.checks.validation.panel import Panel
 from bayesgof.checks.validation.result import Validation
-from bayesgof.core.estimators import life_table
+from bayesgof.core.life_tables import life_table
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError, OptionError
+from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Seed, resolve_seed
-from bayesgof.models import horizons, prediction
-from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.model import Model
-from bayesgof.models.new_data import Weighting, new_cohort, require_absolute_risks
-from bayesgof.models.recurrence import require_one_event
 from bayesgof.models.spec import MethodSpec
-from bayesgof.models.uncertainty.law import Law
+from bayesgof.predict import horizons, prediction
+from bayesgof.predict.new_data import Weighting, new_cohort, require_absolute_risks
+from bayesgof.predict.recurrence import require_one_event
+from bayesgof.uncertainty.of_hazards import Uncertainty
 
 _HEAVY_TIES = 0.1  # the share of those at risk who fail at once, at a typical event
 
 
 class _Scored(NamedTuple):
-    """The `forecasts` that are set against some `outcomes`, the whole fit's `law` for them, and how they were made."""
+    """The `forecasts` that are set against some `outcomes`, the whole fit's `uncertainty`, and how they were made."""
 
     outcomes: Outcomes
     forecasts: Forecasts
-    law: Law
+    uncertainty: Uncertainty
     method: str
     notes: list[str]
 
@@ -121,7 +121,7 @@ def validate(
     else:
         followed, pvalue = Censoring(outcomes, censoring), None
 
-    suits_cox = _suits_cox(followed, scored.law)
+    suits_cox = _suits_cox(followed, scored.uncertainty)
     panel = Panel(followed, forecasts, suits_cox, prob, seed)
     known_scores = fitted_scores(model, outcomes) if apparent is None else apparent.score
     panel.require_steady_slope(outlying(outcomes.rows, forecasts.score, known_scores) & (forecasts.risk > 0))
@@ -180,8 +180,8 @@ def _outcomes_within_reach(model: Model, table: SurvivalTable, horizon: float) -
 def _on_new_rows(model: Model, newdata: Any, weighting: Weighting, horizon: float) -> _Scored:
     table, remarks = new_cohort(model, newdata, weighting)
     outcomes = _outcomes_within_reach(model, table, horizon)
-    law = law_for(model, table, table.rows, horizon)
-    return _Scored(outcomes, Forecasts.of_hazards(predicted(law, outcomes)), law, "New data", remarks)
+    uncertainty = uncertainty_for(model, table, table.rows, horizon)
+    return _Scored(outcomes, Forecasts.of_hazards(predicted(uncertainty, outcomes)), uncertainty, "New data", remarks)
 
 
 def _on_own_rows(model: Model, horizon: float, folds: Any, seed: int, progressbar: bool) -> _Scored:
@@ -189,7 +189,7 @@ def _on_own_rows(model: Model, horizon: float, folds: Any, seed: int, progressba
 
     A cluster moves a posterior too far for weights to undo. They are tried only for a model that cannot be refitted.
     """
-    outcomes, law = _own_outcomes(model, horizon)
+    outcomes, uncertainty = _own_outcomes(model, horizon)
     remarks = notes.on_own_rows(model)
     has_clusters = left_out.has_shared_clusters(model.table)
     can_refit = isinstance(model.spec, MethodSpec)
@@ -197,7 +197,7 @@ def _on_own_rows(model: Model, horizon: float, folds: Any, seed: int, progressba
     if folds is None and model.estimate.criterion == "loo" and is_weighted:
         forecasts = left_out.by_importance_sampling(model, outcomes, progressbar)
         if forecasts is not None:
-            return _Scored(outcomes, forecasts, law, "Leave-one-out from the posterior", remarks)
+            return _Scored(outcomes, forecasts, uncertainty, "Leave-one-out from the posterior", remarks)
         remarks.append("Weighting the draws could not leave these subjects out, so the model was refitted.")
     if not can_refit:
         unit = "groups" if has_clusters else "subjects"
@@ -208,23 +208,23 @@ def _on_own_rows(model: Model, horizon: float, folds: Any, seed: int, progressba
         )
 
     if model.table.weighting == "frequency":
-        outcomes, law = _own_outcomes(left_out.with_copies_apart(model), horizon)
+        outcomes, uncertainty = _own_outcomes(left_out.with_copies_apart(model), horizon)
     n_folds = min(left_out.FOLDS, outcomes.rows.n_clusters)
     if folds is not None:
         n_folds = limits.count("folds", folds, 2, limits.RESAMPLES)
-    forecasts = left_out.by_refitting(law, outcomes, n_folds, seed, progressbar)
+    forecasts = left_out.by_refitting(uncertainty, outcomes, n_folds, seed, progressbar)
     method = f"{n_folds}-fold cross-validation{' by whole clusters' * has_clusters}, seed {seed}"
-    return _Scored(outcomes, forecasts, law, method, remarks)
+    return _Scored(outcomes, forecasts, uncertainty, method, remarks)
 
 
-def _own_outcomes(model: Model, horizon: float) -> tuple[Outcomes, Law]:
+def _own_outcomes(model: Model, horizon: float) -> tuple[Outcomes, Uncertainty]:
     """Those of the fitted rows, and the fit's law for them as if their groups were new."""
     table = left_out.with_whole_groups(model.table)
     outcomes = _outcomes_within_reach(model, table, horizon)
-    return outcomes, law_for(model, table, left_out.as_if_new(table.rows), horizon)
+    return outcomes, uncertainty_for(model, table, left_out.as_if_new(table.rows), horizon)
 
 
-def _suits_cox(censoring: Censoring, law: Law) -> bool:
+def _suits_cox(censoring: Censoring, uncertainty: Uncertainty) -> bool:
     """Whether Cox's regression on the score is valid.
 
     It allows for censoring that depends on the score. Fine and Gray's has one curve of censoring, and does not.
@@ -232,7 +232,7 @@ def _suits_cox(censoring: Censoring, law: Law) -> bool:
     outcomes = censoring.outcomes
     if censoring.is_modelled and (censoring.terms.go_beyond_risk or outcomes.rows.competing.any()):
         return False
-    return is_proportional(law, outcomes) and not _is_heavily_tied(outcomes)
+    return is_proportional(uncertainty, outcomes) and not _is_heavily_tied(outcomes)
 
 
 def _is_heavily_tied(outcomes: Outcomes) -> bool:

@@ -14,14 +14,14 @@ from bayesgof.checks.validation.censoring import Censoring
 from bayesgof.checks.validation.intervals import Intervals
 from bayesgof.checks.validation.outcomes import Outcomes
 from bayesgof.core.envelopes import covariance_axes
-from bayesgof.core.grouped import EventTerms, log_chance
-from bayesgof.core.partial import PartialLikelihood
+from bayesgof.core.grouped_likelihood import EventTerms, log_chance
+from bayesgof.core.partial_likelihood import PartialLikelihood
 from bayesgof.core.rows import Array
 from bayesgof.core.smooth import spline_basis
 from bayesgof.core.whitening import plain_covariance, whitening_axes
 from bayesgof.errors import FitError
 from bayesgof.inference.newton import Optimum, invert, maximise
-from bayesgof.models.cox.breslow import influence_on_rises
+from bayesgof.proportional.breslow import influence_on_rises
 
 _KNOTS = (0.1, 0.5, 0.9)  # quantiles, as Harrell places three
 _NO_WEIGHT = 1e-9  # zero could leave an event with an empty risk set

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesgof.checks.validation.censoring_terms import CensoringTerms
 from bayesgof.checks.validation.outcomes import Estimate, Outcomes
-from bayesgof.core.partial import PartialState
+from bayesgof.core.partial_likelihood import PartialState
 from bayesgof.core.rows import Array, sum_by
 from bayesgof.core.spans import search_strata
 from bayesgof.data.columns import name_rows

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import betaincc, chdtrc
 
 from bayesgof.checks.validation.outcomes import Outcomes
-from bayesgof.core.partial import PartialLikelihood, PartialState
+from bayesgof.core.partial_likelihood import PartialLikelihood, PartialState
 from bayesgof.core.rows import Array, Rows, standardise
 from bayesgof.core.smooth import spline_basis
 from bayesgof.data.columns import missing_in, name_rows

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesgof.checks.validation.censoring import Censoring
 from bayesgof.checks.validation.outcomes import Estimate
-from bayesgof.core.pairs import Pairs, PairSums, ranks, sums_of_all_pairs
+from bayesgof.core.concordance import Pairs, PairSums, ranks, sums_of_all_pairs
 from bayesgof.core.rows import Array
 
 _ROC_POINTS = 400

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
 from bayesgof.checks.validation.outcomes import Outcomes
-from bayesgof.core.estimators import time_grid
+from bayesgof.core.hazard import MOST_DRAWS, Hazard
+from bayesgof.core.life_tables import time_grid
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.table import SurvivalTable
-from bayesgof.models.hazard import MOST_DRAWS, Hazard
 from bayesgof.models.model import Model
-from bayesgof.models.uncertainty.law import Law
+from bayesgof.uncertainty.of_hazards import Uncertainty
 
 _DRAW_CELLS = 100_000_000  # rows times draws
 _LEAST_DRAWS = 200
@@ -55,30 +55,32 @@ def scores_of(accrued: Array) -> Array:
     return np.log(np.maximum(accrued, least / 2))
 
 
-def law_for(model: Model, table: SurvivalTable, rows: Rows, horizon: float, least_draws: int = _LEAST_DRAWS) -> Law:
+def uncertainty_for(
+    model: Model, table: SurvivalTable, rows: Rows, horizon: float, least_draws: int = _LEAST_DRAWS
+) -> Uncertainty:
     """With as many draws as these rows can afford."""
     most_draws = int(np.clip(_DRAW_CELLS // len(rows), least_draws, MOST_DRAWS))
-    return model.estimate.law(table.frame, rows, np.array([horizon]), most_draws=most_draws)
+    return model.estimate.uncertainty(table.frame, rows, np.array([horizon]), most_draws=most_draws)
 
 
-def to_horizon(law: Law, hazard: Hazard, rows: Rows, outcomes: Outcomes) -> Array:
+def to_horizon(uncertainty: Uncertainty, hazard: Hazard, rows: Rows, outcomes: Outcomes) -> Array:
     """The cumulative hazards (versions, rows) from the start to the horizon."""
     with np.errstate(over="ignore"):
-        return law.accrued(hazard, rows, np.array([outcomes.horizon]), outcomes.start)[:, :, 0]
+        return uncertainty.accrued(hazard, rows, np.array([outcomes.horizon]), outcomes.start)[:, :, 0]
 
 
-def predicted(law: Law, outcomes: Outcomes) -> Array:
-    """For each of the law's rows, minus the log of the survival that `Fit.survival` gives."""
-    rows = law.rows
-    hazard = law.averaged
-    draws = (to_horizon(law, hazard, rows.take(batch), outcomes) for batch in batches(len(rows), hazard.size))
+def predicted(uncertainty: Uncertainty, outcomes: Outcomes) -> Array:
+    """For each row of the `uncertainty`, minus the log of the survival that `Fit.survival` gives."""
+    rows = uncertainty.rows
+    hazard = uncertainty.averaged
+    draws = (to_horizon(uncertainty, hazard, rows.take(batch), outcomes) for batch in batches(len(rows), hazard.size))
     return np.concatenate([pooled(accrued) for accrued in draws])
 
 
 def fitted_scores(model: Model, outcomes: Outcomes) -> Array:
     """The scores that the point estimate gives the model's own rows, for the horizon of these outcomes."""
-    law = law_for(model, model.table, model.table.rows, outcomes.horizon)
-    accrued = to_horizon(law, law.point, law.rows, outcomes)[0]
+    uncertainty = uncertainty_for(model, model.table, model.table.rows, outcomes.horizon)
+    accrued = to_horizon(uncertainty, uncertainty.point, uncertainty.rows, outcomes)[0]
     return scores_of(accrued[~np.isnan(accrued)])
 
 
@@ -90,12 +92,14 @@ def pooled(accrued: Array) -> Array:
     return total
 
 
-def is_proportional(law: Law, outcomes: Outcomes) -> bool:
+def is_proportional(uncertainty: Uncertainty, outcomes: Outcomes) -> bool:
     """Whether the rows' predicted cumulative hazards keep the same ratios up to the horizon."""
-    _, one_of_each = np.unique(law.rows.stratum, return_index=True)
-    rows = law.rows.take(np.union1d(one_of_each, np.linspace(0, len(law.rows) - 1, _PROBED_ROWS).astype(int)))
+    _, one_of_each = np.unique(uncertainty.rows.stratum, return_index=True)
+    rows = uncertainty.rows.take(
+        np.union1d(one_of_each, np.linspace(0, len(uncertainty.rows) - 1, _PROBED_ROWS).astype(int))
+    )
     times = np.append(time_grid(outcomes.rows.event_times, _PROBED_TIMES), outcomes.horizon)
-    hazard = law.averaged.take(slice(1))
-    accrued = law.accrued(hazard, rows, times, outcomes.start)[0]
+    hazard = uncertainty.averaged.take(slice(1))
+    accrued = uncertainty.accrued(hazard, rows, times, outcomes.start)[0]
     shares = accrued / np.maximum(accrued[:, -1:], 1e-300)
     return bool(np.ptp(shares, axis=0).max() < 1e-6)

@@ -10,7 +10,7 @@ from bayesgof.checks.validation.censoring import Censoring
 from bayesgof.checks.validation.outcomes import Estimate
 from bayesgof.core.leverage import Leverage
 from bayesgof.core.rows import Array
-from bayesgof.models.uncertainty.law import Scale
+from bayesgof.uncertainty.of_hazards import Scale
 
 Limits = tuple[float, float, float]
 
@@ -35,8 +35,8 @@ class Intervals:
         """The value, and an interval that is symmetric on a scale."""
         variance = self.censoring.outcomes.covariance(estimate.influence[:, None])[0, 0]
         error = np.sqrt(variance + self._variance_of_unseen(estimate.influence))
-        centre, nudged = scale.forward(estimate.value + np.array([0.0, _STEP * error]))
-        half_width = reach * (nudged - centre) / _STEP
+        centre, perturbed = scale.forward(estimate.value + np.array([0.0, _STEP * error]))
+        half_width = reach * (perturbed - centre) / _STEP
         lower, upper = np.sort(scale.back(centre + np.array([-half_width, half_width])))
         return estimate.value, np.minimum(lower, estimate.value), np.maximum(upper, estimate.value)
 

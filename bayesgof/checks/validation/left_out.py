@@ -11,9 +11,10 @@ import numpy as np
 
 from bayesgof import limits
 from bayesgof.checks.loo import PARETO_LIMIT, is_unreliable
-from bayesgof.checks.validation.forecasts import Forecasts, law_for, pooled, predicted, scores_of, to_horizon
+from bayesgof.checks.validation.forecasts import Forecasts, pooled, predicted, scores_of, to_horizon, uncertainty_for
 from bayesgof.checks.validation.outcomes import Outcomes
-from bayesgof.core.frailty_integral import log_frailty_integral
+from bayesgof.core.frailty import log_frailty_integral
+from bayesgof.core.hazard import Hazard
 from bayesgof.core.rows import Array, Rows, sum_runs, whole_chunks
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import BayesgofError, FitError, OptionError, ParetoKWarning, unwarned, warn
@@ -21,11 +22,10 @@ from bayesgof.inference import bridge
 from bayesgof.inference.progress import track
 from bayesgof.inference.running import stream
 from bayesgof.models.fitting import fit_some_rows
-from bayesgof.models.hazard import Hazard
 from bayesgof.models.model import Model
 from bayesgof.models.spec import MethodSpec
-from bayesgof.models.terms.frailty import without_frailty
-from bayesgof.models.uncertainty.law import Law
+from bayesgof.terms.frailty import without_frailty
+from bayesgof.uncertainty.of_hazards import Uncertainty
 
 FOLDS = 10
 _LEAST_DRAWS = 1000
@@ -59,11 +59,11 @@ def by_importance_sampling(model: Model, outcomes: Outcomes, progressbar: bool) 
     """
     table = outcomes.table
     rows = table.rows
-    law = law_for(model, table, as_if_new(rows), outcomes.horizon, _LEAST_DRAWS)
-    fitted = model.draws(law.versions.size)
+    uncertainty = uncertainty_for(model, table, as_if_new(rows), outcomes.horizon, _LEAST_DRAWS)
+    fitted = model.draws(uncertainty.versions.size)
 
     def draws_for(which: Array) -> Array:
-        return to_horizon(law, law.versions, law.rows.take(which), outcomes)
+        return to_horizon(uncertainty, uncertainty.versions, uncertainty.rows.take(which), outcomes)
 
     subjects = rows.repeated(np.arange(len(rows)))
     anchors = draws_for(subjects[np.unique(np.linspace(0, len(subjects) - 1, _ANCHORS).astype(int))])
@@ -133,8 +133,8 @@ def _lines(x: Array, y: Array) -> tuple[Array, Array]:
     return y.mean(axis=1) - slope * x.mean(), slope
 
 
-def by_refitting(whole: Law, outcomes: Outcomes, n_folds: int, seed: int, progressbar: bool) -> Forecasts:
-    """Cross-validate the model of the `whole` fit's law, with each cluster in one fold."""
+def by_refitting(whole: Uncertainty, outcomes: Outcomes, n_folds: int, seed: int, progressbar: bool) -> Forecasts:
+    """Cross-validate the model of the `whole` fit's uncertainty, with each cluster in one fold."""
     rows = outcomes.table.rows
     apparent = Forecasts.of_hazards(predicted(whole, outcomes))
     fold = _folds(outcomes, n_folds, seed)
@@ -170,7 +170,7 @@ def _without_fold(model: Model, outcomes: Outcomes, held: Array) -> Forecasts:
     try:
         with unwarned():
             part = fit_some_rows(spec, table.frame, np.flatnonzero(~held))
-        law = law_for(part, table, as_if_new(part.table.new_rows(table.frame)), outcomes.horizon)
+        uncertainty = uncertainty_for(part, table, as_if_new(part.table.new_rows(table.frame)), outcomes.horizon)
     except BayesgofError as error:
         remedy = "validate on new data"
         if model.posterior is None and not has_shared_clusters(table):
@@ -178,7 +178,7 @@ def _without_fold(model: Model, outcomes: Outcomes, held: Array) -> Forecasts:
         raise FitError(
             f"cross-validation failed, since without one fold: {error}. Merge or remove rare levels, or {remedy}"
         ) from error
-    return Forecasts.of_hazards(predicted(law, outcomes))
+    return Forecasts.of_hazards(predicted(uncertainty, outcomes))
 
 
 def with_copies_apart(model: Model) -> Model:

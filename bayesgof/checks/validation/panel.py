@@ -17,7 +17,7 @@ from bayesgof.checks.validation.outcomes import Estimate
 from bayesgof.core.rows import Array
 from bayesgof.errors import FitError
 from bayesgof.inference.running import stream
-from bayesgof.models.uncertainty.law import LOG, LOGIT, Scale
+from bayesgof.uncertainty.of_hazards import LOG, LOGIT, Scale
 
 _UNKNOWN = (np.nan, np.nan, np.nan)
 _LOG_OF_REST = Scale(lambda x: LOG.forward(1 - x), lambda x: 1 - LOG.back(x))

@@ -8,7 +8,7 @@ import pandas as pd
 from bayesgof.arguments import shared_arguments
 from bayesgof.core.rows import Array
 from bayesgof.data.display import Shown
-from bayesgof.plots import validation
+from bayesgof.figures import validation
 
 _LEAST_FOR_VERDICT = 10
 

@@ -12,7 +12,7 @@ from bayesgof.core.compiling import kernel
 from bayesgof.core.frailty import FittedFrailties
 from bayesgof.core.multipliers import kernels
 from bayesgof.core.multipliers.plan import BLOCK, Planner, with_frailty_units
-from bayesgof.core.partial import PartialState
+from bayesgof.core.partial_likelihood import PartialState
 from bayesgof.core.rows import Array, batches
 
 _N_QUANTILES = 2**16

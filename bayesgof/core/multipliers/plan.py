@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesgof.core.estimators import CensoringCurve
 from bayesgof.core.frailty import FittedFrailties
-from bayesgof.core.partial import PartialState
+from bayesgof.core.life_tables import CensoringCurve
+from bayesgof.core.partial_likelihood import PartialState
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, sum_by
 

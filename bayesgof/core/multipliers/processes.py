@@ -8,7 +8,7 @@ from bayesgof.core.envelopes import shaped_scale
 from bayesgof.core.multipliers import kernels
 from bayesgof.core.multipliers.engine import Engine, by_resample
 from bayesgof.core.multipliers.plan import INSIDE_TIE, NOT_SHOWN
-from bayesgof.core.partial import PartialState
+from bayesgof.core.partial_likelihood import PartialState
 from bayesgof.core.rows import Array
 
 PATH_POINTS = 500  # the most points in a path kept for plotting; the statistics use every point

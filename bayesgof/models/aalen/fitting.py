@@ -5,25 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from bayesgof.core.piecewise import Intervals
+from bayesgof.core.intervals import Intervals
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import ValidityWarning
 from bayesgof.inference.convergence import Problem
 from bayesgof.inference.posterior import Posterior
 from bayesgof.models.aalen import slice_sampler
-from bayesgof.models.aalen.additive import AdditiveModel
-from bayesgof.models.aalen.bayesian import BayesianAalenModel
-from bayesgof.models.aalen.estimate import LeastSquaresModel
-from bayesgof.models.aalen.quick import interval_count
+from bayesgof.models.aalen.model import AdditiveModel
+from bayesgof.models.aalen.point_estimate import LeastSquaresModel
+from bayesgof.models.aalen.posterior import BayesianAalenModel
+from bayesgof.models.aalen.refit import interval_count
 from bayesgof.models.aalen.spec import AalenSpec
 from bayesgof.models.fitting import fit_table, restore
-from bayesgof.models.piecewise import levels
-from bayesgof.models.piecewise.cuts import interval_labels, intervals_for
 from bayesgof.models.record import Record
-from bayesgof.models.terms.scaling import Scaling
+from bayesgof.terms import baseline
+from bayesgof.terms.baseline import interval_labels, intervals_for
+from bayesgof.terms.scaling import Scaling
 
 _PRIORS = {
-    "hazard at the mean covariates": levels.VAGUE.describe(),
+    "hazard at the mean covariates": baseline.VAGUE.describe(),
     "effects relative to it": "Normal(0, 1) per standard deviation of any combination of the columns, "
     "where all hazards are positive",
 }

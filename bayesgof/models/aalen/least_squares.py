@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesgof import limits
-from bayesgof.core.piecewise import Intervals
+from bayesgof.core.intervals import Intervals
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.spans import Exposure
 from bayesgof.errors import FitError
-from bayesgof.models.terms.scaling import Scaling
+from bayesgof.terms.scaling import Scaling
 
 _LEAST_HAZARD = 0.2  # weights treat no hazard as below this share of the mean
 

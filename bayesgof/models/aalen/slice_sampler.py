@@ -13,13 +13,13 @@ import numpy as np
 
 from bayesgof.core.compiling import kernel, step
 from bayesgof.core.envelopes import square_root
-from bayesgof.core.piecewise import Intervals
+from bayesgof.core.intervals import Intervals
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.inference.newton import invert
 from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import in_threads, stream
-from bayesgof.models.piecewise.levels import VAGUE, gamma_draws
-from bayesgof.models.terms.scaling import Scaling
+from bayesgof.terms.baseline import VAGUE, gamma_draws
+from bayesgof.terms.scaling import Scaling
 
 _WINDOWS = (0.1, 0.15, 0.25, 0.5)  # shares of the tuning draws, after each of which the directions adapt
 

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import FormulaError
-from bayesgof.models.piecewise.cuts import checked_cuts
 from bayesgof.models.spec import MethodSpec
+from bayesgof.terms.baseline import checked_cuts
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

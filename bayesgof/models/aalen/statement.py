@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from bayesgof.core.hazard import TINY
 from bayesgof.core.rows import Array, Rows
-from bayesgof.models.distributions import Distribution
-from bayesgof.models.hazard import TINY
 from bayesgof.models.in_pymc.statement import Free, RowLikelihood, Scope, Statement, integrated
-from bayesgof.models.piecewise.levels import VAGUE
+from bayesgof.terms.baseline import VAGUE
+from bayesgof.terms.distributions import Distribution
 
 _WALLS = "its prior is cut to where every hazard is positive, and that region is too small to find by chance"
 

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from bayesgof.core.partial import PartialLikelihood
+from bayesgof.core.partial_likelihood import PartialLikelihood
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.columns import some
 from bayesgof.data.grouping import group_rows
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import BayesgofError
 from bayesgof.inference.newton import invert
-from bayesgof.models.cox.modes import posterior_mode, risk_set_covariance
-from bayesgof.models.displacement import Displacement
+from bayesgof.models.cautions import Displacement
 from bayesgof.models.record import Record
-from bayesgof.models.terms.linear import PriorSet
-from bayesgof.models.terms.scaling import Scaling
+from bayesgof.proportional.modes import posterior_mode, risk_set_covariance
+from bayesgof.terms.linear import PriorSet
+from bayesgof.terms.scaling import Scaling
 
 _LEVEL = 0.01  # for all the terms together
 _SHIFT = 0.25  # standard errors

@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesgof.core.estimators import CensoringCurve
-from bayesgof.core.piecewise import Intervals
+from bayesgof.core.intervals import Intervals
+from bayesgof.core.life_tables import CensoringCurve
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.spans import Exposure
 from bayesgof.inference.newton import Optimum, invert, maximise
-from bayesgof.models.cox.marginal import Marginal
-from bayesgof.models.priors import Gamma
-from bayesgof.models.terms.linear import PriorSet
-from bayesgof.models.terms.penalised import Effects, Terms, with_effects
-from bayesgof.models.terms.scaling import Scaling
+from bayesgof.proportional.marginal import Marginal
+from bayesgof.terms.linear import PriorSet
+from bayesgof.terms.penalised import Effects, Terms, with_effects
+from bayesgof.terms.priors import Gamma
+from bayesgof.terms.scaling import Scaling
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

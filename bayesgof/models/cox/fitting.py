@@ -6,28 +6,28 @@ from typing import Any
 import numpy as np
 
 from bayesgof import limits
-from bayesgof.core.piecewise import Intervals
+from bayesgof.core.intervals import Intervals
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import OptionError
 from bayesgof.inference.posterior import Posterior
 from bayesgof.models.cox.baselines.base import Draws
 from bayesgof.models.cox.censoring_groups import with_censoring_groups
 from bayesgof.models.cox.grouped import GroupedModel
-from bayesgof.models.cox.grouped_hazard import Steps
+from bayesgof.models.cox.grouped_posterior import StepPosterior
 from bayesgof.models.cox.maximum import maximum_of
 from bayesgof.models.cox.model import BreslowModel, CoxModel
-from bayesgof.models.cox.partial_fit import require_few_steps
-from bayesgof.models.cox.piecewise_model import PiecewiseModel
+from bayesgof.models.cox.nuts import sample_steps
+from bayesgof.models.cox.piecewise import PiecewiseModel
 from bayesgof.models.cox.planner import CoxKind, Planner
 from bayesgof.models.cox.silent_rows import without_silent_rows
 from bayesgof.models.cox.spec import CoxSpec, FineGraySpec
-from bayesgof.models.cox.step_posterior import StepPosterior
-from bayesgof.models.cox.targets import sample_steps
 from bayesgof.models.fitting import fit_table, restore, with_penalised_draws
-from bayesgof.models.piecewise.cuts import interval_labels, span_labels
 from bayesgof.models.record import Record
-from bayesgof.models.terms.linear import PriorSet
-from bayesgof.models.terms.penalised import Terms
+from bayesgof.proportional.grouped_hazard import Steps
+from bayesgof.proportional.partial_fit import require_few_steps
+from bayesgof.terms.baseline import interval_labels, span_labels
+from bayesgof.terms.linear import PriorSet
+from bayesgof.terms.penalised import Terms
 
 _MOST_PENALISED_STEPS = 1000
 
@@ -53,7 +53,7 @@ def _sample_piecewise(planner: Planner) -> PiecewiseModel:
     spec.sampling.require_room(len(plan.intervals) + len(plan.names))
     draws = plan.baseline.sample(plan.density, spec.sampling)
 
-    # With penalised terms, only a user's own baseline is measured: in the model without them, which has a yardstick.
+    # With penalised terms, only a user's own baseline is measured: in the model without them, which has a reference.
     is_measured = spec.shapes_baseline or not plan.terms.penalised
     point = plan.baseline.typical_coefficients(plan.density, draws) if is_measured else None
     plan = plan.given(record=planner.with_trouble(plan.record, point))

@@ -2,35 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from bayesgof.core.envelopes import covariance_axes, without_unbounded
-from bayesgof.core.grouped import GroupedLikelihood
+from bayesgof.core.grouped_likelihood import GroupedLikelihood
+from bayesgof.core.hazard import TINY, Hazard, Refit
+from bayesgof.core.intervals import common_splits
 from bayesgof.core.leverage import Level
-from bayesgof.core.partial import PartialState
-from bayesgof.core.piecewise import common_splits
 from bayesgof.core.rows import Array, Rows
-from bayesgof.errors import FitError
 from bayesgof.inference.newton import invert
 from bayesgof.inference.running import Resampling
-from bayesgof.models.cox.grouped_hazard import GroupedHazard, Steps
 from bayesgof.models.cox.model import CoxModel
-from bayesgof.models.cox.modes import posterior_mode
-from bayesgof.models.cox.quick import QuickFit
 from bayesgof.models.cox.statement import grouped_statement
-from bayesgof.models.cox.step_hazard import StepHazard
-from bayesgof.models.hazard import TINY, Hazard, Refit
 from bayesgof.models.in_pymc.statement import Statement
 from bayesgof.models.model import Support, Traits
-from bayesgof.models.piecewise.cuts import Windows
-from bayesgof.models.terms.linear import PriorSet
-from bayesgof.models.terms.penalised import Effects
-from bayesgof.models.terms.scaling import Scaling
-from bayesgof.models.uncertainty.residual_process import Groups, ResidualProcess
-from bayesgof.models.uncertainty.total_variance import covariance_of
+from bayesgof.proportional.grouped_hazard import GroupedHazard
+from bayesgof.proportional.refits import QuickFit, QuickGroupedFit, best_hazard
+from bayesgof.proportional.step_hazard import StepHazard
+from bayesgof.terms.baseline import Windows
+from bayesgof.terms.linear import PriorSet
+from bayesgof.terms.penalised import Effects
+from bayesgof.terms.scaling import Scaling
+from bayesgof.uncertainty.residual_process import Groups, ResidualProcess, covariance_of
 
 _MOST_CHANCES = 3e9  # that the jackknife may compute; past this, steps are so short that multipliers agree with it
 

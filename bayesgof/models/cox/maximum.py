@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesgof.core.grouped import GroupedLikelihood
-from bayesgof.core.partial import PartialState
+from bayesgof.core.grouped_likelihood import GroupedLikelihood
+from bayesgof.core.partial_likelihood import PartialState
 from bayesgof.data.table import SurvivalTable
 from bayesgof.inference.newton import Optimum, invert
-from bayesgof.models import designs
+from bayesgof.models.cautions import Displacement
 from bayesgof.models.cox.model import CoxModel, model_at
-from bayesgof.models.cox.partial_fit import PartialFit, separation_of
 from bayesgof.models.cox.spec import CoxSpec
-from bayesgof.models.displacement import Displacement
 from bayesgof.models.record import Record
-from bayesgof.models.terms.penalised import Terms
+from bayesgof.proportional import risk_set_sizes
+from bayesgof.proportional.partial_fit import PartialFit, separation_of
+from bayesgof.terms.penalised import Terms
 
 _MOST_BIAS_STEPS = 30
 
@@ -24,7 +24,7 @@ def maximum_of(spec: CoxSpec, table: SurvivalTable, terms: Terms, record: Record
     episodes = terms.episodes(table)
     fit, optimum = PartialFit.maximised(episodes, "grouped" if spec.ties == "grouped" else spec.approximation)
     if spec.ties == "auto" and fit.ignores_grouping:
-        record = record.with_reasons(designs.why_grouped(episodes, fit.sets))
+        record = record.with_reasons(risk_set_sizes.why_grouped(episodes, fit.sets))
         fit, optimum = PartialFit.maximised(episodes, "grouped")
 
     record = record.with_separation(separation_of(optimum, fit.names))

@@ -10,29 +10,29 @@ from typing import Any
 import numpy as np
 
 from bayesgof import limits
+from bayesgof.core.hazard import Hazard, Refit
 from bayesgof.core.leverage import Level
-from bayesgof.core.partial import PartialLikelihood
+from bayesgof.core.partial_likelihood import PartialLikelihood
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.whitening import whitening_axes
 from bayesgof.errors import FitError, NotApplicableError
 from bayesgof.inference.newton import invert, maximise
 from bayesgof.inference.running import Resampling
-from bayesgof.models import designs
-from bayesgof.models.cox.breslow import BreslowCurve, breslow_timing, interpolated
-from bayesgof.models.cox.hazard import ProportionalHazard
-from bayesgof.models.cox.modes import risk_set_covariance
-from bayesgof.models.cox.partial_fit import PartialFit, cluster_influence
 from bayesgof.models.cox.spec import CoxSpec
-from bayesgof.models.cox.step_hazard import StepHazard
-from bayesgof.models.cox.working import LeadingRefit, working_fit
-from bayesgof.models.hazard import Hazard, Refit
+from bayesgof.models.cox.working_fit import LeadingRefit, working_fit
 from bayesgof.models.model import Model, Timing, Traits
 from bayesgof.models.record import Record
-from bayesgof.models.terms.linear import PriorSet
-from bayesgof.models.terms.period_hazard import PeriodRefit
-from bayesgof.models.uncertainty.residual_process import Groups, ResidualProcess
-from bayesgof.models.uncertainty.sandwich import with_prior
+from bayesgof.proportional import risk_set_sizes
+from bayesgof.proportional.breslow import BreslowCurve, breslow_timing, interpolated
+from bayesgof.proportional.hazard import ProportionalHazard
+from bayesgof.proportional.modes import risk_set_covariance
+from bayesgof.proportional.partial_fit import PartialFit, cluster_influence
+from bayesgof.proportional.step_hazard import StepHazard
+from bayesgof.terms.linear import PriorSet
+from bayesgof.terms.periods import PeriodRefit
+from bayesgof.uncertainty.residual_process import Groups, ResidualProcess
+from bayesgof.uncertainty.sandwich import with_prior
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -53,7 +53,7 @@ class CoxModel(Model):
             semiparametric=True,
             free_baseline=True,
             partial_likelihood=True,
-            small_strata=len(self.table.strata) > 1 and designs.has_small_strata(self.episodes, self.sets),
+            small_strata=len(self.table.strata) > 1 and risk_set_sizes.has_small_strata(self.episodes, self.sets),
             hierarchical=self.terms.penalised,
         )
 
@@ -160,9 +160,9 @@ class CoxModel(Model):
     def as_estimated(self) -> Hazard:
         return self.terms.of_whole_rows(self._step_hazard())
 
-    def nudged(self, strata: Array, times: Array) -> Hazard:
+    def perturbed(self, strata: Array, times: Array) -> Hazard:
         covariance = None if self.estimate.has_sandwich else self.estimate.inner_covariance
-        hazard = self._step_hazard().nudged(
+        hazard = self._step_hazard().perturbed(
             self.linear_fit.state, covariance, strata, np.union1d(times, self.terms.cuts)
         )
         return self.terms.of_whole_rows(hazard)

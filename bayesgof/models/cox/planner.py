@@ -1,7 +1,7 @@
 """Choose the posterior of a Cox or Fine-Gray fit.
 
 The full likelihood believes the steps of its baseline, and the partial likelihood does not. So the partial likelihood
-is the yardstick, or that of grouped times where ties matter: a default posterior must agree with it, and a user's own
+is the reference, or that of grouped times where ties matter: a default posterior must agree with it, and a user's own
 choices are measured against it.
 """
 
@@ -14,27 +14,27 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bayesgof import limits
-from bayesgof.core.grouped import GroupedLikelihood
-from bayesgof.core.partial import PartialLikelihood
-from bayesgof.core.piecewise import Intervals, common_splits
+from bayesgof.core.grouped_likelihood import GroupedLikelihood
+from bayesgof.core.intervals import Intervals, common_splits
+from bayesgof.core.partial_likelihood import PartialLikelihood
 from bayesgof.core.rows import Array
 from bayesgof.data.table import SurvivalTable
 from bayesgof.inference.convergence import Separation
 from bayesgof.inference.newton import Optimum, maximise
-from bayesgof.models import designs
+from bayesgof.models.cautions import Displacement
 from bayesgof.models.cox.grouped import GroupedModel
 from bayesgof.models.cox.model import CoxModel
-from bayesgof.models.cox.modes import posterior_mode, risk_set_covariance
-from bayesgof.models.cox.piecewise_model import PiecewiseModel
+from bayesgof.models.cox.piecewise import PiecewiseModel
 from bayesgof.models.cox.spec import CoxSpec
-from bayesgof.models.displacement import Displacement
-from bayesgof.models.piecewise.cuts import intervals_for
-from bayesgof.models.priors import needs_pymc
 from bayesgof.models.record import Record
-from bayesgof.models.terms import linear
-from bayesgof.models.terms.linear import PriorSet
-from bayesgof.models.terms.penalised import Terms, scale_labels, without_scales
-from bayesgof.models.terms.scaling import Scaling
+from bayesgof.proportional import risk_set_sizes
+from bayesgof.proportional.modes import posterior_mode, risk_set_covariance
+from bayesgof.terms import linear
+from bayesgof.terms.baseline import intervals_for
+from bayesgof.terms.linear import PriorSet
+from bayesgof.terms.penalised import Terms, scale_labels, without_scales
+from bayesgof.terms.priors import needs_pymc
+from bayesgof.terms.scaling import Scaling
 
 _PLANNED_BENDS = 2
 _AGREEMENT = 0.2  # standard errors for one coefficient; for p of them, the joint distance may be p^(1/4) times this
@@ -43,7 +43,7 @@ CoxKind = TypeVar("CoxKind", bound=CoxModel)
 
 
 class Planner:
-    """The priors and the yardstick of one fit, and the posteriors that could be sampled for it."""
+    """The priors and the reference of one fit, and the posteriors that could be sampled for it."""
 
     def __init__(self, spec: CoxSpec, users: SurvivalTable, terms: Terms, record: Record) -> None:
         self.spec = spec
@@ -58,7 +58,7 @@ class Planner:
         self.prior = PriorSet.default(len(table.names)).replaced(chosen, 1 / self.scaling.scale)
         self.record = replace(record, priors=linear.describe(chosen, table.names, len(table.names) - len(chosen)))
 
-    # The yardstick.
+    # The reference.
 
     @cached_property
     def partial_mode(self) -> Optimum:
@@ -70,7 +70,7 @@ class Planner:
         if self.spec.ties == "grouped":
             return True
         beta = self.scaling.axes @ self.partial_mode.x
-        return designs.is_grouped(self.table, self.partial, beta)
+        return risk_set_sizes.is_grouped(self.table, self.partial, beta)
 
     @cached_property
     def trusted(self) -> PartialLikelihood | GroupedLikelihood:
@@ -78,7 +78,7 @@ class Planner:
         return GroupedLikelihood(self.table.rows, self.partial.sets) if self.grouped else self.partial
 
     @cached_property
-    def yardstick(self) -> Optimum:
+    def reference_mode(self) -> Optimum:
         """The mode under the trusted likelihood."""
         if not self.grouped:
             return self.partial_mode
@@ -142,9 +142,9 @@ class Planner:
         return self._plan(intervals)
 
     def by_default(self) -> PiecewiseModel:
-        """The full likelihood on the fewest steps that agree with the yardstick, or else the partial likelihood."""
+        """The full likelihood on the fewest steps that agree with the reference, or else the partial likelihood."""
         usual = self._automatic()
-        if designs.has_small_strata(self.table, self.partial.sets):
+        if risk_set_sizes.has_small_strata(self.table, self.partial.sets):
             return self._by_partial_likelihood(usual, "strata this small would bias the full one")
         if self.grouped:  # but the user has named an approximation
             return self._by_partial_likelihood(usual, "ties this heavy would bias the full one")
@@ -182,7 +182,7 @@ class Planner:
             prior += ", but tilted to undo the bias of having many"
         record = replace(self.record, priors=self.record.priors | {"baseline jumps": prior})
         if self.spec.ties == "auto":
-            record = record.with_reasons(designs.why_grouped(self.table, self.partial.sets))
+            record = record.with_reasons(risk_set_sizes.why_grouped(self.table, self.partial.sets))
         return self._model(GroupedModel, record=self.with_trouble(record), ties="grouped")
 
     def _model(self, kind: type[CoxKind], **own: Any) -> CoxKind:
@@ -197,16 +197,16 @@ class Planner:
 
     def _by_full_likelihood(self, intervals: Intervals, *reasons: str) -> PiecewiseModel:
         plan = self._plan(intervals, *reasons)
-        return plan.given(density=replace(plan.density, start=self.yardstick.x))
+        return plan.given(density=replace(plan.density, start=self.reference_mode.x))
 
     def _by_partial_likelihood(self, intervals: Intervals, why: str) -> PiecewiseModel:
         reason = f"The coefficients come from the partial likelihood: {why}."
         return self._plan(intervals, reason, partial=True, ties=self.spec.approximation)
 
     def _distance(self, plan: PiecewiseModel) -> float:
-        """The most that any combination of coefficients differs from the yardstick, in its standard errors."""
-        gap = plan.density.mode.x - self.yardstick.x
-        return float(np.sqrt(abs(gap @ self.yardstick.information @ gap)))
+        """The most that any combination of coefficients differs from the reference, in its standard errors."""
+        gap = plan.density.mode.x - self.reference_mode.x
+        return float(np.sqrt(abs(gap @ self.reference_mode.information @ gap)))
 
     # What the user must be told.
 
@@ -214,7 +214,7 @@ class Planner:
         """The record with any separation, or else with how far the user's choices move the inner `point`."""
         names = self.table.names
         default_scaling = self.scaling.whitened(self.covariance)
-        start = self.scaling.axes @ self.yardstick.x
+        start = self.scaling.axes @ self.reference_mode.x
         without_prior = maximise(self.trusted, start, tolerance=1e-7, axes=default_scaling.axes)
         separation = Separation.held_by_prior(without_prior, names)
         if separation.labels:
@@ -226,7 +226,7 @@ class Planner:
         return record
 
     def _moved_by_baseline(self, point: Array) -> list[str]:
-        displacement = Displacement.between(point, self.yardstick, self.scaling.to_user, self.table.names)
+        displacement = Displacement.between(point, self.reference_mode, self.scaling.to_user, self.table.names)
         reference = "the likelihood of grouped times" if self.grouped else "the partial likelihood"
         model = "without the penalised terms, " if scale_labels(self.table) else ""
         messages = displacement.cautions(f"{model}your choice of baseline or likelihood moves", reference)
@@ -235,6 +235,6 @@ class Planner:
     def _moved_by_priors(self, default_scaling: Scaling) -> list[str]:
         names = self.table.names
         usual = posterior_mode(self.trusted, default_scaling, PriorSet.default(len(names)), temper=self.table.tempering)
-        chosen = default_scaling.inner(self.scaling.user(self.yardstick.x))
+        chosen = default_scaling.inner(self.scaling.user(self.reference_mode.x))
         displacement = Displacement.between(chosen, usual, default_scaling.to_user, names)
         return displacement.cautions("your priors move", "the default prior")

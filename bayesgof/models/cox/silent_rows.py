@@ -9,14 +9,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from bayesgof.core.grouped import GroupedLikelihood
-from bayesgof.core.partial import PartialLikelihood
+from bayesgof.core.grouped_likelihood import GroupedLikelihood
+from bayesgof.core.partial_likelihood import PartialLikelihood
 from bayesgof.core.rows import Array
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import BayesgofError, DroppedRowsWarning, warn
-from bayesgof.models.cox.partial_fit import PartialFit
+from bayesgof.models.cautions import WildValues
 from bayesgof.models.cox.spec import CoxSpec
-from bayesgof.models.wild_values import WildValues
+from bayesgof.proportional.partial_fit import PartialFit
 
 Call = TypeVar("Call", bound=CoxSpec)
 

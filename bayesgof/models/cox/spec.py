@@ -15,12 +15,12 @@ from bayesgof.data.syntax import quote
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import FormulaError, NotApplicableError, OptionError
 from bayesgof.models.cox.baselines import BASELINES, Baseline
-from bayesgof.models.piecewise.cuts import checked_cuts
-from bayesgof.models.priors import Gamma, HalfNormal, Priors, plain_baseline_prior, plain_priors
 from bayesgof.models.spec import MethodSpec
-from bayesgof.models.terms import linear
-from bayesgof.models.terms.penalised import scale_labels
-from bayesgof.models.terms.periods import Periods
+from bayesgof.terms import linear
+from bayesgof.terms.baseline import checked_cuts
+from bayesgof.terms.penalised import scale_labels
+from bayesgof.terms.periods import Periods
+from bayesgof.terms.priors import Gamma, HalfNormal, Priors, plain_baseline_prior, plain_priors
 
 _EXPECTED_CHANGES = 3.0
 

@@ -8,11 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from bayesgof.core.hazard import TINY
 from bayesgof.core.rows import Rows
-from bayesgof.models.cox.marginal import Marginal, symbolic_totals
-from bayesgof.models.cox.step_posterior import StepPosterior
-from bayesgof.models.distributions import Distribution
-from bayesgof.models.hazard import TINY
+from bayesgof.models.cox.grouped_posterior import StepPosterior
 from bayesgof.models.in_pymc.statement import (
     Block,
     Free,
@@ -23,8 +21,10 @@ from bayesgof.models.in_pymc.statement import (
     prior_among,
     vector_block,
 )
-from bayesgof.models.terms import linear
-from bayesgof.models.terms.penalised import Effects, without_scales
+from bayesgof.proportional.marginal import Marginal, symbolic_totals
+from bayesgof.terms import linear
+from bayesgof.terms.distributions import Distribution
+from bayesgof.terms.penalised import Effects, without_scales
 
 _FLAT_JUMPS = "the jumps of grouped times have a flat prior; fit a piecewise baseline, with cuts= and baseline_prior="
 

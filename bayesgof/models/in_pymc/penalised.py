@@ -9,10 +9,10 @@ from bayesgof.core.rows import Array
 from bayesgof.data.table import SurvivalTable
 from bayesgof.inference.hierarchical import WeightDraws
 from bayesgof.inference.posterior import Posterior
-from bayesgof.models.distributions import Distribution
 from bayesgof.models.in_pymc.statement import Free, RowLikelihood, Scope, Statement, vector_block
-from bayesgof.models.terms import reading, symbolic
-from bayesgof.models.terms.penalised import Terms
+from bayesgof.terms import labelled_draws, penalised_graphs
+from bayesgof.terms.distributions import Distribution
+from bayesgof.terms.penalised import Terms
 
 _WEIGHTS = "weights_standardised"
 _DERIVED = ("beta_by_period", "effect")  # linear in the coefficients and the weights of smooths and changes
@@ -35,7 +35,7 @@ def with_terms(plain: Statement, terms: Terms, table: SurvivalTable, posterior: 
         _WEIGHTS,
         prior=Distribution.of("Normal", mu=0.0, sigma=1.0),
         coords={"weight": labels},
-        draws=lambda: reading.weights_in(posterior) / sd[:, terms.term_of_weight],
+        draws=lambda: labelled_draws.weights_in(posterior) / sd[:, terms.term_of_weight],
     )
 
     def declare(scope: Scope) -> RowLikelihood:
@@ -44,8 +44,12 @@ def with_terms(plain: Statement, terms: Terms, table: SurvivalTable, posterior: 
         weights = own_sd[terms.term_of_weight] * scope.free[_WEIGHTS]
         likelihood = plain.declare(
             scope._replace(
-                smooths=lambda rows: symbolic.of_smooths(pt, terms, symbolic.data(terms, rows), weights),
-                looked_up=lambda rows: symbolic.looked_up(pt, terms, symbolic.data(terms, rows), weights),
+                smooths=lambda rows: penalised_graphs.of_smooths(
+                    pt, terms, penalised_graphs.data(terms, rows), weights
+                ),
+                looked_up=lambda rows: penalised_graphs.looked_up(
+                    pt, terms, penalised_graphs.data(terms, rows), weights
+                ),
             )
         )
         if terms.n_groups:
@@ -66,5 +70,5 @@ def _derived_slopes(terms: Terms, table: SurvivalTable, posterior: Posterior) ->
     beta, weights = np.split(np.eye(n_coefficients + terms.waves.stop)[None], [n_coefficients], axis=2)
     unused: Any = np.empty(0)
     draws = WeightDraws(fixed=unused, weights=weights, sd=unused, stats={})
-    found = reading.with_penalised(replace(posterior, variables={"beta": beta}), terms, table, draws).variables
+    found = labelled_draws.with_penalised(replace(posterior, variables={"beta": beta}), terms, table, draws).variables
     return {name: found[name][0] for name in _DERIVED if name in found}

@@ -7,7 +7,7 @@ from bayesgof.inference import bridge
 from bayesgof.inference.newton import Optimum, inverse_root
 from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import one_blas_thread
-from bayesgof.models.parametric.family import NUMPY
+from bayesgof.models.parametric.families import NUMPY
 from bayesgof.models.parametric.likelihood import Likelihood, central_steps, row_terms, slopes_from
 
 MOST_ROWS_BY_DIFFERENCES = 1500  # with more, the compiled PyMC model makes up for its compiling

@@ -15,7 +15,7 @@ from bayesgof.inference.convergence import Problem, Separation
 from bayesgof.inference.metropolis import LARGE_ROWS, Metropolis, metropolis_if_suited
 from bayesgof.inference.newton import Optimum
 from bayesgof.inference.posterior import Posterior, Sampling
-from bayesgof.models.displacement import Displacement
+from bayesgof.models.cautions import Displacement
 from bayesgof.models.fitting import fit_table, restore, sample_hierarchy, with_penalised_draws
 from bayesgof.models.model import Model
 from bayesgof.models.parametric import priors
@@ -27,11 +27,11 @@ from bayesgof.models.parametric.penalised import ParametricTarget
 from bayesgof.models.parametric.priors import MixedPrior
 from bayesgof.models.parametric.recipe import recipe
 from bayesgof.models.parametric.spec import ParametricSpec
-from bayesgof.models.priors import needs_pymc
 from bayesgof.models.record import Record
-from bayesgof.models.terms.linear import Chosen, PriorSet
-from bayesgof.models.terms.penalised import Terms, without_scales
-from bayesgof.models.terms.scaling import Scaling
+from bayesgof.terms.linear import Chosen, PriorSet
+from bayesgof.terms.penalised import Terms, without_scales
+from bayesgof.terms.priors import needs_pymc
+from bayesgof.terms.scaling import Scaling
 
 _NARROW = 0.05  # the range of the times over their size, below which it is the likely cause of a failed search
 _TOO_NARROW = 1e-3

@@ -1,18 +1,22 @@
-"""The hazard of a parametric family."""
+"""The hazard of a parametric family, and its draws by the delta method."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
+from bayesgof.core.envelopes import covariance_axes
+from bayesgof.core.hazard import Hazard
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.table import blank_rows
-from bayesgof.models.hazard import Hazard
-from bayesgof.models.parametric.family import NUMPY
+from bayesgof.models.parametric.families import NUMPY
 from bayesgof.models.parametric.layout import Layout
-from bayesgof.models.terms.penalised import Effects
+from bayesgof.terms.penalised import Effects
+
+_STEP = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,3 +118,47 @@ class ParametricHazard(Hazard):
         """The baseline (draws, times), and each row's ratio to it (draws, rows)."""
         baseline = self._baseline(grid)
         return baseline[:, :-1], self.cumulative(rows, np.full(len(rows), self.layout.time_unit)) / baseline[:, -1:]
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised(Hazard):
+    """Each quantity's log is linear in `noise` (draws, k), so draws cannot fall off a curved ridge of the likelihood.
+
+    `near` holds the estimate, then a small step along each axis of its covariance, then the opposite steps.
+    """
+
+    near: Hazard
+    noise: Array
+
+    @classmethod
+    def about(cls, hazard_at: Callable[[Array], Hazard], theta: Array, covariance: Array, noise: Array) -> Linearised:
+        steps = _STEP * covariance_axes(covariance)
+        return cls(near=hazard_at(np.vstack([theta, theta + steps, theta - steps])), noise=noise)
+
+    @property
+    def size(self) -> int:
+        return len(self.noise)
+
+    def take(self, which: slice | Array) -> Linearised:
+        return replace(self, noise=self.noise[which])
+
+    def _change(self, values: Array) -> Array:
+        """Each draw's linear change in a quantity, from its `values` at the hazards in `near`."""
+        up, down = np.split(values[1:], 2)
+        return np.tensordot(self.noise, (up - down) / (2 * _STEP), 1)
+
+    def _positive(self, values: Array) -> Array:
+        """Draws of a quantity that cannot be negative."""
+        estimate = values[0]
+        log_change = self._change(values) / np.where(estimate > 0, estimate, np.inf)
+        return estimate * np.exp(np.minimum(log_change, 100.0))
+
+    def cumulative(self, rows: Rows, times: Array) -> Array:
+        return self._positive(self.near.cumulative(rows, times))
+
+    def log_rate(self, rows: Rows, times: Array) -> Array:
+        values = self.near.log_rate(rows, times)
+        return values[0] + self._change(values)
+
+    def expected(self, rows: Rows, group: Array, n_groups: int, grid: Array) -> Array:
+        return self._positive(self.near.expected(rows, group, n_groups, grid))

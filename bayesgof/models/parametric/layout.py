@@ -11,9 +11,8 @@ import numpy as np
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.table import SurvivalTable
 from bayesgof.inference.newton import Optimum
-from bayesgof.models.parametric.families import ADDITIVE_SILER, FAMILIES
-from bayesgof.models.parametric.family import Family
-from bayesgof.models.terms.scaling import Scaling
+from bayesgof.models.parametric.families import ADDITIVE_SILER, FAMILIES, Family
+from bayesgof.terms.scaling import Scaling
 
 
 def coefficient_names(family: Family, table: SurvivalTable) -> list[str]:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesgof.core.differences import stencil
+from bayesgof.core.finite_differences import stencil
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.errors import FitError
 from bayesgof.inference.newton import Optimum, maximise
-from bayesgof.models.parametric.family import NUMPY, Family
+from bayesgof.models.parametric.families import NUMPY, Family
 from bayesgof.models.parametric.hazard import ParametricHazard
 from bayesgof.models.parametric.layout import Layout
 from bayesgof.models.parametric.priors import MixedPrior

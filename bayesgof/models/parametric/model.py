@@ -10,29 +10,28 @@ import numpy as np
 
 from bayesgof import limits
 from bayesgof.core.envelopes import covariance_axes, without_unbounded
+from bayesgof.core.hazard import PERTURBATION, Hazard, Refit
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array
 from bayesgof.inference.newton import invert
-from bayesgof.models import designs
 from bayesgof.models.cox.model import model_at
-from bayesgof.models.cox.partial_fit import PartialFit
 from bayesgof.models.cox.spec import CoxSpec
-from bayesgof.models.cox.working import working_fit
-from bayesgof.models.effects.tails import remarks_on_plateau
-from bayesgof.models.hazard import NUDGE, Hazard, Refit
+from bayesgof.models.cox.working_fit import working_fit
 from bayesgof.models.in_pymc.statement import Statement
 from bayesgof.models.model import Model, Support, Traits
-from bayesgof.models.parametric.hazard import ParametricHazard
+from bayesgof.models.parametric.hazard import Linearised, ParametricHazard
 from bayesgof.models.parametric.layout import Layout, coefficient_names, parameter_labels
 from bayesgof.models.parametric.likelihood import Likelihood, refit
 from bayesgof.models.parametric.penalised import SmoothRefit, scores_and_influence
 from bayesgof.models.parametric.priors import MixedPrior
 from bayesgof.models.parametric.spec import ParametricSpec
 from bayesgof.models.parametric.statement import parametric_statement
+from bayesgof.models.plateau import remarks_on_plateau
 from bayesgof.models.spec import Spec
-from bayesgof.models.terms.penalised import Effects
-from bayesgof.models.uncertainty.linearised import Linearised
-from bayesgof.models.uncertainty.sandwich import with_prior
+from bayesgof.proportional import risk_set_sizes
+from bayesgof.proportional.partial_fit import PartialFit
+from bayesgof.terms.penalised import Effects
+from bayesgof.uncertainty.sandwich import with_prior
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -77,7 +76,7 @@ class ParametricModel(Model):
 
     def remarks(self) -> list[str]:
         remarks = [*super().remarks(), *remarks_on_plateau(self)]
-        if designs.has_coarse_times(self.table, RiskSets(self.table.rows)):
+        if risk_set_sizes.has_coarse_times(self.table, RiskSets(self.table.rows)):
             remarks.append(
                 "Times are heavily tied but taken for exact, which biases this fit; fit_cox takes them as grouped."
             )
@@ -192,8 +191,8 @@ class ParametricModel(Model):
             return Linearised.about(self.hazard_of, self.fixed, covariance, noise)
         return self.hazard_of(self.fixed + noise @ covariance_axes(covariance))
 
-    def nudged(self, strata: Array, times: Array) -> Hazard:
-        return self.hazard_of(self.fixed + NUDGE * covariance_axes(self.estimate.inner_covariance))
+    def perturbed(self, strata: Array, times: Array) -> Hazard:
+        return self.hazard_of(self.fixed + PERTURBATION * covariance_axes(self.estimate.inner_covariance))
 
     # Residuals and refits.
 

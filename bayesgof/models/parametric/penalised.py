@@ -15,16 +15,16 @@ from scipy.linalg import block_diag
 from bayesgof.core.rows import Array, Rows
 from bayesgof.inference.hierarchical import Target
 from bayesgof.models.parametric.density import MOST_ROWS_BY_DIFFERENCES
-from bayesgof.models.parametric.family import NUMPY, symbolic
+from bayesgof.models.parametric.families import NUMPY, symbolic
 from bayesgof.models.parametric.hazard import ParametricHazard
 from bayesgof.models.parametric.layout import Layout
 from bayesgof.models.parametric.likelihood import Likelihood, central_steps, refit, row_parts, slopes_from
 from bayesgof.models.parametric.priors import MixedPrior
 from bayesgof.models.parametric.recipe import channel_data, declare_channels
-from bayesgof.models.terms import symbolic as symbolic_terms
-from bayesgof.models.terms.linear import log_prior
-from bayesgof.models.terms.penalised import Effects, Terms
-from bayesgof.models.uncertainty.posterior_estimate import PosteriorEstimate
+from bayesgof.terms import penalised_graphs as symbolic_terms
+from bayesgof.terms.linear import log_prior
+from bayesgof.terms.penalised import Effects, Terms
+from bayesgof.uncertainty.posterior_estimate import PosteriorEstimate
 
 
 class ParametricTarget(Target):

@@ -9,11 +9,11 @@ from bayesgof.core.rows import Array
 from bayesgof.core.whitening import whitening_axes
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import OptionError
-from bayesgof.models.parametric.family import NO_UNIT, Shape
+from bayesgof.models.parametric.families import NO_UNIT, Shape
 from bayesgof.models.parametric.layout import Layout, parameter_labels
-from bayesgof.models.priors import Priors
-from bayesgof.models.terms import linear
-from bayesgof.models.terms.linear import DEFAULT_SD, Chosen, PriorSet
+from bayesgof.terms import linear
+from bayesgof.terms.linear import DEFAULT_SD, Chosen, PriorSet
+from bayesgof.terms.priors import Priors
 
 FLOOR = (-1.0, 2.5)  # the log-normal prior of the least value of an additive hazard's constant part
 _INTERCEPT_SD = 10.0

@@ -7,11 +7,11 @@ import numpy as np
 from bayesgof.core.rows import Array
 from bayesgof.inference import bridge
 from bayesgof.inference.newton import Optimum
-from bayesgof.models.parametric.family import symbolic
+from bayesgof.models.parametric.families import symbolic
 from bayesgof.models.parametric.layout import Layout
 from bayesgof.models.parametric.likelihood import Likelihood, row_terms
 from bayesgof.models.parametric.priors import FLOOR, MixedPrior
-from bayesgof.models.terms.linear import declare
+from bayesgof.terms.linear import declare
 
 _WIDEST_START = 0.3
 

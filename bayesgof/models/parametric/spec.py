@@ -6,13 +6,12 @@ from typing import Any, Self
 from bayesgof import limits
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import FormulaError, OptionError
-from bayesgof.models.parametric.families import ADDITIVE_SILER, FAMILIES
-from bayesgof.models.parametric.family import Family
+from bayesgof.models.parametric.families import ADDITIVE_SILER, FAMILIES, Family
 from bayesgof.models.parametric.layout import parameter_labels
-from bayesgof.models.priors import Priors, plain_priors
 from bayesgof.models.spec import MethodSpec
-from bayesgof.models.terms import linear
-from bayesgof.models.terms.penalised import scale_labels
+from bayesgof.terms import linear
+from bayesgof.terms.penalised import scale_labels
+from bayesgof.terms.priors import Priors, plain_priors
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -28,6 +27,13 @@ class ParametricSpec(MethodSpec):
     @property
     def takes_smooths(self) -> bool:
         return not self.additive
+
+    @property
+    def families(self) -> list[str]:
+        return list(FAMILIES)
+
+    def keeps_meaning_in(self, family: str) -> bool:
+        return FAMILIES[family].effect == self.chosen_family().effect
 
     def chosen_family(self) -> Family:
         return ADDITIVE_SILER if self.additive else FAMILIES[self.family]

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from bayesgof.core.rows import Rows
-from bayesgof.models.distributions import Distribution
 from bayesgof.models.in_pymc.statement import Free, RowLikelihood, Scope, Statement, prior_among, vector_block
-from bayesgof.models.parametric.family import symbolic
+from bayesgof.models.parametric.families import symbolic
 from bayesgof.models.parametric.layout import parameter_labels
 from bayesgof.models.parametric.likelihood import row_data, row_parts
 from bayesgof.models.parametric.priors import FLOOR, chosen_priors
-from bayesgof.models.terms.penalised import without_scales
+from bayesgof.terms.distributions import Distribution
+from bayesgof.terms.penalised import without_scales
 
 
 def parametric_statement(model: Any) -> Statement:

@@ -10,8 +10,8 @@ import pandas as pd
 from bayesgof.checks.bands import ResidualBands, residual_bands
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.data.grouping import RISK_SCORE
-from bayesgof.models import designs
 from bayesgof.models.model import Model
+from bayesgof.proportional import risk_set_sizes
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import WHOLE_MODEL, Check, Kind, Outcome, Words
 from bayesgof.report.records.forms import other_forms, ways_to_add
@@ -142,7 +142,7 @@ class ChosenBands(Bands):
 
 
 def baseline_advice(model: Model) -> str:
-    if model.traits.step_times is None and designs.has_coarse_times(model.table, RiskSets(model.table.rows)):
+    if model.traits.step_times is None and risk_set_sizes.has_coarse_times(model.table, RiskSets(model.table.rows)):
         return (
             "Times are heavily tied, and this fit takes them for exact, which alone can cause this. "
             "Use the default fit_cox, which takes them as grouped."

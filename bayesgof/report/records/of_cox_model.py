@@ -8,8 +8,8 @@ import numpy as np
 from bayesgof.checks.departures import Departure, resampled
 from bayesgof.checks.multipliers import MultiplierTest
 from bayesgof.core.rows import Array
-from bayesgof.models.cox.partial_fit import PartialFit
-from bayesgof.models.fit import Fit
+from bayesgof.fits.fit import Fit
+from bayesgof.proportional.partial_fit import PartialFit
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Check, Outcome
 

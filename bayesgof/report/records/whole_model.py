@@ -4,7 +4,7 @@ from functools import partial
 
 from bayesgof.checks.multipliers import omnibus_test
 from bayesgof.checks.survival_test import martingale_survival_test
-from bayesgof.models.fit import Fit
+from bayesgof.fits.fit import Fit
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.bands import BaselineBand, baseline_advice
 from bayesgof.report.records.base import WHOLE_MODEL, Check, Fault, Kind, Outcome, Words

@@ -5,8 +5,8 @@ from typing import Any
 
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
+from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Resampling, Seed
-from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.spec import MethodSpec
 from bayesgof.report.questions import Questions
 from bayesgof.report.repairing.conclusions import Conclusions

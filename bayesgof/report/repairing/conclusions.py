@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesgof.data.columns import some
 from bayesgof.errors import BayesgofError, unwarned
-from bayesgof.models.fit import Fit, model_of
+from bayesgof.fits.fit import Fit, model_of
 from bayesgof.report.repairing.search import Step
 
 _MOST_ROWS = 1000  # whose risks are compared

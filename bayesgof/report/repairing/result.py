@@ -18,8 +18,8 @@ from bayesgof.data.display import table_text
 from bayesgof.data.grouping import RISK_SCORE, group_rows
 from bayesgof.data.writing import write_atomically
 from bayesgof.errors import BayesgofError, NotApplicableError
-from bayesgof.models.fit import Fit, model_of
-from bayesgof.plots import processes
+from bayesgof.figures import processes
+from bayesgof.fits.fit import Fit, model_of
 from bayesgof.report import page
 from bayesgof.report.repairing.conclusions import Conclusions
 from bayesgof.report.repairing.search import Step, gain_in_elpd

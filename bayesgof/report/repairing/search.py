@@ -9,11 +9,9 @@ import numpy as np
 from bayesgof.checks.comparison import compare
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.errors import BayesgofError, ValidityWarning, unwarned, warn
+from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Resampling
-from bayesgof.models.fit import Fit, model_of
 from bayesgof.models.model import Model
-from bayesgof.models.parametric.families import FAMILIES
-from bayesgof.models.parametric.spec import ParametricSpec
 from bayesgof.report.battery import Battery
 from bayesgof.report.checking import make_report
 from bayesgof.report.findings import Finding, still_showing
@@ -119,7 +117,7 @@ class Search:
         if now.family is None or not finding.kind.in_time:
             return None
         moves = []
-        for family in FAMILIES:
+        for family in trials.own_spec.families if trials.own_spec else []:
             version = now._replace(family=family)
             estimate = None if version in self._visited else trials.in_family(family)
             if estimate is None or estimate.record.problems:
@@ -162,11 +160,11 @@ class Search:
 
     def _refitted(self, version: Version) -> Fit:
         """The user's own call, with the search's changes."""
-        spec = model_of(self.original).spec
+        spec: Any = model_of(self.original).spec
         changes: dict[str, Any] = {} if self.options.progressbar else {"progressbar": False}
-        if isinstance(spec, ParametricSpec) and version.family not in (None, spec.family):
+        if version.family not in (None, _version_of(self.original).family):
             changes |= {"family": version.family, "additive": False}
-            if spec.priors is not None and FAMILIES[str(version.family)].effect != spec.chosen_family().effect:
+            if spec.priors is not None and not spec.keeps_meaning_in(version.family):
                 changes["priors"] = None
                 warn(
                     f"coefficients mean something else in family={version.family!r}, so your priors were left behind; "
@@ -177,8 +175,7 @@ class Search:
 
 
 def _version_of(fit: Fit) -> Version:
-    spec = model_of(fit).spec
-    return Version(fit.formula, spec.family if isinstance(spec, ParametricSpec) else None)
+    return Version(fit.formula, getattr(model_of(fit).spec, "family", None))
 
 
 def _adds_baselines(before: Fit, after: Fit) -> bool:

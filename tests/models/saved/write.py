@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 
 import bayesgof as bg
-from bayesgof.models.distributions import Distribution
-from bayesgof.models.storage.files import FORMAT_VERSION
+from bayesgof.terms.distributions import Distribution
+from bayesgof.io.saving.files import FORMAT_VERSION
 from tests.models.support import cohort, short_chains
 
 FOLDER = Path(__file__).parent

@@ -12,8 +12,8 @@ from bayesgof.inference.hierarchical import WeightDraws
 from bayesgof.inference.posterior import Posterior, Sampling
 from bayesgof.models.cox.density import PiecewiseDensity
 from bayesgof.models.in_pymc.statement import Block
-from bayesgof.models.priors import Gamma, HalfNormal
 from bayesgof.models.spec import SAMPLERS
+from bayesgof.terms.priors import Gamma, HalfNormal
 
 BASELINES: dict[str, type[Baseline]] = {}
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesgof import limits
-from bayesgof.core.partitions import sweep_partitions
-from bayesgof.core.piecewise import Intervals
+from bayesgof.core.change_points import sweep_partitions
+from bayesgof.core.intervals import Intervals
 from bayesgof.core.rows import Array, batches
 from bayesgof.inference.metropolis import Proposal
 from bayesgof.inference.newton import Optimum, maximise
@@ -20,11 +20,11 @@ from bayesgof.inference.posterior import Posterior, Sampling
 from bayesgof.inference.running import in_threads, stream
 from bayesgof.models.cox.baselines.base import Baseline, Draws
 from bayesgof.models.cox.density import PiecewiseDensity
-from bayesgof.models.cox.marginal import Marginal
-from bayesgof.models.distributions import Distribution
 from bayesgof.models.in_pymc.statement import Block, Free, Scope
-from bayesgof.models.piecewise import levels
-from bayesgof.models.priors import Gamma
+from bayesgof.proportional.marginal import Marginal
+from bayesgof.terms import baseline
+from bayesgof.terms.distributions import Distribution
+from bayesgof.terms.priors import Gamma
 
 _CANDIDATES = 200  # in a stratum, at most
 _ALL_CANDIDATES = 1000
@@ -76,7 +76,7 @@ class ChangePoints(Baseline):
         changes = posterior.flat("change_point").astype(int)
 
         def standardised() -> Array:
-            waiting = levels.gamma_draws(np.full(changes.shape, marginal.shape), np.ones(1), stream(0, "waiting"))
+            waiting = baseline.gamma_draws(np.full(changes.shape, marginal.shape), np.ones(1), stream(0, "waiting"))
             return np.where(is_first | (changes == 1), posterior.flat("baseline_hazard") * marginal.rate, waiting)
 
         opens = Free("opens_segment", Distribution.of("Bernoulli", p=probability * ~is_first), coords, lambda: changes)
@@ -141,7 +141,7 @@ class Sampler:
         segment = np.cumsum(kept.opens.ravel()) - 1
         events = np.bincount(segment, np.tile(marginal.events, self.options.draws))
         totals = np.bincount(segment, kept.totals.ravel())
-        drawn = levels.gamma_draws(marginal.shape + events, marginal.rate + totals, rng)
+        drawn = baseline.gamma_draws(marginal.shape + events, marginal.rate + totals, rng)
         return kept.beta, drawn[segment].reshape(kept.opens.shape), kept.opens & (self.probability < 1), kept.accepted
 
     def _batches(self, rng: np.random.Generator) -> list[_States]:

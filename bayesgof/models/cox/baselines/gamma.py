@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from bayesgof.core.hazard import TINY
 from bayesgof.core.rows import Array, batches
 from bayesgof.inference import bridge
 from bayesgof.inference.hierarchical import WeightDraws
@@ -15,14 +16,13 @@ from bayesgof.inference.posterior import Posterior, Sampling
 from bayesgof.inference.running import in_threads, stream
 from bayesgof.models.cox.baselines.base import Baseline, Draws
 from bayesgof.models.cox.density import PiecewiseDensity, starting_spread
-from bayesgof.models.cox.targets import IntegratedTarget
-from bayesgof.models.distributions import Distribution
+from bayesgof.models.cox.nuts import IntegratedTarget
 from bayesgof.models.fitting import sample_hierarchy
-from bayesgof.models.hazard import TINY
 from bayesgof.models.in_pymc.statement import Block, Free
-from bayesgof.models.piecewise import levels
-from bayesgof.models.priors import Gamma
-from bayesgof.models.terms.penalised import Effects, Terms
+from bayesgof.terms import baseline
+from bayesgof.terms.distributions import Distribution
+from bayesgof.terms.penalised import Effects, Terms
+from bayesgof.terms.priors import Gamma
 
 _DRAWS_PER_TASK = 250
 
@@ -43,7 +43,7 @@ class GammaLevels(Baseline):
 
     name = "gamma"
     adjective = "gamma"
-    default_prior = levels.VAGUE
+    default_prior = baseline.VAGUE
     independent_levels = True
 
     @classmethod
@@ -56,7 +56,7 @@ class GammaLevels(Baseline):
 
     def describe(self) -> dict[str, str]:
         if self.prior is None:
-            return {"baseline levels": f"Gamma(shape={levels.VAGUE.shape:g}) on the expected events in each interval"}
+            return {"baseline levels": f"Gamma(shape={baseline.VAGUE.shape:g}) on the expected events in each interval"}
         return {"baseline levels": self.prior.describe()}
 
     def in_pymc(self, density: PiecewiseDensity, posterior: Posterior, totals: Callable[[], Array]) -> Block:
@@ -64,7 +64,7 @@ class GammaLevels(Baseline):
         _, rate, factor = marginal.law
         free = Free(
             "baseline_standardised",
-            prior=Distribution.of("Gamma", alpha=(self.prior or levels.VAGUE).shape, beta=1.0),
+            prior=Distribution.of("Gamma", alpha=(self.prior or baseline.VAGUE).shape, beta=1.0),
             coords={"interval": posterior.coords["interval"]},
             draws=lambda: np.maximum(posterior.flat("baseline_hazard") * (rate + (factor - 1) * totals()), TINY),
             apart=self.prior is None,

@@ -13,19 +13,19 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, eigh
 
-from bayesgof.core.piecewise import Intervals
+from bayesgof.core.hazard import TINY
+from bayesgof.core.intervals import Intervals
 from bayesgof.core.rows import Array
 from bayesgof.inference import bridge
 from bayesgof.inference.posterior import Posterior, Sampling
 from bayesgof.models.cox.baselines.base import Baseline, Draws
 from bayesgof.models.cox.density import PiecewiseDensity, starting_spread
-from bayesgof.models.cox.marginal import symbolic_totals
-from bayesgof.models.distributions import Distribution
-from bayesgof.models.hazard import TINY
 from bayesgof.models.in_pymc.statement import Block, Free, Scope
-from bayesgof.models.piecewise.levels import VAGUE
-from bayesgof.models.priors import Gamma, HalfNormal
-from bayesgof.models.terms.linear import declare_coefficients
+from bayesgof.proportional.marginal import symbolic_totals
+from bayesgof.terms.baseline import VAGUE
+from bayesgof.terms.distributions import Distribution
+from bayesgof.terms.linear import declare_coefficients
+from bayesgof.terms.priors import Gamma, HalfNormal
 
 LEVEL_SD = 5.0  # of a stratum's mean log level, about the crude rate
 

@@ -1,0 +1,1 @@
+"""The functions that take in a model from another library."""

@@ -1,0 +1,169 @@
+"""Plots of hazard ratios, and of survival curves or mean counts with their numbers at risk."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesgof.core.rows import Array
+from bayesgof.figures import scales, style
+from bayesgof.figures.style import GREY
+
+_RUG_MARKS = 300
+_WIDEST_RATIO = 30.0  # by which a band may stretch the axis beyond the estimates
+_LINE_POINTS = 12  # the height of a line of the numbers at risk
+_BAR_SHIFT = 0.008  # of the time axis, between the bars of one group and the next
+
+SURVIVAL = "Survival"
+INCIDENCE = "Cumulative incidence"
+MEAN_COUNT = "Mean number of events"
+
+
+class Panel(NamedTuple):
+    """Hazard ratios along `x`. Each of the `curves` is an estimate and its limits (3, points).
+
+    The `shape` is "line", "steps" or "points", `rug` holds the values that the data have, and `scale` is any
+    `quantile_scale`.
+    """
+
+    axis: str
+    title: str
+    x: Array
+    curves: dict[str, Array]
+    shape: str
+    rug: Array | None = None
+    scale: Array | None = None
+
+
+def hazard_ratios(shown: list[Panel], quantity: str, prob: float, ax: Any) -> Array:
+    """Draw each panel on a log scale."""
+    axes = style.panels(len(shown), ax, height=3.3)
+    entries: dict[str, Any] = {}
+    for axis, panel in zip(axes, shown, strict=True):
+        axis.axhline(1, color=GREY, linewidth=0.6)
+        entries |= _draw_points(axis, panel, prob) if panel.shape == "points" else _draw_curves(axis, panel, prob)
+        _log_scale(axis, np.hstack(list(panel.curves.values())))
+        style.label(axis, scales.scaled_axis(axis, panel.axis, panel.scale), quantity, panel.title)
+    style.legend(axes, entries)
+    return axes
+
+
+def _draw_points(ax: Any, panel: Panel, prob: float) -> dict[str, Any]:
+    ((estimate, lower, upper),) = panel.curves.values()
+    places = np.arange(len(estimate))
+    marks = ax.errorbar(places, estimate, np.abs([estimate - lower, upper - estimate]), fmt="o", color="black")
+    ax.set_xticks(places, panel.x, parse_math=False, rotation=45 if sum(map(len, panel.x)) > 40 else 0)
+    ax.set_xlim(-0.5, len(places) - 0.5)
+    for text in ax.get_xticklabels():
+        style.literal(text)
+    return {f"Estimate and {prob:.0%} interval": marks}
+
+
+def _draw_curves(ax: Any, panel: Panel, prob: float) -> dict[str, Any]:
+    # A period is closed on the right, so a value holds up to its time.
+    step = "pre" if panel.shape == "steps" else None
+    entries = {}
+    bands = []
+    for k, (name, (estimate, lower, upper)) in enumerate(panel.curves.items()):
+        colour = style.cycle_colour(k)
+        entries[name] = ax.plot(panel.x, estimate, color=colour, drawstyle="steps-pre" if step else "default")[0]
+        bands.append(style.band(ax, panel.x, lower, upper, alpha=0.2, colour=colour, step=step))
+    entries[f"{prob:.0%} pointwise band"] = bands[0]
+    if panel.rug is not None:
+        marks = np.quantile(panel.rug, np.linspace(0, 1, min(len(panel.rug), _RUG_MARKS)), method="nearest")
+        marks = marks[(marks >= panel.x[0]) & (marks <= panel.x[-1])]
+        at_foot = {"transform": ax.get_xaxis_transform(), "color": GREY, "alpha": 0.5}
+        entries["Values in the data"] = ax.plot(marks, np.full(len(marks), 0.02), "|", **at_foot)[0]
+    return entries
+
+
+def _log_scale(ax: Any, limits: Array) -> None:
+    """With plain numbers as ticks."""
+    from matplotlib import ticker
+
+    estimate, lower, upper = np.where(np.isfinite(limits) & (limits > 0), limits, 1.0)
+    low = min(max(lower.min(), estimate.min() / _WIDEST_RATIO), 1.0) / 1.1
+    high = max(min(upper.max(), estimate.max() * _WIDEST_RATIO), 1.0) * 1.1
+    ax.set(yscale="log", ylim=(low, high))
+    if high / low < 3:
+        ax.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
+    else:
+        multiples = (1, 1.5, 2, 3, 5, 7) if high / low < 15 else (1, 2, 5) if high / low < 500 else (1,)
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=multiples))
+    ax.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    ax.yaxis.set_minor_locator(ticker.NullLocator())
+
+
+class Survival(NamedTuple):
+    """One group: the model's `limits` (3, times), the `observed` times and values, and the numbers `at_risk`.
+
+    Any `bars` (3, k) are some times, and the limits of the observed curve at them.
+    """
+
+    times: Array
+    limits: Array
+    observed: Array
+    at_risk: Array
+    bars: Array | None = None
+
+
+class SurvivalWords(NamedTuple):
+    """The names of the two kinds of curve and of both axes. For `INCIDENCE`, one minus each curve is drawn."""
+
+    model: str
+    observed: str
+    time: str
+    quantity: str
+
+
+def round_times(start: float, end: float) -> Array:
+    """The ticks at which the numbers at risk are given."""
+    from matplotlib import ticker
+
+    ticks = np.asarray(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]).tick_values(start, end))
+    return ticks[(ticks >= start) & (ticks <= end)]
+
+
+def survival(
+    groups: dict[str, Survival], ticks: Array, words: SurvivalWords, steps: bool, prob: float, ax: Any
+) -> Array:
+    """Draw every group in one panel, with its numbers at risk under the axis."""
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    axes = style.panels(1, ax, height=3.6 + 0.17 * len(groups))
+    panel = axes[0]
+    entries: dict[str, Any] = {}
+    is_incidence = words.quantity == INCIDENCE
+    shift = _BAR_SHIFT * np.ptp(ticks)
+    for k, (name, group) in enumerate(groups.items()):
+        colour = style.cycle_colour(k)
+        estimate, lower, upper = 1 - group.limits if is_incidence else group.limits
+        times, observed = group.observed
+        line = panel.plot(group.times, estimate, color=colour, drawstyle="steps-post" if steps else None)[0]
+        entries[style.stratum_title(name)] = line
+        style.band(panel, group.times, lower, upper, alpha=0.15, colour=colour, step="post" if steps else None)
+        style.step_line(panel, times, 1 - observed if is_incidence else observed, colour, linestyle=":")
+        if group.bars is not None:
+            at, low, high = group.bars
+            panel.vlines(at + shift * (k - (len(groups) - 1) / 2), low, high, color=colour, linewidth=1)
+        _write_at_risk(panel, k + 1, ticks, [f"{count:,.0f}" for count in group.at_risk], colour)
+    _write_at_risk(panel, 0, ticks[:1], ["At risk"], "black")
+
+    panel.set_xticks(ticks)
+    panel.set_ylim(0, 1.02 if words.quantity == SURVIVAL else None)
+    style.label(panel, words.time, words.quantity)
+    kinds = {
+        words.model: Line2D([], [], color=GREY),
+        f"{prob:.0%} pointwise band": Patch(color=GREY, alpha=0.25, linewidth=0),
+        words.observed: Line2D([], [], color=GREY, linestyle=":"),
+    }
+    if any(group.bars is not None for group in groups.values()):
+        kinds[f"Its robust {prob:.0%} interval"] = Line2D([], [], color=GREY, linestyle="", marker="|", markersize=10)
+    style.legend(axes, (entries if len(groups) > 1 else {}) | kinds)
+    return axes
+
+
+def _write_at_risk(ax: Any, line: int, ticks: Array, texts: list[str], colour: str) -> None:
+    below = {"xytext": (0, -32 - _LINE_POINTS * line), "textcoords": "offset points", "ha": "center", "va": "top"}
+    for tick, text in zip(ticks, texts, strict=True):
+        ax.annotate(text, (tick, 0), xycoords=ax.get_xaxis_transform(), color=colour, fontsize="small", **below)

@@ -1,0 +1,1 @@
+"""`Fit`, and the public functions that make one."""

@@ -1,1 +1,0 @@
-"""What the models with piecewise-constant hazards share: their intervals, and gamma priors on their levels."""

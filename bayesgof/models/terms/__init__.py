@@ -1,1 +1,0 @@
-"""The terms of a linear predictor, shared by all models: each is a basis and a prior."""

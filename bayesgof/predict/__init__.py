@@ -1,0 +1,1 @@
+"""Curves and effects for new covariates, from any hazard."""

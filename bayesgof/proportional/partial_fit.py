@@ -1,0 +1,283 @@
+"""The partial likelihood of a table at some coefficients, and the multiplier engine that tests terms in it."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesgof import limits
+from bayesgof.core.frailty import FittedFrailties
+from bayesgof.core.grouped_likelihood import GroupedLikelihood
+from bayesgof.core.multipliers.engine import Engine, Task
+from bayesgof.core.partial_likelihood import PartialLikelihood, PartialState
+from bayesgof.core.risk_sets import RiskSets
+from bayesgof.core.rows import Array
+from bayesgof.core.whitening import absorbed, plain_covariance, whitening_axes
+from bayesgof.data.columns import some
+from bayesgof.data.table import SurvivalTable
+from bayesgof.errors import FitError
+from bayesgof.inference.convergence import Separation
+from bayesgof.inference.newton import Optimum, invert, maximise
+from bayesgof.inference.running import Resampling, in_threads, stream
+from bayesgof.proportional import risk_set_sizes
+from bayesgof.proportional.modes import within_risk_sets
+from bayesgof.uncertainty.estimate import infinite_estimate
+from bayesgof.uncertainty.residual_process import Groups, Reference, ResidualProcess, envelope_scale
+
+_HEAVY_TIES = 0.05
+_VARIANCE_RESAMPLES = 512
+_TINY_SET = 5  # in risk sets this small, the jumps of grouped times bias a test more than Efron's approximation does
+_SAME_FOR_ALL = ". Remove a term that is the same for everyone at risk: the baseline holds its effect"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PartialFit:
+    """A plain Cox or Fine-Gray model with a free baseline. The rows of its `table` may be episodes.
+
+    Attributes
+    ----------
+    ties
+        How they are handled: "breslow", "efron" or "grouped".
+    separated
+        The coefficients that the data do not bound.
+    frailty_variance
+        That of any fitted log frailties which the offsets hold.
+    """
+
+    table: SurvivalTable
+    coef: Array
+    ties: str
+    separated: tuple[str, ...] = ()
+    frailty_variance: float | None = None
+
+    @classmethod
+    def maximised(cls, table: SurvivalTable, ties: str) -> tuple[PartialFit, Optimum]:
+        """The estimate, and where Newton's method ended for the standardised coefficients."""
+        start = cls(table=table, coef=np.zeros(len(table.names)), ties=ties)
+        likelihood = start.likelihood
+        if start.grouped:
+            require_few_steps(start.sets)
+        optimum = maximise(likelihood, start.coef, axes=start.newton_axes)
+        separated = separation_of(optimum, table.names).labels
+        return start.moved(likelihood.at(optimum.x)).given(separated=separated, newton_axes=start.newton_axes), optimum
+
+    def moved(self, state: PartialState) -> PartialFit:
+        """At another `state` of its likelihood. The states are the costly part, so this one is kept."""
+        other = replace(self, coef=state.beta / state.likelihood.scale)
+        return other.given(likelihood=self.likelihood, sets=self.sets, state=state)
+
+    def given(self, **values: Any) -> PartialFit:
+        """A copy that keeps what has been computed, with some fields or cached properties given."""
+        other = copy.copy(self)
+        vars(other).update(values)
+        return other
+
+    @property
+    def names(self) -> list[str]:
+        return self.table.names
+
+    @property
+    def grouped(self) -> bool:
+        return self.ties == "grouped"
+
+    @property
+    def has_sandwich(self) -> bool:
+        return self.table.robust or self.table.subdistribution
+
+    def risk_score(self) -> Array:
+        """The linear predictor, without any frailties. Summed column by column, equal rows get exactly equal scores."""
+        rows = self.table.rows
+        return (rows.x * self.coef).sum(axis=1) + self.table.users.rows.offset[rows.position]
+
+    def require_bounded(self) -> None:
+        """Refuse checks built on a partial likelihood that has no maximum, unless only empty levels are the cause."""
+        if not self.table.are_of_empty_levels(self.separated):
+            raise infinite_estimate(self.separated, "no test is valid")
+
+    # The likelihood.
+
+    @cached_property
+    def sets(self) -> RiskSets:
+        return RiskSets(self.table.rows, failures_first=self.grouped)
+
+    @cached_property
+    def likelihood(self) -> Any:
+        """A `GroupedLikelihood` or a `PartialLikelihood`, of the standardised coefficients."""
+        if self.grouped:
+            return GroupedLikelihood(self.table.rows, self.sets)
+        return PartialLikelihood(self.table.rows, efron=self.ties == "efron", sets=self.sets)
+
+    @cached_property
+    def state(self) -> PartialState:
+        """The likelihood at the coefficients."""
+        return self.likelihood.at(self.coef * self.likelihood.scale)
+
+    @cached_property
+    def breslow(self) -> PartialState:
+        """The same, with Breslow's handling of ties in place of Efron's."""
+        if self.ties != "efron":
+            return self.state
+        likelihood = PartialLikelihood(self.table.rows, sets=self.sets)
+        return likelihood.at(self.coef * likelihood.scale)
+
+    @cached_property
+    def newton_axes(self) -> Array:
+        """Directions in which the partial likelihood is not collinear.
+
+        A flat likelihood at zero is no separation: the term is a function of time, which the baseline already is.
+        """
+        likelihood = self.likelihood.partial if self.grouped else self.likelihood
+        within = within_risk_sets(likelihood)
+        overall = plain_covariance(likelihood.z, likelihood.rows.weight)
+        lost = [name for name, flat in zip(self.names, absorbed(within, overall), strict=True) if flat]
+        if lost:
+            what = lost[0] if len(lost) == 1 else f"a combination of {some(lost, 6)}"
+            raise FitError(
+                f"{what} is the same for everybody at risk at each event, so the baseline absorbs it; remove it, "
+                "or widen its period; for an effect that changes over time write tv(x), or x:period but not x*period"
+            )
+        return whitening_axes(within)
+
+    def score_residuals(self) -> tuple[Array, Array]:
+        """Each row's unweighted score, and its weighted influence on the coefficients."""
+        state = self.state
+        scale = state.likelihood.scale
+        scores = state.score_residuals()
+        weighted = scores * self.table.rows.weight[:, None] + state.censoring_influence()
+        influence = weighted @ invert(state.information)
+        return scores * scale, influence / scale
+
+    # Ties and strata.
+
+    @cached_property
+    def small_strata(self) -> bool:
+        return risk_set_sizes.has_small_strata(self.table, self.sets)
+
+    @cached_property
+    def heavily_tied(self) -> bool:
+        """Whether ties are approximated, and the others who fail with a typical event are over 5% of those at risk."""
+        if self.grouped:
+            return False
+        sets = self.sets
+        heads = self.table.copies[self.table.rows.subject]
+        shares = (sets.sum_events(heads[sets.ended]) - 1) / sets.exposure.totals(heads)
+        return bool(np.average(shares, weights=sets.events) > _HEAVY_TIES)
+
+    @cached_property
+    def ignores_grouping(self) -> bool:
+        """Whether the times are grouped, and this likelihood takes them for exact."""
+        return not self.grouped and risk_set_sizes.is_grouped(self.table, self.breslow.likelihood, self.breslow.beta)
+
+    @property
+    def tested(self) -> PartialFit:
+        """Itself; or, where ties would pass for a fault of a term, the same terms under a better likelihood.
+
+        Taking grouped times for exact shrinks high risks most, which looks like a term of the wrong form.
+        """
+        return self._better or self
+
+    @cached_property
+    def _better(self) -> PartialFit | None:
+        table = self.table
+        if not self.names or not table.are_of_empty_levels(self.separated):
+            return None
+        if risk_set_sizes.has_small_strata(table, self.sets, _TINY_SET):
+            return self.maximised(table, "efron")[0].given(_better=None) if self.grouped else None
+        better = self.maximised(table, "grouped")[0] if self.ignores_grouping else self
+        if better.grouped and len(table.strata) > 1:  # allow for the bias of estimating each jump from a few rows
+            corrected = better.likelihood.corrected(better.state)
+            better = replace(better).given(likelihood=better.likelihood, sets=better.sets, state=corrected)
+        return None if better is self else better.given(_better=None)
+
+    @property
+    def notes_on_ties(self) -> list[str]:
+        """What to tell the user, if the likelihood of the tests is not this one."""
+        if self.tested.grouped and not self.grouped:
+            return ["Times are heavily tied, so the terms are tested under the likelihood of grouped times."]
+        if self.grouped and not self.tested.grouped:
+            return ["The strata are very small, so the terms are tested under the partial likelihood."]
+        return []
+
+    # Multipliers.
+
+    @cached_property
+    def frailties(self) -> FittedFrailties | None:
+        """If the offsets hold frailties, what the tests must allow for."""
+        return None if self.frailty_variance is None else FittedFrailties(self.breslow, self.frailty_variance)
+
+    def default_multipliers(self, proportionality: bool = False) -> str:
+        """Lin's, unless the counts alone do not carry the variance, as when they are tied and so not independent.
+
+        In small strata a martingale residual has lost much of its variance to the baseline, so Liu's would be too few.
+        """
+        if self.table.robust:
+            return "liu"
+        if self.small_strata:
+            return "lin"
+        return "liu" if self.heavily_tied or (self.table.subdistribution and proportionality) else "lin"
+
+    def engines(self, multipliers: str) -> tuple[Engine, Engine]:
+        """The engine of the observed processes and that of the simulated ones."""
+        self.require_bounded()
+        inverse = invert(self.breslow.information)
+        frailties = self.frailties if multipliers == "lin" else None
+        engine = Engine(self.breslow, inverse, self.table.cluster_copies, multipliers, frailties)
+        return engine.observed(), engine
+
+    def residual_process(self, groups: Groups, options: Resampling, with_draws: bool = True) -> ResidualProcess:
+        """Each group's residual after one Newton step, under Breslow's baseline. `groups` are of the user's rows."""
+        groups = groups.of_episodes(self.table.rows)
+        code = groups.code[None]
+        n_errors = options.n_draws // 2 if with_draws else 0
+        observed, engine = self.engines(self.default_multipliers())
+        tested = observed.grid(observed.ones(), code, groups.grid)[0, 0]
+        variance = np.zeros(tested.shape) if options.shaped_for is None else _process_variance(engine, groups, options)
+        scale = envelope_scale(variance, options)
+
+        def work(task: Task) -> tuple[Array, Array]:
+            """The suprema, and for the first resamples the error of the expected events."""
+            multipliers = engine.multipliers(task)
+            paths = engine.grid(multipliers, code, groups.grid)[:, 0]
+            suprema = np.abs(paths / scale).max(axis=2)
+            if task.first * multipliers.shape[2] >= n_errors:
+                return suprema, paths[:0]
+            unfitted = engine.grid(multipliers, code, groups.grid, fitted=False)[:, 0]
+            return suprema, unfitted - paths
+
+        parts = in_threads(work, shared_tasks(engine, options), options.n_jobs, "Envelope", options.progressbar)
+        suprema, errors = (np.concatenate(part) for part in zip(*parts, strict=True))
+        expected = groups.observed(self.table.rows) - tested
+        draws = expected + np.concatenate([errors, -errors])
+        return ResidualProcess(expected, draws, tested=tested, reference=Reference(suprema[: options.size], scale))
+
+
+def separation_of(optimum: Optimum, names: list[str]) -> Separation:
+    """That of a maximum of the partial likelihood."""
+    return Separation.of_estimate(optimum, names, _SAME_FOR_ALL)
+
+
+def require_few_steps(sets: RiskSets) -> None:
+    limits.enforce("steps of grouped times", len(sets.times), limits.BASELINE_LEVELS, "leave ties at its default")
+
+
+def shared_tasks(engine: Engine, options: Resampling) -> list[Task]:
+    """The resamples of a multiplier test. With one seed, all the tests of a fit get the same multipliers."""
+    seed = int(stream(options.seed, "multipliers").integers(2**62))
+    return list(engine.tasks(options.size, seed))
+
+
+def _process_variance(engine: Engine, groups: Groups, options: Resampling) -> Array:
+    """The variance (groups, times) of the groups' residuals, from resamples of its own."""
+    seed = int(stream(options.seed, "variance").integers(2**62))
+    tasks = engine.tasks(_VARIANCE_RESAMPLES, seed)
+    paths = [engine.grid(engine.multipliers(task), groups.code[None], groups.grid)[:, 0] for task in tasks]
+    return (np.concatenate(paths) ** 2).mean(axis=0)
+
+
+def cluster_influence(table: SurvivalTable, state: PartialState, as_crr: bool = False) -> Array:
+    """Each cluster's influence on the standardised coefficients."""
+    return state.cluster_scores(table.cluster_copies, as_crr=as_crr) @ invert(state.information)
