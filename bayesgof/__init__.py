@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from bayesgof.checks.survival_plots import plot_survival
     from bayesgof.checks.survival_test import martingale_survival_test
     from bayesgof.checks.validation import validate
-    from bayesgof.data.reading import read_table
+    from bayesgof.io.reading import read_table
     from bayesgof.models.aalen import fit_aalen
     from bayesgof.models.adapters.bambi import from_bambi
     from bayesgof.models.adapters.lifelines import from_lifelines
@@ -106,7 +106,7 @@ _HOMES = {
     "checks.effect_plots": ("plot_effect",),
     "checks.survival_plots": ("plot_survival",),
     "checks.validation": ("validate",),
-    "data.reading": ("read_table",),
+    "io.reading": ("read_table",),
     "models.aalen": ("fit_aalen",),
     "models.cox": ("fit_cox", "fit_fine_gray"),
     "models.fit": ("Fit",),

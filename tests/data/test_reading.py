@@ -14,9 +14,9 @@ from pandas.testing import assert_frame_equal
 
 import bayesgof as bg
 from bayesgof import limits
-from bayesgof.data.reading import read_table, records
-from bayesgof.data.reading.request import Request
 from bayesgof.errors import BayesgofWarning, DataError, FileFormatError, LimitError, OptionError
+from bayesgof.io.reading import read_table, records
+from bayesgof.io.reading.request import Request
 
 CLEAN = "time,died,centre,dose\n12.5,TRUE,Zürich,10\n3.25,FALSE,Köln,NA\n140,TRUE,None,1500\n"
 EXPECTED = pd.DataFrame(
@@ -375,7 +375,7 @@ def test_a_legacy_workbook(read, monkeypatch):
         return b"" if value is None else record(3, place + struct.pack("<d", value))
 
     cells = b"".join(cell(i, j, value) for i, row in enumerate(ROWS) for j, value in enumerate(row))
-    monkeypatch.setattr("bayesgof.data.reading._SIGNATURES", {b"\x09\x00": "xls"})
+    monkeypatch.setattr("bayesgof.io.reading._SIGNATURES", {b"\x09\x00": "xls"})
     same(read(record(9, b"\x00\x00\x10\x00") + cells + record(10, b""), "data.xls"))
 
 

@@ -1,7 +1,7 @@
 """Read a table from a file as people save it.
 
-`sources` gets the bytes. `delimited`, `excel` and `typed` each read one family of formats. Text files and workbooks are
-first cut into cells; `header` then finds their names, and `layout` builds the frame, with `values` typing each column.
+`sources` gets the bytes. `delimited`, `excel` and `parquet_stata` each read one family of formats. Text files and
+workbooks are first cut into cells. `layout` then finds the table among them, and `values` gives each column its type.
 """
 
 import os
@@ -10,12 +10,12 @@ from collections.abc import Iterable
 import pandas as pd
 
 from bayesgof import limits
-from bayesgof.data.reading.delimited import read_delimited
-from bayesgof.data.reading.excel import read_workbook
-from bayesgof.data.reading.request import Request
-from bayesgof.data.reading.sources import Source, read_source
-from bayesgof.data.reading.typed import read_parquet, read_stata
 from bayesgof.errors import FileFormatError, OptionError
+from bayesgof.io.reading.delimited import read_delimited
+from bayesgof.io.reading.excel import read_workbook
+from bayesgof.io.reading.parquet_stata import read_parquet, read_stata
+from bayesgof.io.reading.request import Request
+from bayesgof.io.reading.sources import Source, read_source
 
 __all__ = ["read_table"]
 

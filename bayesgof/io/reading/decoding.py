@@ -7,8 +7,8 @@ from itertools import chain
 
 import pandas as pd
 
-from bayesgof.data.reading.request import Request, quoted
 from bayesgof.errors import BayesgofWarning, FileFormatError, OptionError, warn
+from bayesgof.io.reading.request import Request, quoted
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {

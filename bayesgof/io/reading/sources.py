@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 from bayesgof import limits
 from bayesgof.data.columns import some
-from bayesgof.data.reading.request import Request
 from bayesgof.errors import FileFormatError
+from bayesgof.io.reading.request import Request
 
 STANDARD_INPUT = ("-", "/dev/stdin")
 _OPENERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ\x00": lzma.open}

@@ -1,29 +1,29 @@
-"""From a column of text to numbers, truth values or tidy text.
+"""From cells of text to numbers, truth values or tidy text, with either decimal mark.
 
-Each rule looks at the distinct cells only, so a long column with few levels costs one hashing pass.
+Each rule for a column looks at its distinct cells only, so a long column with few levels costs one hashing pass.
 """
 
 import re
-from collections.abc import Callable
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesgof.data.reading.cells import (
-    AMBIGUOUS_NUMBER,
-    MISSING,
-    Cell,
-    as_floats,
-    is_number,
-    is_number_with,
-    proven_marks,
-    tidy,
-)
-from bayesgof.data.reading.request import Context, quoted
 from bayesgof.data.text_values import CENSORING_MARK, marks_censoring
 from bayesgof.errors import DataError, FileFormatError
+from bayesgof.io.reading.request import Context, Request, quoted
 
+# A float is a spreadsheet cell that was stored as a number, and so has no decimal mark to interpret.
+Cell = str | float
+
+MISSING = frozenset({"", "NA", ".", "#N/A"})
+# A number such as 1,234 or 1.234 reads either way: its mark may set off thousands or decimals.
+_AMBIGUOUS_NUMBER = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
+
+# For each decimal mark, these characters may group thousands. U+2019 is the typographic apostrophe.
+_GROUPING_MARKS = {".": ", '\u2019", ",": ". '\u2019"}
 # Among words these could be levels; among numbers or truth values they can only be missing values.
 _MAYBE_MISSING = frozenset({"na", "n/a", "nan", "null", "<na>"})
 _TRUTH_VALUES = frozenset({"true", "false"})
@@ -35,6 +35,74 @@ _IDENTIFIER = re.compile(r"0\d+|\d{16,}", re.ASCII)
 _WITH_DECIMALS = re.compile(r"\d+\.\d+", re.ASCII)
 _CODE = re.compile(r"[A-Z]{2,5}")
 _CAPITAL_WORDS = frozenset({"YES", "TRUE", "FALSE", "MALE"})
+
+
+def _number_pattern(mark: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this decimal mark. U+2212 is the typographic minus."""
+    grouped = rf"[1-9]\d{{0,2}}(?P<group>[{_GROUPING_MARKS[mark]}])\d{{3}}(?:(?P=group)\d{{3}})*"
+    digits = rf"(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+"
+    return re.compile(rf"[-+\u2212]?(?:(?:{digits})(?:e[-+]?\d+)?|inf(?:inity)?)", re.ASCII | re.IGNORECASE)
+
+
+_NUMBER = {mark: _number_pattern(mark) for mark in ".,"}
+_TO_PYTHON = {mark: str.maketrans("\u2212" + mark, "-.", _GROUPING_MARKS[mark]) for mark in ".,"}
+
+
+def tidy(cell: str) -> str:
+    """Remove differences that cannot be seen: outer spaces, kinds of space and ways to encode an accent."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell)
+        cell = re.sub("[\xa0\u2009\u202f]", " ", cell)  # no-break and thin spaces
+        cell = re.sub("[\u200b\ufeff]", "", cell)  # spaces of no width
+    return cell.strip()
+
+
+def is_number(cell: Cell) -> bool:
+    """Say whether a tidy cell is a number with either decimal mark."""
+    return _is_number_with(cell, ".") or _is_number_with(cell, ",")
+
+
+def _is_number_with(cell: Cell, mark: str) -> bool:
+    """Say whether a tidy cell is a number with this decimal mark."""
+    return not isinstance(cell, str) or _NUMBER[mark].fullmatch(cell) is not None
+
+
+def _as_floats(numbers: Iterable[Cell], mark: str) -> list[float]:
+    """Return the values of cells that are numbers with this decimal mark."""
+    to_python = _TO_PYTHON[mark]
+    return [float(cell.translate(to_python)) if isinstance(cell, str) else cell for cell in numbers]
+
+
+def _proven_marks(numbers: Iterable[Cell]) -> Iterator[str]:
+    """Yield the decimal mark of each number that can be read with only one of the two."""
+    for cell in numbers:
+        if isinstance(cell, str) and ("." in cell or "," in cell) and not _AMBIGUOUS_NUMBER.fullmatch(cell):
+            yield "." if _is_number_with(cell, ".") else ","
+
+
+def cells_at(rows: Sequence[Sequence[Cell]], position: int) -> list[Cell]:
+    """Return the cells of one column that are not missing. The rows may differ in length."""
+    return [row[position] for row in rows if position < len(row) and row[position] not in MISSING]
+
+
+def usual_mark(rows: Sequence[Sequence[Cell]], request: Request, default: str | None) -> tuple[str | None, bool]:
+    """Return the decimal mark that tidy sample rows prove, and whether it is only assumed.
+
+    It is `default` if they prove neither mark, and None if they prove both.
+    """
+    if request.decimal:
+        return request.decimal, False
+    proven: set[str] = set()
+    width = max(map(len, rows), default=0)
+    for position in range(width):
+        cells = cells_at(rows, position)
+        numbers = list(filter(is_number, cells))
+        mostly_numbers = 2 * len(numbers) > len(cells)
+        if mostly_numbers:
+            proven.update(_proven_marks(numbers))
+    if not proven:
+        return default, True
+    return (proven.pop(), False) if len(proven) == 1 else (None, True)
 
 
 def convert(cells: np.ndarray, name: str, context: Context) -> Any:
@@ -103,7 +171,7 @@ class _Column:
         if self.filled.all() and all(isinstance(cell, str) and _WHOLE_NUMBER.fullmatch(cell) for cell in cells):
             return np.array(list(map(int, cells)), dtype=np.int64)[self.codes]
         values = np.full(len(self.levels), np.nan)
-        values[self.filled] = as_floats(cells, self._decimal_mark(cells))
+        values[self.filled] = _as_floats(cells, self._decimal_mark(cells))
         return values[self.codes]
 
     def _where(self, test: Callable[[Cell], Any]) -> np.ndarray:
@@ -163,7 +231,7 @@ class _Column:
             return stated
 
         mark = self.context.mark
-        votes = list(proven_marks(numbers))
+        votes = list(_proven_marks(numbers))
         if votes:  # the majority wins, and the file's mark breaks a tie
             mark = max(".,", key=lambda candidate: (votes.count(candidate), candidate == self.context.mark))
             self._require_mark(mark, numbers)
@@ -175,9 +243,9 @@ class _Column:
         return mark or "."
 
     def _require_mark(self, mark: str, numbers: list[Cell]) -> None:
-        if all(is_number_with(cell, mark) for cell in numbers):
+        if all(_is_number_with(cell, mark) for cell in numbers):
             return
-        with_other_mark = self.filled & ~self._where(lambda cell: is_number_with(cell, mark))
+        with_other_mark = self.filled & ~self._where(lambda cell: _is_number_with(cell, mark))
         raise DataError(
             f"{self._describe()} has {self._show(with_other_mark)} although its decimal mark is {mark!r}; "
             "use one mark throughout"
@@ -186,7 +254,7 @@ class _Column:
     def _refuse_ambiguous_numbers(self, mark: str | None) -> None:
         """Refuse a number such as 1,234 unless the mark before its last three digits is the decimal mark."""
         ambiguous = self._where(
-            lambda cell: isinstance(cell, str) and bool(AMBIGUOUS_NUMBER.fullmatch(cell)) and cell[-4] != mark
+            lambda cell: isinstance(cell, str) and bool(_AMBIGUOUS_NUMBER.fullmatch(cell)) and cell[-4] != mark
         )
         if ambiguous.any():
             raise FileFormatError(

@@ -4,9 +4,9 @@ import re
 from contextlib import suppress
 from itertools import groupby, islice
 
-from bayesgof.data.reading import records
-from bayesgof.data.reading.request import SAMPLE_ROWS, Request
 from bayesgof.errors import FileFormatError, OptionError
+from bayesgof.io.reading import records
+from bayesgof.io.reading.request import SAMPLE_ROWS, Request
 
 # These are in order of preference: commas also turn up inside the numbers and names of the other kinds of file.
 _CANDIDATES = "\t;|,"

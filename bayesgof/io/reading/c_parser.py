@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesgof.data.reading.cells import MISSING, is_number
+from bayesgof.io.reading.values import MISSING, is_number
 
 _SWAP_MARKS = bytes.maketrans(b".,", b",.")
 

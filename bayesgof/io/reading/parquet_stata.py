@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from bayesgof.data.reading.header import column_names
-from bayesgof.data.reading.request import Request
-from bayesgof.data.reading.values import labels
+from bayesgof.io.reading.layout import column_names
+from bayesgof.io.reading.request import Request
+from bayesgof.io.reading.values import labels
 
 # From format 117 on, a Stata header is made of tags, and the number of rows follows <N>.
 _TAGGED_STATA_HEADER = re.compile(

@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayesgof.data.columns import some
-from bayesgof.data.reading import layout, records
-from bayesgof.data.reading.c_parser import parse_columns
-from bayesgof.data.reading.cells import is_number, tidy, usual_mark
-from bayesgof.data.reading.decoding import check_code_page, to_utf8
-from bayesgof.data.reading.header import find_header
-from bayesgof.data.reading.request import SAMPLE_ROWS, Context, Request, quoted
-from bayesgof.data.reading.separator import find_separator, stated_separator
 from bayesgof.errors import BayesgofWarning, FileFormatError, warn
+from bayesgof.io.reading import layout, records
+from bayesgof.io.reading.c_parser import parse_columns
+from bayesgof.io.reading.decoding import check_code_page, to_utf8
+from bayesgof.io.reading.request import SAMPLE_ROWS, Context, Request, quoted
+from bayesgof.io.reading.separator import find_separator, stated_separator
+from bayesgof.io.reading.values import is_number, tidy, usual_mark
 
 # Excel takes the separator from a first line such as `sep=;`.
 _SEPARATOR_LINE = re.compile(rb'"?sep=(?P<sep>[ -~\t])"?[,;\t]*(?=\n)', re.IGNORECASE)
@@ -46,7 +45,7 @@ def _read_rows(data: bytes, sep: str, request: Request) -> pd.DataFrame:
     first_records = islice(records.read(data, sep, request), SAMPLE_ROWS)
     first_rows = [list(map(tidy, fields)) for _, _, fields in first_records]
 
-    header_row = find_header(first_rows, request)
+    header_row = layout.find_header(first_rows, request)
     header = first_rows[header_row]
     sample = first_rows[header_row + 1 :]
     shapes = all_shapes[header_row + 1 :]

@@ -12,11 +12,10 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import limits
-from bayesgof.data.reading import layout
-from bayesgof.data.reading.cells import MISSING, Cell, is_number, tidy, usual_mark
-from bayesgof.data.reading.header import find_header
-from bayesgof.data.reading.request import SAMPLE_ROWS, Context, Request
 from bayesgof.errors import FileFormatError
+from bayesgof.io.reading import layout
+from bayesgof.io.reading.request import SAMPLE_ROWS, Context, Request
+from bayesgof.io.reading.values import MISSING, Cell, is_number, tidy, usual_mark
 
 # The non-empty rows of a sheet, by the row number that Excel shows.
 SheetRows = dict[int, list[Cell]]
@@ -30,7 +29,7 @@ def read_workbook(content: bytes, request: Request, sheet: str | None, *, legacy
     with request.parsing("an Excel workbook without a password"):
         rows_by_number = read_sheet(content, request, sheet)
     rows = list(rows_by_number.values())
-    header_row = find_header(rows[:SAMPLE_ROWS], request)
+    header_row = layout.find_header(rows[:SAMPLE_ROWS], request)
     data_row_numbers = list(rows_by_number)[header_row + 1 :]
     request.require_rows(len(data_row_numbers))
 

@@ -12,8 +12,8 @@ from itertools import compress
 
 import numpy as np
 
-from bayesgof.data.reading.request import Request
 from bayesgof.errors import FileFormatError
+from bayesgof.io.reading.request import Request
 
 _SHAPE = np.dtype([("first_line", np.int64), ("last_line", np.int64), ("n_fields", np.int64)])
 _QUOTE = ord('"')
