@@ -1,7 +1,9 @@
 """Files as people save them give the clean table, or an error that names the cause."""
 
+import csv
 import datetime
 import decimal
+import io
 import struct
 import sys
 import zipfile
@@ -15,8 +17,8 @@ from pandas.testing import assert_frame_equal
 import bayesgof as bg
 from bayesgof import limits
 from bayesgof.errors import BayesgofWarning, DataError, FileFormatError, LimitError, OptionError
-from bayesgof.io.reading import read_table, records
-from bayesgof.io.reading.request import Request
+from bayesgof.io.reading import csv_rows, read_table
+from bayesgof.io.reading.values import tidy
 
 CLEAN = "time,died,centre,dose\n12.5,TRUE,Zürich,10\n3.25,FALSE,Köln,NA\n140,TRUE,None,1500\n"
 EXPECTED = pd.DataFrame(
@@ -242,6 +244,11 @@ def test_text_stays_as_written(read, cells):
     assert read(one_column(cells))["x"].tolist() == cells
 
 
+def test_a_quote_within_a_field_is_a_character(read):
+    frame = read('height,note,x\n5\'11","a, ""b""",1\n6\'1", "c,\n\nd" ,2\n')
+    assert frame.to_dict("list") == {"height": ["5'11\"", "6'1\""], "note": ['a, "b"', "c,\n\nd"], "x": [1, 2]}
+
+
 def test_truth_values_with_gaps(read):
     same(read(one_column(["true", "NA", "FALSE"]))[["x"]], pd.DataFrame({"x": pd.array([True, None, False])}))
 
@@ -264,6 +271,7 @@ def test_a_level_named_total_is_data(read):
         ("a,b,c\n1,2\n4,5\n", "line 2 .* 2 fields where 3"),
         ("a,b\n10.5,2,3\n40,5,6\n", "2 names but the rows have 3"),
         ('a,b\n1,"x\n2,y\n3,"z\n', "line 2 has a quotation mark"),
+        ('a,b\n1,2\n""\xa0,3\n4,5\n', "line 3 has a quotation mark"),
         ("1,2.5,f\n2,3.5,m\n", "no header"),
         ("a,b\n1,2\n3,4\nSource: registry\n", "line 4"),
         ("id,a,b\nx,1,2\ny,3,4\nSource: registry,,\n", "line 4 .* note"),
@@ -277,16 +285,30 @@ def test_broken_files_are_refused_in_one_line(read, content, message):
     assert "\n" not in str(caught.value)
 
 
-def test_counting_bytes_agrees_with_the_csv_module():
+@pytest.mark.parametrize("sep", [",", "\t", "|", " "])
+def test_rows_and_cells_agree_with_the_csv_module(sep):
     rng = np.random.default_rng(2)
-    pieces = ["a", "1", "é", " ", "\xa0", ",", ",", "\n", "\n", '"', '""', '"a,b"', '","']
-    compared = 0
-    for _ in range(3000):
-        data = ("".join(rng.choice(pieces, rng.integers(12))) + "\n").encode()
-        if (fast := records._shapes_by_counting(data, ",")) is not None:
-            assert fast.tolist() == records._shapes_by_reading(data, ",", Request("", None, None)).tolist()
-            compared += 1
-    assert compared > 500
+    pieces = ["a", "1", "é", " ", "\xa0", sep, sep, "\n", "\n", '"', '""', f'"a{sep}b"', f'"{sep}"']
+    n_read = n_refused = 0
+    for _ in range(1500):
+        lines = "".join(rng.choice(pieces, rng.integers(12))).split("\n")
+        text = "".join(line.rstrip(" ") + "\n" for line in lines)
+        # The csv module refuses spaces after a closing quote, which we allow.
+        if sep != " " and '" ' in text:
+            continue
+        data = text.encode()
+        rows = csv_rows.measure_rows(data, sep)
+        try:
+            records = list(csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=True, strict=True))
+        except csv.Error:
+            assert rows["width"][-1] == csv_rows.UNCLOSED
+            n_refused += 1
+            continue
+        expected = [list(map(tidy, record)) for record in records if "".join(record).strip()]
+        assert rows["width"].tolist() == list(map(len, expected))
+        assert csv_rows.parse_cells(data, sep, rows) == expected
+        n_read += 1
+    assert n_read > 500 and n_refused > 100
 
 
 def test_a_header_alone_is_refused(read):
