@@ -91,7 +91,9 @@ def _count_fields(masked: bytes, sep: str) -> np.ndarray:
 def _empty_row_starts(masked: bytes, sep: str) -> list[int]:
     """Return where each row begins that holds only separators, spaces and empty quotes."""
     filler = rb'%b|%b|"(?:%b)*"(?!")' % (re.escape(sep.encode()), _SPACE, _SPACE)
-    return [row.start() for row in re.finditer(rb"\n(?>%b)*(?=\n)" % filler, b"\n" + masked)]
+    # The first look-ahead is for speed: it dismisses most rows by their first letter or digit.
+    empty_row = rb'\n(?!\w|"\w)(?>%b)*(?=\n)' % filler
+    return [row.start() for row in re.finditer(empty_row, b"\n" + masked)]
 
 
 def line_number(data: bytes, row: np.void) -> int:
@@ -113,7 +115,7 @@ def parse_cells(data: bytes, sep: str, rows: np.ndarray) -> list[list[str]]:
     for width in np.unique(rows["width"]):
         places = np.flatnonzero(rows["width"] == width)
         table = _read_csv(text_of(data, rows[places]), sep, dtype=object, na_filter=False)
-        for place, row in zip(places, table.to_numpy(), strict=True):
+        for place, row in zip(places.tolist(), table.to_numpy(), strict=True):
             cells[place] = list(map(tidy, row))
     return [cells[place] for place in range(len(rows))]
 
@@ -209,6 +211,8 @@ def _may_be_identifiers(column: np.ndarray, has_leading_zero: bool) -> bool:
 
 def _may_be_thousands(column: np.ndarray) -> bool:
     """Say whether some numbers are whole, and the points in the others could set off thousands."""
+    if column.dtype.kind != "f":
+        return False
     size = np.abs(column[np.isfinite(column)])
     is_whole = size == np.round(size)
-    return bool(column.dtype.kind == "f" and is_whole.any() and (size < 1000).all() and (size[~is_whole] >= 1).all())
+    return bool(is_whole.any() and (size < 1000).all() and (size[~is_whole] >= 1).all())
