@@ -67,7 +67,8 @@ def same(frame, expected=EXPECTED):
 
 SAVED_FORMS = {
     "clean": CLEAN,
-    **{name: CLEAN.encode(name) for name in ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]},
+    **{name: CLEAN.encode(name) for name in ["utf-8-sig", "utf-16", "utf-32"]},
+    **{name: f"\ufeff{CLEAN}".encode(name) for name in ["utf-16-be", "utf-32-be"]},
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.strip(),
@@ -108,9 +109,40 @@ def test_an_assumed_code_page_is_reported_only_where_it_matters(read):
 
 def test_another_script_needs_its_encoding(read):
     content = "time,city\n1,Москва\n".encode("cp1251")
-    with pytest.raises(FileFormatError, match="give its encoding"):
+    with pytest.warns(BayesgofWarning, match="gives 'Ìîñêâà'; give the encoding .* cp1251"):
         read(content)
     assert read(content, encoding="cp1251")["city"].tolist() == ["Москва"]
+    content = "time,city\n1,Piešťany\n".encode("cp1250")
+    with pytest.raises(FileFormatError, match="give its encoding, such as cp1250"):
+        read(content)
+    assert read(content, encoding="cp1250")["city"].tolist() == ["Piešťany"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le"])
+@pytest.mark.parametrize("text", [CLEAN, "time,died\n5,1\n"])
+def test_unicode_without_a_byte_order_mark_needs_its_encoding(read, text, encoding):
+    with pytest.raises(FileFormatError, match=f"give its encoding.* {encoding}"):
+        read(text.encode(encoding))
+    same(read(text.encode(encoding), encoding=encoding), read(text))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_byte_order_mark_overrides_the_stated_encoding(read, encoding):
+    same(read(CLEAN.encode(encoding), encoding="cp1250"))
+
+
+@pytest.mark.parametrize("label", ["≥65", "−2", "€5", "§", "µg/L", "男"])
+@pytest.mark.parametrize("rows", [1, 1000])
+def test_symbols_in_utf8_are_never_taken_for_cp1252(read, label, rows):
+    assert read("t,x\n" + f"1,{label}\n2,a\n3,b\n" * rows)["x"][0] == label
+
+
+def test_damaged_utf8_is_reported(read):
+    content = "a,b\n1,é\n".encode() + b"2,\xe9\n"
+    with pytest.warns(BayesgofWarning, match="not UTF-8 .* gives 'Ã©'"):
+        read(content)
+    with pytest.raises(FileFormatError, match="line 3 is not valid utf-8"):
+        read(content, encoding="utf-8")
 
 
 def test_headers_take_the_requested_spelling(read):
@@ -264,7 +296,6 @@ def test_a_level_named_total_is_data(read):
         ("\n ,\n", "is empty"),
         (bytes(range(256)), "binary"),
         ("a,b\n1,2\0\n", "line 2 has a NUL"),
-        ("a,b\n1,é\n".encode() + b"2,\xe9\n", "line 3 is not valid UTF-8"),
         ("<html><table>", "HTML"),
         ("a,b,c\n1,2,3\n4,5\n6,7,8\n", "line 3 .* 2 fields where 3"),
         ("a,b,c\n1,2,3\n4,5,5,\n6,7,8\n", "line 3 .* 4 fields where 3"),

@@ -1,18 +1,19 @@
 """Text tables: decode the file, find its separator, and check that its rows and its header agree in width."""
 
 import re
-from itertools import groupby
+from itertools import chain, groupby
 
 import numpy as np
 import pandas as pd
+from charset_normalizer import from_bytes
 
 from bayesgof.data.columns import some
 from bayesgof.errors import BayesgofWarning, FileFormatError, OptionError, warn
 from bayesgof.io.reading import csv_rows, layout
-from bayesgof.io.reading.decoding import check_code_page, to_utf8
 from bayesgof.io.reading.request import SAMPLE_ROWS, Context, Request, quoted
 from bayesgof.io.reading.values import is_number, usual_mark
 
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 # These are in order of preference: commas also turn up inside the numbers and names of the other kinds of file.
 _SEPARATORS = "\t;|,"
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -27,9 +28,10 @@ _MARKUP = re.compile(rb"\s*<(?:\?xml|!doctype|html|table)", re.IGNORECASE)
 def read_delimited(raw: bytes, request: Request, encoding: str | None, sep: str | None) -> pd.DataFrame:
     """Read the bytes of a CSV, TSV or similar file."""
     sep = _stated_separator(sep)
-    data, code_page_assumed = to_utf8(raw, encoding, request)
-    if _MARKUP.match(data):
-        raise FileFormatError(f"{request.source} holds HTML or XML, not a table; save it as CSV or .xlsx")
+    text, code_page_assumed = _decode(raw, encoding, request)
+    data = _plain_lines(text)
+    del text  # so that a large file is not held once more
+    _refuse_other_content(data, request)
     separator_line = _SEPARATOR_LINE.match(data)
     if separator_line:
         sep = sep or separator_line["sep"].decode()
@@ -37,8 +39,72 @@ def read_delimited(raw: bytes, request: Request, encoding: str | None, sep: str 
     sep = sep or _find_separator(data)
     frame = _read_rows(_trimmed(data, sep), sep, request)
     if code_page_assumed:
-        check_code_page(frame, request)
+        _warn_of_code_page(frame, request)
     return frame
+
+
+def _decode(raw: bytes, encoding: str | None, request: Request) -> tuple[str, bool]:
+    """Return the text, and whether it was assumed to be cp1252."""
+    # No chunk is scored as prose: by that test a table of symbols and numbers in sound UTF-8 can pass for cp1252.
+    found = from_bytes(raw, cp_isolation=_ENCODINGS, steps=1, chunk_size=0, preemptive_behaviour=False).best()
+    if encoding and not (found and found.bom):
+        return _decode_as_stated(raw, encoding, request), False
+    if found is None:
+        raise FileFormatError(
+            f"{request.source} is a binary file, or text that is neither Unicode nor cp1252; if it is text, give its "
+            "encoding, such as cp1250 (Central European), cp932 (Japanese) or gbk (Chinese)"
+        )
+    return str(found), found.encoding == "cp1252"
+
+
+def _decode_as_stated(raw: bytes, encoding: str, request: Request) -> str:
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise FileFormatError(
+            f"{request.source}: line {line} is not valid {encoding} (byte 0x{raw[error.start]:02X}); "
+            "save the file as UTF-8, or give another encoding"
+        ) from None
+    except (LookupError, TypeError, UnicodeError):
+        raise OptionError(f"encoding must be a name such as 'utf-8' or 'cp1252', not {encoding!r}") from None
+
+
+def _plain_lines(text: str) -> bytes:
+    """Return the text as UTF-8 in which every line ends in a line feed."""
+    text = text.replace("\ufeff", "")  # files that were joined have a byte-order mark for each part
+    text = text.rstrip("\x1a")  # DOS programs end a file with Ctrl-Z
+    data = text.encode("utf-8", "replace")
+    if b"\r" in data:  # this search is far quicker than that for two bytes
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data if data.endswith(b"\n") else data + b"\n"
+
+
+def _refuse_other_content(data: bytes, request: Request) -> None:
+    """Refuse a web page, and a NUL, at which the parser would cut its cell short."""
+    if _MARKUP.match(data):
+        raise FileFormatError(f"{request.source} holds HTML or XML, not a table; save it as CSV or .xlsx")
+    first_nul = data.find(b"\0")
+    if first_nul >= 0:
+        line = data.count(b"\n", 0, first_nul) + 1
+        raise FileFormatError(
+            f"{request.source}: line {line} has a NUL byte, so the file is binary or damaged; if it is UTF-16 or "
+            "UTF-32 without a byte-order mark, give its encoding, such as utf-16-le, utf-16-be or utf-32-le"
+        )
+
+
+def _warn_of_code_page(frame: pd.DataFrame, request: Request) -> None:
+    """Warn that cp1252 was assumed, if a header or a needed value depends on it."""
+    needed_texts = [frame[name].unique() for name in frame if request.needs(name) and frame[name].dtype.kind == "O"]
+    accented = [cell for cell in chain(frame.columns, *needed_texts) if isinstance(cell, str) and not cell.isascii()]
+    if accented:
+        # Another script shows itself best in the cell that has the most such characters.
+        example = max(accented, key=lambda cell: len(cell.encode()) - len(cell))
+        warn(
+            f"{request.source} is not UTF-8 and was read as cp1252 (Western European), which gives {quoted(example)}; "
+            "give the encoding to confirm or change this, such as cp1250 (Central European) or cp1251 (Cyrillic)",
+            BayesgofWarning,
+        )
 
 
 def _stated_separator(sep: str | None) -> str | None:
