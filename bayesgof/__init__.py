@@ -29,12 +29,12 @@ if TYPE_CHECKING:
     from bayesgof.checks.simulation import simulate
     from bayesgof.checks.survival_test import martingale_survival_test
     from bayesgof.checks.validation import validate
-    from bayesgof.data.reading import read_table
     from bayesgof.fits.aalen import fit_aalen
     from bayesgof.fits.cox import fit_cox, fit_fine_gray
     from bayesgof.fits.fit import Fit
     from bayesgof.fits.loading import load
     from bayesgof.fits.parametric import fit_parametric
+    from bayesgof.io.reading import read_table
     from bayesgof.plots.effect import plot_effect
     from bayesgof.plots.parameters import plot_change_points, plot_coefficients, plot_posterior
     from bayesgof.plots.residuals import plot_residuals
@@ -106,7 +106,7 @@ _HOMES = {
     "plots.effect": ("plot_effect",),
     "plots.survival": ("plot_survival",),
     "checks.validation": ("validate",),
-    "data.reading": ("read_table",),
+    "io.reading": ("read_table",),
     "fits.aalen": ("fit_aalen",),
     "fits.cox": ("fit_cox", "fit_fine_gray"),
     "fits.fit": ("Fit",),

@@ -8,14 +8,14 @@ from scipy import stats
 
 import bayesgof as bg
 from bayesgof.checks.survival_test.rounding import find_step
-from bayesgof.core.piecewise_hazard import first_exits
 from bayesgof.core.intervals import Intervals
+from bayesgof.core.piecewise_hazard import first_exits
 from bayesgof.data.table import build_table
 from bayesgof.errors import DataError, FitError, FormulaError, NotApplicableError, ValidityWarning
 from bayesgof.inference.newton import maximise
+from bayesgof.models.parametric.model import ParametricModel
 from bayesgof.proportional.marginal import Marginal
 from bayesgof.proportional.refits import QuickFit
-from bayesgof.models.parametric.model import ParametricModel
 from bayesgof.terms.baseline import VAGUE
 from bayesgof.terms.linear import PriorSet
 from bayesgof.terms.scaling import Scaling

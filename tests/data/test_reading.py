@@ -1,7 +1,9 @@
 """Files as people save them give the clean table, or an error that names the cause."""
 
+import csv
 import datetime
 import decimal
+import io
 import struct
 import sys
 import zipfile
@@ -14,9 +16,9 @@ from pandas.testing import assert_frame_equal
 
 import bayesgof as bg
 from bayesgof import limits
-from bayesgof.data.reading import read_table, records
-from bayesgof.data.reading.request import Request
 from bayesgof.errors import BayesgofWarning, DataError, FileFormatError, LimitError, OptionError
+from bayesgof.io.reading import csv_rows, read_table
+from bayesgof.io.reading.values import tidy
 
 CLEAN = "time,died,centre,dose\n12.5,TRUE,Zürich,10\n3.25,FALSE,Köln,NA\n140,TRUE,None,1500\n"
 EXPECTED = pd.DataFrame(
@@ -65,7 +67,8 @@ def same(frame, expected=EXPECTED):
 
 SAVED_FORMS = {
     "clean": CLEAN,
-    **{name: CLEAN.encode(name) for name in ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]},
+    **{name: CLEAN.encode(name) for name in ["utf-8-sig", "utf-16", "utf-32"]},
+    **{name: f"\ufeff{CLEAN}".encode(name) for name in ["utf-16-be", "utf-32-be"]},
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.strip(),
@@ -106,9 +109,40 @@ def test_an_assumed_code_page_is_reported_only_where_it_matters(read):
 
 def test_another_script_needs_its_encoding(read):
     content = "time,city\n1,Москва\n".encode("cp1251")
-    with pytest.raises(FileFormatError, match="give its encoding"):
+    with pytest.warns(BayesgofWarning, match="gives 'Ìîñêâà'; give the encoding .* cp1251"):
         read(content)
     assert read(content, encoding="cp1251")["city"].tolist() == ["Москва"]
+    content = "time,city\n1,Piešťany\n".encode("cp1250")
+    with pytest.raises(FileFormatError, match="give its encoding, such as cp1250"):
+        read(content)
+    assert read(content, encoding="cp1250")["city"].tolist() == ["Piešťany"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le"])
+@pytest.mark.parametrize("text", [CLEAN, "time,died\n5,1\n"])
+def test_unicode_without_a_byte_order_mark_needs_its_encoding(read, text, encoding):
+    with pytest.raises(FileFormatError, match=f"give its encoding.* {encoding}"):
+        read(text.encode(encoding))
+    same(read(text.encode(encoding), encoding=encoding), read(text))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_byte_order_mark_overrides_the_stated_encoding(read, encoding):
+    same(read(CLEAN.encode(encoding), encoding="cp1250"))
+
+
+@pytest.mark.parametrize("label", ["≥65", "−2", "€5", "§", "µg/L", "男"])
+@pytest.mark.parametrize("rows", [1, 1000])
+def test_symbols_in_utf8_are_never_taken_for_cp1252(read, label, rows):
+    assert read("t,x\n" + f"1,{label}\n2,a\n3,b\n" * rows)["x"][0] == label
+
+
+def test_damaged_utf8_is_reported(read):
+    content = "a,b\n1,é\n".encode() + b"2,\xe9\n"
+    with pytest.warns(BayesgofWarning, match="not UTF-8 .* gives 'Ã©'"):
+        read(content)
+    with pytest.raises(FileFormatError, match="line 3 is not valid utf-8"):
+        read(content, encoding="utf-8")
 
 
 def test_headers_take_the_requested_spelling(read):
@@ -242,6 +276,11 @@ def test_text_stays_as_written(read, cells):
     assert read(one_column(cells))["x"].tolist() == cells
 
 
+def test_a_quote_within_a_field_is_a_character(read):
+    frame = read('height,note,x\n5\'11","a, ""b""",1\n6\'1", "c,\n\nd" ,2\n')
+    assert frame.to_dict("list") == {"height": ["5'11\"", "6'1\""], "note": ['a, "b"', "c,\n\nd"], "x": [1, 2]}
+
+
 def test_truth_values_with_gaps(read):
     same(read(one_column(["true", "NA", "FALSE"]))[["x"]], pd.DataFrame({"x": pd.array([True, None, False])}))
 
@@ -257,13 +296,13 @@ def test_a_level_named_total_is_data(read):
         ("\n ,\n", "is empty"),
         (bytes(range(256)), "binary"),
         ("a,b\n1,2\0\n", "line 2 has a NUL"),
-        ("a,b\n1,é\n".encode() + b"2,\xe9\n", "line 3 is not valid UTF-8"),
         ("<html><table>", "HTML"),
         ("a,b,c\n1,2,3\n4,5\n6,7,8\n", "line 3 .* 2 fields where 3"),
         ("a,b,c\n1,2,3\n4,5,5,\n6,7,8\n", "line 3 .* 4 fields where 3"),
         ("a,b,c\n1,2\n4,5\n", "line 2 .* 2 fields where 3"),
         ("a,b\n10.5,2,3\n40,5,6\n", "2 names but the rows have 3"),
         ('a,b\n1,"x\n2,y\n3,"z\n', "line 2 has a quotation mark"),
+        ('a,b\n1,2\n""\xa0,3\n4,5\n', "line 3 has a quotation mark"),
         ("1,2.5,f\n2,3.5,m\n", "no header"),
         ("a,b\n1,2\n3,4\nSource: registry\n", "line 4"),
         ("id,a,b\nx,1,2\ny,3,4\nSource: registry,,\n", "line 4 .* note"),
@@ -277,16 +316,30 @@ def test_broken_files_are_refused_in_one_line(read, content, message):
     assert "\n" not in str(caught.value)
 
 
-def test_counting_bytes_agrees_with_the_csv_module():
+@pytest.mark.parametrize("sep", [",", "\t", "|", " "])
+def test_rows_and_cells_agree_with_the_csv_module(sep):
     rng = np.random.default_rng(2)
-    pieces = ["a", "1", "é", " ", "\xa0", ",", ",", "\n", "\n", '"', '""', '"a,b"', '","']
-    compared = 0
-    for _ in range(3000):
-        data = ("".join(rng.choice(pieces, rng.integers(12))) + "\n").encode()
-        if (fast := records._shapes_by_counting(data, ",")) is not None:
-            assert fast.tolist() == records._shapes_by_reading(data, ",", Request("", None, None)).tolist()
-            compared += 1
-    assert compared > 500
+    pieces = ["a", "1", "é", " ", "\xa0", sep, sep, "\n", "\n", '"', '""', f'"a{sep}b"', f'"{sep}"']
+    n_read = n_refused = 0
+    for _ in range(1500):
+        lines = "".join(rng.choice(pieces, rng.integers(12))).split("\n")
+        text = "".join(line.rstrip(" ") + "\n" for line in lines)
+        # The csv module refuses spaces after a closing quote, which we allow.
+        if sep != " " and '" ' in text:
+            continue
+        data = text.encode()
+        rows = csv_rows.measure_rows(data, sep)
+        try:
+            records = list(csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=True, strict=True))
+        except csv.Error:
+            assert rows["width"][-1] == csv_rows.UNCLOSED
+            n_refused += 1
+            continue
+        expected = [list(map(tidy, record)) for record in records if "".join(record).strip()]
+        assert rows["width"].tolist() == list(map(len, expected))
+        assert csv_rows.parse_cells(data, sep, rows) == expected
+        n_read += 1
+    assert n_read > 500 and n_refused > 100
 
 
 def test_a_header_alone_is_refused(read):
@@ -375,7 +428,7 @@ def test_a_legacy_workbook(read, monkeypatch):
         return b"" if value is None else record(3, place + struct.pack("<d", value))
 
     cells = b"".join(cell(i, j, value) for i, row in enumerate(ROWS) for j, value in enumerate(row))
-    monkeypatch.setattr("bayesgof.data.reading._SIGNATURES", {b"\x09\x00": "xls"})
+    monkeypatch.setattr("bayesgof.io.reading._SIGNATURES", {b"\x09\x00": "xls"})
     same(read(record(9, b"\x00\x00\x10\x00") + cells + record(10, b""), "data.xls"))
 
 

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bayesgof.core.life_tables import CensoringCurve
+from bayesgof.core.hazard import Hazard
 from bayesgof.core.intervals import Intervals
+from bayesgof.core.life_tables import CensoringCurve
 from bayesgof.data.table import build_table
 from bayesgof.models.aalen.hazards import AdditiveHazard
-from bayesgof.proportional.hazard import ProportionalHazard
-from bayesgof.core.hazard import Hazard
 from bayesgof.models.parametric.families import FAMILIES
 from bayesgof.models.parametric.hazard import ParametricHazard
+from bayesgof.proportional.hazard import ProportionalHazard
 from tests.models.support import cohort, layout_of
 
 GRID = np.array([0.5, 2.0, 3.0, 7.5, 20.0, 60.0])

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import bayesgof as bg
-from bayesgof.figures import scales
-from bayesgof.figures import style
+from bayesgof.figures import scales, style
 from tests.models.support import METROPOLIS
 
 GBSG = bg.datasets.load_gbsg()
