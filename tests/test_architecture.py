@@ -16,6 +16,7 @@ import bayesgof as bg
 from bayesgof.discovery import import_contents
 from bayesgof.models.cox import baselines
 from bayesgof.models.parametric.families import FAMILIES
+from bayesgof.models.spec import SPECS
 from bayesgof.report import records
 from tests.models.support import METROPOLIS, pymc_density
 
@@ -23,7 +24,7 @@ PAGE = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text()
 LUNG = bg.datasets.load_lung()
 DIED = (LUNG["status"] == 2).to_numpy()
 NULL = "Surv(time, status == 2) ~ 1"
-REGISTRIES = (FAMILIES, baselines.BASELINES, records.CHECKS, CLASSES)
+REGISTRIES = (FAMILIES, baselines.BASELINES, records.CHECKS, SPECS)
 
 
 @pytest.fixture(scope="module")
@@ -114,7 +115,7 @@ def test_a_new_model_gets_all_that_the_page_promises(page, tmp_path):
 
 
 def test_imports_form_no_circle():
-    graph = grimp.build_graph("bayesgof", cache_dir=None)
+    graph = grimp.build_graph("bayesgof", cache_dir=None, exclude_type_checking_imports=True)
     imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
     # The package names its public functions for type checkers, and loads them on first use.
     imports["bayesgof"] = set()

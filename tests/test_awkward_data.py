@@ -204,6 +204,14 @@ def sound_test(result):
     return 0 <= result.pvalue <= 1 and (not has_blanks or bool(result.notes))
 
 
+def sound_report(report):
+    """Adjusting only raises a p-value, and there are findings just when the least adjusted one is small."""
+    own, adjusted = report.table["pvalue"], report.table["adjusted"]
+    is_ordered = len(own) > 0 and ((own > 0) & (own <= adjusted + 1e-12) & (adjusted <= 1)).all()
+    has_findings = not report.findings.empty
+    return is_ordered and report.pvalue == adjusted.min() and has_findings == (report.pvalue <= report.alpha)
+
+
 def sound_summary(fit):
     """A parameter may go without an error, but only with a warning that names it."""
     table = fit.summary()
@@ -249,7 +257,7 @@ def checks_of(fit, fitter, data):
         "predictive": lambda: sound_test(bg.predictive_check(fit, "b", n_draws=19, random_seed=1)),
         "compare": lambda: finite(bg.compare({"one": fit, "same": fit}).table),
         "simulate": lambda: finite(bg.simulate(fit, random_seed=1)[["time", "event"]]),
-        "check": lambda: bool(repr(bg.check(fit, **FEW))),
+        "check": lambda: sound_report(bg.check(fit, **FEW)),
     }
     for name in sorted(PREDICTIONS):
         checks[name] = partial(sound_curves, partial(prediction, name))

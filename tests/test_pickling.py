@@ -4,6 +4,7 @@ import pickle
 import warnings
 
 import joblib
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -27,6 +28,14 @@ OF_COX_FITS = [bg.proportionality_test, bg.functional_form_test, bg.link_test, b
 
 def copied(value):
     return pickle.loads(pickle.dumps(value))
+
+
+def drawn(result):
+    """The points of every line and cloud in a result's plot."""
+    axes = np.ravel(result.plot())
+    return [line.get_xydata() for ax in axes for line in ax.lines] + [
+        cloud.get_offsets() for ax in axes for cloud in ax.collections
+    ]
 
 
 @pytest.fixture(autouse=True)
@@ -56,7 +65,10 @@ def test_a_result_pickles_and_still_plots(name, kind):
     result = RESULTS[name](fit_of(kind))
     copy = copied(result)
     assert repr(copy) == repr(result)
-    assert (copy.report if name == "repair" else copy).plot() is not None
+    ours, theirs = (drawn(one.report if name == "repair" else one) for one in (copy, result))
+    assert len(ours) == len(theirs) > 0
+    for line, original in zip(ours, theirs, strict=True):
+        assert_array_equal(line, original)
 
 
 def test_the_other_results_pickle():

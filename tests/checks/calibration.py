@@ -1,4 +1,4 @@
-"""A quick check that a test is calibrated: its p-values on a few data sets from a true model are not all small.
+"""A quick check that a test is calibrated: its p-values on a few data sets from a true model look uniform.
 
 One p-value says little, since any value is as likely as any other. The studies measure sizes precisely.
 """
@@ -37,3 +37,10 @@ def survival_tests(fits, **options):
 def keep_rejecting(results):
     """Whether the overall p-values of the results are piled up near zero."""
     return piled_up_near_zero([result.pvalue for result in results])
+
+
+def look_uniform(results):
+    """Whether their p-values are piled up at neither end. A test that could never reject would pile them at one."""
+    pvalues = np.array([result.pvalue for result in results])
+    mirrored = 1 - pvalues + 1 / (N_RESAMPLES + 1)
+    return not piled_up_near_zero(pvalues) and not piled_up_near_zero(mirrored)

@@ -8,6 +8,7 @@ import bayesgof as bg
 from bayesgof.errors import DataError, LimitError, NotApplicableError, OptionError
 from bayesgof.inference.running import Resampling
 from bayesgof.uncertainty.jackknife import Spread, residual_covariance
+from bayesgof.uncertainty.residual_process import Groups
 from tests.studies.common import additive_data, cox_data
 
 FORMULA = "Surv(start, time, event) ~ x + arm"
@@ -85,7 +86,7 @@ def test_exponential_envelope_has_its_derived_variance():
     data = pd.DataFrame({"time": rng.exponential(size=8000), "event": 1, "g": rng.random(8000) < 0.3})
     for options in ({"method": "mle"}, {"sampler": "metropolis", "random_seed": 1}):
         model = bg.fit_parametric("Surv(time, event) ~ 1", data, family="exponential", **options)._model
-        process = model.residual_process(data["g"].to_numpy() * 1, 2, np.array([99.0]), Resampling(20_000, 1))
+        process = model.residual_process(Groups(data["g"].to_numpy() * 1, 2, np.array([99.0])), Resampling(20_000, 1))
         suprema = process.reference.suprema
         np.testing.assert_allclose((suprema**2).mean(axis=0), 8000 * 0.3 * 0.7, rtol=0.1)
 

@@ -42,7 +42,7 @@ def test_the_score_and_each_rows_share_match_a_dense_calculation(rng):
     fit = bg.fit_cox(cox_formula(), data, **METROPOLIS)  # at a posterior mean the score is not zero
     added = np.column_stack([data["x"] * data["arm"], data["chance"]])
     score, variance, parts = dense_score(data, data[["x", "arm"]].to_numpy(), fit.coef.to_numpy(), added)
-    departure = Departure(fit._model, added)
+    departure = Departure(fit._model.partial_fit(), added)
     assert_allclose(departure.score, score)
     assert_allclose(departure.variance, variance)
     step = np.linalg.solve(variance, score)
@@ -57,7 +57,9 @@ def test_with_clusters_the_variance_is_the_sandwich(rng):
     )
     sandwich = (np.bincount(data["g"], parts[:, 0]) ** 2).sum()
     assert sandwich > variance[0, 0]
-    assert Departure(fit._model, data[["site"]].to_numpy()).statistic == pytest.approx(score[0] ** 2 / sandwich)
+    assert Departure(fit._model.partial_fit(), data[["site"]].to_numpy()).statistic == pytest.approx(
+        score[0] ** 2 / sandwich
+    )
 
 
 def test_a_column_that_few_events_carry_gets_about_the_likelihood_ratio(rng):
@@ -65,7 +67,7 @@ def test_a_column_that_few_events_carry_gets_about_the_likelihood_ratio(rng):
     data["rare"] = 1.0 * data.index.isin(data.index[data["event"]][[10, 20, 30, 50, 120]])
     small, large = (bg.fit_cox(cox_formula() + more, data, method="mle") for more in ("", " + rare"))
     ratio = 2 * (large.log_likelihood - small.log_likelihood)
-    departure = Departure(small._model, data[["rare"]].to_numpy())
+    departure = Departure(small._model.partial_fit(), data[["rare"]].to_numpy())
     assert departure.score[0] ** 2 / departure.variance[0, 0] > 1.5 * ratio
     assert 0.6 * ratio < departure.statistic < 1.1 * ratio
 
@@ -84,7 +86,7 @@ def three_fits(rng):
 def test_score_tests_get_the_same_resamples_as_the_multiplier_tests(kind, rng):
     """A step in a coefficient has the score process at that time for its score."""
     fit = three_fits(rng)[kind]
-    model = fit._model
+    model = fit._model.partial_fit()
     panel = bg.proportionality_test(fit, n_resamples=50, random_seed=3)._panels[0]
     _, engine = model.engines(model.default_multipliers(proportionality=True))
     unit_scores = drift(model, [0], after=panel.x[40]).unit_scores(engine)
@@ -96,7 +98,7 @@ def test_score_tests_get_the_same_resamples_as_the_multiplier_tests(kind, rng):
 def test_which_pairs_are_tested(rng):
     data = remedy_data(rng, 200).assign(kind=rng.choice(list("abc"), 200))
     fit = bg.fit_cox("Surv(time, event) ~ x * arm + I(x^2) + ns(w, df=2) + kind + strata(across)", data, method="mle")
-    pairs, notes = pairs_to_test(fit._model)
+    pairs, notes = pairs_to_test(fit._model.partial_fit())
     expected = {"x:w": 1, "x:kind": 2, "arm:w": 1, "arm:kind": 2, "I(x^2):w": 1, "I(x^2):kind": 2, "w:kind": 2}
     assert {pair.label: pair.n_columns for pair in pairs} == expected and not notes
 
@@ -104,7 +106,7 @@ def test_which_pairs_are_tested(rng):
 def test_a_long_formula_pairs_its_clearest_terms(rng):
     x = pd.DataFrame(rng.normal(size=(600, 14))).add_prefix("x")
     data = designs.observed(rng.exponential(np.exp(-0.4 * x.iloc[:, 4:].sum(axis=1))), 5.0).join(x)
-    pairs, (note,) = pairs_to_test(bg.fit_cox("Surv(t, e) ~ " + " + ".join(x), data, method="mle")._model)
+    pairs, (note,) = pairs_to_test(bg.fit_cox("Surv(t, e) ~ " + " + ".join(x), data, method="mle")._model.partial_fit())
     assert len(pairs) == 45 and note.endswith(", ".join(x.columns[4:]) + ".")
 
 
@@ -114,7 +116,7 @@ def test_the_frailty_statistic_is_the_sum_of_products_within_groups(rng):
     fit = bg.fit_cox("Surv(time, event) ~ x + arm", data, method="mle")
     residuals = bg.residuals(fit).to_numpy()
     together = (data["g"].to_numpy()[:, None] == data["g"].to_numpy()) & ~np.eye(150, dtype=bool)
-    result = clustering_test(fit._model, "g", Resampling(200, 1))
+    result = clustering_test(fit._model.partial_fit(), "g", Resampling(200, 1))
     assert result.table.loc["g", "statistic"] == pytest.approx(residuals @ together @ residuals, rel=1e-5)
     assert result.pvalue < 0.05 and "missing" in result.notes[0]
     assert_allclose(result.plot()[0].lines[0].get_ydata(), pd.Series(residuals).groupby(data["g"]).sum(), atol=1e-4)
@@ -124,7 +126,7 @@ def test_for_repeated_events_it_is_the_residuals_squares_less_the_events(rng):
     data = recurrent_data(rng, 60, 0.5)
     fit = bg.fit_cox(cox_formula(entry=True), data, subject="id", method="mle")
     totals = bg.residuals(fit, by_subject=True)
-    statistic = clustering_test(fit._model, "id", Resampling(50, 1)).table.loc["id", "statistic"]
+    statistic = clustering_test(fit._model.partial_fit(), "id", Resampling(50, 1)).table.loc["id", "statistic"]
     assert statistic == pytest.approx((totals**2).sum() - data["event"].sum(), rel=1e-5)
 
 
@@ -135,7 +137,7 @@ def test_the_frailty_test_is_not_biased_by_the_fitted_parameters(rng):
         noise = pd.DataFrame(rng.normal(size=(100, 8))).add_prefix("x")
         data = designs.observed(rng.exponential(size=100), 3.0, g=np.arange(100) // 2).join(noise)
         fit = bg.fit_cox("Surv(t, e) ~ " + " + ".join(noise), data, method="mle")
-        pvalues.append(clustering_test(fit._model, "g", Resampling(96, 1)).pvalue)
+        pvalues.append(clustering_test(fit._model.partial_fit(), "g", Resampling(96, 1)).pvalue)
     assert abs(np.mean(pvalues) - 0.5) < 3 * np.sqrt(1 / 12 / 60)
 
 
@@ -146,7 +148,7 @@ def test_the_frailty_test_is_not_biased_by_the_fitted_parameters(rng):
 def test_the_frailty_test_says_when_it_does_not_apply(terms, column, reason, rng):
     fit = bg.fit_cox(f"Surv(time, event) ~ {terms}", remedy_data(rng, 150, size=5), method="mle")
     with pytest.raises(NotApplicableError, match=reason):
-        clustering_test(fit._model, column, Resampling(50, 1))
+        clustering_test(fit._model.partial_fit(), column, Resampling(50, 1))
 
 
 def test_a_shaped_envelope_follows_the_variance_of_the_counts(rng):

@@ -11,7 +11,7 @@ from bayesgof.checks.loo import by_partial_likelihood, on_steps
 from bayesgof.checks.matched import MatchedSets
 from bayesgof.checks.residual_formulas import KINDS
 from bayesgof.errors import DataError, OptionError
-from tests.checks.calibration import N_RESAMPLES, keep_rejecting, piled_up_near_zero, seeded_fits, survival_tests
+from tests.checks.calibration import N_RESAMPLES, look_uniform, piled_up_near_zero, seeded_fits, survival_tests
 from tests.models.support import METROPOLIS, short_chains
 from tests.reference.cases import agree, load
 from tests.studies import designs
@@ -64,7 +64,7 @@ def test_a_true_models_simulated_pvalues_are_not_piled_up_near_zero(name):
     one_short_chain = METROPOLIS | {"chains": 1, "draws": 300}
     with short_chains():
         fits = seeded_fits(lambda generator: TRUE_MODELS[name](generator, one_short_chain))
-    assert not keep_rejecting(survival_tests(fits))
+    assert look_uniform(survival_tests(fits))
     if fits[0].sampler:
         checks = [
             bg.predictive_check(fit, "x", bins=2, n_draws=N_RESAMPLES, random_seed=seed, progressbar=False)

@@ -88,14 +88,14 @@ def dense_variance(model, weights):
         columns = np.hstack([weights(time), fitted])
         information += np.cov(columns.T, aweights=risk * (rows.stop >= time), ddof=0)
     k = len(information) - fitted.shape[1]
-    precision = np.diag(np.append(np.zeros(2), np.full(10, 1 / model.table.frailty_variance)))
+    precision = np.diag(np.append(np.zeros(2), np.full(10, 1 / model.frailty_variance)))
     return information[:k, :k] - information[:k, k:] @ np.linalg.solve(
         information[k:, k:] + precision, information[k:, :k]
     )
 
 
 def test_score_tests_allow_for_the_fitted_frailties(frail):
-    model = frail.working
+    model = frail.partial_fit()
     state = model.state
     _, variance = slope_score(model, np.log(state.rows.stop[state.sets.ended]), robust=False)
     assert_allclose(variance, dense_variance(model, lambda time: state.z * np.log(time)), rtol=0.01, atol=0.01)
@@ -109,7 +109,7 @@ def test_a_result_that_allows_for_frailties_pickles(frail):
 
 
 def test_multipliers_allow_for_the_fitted_frailties(frail):
-    model = frail.working
+    model = frail.partial_fit()
     along = (DATA["family"].to_numpy() < 5) * 1
     grid = np.array([5.0, 100.0])
     _, engine = model.engines("lin")

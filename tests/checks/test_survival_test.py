@@ -19,7 +19,7 @@ from bayesgof.proportional.refits import QuickFit
 from bayesgof.terms.baseline import VAGUE
 from bayesgof.terms.linear import PriorSet
 from bayesgof.terms.scaling import Scaling
-from tests.checks.calibration import keep_rejecting, seeded_fits, survival_tests
+from tests.checks.calibration import keep_rejecting, look_uniform, seeded_fits, survival_tests
 from tests.models.support import METROPOLIS, short_chains
 from tests.studies.common import competing_data, cox_data, cox_formula, recurrent_data
 from tests.studies.defaults import dated_entry
@@ -63,7 +63,7 @@ def test_examples_one_and_two():
     right = survival_tests(seeded_fits(lambda rng: exponential(linear_hazard(1000, rng, slope=0.0))))
     wrong = survival_tests(seeded_fits(lambda rng: exponential(linear_hazard(1000, rng, slope=0.005))))
     assert keep_rejecting(wrong)
-    assert not keep_rejecting(right)
+    assert look_uniform(right)
     assert wrong[0].asymptotic_pvalue < 1e-4 < 0.05 < right[0].asymptotic_pvalue
 
 
@@ -80,7 +80,7 @@ def test_a_closing_date_is_found_and_matters():
     fits = seeded_fits(lambda rng: exponential(cox_data(rng, 600, censoring="closing"), cox_formula()))
     results = survival_tests(fits)
     assert all_note("closing date at 1.2", results)
-    assert not keep_rejecting(results)
+    assert look_uniform(results)
     fit = fits[0]
     assert run(fit, closing="closing").pvalue == run(fit, closing=1.2).pvalue == run(fit).pvalue
     assert "heap at 1.2" in run(fit, closing=None).censoring_model
@@ -122,7 +122,7 @@ def test_censored_residuals_test_the_event_model_alone():
 
     fits = seeded_fits(make_fit)
     assert keep_rejecting(survival_tests(fits, censoring="exponential"))
-    assert not keep_rejecting(survival_tests(fits, censoring="censored"))
+    assert look_uniform(survival_tests(fits, censoring="censored"))
 
 
 def test_the_result_declares_whether_censoring_was_modelled():
@@ -166,7 +166,7 @@ def test_coarse_rounding_is_undone(rounder, direction):
     results = survival_tests(fits)
     # Rounding down is rounding up less one step, and an exponential law has no memory; zeros tell them apart.
     assert all_note(f"rounded {direction} in steps of 1;", results)
-    assert not keep_rejecting(results)
+    assert look_uniform(results)
     with pytest.warns(ValidityWarning, match="heap"):
         assert keep_rejecting(survival_tests(fits, rounding=None))
 
@@ -186,7 +186,7 @@ def test_zeros_recoded_to_a_part_of_a_step_still_count_as_zeros(nudge, rounding,
     assert all_note("rounded down in steps of 1", results)
     n_zeros = (fits[0].data["time"] - fits[0].data["start"] < 1).sum()
     assert any(f"less than a step after entry ({n_zeros:,} here)" in note for note in results[0].notes)
-    assert not keep_rejecting(results)
+    assert look_uniform(results)
 
 
 @pytest.mark.parametrize("rounding", ["auto", 1])
@@ -199,14 +199,14 @@ def test_a_few_finely_recorded_exits_do_not_rule_out_rounding_up(strays, roundin
 
     results = survival_tests(seeded_fits(make_fit), rounding=rounding)
     assert all_note("rounded up in steps of 1;", results)
-    assert not keep_rejecting(results)
+    assert look_uniform(results)
 
 
 def test_midpoints_of_steps_are_not_taken_for_recoded_zeros():
     fits = seeded_fits(lambda rng: exponential({"time": np.floor(rng.exponential(3, 3000)) + 0.5, "event": 1}))
     results = survival_tests(fits)
     assert not any("less than a step" in note for result in results for note in result.notes)
-    assert not keep_rejecting(results)
+    assert look_uniform(results)
 
 
 def test_a_wrong_shape_is_still_seen_through_rounding():
@@ -258,7 +258,7 @@ def test_the_steps_of_a_free_hazard_do_not_pass_for_misfit(case):
         with short_chains():
             return bg.fit_cox("Surv(time, event) ~ x + strata(arm)", data, chains=1, draws=300, **METROPOLIS)
 
-    assert not keep_rejecting(survival_tests(seeded_fits(make_fit), statistic="ad"))
+    assert look_uniform(survival_tests(seeded_fits(make_fit), statistic="ad"))
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -22,7 +22,7 @@ def test_clusters_give_the_robust_error_of_r_and_leave_subjects_alone():
     assert (table.rows.n_subjects, len(table.clusters), table.recurrent) == (394, 197, False)
     model = fit_table(CoxSpec(formula=formula, method="mle"), table)
     # coxph(Surv(futime, status) ~ trt + cluster(id), retinopathy)
-    assert_allclose([model.coef[0], model.parameters.se[0]], [-0.776637, 0.147461], atol=1e-6)
+    assert_allclose([model.coef[0], model.estimate.plain_se[0]], [-0.776637, 0.147461], atol=1e-6)
 
 
 def test_new_data_take_the_design_of_the_fit():

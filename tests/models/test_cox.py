@@ -14,6 +14,7 @@ from scipy.special import gammaln
 
 import bayesgof as bg
 from bayesgof.errors import DataError, LowESSWarning, NotApplicableError, OptionError, SeparationWarning
+from bayesgof.models.cox.nuts import IntegratedTarget
 from tests.models.support import (
     METROPOLIS,
     PBC,
@@ -59,7 +60,8 @@ def test_the_marginal_is_the_poisson_table_with_its_levels_integrated_out():
     points, expected = betas * model.scaling.scale, np.diff([twin(beta) for beta in betas])
     assert_allclose(np.diff(model.density.marginal.batch(points)[0]), expected, atol=1e-6)
     assert_allclose(np.diff([model.density.marginal(point)[0] for point in points]), expected, atol=1e-6)
-    sampled = pymc_density(SimpleNamespace(pymc_model=model.baseline._recipe(model.density).model()))
+    recipe = IntegratedTarget(model.density, model.terms).recipe(spread=np.ones(2))
+    sampled = pymc_density(SimpleNamespace(pymc_model=recipe.model()))
     assert_allclose(np.diff([sampled({"beta_standardised": point}) for point in points]), expected, atol=1e-5)
     _, gradient, information = model.density.marginal(points[0])
     for j, step in enumerate(1e-5 * np.eye(2)):

@@ -144,7 +144,7 @@ def test_efrons_partial_posterior_matches_grid_integration():
 
 
 @pytest.mark.parametrize(
-    ("data", "formula", "options", "yardstick"),
+    ("data", "formula", "options", "reference"),
     [
         (designs.matched(rng(), 600, 2), SETS, {"likelihood": "full"}, "the partial likelihood"),
         (designs.weibull(rng(), 600, shape=0.4, effect=2), PLAIN, {"cuts": 3}, "the partial likelihood"),
@@ -154,9 +154,9 @@ def test_efrons_partial_posterior_matches_grid_integration():
     ],
     ids=["full", "cuts", "partial", "changepoint", "priors"],
 )
-def test_the_users_choices_are_obeyed_with_a_warning(data, formula, options, reference_mode):
+def test_the_users_choices_are_obeyed_with_a_warning(data, formula, options, reference):
     default = bg.fit_cox(formula, data, **METROPOLIS)
-    with pytest.warns(ValidityWarning, match=f"moves? x by .* {yardstick} gives about") as caught:
+    with pytest.warns(ValidityWarning, match=f"moves? x by .* {reference} gives about") as caught:
         fit = bg.fit_cox(formula, data, **options, **METROPOLIS)
     assert abs(fit.coef["x"] - default.coef["x"]) > default.se["x"]
     promised = float(str(caught[0].message).split("gives about ")[1].split(",")[0])

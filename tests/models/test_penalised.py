@@ -13,6 +13,10 @@ import bayesgof as bg
 from bayesgof.core.frailty import log_frailty_integral
 from bayesgof.core.hierarchy_coordinates import push_forward
 from bayesgof.errors import ParetoKWarning
+from bayesgof.inference.hierarchical import Hierarchy
+from bayesgof.models.cox.grouped_posterior import StepPosterior
+from bayesgof.models.cox.nuts import GroupedTarget, IntegratedTarget
+from bayesgof.models.parametric.penalised import ParametricTarget
 from tests.models.support import assert_moments, cohort, draws_of, normalised, poisson_table, short_chains
 from tests.reference.cases import load
 
@@ -37,9 +41,18 @@ def fitted(kind):
         return fit(formula, DATA, **options, **SHORT)
 
 
+def target_of(model):
+    """The density that was sampled."""
+    if model.traits.step_times is not None:
+        return GroupedTarget(StepPosterior.of(model.episodes, model.scaling, model.prior), model.terms)
+    if model.traits.partial_likelihood:
+        return IntegratedTarget(model.density, model.terms)
+    return ParametricTarget(model.likelihood, model.terms, model.fixed.mean(axis=0))
+
+
 def hierarchy(kind):
-    model = episodes_of(fitted(kind)._model)
-    return hierarchy_of(model.target(), model.terms)
+    model = fitted(kind)._model
+    return Hierarchy.of(target_of(model), model.terms.term_of_weight, model.terms.half_normal_scales)
 
 
 def points(own, count=3):
@@ -85,7 +98,7 @@ def test_the_coordinates_leave_normal_weights_with_half_normal_deviations():
 
 
 def test_a_changing_coefficient_is_a_random_walk_per_standard_deviation():
-    terms = fitted("frailty")._model.episodes.terms
+    terms = fitted("frailty")._model.terms
     spread = np.sqrt(np.cov(DATA["x"], fweights=DATA["w"], ddof=0))
     covariance = terms.to_changes @ terms.to_changes.T * spread**2
     steps = np.diff(np.eye(len(covariance)), axis=0)
@@ -96,9 +109,9 @@ def test_a_changing_coefficient_is_a_random_walk_per_standard_deviation():
 
 def test_the_labelled_draws_give_the_likelihood_of_a_poisson_table():
     fit = fitted("frailty")
-    model = fit._model.episodes
+    model = fit._model
     draws = {name: values.values[0] for name, values in fit.idata["posterior"].data_vars.items()}
-    cuts = model.plain.intervals.cuts(0)
+    cuts = model.intervals.cuts(0)
     exposure, events = poisson_table(DATA.assign(entry=0.0), cuts)
     x = DATA["x"].to_numpy()
     basis = model.terms.smooths[0].basis
@@ -115,18 +128,18 @@ def test_the_labelled_draws_give_the_likelihood_of_a_poisson_table():
     weight = DATA[["w"]].to_numpy()
     totals = (weight * exposure * risk).sum(axis=1)
     integrated = (weight * events * np.log(risk)).sum(axis=(1, 2)) - np.log(totals) @ (weight * events).sum(axis=0)
-    inner = model.plain.scaling.inner(draws["beta"])
-    target = model.target()
-    values = [target(theta)[0] for theta in np.hstack([inner, model.weights])]
+    inner = model.scaling.inner(draws["beta"])
+    target = target_of(model)
+    values = [target(theta)[0] for theta in np.hstack([inner, model.estimate.weights])]
     assert np.ptp(values - integrated - stats.norm.logpdf(inner[:, 0], scale=2.5)) < 1e-6
 
 
 @pytest.mark.parametrize("kind", ["grouped", "lognormal", "weibull"])
 def test_the_target_is_the_likelihood_of_the_hazard_that_is_checked(kind):
-    model = episodes_of(fitted(kind)._model)
-    target = model.target()
-    rows = model.table.rows
-    fixed = model.plain.theta
+    model = fitted(kind)._model
+    target = target_of(model)
+    rows = model.episodes.rows
+    fixed = model.fixed
     if kind == "grouped":
         steps = target.steps
         rows = steps.likelihood.fitted_rows
@@ -136,17 +149,17 @@ def test_the_target_is_the_likelihood_of_the_hazard_that_is_checked(kind):
         assert not steps.likelihood.saturated.any()
         log_prior = steps.prior.log_density(fixed[:, :p])
     else:
-        log_prior = model.plain.prior.each.log_density(fixed @ model.plain.prior.mix.T)
-    values = [target(theta)[0] for theta in np.hstack([fixed, model.weights])]
-    assert np.ptp(values - log_prior - model.draws().log_likelihood(rows) @ rows.weight) < 1e-6
+        log_prior = model.prior.each.log_density(fixed @ model.prior.mix.T)
+    values = [target(theta)[0] for theta in np.hstack([fixed, model.estimate.weights])]
+    assert np.ptp(values - log_prior - model.draws().of_episodes.log_likelihood(rows) @ rows.weight) < 1e-6
 
 
 @pytest.mark.parametrize("kind", ["cox", "frailty", "grouped", "fine_gray", "weibull"])
 def test_expected_events_by_group_add_up_from_the_rows(kind):
-    model = episodes_of(fitted(kind)._model)
-    rows = model.table.rows
+    model = fitted(kind)._model
+    rows = model.episodes.rows
     group = DATA["b"].to_numpy()[rows.position]
-    hazard = model.draws(5)
+    hazard = model.draws(5).of_episodes
     by_row = hazard.intensity(rows) * rows.weight
     expected = hazard.expected(rows, group, 2, np.array([3.0, rows.stop.max()]))
     assert_allclose(expected[:, :, -1], by_row @ np.eye(2)[group])

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 import bayesgof as bg
 from bayesgof.core.rows import sum_by
-from bayesgof.models.record import Record
+from bayesgof.models.cox.model import model_at
+from bayesgof.proportional.partial_fit import PartialFit
 from bayesgof.terms.periods import Periods
 from tests.models.support import METROPOLIS, cohort, short_chains
 
@@ -89,15 +90,14 @@ def test_robust_limits_across_periods_are_a_numerical_jackknifes(plain_sandwich)
 def test_cutting_fine_and_grays_rows_changes_nothing(multipliers):
     fit = bg.fit_fine_gray("Surv(time, status) ~ x + b + cluster(c)", DATA, cause=1, censoring_groups="g", method="mle")
     whole = fit._model
-    acts = np.ones((3, 2), dtype=bool)
-    periods = Periods(cuts=np.array([4.0, 11.0]), source=np.arange(2), centre=np.zeros(2), names=whole.names, acts=acts)
-    episodes = fit_partial(whole.spec, periods.table(whole.table), Record())
-    assert_allclose([episodes.coef, episodes.se], [whole.coef, whole.se])
+    periods = Periods.at(whole.table, np.array([4.0, 11.0]), own_cuts={})
+    episodes = model_at(PartialFit.maximised(periods.table(whole.table), "breslow")[0], whole.spec)
+    assert_allclose([episodes.coef, episodes.estimate.plain_se], [whole.coef, whole.estimate.plain_se])
     position = episodes.table.rows.position
     assert_allclose(sum_by(position, episodes.score_residuals()[1], len(DATA)), whole.score_residuals()[1], atol=1e-10)
 
     def paths(model):
-        _, engine = model.engines(multipliers)
+        _, engine = model.partial_fit().engines(multipliers)
         xi = np.zeros((1, engine.n_units, 16), dtype=np.float32)
         xi[0, engine.unit] = np.random.default_rng(0).normal(size=(40, 16))[model.table.rows.cluster]
         return engine.grid(xi, DATA["g"].to_numpy()[model.table.rows.position][None], np.array([2.0, 8.0, 20.0]))
@@ -126,6 +126,6 @@ def test_events_at_time_zero_and_at_a_cut_stay_in_their_periods(ties):
 
 def test_default_periods_share_the_events_equally():
     fit = bg.fit_cox("Surv(time, event) ~ tv(x)", cohort(200), method="mle")
-    rows = fit._model.episodes.table.rows
+    rows = fit._model.episodes.rows
     counts = np.bincount(rows.period[rows.event])
     assert (len(fit.coef), np.ptp(counts)) == (3, counts.sum() % 3 > 0)

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import bayesgof as bg
+from bayesgof.models.cox.nuts import IntegratedTarget
+from bayesgof.terms.penalised import Terms
 from tests.studies.common import competing_data, cox_data
 
 
@@ -26,6 +28,6 @@ def test_the_compiled_density_is_the_marginal():
     for fit in fits():
         target = fit._model.density.target
         for beta in np.random.default_rng(0).normal(size=(3, len(fit.coef))):
-            value, gradient = target.with_gradient()(beta)
+            value, gradient = IntegratedTarget(fit._model.density, Terms())(beta)
             assert value == pytest.approx(target(beta)[0], rel=1e-11)
             np.testing.assert_allclose(gradient, target(beta)[1], rtol=1e-8)

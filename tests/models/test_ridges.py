@@ -50,7 +50,7 @@ def test_a_siler_estimate_with_only_its_rising_part_is_gompertzs(siler, gompertz
 def test_its_intervals_are_the_delta_methods(siler, gompertz, kind):
     # The estimate's covariance is that of its inner parameters, carried to Intercept, sex and slope.
     (unit, mix, _), times = gompertz._model.layout.to_user, np.array([100.0, 700.0])
-    covariance = (unit[:, None] * mix) @ gompertz._model.covariance @ (unit[:, None] * mix).T
+    covariance = (unit[:, None] * mix) @ gompertz._model.inverse @ (unit[:, None] * mix).T
     slope = gompertz.summary().loc["slope", "coef"]
     by_slope = times if kind == "hazard" else times / -np.expm1(-slope * times) - 1 / slope
     gradient = np.column_stack([[1, 1], [1, 1], by_slope])
@@ -105,7 +105,7 @@ def test_dfbeta_of_a_siler_posterior_is_how_its_mode_moves_with_a_weight(seed):
 
     def mode(change):
         rows = replace(model.table.rows, weight=1 + change * (np.arange(120) == 0))
-        return model.layout.user(maximise(Likelihood(model.layout, rows, model.prior), model.centre).x)
+        return model.layout.user(maximise(Likelihood(model.layout, rows, model.prior), model.estimate.centre).x)
 
     slope = (mode(0.01) - mode(-0.01)) / 0.02
     assert_allclose(bg.residuals(fit, "dfbeta").iloc[0], slope, atol=0.01 * np.abs(slope).max())

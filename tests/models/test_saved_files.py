@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 import bayesgof as bg
 from bayesgof.errors import BayesgofError
-from bayesgof.models.model import Model
+from tests.models.kinds import KINDS, fit_of
 from tests.models.saved.calls import write as calls
-from tests.models.saved.write import FOLDER, results
+from tests.models.saved.write import FITS, FOLDER, results
 
 RECORDED = json.loads((FOLDER / "results.json").read_text())
 OF_CALLS = json.loads((calls.FOLDER / "results.json").read_text())
@@ -28,8 +28,8 @@ def test_a_saved_fit_gives_its_recorded_results(name, plain_sandwich):
 def test_every_kind_of_model_has_a_file_of_the_last_released_format():
     present = [name for name in RECORDED if name.endswith(f".v{RELEASED_FORMAT}.nc")]
     with_files = {type(bg.load(FOLDER / name)._model) for name in present}
-    ours = [kind for kind in CLASSES.values() if kind.__module__.startswith("bayesgof")]
-    assert with_files == {kind for kind in ours if issubclass(kind, Model)}
+    assert with_files == {type(fit_of(kind)._model) for kind in KINDS if kind != "outside"}
+    assert {name.split(".")[0] for name in present} == set(FITS)
 
 
 def saved_call(name):

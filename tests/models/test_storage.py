@@ -19,7 +19,7 @@ import bayesgof as bg
 from bayesgof import limits
 from bayesgof.errors import FileFormatError, FormulaError, LimitError, OptionError
 from bayesgof.inference import bridge
-from bayesgof.io.saving import files
+from bayesgof.io.saving import files, netcdf
 from tests.models.support import METROPOLIS, cohort, draws_of, short_chains
 
 DATA = cohort(40).assign(
@@ -201,6 +201,41 @@ def test_foreign_newer_and_missing_files(path, monkeypatch):
         bg.load(path)
     monkeypatch.setattr(limits, "FILE_BYTES", 1000)
     with pytest.raises(LimitError):
+        bg.load(path)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        (lambda header: header["choices"].update(cure=0.3), "cure"),
+        (lambda header: header["terms"].update(lags=[]), "lags"),
+        (lambda header: header["call"]["arguments"]["dict"].update(background=None), "background"),
+        (lambda header: header["call"].update(function="fit_joint"), "fit_joint"),
+        (lambda header: header["table"].update(states=[]), "states"),
+        (lambda header: header.update(transitions={}), "transitions"),
+    ],
+)
+def test_unknown_content_is_refused_by_name(path, change, named):
+    tiny_fit().save(path)
+    with path.open("rb") as stream:
+        contents = netcdf.read(stream, path, path.stat().st_size, files.FORMAT_VERSION)
+    change(contents.header)
+    netcdf.write(contents, path)
+    with pytest.raises(FileFormatError, match=f"{named}.*does not know"):
+        bg.load(path)
+
+
+def test_unknown_arrays_and_groups_are_refused(path):
+    tiny_fit().save(path)
+    with path.open("rb") as stream:
+        contents = netcdf.read(stream, path, path.stat().st_size, files.FORMAT_VERSION)
+    netcdf.write(contents._replace(arrays=contents.arrays | {"rows_upper": np.ones(4)}), path)
+    with pytest.raises(FileFormatError, match="upper.*does not know"):
+        bg.load(path)
+    tiny_fit().save(path)
+    with h5py.File(path, "a") as file:
+        file.create_group("transitions")
+    with pytest.raises(FileFormatError, match="transitions.*does not know"):
         bg.load(path)
 
 

@@ -118,11 +118,11 @@ def test_the_nonlinearity_score_agrees_with_a_likelihood_ratio():
     basis = spline_basis(data["x"].clip(knots[0], knots[-1]).to_numpy(), knots)
     data[["a", "b"]] = basis[:, 2:] - basis[:, :2] @ np.linalg.lstsq(basis[:, :2], basis[:, 2:])[0]
     small, large = (bg.fit_cox(cox_formula() + more, data, method="mle") for more in ("", " + a + b"))
-    found = nonlinearity(small._model, data["x"].to_numpy())
+    found = nonlinearity(small._model.partial_fit(), data["x"].to_numpy())
     assert found.df == 2 and found.statistic == pytest.approx(
         2 * (large.log_likelihood - small.log_likelihood), rel=0.1
     )
-    trend = drift(small._model, [0])
+    trend = drift(small._model.partial_fit(), [0])
     schoenfeld = bg.schoenfeld_test(small).table.loc["x", "statistic"]
     assert trend.score[0] ** 2 / trend.variance[0, 0] == pytest.approx(schoenfeld)
 

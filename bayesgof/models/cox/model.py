@@ -21,6 +21,7 @@ from bayesgof.inference.newton import invert, maximise
 from bayesgof.inference.running import Resampling
 from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.cox.working_fit import LeadingRefit, working_fit
+from bayesgof.models.fitting import restore
 from bayesgof.models.model import Model, Timing, Traits
 from bayesgof.models.record import Record
 from bayesgof.proportional import risk_set_sizes
@@ -249,12 +250,9 @@ class BreslowModel(CoxModel):
 
 def model_at(fit: PartialFit, spec: CoxSpec, **fields: Any) -> CoxModel:
     """The model whose maximum is this fit. Unless the `fields` of a `Model` are given, its rows are the fit's."""
-    from bayesgof.models.cox.grouped import GroupedModel
-
-    kind = GroupedModel if fit.grouped else BreslowModel
     fields.setdefault("table", fit.table)
     fields.setdefault("record", Record(separated=fit.separated))
-    model = kind(spec=spec, ties=fit.ties, maximum=fit.coef, **fields)
+    model: Any = restore(spec, {"ties": fit.ties, "coefficient_prior": None}, maximum=fit.coef, **fields)
     return model.given(episodes=fit.table, linear_fit=fit, sets=fit.sets)
 
 

@@ -45,6 +45,21 @@ FITS = {
     "grouped_smooth": partial(bg.fit_cox, "Surv(5 * ceiling(time / 5), event) ~ s(x)", **SHORT),
     "laplace": partial(bg.fit_cox, FORMULA, priors=Distribution.of("Laplace", mu=0.0, b=0.5), **SHORT),
     "weibull_frailty": partial(bg.fit_parametric, "Surv(time, event) ~ s(x) + (1 | pair)", family="weibull", **SHORT),
+    "cox_mle": partial(bg.fit_cox, FORMULA + " + strata(g)", method="mle"),
+    "fine_gray": partial(bg.fit_fine_gray, "Surv(time, status) ~ x", cause=1, sampler="metropolis", **SHORT),
+    "fine_gray_periods": partial(bg.fit_fine_gray, "Surv(time, status) ~ tv(x, cuts=5)", cause=1, method="mle"),
+    "periods": partial(
+        bg.fit_cox, "Surv(time, event) ~ tv(x, cuts=5) + tv(arm, cuts=8)", sampler="metropolis", **SHORT
+    ),
+    "grouped_periods": partial(bg.fit_cox, GROUPED.replace("arm", "tv(arm, cuts=5)"), method="mle", ties="grouped"),
+    "changing_smooth": partial(bg.fit_cox, "Surv(time, event) ~ s(x) + tv(x, cuts=5) + tv(arm)", **SHORT),
+    "aalen_wls": partial(bg.fit_aalen, FORMULA, method="wls"),
+    "lognormal_strata": partial(bg.fit_parametric, FORMULA + " + strata(g)", family="lognormal", method="mle"),
+    "siler_mle": partial(bg.fit_parametric, "Surv(time, event) ~ x", family="siler", method="mle"),
+    "siler": partial(bg.fit_parametric, "Surv(time, event) ~ x", family="siler", sampler="metropolis", **SHORT),
+    "additive_siler_mle": partial(
+        bg.fit_parametric, "Surv(time, event) ~ x", family="siler", additive=True, method="mle"
+    ),
 }
 
 
