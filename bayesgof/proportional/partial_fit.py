@@ -63,12 +63,12 @@ class PartialFit:
             require_few_steps(start.sets)
         optimum = maximise(likelihood, start.coef, axes=start.newton_axes)
         separated = separation_of(optimum, table.names).labels
-        return start.moved(likelihood.at(optimum.x)).given(separated=separated, newton_axes=start.newton_axes), optimum
+        return start.moved(optimum.x).given(separated=separated, newton_axes=start.newton_axes), optimum
 
-    def moved(self, state: PartialState) -> PartialFit:
-        """At another `state` of its likelihood. The states are the costly part, so this one is kept."""
-        other = replace(self, coef=state.beta / state.likelihood.scale)
-        return other.given(likelihood=self.likelihood, sets=self.sets, state=state)
+    def moved(self, beta: Array) -> PartialFit:
+        """At other standardised coefficients."""
+        other = replace(self, coef=beta / self.likelihood.scale)
+        return other.given(likelihood=self.likelihood, sets=self.sets)
 
     def given(self, **values: Any) -> PartialFit:
         """A copy that keeps what has been computed, with some fields or cached properties given."""

@@ -39,7 +39,7 @@ class PosteriorEstimate(Estimate):
 
     interval_name = "credibility"
     criterion = "loo"
-    _law = PosteriorUncertainty
+    _uncertainty = PosteriorUncertainty
 
     @property
     def posterior(self) -> Posterior:

@@ -304,7 +304,7 @@ def test_failed_refits_are_counted(monkeypatch):
     fit, real = exponential(linear_hazard(50, np.random.default_rng(1))), ParametricModel.refitter
     seen = []
 
-    def flaky(model):
+    def flaky(model, continuous=False):
         def refit(rows):
             seen.append(None)
             if len(seen) % 4 == 0:

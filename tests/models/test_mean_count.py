@@ -89,7 +89,7 @@ def test_a_new_group_gets_the_mean_over_frailties():
         )
     model = fit._model
     at_frailty_one = model.draws().cumulative(model.table.new_rows(pd.DataFrame(ARMS)), np.full(2, 2.0))
-    sd = model.frailty_sd(4000)
+    sd = model.estimate.frailty_sd(4000)
     found = fit.mean_count(ARMS, 2)
     assert_allclose(found["estimate"], (at_frailty_one * np.exp(sd**2 / 2)).mean(axis=0))
     assert ((found["lower"] < counts_by_arm().mean()) & (counts_by_arm().mean() < found["upper"])).all()

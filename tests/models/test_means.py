@@ -53,7 +53,7 @@ def test_the_limits_of_a_mean_are_the_delta_methods_on_its_log():
     fit = mle("lognormal", lung())
     location, scale = parameters(fit)
     slope = np.array([1, scale**2])
-    reach = 1.959964 * np.sqrt(slope @ fit._model.parameter_covariance() @ slope)
+    reach = 1.959964 * np.sqrt(slope @ fit._model.estimate.plain_covariance @ slope)
     expected = np.exp(location + scale**2 / 2 + reach * np.array([0, -1, 1]))
     assert_allclose(fit.restricted_mean(time=[1e12, np.inf])[LIMITS], [expected] * 2, rtol=1e-4)
 

@@ -129,6 +129,7 @@ def test_mistakes_are_named():
 
 @pytest.mark.filterwarnings("ignore::bayesgof.errors.ValidityWarning")
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.nc")), ids=lambda path: path.name)
+@pytest.mark.filterwarnings("ignore::bayesgof.errors.SeparationWarning")  # forty rows do not bound Siler's parts
 def test_a_fit_from_any_format_can_be_refitted(path):
     loaded = bg.load(path)
     again = loaded.refit()

@@ -3,6 +3,7 @@
 import json
 import re
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -20,8 +21,13 @@ RELEASED_FORMAT = 3
 @pytest.mark.parametrize("name", RECORDED)
 def test_a_saved_fit_gives_its_recorded_results(name, plain_sandwich):
     """The results of robust fits were recorded without the correction for few clusters."""
-    found = results(bg.load(FOLDER / name))
-    for part, expected in RECORDED[name].items():
+    fit = bg.load(FOLDER / name)
+    found = results(fit)
+    recorded = dict(RECORDED[name])
+    if "posterior_sd" in fit.summary():  # the release gave the draws' own spread, where today's errors are a sandwich's
+        assert_allclose(fit.summary()[["coef", "posterior_sd"]], np.array(recorded.pop("summary"))[:, :2], rtol=1e-6)
+        assert_allclose(np.array(found["survival"])[:, 0], np.array(recorded.pop("survival"))[:, 0], rtol=1e-6)
+    for part, expected in recorded.items():
         assert_allclose(found[part], expected, rtol=1e-6, atol=1e-9, err_msg=part)
 
 

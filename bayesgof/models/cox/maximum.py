@@ -36,7 +36,7 @@ def maximum_of(spec: CoxSpec, table: SurvivalTable, terms: Terms, record: Record
     record = replace(record, log_likelihood=log_likelihood, n_parameters=len(fit.names) + len(fit.sets.times))
     is_biased = len(table.strata) > 1 and fit.names and not fit.separated
     if is_biased and spec.ties == "auto":
-        fit = fit.moved(_without_bias_of_many_steps(fit.likelihood, fit.state))
+        fit = fit.moved(_without_bias_of_many_steps(fit.likelihood, fit.state).beta)
         record = record.with_reasons("The estimate is corrected for the bias of fitting steps in each stratum.")
     elif is_biased:
         record = record.with_cautions(*_bias_of_many_steps(fit, optimum))

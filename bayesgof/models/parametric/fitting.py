@@ -134,7 +134,7 @@ def _maximum(spec: ParametricSpec, table: SurvivalTable) -> ParametricModel:
         time_unit=layout.time_unit,
         held=held,
     )
-    return model.given(scaling=layout.scaling, fixed=optimum.x[None], inverse=model.inverted(optimum.information))
+    return model.given(scaling=layout.scaling, inverse=model.inverted(optimum.information))
 
 
 def _problem_of_parts(parts: list[str], labels: list[str]) -> Problem:
