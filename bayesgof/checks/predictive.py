@@ -230,7 +230,7 @@ def _has_changing_covariates(model: Model, cohort: Cohort, strata: _Strata) -> b
     """Whether some subject's rows may differ, so that nobody knows what would have followed the last of them."""
     rows = strata.rows
     described = np.column_stack([rows.x, rows.offset, rows.stratum, strata.code])
-    differs = np.diff(described, axis=0).any(axis=1) | model.traits.reads_frame
+    differs = np.asarray(np.diff(described, axis=0).any(axis=1)) | model.traits.reads_frame
     return bool(differs[~cohort.last[:-1]].any())
 
 
