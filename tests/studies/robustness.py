@@ -119,8 +119,8 @@ def _true_model(rng, design, model):
     return _verdicts(_fit(rng, design, model), rng)
 
 
-def _fault(rng, count, **fault):
-    return _verdicts(bg.fit_cox(IN_CLUSTERS[0], designs.clustered(rng, count, 0.5, **fault), method="mle"), rng)
+def _fault(rng, n_clusters, **fault):
+    return _verdicts(bg.fit_cox(IN_CLUSTERS[0], designs.clustered(rng, n_clusters, 0.5, **fault), method="mle"), rng)
 
 
 def robust_tests(runner):
@@ -152,5 +152,7 @@ def robust_check(runner):
 
 def robust_power(runner):
     faults = {"a bend in x": {"bend": 0.25}, "a fading effect of x": {"fade": 0.3}}
-    cells = {f"{count} clusters, {name}": {"count": count, **faults[name]} for count in (10, 30) for name in faults}
+    cells = {
+        f"{count} clusters, {name}": {"n_clusters": count, **faults[name]} for count in (10, 30) for name in faults
+    }
     return runner.table("Fault", cells, 100, _fault)
