@@ -107,7 +107,7 @@ def generalised_residuals(fit, study):
 
 
 def residual_draws(fit, study):
-    return by_subject(fit, bg.residual_draws(fit, by_subject=True, n_draws=10).table["mean"])
+    return by_subject(fit, bg.residual_draws(fit, by_subject=True, n_draws=50).table["mean"])
 
 
 def new_rows(study):
