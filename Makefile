@@ -5,13 +5,18 @@ VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2
 DEMO := .venv-demo-$(VERSION)
 DEV := .venv-$(VERSION)
 
-.PHONY: demo test lint notebooks docs studies benchmarks
+.PHONY: demo test test-all lint notebooks docs studies benchmarks
 
 demo: $(DEMO)/installed
 	$(DEMO)/bin/bayesgof demo
 
+PYTEST := OPENBLAS_NUM_THREADS=1 $(DEV)/bin/pytest -q $(PYTEST_FLAGS)
+
 test: $(DEV)/installed
-	OPENBLAS_NUM_THREADS=1 $(DEV)/bin/pytest -q $(PYTEST_FLAGS)
+	$(PYTEST) -m "not exhaustive"
+
+test-all: test
+	$(PYTEST) -m exhaustive
 
 lint: $(DEV)/installed
 	$(DEV)/bin/ruff check .

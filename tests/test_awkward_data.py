@@ -15,6 +15,7 @@ import pytest
 
 import bayesgof as bg
 from bayesgof.errors import BayesgofError, BayesgofWarning
+from tests.marks import cell
 
 QUICK = {"draws": 60, "tune": 20, "chains": 2, "random_seed": 1, "n_jobs": 1}
 FEW = {"n_resamples": 19, "random_seed": 1}
@@ -338,6 +339,8 @@ HOMOGENEITY = {"homogeneity_test"}
 # These look for a change over time, which one event time cannot show.
 OVER_TIME = {"schoenfeld", "proportionality"}
 
+QUICK_CASES = {"ordinary", "one event", "all tied", "outlier", "level without events"}
+
 # A case's place in this table is the seed of its data, so add new cases at the end.
 EXPECTED = {
     "ordinary": Expected(checked=dict.fromkeys(FITTERS, NONE)),
@@ -458,7 +461,7 @@ def surprises(checks, expected_refusals):
     return found
 
 
-@pytest.mark.parametrize("case", EXPECTED)
+@pytest.mark.parametrize("case", [cell(case, quick=case in QUICK_CASES) for case in EXPECTED])
 def test_every_fit_is_sound_or_refused_as_expected(case):
     formula, data, options = make_case(case)
     expected = EXPECTED[case]
@@ -482,7 +485,10 @@ def test_every_fit_is_sound_or_refused_as_expected(case):
     assert found == {}
 
 
-@pytest.mark.parametrize(("case", "fitter"), [(case, fitter) for case in EXPECTED for fitter in EXPECTED[case].checked])
+@pytest.mark.parametrize(
+    ("case", "fitter"),
+    [cell(case, fitter, quick=case in QUICK_CASES) for case in EXPECTED for fitter in EXPECTED[case].checked],
+)
 def test_every_check_is_sound_or_refused_as_expected(case, fitter):
     formula, data, options = make_case(case)
     fit = attempt(partial(FITTERS[fitter], formula, data, **options))

@@ -15,6 +15,7 @@ import bayesgof as bg
 from bayesgof.errors import BayesgofError, BayesgofWarning
 from tests.every.calls import CALLS, INTERVALS, PVALUE, RESAMPLES, ROUGH, SAME, VALUES
 from tests.every.fits import DESIGNS, KINDS, NOT_OUTSIDE
+from tests.marks import cell
 
 # These take no fit, or are about one kind of model alone, and have tests of their own.
 ELSEWHERE = """
@@ -87,7 +88,12 @@ def surprise(kind, design, call):
 
 @pytest.mark.parametrize(
     ("design", "kind"),
-    [(design, kind) for design in DESIGNS for kind in KINDS if kind != "outside" or design not in NOT_OUTSIDE],
+    [
+        cell(design, kind, quick=design == "plain" or kind == "cox")
+        for design in DESIGNS
+        for kind in KINDS
+        if kind != "outside" or design not in NOT_OUTSIDE
+    ],
 )
 def test_each_cell_is_right_or_refused(design, kind):
     fit = fit_of(kind, design, "study")

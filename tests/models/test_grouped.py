@@ -10,6 +10,7 @@ import bayesgof as bg
 from bayesgof.core.grouped_likelihood import GroupedLikelihood
 from bayesgof.errors import FitError, ValidityWarning
 from tests.core.dense import make_rows, risk_table
+from tests.marks import cell
 from tests.models.support import METROPOLIS, assert_mean, assert_moments, draws_of, normalised
 from tests.reference.cases import agree, load
 from tests.studies import designs
@@ -22,7 +23,7 @@ def estimate(formula=FORMULA, data=DATA, **options):
     return bg.fit_cox(formula, data, method="mle", ties="grouped", **options)
 
 
-@pytest.mark.parametrize("sampler", ["metropolis", "nuts"])
+@pytest.mark.parametrize("sampler", ["metropolis", cell("nuts", quick=False)])
 def test_the_posterior_matches_grid_integration(sampler):
     data = designs.visits(np.random.default_rng(1), 25, 3).assign(w=np.resize([1, 2], 25))
     options = {"priors": bg.Normal(0, 1), "sampler": sampler, "draws": 4000, "target_accept": 0.95, "random_seed": 1}

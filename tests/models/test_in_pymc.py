@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import bayesgof as bg
 from bayesgof.inference import bridge, graphs
+from tests.marks import cell
 from tests.models.kinds import subjects
 from tests.models.support import METROPOLIS, assert_mean
 
@@ -34,7 +35,7 @@ KINDS = {
     "siler": (bg.fit_parametric, "Surv(time, event) ~ x", {"family": "siler", "sampler": "metropolis"}),
 }
 pytestmark = pytest.mark.usefixtures("uncompiled_graphs")
-each_kind = pytest.mark.parametrize("kind", KINDS)
+each_kind = pytest.mark.parametrize("kind", [cell(kind, quick=kind != "random walk") for kind in KINDS])
 
 
 @cache

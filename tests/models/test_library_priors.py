@@ -52,6 +52,7 @@ def test_those_that_we_have_ourselves_give_the_same_draws_under_any_sampler(pm, 
     assert_allclose(draws_of(first, "beta"), draws_of(second, "beta"))
 
 
+@pytest.mark.exhaustive
 def test_a_bounded_prior_gives_the_posterior_by_grid_integration(pm, tmp_path):
     data = cohort()
     with pytest.warns(ValidityWarning, match="your priors move b"):

@@ -62,6 +62,7 @@ def test_divergences_are_reported(pbc):
         bg.fit_cox(PBC, pbc, target_accept=0.01, draws=200, random_seed=1)
 
 
+@pytest.mark.exhaustive
 def test_the_random_walk_matches_importance_sampling_from_its_stated_prior():
     data, cuts, size, rng = cohort(20), [3.0, 8.0], 400_000, np.random.default_rng(0)
     options = {"baseline": "random_walk", "cuts": cuts, "baseline_prior": bg.HalfNormal(1.5), "target_accept": 0.95}
@@ -94,6 +95,7 @@ def test_weibull_by_both_samplers():
         assert_same_posterior(nuts, metropolis, name)
 
 
+@pytest.mark.exhaustive
 def test_additive_siler_matches_importance_sampling(tmp_path):
     rng, n, size = np.random.default_rng(0), 600, 60_000
     x, total = rng.uniform(0, 2, n), rng.exponential(size=(3, n))

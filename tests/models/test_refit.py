@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import bayesgof as bg
 from bayesgof.errors import DroppedRowsWarning, NotApplicableError, OptionError, ValidityWarning
+from tests.marks import cell
 from tests.models.saved.write import FOLDER
 from tests.models.support import cohort, short_chains
 
@@ -128,7 +129,11 @@ def test_mistakes_are_named():
 
 
 @pytest.mark.filterwarnings("ignore::bayesgof.errors.ValidityWarning")
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.nc")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path",
+    [cell(path, quick=path.stem.endswith("v1")) for path in sorted(FOLDER.glob("*.nc"))],
+    ids=lambda path: path.name,
+)
 @pytest.mark.filterwarnings("ignore::bayesgof.errors.SeparationWarning")  # forty rows do not bound Siler's parts
 def test_a_fit_from_any_format_can_be_refitted(path):
     loaded = bg.load(path)

@@ -14,6 +14,7 @@ from scipy import stats
 import bayesgof as bg
 from bayesgof.errors import DataError, FormulaError, NotApplicableError, ValidityWarning
 from bayesgof.inference import bridge
+from tests.marks import cell
 from tests.models.support import cohort, short_chains
 
 DATA = cohort(100).assign(
@@ -64,7 +65,7 @@ def assert_same_likelihood(fit, theirs):
     assert_allclose(fit.idata["log_likelihood"]["events"].values, values.values, rtol=0, atol=1e-8)
 
 
-@pytest.mark.parametrize("kind", ["plain", "mixture"])
+@pytest.mark.parametrize("kind", ["plain", cell("mixture", quick=False)])
 def test_a_pymc_model_gives_its_own_likelihood_and_survival(pm, kind):
     share = 0.75 if kind == "mixture" else 1.0
 
@@ -167,6 +168,7 @@ def test_each_of_bambis_families_gives_its_own_likelihood(pm, bmb, family):
     assert_same_likelihood(fit, theirs)
 
 
+@pytest.mark.exhaustive
 def test_a_sampled_bambi_weibull_is_checked_and_predicts(bmb):
     data = DATA.assign(x=DATA["x"].where(DATA.index != 5) + 50)
     with warnings.catch_warnings():
