@@ -18,12 +18,12 @@ from bayesgof.core.piecewise_hazard import integral_before, locate_intervals
 from bayesgof.core.rows import Array
 from bayesgof.core.vector_math import dot, exponentiate
 
-_MOST_ITERATIONS = 60
+MOST_ITERATIONS = 60
 # On a skewed column, long steps can circle the mode for ever, so after some iterations they are cut shorter.
-_LONG_ITERATIONS = 10
-_LONG_STEP = 1.0
-_SHORT_STEP = 0.1
-_SMALL_DECREMENT = 0.01  # a whole step with less than this leaves about a hundredth of a standard error
+LONG_ITERATIONS = 10
+LONG_STEP = 1.0
+SHORT_STEP = 0.1
+SMALL_DECREMENT = 0.01  # a whole step with less than this leaves about a hundredth of a standard error
 
 
 class _FollowUp(NamedTuple):
@@ -58,7 +58,7 @@ def find_mode(
         rate = _crude_prior_rate(shape, offset, shift, weight, event_weight, start, stop)
 
     converged = len(beta) == 0
-    for iteration in range(_MOST_ITERATIONS):
+    for iteration in range(MOST_ITERATIONS):
         risk = _weighted_risks(columns, beta, offset, shift, weight)
         sums = _cell_sums(follow_up, left, edges, risk, columns[:0] if converged else columns)
         for k in range(len(levels)):
@@ -72,9 +72,9 @@ def find_mode(
         solved, decrement = _solve_in_place(information, gradient)
         if not solved:
             return False
-        longest = _LONG_STEP if iteration < _LONG_ITERATIONS else _SHORT_STEP
+        longest = LONG_STEP if iteration < LONG_ITERATIONS else SHORT_STEP
         took_whole_step = _take_step(beta, gradient, longest)
-        converged = decrement < _SMALL_DECREMENT and took_whole_step
+        converged = decrement < SMALL_DECREMENT and took_whole_step
     return False
 
 

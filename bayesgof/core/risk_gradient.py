@@ -18,8 +18,8 @@ from bayesgof.core.vector_math import add_multiple, dot, exponentiate
 _FAST = {"reassoc", "contract", "nsz"}
 
 
-@kernel(fastmath=_FAST)
-def risk_totals(pieces: Pieces, coefficients: Array, n_cells: int) -> tuple[Array, Array]:
+@step(allocates=True, fastmath=_FAST)
+def _risk_totals(pieces: Pieces, coefficients: Array, n_cells: int) -> tuple[Array, Array]:
     """The total (cells,) in each cell, and the risk of each piece."""
     eta = _by_base(pieces, coefficients)
     changes = coefficients[len(pieces.design) :]
@@ -55,8 +55,8 @@ def risk_totals(pieces: Pieces, coefficients: Array, n_cells: int) -> tuple[Arra
     return totals, risk
 
 
-@kernel(fastmath=_FAST)
-def totals_gradient(pieces: Pieces, risk: Array, levels: Array, size: int) -> Array:
+@step(allocates=True, fastmath=_FAST)
+def _totals_gradient(pieces: Pieces, risk: Array, levels: Array, size: int) -> Array:
     """The gradient (size,) of `levels @ totals` in the coefficients. The `risk` of each piece may be overwritten."""
     by_part = np.empty((len(pieces.width), 1))
     for c in range(len(by_part)):
@@ -94,6 +94,18 @@ def totals_gradient(pieces: Pieces, risk: Array, levels: Array, size: int) -> Ar
 
 
 @kernel
+def risk_totals(arrays: tuple, coefficients: Array, n_cells: int) -> tuple[Array, Array]:
+    """`_risk_totals`, for the `Pieces` as a plain tuple."""
+    return _risk_totals(Pieces(*arrays), coefficients, n_cells)
+
+
+@kernel
+def totals_gradient(arrays: tuple, risk: Array, levels: Array, size: int) -> Array:
+    """`_totals_gradient`, for the `Pieces` as a plain tuple."""
+    return _totals_gradient(Pieces(*arrays), risk, levels, size)
+
+
+@kernel
 def integrated_density(
     arrays: tuple, to_changes: Array, score: Array, count: Array, floor: Array, prior: Array, theta: Array
 ) -> tuple[float, Array]:
@@ -104,7 +116,7 @@ def integrated_density(
     """
     pieces = Pieces(*arrays)
     coefficients = with_changes(theta, len(pieces.design), to_changes)
-    totals, risk = risk_totals(pieces, coefficients, len(count))
+    totals, risk = _risk_totals(pieces, coefficients, len(count))
     value = dot(score, theta)
     levels = np.empty(len(count))
     for c in range(len(count)):
@@ -113,7 +125,7 @@ def integrated_density(
             return -np.inf, theta
         value -= count[c] * math.log(total)
         levels[c] = count[c] / total
-    on_coefficients = totals_gradient(pieces, risk, levels, len(coefficients))
+    on_coefficients = _totals_gradient(pieces, risk, levels, len(coefficients))
     gradient = score - with_changes(on_coefficients, len(pieces.design), to_changes.T)
 
     for j in range(prior.shape[1]):

@@ -8,6 +8,7 @@ from scipy import stats
 
 import bayesgof as bg
 from bayesgof.checks.survival_test.rounding import find_step
+from bayesgof.core.compiling import Deferred
 from bayesgof.core.intervals import Intervals
 from bayesgof.core.piecewise_hazard import first_exits
 from bayesgof.data.table import build_table
@@ -263,7 +264,8 @@ def test_the_steps_of_a_free_hazard_do_not_pass_for_misfit(case):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("levels", [VAGUE, bg.Gamma(2), bg.Gamma(2, 3)])
-def test_the_refit_is_the_mode_of_the_marginal(seed, levels):
+def test_the_refit_is_the_mode_of_the_marginal_whether_compiled_or_not(seed, levels, monkeypatch):
+    monkeypatch.setattr(Deferred, "can_wait", lambda *_: False)
     rng = np.random.default_rng(seed)
     data = cox_data(rng, 80, entry=bool(seed % 2), step=0.1 * (seed > 1))
     formula = f"Surv({'start, ' * (seed % 2)}time, event) ~ x + chance + offset(chance^2) + strata(arm)"
@@ -276,6 +278,10 @@ def test_the_refit_is_the_mode_of_the_marginal(seed, levels):
     np.testing.assert_allclose(
         hazard.levels, (marginal.shape + marginal.events) / (marginal.rate + marginal.totals(beta))
     )
+    monkeypatch.setattr(Deferred, "can_wait", lambda *_: True)
+    uncompiled = QuickFit(scaling, 2, prior, np.zeros(2), levels)(rows)
+    np.testing.assert_allclose(uncompiled.beta, hazard.beta, rtol=1e-10)
+    np.testing.assert_allclose(uncompiled.levels, hazard.levels, rtol=1e-10)
 
 
 @pytest.mark.parametrize("seed", range(5))

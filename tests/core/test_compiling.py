@@ -10,9 +10,11 @@ import sys
 from pathlib import Path
 
 import pytest
+from numba import njit
 
 import bayesgof
 from bayesgof.collector import collector_paused
+from bayesgof.core.compiling import Deferred
 
 NOTICE = "bayesgof is compiling"
 CALLEE = "from bayesgof.core.compiling import step\n\n@step\ndef number():\n    return {}\n"
@@ -27,8 +29,8 @@ def call():
 SCRIPT = """
 import bayesgof.inference.progress
 from bayesgof.core.caller import call
-
-print(call())
+from bayesgof.core.compiling import Deferred
+print(Deferred(call).can_wait(10), call())
 """
 
 
@@ -52,11 +54,11 @@ def run(package, script, **variables):
 
 def test_a_kernel_is_compiled_once_with_a_notice_and_again_when_another_file_changes(installed):
     out, err = run(installed, SCRIPT)
-    assert out == "1" and err.count(NOTICE) == 1
-    assert run(installed, SCRIPT) == ("1", "")
+    assert out == "True 1" and err.count(NOTICE) == 1
+    assert run(installed, SCRIPT) == ("False 1", "")
     (installed / "core" / "callee.py").write_text(CALLEE.format(2))
     out, err = run(installed, SCRIPT)
-    assert out == "2" and NOTICE in err
+    assert out == "True 2" and NOTICE in err
 
 
 def test_a_fit_needs_no_writable_cache(installed):
@@ -71,6 +73,17 @@ def test_a_fit_needs_no_writable_cache(installed):
     out, err = run(installed, script, **nowhere)
     assert float(out) == pytest.approx(-0.531, abs=5e-4)
     assert "NUMBA_CACHE_DIR" in err
+
+
+def test_a_stand_in_gives_way_to_large_data_long_use_or_a_compiled_kernel():
+    deferred = Deferred(njit(lambda: 1))
+    assert deferred.can_wait(500) and not deferred.can_wait(50_000)
+    assert deferred.instead(sum, range(100_000)) == 4_999_950_000 and deferred.seconds_spent > 0
+    deferred.seconds_spent = 60
+    assert not deferred.can_wait(500)
+    deferred.seconds_spent = 0
+    deferred.compiled()
+    assert not deferred.can_wait(500)
 
 
 def compiled_calls():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from bayesgof.core.compiling import Deferred
 from bayesgof.core.multipliers import Engine, Task, ordered_process, score_process, surface_process
 from bayesgof.core.multipliers.plan import BLOCK
 from bayesgof.core.multipliers.processes import PATH_POINTS
@@ -103,6 +104,29 @@ def test_raw_martingales(pair):
     steps = paper.accumulate(rows.weight[:, None] * (paper.dm if pair.kind == "liu" else paper.dn))
     dense = np.stack([(pair.by_row * (group == g)) @ steps for g in range(2)], axis=1)
     agree(pair.engine.grid(pair.xi, group[None], paper.clock, fitted=False), dense, 1e-9)
+
+
+def kernel_results(pair):
+    """The output of every kernel. Paths are kept from the first block only, so both routes through a kernel run."""
+    x = pair.rows.x
+    bins = np.array([np.digitize(x[:, 0], [42, 50, 57]), x[:, 1].astype(int)])
+    grid = pair.paper.clock[1:-1:3]
+    score, _ = score_process(pair.engine.state)
+    ordered, _ = ordered_process([x[:, 0], np.where(x[:, 0] > 58, np.nan, x[:, 2])])
+    return [
+        *score(pair.engine, pair.xi, 3),
+        *ordered(pair.engine, pair.xi, 3),
+        pair.engine.grid(pair.xi, bins, grid),
+        pair.engine.grid(pair.xi, bins, grid, fitted=False),
+    ]
+
+
+def test_the_interpreter_gives_the_compiled_results(pair, monkeypatch):
+    monkeypatch.setattr(Deferred, "can_wait", lambda *_: False)
+    compiled_results = kernel_results(pair)
+    monkeypatch.setattr(Deferred, "can_wait", lambda *_: True)
+    for interpreted, compiled in zip(kernel_results(pair), compiled_results, strict=True):
+        np.testing.assert_array_equal(interpreted, compiled)
 
 
 @pytest.mark.parametrize("kind", ["lin", "liu"])

@@ -3,19 +3,37 @@
 import math
 from collections.abc import Iterator
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from bayesgof.core.compiling import kernel
+from bayesgof.core.compiling import Deferred, interpreted, kernel
 from bayesgof.core.frailty import FittedFrailties
 from bayesgof.core.multipliers import kernels
-from bayesgof.core.multipliers.plan import BLOCK, Planner, with_frailty_units
+from bayesgof.core.multipliers.plan import BLOCK, Plan, Planner, with_frailty_units
 from bayesgof.core.partial_likelihood import PartialState
 from bayesgof.core.rows import Array, batches
 
 _N_QUANTILES = 2**16
+
+
+def run(compiled: Any, plan: Plan, blocks: Array, *arguments: Any) -> Array:
+    """Call one of the `kernels`. On small data it runs in the interpreter, until it is worth compiling."""
+    deferred = _deferred(compiled)
+    if deferred.can_wait(len(plan.spans.row)):
+        return deferred.instead(_in_interpreter, compiled, plan, blocks, *arguments)
+    return compiled(plan, blocks, *arguments)
+
+
+_deferred = cache(Deferred)
+
+
+def _in_interpreter(compiled: Any, plan: Plan, blocks: Array, *arguments: Any) -> Array:
+    """What the kernel returns, but as one block of all the resamples."""
+    one_block = np.moveaxis(blocks, 0, 1).reshape(1, blocks.shape[1], -1).astype(float)
+    function = interpreted(compiled, {"resamples": lambda count: [slice(count)], "max": np.maximum})
+    return function(plan, one_block, *arguments)
 
 
 class Task(NamedTuple):
@@ -133,7 +151,7 @@ class Engine:
         """
         cell = np.searchsorted(grid, self.slot_times)
         n_groups = int(groups.max()) + 1
-        sums = kernels.grid_processes(self.plan, xi, np.array(groups), n_groups, cell, len(grid), fitted)
+        sums = run(kernels.grid_processes, self.plan, xi, np.array(groups), n_groups, cell, len(grid), fitted)
         return by_resample(sums[:, :, :, :-1])  # the last cell holds the slots beyond the grid
 
 

@@ -13,7 +13,8 @@ from bayesgof.core.compiling import kernel, step
 from bayesgof.core.multipliers.plan import INSIDE_TIE, Plan, PlanCensoring, PlanSlots, PlanSpans
 from bayesgof.core.rows import Array
 
-_FAST_MATH = {"contract", "nnan", "nsz"}
+_FAST_MATH = {"nnan", "nsz"}  # with no fused operations, the interpreter gives the same result to the last bit
+resamples = range  # `engine.run` has it give one slice, so that in the interpreter each such loop is a line of NumPy
 
 
 @kernel(fastmath=_FAST_MATH)
@@ -71,7 +72,7 @@ def grid_processes(
 @step(forceinline=True, fastmath=_FAST_MATH)
 def _add(target: Array, i: int, amount: float, source: Array, j: int) -> None:
     """`target[i] += amount * source[j]`."""
-    for b in range(target.shape[1]):
+    for b in resamples(target.shape[1]):
         target[i, b] += amount * source[j, b]
 
 
@@ -114,7 +115,7 @@ def _perturbed_risk(
     amplitude = spans.amplitude[s]
     unit = spans.unit[s]
     exit_step = spans.exit_step[s]
-    for b in range(out.shape[1]):
+    for b in resamples(out.shape[1]):
         out[i, b] = risk * (amplitude * xi[unit, b] + censoring[exit_step, b])
     for c in range(len(theta)):
         _add(out, i, risk * spans.z[s, c], theta, c)
@@ -135,7 +136,7 @@ def _sweep_score(
         for c in range(p):
             _update_statistics(statistics, score, c, cvm_weight[k, c], ad_weight[k, c])
         if record[k] >= 0:
-            for b in range(min(width, len(paths))):
+            for b in resamples(min(width, len(paths))):
                 for c in range(p):
                     paths[b, c, record[k]] = score[c, b]
 
@@ -155,7 +156,7 @@ def _sweep_score(
             hazard = slots.hazard[j]
             for c in range(p):
                 mean = slots.mean[j, c]
-                for b in range(width):
+                for b in resamples(width):
                     score[c, b] += hazard * (sums[first + c, b] - mean * sums[first + p, b])
             if slots.censoring_step[j]:
                 for c in range(p):
@@ -169,7 +170,7 @@ def _sweep_score(
 
 @step(forceinline=True, fastmath=_FAST_MATH)
 def _update_statistics(statistics: Array, score: Array, c: int, cvm_weight: float, ad_weight: float) -> None:
-    for b in range(score.shape[1]):
+    for b in resamples(score.shape[1]):
         square = score[c, b] * score[c, b]
         statistics[0, c, b] = max(square, statistics[0, c, b])
         statistics[1, c, b] += cvm_weight * square
@@ -214,7 +215,7 @@ def _perturb_baseline(plan: Plan, xi: Array, censoring: Array, baseline: Array) 
         hazard = slots.hazard[j]
         tail_risk = slots.tail_risk[j]
         step = slots.censoring_step[j]
-        for b in range(width):
+        for b in resamples(width):
             running[b] = carried * running[b] + baseline[j, b]
             baseline[j, b] = hazard * (tail_risk * censoring[step, b] - running[b])
         for e in range(events.at[j], events.at[j + 1]):
@@ -228,7 +229,7 @@ def _perturb_baseline(plan: Plan, xi: Array, censoring: Array, baseline: Array) 
         hazard = slots.hazard[j]
         share = slots.share[j]
         step = slots.censoring_step[j]
-        for b in range(width):
+        for b in resamples(width):
             running[b] = carried * running[b] + share * baseline[j, b] - hazard * censoring[step, b]
             baseline[j, b] = running[b]
 
@@ -241,7 +242,7 @@ def _pool_copies(originals: Array, totals: Array) -> None:
             _add(totals, original, 1.0, totals, j)
     for j, original in enumerate(originals):
         if original != j:
-            for b in range(totals.shape[1]):
+            for b in resamples(totals.shape[1]):
                 totals[j, b] = totals[original, b]
 
 
@@ -267,7 +268,7 @@ def _add_compensator(
     target: Array, i: int, hazard: float, risks: Array, s: int, risk: float, baseline: Array, j: int
 ) -> None:
     """`target[i] += hazard * risks[s] + risk * baseline[j]`."""
-    for b in range(target.shape[1]):
+    for b in resamples(target.shape[1]):
         target[i, b] += hazard * risks[s, b] + risk * baseline[j, b]
 
 
@@ -286,11 +287,11 @@ def _largest_squares(residuals: Array, order: Array, record: Array, starts: Arra
                 continue
             row = order[place]
             counted = 0.0 if record[place] == INSIDE_TIE else 1.0
-            for b in range(width):
+            for b in resamples(width):
                 running[b] += residuals[row, b]
                 largest[b] = max(largest[b], counted * running[b] ** 2)
             if record[place] >= 0:
-                for b in range(min(width, len(paths))):
+                for b in resamples(min(width, len(paths))):
                     paths[b, q, record[place]] = running[b]
             place += 1
 
@@ -300,7 +301,7 @@ def _advance_four(residuals: Array, order: Array, record: Array, at: int, runnin
     """Add four rows in one loop, which shares the cost of starting it and lets their reads of memory overlap."""
     rows = order[at], order[at + 1], order[at + 2], order[at + 3]
     records = record[at], record[at + 1], record[at + 2], record[at + 3]
-    for b in range(len(running)):
+    for b in resamples(len(running)):
         total = running[b]
         square = largest[b]
         for k in range(4):
@@ -363,7 +364,7 @@ def _close_run(
         for i in range(t, len(sums), n_times):
             _add_compensator(sums, i, -slots.cumulative[j], perturbed_at_risk, i, -at_risk[i], baseline, j)
             _add(perturbed_at_risk, i + 1, 1.0, perturbed_at_risk, i)
-            for b in range(sums.shape[1]):
+            for b in resamples(sums.shape[1]):
                 perturbed_at_risk[i, b] = 0.0
             at_risk[i + 1] += at_risk[i]
             at_risk[i] = 0.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesgof.core.envelopes import shaped_scale
 from bayesgof.core.multipliers import kernels
-from bayesgof.core.multipliers.engine import Engine, by_resample
+from bayesgof.core.multipliers.engine import Engine, by_resample, run
 from bayesgof.core.multipliers.plan import INSIDE_TIE, NOT_SHOWN
 from bayesgof.core.partial_likelihood import PartialState
 from bayesgof.core.rows import Array
@@ -30,7 +30,7 @@ def score_process(state: PartialState, n_points: int = PATH_POINTS) -> tuple[Pro
 
     def process(engine: Engine, xi: Array, n_paths: int) -> tuple[Array, Array]:
         paths = _blank_paths(xi, n_paths, len(scale), len(shown))
-        squares = kernels.score_statistics(engine.plan, xi, cvm_weight, ad_weight, record, paths)
+        squares = run(kernels.score_statistics, engine.plan, xi, cvm_weight, ad_weight, record, paths)
         statistics = by_resample(squares) * scale**2
         statistics[:, 0] = np.sqrt(statistics[:, 0])
         return statistics, paths * scale[:, None]
@@ -84,7 +84,7 @@ def ordered_process(columns: list[Array]) -> tuple[Process, list[Array]]:
 
     def process(engine: Engine, xi: Array, n_paths: int) -> tuple[Array, Array]:
         paths = _blank_paths(xi, n_paths, len(axes), max(map(len, axes)))
-        suprema = kernels.ordered_statistics(engine.plan, xi, order, record, starts, paths)
+        suprema = run(kernels.ordered_statistics, engine.plan, xi, order, record, starts, paths)
         return by_resample(suprema)[:, None], paths
 
     return process, list(axes)
@@ -114,7 +114,7 @@ def group_sums(group: Array) -> Callable[[Engine, Array], Array]:
 
     def sums(engine: Engine, xi: Array) -> Array:
         running = _blank_paths(xi, xi.shape[0] * xi.shape[2], 1, int(group.max()) + 1)
-        kernels.ordered_statistics(engine.plan, xi, order, record, starts, running)
+        run(kernels.ordered_statistics, engine.plan, xi, order, record, starts, running)
         return np.diff(running[:, 0], axis=1, prepend=0.0)
 
     return sums

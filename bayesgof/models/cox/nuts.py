@@ -133,13 +133,13 @@ class GroupedTarget(_OnCells):
 
         # Each survivor adds minus its load, and each event the log of its chance of failing.
         coefficients = risk_gradient.with_changes(in_predictor, len(self.pieces.design), to_changes)
-        totals, risk = risk_gradient.risk_totals(self.pieces, coefficients, len(jumps))
+        totals, risk = risk_gradient.risk_totals(tuple(self.pieces), coefficients, len(jumps))
         log_load = log_jumps[likelihood.sets.slot] + self.event_design @ in_predictor + self.event_offset
         load = np.exp(np.clip(log_load, -300.0, 6.0))
         value, prior_gradient, _ = self.cells.prior(beta)
         value += self.steps.tilt @ beta + likelihood.event_weight @ log_chance(load) - jumps @ totals
         slopes = likelihood.event_weight * EventTerms.at(load).first
-        of_survivors = risk_gradient.totals_gradient(self.pieces, risk, jumps, len(coefficients))
+        of_survivors = risk_gradient.totals_gradient(tuple(self.pieces), risk, jumps, len(coefficients))
         gradient = self._transposed @ slopes
         gradient -= risk_gradient.with_changes(of_survivors, len(self.pieces.design), to_changes.T)
         on_jumps = likelihood.sets.sum_events(slopes) - jumps * totals
