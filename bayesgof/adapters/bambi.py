@@ -10,7 +10,7 @@ import pandas as pd
 from bayesgof.adapters.bambi_families import FAMILIES, GROUP_SD, time_law
 from bayesgof.adapters.bambi_groups import Groups
 from bayesgof.adapters.bambi_model import components_of, free_draws, graph_of, response_of
-from bayesgof.adapters.bambi_outcome import EVENT, RIGHT_CENSORED, Outcome
+from bayesgof.adapters.bambi_outcome import EVENT, RIGHT_CENSORED, Response
 from bayesgof.adapters.draws import by_chain_and_draw, only, read_posterior
 from bayesgof.adapters.posterior import PosteriorSpec, as_fit
 from bayesgof.adapters.provenance import require_near_posterior, require_stored_values
@@ -63,7 +63,7 @@ def from_bambi(model: Any, idata: Any) -> Fit:
     _require_convertible(model)
     parts = _parts(model)
     frame = _fitted_rows(model, parts)
-    outcome = Outcome.of(model, frame)
+    outcome = Response.of(model, frame)
     covariates = _covariates(frame, parts)
     groups = Groups.of(model, frame, covariates)
     terms = [*map(quote, covariates), *([f"(1 | {quote(groups.column)})"] if groups else [])]
@@ -162,7 +162,7 @@ class _Reader:
     draws: Any
     fitted: pd.DataFrame
     of_rows: dict[str, Array]
-    outcome: Outcome
+    outcome: Response
     groups: Groups | None
 
     def __call__(self, frame: pd.DataFrame) -> tuple[Array, dict[str, Array]]:

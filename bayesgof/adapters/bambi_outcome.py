@@ -19,7 +19,7 @@ RIGHT_CENSORED = 1
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Response:
     """The `time`, and the `status` of a censored response, as expressions. `added` holds any columns made for them."""
 
     time: str
@@ -27,7 +27,7 @@ class Outcome:
     added: dict[str, Array]
 
     @classmethod
-    def of(cls, model: Any, fitted: pd.DataFrame) -> "Outcome":
+    def of(cls, model: Any, fitted: pd.DataFrame) -> "Response":
         """What only Bambi can compute becomes a column, which new data must then have."""
         response = response_of(model)
         values = np.asarray(response.data, dtype=float).reshape(len(fitted), -1)

@@ -32,7 +32,7 @@ def verify(model: OutsideModel, not_integral: str) -> None:
     hazard = model.draws(_N_DRAWS)
     rng = stream(0, "verify")
     rows = everyone.take(rng.choice(np.flatnonzero(everyone.stop > everyone.start), _N_ROWS))
-    times = rows.start + rng.uniform(0.02, 0.98, len(rows)) * (rows.stop - rows.start)
+    times = rows.start + rng.uniform(0.02, 0.98, len(rows)) * rows.outcome.length
     rate = _checked_values(hazard, "hazard", rows, times)
     cumulative = _checked_values(hazard, "cumulative_hazard", rows, times)
     _require_finite_at_exits(model, hazard)

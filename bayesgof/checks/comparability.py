@@ -113,7 +113,7 @@ def _outcomes(model: Model) -> Array:
     rows = model.table.rows
     last_exit = np.zeros(rows.n_subjects)
     np.maximum.at(last_exit, rows.subject, rows.stop)
-    time_at_risk = rows.stop - rows.start
+    time_at_risk = rows.outcome.length
     event_time = rows.stop * rows.event
     sums = rows.by_subject(np.column_stack([time_at_risk, event_time, rows.event, rows.competing]))
     return np.column_stack([last_exit, sums, model.table.copies])

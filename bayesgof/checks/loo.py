@@ -8,8 +8,7 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from bayesgof import limits
-from bayesgof.core.grouped_likelihood import log_chance
-from bayesgof.core.hazard import MOST_DRAWS, Hazard
+from bayesgof.core.hazard import MOST_DRAWS, Hazard, log_chance
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, Rows, batches, sum_runs, whole_chunks
 from bayesgof.errors import ParetoKWarning, warn

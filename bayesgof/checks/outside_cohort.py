@@ -244,8 +244,4 @@ def _within_support(model: Model, rows: Rows) -> Rows:
     support = model.support
     rows = rows.until(support.horizon[rows.stratum])
     origin = np.maximum(support.origin[rows.stratum], support.guessed_until)
-    if not (origin > rows.start).any():
-        return rows
-    reaches = rows.stop > origin
-    start = np.maximum(rows.start, origin)
-    return replace(rows, start=start, stop=np.maximum(rows.stop, start), event=rows.event & reaches, has_entry=True)
+    return rows.after(origin) if (origin > rows.start).any() else rows

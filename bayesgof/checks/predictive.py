@@ -5,7 +5,7 @@ under a true model.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -221,7 +221,7 @@ def _curves_of_new_exits(hazards: Hazard, cohort: Cohort, strata: _Strata, rng: 
         hazard = hazards.take(slice(draw, draw + 1))
         censored_at = imputed_censoring(rows, cohort.last, rng)
         reached, stop, exit_cause = cohort.exits([(rows, hazard)], censored_at, rng)
-        new_rows = replace(rows.take(reached), stop=stop, event=exit_cause == 0)
+        new_rows = rows.take(reached).observed(stop=stop, event=exit_cause == 0)
         yield _kaplan_meier(strata._replace(rows=new_rows, code=strata.code[reached]))
 
 
@@ -235,7 +235,7 @@ def _has_changing_covariates(model: Model, cohort: Cohort, strata: _Strata) -> b
 
 def _curves_of_new_events(hazards: Hazard, strata: _Strata, rng: np.random.Generator) -> Iterator[Array]:
     """For each draw, yield Kaplan-Meier curves (strata, times) with the data's numbers at risk and new events."""
-    rows = replace(strata.rows, event=np.zeros_like(strata.rows.event))
+    rows = strata.rows.observed(event=np.zeros_like(strata.rows.event))
     for draw in range(hazards.size):
         row, time = _events_while_at_risk(hazards.take(slice(draw, draw + 1)), rows, rng)
         curves = []
@@ -267,7 +267,7 @@ def _curves_within_sets(
 ) -> Iterator[Array]:
     """For each draw, yield Kaplan-Meier curves (strata, times) with the data's numbers at risk and new failures."""
     rows = strata.rows
-    event_times = np.unique(rows.stop[rows.event])
+    event_times = rows.outcome.distinct_event_times
     tables = [life_table(rows.take(strata.code == g), event_times) for g in range(len(strata.labels))]
     time_of_set = np.searchsorted(event_times, rows.stop[sets.row[sets.failed]])
     for beta in _coefficient_draws(model, sets, n_draws):

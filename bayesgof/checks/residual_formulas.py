@@ -141,7 +141,7 @@ def _sum_over_steps(model: Model, step_times: Array, weight: Weight) -> Array:
     before_step = np.zeros(len(rows))
     for time in step_times:
         times = np.clip(time, rows.start, rows.stop)
-        after_step = hazard.accumulated(rows.ending(times, rows.event))[0]
+        after_step = hazard.accumulated(rows.observed(stop=times))[0]
         has_event = rows.event & (rows.stop == time)
         chance_of_event = -np.expm1(before_step - after_step)
         total += weight(times, earlier + before_step) * (has_event - chance_of_event)

@@ -178,7 +178,7 @@ def _estimate_censoring(model: Model, cohort: Cohort, rows: Rows) -> tuple[Array
     if not lost.any():
         return closes_at, None
     if model.traits.step_times is None:
-        cause, _ = default_censoring(model, replace(rows, event=lost))
+        cause, _ = default_censoring(model, rows.observed(event=lost))
         return closes_at, cause.hazard
     causes = grouped_censoring(model, rows, lost)
     return closes_at, causes[0].hazard if causes else None

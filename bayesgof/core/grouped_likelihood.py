@@ -7,22 +7,17 @@ log-likelihood, so survivors enter through risk-set sums, and only the events ne
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesgof.core.compiling import kernel
+from bayesgof.core.hazard import log_chance
 from bayesgof.core.partial_likelihood import PartialLikelihood, PartialState
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, Rows, plain
 from bayesgof.core.vector_math import exponentiate
 from bayesgof.errors import FitError
-
-
-def log_chance(load: Array) -> Array:
-    """The log of the chance of failing in a step."""
-    return np.log(-np.expm1(-np.maximum(load, 1e-300)))
 
 
 class EventTerms(NamedTuple):
@@ -90,7 +85,7 @@ class GroupedLikelihood:
             event = rows.event.copy()
             in_saturated_step = self.saturated[steps.slot]
             event[steps.ended[in_saturated_step]] = False
-            self.fitted_rows = replace(rows, event=event)
+            self.fitted_rows = rows.observed(event=event)
             self.sets = RiskSets(self.fitted_rows, failures_first=True)
         self.partial = PartialLikelihood(rows, sets=self.sets)
         self.z = self.partial.z

@@ -18,6 +18,11 @@ PERTURBATION = 1e-6  # standard errors: how far the delta method moves a hazard
 Refit = Callable[[Rows], "Hazard"]
 
 
+def log_chance(load: Array) -> Array:
+    """The log of the chance of failing, within a stretch of time whose cumulative hazard is the `load`."""
+    return np.log(-np.expm1(-np.maximum(load, TINY)))
+
+
 class Hazard(ABC):
     """`size` draws of a hazard. `times` holds one time for each row, and results are (draws, rows)."""
 
@@ -77,7 +82,17 @@ class Hazard(ABC):
         return before_jump - np.log1p(uniforms * np.expm1(-jump))
 
     def log_likelihood(self, rows: Rows) -> Array:
-        """Each row's log-likelihood, unweighted."""
+        """Each row's log-likelihood, unweighted: that of what is known exactly, and of failing within any bracket."""
+        outcome = rows.outcome
+        total = self.exact_log_likelihood(rows.with_outcome(outcome.exact_part))
+        bracketed = outcome.bracketed
+        if bracketed.any():
+            brackets = rows.with_outcome(outcome.brackets).take(bracketed)
+            total[:, bracketed] += log_chance(self.accumulated(brackets))
+        return total
+
+    def exact_log_likelihood(self, rows: Rows) -> Array:
+        """That of rows with exact times."""
         total = -self.intensity(rows)
         ended = rows.take(rows.event)
         if len(ended):

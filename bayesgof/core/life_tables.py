@@ -29,7 +29,7 @@ class LifeTable(NamedTuple):
 
 def life_table(rows: Rows, times: Array | None = None) -> LifeTable:
     """Count at `times`, which must include every event time of `rows` (by default, just those)."""
-    times = np.unique(rows.stop[rows.event]) if times is None else times
+    times = rows.outcome.distinct_event_times if times is None else times
     size = len(times) + 1
     leave = np.searchsorted(times, rows.stop, side="right")
     enter = np.searchsorted(times, rows.start, side="right") if rows.has_entry else np.zeros_like(leave)
@@ -119,7 +119,7 @@ class CensoringCurve:
 
     def __init__(self, rows: Rows, failures_first: bool = False) -> None:
         self.failures_first = failures_first
-        self.censored = rows.exits & ~(rows.event | rows.competing)
+        self.censored = rows.exits & rows.outcome.censored
         self.end = float(rows.stop.max())
         group = censoring_groups(rows)
         self.n_groups = int(group.max()) + 1

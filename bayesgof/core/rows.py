@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesgof.core.outcome import Outcome
+
 Array = NDArray[Any]
 
 _MOST_REPEATS = 20_000_000  # as many rows as a table may have
@@ -18,10 +20,9 @@ _THINNED_REPEATS = 200_000
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Intervals `(start, stop]` at risk, each with fixed covariates; every array has one entry a row.
+    """Stretches of follow-up, each with fixed covariates and an `outcome`; every array has one entry a row.
 
-    `competing` marks rows ended by another cause. `stratum` and `subject` are codes from zero.
-    `position` is the row's place in the table's frame. Without `has_entry`, rows are at risk at time zero too.
+    `stratum` and `subject` are codes from zero. `position` is the row's place in the table's frame.
     `censoring_group` holds codes from zero if groups have censoring curves of their own.
 
     A subject is whose rows these are. A cluster is what is independent: it is the subject, unless `clustering` holds
@@ -32,17 +33,13 @@ class Rows:
     episode stays at risk only within `tail` (rows, 2), and `is_exit` marks the one that holds each subject's exit.
     """
 
-    start: Array
-    stop: Array
-    event: Array
-    competing: Array
+    outcome: Outcome
     x: Array
     offset: Array
     weight: Array
     stratum: Array
     subject: Array
     position: Array
-    has_entry: bool
     censoring_group: Array | None = None
     clustering: Array | None = None
     frailty: Array | None = None
@@ -52,41 +49,45 @@ class Rows:
     count: Array | None = None
 
     def __len__(self) -> int:
-        return len(self.stop)
+        return len(self.outcome)
 
-    def freeze(self) -> None:
-        """Make the arrays that all rows have read-only."""
-        for name in ARRAY_FIELDS:
-            getattr(self, name).flags.writeable = False
+    # Short names for the parts of an outcome of exact times: each row is at risk on `(start, stop]`.
 
-    def ending(self, stop: Array, event: Array) -> Rows:
-        """The same rows with other exits; quicker than `replace`, for simulations."""
-        return Rows(
-            start=self.start,
-            stop=stop,
-            event=event,
-            competing=self.competing,
-            x=self.x,
-            offset=self.offset,
-            weight=self.weight,
-            stratum=self.stratum,
-            subject=self.subject,
-            position=self.position,
-            has_entry=self.has_entry,
-            censoring_group=self.censoring_group,
-            clustering=self.clustering,
-            frailty=self.frailty,
-            period=self.period,
-            tail=self.tail,
-            is_exit=self.is_exit,
-            count=self.count,
-        )
+    @property
+    def start(self) -> Array:
+        return self.outcome.start
+
+    @property
+    def stop(self) -> Array:
+        return self.outcome.stop
+
+    @property
+    def event(self) -> Array:
+        return self.outcome.event
+
+    @property
+    def competing(self) -> Array:
+        return self.outcome.competing
+
+    @property
+    def has_entry(self) -> bool:
+        return self.outcome.has_entry
+
+    def with_outcome(self, outcome: Outcome) -> Rows:
+        """The same rows with another outcome."""
+        return self if outcome is self.outcome else Rows(outcome, **self._own_arrays())
+
+    def observed(self, **parts: Any) -> Rows:
+        """The same rows with some parts of their outcome `changed`."""
+        return self.with_outcome(self.outcome.changed(**parts))
 
     def until(self, time: float | Array) -> Rows:
         """The same rows, censored at a time. One that enters later has no length."""
-        ended = self.stop <= time
-        stop = np.maximum(np.minimum(self.stop, time), self.start)
-        return replace(self, stop=stop, event=self.event & ended, competing=self.competing & ended)
+        return self.with_outcome(self.outcome.until(time))
+
+    def after(self, time: float | Array) -> Rows:
+        """The same rows, entering no sooner than a time. One that leaves by then has no length."""
+        return self.with_outcome(self.outcome.after(time))
 
     def weighted(self, weight: Array) -> Rows:
         """The same rows with other weights."""
@@ -94,13 +95,27 @@ class Rows:
 
     def take(self, which: Array | slice) -> Rows:
         """Some of the rows. Codes keep their meaning."""
-        arrays: dict[str, Any] = {name: values[which] for name, values in self.arrays().items()}
-        return replace(self, **arrays)
+        return Rows(self.outcome.take(which), **{name: values[which] for name, values in self._own_arrays().items()})
+
+    def _own_arrays(self) -> dict[str, Array]:
+        return {name: values for name in _OWN_ARRAYS if (values := getattr(self, name)) is not None}
 
     def arrays(self) -> dict[str, Array]:
-        """Every array that these rows have, by name."""
-        optional = [name for name in OPTIONAL_FIELDS if getattr(self, name) is not None]
-        return {name: getattr(self, name) for name in (*ARRAY_FIELDS, *optional)}
+        """Every array that these rows have, by its name in `ARRAY_NAMES`."""
+        return {name: getattr(self, name) for name in _OUTCOME_ARRAYS} | self._own_arrays()
+
+    @classmethod
+    def of_arrays(cls, arrays: dict[str, Array], has_entry: bool) -> Rows:
+        """The frozen rows that have these `arrays`."""
+        start, stop, event, competing = (arrays[name] for name in _OUTCOME_ARRAYS)
+        own = {name: arrays[name] for name in _OWN_ARRAYS if name in arrays}
+        return cls(Outcome(start, stop, event, competing, has_entry), **own).frozen()
+
+    def frozen(self) -> Rows:
+        """These rows, with the arrays that all rows have made read-only."""
+        for name in (*_OUTCOME_ARRAYS, "x", "offset", "weight", "stratum", "subject", "position"):
+            getattr(self, name).flags.writeable = False
+        return self
 
     @cached_property
     def repeats(self) -> Array:
@@ -118,7 +133,8 @@ class Rows:
 
     @property
     def n_events(self) -> int:
-        return int(self.event.sum() if self.count is None else self.count @ self.event)
+        ended = self.outcome.ended
+        return int(ended.sum() if self.count is None else self.count @ ended)
 
     @cached_property
     def n_subjects(self) -> int:
@@ -162,8 +178,9 @@ class Rows:
         return sum_by(self.cluster, values, self.n_clusters)
 
 
-OPTIONAL_FIELDS = ("censoring_group", "clustering", "frailty", "period", "tail", "is_exit", "count")
-ARRAY_FIELDS = tuple(field.name for field in fields(Rows) if field.name not in ("has_entry", *OPTIONAL_FIELDS))
+_OUTCOME_ARRAYS = ("start", "stop", "event", "competing")
+_OWN_ARRAYS = tuple(field.name for field in fields(Rows) if field.name != "outcome")
+ARRAY_NAMES = (*_OUTCOME_ARRAYS, *_OWN_ARRAYS)
 
 
 def repeats_of(counts: Array) -> Array:

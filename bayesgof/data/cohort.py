@@ -76,7 +76,7 @@ class Cohort:
 def imputed_censoring(rows: Rows, last: Array, rng: np.random.Generator) -> Array:
     """Each subject's censoring time: its own if it was censored, or else a later one from the Kaplan-Meier curve."""
     exits = rows.stop[last]
-    table = life_table(replace(rows, event=last & ~rows.event))
+    table = life_table(rows.observed(event=last & ~rows.event))
     total = np.cumsum(-np.log(np.maximum(1 - table.hazard, 1e-300)))
     target = step_at(table.times, total, exits, left=True) + rng.exponential(size=len(exits))
     drawn = np.append(table.times, exits.max())[np.searchsorted(total, target)]

@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import limits
+from bayesgof.core.outcome import Outcome
 from bayesgof.core.rows import Array, repeats_of, sum_by
 from bayesgof.core.smooth import SmoothBasis
 from bayesgof.data import factors
 from bayesgof.data.columns import Grouping, cross, is_factor, levels_of, some
-from bayesgof.data.follow_up import FollowUp
+from bayesgof.data.follow_up import same_for_all_at_risk
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.functions import FACTORS, SPLINES, SUMMARIES
 from bayesgof.data.splines import spline_call
@@ -70,10 +71,10 @@ class Design:
         self._kept_columns: list[int] = []  # the columns of formulaic's matrix that the baseline does not span
         self._bases: dict[str, SmoothBasis] = {}  # by key: the spline of a smooth
 
-    def matrix(self, frame: pd.DataFrame, follow_up: FollowUp | None = None) -> Array:
+    def matrix(self, frame: pd.DataFrame, outcome: Outcome | None = None) -> Array:
         """The (rows, columns) design without an intercept. The first call is the one that learns.
 
-        With the rows' `follow_up`, it also learns which factors are `periods`.
+        With the rows' `outcome`, it also learns which factors are `periods`.
         """
         if not self.formula.terms:
             return np.empty((len(frame), 0))
@@ -84,17 +85,17 @@ class Design:
             self._require_smoothable(values)
         if self._is_plain():
             return self._with_splines(self._plain_matrix(values), values)
-        if follow_up is not None:
-            self.periods = self._find_periods(values, follow_up)
+        if outcome is not None:
+            self.periods = self._find_periods(values, outcome)
         return self._with_splines(self._coded_matrix(values), values)
 
-    def learn_from_counts(self, frame: pd.DataFrame, counts: Array | None, follow_up: FollowUp | None = None) -> None:
+    def learn_from_counts(self, frame: pd.DataFrame, counts: Array | None, outcome: Outcome | None = None) -> None:
         """If the rows were counted, learn knots, centres and other summaries from the rows that they stand for."""
         if counts is None or not self._learns_from_rows():
             return
         places = np.repeat(np.arange(len(frame)), repeats_of(counts))
         repeated = frame[self.formula.covariate_columns].take(places)
-        self.matrix(repeated, follow_up and follow_up.take(places))
+        self.matrix(repeated, None if outcome is None else outcome.take(places))
         self.offset(repeated)
         self.strata(repeated)
 
@@ -215,11 +216,11 @@ class Design:
             self._learned = True
         return np.column_stack(list(values.values()))
 
-    def _find_periods(self, values: dict[str, Any], follow_up: FollowUp) -> list[str]:
+    def _find_periods(self, values: dict[str, Any], outcome: Outcome) -> list[str]:
         periods = []
         for key in self._levels:
             has_main_effect = (key,) in self.formula.terms
-            if not has_main_effect and follow_up.same_for_all_at_risk(values[key].codes):
+            if not has_main_effect and same_for_all_at_risk(outcome, values[key].codes):
                 periods.append(key)
         return periods
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesgof.core.outcome import Outcome
 from bayesgof.core.rows import Array
 from bayesgof.data import spellings
 from bayesgof.data.columns import as_values, column_of, counted, is_factor, levels_of, missing_in
-from bayesgof.data.follow_up import FollowUp
+from bayesgof.data.follow_up import same_for_all_at_risk
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.functions import FACTORS
 from bayesgof.data.response import read_events
@@ -23,7 +24,7 @@ _CENSORING_NAME = re.compile(r"censor|cnsr|(?<![a-z])alive", re.IGNORECASE)
 _NEGATED_NAME = re.compile(r"(un|non?t?[_. ]?)(censor|alive)", re.IGNORECASE)
 
 
-def refuse_outcome_as_term(formula: SurvivalFormula, follow_up: FollowUp) -> None:
+def refuse_outcome_as_term(formula: SurvivalFormula, outcome: Outcome) -> None:
     """Refuse the event or the exit time on the right side. Neither is known while a row is at risk."""
     response = formula.response
     covariates = [*formula.covariate_columns, *formula.grouping_columns]
@@ -40,7 +41,7 @@ def refuse_outcome_as_term(formula: SurvivalFormula, follow_up: FollowUp) -> Non
     known_at_entry = {*entry_columns, *_origins_and_units(formula, exit_time)}
     leaked = [name for name in response.columns(exit_time) if name in covariates and name not in known_at_entry]
     # Rows that are split at every event time end at the time of their risk set, which gives nothing away.
-    if leaked and not follow_up.same_for_all_at_risk(follow_up.stop):
+    if leaked and not same_for_all_at_risk(outcome, outcome.stop):
         raise FormulaError(
             f"{leaked[0]} is the exit time, which is not known while a subject is at risk, so a term that uses it "
             "predicts the outcome from itself; for an effect that changes over time, write tv(x)"
@@ -146,38 +147,6 @@ def _count_censored(formula: SurvivalFormula, frame: pd.DataFrame, causes: tuple
     status = np.asarray(formula.response.values(frame, formula.arguments[-1]), dtype=object)
     censored = (status == censored_code) | (status == str(censored_code))
     return int(censored.sum())
-
-
-def unjoined_rows(frame: pd.DataFrame, follow_up: FollowUp, used: list[str]) -> str | None:
-    """If start/stop rows that nothing joins seem to continue one another, the advice to give.
-
-    `used` are the formula's columns, which are not taken for a subject's label.
-    """
-    if not follow_up.has_entry or not np.isin(follow_up.start, follow_up.stop).any():
-        return None
-    for place, name in enumerate(frame.columns):
-        if name not in used and _labels_subjects(frame.iloc[:, place], follow_up):
-            return f"pass subject={name!r}"
-    if follow_up.rows_continue():
-        return "pass their label as subject="
-    return None
-
-
-def _labels_subjects(column: pd.Series, follow_up: FollowUp) -> bool:
-    """Whether a column could be the subjects' label: it is complete, and the rows of each value follow one another."""
-    at_risk_together = follow_up.busiest_rows
-    try:
-        # A subject is in a risk set only once, which rules out most columns quickly.
-        if column.iloc[at_risk_together].duplicated().any():
-            return False
-        codes, _ = pd.factorize(column)
-    except TypeError:  # cells that cannot be hashed are not labels
-        return False
-    has_fractions = column.dtype.kind == "f" and (column % 1 != 0).any()
-    has_missing = codes.min() < 0
-    if has_fractions or has_missing:
-        return False
-    return follow_up.chained_by(codes)
 
 
 def refuse_spellings(formula: SurvivalFormula, frame: pd.DataFrame) -> None:

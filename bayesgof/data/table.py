@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import limits
+from bayesgof.core.outcome import Outcome
 from bayesgof.core.rows import Array, Rows
-from bayesgof.data import pitfalls
+from bayesgof.data import follow_up, pitfalls
 from bayesgof.data.columns import as_frame, column_of, missing_in, name_rows, some
 from bayesgof.data.design import Design, require_full_rank, smooth_name
-from bayesgof.data.follow_up import FollowUp
 from bayesgof.data.formula import SurvivalFormula
-from bayesgof.data.outcomes import Causes, read_outcomes
+from bayesgof.data.usable_rows import Causes, read_rows
 from bayesgof.errors import DataError, FormulaError, ValidityWarning, warn
 
 MANY_STRATA = 10
@@ -148,9 +148,7 @@ class SurvivalTable:
         """If rows seem to continue one another though no `subject` joins them, the advice to give."""
         if self.subjects is not None:
             return None
-        rows = self.rows
-        follow_up = FollowUp(rows.start, rows.stop, rows.event, rows.has_entry)
-        return pitfalls.unjoined_rows(self.frame, follow_up, self.parsed.columns)
+        return follow_up.unjoined_rows(self.frame, self.rows.outcome, self.parsed.columns)
 
     @property
     def tempering(self) -> float:
@@ -275,7 +273,7 @@ class SurvivalTable:
         """The table of other subjects and their outcomes, in this table's design: its knots, levels and strata."""
         frame = as_frame(data)
         formula = self.design.formula.clustered_by(self._clusters_in(frame))
-        outcomes = read_outcomes(
+        usable = read_rows(
             formula,
             frame,
             weights=weights,
@@ -285,16 +283,16 @@ class SurvivalTable:
             causes=causes,
             is_subset=True,
         )
-        covariates = self.new_rows(outcomes.frame)
-        rows = outcomes.rows(covariates.x, covariates.offset, covariates.stratum)
+        covariates = self.new_rows(usable.frame)
+        rows = usable.rows(covariates.x, covariates.offset, covariates.stratum)
         return replace(
             self,
-            frame=outcomes.frame,
+            frame=usable.frame,
             rows=replace(rows, frailty=covariates.frailty),
-            weighting=outcomes.weighting,
-            n_dropped=outcomes.n_dropped,
-            subjects=outcomes.subjects,
-            clusters=outcomes.clusters,
+            weighting=usable.weighting,
+            n_dropped=usable.n_dropped,
+            subjects=usable.subjects,
+            clusters=usable.clusters,
             _design=self.design,
         )
 
@@ -315,21 +313,9 @@ def _as_text(label: Any) -> str:
 
 def blank_rows(x: Array, offset: Array, stratum: Array) -> Rows:
     """One subject for each row of covariates, with no follow-up."""
-    zero = np.zeros(len(x))
-    never = np.zeros(len(x), dtype=bool)
     place = np.arange(len(x))
     return Rows(
-        start=zero,
-        stop=zero,
-        event=never,
-        competing=never,
-        x=x,
-        offset=offset,
-        weight=np.ones(len(x)),
-        stratum=stratum,
-        subject=place,
-        position=place,
-        has_entry=False,
+        Outcome.blank(len(x)), x, offset, weight=np.ones(len(x)), stratum=stratum, subject=place, position=place
     )
 
 
@@ -354,18 +340,18 @@ def build_table(
     With `is_subset`, the rows are some of those on which the formula was accepted.
     """
     parsed = SurvivalFormula(formula)
-    outcomes = read_outcomes(
+    usable = read_rows(
         parsed, data, weights=weights, counts=counts, subject=subject, robust=robust, causes=causes, is_subset=is_subset
     )
-    frame = outcomes.frame
+    frame = usable.frame
 
     if not is_subset:
         pitfalls.refuse_spellings(parsed, frame)
 
     design = Design(parsed, splines=splines)
-    follow_up = outcomes.follow_up if free_strata else None
-    design.learn_from_counts(frame, outcomes.count, follow_up)
-    x = design.matrix(frame, follow_up)
+    outcome = usable.outcome if free_strata else None
+    design.learn_from_counts(frame, usable.count, outcome)
+    x = design.matrix(frame, outcome)
     stratum, strata = design.strata(frame)
     limits.enforce("baseline strata", len(strata), limits.BASELINE_STRATA, "group them")
     require_full_rank(x, design.names, stratum if free_strata else np.zeros_like(stratum))
@@ -373,18 +359,18 @@ def build_table(
     table = SurvivalTable(
         formula=formula,
         frame=frame,
-        rows=outcomes.rows(x, design.offset(frame), stratum),
+        rows=usable.rows(x, design.offset(frame), stratum),
         names=design.names,
         terms=design.terms,
         sources=design.sources,
         strata=strata,
-        outcome_columns=_outcome_columns(parsed, outcomes.follow_up.has_entry),
-        weighting=outcomes.weighting,
-        n_dropped=outcomes.n_dropped,
-        subjects=outcomes.subjects,
+        outcome_columns=_outcome_columns(parsed, usable.outcome.has_entry),
+        weighting=usable.weighting,
+        n_dropped=usable.n_dropped,
+        subjects=usable.subjects,
         periods=design.periods,
-        clusters=outcomes.clusters,
-        frailties=outcomes.frailties,
+        clusters=usable.clusters,
+        frailties=usable.frailties,
         subdistribution=causes is not None,
         _design=design,
     )

@@ -11,9 +11,9 @@ import pandas as pd
 
 from bayesgof import limits
 from bayesgof.core.rows import Array
-from bayesgof.data.outcomes import Causes
 from bayesgof.data.syntax import quote
 from bayesgof.data.table import SurvivalTable, build_table
+from bayesgof.data.usable_rows import Causes
 from bayesgof.errors import FormulaError, OptionError
 from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import resolve_seed

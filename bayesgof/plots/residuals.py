@@ -1,7 +1,6 @@
 """The classical residual plots."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -150,7 +149,7 @@ def _cox_snell_curves(model: Model) -> Array:
     # On the scale of its own cumulative hazard, each subject's events are a unit Poisson process.
     start = earlier_intensity(rows, intensity)
     stop = np.maximum(start + intensity, np.nextafter(start, np.inf))  # No row may have zero length.
-    _, curve = pointwise(model.table, replace(rows, start=start, stop=stop, has_entry=True), 0.95)
+    _, curve = pointwise(model.table, rows.observed(start=start, stop=stop, has_entry=True), 0.95)
     curves = curve[["time", "estimate", "lower", "upper"]].to_numpy().T
 
     n_steps = len(curve)

@@ -1,6 +1,5 @@
 """A model's survival curves beside Kaplan and Meier's, or its mean counts beside Nelson and Aalen's."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -137,8 +136,7 @@ def _from_time(rows: Rows, start: float | None) -> Rows:
     """The follow-up of some rows after a time."""
     if start is None:
         return rows
-    later = rows.take(rows.stop > start)
-    return replace(later, start=np.maximum(later.start, start), has_entry=True)
+    return rows.take(rows.stop > start).after(start)
 
 
 def _times(model: Model, start: float | None) -> Array:
@@ -184,7 +182,7 @@ def _typical_at_risk(model: Model, rows: Rows, times: Array) -> Array:
 
 def _observed(rows: Rows, start: float) -> Array:
     """The times and values (2, steps) of one minus Aalen and Johansen's curve; with one cause, Kaplan-Meier's."""
-    of_any_cause = life_table(replace(rows, event=rows.event | rows.competing))
+    of_any_cause = life_table(rows.observed(event=~rows.outcome.censored))
     times = of_any_cause.times
     just_before = step_at(times, of_any_cause.survival, times, initial=1.0, left=True)
     curve = np.append(1.0, 1 - np.cumsum(just_before * life_table(rows, times).hazard))

@@ -1,6 +1,6 @@
 """The events that a fit expects of any rows, with their uncertainty."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -76,4 +76,4 @@ class ExpectedEvents:
 
 
 def _without_tails(rows: Rows) -> Rows:
-    return replace(rows, competing=np.zeros(len(rows), dtype=bool))
+    return rows.observed(competing=np.zeros(len(rows), dtype=bool))

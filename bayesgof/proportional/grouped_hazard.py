@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesgof.core.grouped_likelihood import add_chances, log_chance
-from bayesgof.core.hazard import TINY, Hazard
+from bayesgof.core.grouped_likelihood import add_chances
+from bayesgof.core.hazard import TINY, Hazard, log_chance
 from bayesgof.core.life_tables import CensoringCurve
 from bayesgof.core.risk_sets import RiskSets, tail_spans
 from bayesgof.core.rows import Array, Rows, batches, plain
@@ -115,7 +115,7 @@ class GroupedHazard(Hazard):
     def at_event(self, rows: Rows) -> Array:
         return self.jumps[:, self.steps.passed(rows.stratum, rows.stop) - 1] * rows.event * self._risk(rows)
 
-    def log_likelihood(self, rows: Rows) -> Array:
+    def exact_log_likelihood(self, rows: Rows) -> Array:
         total = -self.exposure(rows).integrate(self.jumps.T).T * self._risk(rows)
         if rows.event.any():
             load = self.at_event(rows.take(rows.event))

@@ -99,7 +99,7 @@ class ProportionalHazard(Hazard):
         if self.size > 1:
             return super().paths(rows, grid)
         if self.at_entry(rows).max() > SWAMPING:
-            cut_short = (rows.ending(np.clip(time, rows.start, rows.stop), rows.event) for time in grid)
+            cut_short = (rows.observed(stop=np.clip(time, rows.start, rows.stop)) for time in grid)
             return np.column_stack([self._integrated(part)[0] for part in cut_short])
         strata, place = np.unique(rows.stratum, return_inverse=True)
         on_grid = self._baseline(np.repeat(strata, len(grid)), np.tile(grid, len(strata))).reshape(len(strata), -1)

@@ -22,7 +22,7 @@ from bayesgof.terms.scaling import Scaling
 def crude_rate(rows: Rows, offset: Array) -> float:
     """Events per unit of time at risk, counting half an event if there is none."""
     events = rows.weight @ rows.event or 0.5 * rows.weight.min()
-    return float(events / ((rows.weight * np.exp(offset)) @ (rows.stop - rows.start)))
+    return float(events / ((rows.weight * np.exp(offset)) @ rows.outcome.length))
 
 
 class LevelLaw(NamedTuple):

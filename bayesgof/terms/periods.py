@@ -126,8 +126,7 @@ class Periods:
         closing = self.edges[period + 1]
         stop = np.minimum(rows.stop[owner], closing)
         is_exit = period == last[owner]
-        episodes = replace(
-            self.during(rows.take(owner), period),
+        episodes = self.during(rows.take(owner), period).observed(
             start=np.minimum(np.maximum(start[owner], opening), stop),
             stop=stop,
             event=rows.event[owner] & is_exit,
@@ -206,7 +205,7 @@ class PeriodHazard(Hazard):
 
     def cumulative(self, rows: Rows, times: Array) -> Array:
         never = np.zeros(len(rows), dtype=bool)
-        return self.accumulated(replace(rows, stop=times, event=never, competing=never, has_entry=False))
+        return self.accumulated(rows.observed(stop=times, event=never, competing=never, has_entry=False))
 
     def on_grid(self, rows: Rows, times: Array) -> Array:
         total = np.empty((self.size, len(rows), len(times)))
@@ -236,8 +235,8 @@ class PeriodHazard(Hazard):
         episodes, owner = self.periods.split(rows)
         return sum_by(owner, self.inner.paths(episodes, grid), len(rows))
 
-    def log_likelihood(self, rows: Rows) -> Array:
-        return self._summed(self.inner.log_likelihood, rows)
+    def exact_log_likelihood(self, rows: Rows) -> Array:
+        return self._summed(self.inner.exact_log_likelihood, rows)
 
     def log_rate(self, rows: Rows, times: Array) -> Array:
         return self.inner.log_rate(self.periods.during(rows, self.periods.holding(times)), times)

@@ -246,7 +246,7 @@ class DeltaMethod(Uncertainty):
     @property
     def step_times(self) -> Array | None:
         rows = self.model.table.rows
-        return np.unique(rows.stop[rows.event]) if self.model.traits.semiparametric else None
+        return rows.outcome.distinct_event_times if self.model.traits.semiparametric else None
 
     @property
     def origin(self) -> Array:

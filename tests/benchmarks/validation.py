@@ -21,15 +21,15 @@ def _prepared(n):
 
 def ours(n):
     """From outcomes and risks, as for the peer. Each measure pays for its own censoring weights, and for its error."""
+    from bayesgof.checks.validation.at_horizon import AtHorizon
     from bayesgof.checks.validation.censoring import Censoring
     from bayesgof.checks.validation.discrimination import Discrimination
-    from bayesgof.checks.validation.outcomes import Outcomes
 
     fit, data, risk = _prepared(n)
     table = fit._model.table.for_new_data(data)
 
     def censoring():
-        return Censoring(Outcomes(replace(table), HORIZON))
+        return Censoring(AtHorizon(replace(table), HORIZON))
 
     def brier():
         weights = censoring()

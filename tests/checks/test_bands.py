@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -61,7 +59,7 @@ def test_envelope_covariance_equals_the_dense_formula(data, n_draws, moving):
     model = bayes(split(data), subject="id")._model
     rows, hazard, grid = model.table.rows, model.draws(n_draws), np.array([0.2, 0.5, 0.9, 2.0])
     group = (np.arange(len(rows)) // 7 if moving else rows.subject) % 3
-    cut = [replace(rows, stop=np.clip(t, rows.start, rows.stop)) for t in grid]
+    cut = [rows.observed(stop=np.clip(t, rows.start, rows.stop)) for t in grid]
     intensity = np.stack([hazard.intensity(one) for one in cut], axis=2)
     counts, likelihood = (
         rows.event[:, None] & (rows.stop[:, None] <= grid),

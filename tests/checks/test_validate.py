@@ -12,10 +12,10 @@ from scipy.special import logit, ndtri, stdtrit
 
 import bayesgof as bg
 from bayesgof.checks.validation import left_out
+from bayesgof.checks.validation.at_horizon import AtHorizon
 from bayesgof.checks.validation.censoring import Censoring
 from bayesgof.checks.validation.discrimination import Discrimination
 from bayesgof.checks.validation.forecasts import Forecasts
-from bayesgof.checks.validation.outcomes import Outcomes
 from bayesgof.core.concordance import Pairs
 from bayesgof.data.table import build_table
 from bayesgof.errors import DataError, FitError, NotApplicableError, OptionError, ParetoKWarning, ValidityWarning
@@ -53,7 +53,7 @@ def chance_of_being_followed(data, time):
 
 def test_concordance_with_competing_events_and_censoring_by_group():
     data = subjects(80)
-    outcomes = Outcomes(build_table("Surv(visit, status) ~ 1", data, causes=(1, 0)), 15.0)
+    outcomes = AtHorizon(build_table("Surv(visit, status) ~ 1", data, causes=(1, 0)), 15.0)
     ours = Discrimination(Censoring(outcomes, "strata(g)"), data["x"].to_numpy())
 
     weighted, plain = np.zeros((2, 2))
@@ -99,7 +99,7 @@ def test_influences_allow_for_the_model_of_censoring(terms, causes):
     score = data["x"].to_numpy() - 3
 
     def estimates(weight):
-        censoring = Censoring(Outcomes(replace(table, rows=table.rows.weighted(weight)), 10.0), terms)
+        censoring = Censoring(AtHorizon(replace(table, rows=table.rows.weighted(weight)), 10.0), terms)
         measures = Discrimination(censoring, score)
         return censoring.mean((censoring.outcomes.case - 0.3) ** 2), measures.auc(), measures.uno()
 
@@ -144,7 +144,7 @@ def test_leaving_out_matches_the_exact_posterior():
 def test_folds_are_refits_and_keep_clusters_whole():
     fit = fit_of("cox clusters")
     data = fit.data
-    fold = left_out._folds(Outcomes(fit._model.table, 10.0), 10, 1)
+    fold = left_out._folds(AtHorizon(fit._model.table, 10.0), 10, 1)
     assert (data.assign(fold=fold).groupby("family")["fold"].nunique() == 1).all()
     expected = 1 - fit.refit(data=data[fold != 3]).survival(data[fold == 3], 10)["estimate"]
     assert_allclose(bg.validate(fit, time=10, **QUIET).risk[fold == 3], expected)

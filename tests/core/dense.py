@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesgof.core.life_tables import censoring_groups
+from bayesgof.core.outcome import Outcome
 from bayesgof.core.rows import Rows
 
 DESIGNS = {
@@ -66,17 +67,13 @@ def make_rows(
     else:
         stratum[:] = 0
     rows = Rows(
-        start=start,
-        stop=stop,
-        event=ended & ~other_cause,
-        competing=other_cause,
+        outcome=Outcome(start, stop, ended & ~other_cause, other_cause, has_entry=entry),
         x=x,
         offset=rng.normal(0, 0.3, n),
         weight=weight,
         stratum=stratum,
         subject=subject,
         position=np.arange(n),
-        has_entry=entry,
     )
     if groups:
         rows = replace(rows, censoring_group=np.arange(n) % groups)

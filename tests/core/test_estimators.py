@@ -1,6 +1,5 @@
 """Life tables, the censoring curve and the smoother against plain loops and SciPy."""
 
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -38,7 +37,7 @@ def test_an_empty_risk_set_is_exactly_empty():
 def test_censoring_curve_that_falls_to_zero(tied):
     rows, _ = make_rows(competing=True, tied=tied)
     last = rows.stop == rows.stop.max()
-    rows = replace(rows, event=rows.event & ~last, competing=rows.competing & ~last)
+    rows = rows.observed(event=rows.event & ~last, competing=rows.competing & ~last)
     curve = CensoringCurve(rows)
     times = np.union1d(rows.stop, rows.stop / 2)
     agree(curve.before(times), [uncensored_before(rows, t) for t in times], 1e-12)

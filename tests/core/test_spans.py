@@ -99,7 +99,7 @@ def test_automatic_intervals_share_the_events_evenly(n):
 
 def test_automatic_intervals_with_ties_weights_and_empty_strata():
     rows, _ = make_rows(n=300, entry=True)
-    coarse = replace(rows, stop=np.minimum(rows.stop, 12))
+    coarse = rows.observed(stop=np.minimum(rows.stop, 12))
     assert Intervals.automatic(coarse, 1).cuts(0).tolist() == np.unique(coarse.stop[coarse.event])[:-1].tolist()
     rows, _ = make_rows(weights="counts", tied=False, strata=True)
     repeated = rows.take(np.repeat(np.arange(len(rows)), rows.weight.astype(int)))

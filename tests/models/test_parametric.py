@@ -82,7 +82,7 @@ def test_numpy_and_pymc_give_the_documented_likelihood(family):
     log_prior = stats.norm(mean, sd).logpdf(points)
     values = [{"standardised": point} for point in points]
     if additive:
-        floors = (points[:, :3] @ likelihood.design.T).min(axis=1)
+        floors = (points[:, :3] @ likelihood.linear_design.T).min(axis=1)
         log_prior[:, 0] = stats.lognorm(2.5, scale=np.exp(-1)).logpdf(floors)
         values = [{"standardised": p[1:], "floor_log__": np.log(f)} for p, f in zip(points, floors, strict=True)]
     else:

@@ -9,8 +9,8 @@ from scipy.special import log_ndtr
 from scipy.stats import lognorm
 
 import bayesgof as bg
+from bayesgof.checks.validation.at_horizon import AtHorizon
 from bayesgof.checks.validation.censoring_terms import tested_terms
-from bayesgof.checks.validation.outcomes import Outcomes
 from tests.studies.common import QUIET, SAMPLING, competing_data
 from tests.studies.predictions import covers
 
@@ -130,7 +130,7 @@ def _found(rng, cohort):
     """By the function that `validate` calls, as the measures would take ten times as long."""
     fit = _fixed_fit(cohort)
     table = fit._model.table.for_new_data(cohort.draw(rng), causes=fit._model.spec.causes)
-    _, pvalue = tested_terms(Outcomes(table, HORIZON), table.rows.x @ fit.summary()["coef"].to_numpy())
+    _, pvalue = tested_terms(AtHorizon(table, HORIZON), table.rows.x @ fit.summary()["coef"].to_numpy())
     return {"Found": pvalue}
 
 

@@ -78,7 +78,7 @@ def _censoring_by_fit(censoring_model: Model, tested: Model, cohort: Cohort, row
         raise NotApplicableError(
             "the censoring fit must count every censored exit as its event, as in Surv(time, event == 0)"
         )
-    return cause._replace(rows=replace(cause.rows, event=rows.event))
+    return cause._replace(rows=cause.rows.observed(event=rows.event))
 
 
 def _censoring_by_family(family: str, tested: Model, cohort: Cohort, rows: Rows) -> Cause:

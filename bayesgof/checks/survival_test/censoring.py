@@ -54,10 +54,10 @@ def grouped_censoring(model: Model, rows: Rows, lost: Array) -> list[Cause]:
     just_before_stop = np.maximum(rows.stop * (1 - 1e-7), np.nextafter(rows.start, np.inf))
     at_risk_until = np.where(rows.event, just_before_stop, rows.stop)
     try:
-        cause, _ = default_censoring(model, rows.ending(at_risk_until, lost), grouped=True)
+        cause, _ = default_censoring(model, rows.observed(stop=at_risk_until, event=lost), grouped=True)
     except FitError:  # all the censorings are of the last subjects at risk
         return []
-    return [cause._replace(rows=cause.rows.ending(rows.stop, lost), counted=False)]
+    return [cause._replace(rows=cause.rows.observed(stop=rows.stop, event=lost), counted=False)]
 
 
 def _fit_cox(rows: Rows, n_strata: int, grouped: bool, prior_sd: float) -> tuple[Cause, float]:
@@ -89,7 +89,7 @@ def _since_entry(rows: Rows, entry: Array) -> Rows:
     own_entry = entry[rows.position]
     times = np.append(rows.start - own_entry, rows.stop - own_entry)
     start, stop = np.split(merge_near_ties(times), 2)
-    return replace(rows, start=start, stop=stop, has_entry=bool(start.any()))
+    return rows.observed(start=start, stop=stop, has_entry=bool(start.any()))
 
 
 @dataclass(frozen=True, eq=False)

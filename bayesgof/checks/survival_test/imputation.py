@@ -5,7 +5,6 @@ model and rounding again would bias it twice. So exits are drawn within their st
 refitted in turn (stochastic EM), and the completed data are tested as exact.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -86,7 +85,7 @@ def _log_likelihood_of_strays(rows: Rows, exits: Array, step: float) -> float:
     log-likelihood of their share of the first step's exits, or minus infinity if they are too many to be strays.
     """
     n_strays = recoded_zeros(rows, exits, step).sum()
-    n_in_first_step = (exits & (rows.stop - rows.start < (1 + SLACK) * step)).sum()
+    n_in_first_step = (exits & (rows.outcome.length < (1 + SLACK) * step)).sum()
     if n_strays > max(1, n_in_first_step / 10):
         return -np.inf
     counts = np.array([n_strays, n_in_first_step - n_strays])
@@ -102,7 +101,7 @@ def _stochastic_em(causes: list[Cause], low: Array, high: Array, rounds: int, rn
 
 
 def _refitted(causes: list[Cause], stop: Array) -> list[Cause]:
-    return [cause.refitted(replace(cause.rows, stop=stop)) for cause in causes]
+    return [cause.refitted(cause.rows.observed(stop=stop)) for cause in causes]
 
 
 def _draw_exits(causes: list[Cause], low: Array, high: Array, rng: np.random.Generator) -> Array:

@@ -4,7 +4,6 @@ Times come in three sorts. Those that the model itself takes as grouped are simu
 rounded ones are simulated and then rounded like the data. Coarsely rounded ones are first made exact by imputation.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,7 +81,7 @@ def prepare(model: Model, *, censoring: Any, closing: Any, competing: Any, round
     step = _rounding_step(rounding, follow_up)
     _warn_of_heaped_events(follow_up, step)
 
-    lost_rows = replace(follow_up.rows, event=follow_up.lost)
+    lost_rows = follow_up.rows.observed(event=follow_up.lost)
     loss, censoring_model = censoring_cause(model, cohort, censoring, lost_rows, step)
     if loss is not None:
         causes.append(loss)
@@ -160,7 +159,7 @@ def _warn_of_heaped_events(follow_up: _FollowUp, step: float) -> None:
 def _is_fine(step: float, follow_up: _FollowUp) -> bool:
     """Whether rounding moves the residuals by much less than the noise of their distribution function."""
     rows = follow_up.rows
-    exposure = (rows.stop - rows.start).sum()
+    exposure = rows.outcome.length.sum()
     chance_per_step = step * follow_up.exits.sum() / exposure
     return bool(chance_per_step * np.sqrt(rows.n_subjects) <= _FINE)
 

@@ -36,7 +36,7 @@ def recoded_zeros(rows: Rows, exits: Array, step: float) -> Array:
     Users often recode a time of zero to half a unit, since most families have no density at zero. Such an exit comes
     less than a step after an entry that lies on the grid of the other exits.
     """
-    length = rows.stop - rows.start
+    length = rows.outcome.length
     brief = exits & (length > 0) & (length < (1 - SLACK) * step)
     other_times = rows.stop[exits & ~brief]
     if not brief.any() or not other_times.size:
@@ -50,7 +50,7 @@ def recorded_step(rows: Rows, exits: Array) -> float:
     """The step to which the `exits` (rows,) were recorded. Recoded zeros alone do not make it finer."""
     step = find_step(rows.stop[exits])
 
-    length = rows.stop - rows.start
+    length = rows.outcome.length
     shortest = exits & (length <= length[exits].min() * (1 + 1e-6))
     other_times = rows.stop[exits & ~shortest]
     step_of_others = find_step(other_times) if len(np.unique(other_times)) >= 5 else 0.0

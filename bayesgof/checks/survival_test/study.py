@@ -129,5 +129,5 @@ class Study:
         for k, cause in enumerate(self.causes):
             if cause.counted:
                 rows = cause.rows if all_reached else cause.rows.take(reached)
-                refitted.append(cause.refitted(rows.ending(stop, exit_cause == k)))
+                refitted.append(cause.refitted(rows.observed(stop=stop, event=exit_cause == k)))
         return refitted

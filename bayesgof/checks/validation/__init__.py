@@ -9,10 +9,10 @@ from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.checks.outlying_risks import outlying
 from bayesgof.checks.validation import left_out, notes
+from bayesgof.checks.validation.at_horizon import AtHorizon
 from bayesgof.checks.validation.censoring import Censoring
 from bayesgof.checks.validation.censoring_terms import tested_terms
 from bayesgof.checks.validation.forecasts import Forecasts, fitted_scores, is_proportional, predicted, uncertainty_for
-from bayesgof.checks.validation.outcomes import Outcomes
 from bayesgof.checks.validation.panel import Panel
 from bayesgof.checks.validation.result import Validation
 from bayesgof.core.life_tables import life_table
@@ -33,7 +33,7 @@ _HEAVY_TIES = 0.1  # the share of those at risk who fail at once, at a typical e
 class _Scored(NamedTuple):
     """The `forecasts` that are set against some `outcomes`, the whole fit's `uncertainty`, and how they were made."""
 
-    outcomes: Outcomes
+    outcomes: AtHorizon
     forecasts: Forecasts
     uncertainty: Uncertainty
     method: str
@@ -153,9 +153,9 @@ def _read_horizon(time: Any) -> float:
     return float(times[0])
 
 
-def _outcomes_within_reach(model: Model, table: SurvivalTable, horizon: float) -> Outcomes:
+def _outcomes_within_reach(model: Model, table: SurvivalTable, horizon: float) -> AtHorizon:
     """The outcomes, if the model knows the hazard from their start to the horizon."""
-    outcomes = Outcomes.checked(table, horizon)
+    outcomes = AtHorizon.checked(table, horizon)
     rows = outcomes.rows
     support = model.support
     shortest = int(rows.stratum[support.horizon[rows.stratum].argmin()])
@@ -217,7 +217,7 @@ def _on_own_rows(model: Model, horizon: float, folds: Any, seed: int, progressba
     return _Scored(outcomes, forecasts, uncertainty, method, remarks)
 
 
-def _own_outcomes(model: Model, horizon: float) -> tuple[Outcomes, Uncertainty]:
+def _own_outcomes(model: Model, horizon: float) -> tuple[AtHorizon, Uncertainty]:
     """Those of the fitted rows, and the fit's law for them as if their groups were new."""
     table = left_out.with_whole_groups(model.table)
     outcomes = _outcomes_within_reach(model, table, horizon)
@@ -235,7 +235,7 @@ def _suits_cox(censoring: Censoring, uncertainty: Uncertainty) -> bool:
     return is_proportional(uncertainty, outcomes) and not _is_heavily_tied(outcomes)
 
 
-def _is_heavily_tied(outcomes: Outcomes) -> bool:
+def _is_heavily_tied(outcomes: AtHorizon) -> bool:
     """Whether Cox's regression would shrink the slope."""
     rows = outcomes.rows.weighted(outcomes.copies)
     _, events, at_risk = life_table(rows)

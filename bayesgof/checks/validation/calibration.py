@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from bayesgof.checks.validation.at_horizon import AtHorizon
 from bayesgof.checks.validation.censoring import Censoring
 from bayesgof.checks.validation.intervals import Intervals
-from bayesgof.checks.validation.outcomes import Outcomes
 from bayesgof.core.envelopes import covariance_axes
-from bayesgof.core.grouped_likelihood import EventTerms, log_chance
+from bayesgof.core.grouped_likelihood import EventTerms
+from bayesgof.core.hazard import log_chance
 from bayesgof.core.partial_likelihood import PartialLikelihood
 from bayesgof.core.rows import Array
 from bayesgof.core.smooth import spline_basis
@@ -59,7 +60,7 @@ def regression_for(censoring: Censoring, score: Array, suits_cox: bool, among: A
     return partial(at_horizon, censoring, share * censoring.stabiliser(score))
 
 
-def over_follow_up(outcomes: Outcomes, share: Array, columns: Array) -> Regression:
+def over_follow_up(outcomes: AtHorizon, share: Array, columns: Array) -> Regression:
     """Cox's regression with Efron's ties, or Fine and Gray's, with a `share` of each row's weight."""
     zero = np.zeros(len(columns))
     rows = replace(outcomes.rows, x=columns, offset=zero, stratum=zero.astype(np.int64), censoring_group=None)
@@ -128,7 +129,7 @@ class Curve:
     score: Array
 
     @classmethod
-    def of(cls, regress: Regress, outcomes: Outcomes, score: Array) -> Curve:
+    def of(cls, regress: Regress, outcomes: AtHorizon, score: Array) -> Curve:
         knots = np.unique(outcomes.quantiles(score, np.array(_KNOTS)).round(10))
         if len(knots) < len(_KNOTS):
             knots = np.array([score.min(), score.max()])
@@ -150,7 +151,7 @@ class Curve:
         half_width = error * intervals.reach(self._design(self.score), design)
         return risk_of(np.array([centre, centre - half_width, centre + half_width]))
 
-    def ici(self, outcomes: Outcomes, intervals: Intervals, rng: np.random.Generator) -> tuple[float, float, float]:
+    def ici(self, outcomes: AtHorizon, intervals: Intervals, rng: np.random.Generator) -> tuple[float, float, float]:
         """The mean distance from the diagonal, and its limits.
 
         Noise alone gives a distance, so an interval about the estimate could never reach zero. This one holds the

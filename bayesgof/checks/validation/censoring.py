@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgof.checks.validation.at_horizon import AtHorizon, Metric
 from bayesgof.checks.validation.censoring_terms import CensoringTerms
-from bayesgof.checks.validation.outcomes import Estimate, Outcomes
 from bayesgof.core.partial_likelihood import PartialState
 from bayesgof.core.rows import Array, sum_by
 from bayesgof.core.spans import search_strata
@@ -47,7 +47,7 @@ class Censoring:
         That model on the scale of the outcomes' `key`, or None if nobody is censored before the horizon.
     """
 
-    def __init__(self, outcomes: Outcomes, terms: CensoringTerms | str | None = None) -> None:
+    def __init__(self, outcomes: AtHorizon, terms: CensoringTerms | str | None = None) -> None:
         if not isinstance(terms, CensoringTerms):
             terms = CensoringTerms.none(outcomes) if terms is None else CensoringTerms.named(outcomes, terms)
         self.outcomes = outcomes
@@ -198,10 +198,10 @@ class Censoring:
             by_row += state.score_residuals() @ invert(state.information) @ slopes
         return by_row * state.rows.weight[:, None]
 
-    def mean(self, values: Array) -> Estimate:
+    def mean(self, values: Array) -> Metric:
         """The mean over everybody of `values` that are known only for cases and controls."""
         own_weight = self.outcomes.rows.weight
         terms = self.weight * values / own_weight.sum()
         value = float(terms.sum())
         influence = terms - value * own_weight / own_weight.sum() + self.influence(terms[:, None])[:, 0]
-        return Estimate(value, influence)
+        return Metric(value, influence)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import betaincc, chdtrc
 
-from bayesgof.checks.validation.outcomes import Outcomes
+from bayesgof.checks.validation.at_horizon import AtHorizon
 from bayesgof.core.partial_likelihood import PartialLikelihood, PartialState
 from bayesgof.core.rows import Array, Rows, standardise
 from bayesgof.core.smooth import spline_basis
@@ -39,12 +39,12 @@ class CensoringTerms:
     labels: tuple[str, ...] = ()
 
     @classmethod
-    def none(cls, outcomes: Outcomes) -> CensoringTerms:
+    def none(cls, outcomes: AtHorizon) -> CensoringTerms:
         n_rows = len(outcomes.rows)
         return cls(np.empty((n_rows, 0)), np.zeros(n_rows, dtype=np.int64))
 
     @classmethod
-    def named(cls, outcomes: Outcomes, text: str) -> CensoringTerms:
+    def named(cls, outcomes: AtHorizon, text: str) -> CensoringTerms:
         """From the right side of a formula."""
         frame = outcomes.table.frame
         design = _design_of(outcomes, text)
@@ -55,7 +55,7 @@ class CensoringTerms:
         return cls(x, stratum, (text,) if design.names or len(strata) > 1 else ())
 
     @classmethod
-    def of_risk(cls, outcomes: Outcomes, score: Array) -> CensoringTerms:
+    def of_risk(cls, outcomes: AtHorizon, score: Array) -> CensoringTerms:
         """With the `score` of the risk as the one column."""
         return replace(cls.none(outcomes), x=_trimmed(outcomes, score[:, None].round(9)), labels=(_RISK,))
 
@@ -64,7 +64,7 @@ class CensoringTerms:
         _, stratum = np.unique(self.stratum * (other.stratum.max() + 1) + other.stratum, return_inverse=True)
         return CensoringTerms(np.hstack([self.x, other.x]), stratum, self.labels + other.labels)
 
-    def fitted(self, outcomes: Outcomes, ended: Array) -> PartialState:
+    def fitted(self, outcomes: AtHorizon, ended: Array) -> PartialState:
         """Cox's model of the exits that are marked as `ended`, on the scale of the outcomes' `key`.
 
         A group with none of them has an infinite coefficient, and rightly gets a hazard of zero. Efron's handling of
@@ -82,10 +82,10 @@ class CensoringTerms:
             raise FitError(f"the Cox model of censoring on {self.words} did not converge; name fewer in censoring=")
         return likelihood.at(optimum.x)
 
-    def _rows(self, outcomes: Outcomes, ended: Array) -> Rows:
+    def _rows(self, outcomes: AtHorizon, ended: Array) -> Rows:
         own = outcomes.rows
         rows = blank_rows(self.x, np.zeros(len(own)), self.stratum)
-        return replace(rows, stop=outcomes.key.astype(float), event=ended, weight=own.weight, count=own.count)
+        return replace(rows.observed(stop=outcomes.key.astype(float), event=ended), weight=own.weight, count=own.count)
 
     @property
     def go_beyond_risk(self) -> bool:
@@ -99,7 +99,7 @@ class CensoringTerms:
         return f"{', '.join(first)} and {last}" if first else last
 
 
-def _design_of(outcomes: Outcomes, text: str) -> Design:
+def _design_of(outcomes: AtHorizon, text: str) -> Design:
     table = outcomes.table
     if not isinstance(text, str) or "~" in text:
         raise OptionError(f"censoring must be terms as on the right of a formula, such as 'age + arm', not {text!r}")
@@ -123,7 +123,7 @@ def _informed_axes(information: Array, state: PartialState) -> Array:
 # Tests.
 
 
-def tested_terms(outcomes: Outcomes, score: Array) -> tuple[CensoringTerms, float | None]:
+def tested_terms(outcomes: AtHorizon, score: Array) -> tuple[CensoringTerms, float | None]:
     """The terms that censoring before the horizon depends on, and the p-value against its depending on none.
 
     The candidates are the `score` of the risk, and the fit's terms and strata. Once there is evidence, the model takes
@@ -149,7 +149,7 @@ def tested_terms(outcomes: Outcomes, score: Array) -> tuple[CensoringTerms, floa
             return _free_over_time(outcomes, terms, state), pvalue
 
 
-def _candidates(outcomes: Outcomes, score: Array) -> dict[str, CensoringTerms]:
+def _candidates(outcomes: AtHorizon, score: Array) -> dict[str, CensoringTerms]:
     """By their labels. One that is the same for all is none."""
     table = outcomes.table
     rows = outcomes.rows
@@ -168,7 +168,7 @@ def _candidates(outcomes: Outcomes, score: Array) -> dict[str, CensoringTerms]:
     return candidates
 
 
-def _trimmed(outcomes: Outcomes, x: Array) -> Array:
+def _trimmed(outcomes: AtHorizon, x: Array) -> Array:
     """The columns with their few most extreme values drawn in, so that no one row can hide or fake a dependence."""
     n_subjects = outcomes.table.copies.sum()
     tail = (1.5 + np.sqrt(n_subjects) // 10) / n_subjects
@@ -183,7 +183,7 @@ def _for_all(pvalues: dict[str, float]) -> float:
     return min(1.0, pvalues.get(_RISK, 1.0) / _SHARE_OF_RISK, *adjusted)
 
 
-def _score_tests(outcomes: Outcomes, state: PartialState, candidates: dict[str, CensoringTerms]) -> dict[str, float]:
+def _score_tests(outcomes: AtHorizon, state: PartialState, candidates: dict[str, CensoringTerms]) -> dict[str, float]:
     """The p-value of adding each candidate to a fitted model. Strata are tested as a factor."""
     pvalues = {}
     n_fitted = len(state.beta)
@@ -199,7 +199,7 @@ def _score_tests(outcomes: Outcomes, state: PartialState, candidates: dict[str, 
     return pvalues
 
 
-def _pvalue(outcomes: Outcomes, state: PartialState, axes: Array) -> float:
+def _pvalue(outcomes: AtHorizon, state: PartialState, axes: Array) -> float:
     """Of the score along `axes` of unit information.
 
     With clusters or sampling weights it must also pass Hotelling's test of the clusters' scores. That alone would
@@ -217,7 +217,7 @@ def _pvalue(outcomes: Outcomes, state: PartialState, axes: Array) -> float:
     return max(pvalue, float(betaincc(size / 2, (n_clusters - size) / 2, share)))
 
 
-def _free_over_time(outcomes: Outcomes, terms: CensoringTerms, state: PartialState) -> CensoringTerms:
+def _free_over_time(outcomes: AtHorizon, terms: CensoringTerms, state: PartialState) -> CensoringTerms:
     """If the hazards of censoring are not proportional, the terms with strata of like hazard.
 
     They are not where late entrants, who are censored early by the study's end, differ from the others.

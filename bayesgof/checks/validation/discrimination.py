@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesgof.checks.validation.at_horizon import Metric
 from bayesgof.checks.validation.censoring import Censoring
-from bayesgof.checks.validation.outcomes import Estimate
 from bayesgof.core.concordance import Pairs, PairSums, ranks, sums_of_all_pairs
 from bayesgof.core.rows import Array
 
@@ -42,14 +42,14 @@ class Discrimination:
     def _in_time(self) -> Pairs:
         return Pairs(self.outcomes.key)
 
-    def harrell(self) -> Estimate:
+    def harrell(self) -> Metric:
         """Over the pairs that can be ordered. After a competing event a subject never has this one, as in Wolbers."""
         rows = self.outcomes.rows
         key = self.outcomes.key
         pairs = Pairs(np.where(rows.competing, key.max(), key)) if rows.competing.any() else self._in_time
         return _share(self._sums(pairs.sums, rows.weight * rows.event, np.array(rows.weight)))
 
-    def uno(self) -> Estimate:
+    def uno(self) -> Metric:
         """With each pair weighted by one over its chance of being seen.
 
         As in R, Kaplan and Meier's weights count as known. The error allows for estimating any other model of them.
@@ -82,14 +82,14 @@ class Discrimination:
         if censoring.is_modelled:
             on_sums = censoring.influence(own_weights) + censoring.influence_of(np.asarray(to_come), with_hazards)
             influence = influence + on_sums @ [1.0, -value] / (sums[:, 1].sum() / 2)
-        return Estimate(value, influence)
+        return Metric(value, influence)
 
-    def auc(self) -> Estimate:
+    def auc(self) -> Metric:
         """The chance that a case has a higher score than a control."""
         case = self.outcomes.case
         weight = self.censoring.weight
         value, influence = _share(self._sums(sums_of_all_pairs, weight * case, weight * ~case))
-        return Estimate(value, influence + self.censoring.influence(influence[:, None])[:, 0])
+        return Metric(value, influence + self.censoring.influence(influence[:, None])[:, 0])
 
     def roc(self) -> Array:
         """The shares (2, points) of the controls and of the cases above each threshold, from the highest down."""
@@ -100,8 +100,8 @@ class Discrimination:
         return shares[:, np.unique(np.linspace(0, shares.shape[1] - 1, _ROC_POINTS).astype(int))]
 
 
-def _share(sums: PairSums) -> Estimate:
+def _share(sums: PairSums) -> Metric:
     """Each pair is in the sums of both its rows."""
     total = sums.total.sum() / 2
     value = float(sums.concordant.sum() / 2 / total)
-    return Estimate(value, (sums.concordant - value * sums.total) / total)
+    return Metric(value, (sums.concordant - value * sums.total) / total)

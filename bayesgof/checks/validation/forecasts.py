@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
-from bayesgof.checks.validation.outcomes import Outcomes
+from bayesgof.checks.validation.at_horizon import AtHorizon
 from bayesgof.core.hazard import MOST_DRAWS, Hazard
 from bayesgof.core.life_tables import time_grid
 from bayesgof.core.rows import Array, Rows, batches
@@ -63,13 +63,13 @@ def uncertainty_for(
     return model.estimate.uncertainty(table.frame, rows, np.array([horizon]), most_draws=most_draws)
 
 
-def to_horizon(uncertainty: Uncertainty, hazard: Hazard, rows: Rows, outcomes: Outcomes) -> Array:
+def to_horizon(uncertainty: Uncertainty, hazard: Hazard, rows: Rows, outcomes: AtHorizon) -> Array:
     """The cumulative hazards (versions, rows) from the start to the horizon."""
     with np.errstate(over="ignore"):
         return uncertainty.accrued(hazard, rows, np.array([outcomes.horizon]), outcomes.start)[:, :, 0]
 
 
-def predicted(uncertainty: Uncertainty, outcomes: Outcomes) -> Array:
+def predicted(uncertainty: Uncertainty, outcomes: AtHorizon) -> Array:
     """For each row of the `uncertainty`, minus the log of the survival that `Fit.survival` gives."""
     rows = uncertainty.rows
     hazard = uncertainty.averaged
@@ -77,7 +77,7 @@ def predicted(uncertainty: Uncertainty, outcomes: Outcomes) -> Array:
     return np.concatenate([pooled(accrued) for accrued in draws])
 
 
-def fitted_scores(model: Model, outcomes: Outcomes) -> Array:
+def fitted_scores(model: Model, outcomes: AtHorizon) -> Array:
     """The scores that the point estimate gives the model's own rows, for the horizon of these outcomes."""
     uncertainty = uncertainty_for(model, model.table, model.table.rows, outcomes.horizon)
     accrued = to_horizon(uncertainty, uncertainty.point, uncertainty.rows, outcomes)[0]
@@ -92,7 +92,7 @@ def pooled(accrued: Array) -> Array:
     return total
 
 
-def is_proportional(uncertainty: Uncertainty, outcomes: Outcomes) -> bool:
+def is_proportional(uncertainty: Uncertainty, outcomes: AtHorizon) -> bool:
     """Whether the rows' predicted cumulative hazards keep the same ratios up to the horizon."""
     _, one_of_each = np.unique(uncertainty.rows.stratum, return_index=True)
     rows = uncertainty.rows.take(

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
+from bayesgof.checks.validation.at_horizon import Metric
 from bayesgof.checks.validation.censoring import Censoring
-from bayesgof.checks.validation.outcomes import Estimate
 from bayesgof.core.leverage import Leverage
 from bayesgof.core.rows import Array
 from bayesgof.uncertainty.of_hazards import Scale
@@ -31,7 +31,7 @@ class Intervals:
     score: Array
     prob: float
 
-    def limits(self, estimate: Estimate, scale: Scale, reach: float) -> Limits:
+    def limits(self, estimate: Metric, scale: Scale, reach: float) -> Limits:
         """The value, and an interval that is symmetric on a scale."""
         variance = self.censoring.outcomes.covariance(estimate.influence[:, None])[0, 0]
         error = np.sqrt(variance + self._variance_of_unseen(estimate.influence))

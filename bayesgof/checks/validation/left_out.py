@@ -11,8 +11,8 @@ import numpy as np
 
 from bayesgof import limits
 from bayesgof.checks.loo import PARETO_LIMIT, is_unreliable
+from bayesgof.checks.validation.at_horizon import AtHorizon
 from bayesgof.checks.validation.forecasts import Forecasts, pooled, predicted, scores_of, to_horizon, uncertainty_for
-from bayesgof.checks.validation.outcomes import Outcomes
 from bayesgof.core.frailty import log_frailty_integral
 from bayesgof.core.hazard import Hazard
 from bayesgof.core.rows import Array, Rows, sum_runs, whole_chunks
@@ -52,7 +52,7 @@ def as_if_new(rows: Rows) -> Rows:
     return rows if rows.frailty is None else replace(rows, frailty=np.full(len(rows), -1))
 
 
-def by_importance_sampling(model: Model, outcomes: Outcomes, progressbar: bool) -> Forecasts | None:
+def by_importance_sampling(model: Model, outcomes: AtHorizon, progressbar: bool) -> Forecasts | None:
     """Leave out each cluster in turn, by Pareto-smoothed weights on the posterior's draws.
 
     There are no forecasts if the weights fail for more than a few subjects, or for any cluster of several.
@@ -133,7 +133,7 @@ def _lines(x: Array, y: Array) -> tuple[Array, Array]:
     return y.mean(axis=1) - slope * x.mean(), slope
 
 
-def by_refitting(whole: Uncertainty, outcomes: Outcomes, n_folds: int, seed: int, progressbar: bool) -> Forecasts:
+def by_refitting(whole: Uncertainty, outcomes: AtHorizon, n_folds: int, seed: int, progressbar: bool) -> Forecasts:
     """Cross-validate the model of the `whole` fit's uncertainty, with each cluster in one fold."""
     rows = outcomes.table.rows
     apparent = Forecasts.of_hazards(predicted(whole, outcomes))
@@ -153,7 +153,7 @@ def by_refitting(whole: Uncertainty, outcomes: Outcomes, n_folds: int, seed: int
     return Forecasts(risk=risk, score=apparent.score + move, apparent=apparent, noise=jackknife, notes=apparent.notes)
 
 
-def _folds(outcomes: Outcomes, n_folds: int, seed: int) -> Array:
+def _folds(outcomes: AtHorizon, n_folds: int, seed: int) -> Array:
     """Each row's fold. Clusters are dealt in order of their cases, so that the folds have like numbers of them."""
     rows = outcomes.rows
     if n_folds > rows.n_clusters:
@@ -162,7 +162,7 @@ def _folds(outcomes: Outcomes, n_folds: int, seed: int) -> Array:
     return (np.argsort(order) % n_folds)[rows.cluster]
 
 
-def _without_fold(model: Model, outcomes: Outcomes, held: Array) -> Forecasts:
+def _without_fold(model: Model, outcomes: AtHorizon, held: Array) -> Forecasts:
     """The forecasts for all rows from a fit to those that are not `held`."""
     assert isinstance(model.spec, MethodSpec)
     table = outcomes.table

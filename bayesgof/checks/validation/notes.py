@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from bayesgof.checks.validation.at_horizon import AtHorizon
 from bayesgof.checks.validation.censoring import Censoring
 from bayesgof.checks.validation.intervals import LEAST_OUTCOMES
 from bayesgof.checks.validation.left_out import has_shared_clusters
-from bayesgof.checks.validation.outcomes import Outcomes
 from bayesgof.checks.validation.panel import Panel
 from bayesgof.data.columns import counted
 from bayesgof.models.model import Model
@@ -14,7 +14,7 @@ _FEW = 20  # cases, or subjects who last
 _NOTABLE_STRETCH = 1.05  # of an interval
 
 
-def counts(outcomes: Outcomes) -> str:
+def counts(outcomes: AtHorizon) -> str:
     """The numbers of subjects, and of each outcome."""
     rows = outcomes.rows
     kinds = {

@@ -8,12 +8,12 @@ import pandas as pd
 
 from bayesgof.checks.outlying_risks import refusal
 from bayesgof.checks.validation import calibration
+from bayesgof.checks.validation.at_horizon import Metric
 from bayesgof.checks.validation.calibration import Curve, risk_of
 from bayesgof.checks.validation.censoring import Censoring
 from bayesgof.checks.validation.discrimination import Discrimination
 from bayesgof.checks.validation.forecasts import Forecasts
 from bayesgof.checks.validation.intervals import Intervals, Limits
-from bayesgof.checks.validation.outcomes import Estimate
 from bayesgof.core.rows import Array
 from bayesgof.errors import FitError
 from bayesgof.inference.running import stream
@@ -63,27 +63,27 @@ class Panel:
 
     # Means with censoring weights.
 
-    def _observed(self, among: Array | bool = True) -> Estimate:
+    def _observed(self, among: Array | bool = True) -> Metric:
         """The risk among some rows. For all of them it is Kaplan and Meier's, or Aalen and Johansen's."""
         weight = self.censoring.weight * among
         case = self.outcomes.case
         value = float(weight @ case / weight.sum())
         terms = weight * (case - value) / weight.sum()
-        return Estimate(value, terms + self.censoring.influence(terms[:, None])[:, 0])
+        return Metric(value, terms + self.censoring.influence(terms[:, None])[:, 0])
 
-    def _observed_over_expected(self) -> Estimate:
+    def _observed_over_expected(self) -> Metric:
         share = self.outcomes.rows.weight / self.outcomes.rows.weight.sum()
         expected = float(share @ self.forecasts.risk)
-        return _ratio(self._observed(), Estimate(expected, share * (self.forecasts.risk - expected)))
+        return _ratio(self._observed(), Metric(expected, share * (self.forecasts.risk - expected)))
 
-    def brier(self) -> Estimate:
+    def brier(self) -> Metric:
         """The mean squared error of the risks."""
         return self.censoring.mean((self.outcomes.case - self.forecasts.risk) ** 2)
 
-    def _scaled(self, brier: Estimate) -> Estimate:
+    def _scaled(self, brier: Metric) -> Metric:
         """The share that the forecasts remove of the error of giving everybody the observed risk."""
         ratio = _ratio(brier, self.censoring.mean((self.outcomes.case - self._observed().value) ** 2))
-        return Estimate(1 - ratio.value, -ratio.influence)
+        return Metric(1 - ratio.value, -ratio.influence)
 
     # Regressions.
 
@@ -163,6 +163,6 @@ class Panel:
         return pd.DataFrame(rows, columns=["predicted", "estimate", "lower", "upper"])
 
 
-def _ratio(top: Estimate, bottom: Estimate) -> Estimate:
+def _ratio(top: Metric, bottom: Metric) -> Metric:
     value = top.value / bottom.value
-    return Estimate(value, (top.influence - value * bottom.influence) / bottom.value)
+    return Metric(value, (top.influence - value * bottom.influence) / bottom.value)

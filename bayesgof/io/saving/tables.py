@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesgof.core.rows import ARRAY_FIELDS, OPTIONAL_FIELDS, Array, Rows
+from bayesgof.core.rows import ARRAY_NAMES, Array, Rows
 from bayesgof.data.columns import COLUMNS_WITHHELD
 from bayesgof.data.table import SurvivalTable
 from bayesgof.io.saving import frames
@@ -40,15 +40,11 @@ def decode_table(header: dict[str, Any], arrays: dict[str, Array]) -> SurvivalTa
     if header.get("columns_withheld"):
         frame.attrs[COLUMNS_WITHHELD] = True
     require_known("entries of its table", header["table"], _JSON_FIELDS)
-    of_rows = [name.removeprefix("rows_") for name in arrays if name.startswith("rows_")]
-    require_known("properties of rows", of_rows, (*ARRAY_FIELDS, *OPTIONAL_FIELDS))
-    fields: dict[str, Any] = {name: arrays[f"rows_{name}"] for name in ARRAY_FIELDS}
-    fields |= {name: arrays.get(f"rows_{name}") for name in OPTIONAL_FIELDS}
-    rows = Rows(**fields, has_entry=header["has_entry"])
-    rows.freeze()
+    of_rows = {name.removeprefix("rows_"): values for name, values in arrays.items() if name.startswith("rows_")}
+    require_known("properties of rows", of_rows, ARRAY_NAMES)
     table = SurvivalTable(
         frame=frame,
-        rows=rows,
+        rows=Rows.of_arrays(of_rows, header["has_entry"]),
         subjects=frames.decode_index(header["subjects"], arrays),
         clusters=frames.decode_index(header.get("clusters"), arrays),
         frailties=frames.decode_index(header.get("frailties"), arrays),

@@ -64,8 +64,8 @@ def _censoring_rows(rows: Rows) -> Rows:
     """Rows whose event is being censored, with a baseline for each censoring group."""
     none = np.zeros(len(rows), dtype=bool)
     stratum = rows.stratum if rows.censoring_group is None else rows.censoring_group
-    censored = ~(rows.event | rows.competing)
-    return replace(rows, event=censored, competing=none, offset=np.zeros(len(rows)), stratum=stratum)
+    outcome = rows.outcome.changed(event=rows.outcome.censored, competing=none)
+    return replace(rows, outcome=outcome, offset=np.zeros(len(rows)), stratum=stratum)
 
 
 def _least_term(table: SurvivalTable, skipped: list[str]) -> tuple[list[str], float]:

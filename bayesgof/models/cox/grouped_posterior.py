@@ -12,7 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesgof.core.grouped_likelihood import EventTerms, GroupedLikelihood, log_chance
+from bayesgof.core.grouped_likelihood import EventTerms, GroupedLikelihood
+from bayesgof.core.hazard import log_chance
 from bayesgof.core.partial_likelihood import PartialState
 from bayesgof.core.rows import Array, batches, sum_runs
 from bayesgof.data.table import SurvivalTable

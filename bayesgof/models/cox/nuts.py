@@ -13,7 +13,8 @@ from scipy import sparse
 
 from bayesgof.core import risk_gradient
 from bayesgof.core.episode_blocks import Pieces
-from bayesgof.core.grouped_likelihood import EventTerms, log_chance
+from bayesgof.core.grouped_likelihood import EventTerms
+from bayesgof.core.hazard import log_chance
 from bayesgof.core.rows import Array, Rows
 from bayesgof.inference import bridge
 from bayesgof.inference.hierarchical import Target

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import limits
-from bayesgof.data.outcomes import Causes
 from bayesgof.data.syntax import quote
 from bayesgof.data.table import SurvivalTable
+from bayesgof.data.usable_rows import Causes
 from bayesgof.errors import FormulaError, NotApplicableError, OptionError
 from bayesgof.models.cox.baselines import BASELINES, Baseline
 from bayesgof.models.spec import MethodSpec

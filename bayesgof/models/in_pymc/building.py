@@ -1,7 +1,6 @@
 """From a model's statement to its PyMC model, which observes each subject."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,10 +107,10 @@ def _had_they_lasted(rows: Rows, last: Array | None) -> Rows:
     """The rows without their events. If those end follow-up, the `last` rows run on to an imputed time of censoring."""
     stop = rows.stop.copy()
     if last is not None:
-        ended = replace(rows, event=rows.event | rows.competing)
+        ended = rows.observed(event=~rows.outcome.censored)
         stop[last] = imputed_censoring(ended, last, stream(0, "follow-up"))
     never = np.zeros(len(rows), dtype=bool)
-    return replace(rows, stop=stop, event=never, competing=never)
+    return rows.observed(stop=stop, event=never, competing=never)
 
 
 def _given_log_likelihood(value: Any, log_likelihood: Any, accumulated: Any) -> Any:

@@ -25,7 +25,7 @@ class Density:
         self.root = inverse_root(mode.information)
         # Channel c of every row is `origin[c] + slopes[c] @ x`. They are stacked, so that one product gives them all.
         n_channels = 1 + len(likelihood.layout.family.shapes)
-        at_mode = likelihood.layout.channels(mode.x[None], likelihood.rows, likelihood.design)
+        at_mode = likelihood.channels(mode.x)
         self._origin = np.vstack(np.broadcast_arrays(*at_mode))
         by_channel = [(likelihood.jacobian * (likelihood.channel == c)) @ self.root for c in range(n_channels)]
         self._slopes = np.vstack(by_channel)

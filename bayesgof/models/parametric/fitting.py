@@ -64,7 +64,7 @@ def _refuse_far_origin(spec: ParametricSpec, table: SurvivalTable, narrow: float
     rows = table.rows
     first = float((rows.start if rows.has_entry else rows.stop).min())
     last = float(rows.stop.max())
-    if len(np.unique(rows.stop[rows.event])) > 2 and last - first < narrow * last:
+    if len(rows.outcome.distinct_event_times) > 2 and last - first < narrow * last:
         raise DataError(
             f"all times lie between {first:.10g} and {last:.10g}, but the {spec.family} family counts time from zero, "
             "and its shape cannot be computed so far from there; subtract the start of follow-up from the times, "
@@ -214,8 +214,8 @@ def _labelled(layout: Layout, table: SurvivalTable, theta: Array, stats: dict[st
     stratified = layout.n_strata > 1
     variables = {"beta": user[:, :, : layout.n_linear]}
     dims = {"beta": ["term"]}
-    for j, shape in enumerate(layout.family.shapes):
-        draws = user[:, :, layout.shape_slice(j)]
+    for shape, own in layout.shape_blocks:
+        draws = user[:, :, own]
         variables[shape.name] = draws if stratified else draws[:, :, 0]
         dims[shape.name] = ["stratum"] if stratified else []
     coords = {"term": coefficient_names(layout.family, table), "stratum": table.strata if stratified else []}

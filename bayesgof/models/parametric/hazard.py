@@ -33,7 +33,8 @@ class ParametricHazard(Hazard):
         return replace(self, theta=self.theta[which], effects=self.effects and self.effects.take(which))
 
     def _channels(self, rows: Rows) -> list[Array]:
-        eta, *shapes = self.layout.channels(self.theta, rows)
+        layout = self.layout
+        eta, *shapes = layout.channels(self.theta, layout.designs(rows), layout.offset(rows))
         return [eta if self.effects is None else eta + self.effects.of_smooths(rows), *shapes]
 
     def _log_frailty(self, rows: Rows) -> Array | float:

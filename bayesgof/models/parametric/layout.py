@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +13,10 @@ import numpy as np
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.table import SurvivalTable
 from bayesgof.inference.newton import Optimum
-from bayesgof.models.parametric.families import ADDITIVE_SILER, FAMILIES, Family
+from bayesgof.models.parametric.families import ADDITIVE_SILER, FAMILIES, Family, Shape
 from bayesgof.terms.scaling import Scaling
+
+Design = Array | None  # (rows, parameters), or None for one parameter that every row shares
 
 
 def coefficient_names(family: Family, table: SurvivalTable) -> list[str]:
@@ -35,7 +39,11 @@ class ToUser(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The inner vector is the intercept, the whitened coefficients, then each shape stratum by stratum."""
+    """Each argument of the family is a *channel*: the linear predictor first, and then each shape.
+
+    A channel is linear in its own block of the inner vector, with a design of its own. That of the linear predictor
+    holds the intercept and the whitened columns, and that of a shape marks the strata.
+    """
 
     family: Family
     scaling: Scaling
@@ -50,31 +58,58 @@ class Layout:
     def n_linear(self) -> int:
         return self.family.intercept + len(self.scaling.scale)
 
+    @cached_property
+    def widths(self) -> list[int]:
+        """The number of parameters of each channel."""
+        return [self.n_linear, *[self.n_strata] * len(self.family.shapes)]
+
+    @cached_property
+    def blocks(self) -> list[slice]:
+        """The places of each channel's parameters."""
+        return [slice(low, high) for low, high in pairwise([0, *accumulate(self.widths)])]
+
+    @property
+    def shape_blocks(self) -> Iterator[tuple[Shape, slice]]:
+        return zip(self.family.shapes, self.blocks[1:], strict=True)
+
     @property
     def size(self) -> int:
-        return self.n_linear + len(self.family.shapes) * self.n_strata
+        return sum(self.widths)
 
     @property
     def slopes(self) -> slice:
         """The places of the coefficients, but for the intercept."""
         return slice(int(self.family.intercept), self.n_linear)
 
-    def shape_slice(self, j: int) -> slice:
-        return slice(self.n_linear + j * self.n_strata, self.n_linear + (j + 1) * self.n_strata)
-
-    def design(self, rows: Rows) -> Array:
+    def designs(self, rows: Rows) -> list[Design]:
+        """The design of each channel."""
         z = self.scaling.z(rows)
-        return np.column_stack([np.ones(len(z)), z]) if self.family.intercept else z
+        linear = np.column_stack([np.ones(len(z)), z]) if self.family.intercept else z
+        by_stratum = np.eye(self.n_strata)[rows.stratum] if self.n_strata > 1 else None
+        return [linear, *[by_stratum] * len(self.family.shapes)]
 
-    def channels(self, theta: Array, rows: Rows, design: Array | None = None) -> list[Array]:
-        """The linear predictor and the shapes, as the family's functions take them: broadcastable to (draws, rows)."""
-        if design is None:
-            design = self.design(rows)
-        eta = theta[:, : self.n_linear] @ design.T + (rows.offset - self.scaling.shift)
-        shapes = [theta[:, self.shape_slice(j)] for j in range(len(self.family.shapes))]
-        if self.n_strata > 1:
-            shapes = [shape[:, rows.stratum] for shape in shapes]
-        return [eta, *shapes]
+    def offset(self, rows: Rows) -> Array:
+        """That of the linear predictor, on the inner scale."""
+        return rows.offset - self.scaling.shift
+
+    def channels(self, theta: Array, designs: list[Design], offset: Array) -> list[Array]:
+        """The channels at each of `theta` (draws, k), broadcastable to (draws, rows)."""
+        eta, *shapes = (
+            theta[:, block] if design is None else theta[:, block] @ design.T
+            for block, design in zip(self.blocks, designs, strict=True)
+        )
+        return [eta + offset, *shapes]
+
+    def symbolic_channels(self, pt: Any, theta: Any, designs: list[Any], offset: Any) -> list[Any]:
+        """The same in PyTensor, at one `theta` (k,)."""
+
+        def channel(block: slice, design: Any) -> Any:
+            if block.start == block.stop:
+                return 0.0
+            return theta[block.start] if design is None else pt.dot(design, theta[block])
+
+        eta, *shapes = map(channel, self.blocks, designs)
+        return [eta + offset, *shapes]
 
     @cached_property
     def to_user(self) -> ToUser:
@@ -97,8 +132,7 @@ class Layout:
         elif family.intercept:
             origin[0] -= family.effect.direction * log_unit
 
-        for j, shape in enumerate(family.shapes):
-            own = self.shape_slice(j)
+        for shape, own in self.shape_blocks:
             if shape.unit.rate:
                 unit[own] = 1 / self.time_unit
             if shape.unit.log_rate:

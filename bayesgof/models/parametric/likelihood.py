@@ -80,14 +80,14 @@ class Likelihood:
         self.layout = layout
         self.rows = rows
         self.prior = prior
-        self.design = layout.design(rows)
+        self.designs = layout.designs(rows)
+        self.offset = layout.offset(rows)
         self.data = row_data(layout, rows, temper)
 
         # Parameter j enters through channel `channel[j]`, with each row's slope in column j of `jacobian`.
         n_shapes = len(layout.family.shapes)
-        in_stratum = np.eye(layout.n_strata)[rows.stratum]
-        self.jacobian = np.hstack([self.design, *[in_stratum] * n_shapes])
-        self.channel = np.repeat(np.arange(1 + n_shapes), [layout.n_linear, *[layout.n_strata] * n_shapes])
+        self.jacobian = np.hstack([np.ones((len(rows), 1)) if design is None else design for design in self.designs])
+        self.channel = np.repeat(np.arange(1 + n_shapes), layout.widths)
         unit = _unit_of_predictor(layout.family, rows)
         self.stencil = stencil(1 + n_shapes).in_units(np.append(unit, np.ones(n_shapes)))
         self.units = np.where(self.channel == 0, unit, 1.0)
@@ -96,8 +96,13 @@ class Likelihood:
         """Newton's method, with each parameter in its own unit."""
         return maximise(self, start, axes=np.diag(self.units), **options)
 
-    def _channels(self, theta: Array) -> list[Array]:
-        return self.layout.channels(theta[None], self.rows, self.design)
+    @property
+    def linear_design(self) -> Array:
+        return self.jacobian[:, self.layout.blocks[0]]
+
+    def channels(self, theta: Array) -> list[Array]:
+        """At one `theta`, each broadcastable to (1, rows)."""
+        return self.layout.channels(theta[None], self.designs, self.offset)
 
     def _on_stencil(self, channels: list[Array]) -> Array:
         """Each row's terms (points, rows) with the channels moved to each point of the stencil."""
@@ -106,17 +111,17 @@ class Likelihood:
 
     def scores(self, theta: Array) -> Array:
         """Each row's weighted score (rows, k)."""
-        slope = self.stencil.first @ self._on_stencil(self._channels(theta))
+        slope = self.stencil.first @ self._on_stencil(self.channels(theta))
         return self.jacobian * slope[self.channel].T
 
     def value(self, theta: Array) -> float:
         """The log-likelihood on the user's time scale."""
-        inner = row_terms(self.layout.family, NUMPY, self.data, self._channels(theta))
+        inner = row_terms(self.layout.family, NUMPY, self.data, self.channels(theta))
         return float(inner.sum() - self.data["ended"].sum() * np.log(self.layout.time_unit))
 
     def __call__(self, theta: Array) -> tuple[float, Array, Array]:
         """The value, its gradient and its negative Hessian."""
-        channels = self._channels(theta)
+        channels = self.channels(theta)
         terms = self._on_stencil(channels)
         value = terms[0].sum()
         slope = self.stencil.first @ terms
@@ -143,7 +148,8 @@ class Likelihood:
         assert self.prior is not None
         total = self.prior.each.log_density(theta @ self.prior.mix.T)
         for batch in batches(len(self.rows), len(theta), budget=50_000):
-            channels = self.layout.channels(theta, self.rows.take(batch), self.design[batch])
+            designs = [None if design is None else design[batch] for design in self.designs]
+            channels = self.layout.channels(theta, designs, self.offset[batch])
             data = {name: values[batch] for name, values in self.data.items()}
             total += row_terms(self.layout.family, NUMPY, data, channels).sum(axis=1)
         return total, np.empty((len(theta), 0))
@@ -152,7 +158,7 @@ class Likelihood:
         """The best of the maxima from the family's starts, each with the intercept of the exponential fit."""
         layout = self.layout
         family = layout.family
-        exposure = self.data["exits"] @ (self.rows.stop - self.rows.start) / layout.time_unit
+        exposure = self.data["exits"] @ self.rows.outcome.length / layout.time_unit
         log_rate = np.log(self.data["ended"].sum() / exposure)
         linear = np.zeros(layout.n_linear)
         if family.effect.additive:

@@ -47,7 +47,7 @@ class ParametricTarget(Target):
         likelihood = self.likelihood
         fixed = theta[: len(self.start)]
         weights = theta[len(self.start) :]
-        channels = likelihood.layout.channels(fixed[None], likelihood.rows, likelihood.design)
+        channels = likelihood.channels(fixed)
         channels[0] = channels[0] + self.bend_design @ weights[self.terms.bends]
         log_frailty = weights[self.terms.frailties][self.group] if len(self.group) else 0.0
 

@@ -30,7 +30,7 @@ def recipe(likelihood: Likelihood, mode: Optimum) -> bridge.Recipe:
     def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
         theta = pt.dot(data["unmix"], declare(pm, "standardised", data["prior"], layout.size - first, normal))
         if layout.family.effect.additive:
-            theta = _with_intercept(pm, pt, layout, data["design"], theta)
+            theta = _with_intercept(pm, pt, layout, data["design0"], theta)
         pm.Deterministic("inner", theta)
         channels = declare_channels(pm, pt, layout, data, theta)
         pm.Potential("likelihood", row_terms(layout.family, symbolic(pm, pt), data, channels).sum())
@@ -43,13 +43,8 @@ def channel_data(likelihood: Likelihood) -> dict[str, Array]:
     """The arrays that `declare_channels` and `row_terms` read."""
     layout = likelihood.layout
     unit, mix, origin = layout.to_user
-    return likelihood.data | {
-        "design": likelihood.design,
-        "offset": likelihood.rows.offset - layout.scaling.shift,
-        "stratum": likelihood.rows.stratum,
-        "to_user": unit[:, None] * mix,
-        "origin": origin,
-    }
+    designs = {f"design{c}": design for c, design in enumerate(likelihood.designs) if design is not None}
+    return likelihood.data | designs | {"offset": likelihood.offset, "to_user": unit[:, None] * mix, "origin": origin}
 
 
 def _with_intercept(pm: Any, pt: Any, layout: Layout, design: Any, others: Any) -> Any:
@@ -61,21 +56,20 @@ def _with_intercept(pm: Any, pt: Any, layout: Layout, design: Any, others: Any) 
 
 def declare_channels(pm: Any, pt: Any, layout: Layout, data: dict[str, Any], theta: Any) -> list[Any]:
     """Name the parameters on the user's scale, and give the linear predictor and the shapes of each row."""
-    user = data["origin"] + pt.dot(data["to_user"], theta)
-    eta = data["offset"]
+    declare_parameters(pm, layout, data["origin"] + pt.dot(data["to_user"], theta), labelled=False)
+    designs = [data.get(f"design{c}") for c in range(len(layout.blocks))]
+    return layout.symbolic_channels(pt, theta, designs, data["offset"])
+
+
+def declare_parameters(pm: Any, layout: Layout, user: Any, labelled: bool) -> None:
+    """Name each channel's block of the `user`'s parameters. If they are `labelled`, the model has their coordinates."""
     if layout.n_linear:
-        pm.Deterministic("beta", user[: layout.n_linear])
-        eta = eta + pt.dot(data["design"], theta[: layout.n_linear])
-    channels = [eta]
-    for j, shape in enumerate(layout.family.shapes):
-        own = layout.shape_slice(j)
+        pm.Deterministic("beta", user[layout.blocks[0]], dims="term" if labelled else None)
+    for shape, own in layout.shape_blocks:
         if layout.n_strata > 1:
-            pm.Deterministic(shape.name, user[own])
-            channels.append(theta[own][data["stratum"]])
+            pm.Deterministic(shape.name, user[own], dims="stratum" if labelled else None)
         else:
             pm.Deterministic(shape.name, user[own.start])
-            channels.append(theta[own.start])
-    return channels
 
 
 def _start(likelihood: Likelihood, prior: MixedPrior, mode: Optimum) -> tuple[Array, Array]:
@@ -90,5 +84,5 @@ def _start(likelihood: Likelihood, prior: MixedPrior, mode: Optimum) -> tuple[Ar
     spread = np.minimum(1 / np.sqrt(precision + 1e-12), _WIDEST_START)
     if not layout.family.effect.additive:
         return start, spread
-    floor = max(float((likelihood.design @ mode.x[: layout.n_linear]).min()), 0.01)
+    floor = max(float((likelihood.linear_design @ mode.x[: layout.n_linear]).min()), 0.01)
     return np.append(start[1:], np.log(floor)), np.append(spread[1:], _WIDEST_START)

@@ -10,6 +10,7 @@ from bayesgof.models.parametric.families import symbolic
 from bayesgof.models.parametric.layout import parameter_labels
 from bayesgof.models.parametric.likelihood import row_data, row_parts
 from bayesgof.models.parametric.priors import FLOOR, chosen_priors
+from bayesgof.models.parametric.recipe import declare_parameters
 from bayesgof.terms.distributions import Distribution
 from bayesgof.terms.penalised import without_scales
 
@@ -30,7 +31,7 @@ def parametric_statement(model: Any) -> Statement:
         draws=lambda: (model.fixed @ model.prior.mix.T)[:, first:],
         to_user=(origin[first:], unit[first:]),
     )
-    corners = np.unique(layout.design(table.rows), axis=0) if additive else np.empty((0, layout.n_linear))
+    corners = np.unique(model.likelihood.linear_design, axis=0) if additive else np.empty((0, layout.n_linear))
     floor_prior = Distribution.of("LogNormal", mu=FLOOR[0], sigma=FLOOR[1])
     floor = Free("floor", floor_prior, {}, lambda: (model.fixed[:, : layout.n_linear] @ corners.T).min(axis=1))
 
@@ -40,30 +41,17 @@ def parametric_statement(model: Any) -> Statement:
         if additive:
             lowest = pt.dot(corners[:, 1:], theta[: layout.n_linear - 1]).min() if layout.n_linear > 1 else 0.0
             theta = pt.concatenate([(scope.free[floor.name] - lowest)[None], theta])
-        _declare_parameters(pm, model, origin + pt.dot(unit[:, None] * mix, theta))
+        declare_parameters(pm, layout, origin + pt.dot(unit[:, None] * mix, theta), labelled=True)
 
         def likelihood(rows: Rows, offset: Any) -> Any:
-            eta = rows.offset - layout.scaling.shift + scope.smooths(rows)
-            if layout.n_linear:
-                eta = eta + pt.dot(layout.design(rows), theta[: layout.n_linear])
-            shapes = [theta[layout.shape_slice(j)][rows.stratum] for j in range(len(layout.family.shapes))]
+            channels = layout.symbolic_channels(
+                pt, theta, layout.designs(rows), layout.offset(rows) + scope.smooths(rows)
+            )
             data = row_data(layout, rows.weighted(np.ones(len(rows))), 1.0)
-            at_event, accumulated = row_parts(layout.family, symbolic(pm, pt), data, [eta, *shapes])
+            at_event, accumulated = row_parts(layout.family, symbolic(pm, pt), data, channels)
             log_frailty = offset + scope.looked_up(rows)
             return at_event + rows.event * (log_frailty - np.log(layout.time_unit)) - pt.exp(log_frailty) * accumulated
 
         return likelihood
 
     return Statement([*mixed.variables, floor] if additive else mixed.variables, declare)
-
-
-def _declare_parameters(pm: Any, model: Any, user: Any) -> None:
-    layout = model.layout
-    if layout.n_linear:
-        pm.Deterministic("beta", user[: layout.n_linear], dims="term")
-    for j, shape in enumerate(layout.family.shapes):
-        own = layout.shape_slice(j)
-        if layout.n_strata > 1:
-            pm.Deterministic(shape.name, user[own], dims="stratum")
-        else:
-            pm.Deterministic(shape.name, user[own.start])

@@ -13,7 +13,7 @@ from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.models.model import Model
 from bayesgof.proportional import risk_set_sizes
 from bayesgof.report.battery import Battery
-from bayesgof.report.records.base import WHOLE_MODEL, Check, Kind, Outcome, Words
+from bayesgof.report.records.base import WHOLE_MODEL, Check, Kind, TermTest, Words
 from bayesgof.report.records.forms import other_forms, ways_to_add
 from bayesgof.report.records.sizes import SMALL
 from bayesgof.report.remedies import HELPS, Change
@@ -41,18 +41,18 @@ class Bands(Check):
     def result_name(self, term: str) -> str:
         return f"bands by {term}"
 
-    def run(self, battery: Battery) -> list[Outcome]:
+    def run(self, battery: Battery) -> list[TermTest]:
         n_draws = _DRAWS if battery.n_rows <= LARGE else _DRAWS_IF_LARGE
-        outcomes = []
+        tests = []
         for term, by in self.groupings(battery).items():
             size = battery.n_resamples(self.name, self.n_resamples(battery))
             test = partial(residual_bands, battery.fit, by, n_draws=n_draws, **battery.resampling(size))
             result = battery.run(self.result_name(term), test)
             if result is not None:
-                outcomes.append(Outcome(term, result.pvalue, n_resamples=size))
-        if outcomes and n_draws < _DRAWS:
+                tests.append(TermTest(term, result.pvalue, n_resamples=size))
+        if tests and n_draws < _DRAWS:
             battery.note(f"The bands are drawn from {n_draws} draws.")
-        return outcomes
+        return tests
 
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
         return _words(

@@ -15,7 +15,7 @@ CHECKS: dict[str, Check] = {}
 WHOLE_MODEL = "all"  # the term of a test that is about no term
 
 
-class Outcome(NamedTuple):
+class TermTest(NamedTuple):
     """A check's test of one term.
 
     Attributes
@@ -129,7 +129,7 @@ class Check(ABC):
         return True
 
     @abstractmethod
-    def run(self, battery: Battery) -> list[Outcome]:
+    def run(self, battery: Battery) -> list[TermTest]:
         """Its tests. `battery.run` keeps a result for the report, or the reason why there is none."""
 
     def fault(self, battery: Battery, term: str) -> Fault:

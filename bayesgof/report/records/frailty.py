@@ -6,7 +6,7 @@ from bayesgof.checks.clustering import clustering_test
 from bayesgof.data import rewriting
 from bayesgof.data.syntax import quote
 from bayesgof.report.battery import Battery
-from bayesgof.report.records.base import Kind, Outcome, Words
+from bayesgof.report.records.base import Kind, TermTest, Words
 from bayesgof.report.records.of_cox_model import CoxCheck
 from bayesgof.report.remedies import Change
 
@@ -21,7 +21,7 @@ class Frailty(CoxCheck):
     def applies(self, battery: Battery) -> bool:
         return battery.questions.groups is not None
 
-    def run(self, battery: Battery) -> list[Outcome]:
+    def run(self, battery: Battery) -> list[TermTest]:
         column = battery.questions.groups
         assert column is not None
         if battery.cox is None:
@@ -29,7 +29,7 @@ class Frailty(CoxCheck):
             return []
         options = replace(battery.options, size=battery.n_resamples(self.name, battery.n_joint))
         result = battery.run(self.name, lambda: clustering_test(self.cox(battery), column, options))
-        return [] if result is None else [Outcome(column, result.pvalue, n_resamples=options.size)]
+        return [] if result is None else [TermTest(column, result.pvalue, n_resamples=options.size)]
 
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
         result = battery.results[self.name]

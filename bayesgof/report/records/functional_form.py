@@ -8,7 +8,7 @@ from bayesgof.checks.departures import has_long_tail, logarithm, nonlinearity
 from bayesgof.checks.multipliers import functional_form_test
 from bayesgof.checks.terms import has_two_values, model_orderings
 from bayesgof.report.battery import Battery
-from bayesgof.report.records.base import Kind, Outcome, Words
+from bayesgof.report.records.base import Kind, TermTest, Words
 from bayesgof.report.records.forms import other_forms
 from bayesgof.report.records.of_cox_model import CoxCheck, ScoreCheck
 
@@ -20,7 +20,7 @@ class FunctionalForm(CoxCheck):
     share = 12
     order = 10
 
-    def run(self, battery: Battery) -> list[Outcome]:
+    def run(self, battery: Battery) -> list[TermTest]:
         return self.resample(battery, functional_form_test)
 
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
@@ -46,7 +46,7 @@ class SplineScore(ScoreCheck, FunctionalForm):
     share = 14
     order = 60
 
-    def run(self, battery: Battery) -> list[Outcome]:
+    def run(self, battery: Battery) -> list[TermTest]:
         cox = self.cox(battery)
         columns = {term: x for term, x in model_orderings(cox.table).items() if not has_two_values(x)}
         return self.score_tests(battery, ((term, nonlinearity(cox, x)) for term, x in columns.items()))
@@ -60,7 +60,7 @@ class LogScore(ScoreCheck, FunctionalForm):
     share = 6
     order = 61
 
-    def run(self, battery: Battery) -> list[Outcome]:
+    def run(self, battery: Battery) -> list[TermTest]:
         cox = self.cox(battery)
         table = cox.table
         straight = set(table.terms).intersection(table.frame.columns).difference(table.in_smooths)

@@ -6,7 +6,7 @@ from bayesgof.checks.added_terms import Pair, pairs_to_test
 from bayesgof.checks.departures import Departure
 from bayesgof.data import rewriting
 from bayesgof.report.battery import Battery
-from bayesgof.report.records.base import Kind, Outcome, Words
+from bayesgof.report.records.base import Kind, TermTest, Words
 from bayesgof.report.records.of_cox_model import ScoreCheck
 from bayesgof.report.records.sizes import of_added_columns
 from bayesgof.report.remedies import Change
@@ -19,7 +19,7 @@ class Interaction(ScoreCheck):
     share = 22
     order = 62
 
-    def run(self, battery: Battery) -> list[Outcome]:
+    def run(self, battery: Battery) -> list[TermTest]:
         pairs, notes = pairs_to_test(self.cox(battery))
         for note in notes:
             battery.note(note)

@@ -10,7 +10,7 @@ from bayesgof.data.expressions import expression_for
 from bayesgof.data.grouping import covariate
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.bands import Bands
-from bayesgof.report.records.base import Kind, Outcome, Words
+from bayesgof.report.records.base import Kind, TermTest, Words
 from bayesgof.report.records.forms import as_term, ways_to_add
 from bayesgof.report.records.of_cox_model import CoxCheck
 
@@ -25,15 +25,15 @@ class Candidates(CoxCheck):
     share = _SHARE
     order = 64
 
-    def run(self, battery: Battery) -> list[Outcome]:
+    def run(self, battery: Battery) -> list[TermTest]:
         names = _not_in_model(battery)
         departures = ((name, one) for name in names for one in self._departures(battery, name))
-        outcomes = self.score_tests(battery, departures)
-        tested = [outcome.term for outcome in outcomes]
+        tests = self.score_tests(battery, departures)
+        tested = [test.term for test in tests]
         for name in names:
             if name not in tested:
                 battery.note(f"{name} is not tested as a candidate: it adds nothing to the model's terms and strata.")
-        return outcomes
+        return tests
 
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
         clearest = max(self._departures(battery, term), key=lambda departure: departure.evidence)

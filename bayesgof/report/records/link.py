@@ -2,7 +2,7 @@
 
 from bayesgof.checks.multipliers import link_test
 from bayesgof.report.battery import Battery
-from bayesgof.report.records.base import Kind, Outcome, Words
+from bayesgof.report.records.base import Kind, TermTest, Words
 from bayesgof.report.records.of_cox_model import CoxCheck
 
 
@@ -13,7 +13,7 @@ class Link(CoxCheck):
     share = 2
     order = 30
 
-    def run(self, battery: Battery) -> list[Outcome]:
+    def run(self, battery: Battery) -> list[TermTest]:
         return self.resample(battery, link_test)
 
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:

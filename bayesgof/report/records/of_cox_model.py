@@ -11,7 +11,7 @@ from bayesgof.core.rows import Array
 from bayesgof.fits.fit import Fit
 from bayesgof.proportional.partial_fit import PartialFit
 from bayesgof.report.battery import Battery
-from bayesgof.report.records.base import Check, Outcome
+from bayesgof.report.records.base import Check, TermTest
 
 
 class CoxCheck(Check):
@@ -28,7 +28,7 @@ class CoxCheck(Check):
         assert battery.cox_fit is not None
         return battery.cox_fit
 
-    def resample(self, battery: Battery, test: Callable[..., MultiplierTest]) -> list[Outcome]:
+    def resample(self, battery: Battery, test: Callable[..., MultiplierTest]) -> list[TermTest]:
         """Run a multiplier test. Each term's own p-value is the least of its statistics'."""
         size = battery.n_resamples(self.name, battery.n_joint)
         result = battery.run(self.name, lambda: test(self.cox_fit(battery), **battery.resampling(size)))
@@ -38,14 +38,14 @@ class CoxCheck(Check):
         least = table.to_numpy()[:, [name.startswith("p_") for name in table.columns]].min(axis=1)
         joint = np.moveaxis(result._simulated[: battery.n_joint], 2, 0)
         return [
-            Outcome(term, pvalue, n_statistics=simulated.shape[1], n_resamples=size, simulated=simulated)
+            TermTest(term, pvalue, n_statistics=simulated.shape[1], n_resamples=size, simulated=simulated)
             for term, pvalue, simulated in zip(table.index, least.tolist(), joint, strict=True)
         ]
 
     def score_tests(
         self, battery: Battery, departures: Iterable[tuple[str, Departure]], over_time: bool = False
-    ) -> list[Outcome]:
-        """An outcome for each term that has a test. On large data they are not resampled, and not held all at once."""
+    ) -> list[TermTest]:
+        """The test of each term that has one. On large data they are not resampled, and not held all at once."""
         cox = self.cox(battery)
         engine = battery.engine(cox.default_multipliers(over_time)) if battery.resamples_scores else None
         pvalues: dict[str, list[float]] = {}
@@ -55,12 +55,12 @@ class CoxCheck(Check):
                 pvalues.setdefault(term, []).append(departure.pvalue)
                 if engine is not None:
                     unit_scores.append(departure.unit_scores(engine))
-        outcomes = [Outcome(term, min(own), n_statistics=len(own)) for term, own in pvalues.items()]
-        if engine is None or not outcomes:
-            return outcomes
+        tests = [TermTest(term, min(own), n_statistics=len(own)) for term, own in pvalues.items()]
+        if engine is None or not tests:
+            return tests
         simulated = np.hstack(resampled(unit_scores, engine, replace(battery.options, size=battery.n_joint)))
-        by_term = _split(simulated, [outcome.n_statistics for outcome in outcomes])
-        return [outcome._replace(simulated=own) for outcome, own in zip(outcomes, by_term, strict=True)]
+        by_term = _split(simulated, [test.n_statistics for test in tests])
+        return [test._replace(simulated=own) for test, own in zip(tests, by_term, strict=True)]
 
 
 class ScoreCheck(CoxCheck):

@@ -15,7 +15,7 @@ from bayesgof.data.grouping import distinct_roundings
 from bayesgof.data.table import MANY_STRATA, SurvivalTable
 from bayesgof.models.model import Model
 from bayesgof.report.battery import Battery
-from bayesgof.report.records.base import Fault, Kind, Outcome, Words
+from bayesgof.report.records.base import Fault, Kind, TermTest, Words
 from bayesgof.report.records.forms import FEW_VALUES, logarithm_of
 from bayesgof.report.records.of_cox_model import CoxCheck
 from bayesgof.report.records.sizes import of_periods
@@ -29,7 +29,7 @@ class Proportionality(CoxCheck):
     share = 30
     order = 20
 
-    def run(self, battery: Battery) -> list[Outcome]:
+    def run(self, battery: Battery) -> list[TermTest]:
         for term in battery.model.table.varying:
             battery.note(f"{term} is not tested for proportionality: its effect already changes over time.")
         return self.resample(battery, proportionality_test)
@@ -66,7 +66,7 @@ class ShapedProportionality(Proportionality):
     def applies(self, battery: Battery) -> bool:
         return super().applies(battery) and Proportionality.name not in battery.skipped
 
-    def run(self, battery: Battery) -> list[Outcome]:
+    def run(self, battery: Battery) -> list[TermTest]:
         return self.resample(battery, shaped_proportionality_test)
 
 
@@ -76,7 +76,7 @@ class Schoenfeld(Proportionality):
     share = 12
     order = 50
 
-    def run(self, battery: Battery) -> list[Outcome]:
+    def run(self, battery: Battery) -> list[TermTest]:
         cox = self.cox(battery)
         result = battery.run(self.name, lambda: schoenfeld_test(self.cox_fit(battery)))
         if result is None:
@@ -87,8 +87,8 @@ class Schoenfeld(Proportionality):
         pvalues = result.table["pvalue"]
         drifts = ((term, drift(cox, cox.table.terms[term])) for term in pvalues.index)
         joint = self.score_tests(battery, drifts, over_time=True) if battery.resamples_scores else []
-        simulated = {outcome.term: outcome.simulated for outcome in joint}
-        return [Outcome(term, pvalue, simulated=simulated.get(term)) for term, pvalue in pvalues.items()]
+        simulated = {test.term: test.simulated for test in joint}
+        return [TermTest(term, pvalue, simulated=simulated.get(term)) for term, pvalue in pvalues.items()]
 
 
 def _turning_time(battery: Battery, column: str) -> float | None:

@@ -7,7 +7,7 @@ from bayesgof.checks.survival_test import martingale_survival_test
 from bayesgof.fits.fit import Fit
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.bands import BaselineBand, baseline_advice
-from bayesgof.report.records.base import WHOLE_MODEL, Check, Fault, Kind, Outcome, Words
+from bayesgof.report.records.base import WHOLE_MODEL, Check, Fault, Kind, TermTest, Words
 from bayesgof.report.records.of_cox_model import CoxCheck
 from bayesgof.report.trials import LARGE
 
@@ -24,7 +24,7 @@ class Omnibus(CoxCheck):
     share = 2
     order = 40
 
-    def run(self, battery: Battery) -> list[Outcome]:
+    def run(self, battery: Battery) -> list[TermTest]:
         if battery.n_rows > LARGE:
             battery.skipped[self.name] = f"it is slow past {LARGE:,} rows; call omnibus_test to run it"
             return []
@@ -46,7 +46,7 @@ class MartingaleSurvival(Check):
     wanted_hits = 1
     cost = 2000
 
-    def run(self, battery: Battery) -> list[Outcome]:
+    def run(self, battery: Battery) -> list[TermTest]:
         table = battery.model.episodes
         size, unit = (table.copies.sum(), "subjects") if table.whole is None else (len(table.rows), "subject-periods")
         if size > LARGE:
@@ -57,7 +57,7 @@ class MartingaleSurvival(Check):
         options |= {"censoring": battery.questions.censoring, "closing": battery.questions.closing}
         options["n_jobs"] = None  # threads would not help, and processes are slow to start
         result = battery.run(self.name, partial(martingale_survival_test, _simulated(battery), **options))
-        return [] if result is None else [Outcome(WHOLE_MODEL, result.pvalue, n_resamples=n_refits)]
+        return [] if result is None else [TermTest(WHOLE_MODEL, result.pvalue, n_resamples=n_refits)]
 
     def fault(self, battery: Battery, term: str) -> Fault:
         """A baseline that can misfit is the likeliest cause."""

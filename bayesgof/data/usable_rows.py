@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesgof.core.outcome import Outcome
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data import pitfalls, spellings
 from bayesgof.data.columns import as_frame, column_of, counted, missing_in, name_rows
-from bayesgof.data.follow_up import FollowUp
+from bayesgof.data.follow_up import chained_by
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.response import read_causes, read_events, read_times
 from bayesgof.data.syntax import quote
@@ -30,12 +31,11 @@ class _Labelled(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Outcomes:
+class UsableRows:
     """All that a survival table holds but its covariates. Arrays have one entry for each row of `frame`."""
 
     frame: pd.DataFrame
-    follow_up: FollowUp
-    competing: Array
+    outcome: Outcome
     weight: Array
     weighting: str
     subject: Array
@@ -52,28 +52,22 @@ class Outcomes:
         return self.weight if self.weighting == "frequency" else None
 
     def rows(self, x: Array, offset: Array, stratum: Array) -> Rows:
-        """The frozen rows that have these outcomes and the given covariates."""
-        rows = Rows(
-            start=self.follow_up.start,
-            stop=self.follow_up.stop,
-            event=self.follow_up.event,
-            competing=self.competing,
+        """The frozen rows that have the given covariates."""
+        return Rows(
+            outcome=self.outcome,
             x=x,
             offset=offset,
             weight=self.weight,
             stratum=stratum,
             subject=self.subject,
             position=np.arange(len(x)),
-            has_entry=self.follow_up.has_entry,
             clustering=self.clustering,
             frailty=self.frailty,
             count=self.count,
-        )
-        rows.freeze()
-        return rows
+        ).frozen()
 
 
-def read_outcomes(
+def read_rows(
     formula: SurvivalFormula,
     data: Any,
     *,
@@ -83,8 +77,8 @@ def read_outcomes(
     robust: bool,
     causes: Causes | None,
     is_subset: bool,
-) -> Outcomes:
-    """Validate the outcomes. Rows with a missing value or of zero length are dropped with a warning.
+) -> UsableRows:
+    """Validate all but the covariates. Rows with a missing value or of zero length are dropped with a warning.
 
     With `is_subset`, the formula was accepted on other rows, and these may lack some of the codes that it names.
     """
@@ -101,24 +95,24 @@ def read_outcomes(
         kept = _rows_that_count(extras["counts"], kept, given.index)
     if causes is None:
         spellings.vet_event(formula.response, formula.arguments[-1], given, kept, may_lack=is_subset)
-    kept, follow_up, competing = _read_follow_up(formula, given, kept, causes)
+    kept, outcome = _read_outcome(formula, given, kept, causes)
     frame = given.take(kept)
 
-    pitfalls.refuse_outcome_as_term(formula, follow_up)
+    pitfalls.refuse_outcome_as_term(formula, outcome)
     if causes is None:
         pitfalls.refuse_reversed_event(formula)
     elif not is_subset:
-        pitfalls.refuse_unnamed_censoring(formula, follow_up.event, competing, censored=causes[1])
+        pitfalls.refuse_unnamed_censoring(formula, outcome.ended, outcome.competing, censored=causes[1])
 
     who = _Labelled(np.arange(len(frame)), None)
     if subject is not None:
         who = _factorised(extras["subject"].take(kept), subject, "subject")
-        _refuse_overlap(who, follow_up, frame.index)
+        _refuse_overlap(who, outcome, frame.index)
 
     groups = None
     for name in formula.grouping_columns:
         groups = _read_groups(frame, name, who)
-        if subject is None and follow_up.has_entry and follow_up.chained_by(groups.codes):
+        if subject is None and outcome.has_entry and chained_by(outcome, groups.codes):
             who = groups  # rows that continue one another within each group are one subject's
     clusters = groups if formula.cluster else None
     frailties = groups if formula.frailty else None
@@ -137,10 +131,9 @@ def read_outcomes(
         require_one_count_a_subject(weight, who.codes, frame.index)
         weighting = "frequency"
 
-    return Outcomes(
+    return UsableRows(
         frame=frame,
-        follow_up=follow_up,
-        competing=competing,
+        outcome=outcome,
         weight=weight,
         weighting=weighting,
         subject=who.codes,
@@ -194,10 +187,10 @@ def _rows_that_count(column: pd.Series, kept: Array, index: pd.Index) -> Array:
     return kept[~nobody]
 
 
-def _read_follow_up(
+def _read_outcome(
     formula: SurvivalFormula, given: pd.DataFrame, kept: Array, causes: Causes | None
-) -> tuple[Array, FollowUp, Array]:
-    """The places of the `kept` rows that have some length, their follow-up, and which end by a competing cause."""
+) -> tuple[Array, Outcome]:
+    """The places of the `kept` rows that have some length, and their outcome."""
     frame = given if len(kept) == len(given) else given.take(kept)
     start, stop = read_times(formula, frame)
     has_entry = len(formula.arguments) == 3
@@ -220,7 +213,7 @@ def _read_follow_up(
         raise DataError(f"there are no events in {formula.response.text}; check how the event is coded")
     if not stop.any():
         raise DataError(f"every time in {formula.response.text} is zero, so there is no follow-up")
-    return kept, FollowUp(start, stop, event, has_entry), competing
+    return kept, Outcome(start, stop, event, competing, has_entry)
 
 
 def _factorised(values: pd.Series, argument: Any, default_name: str) -> _Labelled:
@@ -241,16 +234,16 @@ def _read_groups(frame: pd.DataFrame, name: str, subjects: _Labelled) -> _Labell
     return groups
 
 
-def _refuse_overlap(subjects: _Labelled, follow_up: FollowUp, index: pd.Index) -> None:
+def _refuse_overlap(subjects: _Labelled, outcome: Outcome, index: pd.Index) -> None:
     subject, labels = subjects
     assert labels is not None
-    start = follow_up.start
-    stop = follow_up.stop
+    start = outcome.start
+    stop = outcome.stop
     order = np.lexsort((start, subject))
     earlier = order[:-1]
     later = order[1:]
     overlap = subject[earlier] == subject[later]
-    if follow_up.has_entry:
+    if outcome.has_entry:
         overlap &= start[later] < stop[earlier]
     if overlap.any():
         a = earlier[overlap][0]

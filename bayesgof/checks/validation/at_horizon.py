@@ -13,7 +13,7 @@ from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError, OptionError
 
 
-class Estimate(NamedTuple):
+class Metric(NamedTuple):
     """A `value`, whose error is about the sum of the rows' `influence`."""
 
     value: float
@@ -21,7 +21,7 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Outcomes:
+class AtHorizon:
     """A `table` with one row for each subject, followed up to the `horizon`.
 
     A *case* has the event by then. A *control* has a competing event by then, or has `lasted`. Somebody who is censored
@@ -32,7 +32,7 @@ class Outcomes:
     horizon: float
 
     @classmethod
-    def checked(cls, table: SurvivalTable, horizon: float) -> Outcomes:
+    def checked(cls, table: SurvivalTable, horizon: float) -> AtHorizon:
         _require_common_start(table)
         rows = table.rows
         outcomes = cls(table, horizon)
