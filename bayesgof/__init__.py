@@ -31,8 +31,7 @@ if TYPE_CHECKING:
     from bayesgof.checks.validation import validate
     from bayesgof.fits.aalen import fit_aalen
     from bayesgof.fits.cox import fit_cox, fit_fine_gray
-    from bayesgof.fits.fit import Fit
-    from bayesgof.fits.loading import load
+    from bayesgof.fits.fit import Fit, load
     from bayesgof.fits.parametric import fit_parametric
     from bayesgof.io.reading import read_table
     from bayesgof.plots.effect import plot_effect

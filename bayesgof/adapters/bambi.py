@@ -7,21 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesgof.adapters.bambi_families import FAMILIES, GROUP_SD, time_law
-from bayesgof.adapters.bambi_groups import Groups
-from bayesgof.adapters.bambi_model import components_of, free_draws, graph_of, response_of
-from bayesgof.adapters.bambi_outcome import EVENT, RIGHT_CENSORED, Response
+from bayesgof.adapters.bambi_families import FAMILIES, GROUP_SD, Groups, time_law
+from bayesgof.adapters.bambi_model import (
+    EVENT,
+    RIGHT_CENSORED,
+    Response,
+    components_of,
+    free_draws,
+    graph_of,
+    response_of,
+)
 from bayesgof.adapters.draws import by_chain_and_draw, only, read_posterior
 from bayesgof.adapters.posterior import PosteriorSpec, as_fit
-from bayesgof.adapters.provenance import require_near_posterior, require_stored_values
-from bayesgof.adapters.verification import verify
+from bayesgof.adapters.verification import require_near_posterior, require_stored_values, verify
 from bayesgof.core.rows import Array
 from bayesgof.data.columns import name_rows
 from bayesgof.data.syntax import quote
 from bayesgof.errors import DataError, NotApplicableError
 from bayesgof.fits.fit import Fit
 from bayesgof.inference import bridge
-from bayesgof.models.external.by_row import ByRowModel, at_places, functions_of, rows_unlike_graph
+from bayesgof.models.external.model import ByRowModel, at_places, functions_of, rows_unlike_graph
 from bayesgof.models.record import Record
 
 _OTHERWISE = "write its hazard for from_posterior"

@@ -10,8 +10,7 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof.adapters.draws import only, read_posterior
 from bayesgof.adapters.posterior import PosteriorSpec, as_fit, seems_hierarchical
-from bayesgof.adapters.provenance import require_near_posterior, require_stored_values
-from bayesgof.adapters.verification import verify
+from bayesgof.adapters.verification import require_near_posterior, require_stored_values, verify
 from bayesgof.arguments import shared_arguments
 from bayesgof.core.rows import Array
 from bayesgof.data.columns import name_rows, some
@@ -20,7 +19,7 @@ from bayesgof.errors import DataError, NotApplicableError
 from bayesgof.fits.fit import Fit
 from bayesgof.inference import graphs
 from bayesgof.inference.posterior import Posterior
-from bayesgof.models.external.by_row import ByRowModel, TimeLaw, at_places, functions_of, rows_unlike_graph
+from bayesgof.models.external.model import ByRowModel, TimeLaw, at_places, functions_of, rows_unlike_graph
 from bayesgof.models.record import Record
 
 _OTHERWISE = "write its hazard for from_posterior"

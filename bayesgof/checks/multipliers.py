@@ -29,7 +29,7 @@ from bayesgof.core.rows import Array
 from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError, OptionError
-from bayesgof.figures import processes, scales
+from bayesgof.figures import processes, style
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling, Seed, in_threads
@@ -86,7 +86,7 @@ class MultiplierTest(Result):
         """
         by_name = {panel.name: panel for panel in self._panels}
         shown = [by_name[name] for name in chosen(terms, list(by_name))]
-        return processes.resampled(shown, self._quantity, ax, limits.choice("axis", axis, scales.AXES))
+        return processes.resampled(shown, self._quantity, ax, limits.choice("axis", axis, style.AXES))
 
     def _panel_of(self, term: str) -> processes.Panel:
         return next(panel for panel in self._panels if panel.name == term)

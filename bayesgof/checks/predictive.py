@@ -25,7 +25,7 @@ from bayesgof.core.uniformity import Ecdf
 from bayesgof.data.cohort import Cohort, imputed_censoring
 from bayesgof.data.grouping import group_rows
 from bayesgof.errors import NotApplicableError, ValidityWarning, warn
-from bayesgof.figures import uniformity
+from bayesgof.figures import calibration
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference import bridge
 from bayesgof.inference.posterior import thinned
@@ -111,7 +111,7 @@ class PredictiveCheck(Result):
         >>> len(axes)
         3
         """
-        return uniformity.predictive(*self._picture, self._time_name, ax)
+        return calibration.predictive(*self._picture, self._time_name, ax)
 
 
 @shared_arguments

@@ -20,7 +20,7 @@ from bayesgof.core.partial_likelihood import PartialState
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.smooth import smooth
 from bayesgof.errors import DataError, NotApplicableError
-from bayesgof.figures import scales, scatter
+from bayesgof.figures import scatter, style
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.newton import invert
 from bayesgof.proportional.partial_fit import PartialFit
@@ -97,8 +97,8 @@ class SchoenfeldTest(Result):
 def _time_ticks(times: Array, transformed: Array) -> tuple[Array, list[str]]:
     """The places on the transformed axis of some round times, and those times."""
     distinct, first = np.unique(times, return_index=True)
-    ticks = scales.round_ticks(distinct, transformed[first])
-    return np.interp(ticks, distinct, transformed[first]), scales.tick_labels(ticks)
+    ticks = style.round_ticks(distinct, transformed[first])
+    return np.interp(ticks, distinct, transformed[first]), style.tick_labels(ticks)
 
 
 @shared_arguments

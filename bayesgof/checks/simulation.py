@@ -9,8 +9,7 @@ import pandas as pd
 
 from bayesgof import limits
 from bayesgof.checks.stated_hazards import StatedHazard, draw_times
-from bayesgof.checks.survival_test.censoring import default_censoring, grouped_censoring
-from bayesgof.checks.survival_test.closing import closing_times
+from bayesgof.checks.survival_test.censoring import closing_times, default_censoring, grouped_censoring
 from bayesgof.core.hazard import Hazard
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.cohort import Cohort

@@ -15,7 +15,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesgof.data.columns import as_values, column_of, counted, name_rows, some
+from bayesgof.data.columns import (
+    as_dates,
+    as_values,
+    column_of,
+    counted,
+    name_rows,
+    padded_numbers,
+    some,
+    why_not_numbers,
+)
 from bayesgof.data.functions import (
     ELEMENTWISE,
     EXTREMES,
@@ -29,7 +38,6 @@ from bayesgof.data.functions import (
     is_in,
 )
 from bayesgof.data.syntax import ParsedExpression, quote
-from bayesgof.data.text_values import as_dates, padded_numbers, why_not_numbers
 from bayesgof.errors import BayesgofError, DataError, FormulaError
 
 __all__ = ["Expression", "expression_for", "quote"]

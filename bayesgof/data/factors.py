@@ -8,10 +8,19 @@ import pandas as pd
 
 from bayesgof import limits
 from bayesgof.core.rows import Array
-from bayesgof.data.columns import Grouping, cross, int_if_whole, levels_of, name_rows, some
+from bayesgof.data.columns import (
+    Grouping,
+    are_dates,
+    cross,
+    int_if_whole,
+    levels_of,
+    name_rows,
+    padded_numbers,
+    some,
+    units_of,
+)
 from bayesgof.data.expressions import Expression
 from bayesgof.data.functions import FACTORS
-from bayesgof.data.text_values import are_dates, padded_numbers, units_of
 from bayesgof.errors import DataError, LimitError, ValidityWarning, warn
 
 _FEW_LEVELS = 10

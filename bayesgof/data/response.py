@@ -8,11 +8,10 @@ import pandas as pd
 
 from bayesgof import limits
 from bayesgof.core.rows import Array
-from bayesgof.data.columns import int_if_whole, levels_of, name_rows, some
+from bayesgof.data.columns import EVENT_FROM_DATE, are_dates, int_if_whole, levels_of, name_rows, some
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.spellings import require_plain_codes
 from bayesgof.data.syntax import quote
-from bayesgof.data.text_values import EVENT_FROM_DATE, are_dates
 from bayesgof.errors import DataError
 
 _MOST_OFFERED = 4

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesgof.core.rows import Array
-from bayesgof.figures import scales, style
+from bayesgof.figures import style
 from bayesgof.figures.style import GREY
 
 _RUG_MARKS = 300
@@ -42,7 +42,7 @@ def hazard_ratios(shown: list[Panel], quantity: str, prob: float, ax: Any) -> Ar
         axis.axhline(1, color=GREY, linewidth=0.6)
         entries |= _draw_points(axis, panel, prob) if panel.shape == "points" else _draw_curves(axis, panel, prob)
         _log_scale(axis, np.hstack(list(panel.curves.values())))
-        style.label(axis, scales.scaled_axis(axis, panel.axis, panel.scale), quantity, panel.title)
+        style.label(axis, style.scaled_axis(axis, panel.axis, panel.scale), quantity, panel.title)
     style.legend(axes, entries)
     return axes
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesgof.core.rows import Array
-from bayesgof.figures import scales, style
+from bayesgof.figures import style
 from bayesgof.figures.style import BLUE, GREY, ORANGE
 
 
@@ -171,8 +171,8 @@ def resampled(shown: list[Panel], quantity: str, ax: Any, axis: str = "auto") ->
         lowest = min(process.observed.min(), process.simulated.min())
         if lowest >= 0:  # A process that is never negative needs only the upper half of its band.
             panel.set_ylim(bottom=0)
-        scale = None if process.values is None else scales.quantile_scale(process.values, axis)
+        scale = None if process.values is None else style.quantile_scale(process.values, axis)
         title = f"{style.stratum_title(process.name)}\nKS {style.p_text(process.pvalue)}"
-        style.label(panel, scales.scaled_axis(panel, process.axis, scale), quantity, title)
+        style.label(panel, style.scaled_axis(panel, process.axis, scale), quantity, title)
     style.legend(axes, entries)
     return axes

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesgof.core.rows import Array
-from bayesgof.figures import scales, style
+from bayesgof.figures import style
 from bayesgof.figures.style import BLUE, ORANGE
 
 
@@ -62,7 +62,7 @@ def clouds(shown: list[Cloud], reference: str, ax: Any) -> Array:
             positions, labels = cloud.ticks
             panel.set_xticks(positions, labels)
         x_name, y_name = cloud.axes
-        style.label(panel, scales.scaled_axis(panel, x_name, cloud.scale), y_name, cloud.title)
+        style.label(panel, style.scaled_axis(panel, x_name, cloud.scale), y_name, cloud.title)
     style.legend(axes, entries)
     return axes
 

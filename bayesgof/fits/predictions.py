@@ -9,7 +9,7 @@ from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.models.model import Model
 from bayesgof.predict import averages, lifetimes, prediction, ratios
-from bayesgof.predict.recurrence import require_mean_count, require_one_event
+from bayesgof.predict.prediction import require_mean_count, require_one_event
 
 
 class Predicting:

@@ -1,9 +1,12 @@
 """A model's draws in ArviZ's container, as the trace of its PyMC model."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray
+from xarray.core import indexing
 
 from bayesgof import limits
 from bayesgof.core.hazard import Hazard
@@ -25,8 +28,6 @@ def inference_data(model: Model) -> Any:
     It is made to be written and passed on, so subjects go by their codes.
     """
     import xarray
-
-    from bayesgof.inference.lazy import lazy_variable
 
     if model.posterior is None:
         raise model.refusal("posterior", "fit it with method='mcmc'")
@@ -97,3 +98,37 @@ def subject_log_likelihood(hazard: Hazard, rows: Rows, subjects: Array) -> Array
     own = rows.take(places)
     first = np.cumsum(counts) - counts
     return np.add.reduceat(hazard.log_likelihood(own) * own.weight, first, axis=1)
+
+
+class _Computed(xarray.backends.BackendArray):
+    def __init__(self, shape: tuple[int, ...], compute: Callable[..., Array], dtype: type) -> None:
+        self.shape = shape
+        self.compute = compute
+        self.dtype = np.dtype(dtype)
+
+    def __getitem__(self, key: Any) -> Array:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+
+    def __deepcopy__(self, memo: Any) -> "_Computed":
+        return self  # it never changes, and it holds a whole model
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the values, and not the model with its data."""
+        values = self._read((slice(None),) * len(self.shape))
+        return indexing.NumpyIndexingAdapter, (values,)
+
+    def _read(self, key: tuple[int | slice, ...]) -> Array:
+        indices = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        values = self.compute(*[np.atleast_1d(index) for index in indices])
+        # As in NumPy, a slice keeps its dimension and a single integer drops it.
+        kept_shape = [len(index) for index in indices if np.ndim(index)]
+        return values.reshape(kept_shape).astype(self.dtype, copy=False)
+
+
+def lazy_variable(dims: list[str], shape: tuple[int, ...], compute: Callable[..., Array], dtype: type = float) -> Any:
+    """`compute` takes one array of indices for each dimension, and returns the values at all their combinations.
+
+    Pickling the variable computes all its values, and leaves `compute` behind.
+    """
+    lazy = indexing.LazilyIndexedArray(_Computed(shape, compute, dtype))
+    return xarray.Variable(dims, indexing.MemoryCachedArray(lazy))

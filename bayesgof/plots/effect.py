@@ -12,7 +12,7 @@ from bayesgof.core.rows import Array
 from bayesgof.data.columns import as_values, column_of, is_factor, levels_of, some
 from bayesgof.data.display import number
 from bayesgof.errors import DataError, OptionError
-from bayesgof.figures import effects, scales
+from bayesgof.figures import effects, style
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.models.model import Model
 from bayesgof.predict import prediction
@@ -74,7 +74,7 @@ def plot_effect(
     """
     model = model_of(fit)
     limits.choice("against", against, ("auto", "value", "time"))
-    limits.choice("axis", axis, scales.AXES)
+    limits.choice("axis", axis, style.AXES)
     effect = _Effect(model, column, reference, dict(at or {}), limits.probability("prob", prob))
     varies = not effect.over_time.is_constant()
     panels = []
@@ -149,7 +149,7 @@ class _Effect:
             curves={"Estimate": limits[:, :, 0]},
             shape="points" if self.has_levels else "line",
             rug=None if self.has_levels else self.observed,
-            scale=None if self.has_levels else scales.quantile_scale(self._shown_values(), axis),
+            scale=None if self.has_levels else style.quantile_scale(self._shown_values(), axis),
         )
 
     def _shown_values(self) -> Array:

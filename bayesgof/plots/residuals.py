@@ -9,14 +9,13 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.checks.nelson_aalen import pointwise
-from bayesgof.checks.residual_formulas import earlier_intensity
-from bayesgof.checks.residuals import residuals
+from bayesgof.checks.residuals import earlier_intensity, residuals
 from bayesgof.checks.schoenfeld import schoenfeld_test
 from bayesgof.checks.terms import as_names, chosen, model_orderings, ordering
 from bayesgof.core.rows import Array
 from bayesgof.core.smooth import smooth
 from bayesgof.errors import NotApplicableError
-from bayesgof.figures import scales, scatter, uniformity
+from bayesgof.figures import calibration, scatter, style
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.posterior import thinned
 from bayesgof.models.model import Model
@@ -65,10 +64,10 @@ def plot_residuals(
     """
     model = model_of(fit)
     n_labels = limits.count("n_labels", n_labels, 0, 1000)
-    limits.choice("axis", axis, scales.AXES)
+    limits.choice("axis", axis, style.AXES)
     match limits.choice("kind", kind, _KINDS):
         case "cox_snell":
-            return uniformity.cox_snell(_cox_snell_curves(model), ax)
+            return calibration.cox_snell(_cox_snell_curves(model), ax)
         case "scaled_schoenfeld":
             return schoenfeld_test(fit).plot(terms, ax=ax)
         case "martingale":
@@ -90,7 +89,7 @@ def _martingale_clouds(fit: Fit, terms: Sequence[str] | str | None, axis: str) -
         known = ~np.isnan(columns[name])
         x = columns[name][known]
         y = martingale[known]
-        scale = scales.quantile_scale(x, axis)
+        scale = style.quantile_scale(x, axis)
         weight = table.rows.weight[known]
         units = table.independent_units(np.flatnonzero(known), weight)
         curve = smooth(x if scale is None else np.interp(x, *scale), y, weight, *units)

@@ -63,9 +63,7 @@ class AreaRules(NamedTuple):
 
         edges = _first_edges(uncertainty, curves, start, ends.max())
         ends = np.minimum(ends, edges[-1])
-        probes = (
-            [uncertainty.point] if uncertainty.model.posterior is None else [uncertainty.point, _few_draws(uncertainty)]
-        )
+        probes = [uncertainty.point, _few_draws(uncertainty)]
         return cls(
             coarse=_on_panels(_refined(edges, curves, probes, _COARSE_ERROR), ends),
             fine=_on_panels(_refined(edges, curves, [uncertainty.point], _FINE_ERROR), ends),

@@ -16,11 +16,11 @@ from bayesgof.data.columns import as_values, column_of, is_factor, levels_of, so
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError, OptionError
 from bayesgof.models.model import Model
-from bayesgof.predict import horizons, prediction
+from bayesgof.predict import extrapolation, prediction
 from bayesgof.predict.areas import AreaRules, Curves
 from bayesgof.predict.extrapolation import vet_covariates
 from bayesgof.predict.lifetimes import area_limits, area_start, read_given
-from bayesgof.predict.recurrence import require_one_event
+from bayesgof.predict.prediction import require_one_event
 from bayesgof.uncertainty.of_hazards import LOG_LOG, PLAIN, Uncertainty
 
 DRAWS = 1000
@@ -130,10 +130,10 @@ class Standardised:
     def unknown(self) -> Array:
         """Marks the times (levels, times) at which any subject's curve is unknown, and so their mean."""
         uncertainty = self.uncertainty
-        by_row = horizons.unknown_survival(
+        by_row = extrapolation.unknown_survival(
             uncertainty.model, uncertainty.frame, uncertainty.rows, uncertainty.times, self.given
         )
-        horizons.warn_of_missing(by_row, uncertainty.model, uncertainty.rows.stratum, uncertainty.times)
+        extrapolation.warn_of_missing(by_row, uncertainty.model, uncertainty.rows.stratum, uncertainty.times)
         return np.asarray(by_row.reshape(len(self.by_level), -1, len(uncertainty.times)).any(axis=1))
 
     def survival(self, base: int, prob: float) -> tuple[Array, Array]:

@@ -14,12 +14,12 @@ from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.columns import name_rows
 from bayesgof.errors import ExtrapolationWarning, NotApplicableError, OptionError, warn
 from bayesgof.models.model import Model
-from bayesgof.models.plateau import as_percent
-from bayesgof.predict import horizons, prediction, tails
+from bayesgof.models.plateau import NEARER, as_percent, far_time, far_times, plateau
+from bayesgof.predict import extrapolation, prediction
 from bayesgof.predict.areas import COARSE, AreaRules
 from bayesgof.predict.crossings import Crossings
-from bayesgof.predict.recurrence import require_one_event
-from bayesgof.uncertainty.of_hazards import Scale, Uncertainty
+from bayesgof.predict.prediction import require_one_event
+from bayesgof.uncertainty.of_hazards import PLAIN, Scale, Uncertainty
 
 _MOST_ROWS = 1000  # in a batch, which also holds the point's curves at many times
 _NOTICEABLE_SHARE = 0.001
@@ -47,8 +47,8 @@ def survival_given(model: Model, newdata: Any, times: Any, given: Any, prob: flo
         )
 
     values = prediction.defined(frame, _in_batches(curves, uncertainty, len(at)))
-    unknown = horizons.unknown_survival(model, frame, new, at, start)
-    return prediction.tidy("row", frame.index, at, horizons.missing_where(unknown, values, model, new.stratum, at))
+    unknown = extrapolation.unknown_survival(model, frame, new, at, start)
+    return prediction.tidy("row", frame.index, at, extrapolation.missing_where(unknown, values, model, new.stratum, at))
 
 
 def _read(model: Model, newdata: Any, given: Any, what: str) -> tuple[pd.DataFrame, Rows, float | None]:
@@ -76,7 +76,9 @@ def read_given(model: Model, given: Any) -> float | None:
         raise OptionError("given must be one time, which holds for all rows")
     last = int(model.support.horizon.argmax())
     if start[0] > model.support.horizon[last]:
-        raise OptionError(f"{horizons.why_horizon(model, last)}, before given={start[0]:g}; choose an earlier time")
+        raise OptionError(
+            f"{extrapolation.why_horizon(model, last)}, before given={start[0]:g}; choose an earlier time"
+        )
     return float(start[0])
 
 
@@ -96,9 +98,9 @@ def restricted_means(model: Model, newdata: Any, time: Any, given: Any, prob: fl
     if time is None:
         raise OptionError("give time, the limit up to which the mean is counted; it may be inf for a parametric fit")
     at = prediction.times_for(model, frame, time, warns=False, name="time", allows_infinity=True)
-    unknown = horizons.unknown_survival(model, frame, new, at, start)
+    unknown = extrapolation.unknown_survival(model, frame, new, at, start)
     if unknown[:, np.isinf(at)].any():
-        reason = horizons.why_horizon(model, int(new.stratum[unknown.any(axis=1)][0]))
+        reason = extrapolation.why_horizon(model, int(new.stratum[unknown.any(axis=1)][0]))
         raise NotApplicableError(
             f"{reason}, and a free baseline says nothing of what follows, so this fit has no mean time to the event; "
             "give a time within follow-up, or extrapolate with fit_parametric"
@@ -106,7 +108,7 @@ def restricted_means(model: Model, newdata: Any, time: Any, given: Any, prob: fl
 
     uncertainty = model.estimate.uncertainty(frame, new, np.array([start or 0.0]))
     values = _in_batches(lambda rows: _means(uncertainty, rows, at, start, prob), uncertainty, COARSE + len(at))
-    values = horizons.missing_where(unknown, prediction.defined(frame, values), model, new.stratum, at)
+    values = extrapolation.missing_where(unknown, prediction.defined(frame, values), model, new.stratum, at)
     _warn_of_tails(
         uncertainty, start, is_late=np.full(len(new), at.max() > model.table.rows.stop.max()), mean=values[0]
     )
@@ -116,7 +118,7 @@ def restricted_means(model: Model, newdata: Any, time: Any, given: Any, prob: fl
 def _means(uncertainty: Uncertainty, rows: Rows, times: Array, given: float | None, prob: float) -> Array:
     """The areas and their limits (3, rows, times)."""
     start = area_start(uncertainty, given)
-    far = tails.far_time(uncertainty.model)
+    far = far_time(uncertainty.model)
     ends = np.minimum(np.where(np.isinf(times), far, times), uncertainty.model.support.horizon.max())
 
     def curves(hazard: Hazard, nodes: Array) -> Array:
@@ -128,13 +130,13 @@ def _means(uncertainty: Uncertainty, rows: Rows, times: Array, given: float | No
     if not is_whole.any():
         return area_limits(uncertainty, areas, ends, start, level)
 
-    beyond = tails.area_beyond(uncertainty, rows, given)
+    beyond = area_beyond(uncertainty, rows, given)
     areas[:, :, is_whole] += np.minimum(beyond, _FOREVER * far)[:, :, None]
     means = area_limits(uncertainty, areas, np.where(is_whole, _FOREVER * far, ends), start, level)
     whole = means[:, :, is_whole]
     whole[whole > np.sqrt(_FOREVER) * far] = np.inf
     if uncertainty.model.posterior is None:
-        whole[2, tails.may_have_no_mean(uncertainty, rows, prob)] = np.inf
+        whole[2, may_have_no_mean(uncertainty, rows, prob)] = np.inf
         if (has_none := np.isinf(beyond[0])).any():  # all that is known is that the mean is no less than a part of it
             last_exit = np.array([uncertainty.model.table.rows.stop.max()])
             whole[1, has_none] = _means(uncertainty, rows.take(has_none), last_exit, given, prob)[1]
@@ -159,7 +161,7 @@ def _warn_of_tails(uncertainty: Uncertainty, given: float | None, is_late: Array
     """Warn, for rows whose answer lies past follow-up, of a share that never fails or of a `mean` that is infinite."""
     if uncertainty.model.traits.semiparametric or not is_late.any():
         return False
-    (share,) = _in_batches(lambda rows: tails.never_failing(uncertainty, rows, given)[None], uncertainty, 2)
+    (share,) = _in_batches(lambda rows: never_failing(uncertainty, rows, given)[None], uncertainty, 2)
     has_no_mean = np.zeros(len(share), dtype=bool) if mean is None else np.isinf(mean).any(axis=1)
     levels_off = is_late & (share > np.where(has_no_mean, 0.0, _NOTICEABLE_SHARE))
     index = uncertainty.frame.index
@@ -220,3 +222,35 @@ def _warn_of_unreached(model: Model, frame: pd.DataFrame, reached: Array, horizo
         "ask for a smaller q, or use restricted_mean",
         ExtrapolationWarning,
     )
+
+
+def never_failing(uncertainty: Uncertainty, rows: Rows, given: float | None) -> Array:
+    """Each row's estimated chance of never having the event."""
+    return uncertainty.estimate(
+        plateau(
+            uncertainty.values(lambda hazard: uncertainty.accrued(hazard, rows, far_times(uncertainty.model), given))
+        )
+    )
+
+
+def area_beyond(uncertainty: Uncertainty, rows: Rows, given: float | None) -> Array:
+    """The values (1 + versions, rows) of the area past `far_time`. It is infinite if the curve has no mean.
+
+    Under a curve that falls as `t^-power`, the area past t is `t S(t) / (power - 1)`.
+    """
+    times = far_times(uncertainty.model)
+    nearer, far = np.moveaxis(uncertainty.values(lambda hazard: uncertainty.accrued(hazard, rows, times, given)), -1, 0)
+    power = (far - nearer) / -np.log(NEARER)
+    height = np.exp(-far)
+    area = np.divide(times[1] * height, power - 1, out=np.full(far.shape, np.inf), where=power > 1)
+    return np.where(height > 0, area, 0.0)
+
+
+def may_have_no_mean(uncertainty: Uncertainty, rows: Rows, prob: float) -> Array:
+    """Mark the rows for which the interval of the power at which the curve falls, `t h(t)`, reaches down to one."""
+    time = far_time(uncertainty.model)
+    log_rate = uncertainty.values(lambda hazard: hazard.log_rate(rows, np.full(len(rows), time)))
+    _, lower, _ = uncertainty.limits(
+        np.minimum(log_rate, 1 / np.sqrt(TINY)) + np.log(time), PLAIN, uncertainty.level(rows, prob)
+    )
+    return np.asarray(lower <= 0)

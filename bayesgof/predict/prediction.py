@@ -12,10 +12,11 @@ from bayesgof.core.hazard import TINY, Hazard
 from bayesgof.core.leverage import Level
 from bayesgof.core.life_tables import time_grid
 from bayesgof.core.rows import Array, Rows, batches
-from bayesgof.data.columns import as_frame, name_rows
+from bayesgof.data.columns import as_frame, as_values, levels_of, name_rows, some
+from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, ExtrapolationWarning, NotApplicableError, OptionError, warn
 from bayesgof.models.model import Model
-from bayesgof.predict import horizons
+from bayesgof.predict import extrapolation
 from bayesgof.predict.extrapolation import OVERFLOWING, vet_covariates
 from bayesgof.terms.frailty import over_new_groups
 from bayesgof.uncertainty.of_hazards import Transform, unchanged
@@ -43,17 +44,17 @@ def predictions(
 
     if not cumulative:
         values = _hazards(model, frame, at, prob)
-        unknown = horizons.is_past(model, new.stratum, at) | horizons.is_before(model, new.stratum, at)
+        unknown = extrapolation.is_past(model, new.stratum, at) | extrapolation.is_before(model, new.stratum, at)
     elif transform is unchanged:
         _refuse_guess(model, frame, None)
         values = predict(model, frame, at, cumulative, prob, transform)
-        unknown = horizons.is_past(model, new.stratum, at)
+        unknown = extrapolation.is_past(model, new.stratum, at)
     else:
         vet_start(model, frame, new, None)
         values = predict(model, frame, at, cumulative, prob, transform)
-        unknown = horizons.unknown_survival(model, frame, new, at)
+        unknown = extrapolation.unknown_survival(model, frame, new, at)
     values = _without_overflow(frame, at, defined(frame, np.where(unknown, 0.0, values)))
-    return tidy("row", frame.index, at, horizons.missing_where(unknown, values, model, new.stratum, at))
+    return tidy("row", frame.index, at, extrapolation.missing_where(unknown, values, model, new.stratum, at))
 
 
 def _hazards(model: Model, frame: pd.DataFrame, times: Array, prob: float) -> Array:
@@ -92,14 +93,14 @@ def cumulative_coefficients(model: Model, times: Any, prob: float) -> pd.DataFra
     """The integrals of an additive model's coefficients, for each term at each time."""
     at = _default_times_within(model, _FIRST_STRATUM) if times is None else read_times(times)
     prob = limits.probability("prob", prob)
-    unknown = horizons.is_past(model, _FIRST_STRATUM, at)
+    unknown = extrapolation.is_past(model, _FIRST_STRATUM, at)
     estimate, se, lower, upper = model.cumulative_coefficients(at, prob)
     correction = model.estimate.correction
     lower, upper = estimate + correction.stretch(prob)[:, None] * (np.array([lower, upper]) - estimate)
     columns = {"estimate": estimate, "se": se * correction.inflation[:, None], "lower": lower, "upper": upper}
     if model.estimate.robust:
         columns["sandwich_se"] = se
-    values = horizons.missing_where(unknown, np.array(list(columns.values())), model, _FIRST_STRATUM, at)
+    values = extrapolation.missing_where(unknown, np.array(list(columns.values())), model, _FIRST_STRATUM, at)
     return tidy("term", pd.Index(model.names), at, values, tuple(columns))
 
 
@@ -192,7 +193,7 @@ def times_for(
     limits.enforce("rows x times", len(frame) * len(at), limits.ROWS, "predict for fewer")
     first_to_end = int(strata[model.support.horizon[strata].argmin()])
     if warns and at.max() > model.support.horizon[first_to_end]:
-        reason = horizons.why_horizon(model, first_to_end)
+        reason = extrapolation.why_horizon(model, first_to_end)
         warn(f"{reason}; the data say nothing of the baseline at {at.max():g}", ExtrapolationWarning)
     return at
 
@@ -213,7 +214,7 @@ def vet_start(model: Model, frame: pd.DataFrame, new: Rows, given: float | None)
     """Refuse or warn of curves, from the start or the time `given`, that count a hazard which the data did not see."""
     _refuse_guess(model, frame, given)
     if given is None:
-        horizons.warn_of_start(model, frame, new)
+        extrapolation.warn_of_start(model, frame, new)
 
 
 def _refuse_guess(model: Model, frame: pd.DataFrame, given: float | None) -> None:
@@ -226,7 +227,7 @@ def _refuse_guess(model: Model, frame: pd.DataFrame, given: float | None) -> Non
         raise NotApplicableError(
             f"nobody is at risk before {first_entry:g}, so the cumulative hazard up to then, which may be "
             f"{upper.max():.3g}, is a guess; use hazard, or in survival, quantile, restricted_mean or standardised "
-            f"predict for those who have lasted, with given={horizons.rounded_up(first_entry)}"
+            f"predict for those who have lasted, with given={extrapolation.rounded_up(first_entry)}"
         )
 
 
@@ -249,3 +250,41 @@ def tidy(name: str, labels: pd.Index, times: Array, values: Array, columns: tupl
     keys = {name: labels.to_flat_index().repeat(len(times)), "time": np.tile(times, len(labels))}
     numbers = {column: part.ravel() for column, part in zip(columns, values, strict=True)}
     return pd.DataFrame(keys | numbers)
+
+
+def require_one_event(model: Model, what: str) -> None:
+    """Refuse `what` if subjects stay at risk after an event, when exp(-cumulative hazard) is no chance of anything."""
+    if model.table.recurrent:
+        raise NotApplicableError(
+            f"subjects have repeated events, so this fit gives their mean count and not {what}; use fit.mean_count, "
+            "or for the time to the first event, fit each subject's rows up to and with that event"
+        )
+
+
+def require_mean_count(model: Model) -> None:
+    """Refuse unless the cumulative hazard at fixed covariates is the mean number of events."""
+    if not model.table.recurrent:
+        raise NotApplicableError(
+            "no subject has more than one event, so this fit has no mean count; use fit.survival, "
+            "or join each subject's start/stop rows with subject="
+        )
+    if names := _following_events(model.table):
+        raise NotApplicableError(
+            f"{some(names)} changes only when a subject has an event, so nobody keeps one value of it while events "
+            "are counted; fit the model without it for a mean count, or use fit.hazard for the rate at a given value"
+        )
+
+
+def _following_events(table: SurvivalTable) -> list[str]:
+    """The columns that change within subjects, and only just after an event, as the number of the event does."""
+    rows = table.rows
+    order = np.lexsort((rows.start, rows.subject))
+    earlier, later = order[:-1], order[1:]
+    continues = rows.subject[earlier] == rows.subject[later]
+    names = []
+    for name in table.parsed.covariate_columns:
+        codes, _ = levels_of(as_values(table.frame[name]))
+        changes = continues & (codes[earlier] != codes[later])
+        if changes.any() and rows.event[earlier[changes]].all():
+            names.append(name)
+    return names

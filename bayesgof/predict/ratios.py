@@ -12,7 +12,7 @@ from bayesgof.data.columns import as_frame, as_values, is_factor, levels_of, som
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError, ValidityWarning, warn
 from bayesgof.models.model import Model
-from bayesgof.predict import horizons, prediction
+from bayesgof.predict import extrapolation, prediction
 from bayesgof.predict.extrapolation import vet_covariates
 from bayesgof.uncertainty.of_hazards import PLAIN, Uncertainty
 
@@ -53,10 +53,10 @@ def hazard_ratios(model: Model, newdata: Any, reference: Any, times: Any, prob: 
         at, values = _without_repeats(at, values)
     # Only a ratio that varies needs data at its time.
     stratum = ratio.uncertainty.rows.stratum[: len(frame)]
-    unknown = horizons.is_past(model, stratum, at) | horizons.is_before(model, stratum, at)
+    unknown = extrapolation.is_past(model, stratum, at) | extrapolation.is_before(model, stratum, at)
     if (np.isnan(values[0]) & ~unknown).any():
         warn("where an estimated hazard is zero or below, the ratio is given as NaN", ValidityWarning)
-    return prediction.tidy("row", frame.index, at, horizons.missing_where(unknown, values, model, stratum, at))
+    return prediction.tidy("row", frame.index, at, extrapolation.missing_where(unknown, values, model, stratum, at))
 
 
 def _ends_of_periods(model: Model, last: float) -> Array:

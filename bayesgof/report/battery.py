@@ -1,29 +1,70 @@
-"""What the checks of one report share: the fit, the options, and what has been found so far."""
+"""What the checks of one report share: the fit, the user's questions, and what has been found so far."""
 
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
+from pandas.api.types import is_list_like
 
 from bayesgof.checks.bands import residual_bands
+from bayesgof.checks.survival_test.causes import require_known
 from bayesgof.core.multipliers import Engine
 from bayesgof.core.rows import Array
-from bayesgof.errors import BayesgofWarning, FitError, LimitError, NotApplicableError
+from bayesgof.data.columns import column_of
+from bayesgof.data.grouping import covariate, group_rows
+from bayesgof.errors import BayesgofWarning, FitError, LimitError, NotApplicableError, OptionError
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Resampling
 from bayesgof.models.model import Model
 from bayesgof.proportional.partial_fit import PartialFit
-from bayesgof.report.questions import Questions
-from bayesgof.report.trials import LARGE, Trials
+from bayesgof.report.remedies import LARGE, Trials
 
 Value = TypeVar("Value")
 
 HUGE = 200_000  # Past this number of rows, the costliest work is skipped.
 _MOST_COEFFICIENTS = 5  # that are examined for influence
 _NEED_COX_MODEL = "functional_form, proportionality, schoenfeld, link, omnibus, interaction"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Questions:
+    """The arguments of `check` that say what to test."""
+
+    by: Any = None
+    candidates: tuple[str, ...] = ()
+    groups: str | None = None
+    censoring: Any = "censored"
+    closing: Any = "auto"
+
+    @classmethod
+    def checked(cls, model: Model, *, by: Any, candidates: Any, groups: Any, censoring: Any, closing: Any) -> Self:
+        """Refuse a mistake at once, so that it does not wait for the tests."""
+        table = model.table
+        model.require_testable()
+        require_known(censoring)
+        if by is not None:
+            group_rows(table, by, 4, None, model.risk_score)
+        names = _names_in(candidates)
+        for name in names:
+            group_rows(table, name, 4, None)
+        if groups is not None:
+            if not isinstance(groups, str):
+                raise OptionError(f"groups must be the name of one column, not {groups!r}")
+            column_of(table.frame, groups)
+            covariate(table, groups)
+        return cls(by=by, candidates=names, groups=groups, censoring=censoring, closing=closing)
+
+
+def _names_in(candidates: Any) -> tuple[str, ...]:
+    if candidates is None:
+        return ()
+    names = list(candidates) if is_list_like(candidates) and np.ndim(candidates) < 2 else [candidates]
+    if not all(isinstance(name, str) for name in names):
+        raise OptionError("candidates must be the names of columns, or expressions such as 'log(x)'")
+    return tuple(dict.fromkeys(names))
 
 
 @dataclass

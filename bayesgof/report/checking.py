@@ -11,9 +11,8 @@ from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Resampling, Seed
 from bayesgof.models import summary
 from bayesgof.report import influence
-from bayesgof.report.battery import Battery
+from bayesgof.report.battery import Battery, Questions
 from bayesgof.report.findings import findings
-from bayesgof.report.questions import Questions
 from bayesgof.report.report import Report
 from bayesgof.report.testing import run_checks
 

@@ -13,7 +13,7 @@ from bayesgof.report import influence, remedies
 from bayesgof.report.battery import Battery
 from bayesgof.report.records import CHECKS, Fault, Kind, Words
 from bayesgof.report.records.base import WHOLE_MODEL
-from bayesgof.report.trials import LARGE
+from bayesgof.report.remedies import LARGE
 
 _MOST_FITTED = 12  # the findings whose remedies are fitted
 _MOST_FITTED_IF_LARGE = 3

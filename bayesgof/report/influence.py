@@ -15,7 +15,7 @@ from bayesgof.fits.fit import Fit
 from bayesgof.models.model import Model
 from bayesgof.report.battery import Battery
 from bayesgof.report.records import CHECKS, Fault
-from bayesgof.report.trials import Trials
+from bayesgof.report.remedies import Trials
 
 _NO_EVIDENCE = 0.05  # a test's own p-value above this, without the subjects, leaves nothing of a finding
 _EVIDENCE = 0.02

@@ -13,7 +13,7 @@ from bayesgof.errors import NotApplicableError
 from bayesgof.report.battery import Battery
 from bayesgof.report.records import CHECKS, Check, Fault, TermTest
 from bayesgof.report.records.base import WHOLE_MODEL
-from bayesgof.report.trials import LARGE
+from bayesgof.report.remedies import LARGE
 
 _GROWTH = 4  # of a check's resamples, from one round to the next
 _MOST_STATISTICS = 20_000_000  # that one check may simulate

@@ -24,10 +24,9 @@ from bayesgof.core.whitening import plain_covariance, whitening_axes
 from bayesgof.data.design import smooth_name
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import OptionError
-from bayesgof.terms.distributions import Distribution
 from bayesgof.terms.frailty import require_untruncated, require_weights_of_subjects
 from bayesgof.terms.periods import PeriodHazard, Periods
-from bayesgof.terms.priors import HalfNormal, Priors, half_normal_scale
+from bayesgof.terms.priors import Distribution, HalfNormal, Priors, half_normal_scale
 
 SMOOTH_PRIOR = HalfNormal(1.0)
 CHANGE_PRIOR = HalfNormal(0.5)

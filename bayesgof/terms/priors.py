@@ -3,14 +3,132 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from bayesgof import limits
+from bayesgof.core.rows import Array
 from bayesgof.errors import OptionError
-from bayesgof.terms.distributions import Distribution, from_library, is_from_library
+from bayesgof.inference import bridge, graphs
+
+_TRIED_QUANTILES = (0.03, 0.4, 0.9)
+
+
+class _Kind(NamedTuple):
+    """`in_scipy(stats, *parameters)` freezes it. A `folded` one is the positive half of that."""
+
+    parameters: tuple[str, ...]
+    in_scipy: Callable[..., Any]
+    folded: bool = False
+
+
+def _truncated_normal(stats: Any, mu: Any, sigma: Any, lower: Any, upper: Any) -> Any:
+    return stats.truncnorm((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma)
+
+
+_KINDS = {
+    "Normal": _Kind(("mu", "sigma"), lambda stats, mu, sigma: stats.norm(mu, sigma)),
+    "StudentT": _Kind(("nu", "mu", "sigma"), lambda stats, nu, mu, sigma: stats.t(nu, mu, sigma)),
+    "Cauchy": _Kind(("alpha", "beta"), lambda stats, alpha, beta: stats.cauchy(alpha, beta)),
+    "Laplace": _Kind(("mu", "b"), lambda stats, mu, b: stats.laplace(mu, b)),
+    "Logistic": _Kind(("mu", "s"), lambda stats, mu, s: stats.logistic(mu, s)),
+    "SkewNormal": _Kind(("mu", "sigma", "alpha"), lambda stats, mu, sigma, alpha: stats.skewnorm(alpha, mu, sigma)),
+    "TruncatedNormal": _Kind(("mu", "sigma", "lower", "upper"), _truncated_normal),
+    "Uniform": _Kind(("lower", "upper"), lambda stats, lower, upper: stats.uniform(lower, upper - lower)),
+    "Beta": _Kind(("alpha", "beta"), lambda stats, alpha, beta: stats.beta(alpha, beta)),
+    "HalfNormal": _Kind(("sigma",), lambda stats, sigma: stats.halfnorm(0, sigma)),
+    "HalfStudentT": _Kind(("nu", "sigma"), lambda stats, nu, sigma: stats.t(nu, 0, sigma), folded=True),
+    "HalfCauchy": _Kind(("beta",), lambda stats, beta: stats.halfcauchy(0, beta)),
+    "Exponential": _Kind(("lam",), lambda stats, lam: stats.expon(0, 1 / lam)),
+    "Gamma": _Kind(("alpha", "beta"), lambda stats, alpha, beta: stats.gamma(alpha, 0, 1 / beta)),
+    "InverseGamma": _Kind(("alpha", "beta"), lambda stats, alpha, beta: stats.invgamma(alpha, 0, beta)),
+    "LogNormal": _Kind(("mu", "sigma"), lambda stats, mu, sigma: stats.lognorm(sigma, 0, np.exp(mu))),
+    "Weibull": _Kind(("alpha", "beta"), lambda stats, alpha, beta: stats.weibull_min(alpha, 0, beta)),
+}
+_HELD_AS_SCALE = {"Exponential": "lam", "Gamma": "beta"}  # PyMC's graph holds one over these rates
+
+
+@dataclass(frozen=True, repr=False)
+class Distribution:
+    """Parameters may be arrays, for independent entries. Besides `_KINDS`, it can be "Flat" or "Bernoulli"."""
+
+    name: str
+    parameters: dict[str, Any]
+
+    @classmethod
+    def of(cls, name: str, **parameters: Any) -> Distribution:
+        return cls(name, parameters)
+
+    def __repr__(self) -> str:
+        return f"{self.name}({', '.join(f'{name}={value:g}' for name, value in self.parameters.items())})"
+
+    def _in_scipy(self) -> tuple[Any, bool]:
+        from scipy import stats
+
+        kind = _KINDS[self.name]
+        return kind.in_scipy(stats, *(self.parameters[name] for name in kind.parameters)), kind.folded
+
+    def log_density(self, values: Array) -> Array:
+        """Entry by entry."""
+        if self.name == "Flat":
+            return np.zeros(values.shape)
+        if self.name == "Bernoulli":
+            return np.log(np.where(values, self.parameters["p"], 1 - self.parameters["p"]))
+        frozen, folded = self._in_scipy()
+        return frozen.logpdf(values) + folded * np.log(2)
+
+    def quantile(self, shares: Any) -> Array:
+        """The quantiles at shares of zero and one are the ends of its support."""
+        shares = np.asarray(shares, dtype=float)
+        if self.name == "Bernoulli":
+            return (shares > 1 - self.parameters["p"]).astype(int)
+        frozen, folded = self._in_scipy()
+        return frozen.ppf((1 + shares) / 2 if folded else shares)
+
+    def declare(self, pm: Any, name: str, dims: tuple[str, ...]) -> Any:
+        """The random variable of the PyMC model at hand. An infinite bound is left out, so that it is no bound."""
+        finite = {key: np.asarray(value, float) for key, value in self.parameters.items() if np.isfinite(value).all()}
+        return getattr(pm, self.name)(name, dims=dims or None, **finite)
+
+
+def is_from_library(prior: Any) -> bool:
+    """Whether this looks like a distribution of PyMC or PreliZ."""
+    return type(prior).__module__.startswith(("pytensor.", "preliz."))
+
+
+def from_library(prior: Any) -> Distribution:
+    """The same distribution as a plain value. Its density is compared with the library's own."""
+    from_preliz = type(prior).__module__.startswith("preliz.")
+    values: Any
+    name, values = (type(prior).__name__, None) if from_preliz else graphs.constant_distribution(prior)
+    spellings = {known.lower(): known for known in _KINDS}
+    if name.lower() not in spellings:
+        raise OptionError(
+            f"a prior cannot be a {name}; it can be a {', '.join(_KINDS)}. For any other, write the model in PyMC "
+            "and check it with from_pymc or from_posterior"
+        )
+    name = spellings[name.lower()]
+    keys = _KINDS[name].parameters
+    values = [getattr(prior, key, None) for key in keys] if values is None else values[-len(keys) :]
+    if any(value is None or np.size(value) != 1 for value in values):
+        raise OptionError(f"a {name} prior needs one number for each of {', '.join(keys)}; give each term its own")
+    parameters = {key: float(np.ravel(value)[0]) for key, value in zip(keys, values, strict=True)}
+    if name in _HELD_AS_SCALE and not from_preliz:
+        parameters[_HELD_AS_SCALE[name]] = 1 / parameters[_HELD_AS_SCALE[name]]
+
+    ours = Distribution(name, parameters)
+    points = ours.quantile(_TRIED_QUANTILES)
+    if not np.isfinite(points).all():
+        raise OptionError(f"the prior {ours} has a parameter that is not allowed")
+    with bridge.quietly():
+        theirs = prior.logpdf(points) if from_preliz else graphs.log_density_at(prior, points)
+    if not np.allclose(theirs, ours.log_density(points), rtol=1e-4, atol=1e-4):
+        raise OptionError(f"this prior was read as {ours}, but its density differs; use a bayesgof.Normal or StudentT")
+    return ours
 
 
 def _require_finite(name: str, value: Any) -> None:

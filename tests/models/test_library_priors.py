@@ -13,7 +13,7 @@ from bayesgof.inference import bridge, graphs
 from bayesgof.models.fitting import fit_table
 from bayesgof.models.in_pymc.drawing import _at_free_draws
 from bayesgof.models.parametric.spec import ParametricSpec
-from bayesgof.terms.distributions import _KINDS, from_library
+from bayesgof.terms.priors import _KINDS, from_library
 from tests.models.support import METROPOLIS, assert_mean, assert_moments, cohort, draws_of, normalised
 
 FORMULA = "Surv(time, event) ~ x + b"

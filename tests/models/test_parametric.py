@@ -14,7 +14,7 @@ from bayesgof.models.parametric.hazard import ParametricHazard
 from bayesgof.models.parametric.layout import parameter_labels
 from bayesgof.models.parametric.likelihood import Likelihood
 from bayesgof.models.parametric.priors import mixed_prior
-from bayesgof.models.parametric.recipe import recipe
+from bayesgof.models.parametric.statement import recipe
 from tests.models.support import METROPOLIS, assert_moments, cohort, draws_of, layout_of, normalised, pymc_density
 
 FORMULA = "Surv(entry, time, event) ~ x + b"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayesgof as bg
-from bayesgof.figures import scales, style
+from bayesgof.figures import style
 from tests.models.support import METROPOLIS
 
 GBSG = bg.datasets.load_gbsg()
@@ -49,7 +49,7 @@ def test_a_skewed_effect_gets_a_quantile_axis():
 def test_ticks_are_round_spread_out_and_within_the_data(seed):
     rng = np.random.default_rng(seed)
     values = np.sort(rng.lognormal(rng.uniform(-12, 12), rng.uniform(0.5, 3), 300))
-    ticks = scales.round_ticks(values, np.linspace(0, 1, 300))
+    ticks = style.round_ticks(values, np.linspace(0, 1, 300))
     assert max(map(digits, map(np.format_float_positional, ticks))) <= 3
     assert values[0] <= ticks[0] and ticks[-1] <= values[-1] and np.diff(np.searchsorted(values, ticks)).min() > 20
 

@@ -11,8 +11,7 @@ import pytest
 import bayesgof as bg
 from bayesgof.errors import DataError, FormulaError, OptionError
 from bayesgof.report.records import CHECKS
-from bayesgof.report.remedies import Change, choose
-from bayesgof.report.trials import Trials
+from bayesgof.report.remedies import Change, Trials, choose
 from tests.models.support import METROPOLIS
 from tests.reference.cases import load
 from tests.studies import designs

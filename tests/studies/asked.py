@@ -6,8 +6,7 @@ import numpy as np
 
 import bayesgof as bg
 from bayesgof.inference.running import Resampling
-from bayesgof.report.battery import Battery
-from bayesgof.report.questions import Questions
+from bayesgof.report.battery import Battery, Questions
 from bayesgof.report.records import CHECKS
 from tests.studies import designs
 from tests.studies.common import QUIET, SAMPLING, additive_data, competing_data, cox_formula, recurrent_data

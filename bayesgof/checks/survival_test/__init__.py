@@ -1,7 +1,7 @@
 """Price and Jones's martingale survival test, calibrated by simulating and refitting.
 
 `plans` says what is tested and how it is simulated. For a whole study, `preparation` builds a `study` from its
-`causes` of exit, its `closing` times and a model of `censoring`; `rounding` and `imputation` deal with rounded times.
+`causes` of exit, and the closing times and the model of its `censoring`; `rounding` deals with rounded times.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,7 +23,7 @@ from bayesgof.core import envelopes
 from bayesgof.core.rows import Array
 from bayesgof.core.uniformity import Ecdf
 from bayesgof.errors import FitError, NotApplicableError, ValidityWarning, warn
-from bayesgof.figures import style, uniformity
+from bayesgof.figures import calibration, style
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Resampling, Seed, replicate
 from bayesgof.models.model import Model
@@ -104,7 +104,7 @@ class MartingaleSurvivalTest(Result):
         x, difference = self._ecdf.difference()
         title = f"KS {style.p_text(self.table.loc['ks', 'pvalue'])}"
         # The distribution function is of values in (0, 1); a residual is such a value less a half.
-        return uniformity.survival_residuals(edges - 0.5, density, x - 0.5, difference, self._half_width, title, ax)
+        return calibration.survival_residuals(edges - 0.5, density, x - 0.5, difference, self._half_width, title, ax)
 
 
 @shared_arguments

@@ -10,10 +10,8 @@ import numpy as np
 
 from bayesgof import limits
 from bayesgof.checks.survival_test.causes import CENSORED, PURPOSE, censoring_cause, event_causes
-from bayesgof.checks.survival_test.censoring import grouped_censoring
-from bayesgof.checks.survival_test.closing import closing_at_splits, closing_times
-from bayesgof.checks.survival_test.imputation import impute_exits
-from bayesgof.checks.survival_test.rounding import find_heap, recoded_zeros, recorded_step
+from bayesgof.checks.survival_test.censoring import closing_at_splits, closing_times, grouped_censoring
+from bayesgof.checks.survival_test.rounding import find_heap, impute_exits, recoded_zeros, recorded_step
 from bayesgof.checks.survival_test.study import Cause, Study, exits_by_any
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.cohort import CARRIED_FORWARD, Cohort

@@ -8,7 +8,7 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.checks.outlying_risks import outlying
-from bayesgof.checks.validation import left_out, notes
+from bayesgof.checks.validation import left_out, result
 from bayesgof.checks.validation.at_horizon import AtHorizon
 from bayesgof.checks.validation.censoring import Censoring
 from bayesgof.checks.validation.censoring_terms import tested_terms
@@ -22,9 +22,9 @@ from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Seed, resolve_seed
 from bayesgof.models.model import Model
 from bayesgof.models.spec import MethodSpec
-from bayesgof.predict import horizons, prediction
+from bayesgof.predict import extrapolation, prediction
 from bayesgof.predict.new_data import Weighting, new_cohort, require_absolute_risks
-from bayesgof.predict.recurrence import require_one_event
+from bayesgof.predict.prediction import require_one_event
 from bayesgof.uncertainty.of_hazards import Uncertainty
 
 _HEAVY_TIES = 0.1  # the share of those at risk who fail at once, at a typical event
@@ -137,9 +137,9 @@ def validate(
         time=horizon,
         prob=prob,
         censoring_pvalue=pvalue,
-        notes=(*scored.notes, *forecasts.notes, *notes.on_censoring(followed, pvalue), *notes.on_measures(panel)),
+        notes=(*scored.notes, *forecasts.notes, *result.on_censoring(followed, pvalue), *result.on_measures(panel)),
         random_seed=seed,
-        _heading=f"{scored.method}: {notes.counts(outcomes)}",
+        _heading=f"{scored.method}: {result.counts(outcomes)}",
         _least_count=outcomes.least_count,
         _groups=panel.groups(),
         _roc=panel.discrimination.roc(),
@@ -162,13 +162,13 @@ def _outcomes_within_reach(model: Model, table: SurvivalTable, horizon: float) -
     if horizon > support.horizon[shortest]:
         others = "leave that stratum out" if len(table.strata) > 1 else "validate a parametric fit"
         raise OptionError(
-            f"the fit gives no risk by time={horizon:g}, since {horizons.why_horizon(model, shortest)}; "
+            f"the fit gives no risk by time={horizon:g}, since {extrapolation.why_horizon(model, shortest)}; "
             f"choose a time up to {support.horizon[shortest]:g}, or {others}"
         )
     origin = support.origin[rows.stratum]
     n_early = outcomes.count(outcomes.case & (rows.stop < origin))
     if n_early > np.sqrt(outcomes.count(outcomes.case)) / 2:  # half the noise in their count
-        entry = horizons.rounded_up(origin.max())
+        entry = extrapolation.rounded_up(origin.max())
         raise NotApplicableError(
             f"the fit predicts nothing before its first entry, and so misses {n_early:,.0f} of these events; "
             f"pass as newdata those at risk at {entry}, with that time as the entry of all"
@@ -190,7 +190,7 @@ def _on_own_rows(model: Model, horizon: float, folds: Any, seed: int, progressba
     A cluster moves a posterior too far for weights to undo. They are tried only for a model that cannot be refitted.
     """
     outcomes, uncertainty = _own_outcomes(model, horizon)
-    remarks = notes.on_own_rows(model)
+    remarks = result.on_own_rows(model)
     has_clusters = left_out.has_shared_clusters(model.table)
     can_refit = isinstance(model.spec, MethodSpec)
     is_weighted = not has_clusters if can_refit else model.table.frailties is None

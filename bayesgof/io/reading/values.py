@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesgof.data.text_values import CENSORING_MARK, marks_censoring
+from bayesgof.data.columns import CENSORING_MARK, marks_censoring
 from bayesgof.errors import DataError, FileFormatError
 from bayesgof.io.reading.request import Context, Request, quoted
 

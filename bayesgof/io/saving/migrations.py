@@ -22,8 +22,7 @@ from bayesgof.io.saving.netcdf import Contents, require_known
 from bayesgof.io.saving.values import PRIORS
 from bayesgof.models.parametric.layout import Layout
 from bayesgof.models.spec import SPECS
-from bayesgof.terms.distributions import Distribution
-from bayesgof.terms.priors import Gamma, HalfNormal, Normal, StudentT
+from bayesgof.terms.priors import Distribution, Gamma, HalfNormal, Normal, StudentT
 from bayesgof.terms.scaling import Scaling
 
 Fields = dict[str, Any]

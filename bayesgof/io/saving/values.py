@@ -10,8 +10,7 @@ import pandas as pd
 from bayesgof.core.rows import Array
 from bayesgof.io.saving import frames
 from bayesgof.io.saving.netcdf import require_known
-from bayesgof.terms.distributions import Distribution
-from bayesgof.terms.priors import Gamma, HalfNormal, Normal, StudentT
+from bayesgof.terms.priors import Distribution, Gamma, HalfNormal, Normal, StudentT
 
 PRIORS: dict[str, Any] = {kind.__name__: kind for kind in (Normal, StudentT, Gamma, HalfNormal, Distribution)}
 

@@ -11,10 +11,10 @@ from bayesgof.errors import ValidityWarning
 from bayesgof.inference.convergence import Problem
 from bayesgof.inference.posterior import Posterior
 from bayesgof.models.aalen import slice_sampler
+from bayesgof.models.aalen.hazards import interval_count
 from bayesgof.models.aalen.model import AdditiveModel
 from bayesgof.models.aalen.point_estimate import LeastSquaresModel
 from bayesgof.models.aalen.posterior import BayesianAalenModel
-from bayesgof.models.aalen.refit import interval_count
 from bayesgof.models.aalen.spec import AalenSpec
 from bayesgof.models.fitting import fit_table, restore
 from bayesgof.models.record import Record

@@ -11,10 +11,9 @@ from scipy.special import ndtri
 from bayesgof.core.hazard import Refit
 from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array, Rows
-from bayesgof.models.aalen.hazards import AdditiveHazard, AdditiveSteps
+from bayesgof.models.aalen.hazards import AdditiveHazard, AdditiveSteps, piecewise_fit
 from bayesgof.models.aalen.least_squares import design_of
 from bayesgof.models.aalen.model import AdditiveModel
-from bayesgof.models.aalen.refit import piecewise_fit
 from bayesgof.models.model import Support, Traits
 from bayesgof.terms.baseline import Windows
 

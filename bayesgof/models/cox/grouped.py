@@ -19,9 +19,9 @@ from bayesgof.models.cox.model import CoxModel
 from bayesgof.models.cox.statement import grouped_statement
 from bayesgof.models.in_pymc.statement import Statement
 from bayesgof.models.model import Support, Traits
+from bayesgof.proportional.breslow import StepHazard
 from bayesgof.proportional.grouped_hazard import GroupedHazard
 from bayesgof.proportional.refits import QuickFit, QuickGroupedFit, best_hazard
-from bayesgof.proportional.step_hazard import StepHazard
 from bayesgof.terms.baseline import Windows
 from bayesgof.terms.linear import PriorSet
 from bayesgof.terms.penalised import Effects

@@ -25,11 +25,10 @@ from bayesgof.models.fitting import restore
 from bayesgof.models.model import Model, Timing, Traits
 from bayesgof.models.record import Record
 from bayesgof.proportional import risk_set_sizes
-from bayesgof.proportional.breslow import BreslowCurve, breslow_timing, interpolated
+from bayesgof.proportional.breslow import BreslowCurve, StepHazard, breslow_timing, interpolated
 from bayesgof.proportional.hazard import ProportionalHazard
 from bayesgof.proportional.modes import risk_set_covariance
 from bayesgof.proportional.partial_fit import PartialFit, cluster_influence
-from bayesgof.proportional.step_hazard import StepHazard
 from bayesgof.terms.linear import PriorSet
 from bayesgof.terms.periods import PeriodRefit
 from bayesgof.uncertainty.residual_process import Groups, ResidualProcess

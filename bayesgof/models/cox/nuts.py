@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from bayesgof.core import risk_gradient
-from bayesgof.core.episode_blocks import Pieces
 from bayesgof.core.grouped_likelihood import EventTerms
 from bayesgof.core.hazard import log_chance
+from bayesgof.core.risk_gradient import Pieces
 from bayesgof.core.rows import Array, Rows
 from bayesgof.inference import bridge
 from bayesgof.inference.hierarchical import Target

@@ -23,8 +23,8 @@ from bayesgof.models.in_pymc.statement import (
 )
 from bayesgof.proportional.marginal import Marginal, symbolic_totals
 from bayesgof.terms import linear
-from bayesgof.terms.distributions import Distribution
 from bayesgof.terms.penalised import Effects, without_scales
+from bayesgof.terms.priors import Distribution
 
 _FLAT_JUMPS = "the jumps of grouped times have a flat prior; fit a piecewise baseline, with cuts= and baseline_prior="
 

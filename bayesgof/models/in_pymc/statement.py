@@ -10,8 +10,8 @@ import numpy as np
 
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.spans import Exposure
-from bayesgof.terms.distributions import Distribution
 from bayesgof.terms.linear import PriorSet
+from bayesgof.terms.priors import Distribution
 
 # From any rows, and what is added to the log of their hazards, to their unweighted log-likelihoods in PyTensor.
 RowLikelihood = Callable[[Rows, Any], Any]

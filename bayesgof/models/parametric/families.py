@@ -1,4 +1,4 @@
-"""What a parametric family declares. The families themselves are in `families.py`."""
+"""What a parametric family declares, and the table of families."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -25,8 +25,8 @@ from bayesgof.models.parametric.likelihood import Likelihood
 from bayesgof.models.parametric.model import ParametricModel
 from bayesgof.models.parametric.penalised import ParametricTarget
 from bayesgof.models.parametric.priors import MixedPrior
-from bayesgof.models.parametric.recipe import recipe
 from bayesgof.models.parametric.spec import ParametricSpec
+from bayesgof.models.parametric.statement import recipe
 from bayesgof.models.record import Record
 from bayesgof.terms.linear import Chosen, PriorSet
 from bayesgof.terms.penalised import Terms, without_scales

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import cache
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesgof.core.finite_differences import stencil
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.errors import FitError
 from bayesgof.inference.newton import Optimum, maximise
@@ -21,6 +22,7 @@ _NO_GAIN = 1e-4
 _STEP = 1e-6
 _SPREADS = 10
 _NO_SPREAD = 1e-12
+_STENCIL_STEP = 1e-4
 
 
 def row_terms(family: Family, xp: Any, data: dict[str, Any], channels: list[Any]) -> Any:
@@ -195,3 +197,40 @@ def refit(layout: Layout, prior: MixedPrior | None, start: Array, rows: Rows) ->
     if not optimum.converged:
         raise FitError("the likelihood did not converge")
     return ParametricHazard(layout, optimum.x[None])
+
+
+class Stencil(NamedTuple):
+    """Steps `points` (n, size), and the weights on the values there that give derivatives.
+
+    `first` is (size, n) and `second` (size, size, n). The first point is the origin.
+    """
+
+    points: Array
+    first: Array
+    second: Array
+
+    def in_units(self, units: Array) -> Stencil:
+        """With the steps of each argument multiplied by its unit."""
+        second = self.second / np.outer(units, units)[:, :, None]
+        return Stencil(points=self.points * units, first=self.first / units[:, None], second=second)
+
+
+@cache
+def stencil(size: int) -> Stencil:
+    axes = np.eye(size)
+    pairs = list(combinations(range(size), 2))
+    diagonals = np.array([axes[a] + axes[b] for a, b in pairs]).reshape(-1, size)
+    points = np.vstack([np.zeros(size), axes, -axes, diagonals, -diagonals])
+    ends = np.cumsum([1, size, size, len(pairs)])
+    origin, up, down, both_up, both_down = np.split(np.eye(len(points)), ends)
+
+    second = np.zeros((size, size, len(points)))
+    for a in range(size):
+        second[a, a] = up[a] + down[a] - 2 * origin
+    for k, (a, b) in enumerate(pairs):
+        # Along a diagonal the second difference is f_aa + 2 f_ab + f_bb.
+        along_diagonal = both_up[k] + both_down[k] - 2 * origin
+        second[a, b] = second[b, a] = (along_diagonal - second[a, a] - second[b, b]) / 2
+    return Stencil(
+        points=points * _STENCIL_STEP, first=(up - down) / 2 / _STENCIL_STEP, second=second / _STENCIL_STEP**2
+    )

@@ -20,7 +20,7 @@ from bayesgof.models.parametric.hazard import ParametricHazard
 from bayesgof.models.parametric.layout import Layout
 from bayesgof.models.parametric.likelihood import Likelihood, central_steps, refit, row_parts, slopes_from
 from bayesgof.models.parametric.priors import MixedPrior
-from bayesgof.models.parametric.recipe import channel_data, declare_channels
+from bayesgof.models.parametric.statement import channel_data, declare_channels
 from bayesgof.terms import penalised_graphs as symbolic_terms
 from bayesgof.terms.linear import log_prior
 from bayesgof.terms.penalised import Effects, Terms

@@ -1,18 +1,22 @@
-"""A parametric posterior in PyMC."""
+"""A parametric posterior in PyMC: stated for `pymc_model`, and as a recipe for NUTS."""
 
 from typing import Any
 
 import numpy as np
 
-from bayesgof.core.rows import Rows
+from bayesgof.core.rows import Array, Rows
+from bayesgof.inference import bridge
+from bayesgof.inference.newton import Optimum
 from bayesgof.models.in_pymc.statement import Free, RowLikelihood, Scope, Statement, prior_among, vector_block
 from bayesgof.models.parametric.families import symbolic
-from bayesgof.models.parametric.layout import parameter_labels
-from bayesgof.models.parametric.likelihood import row_data, row_parts
-from bayesgof.models.parametric.priors import FLOOR, chosen_priors
-from bayesgof.models.parametric.recipe import declare_parameters
-from bayesgof.terms.distributions import Distribution
+from bayesgof.models.parametric.layout import Layout, parameter_labels
+from bayesgof.models.parametric.likelihood import Likelihood, row_data, row_parts, row_terms
+from bayesgof.models.parametric.priors import FLOOR, MixedPrior, chosen_priors
+from bayesgof.terms.linear import declare
 from bayesgof.terms.penalised import without_scales
+from bayesgof.terms.priors import Distribution
+
+_WIDEST_START = 0.3
 
 
 def parametric_statement(model: Any) -> Statement:
@@ -55,3 +59,75 @@ def parametric_statement(model: Any) -> Statement:
         return likelihood
 
     return Statement([*mixed.variables, floor] if additive else mixed.variables, declare)
+
+
+def recipe(likelihood: Likelihood, mode: Optimum) -> bridge.Recipe:
+    layout = likelihood.layout
+    prior = likelihood.prior
+    assert prior is not None
+    normal = prior.each.is_normal
+    first = int(layout.family.effect.additive)  # an additive hazard's intercept is not sampled
+    data = channel_data(likelihood) | {
+        "prior": prior.each.array[:, first:],
+        "unmix": np.linalg.inv(prior.mix)[first:, first:],
+    }
+
+    def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
+        theta = pt.dot(data["unmix"], declare(pm, "standardised", data["prior"], layout.size - first, normal))
+        if layout.family.effect.additive:
+            theta = _with_intercept(pm, pt, layout, data["design0"], theta)
+        pm.Deterministic("inner", theta)
+        channels = declare_channels(pm, pt, layout, data, theta)
+        pm.Potential("likelihood", row_terms(layout.family, symbolic(pm, pt), data, channels).sum())
+
+    key = (layout.family.title, layout.n_linear, layout.n_strata, normal, tuple(data))
+    return bridge.Recipe(key, build, data, *_start(likelihood, prior, mode))
+
+
+def channel_data(likelihood: Likelihood) -> dict[str, Array]:
+    """The arrays that `declare_channels` and `row_terms` read."""
+    layout = likelihood.layout
+    unit, mix, origin = layout.to_user
+    designs = {f"design{c}": design for c, design in enumerate(likelihood.designs) if design is not None}
+    return likelihood.data | designs | {"offset": likelihood.offset, "to_user": unit[:, None] * mix, "origin": origin}
+
+
+def _with_intercept(pm: Any, pt: Any, layout: Layout, design: Any, others: Any) -> Any:
+    """Sampling an additive hazard's least constant part, not its intercept, leaves no wall for NUTS to hit."""
+    lowest = pt.dot(design[:, 1:], others[: layout.n_linear - 1]).min() if layout.n_linear > 1 else 0.0
+    intercept = pm.LogNormal("floor", *FLOOR) - lowest
+    return pt.concatenate([intercept[None], others])
+
+
+def declare_channels(pm: Any, pt: Any, layout: Layout, data: dict[str, Any], theta: Any) -> list[Any]:
+    """Name the parameters on the user's scale, and give the linear predictor and the shapes of each row."""
+    declare_parameters(pm, layout, data["origin"] + pt.dot(data["to_user"], theta), labelled=False)
+    designs = [data.get(f"design{c}") for c in range(len(layout.blocks))]
+    return layout.symbolic_channels(pt, theta, designs, data["offset"])
+
+
+def declare_parameters(pm: Any, layout: Layout, user: Any, labelled: bool) -> None:
+    """Name each channel's block of the `user`'s parameters. If they are `labelled`, the model has their coordinates."""
+    if layout.n_linear:
+        pm.Deterministic("beta", user[layout.blocks[0]], dims="term" if labelled else None)
+    for shape, own in layout.shape_blocks:
+        if layout.n_strata > 1:
+            pm.Deterministic(shape.name, user[own], dims="stratum" if labelled else None)
+        else:
+            pm.Deterministic(shape.name, user[own.start])
+
+
+def _start(likelihood: Likelihood, prior: MixedPrior, mode: Optimum) -> tuple[Array, Array]:
+    """Where chains begin, and how widely.
+
+    The spreads are conditional ones: a chain that began off the ridge of two collinear parameters would be far out.
+    """
+    layout = likelihood.layout
+    start = prior.mix @ mode.x
+    unmix = np.linalg.inv(prior.mix)
+    precision = np.abs(np.diag(unmix.T @ mode.information @ unmix))
+    spread = np.minimum(1 / np.sqrt(precision + 1e-12), _WIDEST_START)
+    if not layout.family.effect.additive:
+        return start, spread
+    floor = max(float((likelihood.linear_design @ mode.x[: layout.n_linear]).min()), 0.01)
+    return np.append(start[1:], np.log(floor)), np.append(spread[1:], _WIDEST_START)

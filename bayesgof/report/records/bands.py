@@ -16,8 +16,7 @@ from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import WHOLE_MODEL, Check, Kind, TermTest, Words
 from bayesgof.report.records.forms import other_forms, ways_to_add
 from bayesgof.report.records.sizes import SMALL
-from bayesgof.report.remedies import HELPS, Change
-from bayesgof.report.trials import LARGE
+from bayesgof.report.remedies import HELPS, LARGE, Change
 
 _DRAWS = 1000
 _DRAWS_IF_LARGE = 200

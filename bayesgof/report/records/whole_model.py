@@ -9,7 +9,7 @@ from bayesgof.report.battery import Battery
 from bayesgof.report.records.bands import BaselineBand, baseline_advice
 from bayesgof.report.records.base import WHOLE_MODEL, Check, Fault, Kind, TermTest, Words
 from bayesgof.report.records.of_cox_model import CoxCheck
-from bayesgof.report.trials import LARGE
+from bayesgof.report.remedies import LARGE
 
 _OVERALL = Kind("overall", rank=3, as_cause="the first finding")
 _MESSAGE = "The model as a whole does not match the data"

@@ -8,7 +8,7 @@ from bayesgof.arguments import shared_arguments
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Resampling, Seed
 from bayesgof.models.spec import MethodSpec
-from bayesgof.report.questions import Questions
+from bayesgof.report.battery import Questions
 from bayesgof.report.repairing.conclusions import Conclusions
 from bayesgof.report.repairing.result import Repair
 from bayesgof.report.repairing.search import Search

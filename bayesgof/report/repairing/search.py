@@ -12,14 +12,12 @@ from bayesgof.errors import BayesgofError, ValidityWarning, unwarned, warn
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Resampling
 from bayesgof.models.model import Model
-from bayesgof.report.battery import Battery
+from bayesgof.report.battery import Battery, Questions
 from bayesgof.report.checking import make_report
 from bayesgof.report.findings import Finding, still_showing
-from bayesgof.report.questions import Questions
 from bayesgof.report.records import Fault
-from bayesgof.report.remedies import HELPS, separates
+from bayesgof.report.remedies import HELPS, Trials, gain_in_aic, separates
 from bayesgof.report.testing import run_checks
-from bayesgof.report.trials import Trials, gain_in_aic
 
 
 class Version(NamedTuple):

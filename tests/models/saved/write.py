@@ -16,7 +16,7 @@ import numpy as np
 
 import bayesgof as bg
 from bayesgof.io.saving.files import FORMAT_VERSION
-from bayesgof.terms.distributions import Distribution
+from bayesgof.terms.priors import Distribution
 from tests.models.support import cohort, short_chains
 
 FOLDER = Path(__file__).parent

@@ -23,8 +23,7 @@ from bayesgof.models.cox.density import PiecewiseDensity
 from bayesgof.models.in_pymc.statement import Block, Free, Scope
 from bayesgof.proportional.marginal import Marginal
 from bayesgof.terms import baseline
-from bayesgof.terms.distributions import Distribution
-from bayesgof.terms.priors import Gamma
+from bayesgof.terms.priors import Distribution, Gamma
 
 _CANDIDATES = 200  # in a stratum, at most
 _ALL_CANDIDATES = 1000

@@ -20,9 +20,8 @@ from bayesgof.models.cox.nuts import IntegratedTarget
 from bayesgof.models.fitting import sample_hierarchy
 from bayesgof.models.in_pymc.statement import Block, Free
 from bayesgof.terms import baseline
-from bayesgof.terms.distributions import Distribution
 from bayesgof.terms.penalised import Effects, Terms
-from bayesgof.terms.priors import Gamma
+from bayesgof.terms.priors import Distribution, Gamma
 
 _DRAWS_PER_TASK = 250
 

@@ -23,9 +23,8 @@ from bayesgof.models.cox.density import PiecewiseDensity, starting_spread
 from bayesgof.models.in_pymc.statement import Block, Free, Scope
 from bayesgof.proportional.marginal import symbolic_totals
 from bayesgof.terms.baseline import VAGUE
-from bayesgof.terms.distributions import Distribution
 from bayesgof.terms.linear import declare_coefficients
-from bayesgof.terms.priors import Gamma, HalfNormal
+from bayesgof.terms.priors import Distribution, Gamma, HalfNormal
 
 LEVEL_SD = 5.0  # of a stratum's mean log level, about the crude rate
 
