@@ -108,14 +108,13 @@ _HOMES = {
     "io.reading": ("read_table",),
     "fits.aalen": ("fit_aalen",),
     "fits.cox": ("fit_cox", "fit_fine_gray"),
-    "fits.fit": ("Fit",),
+    "fits.fit": ("Fit", "load"),
     "adapters.lifelines": ("from_lifelines",),
     "adapters.posterior": ("from_posterior",),
     "adapters.bambi": ("from_bambi",),
     "adapters.pymc": ("from_pymc",),
     "fits.parametric": ("fit_parametric",),
     "terms.priors": ("Gamma", "HalfNormal", "Normal", "StudentT"),
-    "fits.loading": ("load",),
     "report": ("check", "repair"),
 }
 
