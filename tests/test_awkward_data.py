@@ -282,9 +282,9 @@ def not_offered(fitter):
     if fitter in LEAST_SQUARES:
         checks.add("compare")
     if fitter in AALEN | WITH_SCALE | WITHOUT_SCALE:
-        checks |= NEED_PARTIAL_LIKELIHOOD
+        checks |= NEED_PARTIAL_LIKELIHOOD - {"proportionality", "functional_form", "link"}
     if fitter in AALEN:
-        checks |= NEED_SCORES
+        checks |= NEED_SCORES | {"proportionality"}
     else:
         checks.add("cumulative_coefficients")
     if fitter in FINE_GRAY:
@@ -429,7 +429,9 @@ EXPECTED = {
     "tied pairs": Expected(
         checked={"grouped mle": NONE, "cox partial": NONE}, no_fit=WITHOUT_STRATA, infinite=MLE & WITH_SCALE
     ),
-    "no terms": Expected(checked={"grouped": TESTS_OF_TERMS | {"bands by risk"}, "aalen ols": {"bands by risk"}}),
+    "no terms": Expected(
+        checked={"grouped": TESTS_OF_TERMS | {"bands by risk"}, "aalen ols": TESTS_OF_TERMS | {"bands by risk"}}
+    ),
 }
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesgof.adapters.bambi_advice import BambiAuthor
 from bayesgof.adapters.bambi_families import FAMILIES, GROUP_SD, Groups, time_law
 from bayesgof.adapters.bambi_model import (
     EVENT,
@@ -25,8 +26,8 @@ from bayesgof.data.columns import name_rows
 from bayesgof.data.syntax import quote
 from bayesgof.errors import DataError, NotApplicableError
 from bayesgof.fits.fit import Fit
-from bayesgof.inference import bridge
-from bayesgof.models.external.model import ByRowModel, at_places, functions_of, rows_unlike_graph
+from bayesgof.inference import bridge, graphs
+from bayesgof.models.external.model import ByRowModel, RowLaws, at_places
 from bayesgof.models.record import Record
 
 _OTHERWISE = "write its hazard for from_posterior"
@@ -38,22 +39,29 @@ class BambiSpec(PosteriorSpec):
     function = "from_bambi"
 
 
-def from_bambi(model: Any, idata: Any) -> Fit:
+def from_bambi(model: Any, idata: Any, *, counts: bool = False, robust: bool = False) -> Fit:
     """Check a survival model that Bambi fitted.
 
     Parameters
     ----------
     model : bambi.Model
-        With a response of `censored(time, status)`, censored on the right only, or of plain times. Its family is
-        `"weibull"`, `"exponential"`, `"gamma"`, `"lognormal"` or `"wald"`.
+        With a response of `censored(time, status)`, censored on the right only; of `truncated(time, entry)`; of
+        `weighted(time, weight)`; or of plain times. Its family is `"weibull"`, `"exponential"`, `"gamma"`,
+        `"lognormal"` or `"wald"`.
     idata : InferenceData or DataTree
         What its `fit` returned. It is not changed. Draws of another model, or for other data, are refused.
+    counts : bool
+        Whether the weights of a `weighted` response count rows that are alike. Otherwise they are sampling weights,
+        which get robust errors and tests. Whole numbers could be either, and so need this or `robust`.
+    robust : bool
+        Whether errors and tests rest on the subjects' own spread, and not on the model's.
 
     Returns
     -------
     Fit
         It can be checked and can predict, but cannot be saved or refitted. `check` examines the columns of the
-        terms. With group-specific terms, the checks are conditional on those, and a prediction for a group that was not
+        terms, and gives its remedies as Bambi formulas.
+        With group-specific terms, the checks are conditional on those, and a prediction for a group that was not
         fitted is the average over groups.
 
     Examples
@@ -72,7 +80,9 @@ def from_bambi(model: Any, idata: Any) -> Fit:
     covariates = _covariates(frame, parts)
     groups = Groups.of(model, frame, covariates)
     terms = [*map(quote, covariates), *([f"(1 | {quote(groups.column)})"] if groups else [])]
-    spec = BambiSpec(formula=f"{outcome} ~ {' + '.join(terms) or 1}")
+    spec = BambiSpec(
+        formula=f"{outcome} ~ {' + '.join(terms) or 1}", robust=robust, **outcome.weighting(counts, robust)
+    )
     try:
         table = spec.table(frame.assign(**outcome.added))
     except DataError as error:
@@ -89,22 +99,22 @@ def from_bambi(model: Any, idata: Any) -> Fit:
     draws = draws.drop_vars([*by_row, "__obs__"], errors="ignore").transpose("chain", "draw", ...)
     graph = graph_of(model)
     free = free_draws(model, graph, draws)
-    of_rows = _parameters(model, draws, None)
+    of_rows = RowLaws(partial(time_law, model.family.name), np.arange(len(frame)), _parameters(model, draws, None))
     outside = ByRowModel(
         table=table,
         spec=spec.recorded(table),
         record=Record(sampler="outside"),
         posterior=only(posterior, set(posterior.variables) - by_row),
-        functions=functions_of(partial(time_law, model.family.name)),
         hierarchical=any(part.group_terms for part in parts) or "hsgp(" in str(model.formula),
         library=f"Bambi, {model.family.name} family",
         of_rows=of_rows,
         read=_Reader(model, draws, frame, of_rows, outcome, groups),
         averages_over_groups=True,
+        written_by=BambiAuthor(model.formula.main, tuple(model.formula.additionals), model.family.name),
     )
     _require_same_likelihood(outside, model, graph, free)
     is_proved = require_stored_values(graph, idata, free, tuple(by_row))
-    verify(outside, "SciPy cannot compute this law at these draws")
+    verify(outside, "this law cannot be computed at these draws")
     if not is_proved:
         require_near_posterior(graph, free)
     return as_fit(outside, is_proved)
@@ -118,8 +128,10 @@ def _require_convertible(model: Any) -> None:
             f"from_bambi takes Bambi's own families {', '.join(FAMILIES)}; for {model.family.name}, {_OTHERWISE}"
         )
     response = response_of(model)
-    if response.is_truncated or response.is_constrained or response.is_weighted:
-        raise NotApplicableError(f"from_bambi takes a plain or censored() response; for {response.name}, {_OTHERWISE}")
+    if response.is_constrained:
+        raise NotApplicableError(f"from_bambi takes no constrained() response; for {response.name}, {_OTHERWISE}")
+    if response.is_truncated and np.isfinite(response.data[:, 2]).any():
+        raise NotApplicableError("the checks allow for delayed entry only, and some times are truncated from above")
     if response.is_censored and not np.isin(response.data[:, -1], [EVENT, RIGHT_CENSORED]).all():
         raise NotApplicableError("the checks allow for right censoring only, and some times are censored otherwise")
 
@@ -146,8 +158,13 @@ def _covariates(frame: pd.DataFrame, parts: list[Any]) -> list[str]:
 
 
 def _require_same_likelihood(outside: ByRowModel, model: Any, graph: Any, free: dict[str, Array]) -> None:
-    """SciPy's law at the parameters that Bambi predicts must give the likelihood that was sampled."""
-    differs = rows_unlike_graph(outside, graph, free)
+    """Our law at the parameters that Bambi predicts must give the likelihood that was sampled."""
+    (observed,) = graph.observed_RVs
+
+    def unweighted(which: Array) -> Array:
+        return graphs.log_likelihood(graph, observed, graphs.some_draws(free, which)) / outside.table.rows.weight
+
+    differs = outside.rows_unlike(unweighted)
     if not differs.any():
         return
     where = name_rows(outside.table.frame.index, differs, "row")
@@ -166,11 +183,14 @@ class _Reader:
     model: Any
     draws: Any
     fitted: pd.DataFrame
-    of_rows: dict[str, Array]
+    of_rows: RowLaws
     outcome: Response
     groups: Groups | None
 
-    def __call__(self, frame: pd.DataFrame) -> tuple[Array, dict[str, Array]]:
+    def __call__(self, frame: pd.DataFrame) -> RowLaws:
+        return RowLaws(self.of_rows.law, *self._places_and_parameters(frame))
+
+    def _places_and_parameters(self, frame: pd.DataFrame) -> tuple[Array, dict[str, Array]]:
         if not self._treats_rows_alone:
             raise NotApplicableError(
                 "a term of this model changes with the other rows, as x - np.mean(x) does, so Bambi's predictions for "
@@ -186,8 +206,10 @@ class _Reader:
             return np.arange(len(frame)), of_new
         known = frame[~is_new]
         of_known = _parameters(self.model, self.draws, known) | {GROUP_SD: np.zeros((len(of_new[GROUP_SD]), 1))}
-        parts = [(of_known, np.arange(len(known))), (of_new, np.arange(len(new)))]
-        joined = {name: np.hstack([at_places(own[name], places) for own, places in parts]) for name in of_new}
+        parts = [(of_known, len(known)), (of_new, len(new))]
+        joined = {
+            name: np.hstack([np.broadcast_to(own[name], (len(own[name]), n)) for own, n in parts]) for name in of_new
+        }
         return np.argsort(np.argsort(is_new, kind="stable")), joined
 
     @cached_property
@@ -197,7 +219,7 @@ class _Reader:
         for place in np.linspace(0, len(self.fitted) - 1, _TRIED_ROWS).astype(int):
             alone = _parameters(self.model, first_draw, self.fitted.iloc[[place, place]])
             for name, values in alone.items():
-                if not np.allclose(values, at_places(self.of_rows[name][:1], np.array([place])), rtol=1e-6):
+                if not np.allclose(values, at_places(self.of_rows.parameters[name][:1], np.array([place])), rtol=1e-6):
                     return False
         return True
 
@@ -206,7 +228,8 @@ def _parameters(model: Any, draws: Any, frame: pd.DataFrame | None, in_groups: b
     """The family's parameters (draws, rows or 1), from Bambi's `predict`. Its graph would have centred predictors."""
     trace = bridge.container({"posterior": draws.copy()})
     try:
-        model.predict(trace, kind="response_params", data=frame, include_group_specific=in_groups)
+        with bridge.quietly():
+            model.predict(trace, kind="response_params", data=frame, include_group_specific=in_groups)
     except (KeyError, ValueError, TypeError) as error:
         cause = f"{type(error).__name__}: {str(error).splitlines()[0]}"
         if frame is None:

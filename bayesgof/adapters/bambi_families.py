@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,15 +15,16 @@ from bayesgof.core.frailty import log_frailty_integral
 from bayesgof.core.rows import Array
 from bayesgof.data.columns import name_rows, some
 from bayesgof.errors import DataError, NotApplicableError
+from bayesgof.models.external.laws import LAWS
 from bayesgof.models.external.model import at_places
 
-# Each family in SciPy. In all but the log-normal, Bambi's `mu` is the mean, and not the scale.
-FAMILIES = {
-    "exponential": lambda stats, mu: (stats.expon, 0, mu),
-    "weibull": lambda stats, mu, alpha: (stats.weibull_min, alpha, 0, mu / np.exp(gammaln(1 + 1 / alpha))),
-    "gamma": lambda stats, mu, alpha: (stats.gamma, alpha, 0, mu / alpha),
-    "lognormal": lambda stats, mu, sigma: (stats.lognorm, sigma, 0, np.exp(mu)),
-    "wald": lambda stats, mu, lam: (stats.invgauss, mu / lam, 0, lam),
+# Each family's parameters in its law. In all but the log-normal, Bambi's `mu` is the mean, and not the scale.
+FAMILIES: dict[str, Callable[..., tuple[Array, ...]]] = {
+    "exponential": lambda mu: (mu,),
+    "weibull": lambda mu, alpha: (alpha, mu / np.exp(gammaln(1 + 1 / alpha))),
+    "gamma": lambda mu, alpha: (alpha, mu / alpha),
+    "lognormal": lambda mu, sigma: (mu, sigma),
+    "wald": lambda mu, lam: (mu / lam, lam),
 }
 GROUP_SD = "sd of a new group's effect"  # on the linear predictor of `mu`; zero in a known group
 
@@ -36,51 +38,49 @@ def unbounded_link(family: str) -> str:
     return "identity" if family == "lognormal" else "log"
 
 
-def time_law(family: str, times: Array, places: Array, draws: dict[str, Array]) -> tuple[Array, Array]:
-    """The log density and the log survival (draws, rows)."""
+def time_law(family: str, times: Array, places: Array, draws: dict[str, Array], of_density: bool) -> Array:
+    """The log density or the log survival (draws, rows)."""
     parameters = {name: at_places(values, places) for name, values in draws.items()}
     sd = parameters.pop(GROUP_SD, None)
-    log_density, log_survival = _in_one_group(family, times, parameters)
-    if sd is not None and (is_new := sd.any(axis=0)).any():
-        of_new = {name: values[:, is_new] for name, values in parameters.items()}
-        log_density[:, is_new], log_survival[:, is_new] = _over_groups(family, times[is_new], of_new, sd[:, is_new])
-    return log_density, log_survival
+    logs = _in_one_group(family, times, parameters, of_density)
+    if sd is not None and (is_new := np.broadcast_to(sd, logs.shape).any(axis=0)).any():
+        new = np.flatnonzero(is_new)
+        of_new = {name: at_places(values, new) for name, values in parameters.items()}
+        logs[:, new] = _over_groups(family, times[new], of_new, at_places(sd, new), of_density)
+    return logs
 
 
-def _in_one_group(family: str, times: Array, parameters: dict[str, Array]) -> tuple[Array, Array]:
-    from scipy import stats
+def _in_one_group(family: str, times: Array, parameters: dict[str, Array], of_density: bool) -> Array:
+    arguments = FAMILIES[family](**parameters)
+    if family == "wald":
+        from scipy.stats import invgauss
 
-    in_scipy: Any = FAMILIES[family]
-    distribution, *arguments = in_scipy(stats, **parameters)
-    return distribution.logpdf(times, *arguments), distribution.logsf(times, *arguments)
+        return (invgauss.logpdf if of_density else invgauss.logsf)(times, arguments[0], 0, arguments[1])
+    law = LAWS[family]
+    return (law.log_density if of_density else law.log_above)(times, *arguments)
 
 
-def _over_groups(family: str, times: Array, parameters: dict[str, Array], sd: Array) -> tuple[Array, Array]:
+def _over_groups(family: str, times: Array, parameters: dict[str, Array], sd: Array, of_density: bool) -> Array:
     """The same, averaged over a normal effect on the linear predictor of `mu`."""
     if family == "lognormal":
-        return _in_one_group(family, times, parameters | {"sigma": np.hypot(parameters["sigma"], sd)})
-    if family in ("exponential", "weibull"):
-        return _over_frailties(*_in_one_group(family, times, parameters), sd * parameters.get("alpha", 1.0))
-    return _by_quadrature(family, times, parameters, sd)
+        return _in_one_group(family, times, parameters | {"sigma": np.hypot(parameters["sigma"], sd)}, of_density)
+    if family not in ("exponential", "weibull"):
+        return _by_quadrature(family, times, parameters, sd, of_density)
+    # To stretch a Weibull time is to multiply its hazard.
+    total = -_in_one_group(family, times, parameters, False)
+    averaged = log_frailty_integral(float(of_density), total, sd * parameters.get("alpha", 1.0))
+    return averaged + _in_one_group(family, times, parameters, True) + total if of_density else averaged
 
 
-def _over_frailties(log_density: Array, log_survival: Array, sd: Array) -> tuple[Array, Array]:
-    """To stretch a Weibull time is to multiply its hazard."""
-    log_hazard = log_density - log_survival
-    return log_hazard + log_frailty_integral(1.0, -log_survival, sd), log_frailty_integral(0.0, -log_survival, sd)
-
-
-def _by_quadrature(family: str, times: Array, parameters: dict[str, Array], sd: Array) -> tuple[Array, Array]:
-    log_density = log_survival = np.full(sd.shape, -np.inf)
-    risk = np.zeros(sd.shape)
+def _by_quadrature(family: str, times: Array, parameters: dict[str, Array], sd: Array, of_density: bool) -> Array:
+    logs: Any = -np.inf
+    risk: Any = 0.0
     for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-        moved = parameters["mu"] * np.exp(node * sd)
-        own_density, own_survival = _in_one_group(family, times, parameters | {"mu": moved})
-        log_density = np.logaddexp(log_density, np.log(weight) + own_density)
-        log_survival = np.logaddexp(log_survival, np.log(weight) + own_survival)
-        risk -= weight * np.expm1(own_survival)
+        own = _in_one_group(family, times, parameters | {"mu": parameters["mu"] * np.exp(node * sd)}, of_density)
+        logs = np.logaddexp(logs, np.log(weight) + own)
+        risk = risk - weight * np.expm1(own)
     # The risk keeps its digits early on, and the log survival late.
-    return log_density, np.where(risk < 0.5, np.log1p(-np.minimum(risk, 0.5)), log_survival)
+    return logs if of_density else np.where(risk < 0.5, np.log1p(-np.minimum(risk, 0.5)), logs)
 
 
 @dataclass(frozen=True, eq=False)

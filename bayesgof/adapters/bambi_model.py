@@ -12,7 +12,7 @@ from bayesgof.core.rows import Array
 from bayesgof.data.columns import name_rows
 from bayesgof.data.expressions import Expression
 from bayesgof.data.formula import split_sides
-from bayesgof.errors import BayesgofError, DataError
+from bayesgof.errors import BayesgofError, DataError, OptionError
 
 EVENT = 0  # Bambi's code for a time that is not censored
 RIGHT_CENSORED = 1
@@ -94,10 +94,12 @@ def _at_mean(term: Any, coefficients: Any) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """The `time`, and the `status` of a censored response, as expressions. `added` holds any columns made for them."""
+    """The `time`, and any `status` or `entry`, as expressions. `added` holds any columns made for them."""
 
     time: str
     status: str | None
+    entry: str | None
+    weight: Array | None
     added: dict[str, Array]
 
     @classmethod
@@ -108,16 +110,32 @@ class Response:
         parts = {"bambi_time": values[:, 0]}
         if response.is_censored:
             parts["bambi_status"] = np.where(values[:, -1] == EVENT, "none", "right")
+        if response.is_truncated:
+            parts["bambi_entry"] = np.maximum(values[:, 1], 0.0)
         written = dict(zip(parts, _as_written(model), strict=False))
         added = {name: part for name, part in parts.items() if not _gives(written.get(name), fitted, part)}
-        time, *status = (name if name in added else written[name] for name in parts)
-        return cls(time, status[0] if status else None, added)
+        text = {name: name if name in added else written[name] for name in parts}
+        weight = values[:, 1] if response.is_weighted else None
+        return cls(text["bambi_time"], text.get("bambi_status"), text.get("bambi_entry"), weight, added)
 
     def __str__(self) -> str:
         if self.status is None:
-            return f"Surv({self.time}, TRUE)"
+            return f"Surv({self.time}, TRUE)" if self.entry is None else f"Surv({self.entry}, {self.time}, TRUE)"
         is_whole = isinstance(Expression(self.status).node, ast.Name | ast.Call)
         return f"Surv({self.time}, {self.status if is_whole else f'({self.status})'} == 'none')"
+
+    def weighting(self, counts: bool, robust: bool) -> dict[str, Any]:
+        """The argument of a fit that holds any weights."""
+        if self.weight is None:
+            if counts:
+                raise OptionError("counts=True says what the weights of a weighted() response are, and this has none")
+            return {}
+        if not (counts or robust) and (self.weight % 1 == 0).all() and (self.weight != 1).any():
+            raise DataError(
+                "the weights are whole numbers, which can mean two things; if each row stands for that many identical "
+                "subjects, pass counts=True; if they are sampling weights, pass robust=True"
+            )
+        return {"counts" if counts else "weights": self.weight}
 
     def require_right_censoring(self, frame: pd.DataFrame) -> None:
         """Any status in new data but Bambi's "none" would pass for censoring on the right."""
@@ -135,15 +153,18 @@ class Response:
 
 
 def _as_written(model: Any) -> list[str]:
-    """The time, and the status if there is one, as the formula has them; nothing if we cannot read it."""
+    """The time, and any status or entry, as the formula has them; nothing if we cannot read it."""
+    response = response_of(model)
     try:
         left = Expression(split_sides(model.formula.main)[0])
+        if not (response.is_censored or response.is_truncated or response.is_weighted):
+            return [left.source(left.node)]
+        arguments = left.call_arguments(most=3)
     except BayesgofError:
         return []
-    if not response_of(model).is_censored:
-        return [left.source(left.node)]
-    arguments = left.call_arguments(most=3)
-    return [left.source(arguments[0]), left.source(arguments[-1])]
+    return [
+        left.source(argument) for argument in (arguments[:1] + arguments[-1:] if response.is_censored else arguments)
+    ]
 
 
 def _gives(text: str | None, frame: pd.DataFrame, expected: Array) -> bool:

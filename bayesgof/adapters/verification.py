@@ -171,9 +171,8 @@ def _refusal(sign: str, model: Any, changed: dict[str, str]) -> DataError:
 
 def _changed_data(model: Any, idata: Any) -> dict[str, str]:
     """For each of the model's data that differ from those stored, where `idata` has them."""
-    (observed,) = model.observed_RVs
-    now = {"constant_data": graphs.data_in_use(model), "observed_data": {}}
-    now["observed_data"][observed.name] = graphs.observed_values(model, observed)
+    observed = {one.name: graphs.observed_values(model, one) for one in model.observed_RVs}
+    now = {"constant_data": graphs.data_in_use(model), "observed_data": observed}
     changed = {}
     for group, held in now.items():
         for name, stored in stored_data(idata, group).items():
@@ -185,10 +184,9 @@ def _changed_data(model: Any, idata: Any) -> dict[str, str]:
 def _way_on(model: Any, changed: dict[str, str]) -> str:
     if not changed:
         return f"undo any pm.set_data, and {_ITS_OWN}"
-    (observed,) = model.observed_RVs
-    holder = model.rvs_to_values[observed].name
+    holders = {one.name: model.rvs_to_values[one].name for one in model.observed_RVs}
     settable = graphs.data_in_use(model)
-    restored = {holder if name == observed.name else name: place for name, place in changed.items()}
+    restored = {holders.get(name, name): place for name, place in changed.items()}
     differ = f"it holds other values of {some(list(changed))} than idata does"
     if not set(restored) <= set(settable):
         return f"{differ}, so {_ITS_OWN}"
@@ -211,11 +209,10 @@ def _stored_log_density(model: Any, idata: Any, which: Array) -> Array | None:
 
 def _other_stored_value(model: Any, idata: Any, few: dict[str, Array], which: Array, by_row: tuple[str, ...]) -> str:
     """The name of something that `idata` stores for the draws `which` and the model does not give; else empty."""
-    (observed,) = model.observed_RVs
     log_likelihoods = stored_at(idata, "log_likelihood", which)
-    if log_likelihoods:
+    for observed in model.observed_RVs if log_likelihoods else []:
         ours = graphs.log_likelihood(model, observed, few)
-        if not any(_are_same(ours, stored, 1e-4) for stored in log_likelihoods.values()):
+        if not any(_are_same(ours.ravel(), stored.ravel(), 1e-4) for stored in log_likelihoods.values()):
             return "log_likelihood"
 
     posterior = stored_at(idata, "posterior", which)

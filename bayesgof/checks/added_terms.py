@@ -17,8 +17,7 @@ from bayesgof.data.grouping import covariate
 from bayesgof.data.rewriting import variable_in
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError
-from bayesgof.inference.newton import invert
-from bayesgof.proportional.partial_fit import PartialFit
+from bayesgof.martingales.weighted import Martingales
 
 MOST_TERMS = 10  # whose pairs are tested
 MOST_COLUMNS = 12  # in the product of two terms
@@ -49,14 +48,18 @@ class MainEffect:
     def sources(self) -> set[str]:
         return set(self.table.sources[self.term])
 
+    @property
+    def plain_columns(self) -> Array:
+        """Its columns (rows, k) as a product has them."""
+        if self.is_spline:
+            return Expression(self.written).numbers(self.table.frame)[:, None]
+        return self.table.rows.x[:, self.table.terms[self.term]]
+
     @cached_property
     def columns(self) -> Array:
-        """Centred columns (rows, k). Outliers are drawn in, since a product would make much of them."""
-        if self.is_spline:
-            x = Expression(self.written).numbers(self.table.frame)[:, None]
-        else:
-            x = self.table.rows.x[:, self.table.terms[self.term]]
-        return np.column_stack([as_if_repeated(without_outliers, column, self.table.rows.repeats) for column in x.T])
+        """Those columns, centred. Outliers are drawn in, since a product would make much of them."""
+        repeats = self.table.rows.repeats
+        return np.column_stack([as_if_repeated(without_outliers, column, repeats) for column in self.plain_columns.T])
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +79,20 @@ class Pair:
 
     def products(self, position: Array) -> Array:
         """Each column of one term times each of the other, for the rows at these places in the user's table."""
-        products = self.first.columns[:, :, None] * self.second.columns[:, None, :]
-        return products.reshape(len(products), -1)[position]
+        return _products(self.first.columns, self.second.columns)[position]
+
+    def plain_products(self) -> Array:
+        """Those whose coefficients the interaction would have, for the user's rows."""
+        return _products(
+            *(effect.plain_columns - effect.plain_columns.mean(axis=0) for effect in (self.first, self.second))
+        )
 
 
-def pairs_to_test(model: PartialFit) -> tuple[list[Pair], list[str]]:
+def _products(first: Array, second: Array) -> Array:
+    return (first[:, :, None] * second[:, None, :]).reshape(len(first), -1)
+
+
+def pairs_to_test(model: Martingales) -> tuple[list[Pair], list[str]]:
     """The pairs, and notes on any that are left out.
 
     A long formula has too many, so the terms with the clearest effects are paired. That choice does not bias the tests,
@@ -115,14 +127,11 @@ def _are_apart(table: SurvivalTable, first: MainEffect, second: MainEffect) -> b
     return not any(first.sources & set(own) and second.sources & set(own) for own in table.sources.values())
 
 
-def _clarity(model: PartialFit, term: str) -> float:
+def _clarity(model: Martingales, term: str) -> float:
     """Wald's statistic for all of a term's columns, as an excess over its degrees of freedom."""
-    state = model.breslow
     terms = model.table.terms
     own = [*terms.get(term, []), *terms.get(smooth_name(term), [])]
-    covariance = invert(state.information)[np.ix_(own, own)]
-    statistic = state.beta[own] @ invert(covariance) @ state.beta[own]
-    return float((statistic - len(own)) / np.sqrt(len(own)))
+    return float((model.clarity(own) - len(own)) / np.sqrt(len(own)))
 
 
 def candidate_columns(table: SurvivalTable, name: str) -> list[Array]:
@@ -145,6 +154,17 @@ def candidate_columns(table: SurvivalTable, name: str) -> list[Array]:
         curve = as_if_repeated(curved_columns, x, repeats)
         blocks = [line, np.hstack([line, curve])] if curve.size else [line]
     return [_in_all_rows(block, known)[table.rows.position] for block in blocks]
+
+
+def plain_candidate(table: SurvivalTable, name: str) -> Array:
+    """The columns (rows, k) whose coefficients a left-out variable would have, as a factor or as a line."""
+    values, known = covariate(table.users, name)
+    if is_factor(values):
+        codes, levels = levels_of(values)
+        columns = 1.0 * (codes[:, None] == np.arange(1, len(levels)))
+    else:
+        columns = values.astype(float)[:, None]
+    return _in_all_rows(columns - columns.mean(axis=0), known)[table.rows.position]
 
 
 def _in_all_rows(columns: Array, known: Array) -> Array:

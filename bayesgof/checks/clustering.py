@@ -13,17 +13,17 @@ import pandas as pd
 
 from bayesgof.checks.result import Result
 from bayesgof.core import envelopes
-from bayesgof.core.multipliers import Engine, Task, group_sums
+from bayesgof.core.multipliers import Multipliers, Task
 from bayesgof.core.rows import Array
 from bayesgof.data.columns import levels_of
 from bayesgof.data.grouping import covariate
 from bayesgof.errors import NotApplicableError
 from bayesgof.figures import scatter
 from bayesgof.inference.running import Resampling, in_threads
-from bayesgof.proportional.partial_fit import PartialFit, shared_tasks
+from bayesgof.martingales.weighted import Martingales, shared_tasks
 
 # From an engine and its multipliers to a sum of squares (resamples,).
-_SquaredParts = Callable[[Engine, Array], Array]
+_SquaredParts = Callable[[Multipliers, Array], Array]
 
 
 class _Totals(NamedTuple):
@@ -41,20 +41,26 @@ class ClusteringTest(Result):
     _totals: _Totals
     _shares: Array  # (rows,) the part of the statistic that would go with each row
 
+    @property
+    def _gain(self) -> float:
+        """About how far AIC would fall with a frailty, if the groups' residuals were normal."""
+        excess = max(self.variance_ratio, 1.0)
+        return len(self._totals.residual) * (excess - 1 - float(np.log(excess))) - 2
+
     def plot(self, *, ax: Any = None) -> Array:
         """Draw each group's residual against its expected events."""
         return scatter.funnel(*self._totals, title=str(self.table.index[0]), ax=ax)
 
 
-def clustering_test(model: PartialFit, column: str, options: Resampling) -> ClusteringTest:
+def clustering_test(model: Martingales, column: str, options: Resampling) -> ClusteringTest:
     """Test the groups of a column. Rows in which it is missing take no part."""
     group = _group_codes(model, column)
     multipliers = _multipliers_for(model, column, group)
     observed_engine, engine = model.engines(multipliers)
     rows = model.table.rows
-    state = model.breslow
+    expected = model.expected
     known = group >= 0
-    sums = group_sums(group)
+    sums = model.within(group)
     squared_parts = _of_clusters(model, known) if multipliers == "liu" else _of_events(model, known)
 
     def work(task: Task) -> Array:
@@ -65,12 +71,14 @@ def clustering_test(model: PartialFit, column: str, options: Resampling) -> Clus
     of_totals, of_parts = np.concatenate(results)[: options.size].T
     ones = observed_engine.ones()
     totals = sums(observed_engine, ones)[0]
-    statistic = totals @ totals - squared_parts(observed_engine, ones)[0]
+    statistic = totals @ totals - (
+        squared_parts(observed_engine, ones)[0] if multipliers == "liu" else _squares(model, known).sum()
+    )
     pvalue = float(envelopes.pvalues(statistic, of_totals - of_parts))
 
     variance_ratio = float(totals @ totals / of_totals.mean())
     columns = {"groups": len(totals), "statistic": statistic, "variance_ratio": variance_ratio, "pvalue": pvalue}
-    residuals = rows.weight * (rows.event - state.expected) * known
+    residuals = rows.weight * (rows.event - expected) * known
     excess = statistic - np.mean(of_totals - of_parts)
     return ClusteringTest(
         _title="Frailty test",
@@ -80,35 +88,40 @@ def clustering_test(model: PartialFit, column: str, options: Resampling) -> Clus
         n_resamples=options.size,
         random_seed=options.seed,
         variance_ratio=variance_ratio,
-        _totals=_Totals(np.bincount(group[known], (rows.weight * state.expected)[known]), totals),
+        _totals=_Totals(np.bincount(group[known], (rows.weight * expected)[known]), totals),
         _shares=2 * residuals * (totals[group] - residuals) / (excess or 1.0),
     )
 
 
-def _of_clusters(model: PartialFit, known: Array) -> _SquaredParts:
+def _of_clusters(model: Martingales, known: Array) -> _SquaredParts:
     """The parts are the clusters' residuals. Fitting shrinks them as it does the totals, so they are refitted too."""
     codes = np.full(len(known), -1)
     _, codes[known] = np.unique(model.table.rows.cluster[known], return_inverse=True)
-    sums = group_sums(codes)
+    sums = model.within(codes)
 
-    def squared_parts(engine: Engine, xi: Array) -> Array:
+    def squared_parts(engine: Multipliers, xi: Array) -> Array:
         return (sums(engine, xi) ** 2).sum(axis=1)
 
     return squared_parts
 
 
-def _of_events(model: PartialFit, known: Array) -> _SquaredParts:
-    """The parts are the events, which are the units of Lin's multipliers."""
-    sets = model.breslow.sets
-    squares = (model.table.rows.weight**2 * known)[sets.ended] * sets.count
+def _squares(model: Martingales, known: Array) -> Array:
+    """The square of each event's weight."""
+    places, counts = model.ended
+    return (model.table.rows.weight**2 * known)[places] * counts
 
-    def squared_parts(engine: Engine, xi: Array) -> Array:
+
+def _of_events(model: Martingales, known: Array) -> _SquaredParts:
+    """The parts are the events, which are the units of Lin's multipliers."""
+    squares = _squares(model, known)
+
+    def squared_parts(engine: Multipliers, xi: Array) -> Array:
         return np.einsum("u,bur->br", squares, xi**2).ravel()
 
     return squared_parts
 
 
-def _group_codes(model: PartialFit, column: str) -> Array:
+def _group_codes(model: Martingales, column: str) -> Array:
     """A code for each row, or -1 where the column is missing."""
     values, known = covariate(model.table.users, column)
     codes = np.full(len(known), -1)
@@ -116,7 +129,7 @@ def _group_codes(model: PartialFit, column: str) -> Array:
     return codes[model.table.rows.position]
 
 
-def _multipliers_for(model: PartialFit, column: str, group: Array) -> str:
+def _multipliers_for(model: Martingales, column: str, group: Array) -> str:
     """Liu's if the groups join whole clusters, and Lin's if each is one subject with repeated events; or a refusal."""
     table = model.table
     rows = table.rows

@@ -1,120 +1,20 @@
-"""Score tests of a Cox model against one with more columns: a curve, a drift over time, a product or a new covariate.
-
-With U for scores, I for information, b for the fitted columns and a for the added ones, the efficient score is
-`U_a - I_ab inverse(I_bb) U_b`. Its variance is `I_aa - I_ab inverse(I_bb) I_ba`, or a sandwich.
-"""
-
-from functools import cached_property
+"""The weights of the score tests of a model's terms: a curve, a logarithm, a drift over time, and a fading of all."""
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
 
 from bayesgof.checks.schoenfeld import centre_and_scale, transformed_times
 from bayesgof.checks.terms import has_two_values
-from bayesgof.core.multipliers import Engine, Task
-from bayesgof.core.rows import Array, as_if_repeated
+from bayesgof.core.multipliers import Multipliers, Task
+from bayesgof.core.rows import Array, as_if_repeated, standardise
 from bayesgof.core.smooth import quantile_knots, spline_basis
-from bayesgof.inference.newton import invert
 from bayesgof.inference.running import Resampling, in_threads
-from bayesgof.proportional.partial_fit import PartialFit, shared_tasks
+from bayesgof.martingales.weighted import Departure, Martingales, shared_tasks
 
 _SPLINE_KNOTS = 4
+_ONE_TERM = 0.8  # with more of the risk score's variance, one term cannot be told from them all
 
 
-class Departure:
-    """The test of adding `columns` (rows, k) on a unit scale, each multiplied by a `trend` (events,) if one is given.
-
-    Attributes
-    ----------
-    score, variance : array (k,) and (k, k)
-        The efficient score and its model-based variance.
-    df : int
-        The number of directions in which the added columns carry information.
-    """
-
-    def __init__(self, model: PartialFit, columns: Array, trend: Array | None = None) -> None:
-        state = model.breslow
-        self.model = model
-        self.added = state.of_columns(columns)
-        self.trend = np.ones(len(state.sets.ended)) if trend is None else trend
-        self.cross_information = state.weighted_information(self.trend, self.added)
-        self.projection = invert(state.information) @ self.cross_information.T
-
-        raw_score = (state.rows.weight[state.sets.ended] * self.trend) @ self.added.schoenfeld
-        self.score = raw_score - state.score @ self.projection
-        self._plain_variance = self.added.weighted_information(self.trend**2) - self.cross_information @ self.projection
-        self.variance = self._plain_variance
-        if model.frailties is not None:
-            shared = model.frailties.information_with(columns, self.added.event_mean, self.trend)
-            self.variance = self.variance - model.frailties.absorbed(shared, self.projection)
-
-        values, vectors = np.linalg.eigh(self.variance)
-        informative = values > 1e-7 * state.sets.events.sum()
-        self._whitening = vectors[:, informative] / np.sqrt(values[informative])
-        self.df = int(informative.sum())
-
-    @cached_property
-    def statistic(self) -> float:
-        """The chi-square statistic."""
-        if not self.df:
-            return 0.0
-        score = self.score @ self._whitening
-        if self.model.has_sandwich:
-            return self._sandwich_statistic(score)
-        return float(score @ score) / self._skew_factor()
-
-    @property
-    def pvalue(self) -> float:
-        return max(float(chdtrc(self.df, self.statistic)), 1e-300) if self.df else 1.0
-
-    @property
-    def evidence(self) -> float:
-        """The normal deviate with this two-sided p-value. It keeps growing after the p-value has underflowed."""
-        return float(-ndtri(self.pvalue / 2) if self.pvalue > 1e-280 else np.sqrt(self.statistic))
-
-    def shares(self) -> Array:
-        """The part (rows,) of the evidence that each row gives. They add up to one, unless there is none."""
-        state = self.model.breslow
-        residuals = self.added.score_residuals(self.trend) - state.score_residuals() @ self.projection
-        along = state.rows.weight * (residuals @ self._direction)
-        return along / (self.score @ self._direction or 1.0)
-
-    def unit_scores(self, engine: Engine) -> Array:
-        """What each of the engine's multipliers adds (units, df) to the score, in units of its spread."""
-        return engine.unit_scores(self.added, self.trend, self.cross_information) @ self._whitening
-
-    @cached_property
-    def _direction(self) -> Array:
-        """One Newton step (k,) of the added coefficients."""
-        return self._whitening @ (self.score @ self._whitening)
-
-    def _skew_factor(self) -> float:
-        """What takes the statistic close to the likelihood ratio's, whose far tail is much nearer to chi-square.
-
-        If few events carry a column, its score is skewed. The cure, right to third order, is a variance that lies a
-        third of the way from the model's to that seen in the events.
-        """
-        state = self.model.breslow
-        direction = self._direction
-        by_event = self.trend * (self.added.deviation @ direction) - state.deviation @ (self.projection @ direction)
-        seen = (state.rows.weight[state.sets.ended] * state.sets.count) @ by_event**2
-        expected = direction @ self._plain_variance @ direction
-        return float(2 + seen / expected) / 3 if expected > 0 else 1.0
-
-    def _sandwich_statistic(self, score: Array) -> float:
-        """With the larger of the sandwich and the model's variance in each direction.
-
-        Where a few expected events have failed to come, the sandwich alone is far too small.
-        """
-        table = self.model.table
-        copies = table.cluster_copies
-        of_fitted = self.model.breslow.cluster_scores(copies) @ self.projection
-        by_cluster = (self.added.cluster_scores(copies, self.trend) - of_fitted) @ self._whitening
-        variances, directions = np.linalg.eigh(by_cluster.T @ by_cluster)
-        return float(((score @ directions) ** 2 / np.maximum(variances, 1 / table.tempering)).sum())
-
-
-def resampled(unit_scores: list[Array], engine: Engine, options: Resampling) -> list[Array]:
+def resampled(unit_scores: list[Array], engine: Multipliers, options: Resampling) -> list[Array]:
     """For each of some `Departure.unit_scores`, its statistic (resamples, 1) under the multiplier tests' resamples."""
     together = np.hstack(unit_scores).astype(np.float32)
 
@@ -127,9 +27,9 @@ def resampled(unit_scores: list[Array], engine: Engine, options: Resampling) -> 
     return [own.sum(axis=1, keepdims=True) for own in np.split(squares, ends[:-1], axis=1)]
 
 
-def nonlinearity(model: PartialFit, x: Array) -> Departure:
+def nonlinearity(model: Martingales, x: Array) -> Departure:
     """Test the model against adding a natural spline in `x` (rows,)."""
-    return Departure(model, as_if_repeated(curved_columns, x, model.table.rows.repeats))
+    return model.departure(as_if_repeated(curved_columns, x, model.table.rows.repeats))
 
 
 def has_long_tail(x: Array) -> bool:
@@ -137,17 +37,43 @@ def has_long_tail(x: Array) -> bool:
     return bool(x.min() >= 0 and x.mean() - np.median(x) > 0.1 * x.std() and not has_two_values(x))
 
 
-def logarithm(model: PartialFit, x: Array) -> Departure:
+def on_unit_scale(model: Martingales, columns: Array) -> Array:
+    """Columns (rows, k), centred and scaled."""
+    return standardise(columns, model.table.rows.weight)[0]
+
+
+def logarithm(model: Martingales, x: Array) -> Departure:
     """Test the model against adding the `log` of `x` (rows,), or its `log1p` if it has zeros."""
     logs = np.log(x) if x.min() > 0 else np.log1p(x)
-    return Departure(model, ((logs - logs.mean()) / logs.std())[:, None])
+    return model.departure(on_unit_scale(model, logs[:, None]))
 
 
-def drift(model: PartialFit, columns: list[int], after: float | None = None) -> Departure:
-    """Test against coefficients that are linear in the Kaplan-Meier scale of time, or that change `after` a time."""
-    state = model.breslow
-    times = transformed_times(state, "km") if after is None else 1.0 * (transformed_times(state, "identity") > after)
-    return Departure(model, state.z[:, columns], centre_and_scale(times))
+def trend_in_time(model: Martingales, after: float | None = None) -> Array:
+    """At each event, the Kaplan-Meier scale of time, or a step `after` a time; centred, with a range of one."""
+    rows = model.table.rows
+    times = rows.stop[model.ended[0]]
+    return centre_and_scale(transformed_times(rows, times, "km") if after is None else 1.0 * (times > after))
+
+
+def drift(model: Martingales, columns: list[int], after: float | None = None) -> Departure:
+    """Test against coefficients that follow the `trend_in_time`."""
+    return model.departure(on_unit_scale(model, model.table.rows.x[:, columns]), trend_in_time(model, after))
+
+
+def common_drift(model: Martingales) -> Departure | None:
+    """Test against all effects fading or growing alike. None if one term, or none, makes up the risk score."""
+    table = model.table
+    score = on_unit_scale(model, model.risk_score()[:, None])
+    if table.varying or not score.any():
+        return None
+    root_weight = np.sqrt(table.rows.weight / table.rows.weight.sum())[:, None]
+    for column in {name for names in table.sources.values() for name in names}:
+        own = [j for term, columns in table.terms.items() if table.sources_of(term) == {column} for j in columns]
+        basis, _ = np.linalg.qr(root_weight * on_unit_scale(model, table.rows.x[:, own]))
+        if np.sum((basis.T @ (root_weight * score)) ** 2) > _ONE_TERM:
+            return None
+    departure = model.departure(score, trend_in_time(model))
+    return departure if departure.df else None
 
 
 def curved_columns(x: Array) -> Array:

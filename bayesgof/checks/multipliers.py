@@ -1,4 +1,4 @@
-"""Tests of proportionality, functional form and link by multiplier resampling, for Cox and Fine-Gray fits.
+"""Tests of proportionality, functional form and link by multiplier resampling, for any fit.
 
 Each test sums residuals along an axis, such as time or a covariate. It then compares that process with simulated
 ones, in which the residuals are multiplied by independent normal deviates.
@@ -14,17 +14,10 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.checks.result import Result
-from bayesgof.checks.terms import as_names, chosen, constant_columns, has_two_values, model_orderings, ordering
+from bayesgof.checks.terms import Terms, as_names, chosen, constant_columns, has_two_values, model_orderings, ordering
 from bayesgof.core import envelopes
 from bayesgof.core.life_tables import time_grid
-from bayesgof.core.multipliers import (
-    Process,
-    Task,
-    ordered_process,
-    score_process,
-    shaped_score_process,
-    surface_process,
-)
+from bayesgof.core.multipliers import Process, Task, surface_process
 from bayesgof.core.rows import Array
 from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.data.table import SurvivalTable
@@ -33,7 +26,7 @@ from bayesgof.figures import processes, style
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.running import Resampling, Seed, in_threads
-from bayesgof.proportional.partial_fit import PartialFit, shared_tasks
+from bayesgof.martingales.weighted import Martingales, shared_tasks
 
 SHOWN_PATHS = 50
 OMNIBUS_GRID = 20
@@ -104,7 +97,10 @@ def proportionality_test(
 ) -> MultiplierTest:
     """Test whether each coefficient is constant over time, from its score process.
 
-    A Bayesian or Efron fit is tested after one Newton step from its coefficients. If ties are heavy, the terms are
+    In a model of accelerated time, this asks whether each effect keeps the model's own form at all times. An Aalen
+    fit, whose coefficients all change, has nothing to test.
+
+    A Bayesian or Efron Cox fit is tested after one Newton step from its coefficients. If ties are heavy, its terms are
     tested under the likelihood of grouped times. For a Fine-Gray fit, this test uses Liu's multipliers by default.
 
     Parameters
@@ -133,21 +129,30 @@ def proportionality_test(
     ['ks', 'p_ks', 'cvm', 'p_cvm', 'ad', 'p_ad', 'mc_error']
     """
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
-    model = _model_with_terms(fit)
+    return over_time(model_of(fit).martingales(progressbar), options, multipliers)
+
+
+def over_time(
+    model: Martingales, options: Resampling, multipliers: str | None = None, shaped: bool = False
+) -> MultiplierTest:
+    """The test of proportionality. A `shaped` envelope sees a change in the first or the last events."""
+    _require_terms(model)
     multipliers = _choose_multipliers(model, multipliers, proportionality=True)
-    process, axes = score_process(model.tested.breslow)
-    return _run_test(model, _question_over_time("Proportionality test", model, process, axes), multipliers, options)
-
-
-def shaped_proportionality_test(fit: Fit, **resampling: Any) -> MultiplierTest:
-    """As `proportionality_test`, under a shaped envelope, which sees a change in the first or the last events."""
-    options = Resampling.checked(**resampling)
-    model = _model_with_terms(fit)
-    multipliers = _choose_multipliers(model, None, proportionality=True)
-    process, axes, shapes = shaped_score_process(model.tested.breslow, model.table.n_events)
-    question = _question_over_time("Shaped proportionality test", model, process, axes)
-    scales = question.scales / shapes.max(axis=1)
-    return _run_test(model, question._replace(shapes=shapes, scales=scales), multipliers, options)
+    process, axes, scales, shapes = model.tested.over_time(shaped)
+    columns, notes = constant_columns(model)
+    question = _Question(
+        title="Shaped proportionality test" if shaped else "Proportionality test",
+        quantity="Score process",
+        process=process,
+        names=model.names,
+        axes=axes,
+        axis_names=[model.table.time_name] * len(axes),
+        scales=scales if shapes is None else scales / shapes.max(axis=1),
+        notes=notes,
+        asked=columns,
+        shapes=shapes,
+    )
+    return _run_test(model, question, multipliers, options)
 
 
 @shared_arguments
@@ -178,7 +183,7 @@ def functional_form_test(
     Returns
     -------
     MultiplierTest
-        Its table has, for each covariate, the largest absolute sum over every distinct value (`ks`) and its p-value.
+        Its table has, for each covariate, the largest absolute sum (`ks`) and its p-value.
 
     Examples
     --------
@@ -188,14 +193,21 @@ def functional_form_test(
     True
     """
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
-    # Columns that the user names can be tested even against a model with no terms.
-    model = _model_with_terms(fit) if terms is None else model_of(fit).partial_fit()
+    return along_terms(model_of(fit).martingales(progressbar), options, multipliers, terms)
+
+
+def along_terms(
+    model: Martingales, options: Resampling, multipliers: str | None = None, terms: Terms = None
+) -> MultiplierTest:
+    """The test of functional form. Columns that the user names can be tested even against a model with no terms."""
+    if terms is None:
+        _require_terms(model)
     multipliers = _choose_multipliers(model, multipliers)
     columns = _requested_columns(model.table, terms)
     columns, notes = _columns_with_a_form(model.table, columns)
     if not columns:
         raise NotApplicableError(" ".join(notes))
-    question = _question_along("Functional form test", columns, notes)
+    question = _question_along(model, "Functional form test", columns, notes)
     return _run_test(model, question, multipliers, options)
 
 
@@ -209,7 +221,7 @@ def link_test(
     n_jobs: int | None = None,
     progressbar: bool = True,
 ) -> MultiplierTest:
-    """Test the exponential link, from martingale residuals summed along the linear predictor.
+    """Test how the risk follows from the terms, from martingale residuals summed along the risk score.
 
     Parameters
     ----------
@@ -233,9 +245,14 @@ def link_test(
     True
     """
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
-    model = _model_with_terms(fit)
+    return along_risk_score(model_of(fit).martingales(progressbar), options, multipliers)
+
+
+def along_risk_score(model: Martingales, options: Resampling, multipliers: str | None = None) -> MultiplierTest:
+    """The test of the link."""
+    _require_terms(model)
     multipliers = _choose_multipliers(model, multipliers)
-    question = _question_along("Link test", {RISK_SCORE: model.risk_score()}, notes=[])
+    question = _question_along(model, "Link test", {RISK_SCORE: model.risk_score()}, notes=[])
     return _run_test(model, question, multipliers, options)
 
 
@@ -251,7 +268,7 @@ def omnibus_test(
 ) -> MultiplierTest:
     """Test martingale residuals summed over time and a covariate at once, for each covariate and the risk score.
 
-    The grid has 20 quantiles of the event times and 20 of each covariate.
+    It is for Cox and Fine-Gray fits. The grid has 20 quantiles of the event times and 20 of each covariate.
 
     Parameters
     ----------
@@ -276,7 +293,8 @@ def omnibus_test(
     ['age', 'sex', 'risk_score']
     """
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
-    model = _model_with_terms(fit)
+    model = model_of(fit).partial_fit()
+    _require_terms(model)
     multipliers = _choose_multipliers(model, multipliers)
     rows = model.table.rows
     columns = model_orderings(model.table)
@@ -322,17 +340,15 @@ class _Resamples(NamedTuple):
     simulated_paths: Array  # (shown paths, terms, points)
 
 
-def _model_with_terms(fit: Fit) -> PartialFit:
-    model = model_of(fit).partial_fit()
+def _require_terms(model: Martingales) -> None:
     if not model.names:
         raise NotApplicableError("the model has no terms to test")
-    return model
 
 
-def _choose_multipliers(model: PartialFit, multipliers: str | None, proportionality: bool = False) -> str:
+def _choose_multipliers(model: Martingales, multipliers: str | None, proportionality: bool = False) -> str:
     if multipliers is None:
         return model.tested.default_multipliers(proportionality)
-    if multipliers == "lin" and model.table.robust and not model.table.subdistribution:
+    if multipliers == "lin" and model.has_sandwich and not model.table.subdistribution:
         raise NotApplicableError(
             "Lin's multipliers trust the model's own variance, which a robust fit does not; leave out multipliers="
         )
@@ -366,25 +382,9 @@ def _columns_with_a_form(table: SurvivalTable, columns: dict[str, Array]) -> tup
     return kept, notes
 
 
-def _question_over_time(title: str, model: PartialFit, process: Process, axes: list[Array]) -> _Question:
-    """A test of the score process of each column whose effect is taken to be constant."""
-    columns, notes = constant_columns(model)
-    return _Question(
-        title=title,
-        quantity="Score process",
-        process=process,
-        names=model.names,
-        axes=axes,
-        axis_names=[model.table.time_name] * len(axes),
-        scales=model.breslow.likelihood.scale,
-        notes=notes,
-        asked=columns,
-    )
-
-
-def _question_along(title: str, columns: dict[str, Array], notes: list[str]) -> _Question:
+def _question_along(model: Martingales, title: str, columns: dict[str, Array], notes: list[str]) -> _Question:
     """A test of martingale residuals summed along each of the columns."""
-    process, axes = ordered_process(list(columns.values()))
+    process, axes = model.tested.along(list(columns.values()))
     return _Question(
         title=title,
         quantity="Cumulative residual",
@@ -398,7 +398,7 @@ def _question_along(title: str, columns: dict[str, Array], notes: list[str]) -> 
     )
 
 
-def _run_test(fitted: PartialFit, question: _Question, multipliers: str, options: Resampling) -> MultiplierTest:
+def _run_test(fitted: Martingales, question: _Question, multipliers: str, options: Resampling) -> MultiplierTest:
     """Resample the question's process, and gather the p-values of the terms that can be tested."""
     tested = fitted.tested
     limits.enforce("resamples x terms", options.size * len(question.names), limits.ARRAY_CELLS // 10, "ask for fewer")
@@ -430,7 +430,7 @@ def _run_test(fitted: PartialFit, question: _Question, multipliers: str, options
     )
 
 
-def _resample(model: PartialFit, question: _Question, multipliers: str, options: Resampling) -> _Resamples:
+def _resample(model: Martingales, question: _Question, multipliers: str, options: Resampling) -> _Resamples:
     observed_engine, engine = model.engines(multipliers)
     # Multipliers of one give the data's own process.
     observed, observed_paths = question.process(observed_engine, observed_engine.ones(), 1)
@@ -454,7 +454,7 @@ def _resample(model: PartialFit, question: _Question, multipliers: str, options:
     )
 
 
-def _testable_terms(model: PartialFit, question: _Question, resamples: _Resamples) -> tuple[Array, list[str]]:
+def _testable_terms(model: Martingales, question: _Question, resamples: _Resamples) -> tuple[Array, list[str]]:
     """Which terms have a process larger than rounding error, and the question's notes with one for each other term."""
     rounding_error = 1e-6 * question.scales * model.table.rows.weight.mean()
     testable = resamples.simulated[:, _KS].max(axis=0) > rounding_error

@@ -16,7 +16,6 @@ from bayesgof.arguments import shared_arguments
 from bayesgof.checks.result import Result
 from bayesgof.checks.terms import chosen, constant_columns
 from bayesgof.core.life_tables import life_table, step_at
-from bayesgof.core.partial_likelihood import PartialState
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.smooth import smooth
 from bayesgof.errors import DataError, NotApplicableError
@@ -139,7 +138,7 @@ def schoenfeld_test(fit: Fit, *, transform: str = "km", robust: bool = False) ->
     limits.choice("transform", transform, TRANSFORMS)
     columns, untested = constant_columns(tested)
     robust = robust or tested.has_sandwich
-    times = transformed_times(tested.state, transform)
+    times = transformed_times(tested.state.rows, tested.state.rows.stop[tested.state.sets.ended], transform)
     overall, table = _test_slopes(tested, centre_and_scale(times), columns, robust)
     return SchoenfeldTest(
         _title=f"Schoenfeld test, {transform} transform",
@@ -209,10 +208,8 @@ def _counts(rows: Rows) -> Array:
     return np.ones(len(rows)) if rows.count is None else rows.count
 
 
-def transformed_times(state: PartialState, transform: str) -> Array:
-    """The transformed time of each event (events,). As in R, "km" and "rank" ignore sampling weights and strata."""
-    rows = state.rows
-    times = rows.stop[state.sets.ended]
+def transformed_times(rows: Rows, times: Array, transform: str) -> Array:
+    """Some of the rows' event `times`, transformed. As in R, "km" and "rank" ignore sampling weights and strata."""
     if transform == "km":
         kaplan_meier = life_table(replace(rows, weight=_counts(rows)))
         survival_before = step_at(kaplan_meier.times, kaplan_meier.survival, times, initial=1.0, left=True)

@@ -11,7 +11,7 @@ from bayesgof.data.design import smooth_name
 from bayesgof.data.grouping import covariate
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError, OptionError
-from bayesgof.proportional.partial_fit import PartialFit
+from bayesgof.martingales.weighted import Martingales
 
 Terms = Sequence[str] | str | None
 
@@ -38,7 +38,7 @@ def chosen(terms: Terms, known: list[str]) -> list[str]:
     return picked
 
 
-def constant_columns(model: PartialFit) -> tuple[list[int], list[str]]:
+def constant_columns(model: Martingales) -> tuple[list[int], list[str]]:
     """The design columns that can be tested for a change over time, and a note on each term that cannot."""
     table = model.table
     notes = [f"{term} is not tested: its effect already changes over time." for term in table.varying]

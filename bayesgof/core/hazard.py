@@ -53,6 +53,10 @@ class Hazard(ABC):
     def take(self, which: slice | Array) -> Hazard:
         """Some of the draws."""
 
+    def tabulated(self, rows: Rows) -> Hazard:
+        """For one draw, a hazard of these rows that is near it and quick to simulate from. Most are so already."""
+        return self
+
     def on_grid(self, rows: Rows, times: Array) -> Array:
         """The cumulative hazard (draws, rows, times) of every row at every time."""
         each = rows.take(np.repeat(np.arange(len(rows)), len(times)))

@@ -1,8 +1,6 @@
 """Read and evaluate the graphs of PyMC models, ours and users'."""
 
-import threading
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +8,8 @@ import numpy as np
 from bayesgof.core.rows import Array
 from bayesgof.errors import OptionError
 from bayesgof.inference import bridge
-from bayesgof.inference.progress import compiling
 
 _PUBLIC_NAMES = {"InvGamma": "InverseGamma", "WeibullBeta": "Weibull"}
-_ONE_AT_A_TIME = threading.Lock()  # a function of PyTensor's keeps its working arrays between calls
 
 
 def interpreted_function(inputs: list[Any], outputs: list[Any]) -> Callable[..., list[Array]]:
@@ -23,11 +19,11 @@ def interpreted_function(inputs: list[Any], outputs: list[Any]) -> Callable[...,
         return pm.compile(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
 
 
-def _evaluated(expression: Any) -> Array:
+def evaluated(expression: Any) -> Array:
     return interpreted_function([], [expression])()[0]
 
 
-def _on_inputs(model: Any, expressions: list[Any]) -> tuple[list[Any], list[Any]]:
+def on_inputs(model: Any, expressions: list[Any]) -> tuple[list[Any], list[Any]]:
     """Plain inputs in place of the model's free variables, and the expressions in terms of those.
 
     This must come before `pm.logp`, which copies the random variables that it meets.
@@ -36,7 +32,7 @@ def _on_inputs(model: Any, expressions: list[Any]) -> tuple[list[Any], list[Any]
     return inputs, bridge.pytensor().graph.clone_replace(expressions, dict(zip(model.free_RVs, inputs, strict=True)))
 
 
-def _with_present_data(expressions: list[Any]) -> list[Any]:
+def with_present_data(expressions: list[Any]) -> list[Any]:
     """The expressions with constants in place of any `pm.Data`, so that a later `pm.set_data` does not reach them."""
     _, pt = bridge.pymc()
     graph = bridge.pytensor().graph
@@ -53,7 +49,11 @@ def _draw_by_draw(model: Any, inputs: list[Any], outputs: list[Any], draws: dict
 
 def at_draws(model: Any, expressions: list[Any], draws: dict[str, Array]) -> list[Array]:
     """The values (draws, ...) of some expressions, at `draws` (draws, ...) of the model's free variables."""
-    return _draw_by_draw(model, *_on_inputs(model, expressions), draws)
+    return _draw_by_draw(model, *on_inputs(model, expressions), draws)
+
+
+def some_draws(draws: dict[str, Array], which: Array) -> dict[str, Array]:
+    return {name: values[which] for name, values in draws.items()}
 
 
 def deterministics(model: Any, free: dict[str, Array]) -> dict[str, Array]:
@@ -84,7 +84,7 @@ def constant_distribution(variable: Any) -> tuple[str, list[Array]]:
 def log_density_at(variable: Any, points: Array) -> Array:
     """That of a PyMC distribution."""
     pm, _ = bridge.pymc()
-    return _evaluated(pm.logp(variable, points))
+    return evaluated(pm.logp(variable, points))
 
 
 def unconstrained(model: Any, draws: dict[str, Array]) -> Array:
@@ -94,7 +94,7 @@ def unconstrained(model: Any, draws: dict[str, Array]) -> Array:
     for variable in model.free_RVs:
         values = draws[variable.name]
         if transform := model.rvs_to_transforms[variable]:
-            values = _evaluated(transform.forward(pt.as_tensor(values), *variable.owner.inputs))
+            values = evaluated(transform.forward(pt.as_tensor(values), *variable.owner.inputs))
         blocks.append(values.reshape(len(values), -1))
     return np.hstack(blocks)
 
@@ -105,13 +105,13 @@ def unconstrained(model: Any, draws: dict[str, Array]) -> Array:
 def _in_use(model: Any, variables: list[Any]) -> list[Any]:
     """Those that the posterior depends on."""
     values = [model.rvs_to_values[observed] for observed in model.observed_RVs]
-    used = set(bridge.pytensor().graph.ancestors([*model.basic_RVs, *values]))
+    used = set(bridge.pytensor().graph.ancestors([*model.basic_RVs, *model.potentials, *values]))
     return [variable for variable in variables if variable in used]
 
 
 def data_in_use(model: Any) -> dict[str, Array]:
     """The present values of each `pm.Data` that the posterior depends on."""
-    return {variable.name: _evaluated(variable) for variable in _in_use(model, model.data_vars)}
+    return {variable.name: evaluated(variable) for variable in _in_use(model, model.data_vars)}
 
 
 def deterministics_in_use(model: Any) -> list[Any]:
@@ -138,72 +138,16 @@ def log_posterior(model: Any) -> Callable[[list[Array]], Array]:
     return at
 
 
-# The law of an observed time.
+# Observed variables.
 
 
 def observed_values(model: Any, observed: Any) -> Array:
     """The data of an observed variable."""
-    return np.asarray(_evaluated(model.rvs_to_values[observed]), dtype=float)
-
-
-def uncensored(observed: Any) -> Any:
-    """The distribution inside a `pm.Censored`, or else the variable itself."""
-    return observed.owner.inputs[0] if type(observed.owner.op).__name__ == "CensoredRV" else observed
+    return np.asarray(evaluated(model.rvs_to_values[observed]), dtype=float)
 
 
 def log_likelihood(model: Any, observed: Any, draws: dict[str, Array]) -> Array:
     """The model's own (draws, rows)."""
     pm, _ = bridge.pymc()
-    inputs, (variable,) = _on_inputs(model, [observed])
+    inputs, (variable,) = on_inputs(model, [observed])
     return _draw_by_draw(model, inputs, [pm.logp(variable, observed_values(model, observed))], draws)[0]
-
-
-def plain_parameters(model: Any, variable: Any) -> list[Any] | None:
-    """The parameters of one of PyMC's own distributions, if each is a number for each row; not those of a mixture."""
-    op = variable.owner.op
-    is_custom = "CustomDist" in type(op).__name__ or "CustomSymbolic" in type(op).__name__
-    if is_custom or getattr(op, "ndims_params", None) is None or any(op.ndims_params):
-        return None
-    parameters = list(op.dist_params(variable.owner))
-    inner = [one for one in parameters if one.owner and hasattr(one.owner.op, "dist_params")]
-    return parameters if all(one in model.free_RVs for one in inner) else None
-
-
-def elementwise_law(variable: Any) -> Callable[..., list[Array]]:
-    """A compiled function from vectors of times and of the `plain_parameters` to the log density and log survival."""
-    _, pt = bridge.pymc()
-    op = variable.owner.op
-    parameters = [pt.dvector() for _ in op.dist_params(variable.owner)]
-    times = pt.dvector()
-    with bridge.quietly():
-        again = op.rv_op(*parameters) if hasattr(op, "rv_op") else op(*parameters)
-    return _compiled([times, *parameters], _logs(again, times), [np.ones(1)] * (1 + len(parameters)))
-
-
-def whole_law(model: Any, variable: Any, draws: dict[str, Array], exits: Array) -> Callable[..., list[Array]]:
-    """A compiled function from a time for every row and draws of the free variables, to the same (draws, rows)."""
-    _, pt = bridge.pymc()
-    times = pt.dvector(shape=(len(exits),))
-    one_draw, (life,) = _on_inputs(model, [variable])
-    many = [pt.tensor(dtype=one.dtype, shape=(None, *one.type.shape)) for one in one_draw]
-    logs = _with_present_data(_logs(life, times))
-    logs = bridge.pytensor().graph.vectorize_graph(logs, dict(zip(one_draw, many, strict=True)))
-    return _compiled([times, *many], logs, [np.array(exits), *(values[:2] for values in draws.values())])
-
-
-def _logs(variable: Any, times: Any) -> list[Any]:
-    pm, _ = bridge.pymc()
-    return [pm.logp(variable, times), pm.logccdf(variable, times)]
-
-
-def _compiled(inputs: list[Any], outputs: list[Any], trial: list[Array]) -> Callable[..., list[Array]]:
-    pm, _ = bridge.pymc()
-    with compiling("the model's hazard"), bridge.quietly():
-        function = pm.compile(inputs, outputs, on_unused_input="ignore", allow_input_downcast=True)
-        function(*trial)  # Numba compiles on the first call
-    return partial(_call_alone, function)
-
-
-def _call_alone(function: Any, *arguments: Array) -> list[Array]:
-    with _ONE_AT_A_TIME:
-        return function(*arguments)

@@ -19,6 +19,9 @@ from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.posterior import Posterior
 from bayesgof.inference.running import Resampling
+from bayesgof.martingales.of_hazard import HazardMartingales
+from bayesgof.martingales.weighted import Martingales
+from bayesgof.models.advice import Author
 from bayesgof.models.record import Record
 from bayesgof.models.spec import MethodSpec, Spec
 from bayesgof.terms.frailty import without_frailty
@@ -338,6 +341,11 @@ class Model(ABC):
         """Observed minus expected events, and their law if the model is true. A kind may know a more exact one."""
         return self.estimate.residual_process(groups, options)
 
+    def martingales(self, progressbar: bool = False) -> Martingales:
+        """Its residuals under any weight, in which its terms are tested. A kind may know their law more exactly."""
+        self.require_testable()
+        return HazardMartingales.of(self.estimate, progressbar)
+
     # What only some kinds of model have.
 
     def refitter(self, continuous: bool = False) -> Refit | None:
@@ -350,11 +358,10 @@ class Model(ABC):
 
     def partial_fit(self, whole_curves: bool = True) -> PartialFit:
         """The partial likelihood at the model's risks. Without `whole_curves`, its first columns are the model's."""
-        raise self.refusal("partial likelihood", "this check is for Cox and Fine-Gray fits, so use residual_bands")
-
-    def cox_model(self) -> Model:
-        """A Cox model that holds whenever this one does. Testing it tells faults of the terms from the baseline's."""
-        raise NotApplicableError("these need proportional hazards, so the covariates are checked by residual bands")
+        raise self.refusal(
+            "partial likelihood",
+            "this is for Cox and Fine-Gray fits, so use proportionality_test, functional_form_test or check",
+        )
 
     def as_tested(self) -> Model:
         """The model, or where ties would pass for a fault of a term, the same terms under a better likelihood."""
@@ -376,6 +383,11 @@ class Model(ABC):
         """The call for a point estimate of the same terms under a like likelihood. An outside posterior has none."""
         spec = self.spec_to_repeat()
         return spec.changed({"method": spec.methods[1]}) if spec and spec.bayesian else spec
+
+    @property
+    def author(self) -> Author | None:
+        """Who must make any change to a model that cannot be refitted here."""
+        return None
 
     def spec_to_repeat(self) -> MethodSpec | None:
         """The call that `refit` would repeat."""

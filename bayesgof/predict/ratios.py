@@ -20,7 +20,7 @@ _ROUNDING = 1e-9  # in a log ratio
 _SAME_LIMITS = 1e-6  # relative; a point estimate's limits come from numerical derivatives
 _PROBED_VALUES = 12
 _PROBED_TIMES = 20
-_PROBES = 3  # versions, beside the point, in which a ratio is examined for a change over time
+_PROBES = 3  # versions in which a ratio is examined; an outside model's point is a mean of hazards, whose ratios vary
 
 
 def hazard_ratios(model: Model, newdata: Any, reference: Any, times: Any, prob: float) -> pd.DataFrame:
@@ -110,13 +110,15 @@ class LogRatio:
         """Whether every ratio is the same at all times."""
         times = np.union1d(self.times, prediction.default_times(self.uncertainty.model))
         parts = (self._values(batch, times, _PROBES) for batch in batches(self.n_rows, len(times) * (1 + _PROBES)))
-        return all((np.ptp(part, axis=2) < _ROUNDING).all() for part in parts)
+        return all((np.ptp(part[-_PROBES:], axis=2) < _ROUNDING).all() for part in parts)
 
     def differs_from(self, frame: pd.DataFrame) -> bool:
-        """Whether the rows of another frame have other ratios, at the point estimate."""
+        """Whether the rows of another frame have other ratios, in one version."""
         other = replace(self.uncertainty, frame=frame, rows=self.uncertainty.model.table.new_rows(frame))
         times = np.unique(np.quantile(self.times, np.linspace(0, 1, _PROBED_TIMES), method="nearest"))
-        return not np.allclose(_at_point(self.uncertainty, times), _at_point(other, times), rtol=0, atol=_ROUNDING)
+        return not np.allclose(
+            _at_one_version(self.uncertainty, times), _at_one_version(other, times), rtol=0, atol=_ROUNDING
+        )
 
     def limits(self, prob: float) -> Array:
         """The ratios and their limits (3, rows, times). As in a summary, a posterior's is that of its mean log."""
@@ -134,11 +136,12 @@ class LogRatio:
             return np.exp(logs)
 
 
-def _at_point(uncertainty: Uncertainty, times: Array) -> Array:
+def _at_one_version(uncertainty: Uncertainty, times: Array) -> Array:
     """The log ratios of the first half of the rows to the second."""
     rows = uncertainty.rows
     each = rows.take(np.repeat(np.arange(len(rows)), len(times)))
-    own, other = np.split(uncertainty.point.log_rate(each, np.tile(times, len(rows)))[0], 2)
+    hazard = uncertainty.versions.take(slice(1)) if uncertainty.versions.size else uncertainty.point
+    own, other = np.split(hazard.log_rate(each, np.tile(times, len(rows)))[0], 2)
     return own - other
 
 

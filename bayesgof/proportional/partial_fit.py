@@ -12,7 +12,15 @@ import numpy as np
 from bayesgof import limits
 from bayesgof.core.frailty import FittedFrailties
 from bayesgof.core.grouped_likelihood import GroupedLikelihood
-from bayesgof.core.multipliers.engine import Engine, Task
+from bayesgof.core.multipliers import (
+    Engine,
+    Process,
+    Task,
+    group_sums,
+    ordered_process,
+    score_process,
+    shaped_score_process,
+)
 from bayesgof.core.partial_likelihood import PartialLikelihood, PartialState
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array
@@ -23,7 +31,8 @@ from bayesgof.errors import FitError
 from bayesgof.inference.convergence import Separation
 from bayesgof.inference.newton import Optimum, invert, maximise
 from bayesgof.inference.running import Resampling, in_threads, stream
-from bayesgof.proportional import risk_set_sizes
+from bayesgof.martingales import risk_set_sizes
+from bayesgof.martingales.weighted import Departure, Martingales, OverTime, Sums, shared_tasks
 from bayesgof.proportional.modes import within_risk_sets
 from bayesgof.uncertainty.estimate import infinite_estimate
 from bayesgof.uncertainty.residual_process import Groups, Reference, ResidualProcess, envelope_scale
@@ -35,7 +44,7 @@ _SAME_FOR_ALL = ". Remove a term that is the same for everyone at risk: the base
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class PartialFit:
+class PartialFit(Martingales):
     """A plain Cox or Fine-Gray model with a free baseline. The rows of its `table` may be episodes.
 
     Attributes
@@ -75,10 +84,6 @@ class PartialFit:
         other = copy.copy(self)
         vars(other).update(values)
         return other
-
-    @property
-    def names(self) -> list[str]:
-        return self.table.names
 
     @property
     def grouped(self) -> bool:
@@ -202,7 +207,37 @@ class PartialFit:
             return ["The strata are very small, so the terms are tested under the partial likelihood."]
         return []
 
-    # Multipliers.
+    # Weighted residuals.
+
+    @property
+    def expected(self) -> Array:
+        return self.breslow.expected
+
+    @property
+    def ended(self) -> tuple[Array, Array]:
+        sets = self.breslow.sets
+        return sets.ended, np.broadcast_to(sets.count, sets.ended.shape)
+
+    def clarity(self, columns: list[int]) -> float:
+        state = self.breslow
+        covariance = invert(state.information)[np.ix_(columns, columns)]
+        return float(state.beta[columns] @ invert(covariance) @ state.beta[columns])
+
+    def departure(self, columns: Array, trend: Array | None = None) -> Departure:
+        return _PartialDeparture(self, columns, trend)
+
+    def along(self, columns: list[Array]) -> tuple[Process, list[Array]]:
+        return ordered_process(columns)
+
+    def within(self, group: Array) -> Sums:
+        return group_sums(group)
+
+    def over_time(self, shaped: bool) -> OverTime:
+        state = self.breslow
+        if not shaped:
+            return OverTime(*score_process(state), scales=state.likelihood.scale)
+        process, axes, shapes = shaped_score_process(state, self.table.n_events)
+        return OverTime(process, axes, state.likelihood.scale, shapes)
 
     @cached_property
     def frailties(self) -> FittedFrailties | None:
@@ -255,6 +290,44 @@ class PartialFit:
         return ResidualProcess(expected, draws, tested=tested, reference=Reference(suprema[: options.size], scale))
 
 
+class _PartialDeparture(Departure):
+    """With U for scores, I for information, b for the fitted columns and a for the added ones, the efficient score is
+    `U_a - I_ab inverse(I_bb) U_b`. Its variance is `I_aa - I_ab inverse(I_bb) I_ba`.
+    """
+
+    def __init__(self, fit: PartialFit, columns: Array, trend: Array | None) -> None:
+        state = self._state = fit.breslow
+        self._added = state.of_columns(columns)
+        self._trend = np.ones(len(state.sets.ended)) if trend is None else trend
+        self._cross_information = state.weighted_information(self._trend, self._added)
+        self._projection = invert(state.information) @ self._cross_information.T
+
+        raw_score = (state.rows.weight[state.sets.ended] * self._trend) @ self._added.schoenfeld
+        raw_variance = self._added.weighted_information(self._trend**2)
+        variance = self._plain_variance = raw_variance - self._cross_information @ self._projection
+        if fit.frailties is not None:
+            shared = fit.frailties.information_with(columns, self._added.event_mean, self._trend)
+            variance = variance - fit.frailties.absorbed(shared, self._projection)
+        super().__init__(fit, raw_score - state.score @ self._projection, variance)
+
+    def _by_row(self) -> Array:
+        residuals = self._added.score_residuals(self._trend) - self._state.score_residuals() @ self._projection
+        return self._state.rows.weight[:, None] * residuals
+
+    def _by_unit(self, engine: Engine) -> Array:
+        return engine.unit_scores(self._added, self._trend, self._cross_information)
+
+    def _by_cluster(self) -> Array:
+        copies = self.table.cluster_copies
+        return self._added.cluster_scores(copies, self._trend) - self._state.cluster_scores(copies) @ self._projection
+
+    def _seen_and_expected(self) -> tuple[float, float]:
+        state = self._state
+        by_event = self._trend * (self._added.deviation @ self.step) - state.deviation @ (self._projection @ self.step)
+        seen = (state.rows.weight[state.sets.ended] * state.sets.count) @ by_event**2
+        return seen, self.step @ self._plain_variance @ self.step
+
+
 def separation_of(optimum: Optimum, names: list[str]) -> Separation:
     """That of a maximum of the partial likelihood."""
     return Separation.of_estimate(optimum, names, _SAME_FOR_ALL)
@@ -262,12 +335,6 @@ def separation_of(optimum: Optimum, names: list[str]) -> Separation:
 
 def require_few_steps(sets: RiskSets) -> None:
     limits.enforce("steps of grouped times", len(sets.times), limits.BASELINE_LEVELS, "leave ties at its default")
-
-
-def shared_tasks(engine: Engine, options: Resampling) -> list[Task]:
-    """The resamples of a multiplier test. With one seed, all the tests of a fit get the same multipliers."""
-    seed = int(stream(options.seed, "multipliers").integers(2**62))
-    return list(engine.tasks(options.size, seed))
 
 
 def _process_variance(engine: Engine, groups: Groups, options: Resampling) -> Array:

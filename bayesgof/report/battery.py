@@ -11,22 +11,22 @@ from pandas.api.types import is_list_like
 
 from bayesgof.checks.bands import residual_bands
 from bayesgof.checks.survival_test.causes import require_known
-from bayesgof.core.multipliers import Engine
+from bayesgof.core.multipliers import Multipliers
 from bayesgof.core.rows import Array
 from bayesgof.data.columns import column_of
 from bayesgof.data.grouping import covariate, group_rows
 from bayesgof.errors import BayesgofWarning, FitError, LimitError, NotApplicableError, OptionError
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Resampling
+from bayesgof.martingales.weighted import Martingales
 from bayesgof.models.model import Model
-from bayesgof.proportional.partial_fit import PartialFit
 from bayesgof.report.remedies import LARGE, Trials
 
 Value = TypeVar("Value")
 
 HUGE = 200_000  # Past this number of rows, the costliest work is skipped.
 _MOST_COEFFICIENTS = 5  # that are examined for influence
-_NEED_COX_MODEL = "functional_form, proportionality, schoenfeld, link, omnibus, interaction"
+_OF_TERMS = "functional_form, proportionality, schoenfeld, link, omnibus, interaction"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +87,7 @@ class Battery:
     results: dict[str, Any] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    _engines: dict[str, Engine] = field(default_factory=dict)
+    _engines: dict[str, Multipliers] = field(default_factory=dict)
 
     @property
     def model(self) -> Model:
@@ -97,34 +97,25 @@ class Battery:
     def n_rows(self) -> int:
         return len(self.model.table.rows)
 
-    @property
-    def cox(self) -> PartialFit | None:
-        """The partial likelihood in which the terms are checked, if there is one."""
-        return None if self.cox_fit is None else model_of(self.cox_fit).partial_fit()
-
     @cached_property
-    def cox_fit(self) -> Fit | None:
-        """The Cox model that has it."""
-        return self.attempt(_NEED_COX_MODEL, self._cox_fit)
+    def martingales(self) -> Martingales | None:
+        """The residuals in which the terms are checked, unless they cannot be."""
+        return self.attempt(_OF_TERMS, self._martingales)
 
-    @cached_property
-    def _containing(self) -> Model:
-        return self.model.cox_model()
-
-    def _cox_fit(self) -> Fit:
-        cox = self._containing
-        tested = cox.as_tested()
-        tested.partial_fit()  # which refuses a likelihood that has no maximum
-        if cox is not self.model:
-            self.note("The terms are checked in a Cox model, so that a wrong baseline cannot be blamed on them.")
-        for note in cox.partial_fit().notes_on_ties:
+    def _martingales(self) -> Martingales:
+        own = self.model.martingales(self.options.progressbar)
+        for note in own.notes_on_ties:
             self.note(note)
-        return Fit(tested)
+        return own.tested
+
+    @cached_property
+    def tested_fit(self) -> Fit:
+        """The fit, under the likelihood of those residuals."""
+        return Fit(self.model.as_tested())
 
     @cached_property
     def trials(self) -> Trials:
-        """Quick fits of the kind of model in which the terms are checked."""
-        return Trials(self.model, self._containing if self.cox_fit else None)
+        return Trials(self.model)
 
     @cached_property
     def moves(self) -> dict[str, Array]:
@@ -155,13 +146,13 @@ class Battery:
     @property
     def resamples_scores(self) -> bool:
         """Whether the score tests take part in those resamples."""
-        return self.adjusts and self.cox is not None and len(self.cox.table.rows) <= LARGE
+        return self.adjusts and self.martingales is not None and len(self.martingales.table.rows) <= LARGE
 
-    def engine(self, multipliers: str) -> Engine:
-        """The Cox model's engine for one kind of multipliers."""
-        assert self.cox is not None
+    def engine(self, multipliers: str) -> Multipliers:
+        """The engine for one kind of multipliers."""
+        assert self.martingales is not None
         if multipliers not in self._engines:
-            _, self._engines[multipliers] = self.cox.engines(multipliers)
+            _, self._engines[multipliers] = self.martingales.engines(multipliers)
         return self._engines[multipliers]
 
     def bands_plot(self, by: Any, bins: int = 4) -> Callable[..., Array]:

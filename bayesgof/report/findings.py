@@ -1,14 +1,18 @@
 """From failed tests to findings in plain words, with the likely cause first."""
 
 import json
+import math
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.data.table import SurvivalTable
+from bayesgof.martingales.weighted import gain_of
+from bayesgof.models.advice import Rewrite
 from bayesgof.report import influence, remedies
 from bayesgof.report.battery import Battery
 from bayesgof.report.records import CHECKS, Fault, Kind, Words
@@ -17,12 +21,14 @@ from bayesgof.report.remedies import LARGE
 
 _MOST_FITTED = 12  # the findings whose remedies are fitted
 _MOST_FITTED_IF_LARGE = 3
-_UNDERFLOW = 1e-280  # p-values below this cannot be told apart
 
 
 @dataclass(frozen=True, kw_only=True)
 class Finding:
-    """`pvalue` allows for all the tests, and `change` is the `remedy` as a sentence. See also `Fault` and `Words`."""
+    """See `Fault` and `Words`.
+
+    `pvalue` allows for all the tests. `change` is the `remedy` as a sentence, and `call` as a line of Python.
+    """
 
     kind: Kind
     term: str
@@ -30,6 +36,7 @@ class Finding:
     advice: str
     remedy: str | None
     change: str
+    call: str
     size: str
     rests_on: str
     evidence: str
@@ -41,11 +48,6 @@ class Finding:
     @property
     def fault(self) -> Fault:
         return Fault(self.kind, self.term)
-
-    @property
-    def call(self) -> str:
-        """The remedy as a line of Python."""
-        return f"fit.refit({json.dumps(self.remedy, ensure_ascii=False)})"
 
     def allowance(self, alpha: float) -> str:
         text = f"Allowing for all the tests, p = {self.pvalue:.2g}"
@@ -64,11 +66,18 @@ class _Failure:
     words: Words
     columns: frozenset[str]
 
+    @property
+    def gain(self) -> float:
+        """That of its best explanation. Without one, it is what its clearest test suggests."""
+        return self.words.gain if math.isfinite(self.words.gain) else gain_of(min(self.own_pvalues.values()))
+
 
 def findings(battery: Battery, tests: pd.DataFrame, alpha: float) -> list[Finding]:
     """`tests` has a row for each test, with its `check`, `term`, `pvalue`, `within_check` and `adjusted`."""
     by_fault = _by_fault(battery, tests[_failed(tests, alpha)])
-    ranked = _ranked([_failure(battery, fault, failed) for fault, failed in by_fault.items()], battery.model.table)
+    ranked = _ranked(
+        [_failure(battery, fault, failed) for fault, failed in by_fault.items()], battery.model.table, alpha
+    )
 
     n_fitted = _MOST_FITTED if battery.n_rows <= LARGE else _MOST_FITTED_IF_LARGE
     if any(failure.words.changes and cause is None for failure, cause in ranked[n_fitted:]):
@@ -116,11 +125,31 @@ def _failure(battery: Battery, fault: Fault, failed: list[Any]) -> _Failure:
     return _Failure(fault, pvalues, float(clearest.adjusted), words, frozenset(columns))
 
 
+class _Remedy(NamedTuple):
+    advice: str
+    formula: str | None = None
+    change: str = ""
+    call: str = ""
+    size: str = ""
+
+
+def _remedy(battery: Battery, words: Words, with_fits: bool) -> _Remedy:
+    """The best change that `refit` takes, or for an outside model the one that its author could make."""
+    if author := battery.model.author:
+        rewrite = words.rewrite(author) if words.rewrite else Rewrite(words.advice)
+        return _Remedy(rewrite.advice, rewrite.formula, call=rewrite.call)
+    change, size = remedies.choose(words.changes, battery.trials, with_fits)
+    if change is None:
+        return _Remedy(words.advice, size=size)
+    call = f"fit.refit({json.dumps(change.formula, ensure_ascii=False)})"
+    return _Remedy(f"{change.advice} {change.aside}".strip(), change.formula, change.advice, call, size)
+
+
 def _finding(battery: Battery, failure: _Failure, cause: _Failure | None, with_fits: bool) -> Finding:
     """Without fits, it gets its most general remedy and no size."""
     words = failure.words
-    change, size = remedies.choose(words.changes, battery.trials, with_fits)
-    advice = words.advice if change is None else f"{change.advice} {change.aside}".strip()
+    remedy = _remedy(battery, words, with_fits)
+    advice = remedy.advice
     rests_on = ""
     if cause is not None:
         about = cause.fault.kind.as_cause.format(term=cause.fault.term)
@@ -132,9 +161,10 @@ def _finding(battery: Battery, failure: _Failure, cause: _Failure | None, with_f
         term=failure.fault.term,
         message=words.message,
         advice=advice,
-        remedy=None if change is None else change.formula,
-        change="" if change is None else change.advice,
-        size=size or words.size,
+        remedy=remedy.formula,
+        change=remedy.change,
+        call=remedy.call,
+        size=remedy.size or words.size,
         rests_on=rests_on,
         evidence="; ".join(f"{CHECKS[name].title} p = {own:.2g}" for name, own in failure.own_pvalues.items()),
         pvalue=failure.pvalue,
@@ -144,11 +174,11 @@ def _finding(battery: Battery, failure: _Failure, cause: _Failure | None, with_f
     )
 
 
-def _ranked(failures: list[_Failure], table: SurvivalTable) -> list[tuple[_Failure, _Failure | None]]:
-    """Causes by strength of evidence; then what they may have set off, each with its cause."""
+def _ranked(failures: list[_Failure], table: SurvivalTable, alpha: float) -> list[tuple[_Failure, _Failure | None]]:
+    """Causes by their gain; then what they may have set off, each with its cause."""
     causes: list[_Failure] = []
     side_effects = []
-    for failure in sorted(failures, key=_precedence):
+    for failure in sorted(failures, key=partial(_precedence, alpha)):
         cause = next((earlier for earlier in causes if _may_explain(earlier, failure, table)), None)
         if cause is None:
             causes.append(failure)
@@ -157,22 +187,22 @@ def _ranked(failures: list[_Failure], table: SurvivalTable) -> list[tuple[_Failu
     return [*((cause, None) for cause in causes), *side_effects]
 
 
-def _precedence(failure: _Failure) -> tuple[int, bool, float, float]:
-    """On large data p-values underflow, and then `strength` decides."""
-    return (
-        failure.fault.kind.rank,
-        failure.fault.term == RISK_SCORE,
-        max(failure.pvalue, _UNDERFLOW),
-        -failure.words.strength,
-    )
+def _precedence(alpha: float, failure: _Failure) -> tuple[bool, int, bool, float]:
+    """A finding that is listed only for another's sake cannot lead."""
+    return failure.pvalue > alpha, failure.fault.kind.rank, failure.fault.term == RISK_SCORE, -failure.gain
 
 
 def _may_explain(cause: _Failure, effect: _Failure, table: SurvivalTable) -> bool:
-    """A cause is no weaker than its effect. It can show in the whole model, or in a term that shares a covariate."""
-    if max(cause.pvalue, _UNDERFLOW) > max(effect.pvalue, _UNDERFLOW):
+    """A cause is no weaker than its effect. It can show in the whole model, or in a term that shares a covariate.
+
+    A wrong distribution of times shows as a changing effect of every strong term.
+    """
+    if cause.gain < effect.gain and cause.pvalue > effect.pvalue:
         return False
     if effect.fault.term in (WHOLE_MODEL, RISK_SCORE):
         return True
+    if cause.fault.term == WHOLE_MODEL:
+        return cause.fault.kind.in_time and effect.fault.kind.in_time
     return bool((cause.columns & effect.columns) - _baseline_columns(table))
 
 

@@ -15,7 +15,6 @@ from bayesgof.fits.fit import Fit
 from bayesgof.models.model import Model
 from bayesgof.report.battery import Battery
 from bayesgof.report.records import CHECKS, Fault
-from bayesgof.report.remedies import Trials
 
 _NO_EVIDENCE = 0.05  # a test's own p-value above this, without the subjects, leaves nothing of a finding
 _EVIDENCE = 0.02
@@ -25,13 +24,15 @@ _RESAMPLES = 500
 
 
 def of_finding(battery: Battery, fault: Fault, failed: set[str], shares: Array, columns: frozenset[str]) -> str:
-    """Words for a finding that goes with one or two subjects, or none. `shares` are by row of the Cox model.
+    """Words for a finding that goes with one or two subjects, or none. `shares` are by row of the residuals.
 
     An outlier that pulls a coefficient of the finding's `columns` spreads its misfit over other rows. It is tried too.
     """
-    assert battery.cox is not None
+    assert battery.martingales is not None
+    if battery.trials.spec is None:
+        return ""
     table = battery.model.table
-    by_subject = sum_by(battery.cox.table.rows.subject, shares, table.rows.n_subjects) / table.copies
+    by_subject = sum_by(battery.martingales.table.rows.subject, shares, table.rows.n_subjects) / table.copies
     suspects = [some for some in _most(table, by_subject) if by_subject[some].sum() >= _SUSPECT_SHARE * len(some)]
     for name, moves in battery.moves.items():
         if columns & table.sources_of(name):
@@ -47,12 +48,12 @@ def of_finding(battery: Battery, fault: Fault, failed: set[str], shares: Array, 
 
 def of_coefficients(battery: Battery) -> list[str]:
     """A sentence for each coefficient that one subject moves by over a standard error, or two by over root two."""
-    trials = Trials(battery.model) if battery.trials.is_other_model else battery.trials
-    sentences = (_of_coefficient(battery, trials, name, moves) for name, moves in battery.moves.items())
+    sentences = (_of_coefficient(battery, name, moves) for name, moves in battery.moves.items())
     return [sentence for sentence in sentences if sentence]
 
 
-def _of_coefficient(battery: Battery, trials: Trials, name: str, moves: Array) -> str:
+def _of_coefficient(battery: Battery, name: str, moves: Array) -> str:
+    trials = battery.trials
     for subjects in _suspects_of_move(battery.model.table, moves):
         base = trials.base
         without = trials.without(subjects)

@@ -28,20 +28,14 @@ HELPS = 2.0  # a gain in AIC below this is no help
 
 @dataclass(frozen=True)
 class Trials:
-    """Point estimates on the rows of a `model`: in the `cox` model that contains it, or else in its own kind.
+    """Point estimates on the rows of a `model`, in its own kind.
 
     A frailty, which no point estimate has, gives way to clusters.
     """
 
     model: Model
-    cox: Model | None = None
     _fitted: dict[str, Model | None] = field(default_factory=dict)
     _reduced: dict[frozenset[int], Model | None] = field(default_factory=dict)
-
-    @property
-    def is_other_model(self) -> bool:
-        """Whether the estimates' coefficients mean something other than the model's."""
-        return self.cox is not None and self.cox is not self.model
 
     @property
     def has_priors(self) -> bool:
@@ -56,12 +50,12 @@ class Trials:
     @cached_property
     def spec(self) -> MethodSpec | None:
         """The call of the point estimates. Every formula keeps one likelihood, so that they can be compared."""
-        return (self.cox or self.model).spec_of_maximum()
+        return self.model.spec_of_maximum()
 
     @cached_property
     def base(self) -> Model | None:
         """The estimate with nothing changed, if there is one."""
-        if not (self.has_priors or self.is_other_model):
+        if not self.has_priors:
             return self.model
         return self.of(self.model.table.formula)
 
@@ -94,7 +88,7 @@ class Trials:
         if self.own_spec is None:
             return False
         spec = self.own_spec.changed({"formula": formula})
-        if self._fitted.get(formula) and spec.takes_smooths and not self.is_other_model and "|" not in formula:
+        if self._fitted.get(formula) and spec.takes_smooths and "|" not in formula:
             return True
         try:
             with unwarned():
@@ -187,10 +181,7 @@ def choose(changes: Sequence[Change], trials: Trials, fit_each: bool = True) -> 
     ranked.sort(key=lambda entry: entry[1] is not accepted)
     for _, change, fitted in ranked:
         if change.size and base and fitted and base.has_only_empty_levels and not separates(base, fitted):
-            size = change.size(base, fitted)
-            return Remedy(
-                accepted, f"in a Cox model of these terms, {size}" if size and trials.is_other_model else size
-            )
+            return Remedy(accepted, change.size(base, fitted))
     return Remedy(accepted, "")
 
 

@@ -218,7 +218,7 @@ class Estimate(ABC):
     ) -> ResidualProcess:
         """`at_spread` holds the events that the hazards of the `spread` expect."""
         table = self.model.table
-        fitted = spread.deviations(at_spread) * self._tempering
+        fitted = spread.deviations(at_spread) * self.tempering
         reference = jackknife_reference(table, self.model.point, spread, fitted, groups.code, groups.grid, options)
         return ResidualProcess(expected, draws, tested=groups.observed(table.rows) - expected, reference=reference)
 
@@ -231,8 +231,13 @@ class Estimate(ABC):
         return process
 
     @property
-    def _tempering(self) -> float:
+    def tempering(self) -> float:
+        """The power of the likelihood behind its `spread`."""
         return 1.0
+
+    def spread(self, most: int) -> Spread:
+        """Hazards that stand for the uncertainty under the model's own likelihood, with at `most` so many draws."""
+        return self._steps
 
     @cached_property
     def _steps(self) -> Spread:

@@ -30,6 +30,10 @@ class Spread(NamedTuple):
     hazard: Hazard
     step: float | None = None
 
+    def centre(self, values: Array) -> Array:
+        """From values (hazards, ...) to their posterior mean, or to those at the point."""
+        return values.mean(axis=0) if self.step is None else values[0]
+
     def deviations(self, values: Array) -> Array:
         """From values (hazards, ...) to deviations whose products, summed over the first axis, are covariances."""
         if self.step is None:

@@ -226,8 +226,11 @@ class PosteriorEstimate(Estimate):
         return process._replace(expected=expected, draws=draws)
 
     @property
-    def _tempering(self) -> float:
+    def tempering(self) -> float:
         return self.model.tempering
+
+    def spread(self, most: int) -> Spread:
+        return Spread(self.model.draws(most)) if self.curved else self._steps
 
     def _axes(self) -> Array:
         axes = self.model.fixed_axes()

@@ -1,4 +1,4 @@
-"""Measure bayesgof beside its peers, into docs/tables. Needs lifelines, scikit-survival, and R with mets."""
+"""Measure bayesgof beside its peers, into docs/tables. Needs lifelines, Bambi, scikit-survival, and R with mets."""
 
 import argparse
 import json
@@ -150,6 +150,18 @@ def terms_scaling():
         }
 
 
+def outside():
+    for library, n in (("Bambi", 500), ("PyMC", 500), ("PyMC", 5000), ("PyMC", 50_000)):
+        one = measure([sys.executable, "-m", "tests.benchmarks.outside", library, str(n)])
+        yield {
+            "Model": f"{library}, {n:,} rows",
+            "Sampling": f"{one['sampling']:.3g} s" if one["sampling"] else "",
+            "Reading it": f"{one['converting']:.3g} s",
+            "`check`": cell(one),
+            "First finding": one["first"],
+        }
+
+
 def _validation(*arguments):
     return measure([sys.executable, "-m", "tests.benchmarks.validation", *map(str, arguments)])
 
@@ -219,7 +231,7 @@ def waiting():
 
 
 def main():
-    works = speed, refits, million, scaling, terms_speed, terms_scaling, measures, validation_scaling, waiting
+    works = speed, refits, million, scaling, terms_speed, terms_scaling, outside, measures, validation_scaling, waiting
     tables = {table.__name__: table for table in works}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of: {', '.join(tables)}")

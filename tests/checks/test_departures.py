@@ -9,8 +9,8 @@ from scipy import stats
 import bayesgof as bg
 from bayesgof.checks.added_terms import pairs_to_test
 from bayesgof.checks.clustering import clustering_test
-from bayesgof.checks.departures import Departure, drift, resampled
-from bayesgof.checks.multipliers import shaped_proportionality_test
+from bayesgof.checks.departures import drift, resampled
+from bayesgof.checks.multipliers import over_time
 from bayesgof.errors import NotApplicableError, OptionError
 from bayesgof.inference.running import Resampling
 from tests.models.support import METROPOLIS
@@ -42,7 +42,7 @@ def test_the_score_and_each_rows_share_match_a_dense_calculation(rng):
     fit = bg.fit_cox(cox_formula(), data, **METROPOLIS)  # at a posterior mean the score is not zero
     added = np.column_stack([data["x"] * data["arm"], data["chance"]])
     score, variance, parts = dense_score(data, data[["x", "arm"]].to_numpy(), fit.coef.to_numpy(), added)
-    departure = Departure(fit._model.partial_fit(), added)
+    departure = fit._model.partial_fit().departure(added)
     assert_allclose(departure.score, score)
     assert_allclose(departure.variance, variance)
     step = np.linalg.solve(variance, score)
@@ -57,9 +57,19 @@ def test_with_clusters_the_variance_is_the_sandwich(rng):
     )
     sandwich = (np.bincount(data["g"], parts[:, 0]) ** 2).sum()
     assert sandwich > variance[0, 0]
-    assert Departure(fit._model.partial_fit(), data[["site"]].to_numpy()).statistic == pytest.approx(
+    assert fit._model.partial_fit().departure(data[["site"]].to_numpy()).statistic == pytest.approx(
         score[0] ** 2 / sandwich
     )
+
+
+def test_with_few_clusters_the_p_value_is_that_of_a_t_test_of_their_scores(rng):
+    data = remedy_data(rng, 200, size=20, copula=0.6)
+    fit = bg.fit_cox("Surv(time, event) ~ x + arm + cluster(g)", data, method="mle")
+    _, variance, parts = dense_score(data, data[["x", "arm"]].to_numpy(), fit.coef.to_numpy(), data[["site"]].values)
+    by_cluster = np.bincount(data["g"], parts[:, 0])
+    assert by_cluster @ by_cluster > variance[0, 0]
+    departure = fit._model.partial_fit().departure(data[["site"]].to_numpy())
+    assert departure.pvalue == pytest.approx(stats.ttest_1samp(by_cluster, 0).pvalue)
 
 
 def test_a_column_that_few_events_carry_gets_about_the_likelihood_ratio(rng):
@@ -67,7 +77,7 @@ def test_a_column_that_few_events_carry_gets_about_the_likelihood_ratio(rng):
     data["rare"] = 1.0 * data.index.isin(data.index[data["event"]][[10, 20, 30, 50, 120]])
     small, large = (bg.fit_cox(cox_formula() + more, data, method="mle") for more in ("", " + rare"))
     ratio = 2 * (large.log_likelihood - small.log_likelihood)
-    departure = Departure(small._model.partial_fit(), data[["rare"]].to_numpy())
+    departure = small._model.partial_fit().departure(data[["rare"]].to_numpy())
     assert departure.score[0] ** 2 / departure.variance[0, 0] > 1.5 * ratio
     assert 0.6 * ratio < departure.statistic < 1.1 * ratio
 
@@ -185,7 +195,7 @@ def test_shaped_envelopes_see_early_harm_better_than_flat_ones(rng):
         fit = bg.fit_cox("Surv(t, e) ~ arm + x0", designs.early_harm(rng, 500), method="mle")
         options = {"n_resamples": 999, "random_seed": seed, "n_jobs": 1, "progressbar": False}
         bands = [bg.residual_bands(fit, "arm", envelope=kind, n_draws=100, **options) for kind in ("flat", "shaped")]
-        score = shaped_proportionality_test(fit, **options).table.loc["arm", "p_ks"]
+        score = over_time(fit._model.martingales(), Resampling(999, seed), shaped=True).table.loc["arm", "p_ks"]
         pvalues.append([*(one.pvalue for one in bands), score])
     flat, shaped, score = stats.gmean(pvalues)
     assert shaped < flat / 2 and shaped / 2 < score < 2 * shaped

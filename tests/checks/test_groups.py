@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesgof as bg
-from bayesgof.checks.departures import Departure
 from bayesgof.checks.schoenfeld import slope_score
 from bayesgof.core.envelopes import critical_value, normal_suprema
 from bayesgof.errors import NotApplicableError
@@ -100,7 +99,7 @@ def test_score_tests_allow_for_the_fitted_frailties(frail):
     _, variance = slope_score(model, np.log(state.rows.stop[state.sets.ended]), robust=False)
     assert_allclose(variance, dense_variance(model, lambda time: state.z * np.log(time)), rtol=0.01, atol=0.01)
     along = (DATA[["family"]].to_numpy() < 5) * 1.0
-    assert_allclose(Departure(model, along).variance, dense_variance(model, lambda time: along), rtol=0.02)
+    assert_allclose(model.departure(along).variance, dense_variance(model, lambda time: along), rtol=0.02)
 
 
 def test_a_result_that_allows_for_frailties_pickles(frail):

@@ -46,11 +46,15 @@ class Call:
 
     def is_own(self, traits):
         # With few clusters a posterior's errors keep a floor, which the maximum's lack.
-        return bool(traits & set(self.own.split(", "))) or ("few" in traits and self.numbers == INTERVALS)
+        return has_any(traits, self.own) or ("few" in traits and self.numbers == INTERVALS)
 
     def is_refused(self, traits):
-        bars = (set(both.split("+")) for both in self.bar.split(", ") if both)
-        return not set(filter(None, self.needs.split(", "))) <= traits or any(bar <= traits for bar in bars)
+        return not set(filter(None, self.needs.split(", "))) <= traits or has_any(traits, self.bar)
+
+
+def has_any(traits, listed):
+    """Whether they hold any of the `listed` ones. Those joined by a plus count only together."""
+    return any(set(both.split("+")) <= traits for both in listed.split(", ") if both)
 
 
 def curve(name, power=0, **options):
@@ -221,12 +225,13 @@ CALLS = {
     ),
     "residual_bands, new data": Call("residual_bands", VALUES, bands_on_new_data),
     "schoenfeld_test": Call("schoenfeld_test", PVALUE, pvalue(bg.schoenfeld_test, transform="log"), needs="risk sets"),
-    **{
-        name: Call(name, PVALUE, pvalue(getattr(bg, name), **MULTIPLIERS), needs="risk sets")
-        for name in ("proportionality_test", "functional_form_test", "omnibus_test")
-    },
-    # A spline's posterior puts the risks in another order.
-    "link_test": Call("link_test", PVALUE, pvalue(bg.link_test, **MULTIPLIERS), needs="risk sets", own="spline"),
+    "omnibus_test": Call("omnibus_test", PVALUE, pvalue(bg.omnibus_test, **MULTIPLIERS), needs="risk sets"),
+    "proportionality_test": Call(
+        "proportionality_test", PVALUE, pvalue(bg.proportionality_test, **MULTIPLIERS), bar="aalen"
+    ),
+    "functional_form_test": Call("functional_form_test", PVALUE, pvalue(bg.functional_form_test, **MULTIPLIERS)),
+    # The posterior of a spline, or a tempered one, puts the risks in another order.
+    "link_test": Call("link_test", PVALUE, pvalue(bg.link_test, **MULTIPLIERS), own="spline, weights+tempered"),
     "martingale_survival_test": Call(
         "martingale_survival_test",
         ROUGH,

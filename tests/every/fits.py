@@ -144,7 +144,9 @@ KINDS = {
     # Least squares is not this posterior's maximum: its hazards may be negative.
     "aalen posterior": kind(bg.fit_aalen, "aalen", "free", "posterior", refuses="strata tv frailty", **SAMPLING),
     "weibull": kind(bg.fit_parametric, refuses="tv frailty", family="weibull", method="mle"),
-    "weibull posterior": kind(bg.fit_parametric, refuses="tv", maximum="weibull", family="weibull", **METROPOLIS),
+    "weibull posterior": kind(
+        bg.fit_parametric, "tempered", refuses="tv", maximum="weibull", family="weibull", **METROPOLIS
+    ),
     "exponential": kind(bg.fit_parametric, refuses="strata tv frailty", family="exponential", method="mle"),
     "outside": kind(outside, "outside", maximum="exponential"),
 }

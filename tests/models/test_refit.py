@@ -143,6 +143,7 @@ def test_a_fit_from_any_format_can_be_refitted(path):
         repeated = loaded.data.loc[loaded.data.index.repeat(loaded._model.table.rows.weight)]
         assert_allclose(again.coef, bg.fit_cox(loaded.formula, repeated, method="mle", ties="efron").coef)
     elif loaded.sampler is None:
-        assert_allclose(again.summary()[["coef", "se"]], loaded.summary()[["coef", "se"]], rtol=1e-4)
+        # The parameters of a part that has vanished have no error, and their values mean nothing.
+        assert_allclose(*(fit.summary()[["coef", "se"]].dropna() for fit in (again, loaded)), rtol=1e-4)
     else:  # within the error of two short runs; the default prior of format 1 was also a little different
         assert (abs(again.coef - loaded.coef) < 0.75 * loaded.se).all()

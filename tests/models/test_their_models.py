@@ -83,11 +83,9 @@ def test_a_pymc_model_gives_its_own_likelihood_and_survival(pm, kind):
     by_draw = share * stats.weibull_min(draws["shape"], scale=scale).sf(times) + (1 - share) * np.exp(-times / scale)
     assert_allclose(fit.survival(fit.data.loc[[7]], [4, 9])["estimate"], by_draw.mean(axis=1))
     assert len(bg.check(fit, n_resamples=99, random_seed=1).table)
-    for newdata in (DATA.assign(x=0.0), {"x": 1, "b": 0}):
-        with pytest.raises(NotApplicableError, match="new data.*from_posterior"):
-            fit.survival(newdata, 4)
     pm.set_data({"x": np.zeros(100)}, model=model)  # the fit keeps the data that were sampled
     assert_allclose(fit.survival(fit.data.loc[[7]], [4, 9])["estimate"], by_draw.mean(axis=1))
+    assert_allclose(fit.survival({"x": DATA["x"][7], "b": 0}, [4, 9])["estimate"], by_draw.mean(axis=1))
     with bridge.quietly():
         assert_same_likelihood(pickle.loads(pickle.dumps(bg.Fit(fit._model))), theirs)
 
@@ -104,7 +102,8 @@ def test_pymc_models_that_give_no_hazard_are_refused(pm, uncompiled_graphs):
         lambda shape: (pm.Exponential("t", shape, observed=time), pm.Potential("lasted", -shape)),
         lambda shape: pm.Poisson("n", shape, observed=np.ones((100, 4))),
         lambda shape: pm.Poisson("n", shape * time, observed=DATA["event"]),
-        lambda shape: pm.Normal("t", shape, observed=np.log(time)),
+        lambda shape: pm.Normal("t", shape, observed=np.sqrt(time)),
+        lambda shape: pm.Potential("likelihood", -shape * time),
         lambda shape: [pm.Exponential(name, shape, observed=time) for name in "tu"],
     ):
         with pytest.raises(NotApplicableError, match="from_posterior"):
@@ -216,7 +215,7 @@ def test_bambi_models_that_give_no_hazard_are_refused(bmb):
     for formula, family, message in [
         ("censored(log(time), ended) ~ x", "gaussian", "from_posterior"),
         ("censored(time, left) ~ x", "weibull", "right censoring only"),
-        ("truncated(time, entry) ~ x", "weibull", "from_posterior"),
+        ("truncated(time, entry, 1000) ~ x", "weibull", "from above"),
     ]:
         with pytest.raises(NotApplicableError, match=message):
             bg.from_bambi(bmb.Model(formula, data, family=family), trace_about(x=0))

@@ -67,14 +67,14 @@ def test_a_planted_fault_comes_first(design, family, expected):
     assert named(bg.check(fit, n_resamples=300, random_seed=1))[0][:2] == expected
 
 
-def test_models_without_risk_sets_are_checked_by_bands():
+def test_the_form_of_an_additive_term_is_named():
     report = bg.check(
         bg.fit_aalen(cox_formula(), additive_data(np.random.default_rng(1), 800, 1.5), method="ols"),
         n_resamples=100,
         random_seed=1,
     )
-    assert named(report)[0] == ("stratum", "x", False)
-    assert "nothing to test" in report.skipped["bands by arm"]
+    assert named(report)[0] == ("functional_form", "x", False)
+    assert "changes over time already" in report.skipped["proportionality"]
 
 
 def test_fine_gray_says_what_it_skips():
@@ -93,14 +93,6 @@ def test_a_left_out_column_is_found_through_by():
     assert named(bg.check(fit, "x", random_seed=1))[0] == ("stratum", "x", False)
     with pytest.raises(FormulaError, match="no column"):
         bg.check(fit, "nothing")
-
-
-def test_a_column_that_has_its_bands_already_is_not_tested_twice():
-    formula = "Surv(time, status == 2) ~ bili"
-    fit = bg.fit_parametric(formula, bg.datasets.load_pbc(), family="lognormal", method="mle")
-    asked, plain = (bg.check(fit, by, n_resamples=200, random_seed=1) for by in ("bili", None))
-    assert asked.table.equals(plain.table)
-    assert list(asked.findings["term"]).count("bili") == 1
 
 
 def test_large_data_are_trimmed_openly_and_sizes_are_right():

@@ -148,15 +148,16 @@ def test_a_gross_outlier_is_blamed_for_a_finding_that_goes_with_it(seed):
     assert top["rests_on"].startswith(named) == (without["pvalue"][of_its_kind].min() > 0.05)
 
 
-def test_a_size_says_which_model_and_which_rows_it_is_for(rng):
+def test_a_size_says_which_rows_it_is_for(rng):
     x, b = rng.lognormal(size=800), rng.integers(2, size=800)
     data = designs.observed(rng.exponential(1 / x ** (1 - 0.3 * b)), 3.0, x=x, b=b)
     fit = bg.fit_parametric("Surv(t, e) ~ x * b", data, family="weibull", method="mle")
     top = bg.check(fit, n_resamples=200, random_seed=1).findings.iloc[0]
-    partner, value, median, remedied = numbers_in(top["size"])[:4]
-    coef = bg.fit_cox(top["remedy"], data, method="mle").coef
-    assert top["size"].startswith("in a Cox model of these terms, where b = ")
-    assert remedied == pytest.approx((value / median) ** (coef["log(x)"] + partner * coef["log(x):b"]), rel=0.005)
+    partner, _, value, median, remedied = numbers_in(top["size"])[:5]
+    coef = fit.refit(top["remedy"]).summary()["coef"]
+    power = -(coef["log(x)"] + partner * coef["log(x):b"]) / np.exp(coef["log_scale"])
+    assert top["size"].startswith("where b = ")
+    assert remedied == pytest.approx((value / median) ** power, rel=0.005)
 
 
 def test_a_fault_of_many_subjects_rests_on_none(rng):

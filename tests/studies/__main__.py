@@ -20,6 +20,7 @@ STUDIES = {
     "ridges": ["ridges"],
     "classical": ["classical"],
     "report": ["check_size", "check_faults"],
+    "any_model": ["any_model_size", "any_model_power", "any_model_blame"],
     "faults": ["new_faults"],
     "repairs": ["repairs", "real_repairs"],
     "asked": ["frailty_test", "candidates", "shaped_bands"],

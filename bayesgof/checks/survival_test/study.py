@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -108,9 +109,16 @@ class Study:
     step: float = 0.0
     origin: float = 0.0
 
+    @cached_property
+    def _simulated(self) -> list[Cause]:
+        """A hazard that is not refitted gives uniform residuals whatever it is, so one that is near it will do."""
+        return [
+            cause if cause.refit else cause._replace(hazard=cause.hazard.tabulated(cause.rows)) for cause in self.causes
+        ]
+
     def replicate(self, rng: np.random.Generator) -> Array | None:
         """The three statistics of a simulated and refitted study, or None if a refit fails."""
-        hazards = [(cause.rows, cause.hazard) for cause in self.causes]
+        hazards = [(cause.rows, cause.hazard) for cause in self._simulated]
         reached, stop, exit_cause = self.cohort.exits(hazards, self.closing, rng)
         if self.step:
             rounded = self.origin + np.ceil((stop - self.origin) / self.step) * self.step
@@ -126,7 +134,7 @@ class Study:
         """The counted causes, refitted to the rows that were `reached` and their simulated exits."""
         all_reached = len(reached) == len(self.cohort.order)
         refitted = []
-        for k, cause in enumerate(self.causes):
+        for k, cause in enumerate(self._simulated):
             if cause.counted:
                 rows = cause.rows if all_reached else cause.rows.take(reached)
                 refitted.append(cause.refitted(rows.observed(stop=stop, event=exit_cause == k)))

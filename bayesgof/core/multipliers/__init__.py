@@ -4,10 +4,12 @@
 what the tests measure. The loops are in `kernels`.
 """
 
-from bayesgof.core.multipliers.engine import Engine, Task
+from bayesgof.core.multipliers.engine import Engine, Multipliers, Task
 from bayesgof.core.multipliers.processes import (
     Process,
+    bridge_shapes,
     group_sums,
+    integration_weights,
     ordered_process,
     score_process,
     shaped_score_process,
@@ -16,9 +18,12 @@ from bayesgof.core.multipliers.processes import (
 
 __all__ = [
     "Engine",
+    "Multipliers",
     "Process",
     "Task",
+    "bridge_shapes",
     "group_sums",
+    "integration_weights",
     "ordered_process",
     "score_process",
     "shaped_score_process",

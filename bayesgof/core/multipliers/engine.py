@@ -66,8 +66,31 @@ def _look_up(indices: Array, table: Array, out: Array) -> None:
         out[i] = table[indices[i]]
 
 
-class Engine:
-    """The residual processes of one fit, for any multipliers.
+class Multipliers:
+    """The multipliers of `n_units` independent units, for processes that pass over `n_rows` rows."""
+
+    def __init__(self, n_units: int, n_rows: int) -> None:
+        self.n_units = n_units
+        self._n_rows = n_rows
+
+    def tasks(self, n_resamples: int, seed: int) -> Iterator[Task]:
+        """Split the resamples into pieces of a few milliseconds or one block, whichever is more."""
+        n_blocks = math.ceil(n_resamples / BLOCK)
+        cells_each = max(self._n_rows, 1000) * BLOCK
+        for some in batches(n_blocks, cells_each, budget=1_100_000):
+            yield Task(seed=seed, first=some.start, n_blocks=some.stop - some.start, n_units=self.n_units)
+
+    def multipliers(self, task: Task) -> Array:
+        """The task's multipliers (blocks, units, BLOCK)."""
+        return task.multipliers()
+
+    def ones(self) -> Array:
+        """One block of multipliers that are all one."""
+        return np.ones((1, self.n_units, BLOCK), dtype=np.float32)
+
+
+class Engine(Multipliers):
+    """The residual processes of one Cox fit, for any multipliers.
 
     Parameters
     ----------
@@ -99,7 +122,7 @@ class Engine:
         if frailties is not None:
             self.plan = with_frailty_units(self.plan, frailties, inverse)
         self.unit = planner.unit
-        self.n_units = len(self.plan.influence)
+        super().__init__(n_units=len(self.plan.influence), n_rows=len(self.unit))
         self.slot_times = planner.slot_times
         self._inverse = inverse
         self._copies = copies
@@ -112,13 +135,6 @@ class Engine:
         if self._ones_give_the_data:
             return self
         return Engine(self.state, self._inverse, np.ones(self.state.rows.n_clusters), "observed")
-
-    def tasks(self, n_resamples: int, seed: int) -> Iterator[Task]:
-        """Split the resamples into pieces of a few milliseconds or one block, whichever is more."""
-        n_blocks = math.ceil(n_resamples / BLOCK)
-        cells_each = max(len(self.unit), 1000) * BLOCK
-        for some in batches(n_blocks, cells_each, budget=1_100_000):
-            yield Task(seed=seed, first=some.start, n_blocks=some.stop - some.start, n_units=self.n_units)
 
     def multipliers(self, task: Task) -> Array:
         """The task's multipliers (blocks, units, BLOCK). That of a frailty is how far its log moves."""
@@ -139,10 +155,6 @@ class Engine:
         if self.frailties is not None:
             scores = np.vstack([scores, -self.frailties.information_with(added.z, added.event_mean, g)])
         return scores - self.plan.influence @ cross_information.T
-
-    def ones(self) -> Array:
-        """One block of multipliers that are all one."""
-        return np.ones((1, self.n_units, BLOCK), dtype=np.float32)
 
     def grid(self, xi: Array, groups: Array, grid: Array, fitted: bool = True) -> Array:
         """Residuals within `groups` (groupings, rows) up to each grid time: (resamples, groupings, groups, times).

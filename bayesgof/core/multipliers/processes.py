@@ -1,6 +1,7 @@
 """The processes behind the tests of proportionality, of functional form and link, and the omnibus test."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +17,13 @@ SHAPED_POINTS = 100  # the most event times at which a shaped envelope is tested
 
 # A process takes an engine, its multipliers and a number of paths to keep. It returns statistics
 # (resamples, kinds, panels) and paths (kept, panels, points).
-Process = Callable[[Engine, Array, int], tuple[Array, Array]]
+Process = Callable[[Any, Array, int], tuple[Array, Array]]
 
 
 def score_process(state: PartialState, n_points: int = PATH_POINTS) -> tuple[Process, list[Array]]:
     """The score process on the user's scale with its KS, CvM and AD statistics, and the times of its points."""
     times, information = state.information_path
-    cvm_weight, ad_weight = _integration_weights(information)
+    cvm_weight, ad_weight = integration_weights(information)
     shown = _thin(len(times), n_points)
     record = np.full(len(times), NOT_SHOWN)
     record[shown] = np.arange(len(shown))
@@ -45,11 +46,7 @@ def shaped_score_process(state: PartialState, n_events: float) -> tuple[Process,
     """
     plain, axes = score_process(state, SHAPED_POINTS)
     times, information = state.information_path
-    total = np.maximum(information.sum(axis=0), 1e-300)
-    share = (np.cumsum(information, axis=0) / total)[_thin(len(times), SHAPED_POINTS)].T
-    # The process is a Brownian bridge in the share of the information. With equal strata, an event is 2 / sqrt(events).
-    shape = shaped_scale(share * (1 - share), one_event=2 / np.sqrt(n_events))
-    shape *= (np.sqrt(total) * state.likelihood.scale)[:, None]
+    shape = bridge_shapes(information, n_events, _thin(len(times), SHAPED_POINTS)) * state.likelihood.scale[:, None]
 
     def process(engine: Engine, xi: Array, n_paths: int) -> tuple[Array, Array]:
         _, paths = plain(engine, xi, xi.shape[0] * xi.shape[2])
@@ -60,7 +57,15 @@ def shaped_score_process(state: PartialState, n_events: float) -> tuple[Process,
     return process, axes, shape
 
 
-def _integration_weights(information: Array) -> tuple[Array, Array]:
+def bridge_shapes(information: Array, n_events: float, shown: Array | slice = slice(None)) -> Array:
+    """The shapes (p, points) of score processes at the `shown` times, from the `information` gathered at each."""
+    total = np.maximum(information.sum(axis=0), 1e-300)
+    share = (np.cumsum(information, axis=0) / total)[shown].T
+    # The process is a Brownian bridge in the share of the information. With equal strata, an event is 2 / sqrt(events).
+    return shaped_scale(share * (1 - share), one_event=2 / np.sqrt(n_events)) * np.sqrt(total)[:, None]
+
+
+def integration_weights(information: Array) -> tuple[Array, Array]:
     """The weights (times, p) of the squared process in CvM and AD, from the `information` gathered at each time.
 
     With F the share of the information gathered so far, they are `dF` and `dF / (F (1 - F))`.

@@ -169,23 +169,25 @@ class LeastSquares:
             integral = ended[:, None] * loading[last - 1, k] - np.einsum("iab,ib->ia", drift, x)
             gathered.influence[own, k] += weight[own] * (integral * x).sum(axis=1)
 
-    def group_totals(self, group: Array, g: int) -> Array:
-        """The sum of the design (slots, q) over the rows of group `g` at risk."""
-        return self.sets.exposure.totals(self.design * (self.rows.weight * (group == g))[:, None])
+    def totals_under(self, column: Array) -> Array:
+        """The sum of the design (slots, q) over the rows at risk, each times its value in a `column` (rows,)."""
+        return self.sets.exposure.totals(self.design * (self.rows.weight * column)[:, None])
 
     def intensity(self) -> Array:
         return (self.sets.exposure.integrate(self.sets.sum_events(self.steps)) * self.design).sum(axis=1)
 
-    def residual_steps(self, group: Array, n_groups: int) -> tuple[Array, Array]:
-        """What each event adds (events, groups) to the expected events, and to the residual martingale."""
+    def observed_steps(self, columns: Array) -> Array:
+        """What each event adds (events, k) to the weighted sums of `columns` (rows, k) over the events."""
+        return columns[self.sets.ended] * self.rows.weight[self.sets.ended, None]
+
+    def residual_steps(self, columns: Array) -> Array:
+        """The same, less what it adds to those that are expected. These are the steps of martingales."""
         sets = self.sets
-        expected = np.empty((len(self.steps), n_groups))
-        for g in range(n_groups):
-            expected[:, g] = (self.group_totals(group, g)[sets.slot] * self.steps).sum(axis=1)
-        observed = (group[sets.ended, None] == np.arange(n_groups)) * self.rows.weight[sets.ended, None]
+        steps = self.observed_steps(columns)
+        for k, column in enumerate(columns.T):
+            steps[:, k] -= (self.totals_under(column)[sets.slot] * self.steps).sum(axis=1)
         # Where too few are left to estimate anything, the model is saturated and the residual stays put.
-        expected = np.where(self.regular[sets.slot, None], expected, observed)
-        return expected, observed - expected
+        return steps * self.regular[sets.slot, None]
 
 
 def _rises(steps: Array, first: Array, last: Array) -> Array:

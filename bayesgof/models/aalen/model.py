@@ -11,7 +11,9 @@ from bayesgof import limits
 from bayesgof.core.envelopes import independent_increments, normal_draws
 from bayesgof.core.rows import Array, sum_by
 from bayesgof.inference.running import Resampling, stream
+from bayesgof.martingales.weighted import Martingales
 from bayesgof.models.aalen.least_squares import LeastSquares
+from bayesgof.models.aalen.martingales import AdditiveMartingales
 from bayesgof.models.aalen.spec import AalenSpec
 from bayesgof.models.model import Model
 from bayesgof.uncertainty.residual_process import Groups, Reference, ResidualProcess, envelope_scale, normal_reference
@@ -71,6 +73,16 @@ class AdditiveModel(Model):
             terms = by_event / self.root_copies
         return by_event.sum(axis=0), terms.T @ terms
 
+    def martingales(self, progressbar: bool = False) -> Martingales:
+        means, covariance = self.mean_effects
+        return AdditiveMartingales(
+            table=self.table,
+            fit=self.least_squares,
+            robust=self.estimate.robust,
+            scores=self.risk_score(),
+            wald=(means / np.sqrt(np.maximum(np.diag(covariance), 1e-300)))[1:],
+        )
+
     def residual_process(self, groups: Groups, options: Resampling) -> ResidualProcess:
         """The least-squares residuals are martingales, so each event adds its own independent variance.
 
@@ -81,7 +93,9 @@ class AdditiveModel(Model):
         sets = self.least_squares.sets
         rng = stream(options.seed, "envelope")
         cell = np.searchsorted(grid, sets.times[sets.slot])
-        expected_steps, residual_steps = self.least_squares.residual_steps(group, n_groups)
+        member = group[:, None] == np.arange(n_groups)
+        residual_steps = self.least_squares.residual_steps(member)
+        expected_steps = self.least_squares.observed_steps(member) - residual_steps
 
         def running(steps: Array) -> Array:
             return np.cumsum(sum_by(cell, steps, len(grid) + 1)[:-1], axis=0).T
@@ -110,8 +124,8 @@ class AdditiveModel(Model):
         size = len(self.table.cluster_copies)
         cells = size * n_groups * len(grid)
         limits.enforce("subjects x strata x times", cells, limits.ARRAY_CELLS // 2, "use fewer strata")
-        totals = np.stack([fit.group_totals(group, g) for g in range(n_groups)], axis=1)
         member = group[:, None] == np.arange(n_groups)
+        totals = np.stack([fit.totals_under(column) for column in member.T], axis=1)
         ends = np.searchsorted(fit.sets.times, grid, side="right")
 
         terms = np.empty((2, size, n_groups, len(grid)))

@@ -13,6 +13,7 @@ from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import OptionError
 from bayesgof.inference.newton import Optimum, invert
 from bayesgof.inference.posterior import Posterior
+from bayesgof.martingales import risk_set_sizes
 from bayesgof.models.cautions import Displacement
 from bayesgof.models.cox.baselines.base import Draws
 from bayesgof.models.cox.censoring_groups import with_censoring_groups
@@ -26,7 +27,6 @@ from bayesgof.models.cox.silent_rows import without_silent_rows
 from bayesgof.models.cox.spec import CoxSpec, FineGraySpec
 from bayesgof.models.fitting import fit_table, restore, with_penalised_draws
 from bayesgof.models.record import Record
-from bayesgof.proportional import risk_set_sizes
 from bayesgof.proportional.grouped_hazard import Steps
 from bayesgof.proportional.partial_fit import PartialFit, require_few_steps, separation_of
 from bayesgof.terms.baseline import interval_labels, span_labels

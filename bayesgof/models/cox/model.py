@@ -19,12 +19,12 @@ from bayesgof.core.whitening import whitening_axes
 from bayesgof.errors import FitError, NotApplicableError
 from bayesgof.inference.newton import invert, maximise
 from bayesgof.inference.running import Resampling
+from bayesgof.martingales import risk_set_sizes
 from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.cox.working_fit import LeadingRefit, working_fit
 from bayesgof.models.fitting import restore
 from bayesgof.models.model import Model, Timing, Traits
 from bayesgof.models.record import Record
-from bayesgof.proportional import risk_set_sizes
 from bayesgof.proportional.breslow import BreslowCurve, StepHazard, breslow_timing, interpolated
 from bayesgof.proportional.hazard import ProportionalHazard
 from bayesgof.proportional.modes import risk_set_covariance
@@ -110,8 +110,8 @@ class CoxModel(Model):
             f"not valid; {'use residual_bands, or ' if has_bands else ''}simplify the model"
         )
 
-    def cox_model(self) -> CoxModel:
-        return self
+    def martingales(self, progressbar: bool = False) -> PartialFit:
+        return self.partial_fit()
 
     def as_tested(self) -> CoxModel:
         fit = self.partial_fit()

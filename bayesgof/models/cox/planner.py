@@ -21,13 +21,13 @@ from bayesgof.core.rows import Array
 from bayesgof.data.table import SurvivalTable
 from bayesgof.inference.convergence import Separation
 from bayesgof.inference.newton import Optimum, maximise
+from bayesgof.martingales import risk_set_sizes
 from bayesgof.models.cautions import Displacement
 from bayesgof.models.cox.grouped import GroupedModel
 from bayesgof.models.cox.model import CoxModel
 from bayesgof.models.cox.piecewise import PiecewiseModel
 from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.record import Record
-from bayesgof.proportional import risk_set_sizes
 from bayesgof.proportional.modes import posterior_mode, risk_set_covariance
 from bayesgof.terms import linear
 from bayesgof.terms.baseline import intervals_for

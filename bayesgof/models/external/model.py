@@ -3,30 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayesgof.core.hazard import MOST_DRAWS, TINY, WIDEST_LOG_TIME, Hazard
+from bayesgof.core.hazard import MOST_DRAWS, TINY, Hazard
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.columns import name_rows
 from bayesgof.errors import DataError, NotApplicableError
-from bayesgof.inference import graphs
 from bayesgof.inference.posterior import thinned
-from bayesgof.models.model import Model, Traits
+from bayesgof.models.advice import Author
+from bayesgof.models.external.inverting import TabulatedHazard, inverse_by_secants
+from bayesgof.models.model import Model, Support, Traits
 
 UserFunction = Callable[[Array, pd.DataFrame, dict[str, Array]], Any]
 _POINT_DRAWS = 400
-_SECANT_STEPS = 12
-_TOLERANCE = 1e-11
-# From times (rows,), their rows' places and draws of the parameters, to the log density and log survival (draws, rows).
-TimeLaw = Callable[[Array, Array, dict[str, Array]], tuple[Array, Array]]
-# From a frame to the places of its rows, and to all draws of the parameters for those places.
-Reader = Callable[[pd.DataFrame], tuple[Array, dict[str, Array]]]
+_CALL_CELLS = 200_000
+_SKETCH_DRAWS = 25
+_EXACT_TIMES = 12
+# From times (rows,), their rows' places and draws of the parameters, to the log survival (draws, rows); or if the last
+# argument is true, to the log density.
+TimeLaw = Callable[[Array, Array, dict[str, Array], bool], Array]
 
 _NUMBER = "number of the draw"
 _LEAST_LOG = -1e250
@@ -37,7 +38,8 @@ _TRIED_DRAWS = 3
 class OutsideHazard(Hazard):
     """The user's functions on some draws; with `pooled`, their mean as a single hazard.
 
-    `in_known_group` marks the rows of the `frame` whose hazard holds the fitted effect of their group.
+    `in_known_group` marks the rows of the `frame` whose hazard holds the fitted effect of their group. A call
+    costs as much as one for the `least_rows`.
     """
 
     functions: dict[str, UserFunction]
@@ -45,6 +47,7 @@ class OutsideHazard(Hazard):
     variables: dict[str, Array]
     pooled: bool = False
     in_known_group: Array | None = None
+    least_rows: int = 1
 
     @property
     def _n_draws(self) -> int:
@@ -64,13 +67,20 @@ class OutsideHazard(Hazard):
         return replace(self, variables={name: draws[which] for name, draws in self.variables.items()})
 
     def call(self, name: str, rows: Rows, times: Array) -> Array:
+        """One of the functions, on few enough rows at a time for its work to stay in the processor's cache."""
         self._require_own_groups(rows)
+        values = np.empty((self.size, len(rows)))
+        for some in batches(len(rows), self._n_draws, max(_CALL_CELLS, self._n_draws * self.least_rows)):
+            values[:, some] = self._call(name, rows.position[some], times[some])
+        return values
+
+    def _call(self, name: str, places: Array, times: Array) -> Array:
         with np.errstate(all="ignore"):
-            returned = self.functions[name](times.copy(), self.frame.take(rows.position), dict(self.variables))
+            returned = self.functions[name](times.copy(), self.frame.take(places), dict(self.variables))
             values = np.asarray(returned, dtype=float)
-        if values.shape != (self._n_draws, len(rows)):
+        if values.shape != (self._n_draws, len(places)):
             raise DataError(
-                f"{name} returned shape {values.shape} for {self._n_draws} draws and {len(rows)} rows; "
+                f"{name} returned shape {values.shape} for {self._n_draws} draws and {len(places)} rows; "
                 "it must return (draws, rows). "
                 "A scalar parameter has shape (draws,), so write draws['name'][:, None]"
             )
@@ -94,21 +104,66 @@ class OutsideHazard(Hazard):
     def inverse(self, rows: Rows, target: Array) -> Array:
         return inverse_by_secants(self, rows, target)
 
+    @cached_property
+    def _sketch(self) -> OutsideHazard:
+        """The mean of a few of the draws, which gives the hazard's shape between times at which all are evaluated."""
+        few = thinned(self._n_draws, _SKETCH_DRAWS)
+        return replace(self, variables={name: draws[few] for name, draws in self.variables.items()}, pooled=True)
+
+    def tabulated(self, rows: Rows) -> Hazard:
+        return TabulatedHazard.of(self._sketch, rows)
+
+    def paths(self, rows: Rows, grid: Array) -> Array:
+        if self._n_draws <= _SKETCH_DRAWS:
+            return super().paths(rows, grid)
+        shapes = self._sketch.paths(rows, grid)
+        return shapes * (self.intensity(rows).mean(axis=0) / np.maximum(self._sketch.intensity(rows)[0], TINY))[:, None]
+
+    def expected(self, rows: Rows, group: Array, n_groups: int, grid: Array) -> Array:
+        """Exact at some of the times. Between those, every draw follows the shape of the sketch."""
+        if self._n_draws <= _SKETCH_DRAWS or len(grid) <= _EXACT_TIMES:
+            return super().expected(rows, group, n_groups, grid)
+        exact = np.unique(np.round(np.linspace(0, 1, _EXACT_TIMES) ** 1.5 * (len(grid) - 1)).astype(int))
+        values = super().expected(rows, group, n_groups, grid[exact])
+        shape = self._sketch.expected(rows, group, n_groups, grid)
+        after = np.maximum(np.searchsorted(exact, np.arange(len(grid))), 1)
+        low, high = shape[:, :, exact[after - 1]], shape[:, :, exact[after]]
+        share = np.divide(shape - low, high - low, out=np.zeros(shape.shape), where=high > low)
+        return values[:, :, after - 1] + share * (values[:, :, after] - values[:, :, after - 1])
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class OutsideModel(Model):
     """`functions` holds "hazard" and "cumulative_hazard". They are code, so the model cannot be saved.
 
-    With `averages_over_groups`, they give a row of a group that was not fitted the average over groups.
+    With `averages_over_groups`, they give a row of a group that was not fitted the average over groups. A
+    hazard may be known only up to a `horizon`.
     """
 
     functions: dict[str, UserFunction]
     hierarchical: bool = False
     averages_over_groups: bool = False
+    written_by: Author = field(default_factory=Author)
+    horizon: float | None = None
+
+    @property
+    def author(self) -> Author:
+        return self.written_by
 
     @property
     def title(self) -> str:
         return "Outside posterior"
+
+    @cached_property
+    def support(self) -> Support:
+        support = Support.everywhere(self.table)
+        if self.horizon is None:
+            return support
+        return replace(
+            support,
+            horizon=np.full(len(support.horizon), self.horizon),
+            why_horizon=f"the last interval ends at {self.horizon:g}",
+        )
 
     @cached_property
     def traits(self) -> Traits:
@@ -190,102 +245,83 @@ def _entry_labels(name: str, axes: list[list[Any]]) -> list[str]:
     return [f"{name}[{', '.join(map(str, entry))}]" for entry in product(*axes)]
 
 
-def inverse_by_secants(hazard: Hazard, rows: Rows, target: Array) -> Array:
-    """The time at which each row's cumulative hazard reaches `target`; infinite if never.
-
-    The log of a cumulative hazard is nearly linear in log time, so secants from the row's own exit find most roots in
-    about five steps. A step that would leave the bracket is replaced by bisection, as are all late ones.
-    """
-    low = np.full(len(rows), -WIDEST_LOG_TIME)
-    high = np.full(len(rows), WIDEST_LOG_TIME)
-    roots = np.empty(len(rows))
-    open_rows = np.arange(len(rows))
-    with np.errstate(all="ignore"):
-        now = np.clip(np.log(rows.stop), low, high)
-        before = gap_before = np.full(len(rows), np.nan)
-        step = 0
-        while len(open_rows):
-            gap = np.log(hazard.cumulative(rows.take(open_rows), np.exp(now))[0] / target[open_rows])
-            low = np.where(gap < 0, now, low)
-            high = np.where(gap < 0, high, now)
-            is_reached = np.abs(gap) < _TOLERANCE
-            roots[open_rows] = np.where(is_reached, now, high)
-
-            slope = (gap - gap_before) / (now - before) if step else 1.0
-            secant = now - gap / slope
-            is_usable = (low < secant) & (secant < high) & (step < _SECANT_STEPS)
-            following = np.where(is_usable, secant, (low + high) / 2)
-
-            left = ~is_reached & (high - low > _TOLERANCE)
-            open_rows, low, high = open_rows[left], low[left], high[left]
-            before, gap_before, now = now[left], gap[left], following[left]
-            step += 1
-    return np.where(roots < WIDEST_LOG_TIME, np.exp(roots), np.inf)
-
-
 def functions_of(law: TimeLaw) -> dict[str, UserFunction]:
     """The hazard and the cumulative hazard, as functions of a frame that holds only each row's place."""
     return {"hazard": partial(_hazard, law), "cumulative_hazard": partial(_cumulative_hazard, law)}
 
 
-def _logs(law: TimeLaw, times: Array, places: pd.DataFrame, draws: dict[str, Array]) -> tuple[Array, Array]:
+def _logs(law: TimeLaw, times: Array, places: pd.DataFrame, draws: dict[str, Array], of_density: bool) -> Array:
     parameters = {name: values for name, values in draws.items() if name != _NUMBER}
-    log_density, log_survival = law(times, places["place"].to_numpy(), parameters)
-    return log_density, np.clip(log_survival, _LEAST_LOG, 0.0)
+    logs = law(times, places["place"].to_numpy(), parameters, of_density)
+    return np.broadcast_to(logs, (len(draws[_NUMBER]), len(times)))
 
 
 def _hazard(law: TimeLaw, times: Array, places: pd.DataFrame, draws: dict[str, Array]) -> Array:
-    log_density, log_survival = _logs(law, times, places, draws)
-    return np.exp(np.minimum(log_density - log_survival, 600.0))
+    log_density = _logs(law, times, places, draws, True)
+    return np.exp(np.minimum(log_density + _cumulative_hazard(law, times, places, draws), 600.0))
 
 
 def _cumulative_hazard(law: TimeLaw, times: Array, places: pd.DataFrame, draws: dict[str, Array]) -> Array:
-    _, log_survival = _logs(law, times, places, draws)
-    return -log_survival
+    return -np.clip(_logs(law, times, places, draws, False), _LEAST_LOG, 0.0)
 
 
 def at_places(values: Array, places: Array) -> Array:
-    """A parameter (draws, rows or 1) for some rows: (draws, places)."""
-    return values[:, places] if values.shape[1] > 1 else np.broadcast_to(values, (len(values), len(places)))
+    """A parameter (draws, rows or 1) for some rows: (draws, places or 1)."""
+    return values.take(places, axis=1) if values.shape[1] > 1 else values
+
+
+class RowLaws(NamedTuple):
+    """The `law` of some rows, their `places` in it, and all the draws of its `parameters`. See also `OutsideHazard`."""
+
+    law: TimeLaw
+    places: Array
+    parameters: dict[str, Array]
+    least_rows: int = 1
+
+    def hazard(self, which: Array) -> OutsideHazard:
+        """At some of the draws."""
+        variables = {name: values[which] for name, values in self.parameters.items()} | {_NUMBER: which}
+        return OutsideHazard(
+            functions_of(self.law), pd.DataFrame({"place": self.places}), variables, least_rows=self.least_rows
+        )
+
+    def at_draw(self, draw: int) -> RowLaws:
+        return self._replace(parameters={name: values[[draw, draw]] for name, values in self.parameters.items()})
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ByRowModel(OutsideModel):
-    """`of_rows` holds all draws of what the law takes for the fitted rows, and `read` gets others'."""
+    """`of_rows` holds the laws of the fitted rows, and `read` gets those of a frame."""
 
+    functions: dict[str, UserFunction] = field(default_factory=dict)
     library: str
-    of_rows: dict[str, Array]
-    read: Reader
+    of_rows: RowLaws
+    read: Callable[[pd.DataFrame], RowLaws]
 
     @property
     def title(self) -> str:
         return f"Posterior from {self.library}"
 
-    def _hazard_of(self, places: Array, parameters: dict[str, Array], which: Any) -> OutsideHazard:
-        variables = {name: values[which] for name, values in parameters.items()} | {_NUMBER: which}
-        return OutsideHazard(self.functions, pd.DataFrame({"place": places}), variables)
-
     def draws(self, most: int = MOST_DRAWS, seed: int = 0) -> OutsideHazard:
-        assert self.posterior is not None
-        return self._hazard_of(np.arange(len(self.table.rows)), self.of_rows, thinned(self.posterior.size, most))
+        return self.of_rows.hazard(thinned(self.require_posterior().size, most))
 
     def at_draw(self, draw: int) -> Any:
-        twice = {name: values[[draw, draw]] for name, values in self.of_rows.items()}
-        return replace(super().at_draw(draw), of_rows=twice, read=partial(_at_draw, self.read, draw))
+        return replace(
+            super().at_draw(draw), of_rows=self.of_rows.at_draw(draw), read=partial(_at_draw, self.read, draw)
+        )
 
     def _for_frame(self, hazard: OutsideHazard, frame: pd.DataFrame) -> OutsideHazard:
-        return replace(self._hazard_of(*self.read(frame), hazard.variables[_NUMBER]), pooled=hazard.pooled)
+        return replace(self.read(frame).hazard(hazard.variables[_NUMBER]), pooled=hazard.pooled)
+
+    def rows_unlike(self, log_likelihood: Callable[[Array], Array], up_to_constant: bool = False) -> Array:
+        """Marks the rows to which the library gives another `log_likelihood` (draws, rows), at some numbered draws."""
+        which = thinned(self.require_posterior().size, _TRIED_DRAWS)
+        ours = self.draws(_TRIED_DRAWS).log_likelihood(self.table.rows)
+        theirs = log_likelihood(which)
+        if up_to_constant:
+            theirs = theirs - theirs[0] + ours[0]
+        return np.asarray(~np.isclose(ours, theirs, rtol=1e-4, atol=1e-4).all(axis=0))
 
 
-def rows_unlike_graph(outside: ByRowModel, graph: Any, free: dict[str, Array]) -> Array:
-    """Marks the rows to which a PyMC model gives another likelihood, at draws (draws, ...) of its `free` variables."""
-    (observed,) = graph.observed_RVs
-    which = thinned(len(next(iter(free.values()))), _TRIED_DRAWS)
-    theirs = graphs.log_likelihood(graph, observed, {name: draws[which] for name, draws in free.items()})
-    ours = outside.draws(_TRIED_DRAWS).log_likelihood(outside.table.rows)
-    return np.asarray(~np.isclose(ours, theirs, rtol=1e-4, atol=1e-4).all(axis=0))
-
-
-def _at_draw(read: Reader, draw: int, frame: pd.DataFrame) -> tuple[Array, dict[str, Array]]:
-    places, parameters = read(frame)
-    return places, {name: values[[draw, draw]] for name, values in parameters.items()}
+def _at_draw(read: Callable[[pd.DataFrame], RowLaws], draw: int, frame: pd.DataFrame) -> RowLaws:
+    return read(frame).at_draw(draw)

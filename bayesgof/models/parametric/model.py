@@ -14,9 +14,7 @@ from bayesgof.core.hazard import PERTURBATION, Hazard, Refit
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array
 from bayesgof.inference.newton import invert
-from bayesgof.models.cox.model import model_at
-from bayesgof.models.cox.spec import CoxSpec
-from bayesgof.models.cox.working_fit import working_fit
+from bayesgof.martingales import risk_set_sizes
 from bayesgof.models.in_pymc.statement import Statement
 from bayesgof.models.model import Model, Support, Traits
 from bayesgof.models.parametric.hazard import Linearised, ParametricHazard
@@ -27,9 +25,6 @@ from bayesgof.models.parametric.priors import MixedPrior
 from bayesgof.models.parametric.spec import ParametricSpec
 from bayesgof.models.parametric.statement import parametric_statement
 from bayesgof.models.plateau import remarks_on_plateau
-from bayesgof.models.spec import Spec
-from bayesgof.proportional import risk_set_sizes
-from bayesgof.proportional.partial_fit import PartialFit
 from bayesgof.terms.penalised import Effects
 from bayesgof.uncertainty.sandwich import with_prior
 
@@ -213,15 +208,6 @@ class ParametricModel(Model):
         _, _, information = (self.likelihood if self.on_ridge() else plain)(centre)
         scores = plain.scores(centre)
         return scores / rows.weight[:, None], scores @ self.inverted(information)
-
-    def cox_model(self) -> Model:
-        table = self.table
-        if not self.layout.family.proportional or len(table.strata) > 1 or table.rows.offset.any():
-            raise self.refusal("Cox model that contains it", "its covariates are checked by residual bands")
-        shared = {name: getattr(self.spec, name) for name in Spec.arguments()}
-        spec = CoxSpec(**shared, method="mle", ties="efron")
-        fit = working_fit(self, "efron") if self.terms.penalised else PartialFit.maximised(table, "efron")[0]
-        return model_at(fit, spec)
 
     def refitter(self, continuous: bool = False) -> Refit:
         self.require_finite()

@@ -8,10 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 import pandas as pd
 
 from bayesgof.checks.bands import ResidualBands, residual_bands
-from bayesgof.core.risk_sets import RiskSets
 from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.models.model import Model
-from bayesgof.proportional import risk_set_sizes
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import WHOLE_MODEL, Check, Kind, TermTest, Words
 from bayesgof.report.records.forms import other_forms, ways_to_add
@@ -28,6 +26,7 @@ class Bands(Check):
     title = "residual bands"
     cost = 10
     advice: ClassVar[str]
+    n_draws: ClassVar[int] = _DRAWS
 
     @abstractmethod
     def groupings(self, battery: Battery) -> dict[str, Any]:
@@ -41,7 +40,7 @@ class Bands(Check):
         return f"bands by {term}"
 
     def run(self, battery: Battery) -> list[TermTest]:
-        n_draws = _DRAWS if battery.n_rows <= LARGE else _DRAWS_IF_LARGE
+        n_draws = self.n_draws if battery.n_rows <= LARGE else _DRAWS_IF_LARGE
         tests = []
         for term, by in self.groupings(battery).items():
             size = battery.n_resamples(self.name, self.n_resamples(battery))
@@ -49,12 +48,12 @@ class Bands(Check):
             result = battery.run(self.result_name(term), test)
             if result is not None:
                 tests.append(TermTest(term, result.pvalue, n_resamples=size))
-        if tests and n_draws < _DRAWS:
+        if tests and n_draws < self.n_draws:
             battery.note(f"The bands are drawn from {n_draws} draws.")
         return tests
 
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
-        return _words(
+        return band_words(
             battery.results[self.result_name(term)],
             message=f"{term}: some strata have more or fewer events than expected",
             advice=self.advice.format(term=term),
@@ -69,7 +68,11 @@ class RiskScoreBands(Bands):
     advice = "Look for a missing covariate, or a term of the wrong form."
 
     def applies(self, battery: Battery) -> bool:
-        return battery.cox is not None and bool(battery.model.table.names)
+        return (
+            battery.model.traits.partial_likelihood
+            and battery.martingales is not None
+            and bool(battery.model.table.names)
+        )
 
     def groupings(self, battery: Battery) -> dict[str, Any]:
         return {RISK_SCORE: RISK_SCORE}
@@ -79,56 +82,16 @@ class RiskScoreBands(Bands):
         return battery.trimmed(super().n_resamples(battery))
 
 
-class CovariateBands(Bands):
-    """They stand in for the tests of a Cox model's terms."""
-
-    name = "covariate_bands"
-    kind = Kind("stratum", rank=1)
-    share = 56
-    order = 80
-    advice = "If the residuals drift one way, change the form of {term}; if they turn, let its effect vary in time."
-
-    def applies(self, battery: Battery) -> bool:
-        return battery.cox is None
-
-    def groupings(self, battery: Battery) -> dict[str, Any]:
-        return {name: name for name in _columns(battery.model) if name not in battery.model.table.outcome_columns}
-
-    def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
-        return replace(super().words(battery, term, failed), changes=_changes(battery.model, term))
-
-
-class BaselineBand(Bands):
-    name = "baseline"
-    title = "residual band of all rows"
-    kind = Kind("baseline", rank=1, as_cause="the baseline", in_time=True)
-    share = 36
-    order = 90
-    message = "The baseline hazard has the wrong shape"
-
-    def applies(self, battery: Battery) -> bool:
-        return not battery.model.traits.free_baseline
-
-    def groupings(self, battery: Battery) -> dict[str, Any]:
-        return {WHOLE_MODEL: None}
-
-    def result_name(self, term: str) -> str:
-        return "bands, all rows"
-
-    def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
-        return _words(battery.results[self.result_name(term)], self.message, baseline_advice(battery.model))
-
-
 class ChosenBands(Bands):
     name = "chosen_bands"
     kind = Kind("stratum", rank=1)
     share = 16
     order = 100
-    advice = "Add it to the model, change its form, or give each stratum its own baseline with strata()."
+    advice = (
+        "Let the model tell these strata apart: in their risk if the residuals drift one way, and in time if they turn."
+    )
 
     def applies(self, battery: Battery) -> bool:
-        if isinstance(battery.questions.by, str):  # a term's own bands may have been drawn already
-            return self.result_name(battery.questions.by) not in battery.results
         return battery.questions.by is not None
 
     def groupings(self, battery: Battery) -> dict[str, Any]:
@@ -138,17 +101,6 @@ class ChosenBands(Bands):
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
         changes = _changes(battery.model, term) if term in battery.model.table.frame.columns else []
         return replace(super().words(battery, term, failed), changes=changes)
-
-
-def baseline_advice(model: Model) -> str:
-    if model.traits.step_times is None and risk_set_sizes.has_coarse_times(model.table, RiskSets(model.table.rows)):
-        return (
-            "Times are heavily tied, and this fit takes them for exact, which alone can cause this. "
-            "Use the default fit_cox, which takes them as grouped."
-        )
-    if model.traits.semiparametric:
-        return "Use more cuts, or leave them automatic."
-    return "Try the other families, as repair(fit) does, or use fit_cox, whose baseline is free."
 
 
 def _changes(model: Model, column: str) -> list[Change]:
@@ -165,11 +117,10 @@ def _columns(model: Model) -> list[str]:
 
 
 class _Worst(NamedTuple):
-    """The stratum that goes furthest, its curves at that time, and its residual in units of its envelope."""
+    """The stratum that goes furthest, and its curves at that time."""
 
     stratum: str
     point: pd.Series
-    excursion: float
 
 
 def _worst(bands: ResidualBands) -> _Worst:
@@ -177,11 +128,11 @@ def _worst(bands: ResidualBands) -> _Worst:
     excursions = bands.table["statistic"] / curves.groupby("stratum")["envelope"].first()
     stratum = excursions.idxmax()
     there = (curves["stratum"] == stratum) & (curves["time"] == bands.table.loc[stratum, "time"])
-    return _Worst(stratum=stratum, point=curves[there].iloc[0], excursion=float(excursions[stratum]))
+    return _Worst(stratum=stratum, point=curves[there].iloc[0])
 
 
-def _words(bands: ResidualBands, message: str, advice: str) -> Words:
-    stratum, point, excursion = _worst(bands)
+def band_words(bands: ResidualBands, message: str, advice: str) -> Words:
+    stratum, point = _worst(bands)
     seen = point["observed"]
     expected = seen - point["tested"]
     size = f"{seen:,.0f} events were seen by time {point['time']:.4g}, against {expected:,.1f} expected"
@@ -189,4 +140,4 @@ def _words(bands: ResidualBands, message: str, advice: str) -> Words:
         size = f"in {stratum}, {size}"
     if expected / SMALL < seen < expected * SMALL:
         size += ", which is too small a gap to matter for most purposes"
-    return Words(message=message, advice=advice, size=size, plot=bands.plot, strength=excursion)
+    return Words(message=message, advice=advice, size=size, plot=bands.plot)

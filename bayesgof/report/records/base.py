@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 from bayesgof.core.rows import Array
+from bayesgof.models.advice import Author, Rewrite
 from bayesgof.report.battery import Battery
 from bayesgof.report.remedies import Change
 
@@ -25,7 +27,7 @@ class TermTest(NamedTuple):
     n_resamples
         If the p-value is from resamples, their number. `Battery.n_resamples` raises it when that is too few.
     simulated
-        The statistics (joint resamples, statistics) under the multipliers that the tests of a Cox model share.
+        The statistics (joint resamples, statistics) under the multipliers that the tests of the terms share.
     """
 
     term: str
@@ -44,7 +46,7 @@ class Kind:
     name
         As the table of findings shows it.
     rank
-        Findings of lower rank are taken for the causes of those of higher rank.
+        Findings of lower rank are taken for the causes of those of higher rank. Within a rank, gains decide.
     as_cause
         How a side effect's advice names such a fault, from its `{term}`.
     of_term
@@ -75,10 +77,12 @@ class Words:
     ----------
     changes
         What might mend it. The best of them gives its own advice and size, in place of `advice` and `size`.
-    strength
-        Its evidence as a normal deviate, which ranks findings whose p-values are equal.
+    rewrite
+        The same for a model that cannot be refitted here, in its author's terms.
+    gain
+        How far AIC would fall under the best explanation of this kind. Findings are ranked by it.
     shares
-        The part of that evidence from each row of the battery's Cox model, which points to influential subjects.
+        The part of that evidence from each row of the battery's residuals, which points to influential subjects.
     columns
         The data columns that it is about, if they are not those of its term.
     """
@@ -88,7 +92,8 @@ class Words:
     plot: Callable[..., Any]
     size: str = ""
     changes: Sequence[Change] = ()
-    strength: float = 0.0
+    rewrite: Callable[[Author], Rewrite] | None = None
+    gain: float = -math.inf
     shares: Array | None = None
     columns: set[str] | None = None
 

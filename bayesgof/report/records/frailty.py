@@ -5,13 +5,14 @@ from dataclasses import replace
 from bayesgof.checks.clustering import clustering_test
 from bayesgof.data import rewriting
 from bayesgof.data.syntax import quote
+from bayesgof.martingales.weighted import gain_of
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Kind, TermTest, Words
-from bayesgof.report.records.of_cox_model import CoxCheck
+from bayesgof.report.records.of_terms import TermCheck
 from bayesgof.report.remedies import Change
 
 
-class Frailty(CoxCheck):
+class Frailty(TermCheck):
     name = "frailty"
     title = "frailty test"
     kind = Kind("frailty", rank=0, as_cause="the differences between groups of {term}")
@@ -19,16 +20,13 @@ class Frailty(CoxCheck):
     order = 66
 
     def applies(self, battery: Battery) -> bool:
-        return battery.questions.groups is not None
+        return battery.questions.groups is not None and super().applies(battery)
 
     def run(self, battery: Battery) -> list[TermTest]:
         column = battery.questions.groups
         assert column is not None
-        if battery.cox is None:
-            battery.skipped[self.name] = "it needs proportional hazards; test the groups in a fit_cox of these terms"
-            return []
         options = replace(battery.options, size=battery.n_resamples(self.name, battery.n_joint))
-        result = battery.run(self.name, lambda: clustering_test(self.cox(battery), column, options))
+        result = battery.run(self.name, lambda: clustering_test(self.martingales(battery), column, options))
         return [] if result is None else [TermTest(column, result.pvalue, n_resamples=options.size)]
 
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
@@ -54,7 +52,9 @@ class Frailty(CoxCheck):
             message=f"{term}: its groups differ in risk by more than the terms explain",
             advice=f"Fill in {term} where it is missing, and add {frailty} or {cluster}.",
             changes=changes if is_complete else [],
+            rewrite=lambda author: author.grouping(quote(term)),
             size=f"the groups' residuals have {result.variance_ratio:.3g} times the variance that chance gives them",
             plot=result.plot,
+            gain=max(result._gain, gain_of(result.pvalue)),
             shares=result._shares,
         )

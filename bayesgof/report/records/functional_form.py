@@ -5,15 +5,19 @@ from functools import partial
 import numpy as np
 
 from bayesgof.checks.departures import has_long_tail, logarithm, nonlinearity
-from bayesgof.checks.multipliers import functional_form_test
+from bayesgof.checks.multipliers import along_terms
 from bayesgof.checks.terms import has_two_values, model_orderings
+from bayesgof.core.rows import Array
+from bayesgof.data.grouping import distinct_roundings
+from bayesgof.models.advice import Author, Rewrite
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Kind, TermTest, Words
-from bayesgof.report.records.forms import other_forms
-from bayesgof.report.records.of_cox_model import CoxCheck, ScoreCheck
+from bayesgof.report.records.forms import logarithm_of, other_forms
+from bayesgof.report.records.of_terms import Addition, ScoreCheck, TermCheck
+from bayesgof.report.remedies import CHOSEN_CUT, HELPS
 
 
-class FunctionalForm(CoxCheck):
+class FunctionalForm(TermCheck):
     name = "functional_form"
     title = "functional form test"
     kind = Kind("functional_form", rank=0, as_cause="the form of {term}", of_term=True)
@@ -21,23 +25,42 @@ class FunctionalForm(CoxCheck):
     order = 10
 
     def run(self, battery: Battery) -> list[TermTest]:
-        return self.resample(battery, functional_form_test)
+        return self.resample(battery, along_terms)
 
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
-        cox = self.cox(battery)
-        departure = nonlinearity(cox, model_orderings(cox.table)[term])
+        model = self.martingales(battery)
+        x = model_orderings(model.table)[term]
+        departure = nonlinearity(model, x)
         result = battery.results[FunctionalForm.name]
         # Beside a linear term, cumulative residuals turn where the effect jumps.
         panel = result._panel_of(term)
-        jump = float(panel.x[np.abs(panel.observed[:-1]).argmax()])
+        jump = float(panel.x[np.abs(panel.observed[: len(panel.x) - 1]).argmax()])
+        gains = {addition: addition.gain(model) for addition in _simple_forms(term, x, jump)}
+        simplest = max(gains, key=gains.__getitem__)
+
+        def rewrite(author: Author) -> Rewrite:
+            return simplest.rewrite(model, author) if gains[simplest] + HELPS > departure.gain else author.bending(term)
+
         return Words(
             message=f"{term}: the effect is not linear",
-            advice=f"Try another form of {' and '.join(sorted(cox.table.sources_of(term)))}.",
+            advice=f"Try another form of {' and '.join(sorted(model.table.sources_of(term)))}.",
             changes=other_forms(battery.model, term, jump),
+            rewrite=rewrite,
             plot=partial(result.plot, term),
-            strength=departure.evidence,
+            gain=max(departure.gain, gains[simplest]),
             shares=departure.shares(),
         )
+
+
+def _simple_forms(term: str, x: Array, jump: float) -> list[Addition]:
+    """One more column: a square, a jump and perhaps a logarithm. A square would make much of a long tail."""
+    cut = distinct_roundings(np.array([jump]))[0]
+    forms = [Addition(f"I({term} > {cut})", 1.0 * (x > float(cut))[:, None], CHOSEN_CUT)]
+    if not has_long_tail(x):
+        forms.append(Addition(f"I({term} ** 2)", (x[:, None] - x.mean()) ** 2))
+    if written := logarithm_of(term, x):
+        forms.append(Addition(written, (np.log(x) if x.min() > 0 else np.log1p(x))[:, None]))
+    return forms
 
 
 class SplineScore(ScoreCheck, FunctionalForm):
@@ -47,9 +70,9 @@ class SplineScore(ScoreCheck, FunctionalForm):
     order = 60
 
     def run(self, battery: Battery) -> list[TermTest]:
-        cox = self.cox(battery)
-        columns = {term: x for term, x in model_orderings(cox.table).items() if not has_two_values(x)}
-        return self.score_tests(battery, ((term, nonlinearity(cox, x)) for term, x in columns.items()))
+        model = self.martingales(battery)
+        columns = {term: x for term, x in model_orderings(model.table).items() if not has_two_values(x)}
+        return self.score_tests(battery, ((term, nonlinearity(model, x)) for term, x in columns.items()))
 
 
 class LogScore(ScoreCheck, FunctionalForm):
@@ -61,9 +84,9 @@ class LogScore(ScoreCheck, FunctionalForm):
     order = 61
 
     def run(self, battery: Battery) -> list[TermTest]:
-        cox = self.cox(battery)
-        table = cox.table
+        model = self.martingales(battery)
+        table = model.table
         straight = set(table.terms).intersection(table.frame.columns).difference(table.in_smooths)
         orderings = model_orderings(table).items()
         columns = {term: x for term, x in orderings if term in straight and has_long_tail(table.rows.repeated(x))}
-        return self.score_tests(battery, ((term, logarithm(cox, x)) for term, x in columns.items()))
+        return self.score_tests(battery, ((term, logarithm(model, x)) for term, x in columns.items()))

@@ -1,24 +1,27 @@
-"""Was one of the user's `candidates` wrongly left out?"""
+"""Was one of the user's `candidates` wrongly left out, or a column that an outside model's formula only lists?"""
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
-from bayesgof.checks.added_terms import candidate_columns
-from bayesgof.checks.departures import Departure
+from bayesgof.checks.added_terms import candidate_columns, plain_candidate
+from bayesgof.checks.departures import on_unit_scale
 from bayesgof.data.columns import counted
 from bayesgof.data.expressions import expression_for
 from bayesgof.data.grouping import covariate
+from bayesgof.martingales.weighted import Departure
+from bayesgof.models.advice import Author, Rewrite
 from bayesgof.report.battery import Battery
-from bayesgof.report.records.bands import Bands
 from bayesgof.report.records.base import Kind, TermTest, Words
 from bayesgof.report.records.forms import as_term, ways_to_add
-from bayesgof.report.records.of_cox_model import CoxCheck
+from bayesgof.report.records.of_terms import Addition, TermCheck
 
 _LEFT_OUT = Kind("left_out", rank=0, as_cause="leaving out {term}")
 _SHARE = 20
+_ABSENT = 0.75  # a model that lacks this share of a column hardly has it in any form
+_MESSAGE = "{}: it is not in the model, but it affects the hazard"
 
 
-class Candidates(CoxCheck):
+class Candidates(TermCheck):
     name = "candidates"
     title = "score test of adding it"
     kind = _LEFT_OUT
@@ -36,30 +39,55 @@ class Candidates(CoxCheck):
         return tests
 
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
-        clearest = max(self._departures(battery, term), key=lambda departure: departure.evidence)
-        return replace(_words(battery, term), strength=clearest.evidence, shares=clearest.shares())
+        model = self.martingales(battery)
+        departures = self._departures(battery, term)
+        clearest = max(departures, key=lambda departure: departure.gain)
+        written = as_term(battery.model.table, term)
+
+        def rewrite(author: Author) -> Rewrite:
+            columns = plain_candidate(model.table, term)
+            return (
+                Addition(written, columns).rewrite(model, author)
+                if clearest is departures[0]
+                else author.bending(written)
+            )
+
+        return replace(_words(battery, term), rewrite=rewrite, gain=clearest.gain, shares=clearest.shares())
 
     def _departures(self, battery: Battery, name: str) -> list[Departure]:
-        cox = self.cox(battery)
-        return [Departure(cox, columns) for columns in candidate_columns(cox.table, name)]
+        model = self.martingales(battery)
+        return [model.departure(columns) for columns in candidate_columns(model.table, name)]
 
 
-class CandidateBands(Bands):
-    """They stand in for the score tests where there is no Cox model."""
+class Listed(TermCheck):
+    """The formula of an outside model lists columns to examine, and the model need not have their linear effects."""
 
-    name = "candidate_bands"
+    name = "listed"
+    title = "score test of its linear effect"
     kind = _LEFT_OUT
     share = _SHARE
-    order = 85
+    order = 63
 
-    def applies(self, battery: Battery) -> bool:
-        return battery.cox is None
-
-    def groupings(self, battery: Battery) -> dict[str, Any]:
-        return {name: name for name in _not_in_model(battery)}
+    def run(self, battery: Battery) -> list[TermTest]:
+        departures = {term: self._departure(battery, term) for term in self.martingales(battery).table.terms}
+        return self.score_tests(battery, ((term, one) for term, one in departures.items() if one))
 
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
-        return _words(battery, term)
+        model = self.martingales(battery)
+        departure = self._departure(battery, term)
+        assert departure is not None
+        is_absent = departure.novelty > _ABSENT
+        return Words(
+            message=_MESSAGE.format(term) if is_absent else f"{term}: the model's form of it lacks a linear part",
+            advice=f"Add {term} to the model.",
+            rewrite=partial(Addition(term, model.table.rows.x[:, model.table.terms[term]]).rewrite, model),
+            plot=battery.bands_plot(sorted(model.table.sources_of(term))),
+            gain=departure.gain,
+        )
+
+    def _departure(self, battery: Battery, term: str) -> Departure | None:
+        model = self.martingales(battery)
+        return model.omission(on_unit_scale(model, model.table.rows.x[:, model.table.terms[term]]))
 
 
 def _not_in_model(battery: Battery) -> list[str]:
@@ -82,7 +110,7 @@ def _words(battery: Battery, name: str) -> Words:
     if not known.all():
         advice += f" That drops the {counted(int((~known).sum()), 'row')} without it, unless you fill those in."
     return Words(
-        message=f"{name}: it is not in the model, but it affects the hazard",
+        message=_MESSAGE.format(name),
         advice=advice,
         changes=ways_to_add(battery.model, name),
         plot=battery.bands_plot(name),

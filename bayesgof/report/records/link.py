@@ -1,12 +1,12 @@
-"""Does the hazard rise exponentially with the risk score?"""
+"""Does the risk follow the risk score as the model has it?"""
 
-from bayesgof.checks.multipliers import link_test
+from bayesgof.checks.multipliers import along_risk_score
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Kind, TermTest, Words
-from bayesgof.report.records.of_cox_model import CoxCheck
+from bayesgof.report.records.of_terms import TermCheck
 
 
-class Link(CoxCheck):
+class Link(TermCheck):
     name = "link"
     title = "link test"
     kind = Kind("link", rank=2)
@@ -14,11 +14,12 @@ class Link(CoxCheck):
     order = 30
 
     def run(self, battery: Battery) -> list[TermTest]:
-        return self.resample(battery, link_test)
+        return self.resample(battery, along_risk_score)
 
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
-        return Words(
-            message="The hazard does not rise exponentially with the risk score",
-            advice="Try an additive model with fit_aalen, or an accelerated-time one with fit_parametric.",
-            plot=battery.results[self.name].plot,
-        )
+        plot = battery.results[self.name].plot
+        if battery.model.traits.partial_likelihood:
+            advice = "Try an additive model with fit_aalen, or an accelerated-time one with fit_parametric."
+            return Words(message="The hazard does not rise exponentially with the risk score", advice=advice, plot=plot)
+        advice = "Look for a missing interaction or curve, or try a model in which the terms act in another way."
+        return Words(message="The risk does not follow the risk score as the model has it", advice=advice, plot=plot)

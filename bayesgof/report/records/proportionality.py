@@ -6,23 +6,26 @@ from functools import partial
 import numpy as np
 
 from bayesgof.checks.added_terms import MainEffect, main_effects
-from bayesgof.checks.departures import Departure, drift
-from bayesgof.checks.multipliers import proportionality_test, shaped_proportionality_test
+from bayesgof.checks.departures import drift
+from bayesgof.checks.multipliers import over_time
 from bayesgof.checks.schoenfeld import schoenfeld_test
+from bayesgof.core.rows import standardise
 from bayesgof.data import rewriting
 from bayesgof.data.design import smooth_name
 from bayesgof.data.grouping import distinct_roundings
 from bayesgof.data.table import MANY_STRATA, SurvivalTable
+from bayesgof.fits.fit import model_of
+from bayesgof.martingales.weighted import Departure, Martingales
 from bayesgof.models.model import Model
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Fault, Kind, TermTest, Words
 from bayesgof.report.records.forms import FEW_VALUES, logarithm_of
-from bayesgof.report.records.of_cox_model import CoxCheck
+from bayesgof.report.records.of_terms import TermCheck
 from bayesgof.report.records.sizes import of_periods
-from bayesgof.report.remedies import CHOSEN_CUT, Change
+from bayesgof.report.remedies import CHOSEN_CUT, HELPS, Change
 
 
-class Proportionality(CoxCheck):
+class Proportionality(TermCheck):
     name = "proportionality"
     title = "proportionality test"
     kind = Kind("proportionality", rank=0, as_cause="the changing effect of {term}", of_term=True, in_time=True)
@@ -32,27 +35,35 @@ class Proportionality(CoxCheck):
     def run(self, battery: Battery) -> list[TermTest]:
         for term in battery.model.table.varying:
             battery.note(f"{term} is not tested for proportionality: its effect already changes over time.")
-        return self.resample(battery, proportionality_test)
+        return self.resample(battery, over_time)
 
     def fault(self, battery: Battery, term: str) -> Fault:
         """The columns of a factor or a spline make one finding."""
-        return Fault(self.kind, self.cox(battery).table.term_of(term) or term)
+        return Fault(self.kind, self.martingales(battery).table.term_of(term) or term)
 
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
-        cox = self.cox(battery)
-        departures: list[tuple[Departure, str, float | None]] = []
-        for j in cox.table.terms[term]:
-            turn = _turning_time(battery, cox.names[j])
-            departures += [(drift(cox, [j], after), cox.names[j], turn) for after in dict.fromkeys([None, turn])]
-        clearest, column, turn = max(departures, key=lambda entry: entry[0].evidence)
+        model = self.martingales(battery)
+        departures: list[tuple[float, Departure, int, float | None]] = []
+        for j in model.table.terms[term]:
+            turn = _turning_time(battery, model.names[j])
+            for after in dict.fromkeys([None, turn]):
+                departure = drift(model, [j], after)
+                departures.append((departure.gain - (0.0 if after is None else CHOSEN_CUT), departure, j, turn))
+        gain, clearest, j, turn = max(departures, key=lambda entry: entry[0])
         # The smooth of Schoenfeld's residuals is the easier to read, but it hides a brief change.
         shown = Schoenfeld.name if Schoenfeld.name in failed else self.name
+        result = battery.results.get(shown) or battery.results[Proportionality.name]
+        is_proportional = battery.model.traits.partial_likelihood or not model.acts_on_time
+        variable = next((effect.written for effect in main_effects(model.table.users) if effect.term == term), term)
         return Words(
-            message=f"{term}: the effect changes over time, so hazards are not proportional",
+            message=f"{term}: the effect changes over time, so "
+            + ("hazards are not proportional" if is_proportional else "it does not just stretch time"),
             advice=_advice_without_remedy(battery.model),
             changes=list(_changes(battery.model, term, turn)),
-            plot=partial(battery.results[shown].plot, column),
-            strength=clearest.evidence,
+            rewrite=lambda author: author.varying(variable),
+            size="" if battery.model.traits.partial_likelihood else _size_of_step(model, j),
+            plot=partial(result.plot, model.names[j]),
+            gain=gain,
             shares=clearest.shares(),
         )
 
@@ -67,7 +78,7 @@ class ShapedProportionality(Proportionality):
         return super().applies(battery) and Proportionality.name not in battery.skipped
 
     def run(self, battery: Battery) -> list[TermTest]:
-        return self.resample(battery, shaped_proportionality_test)
+        return self.resample(battery, partial(over_time, shaped=True))
 
 
 class Schoenfeld(Proportionality):
@@ -76,16 +87,25 @@ class Schoenfeld(Proportionality):
     share = 12
     order = 50
 
+    def applies(self, battery: Battery) -> bool:
+        return super().applies(battery) and (
+            battery.model.traits.partial_likelihood or Proportionality.name in battery.results
+        )
+
     def run(self, battery: Battery) -> list[TermTest]:
-        cox = self.cox(battery)
-        result = battery.run(self.name, lambda: schoenfeld_test(self.cox_fit(battery)))
+        model = self.martingales(battery)
+        if not battery.model.traits.partial_likelihood:  # the same score test, without the classical plot
+            tested = {model.table.term_of(name) for name in battery.results[Proportionality.name].table.index}
+            terms = {term: columns for term, columns in model.table.terms.items() if term in tested}
+            return self.score_tests(battery, ((term, drift(model, own)) for term, own in terms.items()), over_time=True)
+        result = battery.run(self.name, lambda: schoenfeld_test(battery.tested_fit))
         if result is None:
             return []
-        if cox.grouped and len(cox.table.strata) >= MANY_STRATA:
+        if model_of(battery.tested_fit).partial_fit().grouped and len(model.table.strata) >= MANY_STRATA:
             battery.note("The Schoenfeld test is not counted: on grouped times in many strata, it fails too readily.")
             return []
         pvalues = result.table["pvalue"]
-        drifts = ((term, drift(cox, cox.table.terms[term])) for term in pvalues.index)
+        drifts = ((term, drift(model, model.table.terms[term])) for term in pvalues.index)
         joint = self.score_tests(battery, drifts, over_time=True) if battery.resamples_scores else []
         simulated = {test.term: test.simulated for test in joint}
         return [TermTest(term, pvalue, simulated=simulated.get(term)) for term, pvalue in pvalues.items()]
@@ -100,6 +120,18 @@ def _turning_time(battery: Battery, column: str) -> float | None:
     return float(panel.x[np.abs(panel.observed / panel.shape).argmax()])
 
 
+def _size_of_step(model: Martingales, column: int) -> str:
+    """How far a column's coefficient differs between the two halves of the events."""
+    rows = model.table.rows
+    middle = float(np.median(rows.event_times))
+    departure = drift(model, [column], after=middle)
+    if not departure.df:
+        return ""
+    (scale,) = standardise(rows.x[:, [column]], rows.weight)[2]
+    change = model.effect_in_words(departure.coefficients()[0] / scale)
+    return f"after time {middle:.4g}, the coefficient of {model.names[column]} changes by about {change}"
+
+
 def _advice_without_remedy(model: Model) -> str:
     if model.traits.partial_likelihood:
         return "Make a numeric column of this term, and put that in tv()."
@@ -110,6 +142,11 @@ def _changes(model: Model, term: str, turn: float | None) -> Iterator[Change]:
     table = model.table
     effect = next((own for own in main_effects(table) if term in (own.term, smooth_name(own.term))), None)
     strata = _strata_for(model, effect)
+    if not model.traits.partial_likelihood:  # there strata have shapes of their own, and the term keeps its effect
+        if strata:
+            advice = f"Give each level its own shape, with {strata}."
+            yield Change(formula=rewriting.with_term(table.formula, strata), advice=advice, least_gain=HELPS)
+        return
     aside = f"If its size is of no interest, put {strata} in its place instead." if strata else ""
     for label, written, start in _variables(table, term, effect):
         size = partial(of_periods, label)

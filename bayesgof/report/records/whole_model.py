@@ -1,14 +1,15 @@
 """Does the model as a whole match the data?"""
 
+from dataclasses import replace
 from functools import partial
 
 from bayesgof.checks.multipliers import omnibus_test
 from bayesgof.checks.survival_test import martingale_survival_test
-from bayesgof.fits.fit import Fit
+from bayesgof.fits.fit import Fit, model_of
 from bayesgof.report.battery import Battery
-from bayesgof.report.records.bands import BaselineBand, baseline_advice
 from bayesgof.report.records.base import WHOLE_MODEL, Check, Fault, Kind, TermTest, Words
-from bayesgof.report.records.of_cox_model import CoxCheck
+from bayesgof.report.records.baseline import BASELINE, baseline_words
+from bayesgof.report.records.of_terms import TermCheck
 from bayesgof.report.remedies import LARGE
 
 _OVERALL = Kind("overall", rank=3, as_cause="the first finding")
@@ -17,18 +18,23 @@ _ADVICE = "Look for a missing covariate: check(fit, candidates=[...]) tests any 
 _FIRST_REFITS = 99
 
 
-class Omnibus(CoxCheck):
+class Omnibus(TermCheck):
     name = "omnibus"
     title = "omnibus test"
     kind = _OVERALL
     share = 2
     order = 40
 
+    def applies(self, battery: Battery) -> bool:
+        return battery.model.traits.partial_likelihood and super().applies(battery)
+
     def run(self, battery: Battery) -> list[TermTest]:
         if battery.n_rows > LARGE:
             battery.skipped[self.name] = f"it is slow past {LARGE:,} rows; call omnibus_test to run it"
             return []
-        return self.resample(battery, omnibus_test)
+        return self.resample(
+            battery, lambda _, options: omnibus_test(battery.tested_fit, **battery.resampling(options.size))
+        )
 
     def fault(self, battery: Battery, term: str) -> Fault:
         return Fault(self.kind, WHOLE_MODEL)
@@ -61,28 +67,27 @@ class MartingaleSurvival(Check):
 
     def fault(self, battery: Battery, term: str) -> Fault:
         """A baseline that can misfit is the likeliest cause."""
-        return Fault(self.kind if battery.model.traits.free_baseline else BaselineBand.kind, WHOLE_MODEL)
+        return Fault(self.kind if battery.model.traits.free_baseline else BASELINE, WHOLE_MODEL)
 
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
-        if BaselineBand.name in failed:
-            return BaselineBand().words(battery, term, failed)
         result = battery.results[self.name]
-        free_baseline = battery.model.traits.free_baseline
-        advice = _ADVICE if free_baseline else baseline_advice(battery.model)
+        if battery.model.traits.free_baseline:
+            words = Words(message=_MESSAGE, advice=_ADVICE, plot=result.plot)
+        else:
+            words = baseline_words(battery)
+        if not battery.model.traits.free_baseline and failed != {self.name}:
+            return words
+        advice = words.advice
         if result._models_censoring:
             advice += " The model of censoring may be at fault instead: try check(fit, censoring='censored')."
-        return Words(
-            message=_MESSAGE if free_baseline else BaselineBand.message,
-            advice=advice,
-            size=f"predicted chances of lasting are off by up to {100 * result.statistic:.2g} percentage points",
-            plot=result.plot,
-        )
+        size = f"predicted chances of lasting are off by up to {100 * result.statistic:.2g} percentage points"
+        return replace(words, advice=advice, size=size, plot=result.plot)
 
 
 def _simulated(battery: Battery) -> Fit:
     """The fit to test. A Cox fit that takes grouped times for exact gives way to the model of grouped times."""
-    traits = battery.model.traits
-    cox = battery.cox
-    if battery.cox_fit is None or cox is None or cox.table.subdistribution or cox.table.whole is not None:
+    model = battery.model
+    if battery.martingales is None or model.table.subdistribution or battery.martingales.table.whole is not None:
         return battery.fit
-    return battery.cox_fit if traits.free_baseline and traits.step_times is None and cox.grouped else battery.fit
+    is_regrouped = model.traits.step_times is None and model_of(battery.tested_fit).traits.step_times is not None
+    return battery.tested_fit if model.traits.free_baseline and is_regrouped else battery.fit

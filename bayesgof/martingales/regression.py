@@ -1,0 +1,149 @@
+"""The Poisson regression on a fit's cells that stands for its model, and multipliers that perturb its residuals.
+
+The fitted counts are the offset, and the directions in which the draws move the hazard stand for the model's own
+columns. Effects that a prior shrinks cannot be taken as free, so each of their directions takes up only a share.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bayesgof.core.multipliers import Multipliers
+from bayesgof.core.rows import Array, batches
+from bayesgof.inference.newton import maximise
+from bayesgof.martingales.cells import Cells, Evaluated
+from bayesgof.martingales.linear import LinearMap
+
+_MOST_ENTRIES = 4e7  # cells times directions
+FREE = 0.25  # a direction is free if the data give at least this share of its precision
+_NEGLIGIBLE = 0.01
+_MOST_ABSORBED = 0.95  # draws cannot tell a larger share from all
+NEW = 0.04  # of its squared length, a column must have this share outside the others to be given a coefficient
+_RIDGE = 1e-3
+
+
+class Shrunken(NamedTuple):
+    """Orthonormal `directions` (cells, q) of the hazard, and the share (q,) of a residual that the fit takes up."""
+
+    directions: Array
+    absorbed: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Weighted `expected` events (cells,), with columns (cells, r) whose coefficients are `free`."""
+
+    cells: Cells
+    expected: Array
+    free: Array
+    shrunken: Shrunken
+
+    @cached_property
+    def residual(self) -> Array:
+        return self.cells.observed - self.expected
+
+    @cached_property
+    def inverse(self) -> Array:
+        """Of the information of the free columns."""
+        return np.linalg.pinv(gram(self.free, self.expected), 1e-10, hermitian=True)
+
+    def efficient(self, columns: Array) -> Array:
+        """Columns (cells, k), less their regression on the free ones."""
+        return columns - self.free @ (self.inverse @ (self.free.T @ (self.expected[:, None] * columns)))
+
+    def widened(self, columns: Array) -> Regression:
+        """With free coefficients for whatever is new in some columns. They are not fitted yet."""
+        new = orthonormal(self.efficient(orthonormal(columns, self.expected, 1e-10)), self.expected, NEW)
+        return replace(self, free=np.hstack([self.free, new]))
+
+    def fitted(self) -> Regression:
+        coefficients = poisson_fit(self.free, self.cells.observed, self.expected)
+        return replace(self, expected=self.expected * np.exp(np.minimum(self.free @ coefficients, 50.0)))
+
+
+def gram(columns: Array, expected: Array) -> Array:
+    gram = np.zeros((columns.shape[1],) * 2)
+    for part in batches(len(columns), columns.shape[1]):
+        weighted = columns[part] * np.sqrt(expected[part, None]).astype(columns.dtype)
+        gram += weighted.T @ weighted
+    return gram
+
+
+def orthonormal(columns: Array, expected: Array, least: float) -> Array:
+    """An orthonormal basis of the directions whose squared length is at least the `least`."""
+    values, vectors = np.linalg.eigh(gram(columns, expected))
+    return columns @ (vectors[:, values > least] / np.sqrt(values[values > least]))
+
+
+def poisson_fit(columns: Array, observed: Array, expected: Array) -> Array:
+    """The coefficients of orthonormal columns. A faint ridge bounds those of cells that have no event."""
+    scale = np.sqrt(expected.sum())  # which makes a unit step one of the log hazard
+
+    def objective(x: Array) -> tuple[float, Array, Array]:
+        change = np.minimum(columns @ (x * scale), 50.0)
+        fitted = expected * np.exp(change)
+        ridge = _RIDGE * scale**2 / max(np.count_nonzero(observed), 1)
+        value = observed @ change - fitted.sum() - ridge * x @ x / 2
+        gradient = (observed - fitted) @ columns * scale - ridge * x
+        return value, gradient, gram(columns, fitted) * scale**2 + ridge * np.eye(len(x))
+
+    return (
+        maximise(objective, np.zeros(columns.shape[1]), tolerance=1e-3 * expected.sum() / np.count_nonzero(observed)).x
+        * scale
+    )
+
+
+class CellEngine(Multipliers):
+    """Multipliers perturb the residuals of the cells by `spread` (cells, units), and the regression is fitted again."""
+
+    def __init__(self, regression: Regression, spread: Any, absorbed: Array) -> None:
+        super().__init__(n_units=spread.shape[1], n_rows=len(regression.cells.rows))
+        self._regression = regression
+        self._spread = spread
+        self._absorbed = absorbed
+        self._scores = np.vstack(
+            [(spread.T @ columns).T for columns in (regression.free, regression.shrunken.directions)]
+        )
+
+    def _loadings(self, weights: Any) -> Array:
+        """How far the sums under `weights` (k, cells) fall with the score of each free and each shrunken column."""
+        regression = self._regression
+        weighted = weights * regression.expected
+        on_free = weighted @ regression.free @ regression.inverse
+        on_shrunken = weighted @ regression.shrunken.directions - on_free @ self._overlap
+        return np.hstack([on_free, on_shrunken * self._absorbed])
+
+    @cached_property
+    def _overlap(self) -> Array:
+        regression = self._regression
+        return (regression.free.T * regression.expected) @ regression.shrunken.directions
+
+    def sums(self, weights: Any) -> LinearMap:
+        """For sparse `weights` (k, cells)."""
+        direct = sparse.csr_array(weights @ self._spread)
+        loadings = self._loadings(weights)
+        return lambda multipliers: direct @ multipliers - loadings @ (self._scores @ multipliers)
+
+    def unit_scores(self, columns: Array) -> Array:
+        """What each multiplier adds (units, k) to the sums under `columns` (cells, k)."""
+        return self._spread.T @ columns - (self._loadings(columns.T) @ self._scores).T
+
+
+def own_regression(cells: Cells, evaluated: Evaluated, tempering: float, is_shrunken: bool) -> Regression:
+    """A direction's eigenvalue is its posterior variance times its information: one if the data alone decide it."""
+    deviations = evaluated.deviations
+    values, vectors = np.linalg.eigh(gram(deviations, evaluated.expected))
+    shares = values * tempering
+    kept = np.flatnonzero(shares > (_NEGLIGIBLE if is_shrunken else FREE))[-max(int(_MOST_ENTRIES // len(cells)), 50) :]
+    directions = (deviations @ (vectors[:, kept] / np.sqrt(values[kept])).astype(np.float32)).astype(float)
+    nothing = np.empty((len(cells), 0))
+    if is_shrunken:
+        return Regression(
+            cells, evaluated.expected, nothing, Shrunken(directions, np.minimum(shares[kept], _MOST_ABSORBED))
+        )
+    return Regression(cells, evaluated.expected, directions, Shrunken(nothing, np.empty(0))).fitted()
