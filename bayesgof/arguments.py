@@ -32,12 +32,12 @@ priors : Normal, StudentT or dict, optional
 baseline_prior : Gamma or HalfNormal, optional
     The prior of the levels, or of the random walk's drift.
 sampler : {"auto", "nuts", "metropolis"}
-    `"auto"` is NUTS; but for grouped times, or from 10,000 rows on, it is Metropolis if a pilot run mixes well.
-    `s()`, `(1 | g)` and `tv()` with no cuts need NUTS.
+    `"auto"` is Metropolis wherever its importance weights show that it mixes well, and otherwise NUTS. `"nuts"`
+    compiles a PyMC model. A frailty needs NUTS.
 draws : int
     The draws kept in each chain.
 tune : int
-    The tuning steps in each chain, which are not kept.
+    The tuning steps in each chain of NUTS, or in a pilot run of Metropolis. They are not kept.
 chains : int
     The number of chains.
 target_accept : float

@@ -58,7 +58,7 @@ def test_a_new_family_is_sampled_checked_and_saved(page, tmp_path):
     points = np.random.default_rng(0).normal(0, 0.2, (3, 7))
     density = pymc_density(posterior)
     in_pymc = [density({"standardised": point}) for point in points]
-    assert_allclose(np.diff(in_pymc), np.diff(posterior._model.likelihood.batch(points)[0]), atol=1e-6)
+    assert_allclose(np.diff(in_pymc), np.diff(posterior._model.likelihood.batch(points)), atol=1e-6)
 
     assert "baseline" in set(bg.check(page.stepped, n_resamples=99, random_seed=1).table["check"])
     posterior.save(tmp_path / "fit.nc")

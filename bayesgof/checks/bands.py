@@ -258,7 +258,8 @@ def _widen_by_one_event(process: ResidualProcess, data: SurvivalTable) -> Residu
 def _count_subjects(data: SurvivalTable, group: Array) -> Array:
     """The number of subjects in each group. A subject whose rows lie in several groups counts in each."""
     n_subjects = data.rows.n_subjects
-    pairs = np.unique(group * n_subjects + data.rows.subject)
+    pairs = np.sort(group * n_subjects + data.rows.subject)
+    pairs = pairs[np.diff(pairs, prepend=-1) > 0]
     pair_group, pair_subject = np.divmod(pairs, n_subjects)
     return np.bincount(pair_group, weights=data.copies[pair_subject]).astype(int)
 

@@ -56,7 +56,7 @@ def clustering_test(model: Martingales, column: str, options: Resampling) -> Clu
     """Test the groups of a column. Rows in which it is missing take no part."""
     group = _group_codes(model, column)
     multipliers = _multipliers_for(model, column, group)
-    observed_engine, engine = model.engines(multipliers)
+    observed_engine, engine = model.shared_engines(multipliers, options)
     rows = model.table.rows
     expected = model.expected
     known = group >= 0

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
 from scipy.special import expit, log_expit
 
 from bayesgof.core.rows import Array
@@ -90,6 +89,8 @@ class Rivals:
             cured = log_expit(x[0])
             ending = np.where(rows.event, at_exit + hazard.log_rate(rows, rows.stop)[0], np.logaddexp(cured, at_exit))
             return -float(self._weight @ (ending - np.logaddexp(cured, at_entry)))
+
+        from scipy.optimize import minimize
 
         with np.errstate(all="ignore"):
             best = minimize(loss, np.append(-1.0, plain.fixed[0]), method="L-BFGS-B", tol=1e-7)

@@ -12,7 +12,7 @@ from bayesgof.core.hazard import MOST_DRAWS, Hazard, log_chance
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, Rows, batches, sum_runs, whole_chunks
 from bayesgof.errors import ParetoKWarning, warn
-from bayesgof.inference import bridge
+from bayesgof.inference.importance import leave_one_out_weights
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.progress import track
 from bayesgof.models.model import Model
@@ -95,7 +95,7 @@ def _leave_out_chunk(
         accumulated = by_subject(hazard.accumulated(rows))
     else:
         log_likelihood, accumulated = groups.predictions(hazard, rows, first_rows)
-    log_weight, pareto_k = bridge.smoothed_weights(log_likelihood)
+    log_weight, pareto_k = leave_one_out_weights(log_likelihood)
     log_score = log_likelihood if score is None else by_subject(score(hazard, rows))
 
     # Survival is the importance-weighted mean of exp(-cumulative hazard) over the draws.
@@ -165,7 +165,7 @@ def by_partial_likelihood(model: Model, name: str) -> Scores:
 
     scores = Scores(elpd=np.zeros(rows.n_subjects), lppd=np.zeros(rows.n_subjects), pareto_k=np.zeros(rows.n_subjects))
     for batch in batches(len(failing), n_draws, budget=_CHUNK_CELLS):
-        log_weight, pareto_k = bridge.smoothed_weights(log_likelihood[batch])
+        log_weight, pareto_k = leave_one_out_weights(log_likelihood[batch])
         part = _average_over_draws(log_likelihood[batch], log_weight, pareto_k)
         subjects = failing[batch]
         scores.elpd[subjects] = part.elpd

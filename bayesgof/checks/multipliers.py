@@ -431,7 +431,7 @@ def _run_test(fitted: Martingales, question: _Question, multipliers: str, option
 
 
 def _resample(model: Martingales, question: _Question, multipliers: str, options: Resampling) -> _Resamples:
-    observed_engine, engine = model.engines(multipliers)
+    observed_engine, engine = model.shared_engines(multipliers, options)
     # Multipliers of one give the data's own process.
     observed, observed_paths = question.process(observed_engine, observed_engine.ones(), 1)
 

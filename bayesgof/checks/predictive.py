@@ -27,7 +27,7 @@ from bayesgof.data.grouping import group_rows
 from bayesgof.errors import NotApplicableError, ValidityWarning, warn
 from bayesgof.figures import calibration
 from bayesgof.fits.fit import Fit, model_of
-from bayesgof.inference import bridge
+from bayesgof.inference.importance import leave_one_out_weights
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.progress import track
 from bayesgof.inference.running import Seed, resolve_seed, stream
@@ -310,7 +310,7 @@ def _pit_within_sets(model: Model, sets: matched.MatchedSets, cohort: Cohort, rn
         chances = sets.chances(beta)
         values.append(sets.transforms(chances, sets.failed, uniforms))
         log_likelihood.append(np.log(np.maximum(chances[sets.failed], 1e-300)))
-    log_weight, pareto_k = bridge.smoothed_weights(np.transpose(log_likelihood))
+    log_weight, pareto_k = leave_one_out_weights(np.transpose(log_likelihood))
     pit = (np.exp(log_weight) * np.transpose(values)).sum(axis=1)
 
     order, subjects = sets.events_by_subject(cohort)

@@ -100,11 +100,12 @@ def step_at(knots: Array, values: Array, times: Array, initial: float = 0.0, lef
 
 def time_grid(times: Array, size: int) -> Array:
     """The distinct `times`, thinned to `size` quantiles if there are more."""
-    distinct = np.unique(times)
-    if len(distinct) <= size:
-        return distinct
+    in_order = np.sort(times)
+    is_new = np.append(True, in_order[1:] != in_order[:-1])[: len(times)]
+    if np.count_nonzero(is_new) <= size:
+        return in_order[is_new]
     ranks = (np.arange(1, size + 1) * len(times) - 1) // size
-    return np.unique(np.sort(times)[ranks])
+    return np.unique(in_order[ranks])
 
 
 class CensoringCurve:

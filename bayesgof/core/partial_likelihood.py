@@ -5,21 +5,54 @@ from __future__ import annotations
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesgof.core.life_tables import CensoringCurve, censoring_groups
 from bayesgof.core.risk_sets import RiskSets, tail_spans
-from bayesgof.core.rows import Array, Rows, standardise, sum_by
+from bayesgof.core.rows import Array, Rows, standardise, sum_by, sum_runs, weighted_products
 
 __all__ = ["PartialLikelihood", "PartialState", "RiskSets", "tail_spans"]
+
+# The attributes of a state that follow from its risks alone.
+_OF_RISKS = (
+    "sets",
+    "eta",
+    "relative_risk",
+    "risk",
+    "risk_total",
+    "event_total",
+    "event_hazard",
+    "event_weight",
+    "expected",
+)
+
+
+class Ties(NamedTuple):
+    """The places of the `events` that are tied; and for each, how many its slot has, and the part of them `gone`."""
+
+    events: Array
+    size: Array
+    gone: Array
+
+    @classmethod
+    def of(cls, sets: RiskSets) -> Ties:
+        n_tied = sets.n_tied()
+        events = np.flatnonzero(n_tied > 1)
+        return cls(events, n_tied[events], sets.efron_fractions()[events])
+
+    def sums(self, values: Array) -> Array:
+        """For each tied event, the sum of `values` (tied events, ...) over its slot."""
+        first = np.flatnonzero(self.gone == 0)
+        return np.repeat(sum_runs(values, first), self.size[first], axis=0)
 
 
 class PartialLikelihood:
     """The partial likelihood as a function of the coefficients of the standardised columns `z` (rows, p).
 
-    Under Efron's approximation, the k-th of d tied events sees the part `gone = k / d` of the tied rows gone from its
-    risk set. Under Breslow's, `gone` is zero. Under both, an event's `share` is the mean weight of those tied with it.
+    Under Efron's approximation, the k-th of d tied events sees the part `k / d` of the tied rows gone from its risk
+    set. Under Breslow's, none is gone. Under both, an event's `share` is the mean weight of those tied with it.
     A state lists its events as `event_sets` does, which under Efron's approximation repeats those of counted rows.
     """
 
@@ -31,8 +64,11 @@ class PartialLikelihood:
         self.event_sets = sets = sets.of_copies(rows) if efron else sets
         n_tied = sets.n_tied()
         self.efron = efron and bool(n_tied.max() > 1)
-        self.gone = sets.efron_fractions() if self.efron else np.zeros(len(n_tied))
         self.share = sets.events[sets.slot] / n_tied
+
+    @cached_property
+    def ties(self) -> Ties:
+        return Ties.of(self.event_sets)
 
     def on(self, sets: RiskSets) -> PartialLikelihood:
         """Breslow's likelihood of the same rows over `sets`, which hold the same events."""
@@ -80,16 +116,25 @@ class PartialState:
         self.relative_risk = np.exp(self.eta)
         self.risk = self.rows.weight * self.relative_risk
 
-        moments = self._moments()
-        by_slot = sets.exposure.totals(moments)
-        by_event = by_slot[sets.slot]
-        if likelihood.efron:
-            tied_moments = sets.sum_events(moments[sets.ended] * sets.count[:, None])[sets.slot]
-            by_event -= likelihood.gone[:, None] * tied_moments
-        self.risk_total = by_slot[:, 0]
-        self.event_total = by_event[:, 0]
-        self.event_mean = by_event[:, 1:] / by_event[:, :1]
+        self.risk_total, self.event_total = self._totals(self.risk)
+        self.event_mean = self._event_mean(self.z)
         self.event_hazard = likelihood.share / self.event_total
+
+    def _totals(self, values: Array) -> tuple[Array, Array]:
+        """The sums of `values` (rows, ...) over the risk set of each slot, and over what each event sees of it."""
+        sets = self.sets
+        by_slot = sets.exposure.totals(values)
+        by_event = sets.by_event(by_slot)
+        if self.likelihood.efron:
+            ties = self.likelihood.ties
+            of_tied = ties.sums((values[sets.ended[ties.events]].T * sets.count[ties.events]).T)
+            by_event[ties.events] -= (of_tied.T * ties.gone).T
+        return by_slot, by_event
+
+    def _event_mean(self, columns: Array) -> Array:
+        _, sums = self._totals(self.risk[:, None] * columns)
+        sums /= self.event_total[:, None]
+        return sums
 
     def of_columns(self, columns: Array) -> PartialState:
         """The state with the same risks for other `columns` (rows, k), whose coefficients are zero."""
@@ -98,18 +143,30 @@ class PartialState:
         likelihood.z = columns
         likelihood.centre = np.zeros(columns.shape[1])
         likelihood.scale = np.ones(columns.shape[1])
-        return likelihood.at(np.zeros(columns.shape[1]))
+
+        other = object.__new__(PartialState)
+        vars(other).update({name: getattr(self, name) for name in _OF_RISKS})
+        other.likelihood = likelihood
+        other.rows = likelihood.rows
+        other.z = columns
+        other.beta = np.zeros(columns.shape[1])
+        other.shift = 0.0
+        other.event_mean = self._event_mean(columns)
+        return other
 
     def _moments(self) -> Array:
         """Each row's terms of S0 and S1: (rows, 1 + p)."""
         return np.column_stack([self.risk, self.risk[:, None] * self.z])
 
     @cached_property
+    def event_weight(self) -> Array:
+        """How much each event counts in all, in the order of `sets.ended`."""
+        return self.rows.weight[self.sets.ended] * self.sets.count
+
+    @cached_property
     def log_likelihood(self) -> float:
         """The weighted sum over events of `eta - log S0`."""
-        ended = self.sets.ended
-        weight = self.rows.weight[ended] * self.sets.count
-        return float(weight @ self.eta[ended] - self.likelihood.share @ np.log(self.event_total))
+        return float(self.event_weight @ self.eta[self.sets.ended] - self.likelihood.share @ np.log(self.event_total))
 
     @cached_property
     def hazard(self) -> Array:
@@ -119,14 +176,23 @@ class PartialState:
     @cached_property
     def mean(self) -> Array:
         """The risk-weighted mean of `z` in each slot."""
-        return self.sets.sum_events(self.event_mean) / np.bincount(self.sets.slot)[:, None]
+        sets = self.sets
+        if len(sets.first) == len(sets.slot):
+            return self.event_mean
+        mean = self.event_mean.take(sets.first, axis=0)
+        if self.likelihood.efron:  # only then do tied events differ
+            ties = self.likelihood.ties
+            mean[sets.slot[ties.events]] = ties.sums(self.event_mean[ties.events]) / ties.size[:, None]
+        return mean
 
     @cached_property
     def deviation(self) -> Array:
         """Each event's `z` less the mean of those at risk, in the order of `sets.ended`."""
-        return self.z[self.sets.ended] - self.mean[self.sets.slot]
+        deviation = self.z.take(self.sets.ended, axis=0)
+        deviation -= self.sets.by_event(self.mean)
+        return deviation
 
-    @cached_property
+    @property
     def schoenfeld(self) -> Array:
         """Unweighted Schoenfeld residuals, in the same order."""
         return self.deviation * self.sets.count[:, None]
@@ -134,7 +200,7 @@ class PartialState:
     @cached_property
     def score(self) -> Array:
         """The gradient (p,) of the log-likelihood."""
-        return self.rows.weight[self.sets.ended] @ self.schoenfeld
+        return self.event_weight @ self.deviation
 
     def integrate(self, values: Array) -> Array:
         """For each row, the sum of `values` (events, k) times the hazard jumps it was exposed to."""
@@ -142,7 +208,8 @@ class PartialState:
         jumps = self.event_hazard[:, None] * values
         total = sets.exposure.integrate(sets.sum_events(jumps))
         if self.likelihood.efron:
-            total[sets.ended] -= sets.sum_events(self.likelihood.gone[:, None] * jumps)[sets.slot]
+            ties = self.likelihood.ties
+            total[sets.ended[ties.events]] -= ties.sums(ties.gone[:, None] * jumps[ties.events])
         return total
 
     @cached_property
@@ -153,27 +220,30 @@ class PartialState:
     @cached_property
     def information(self) -> Array:
         """The observed information (p, p)."""
-        return self._information(self, self.expected * self.rows.weight, self.likelihood.share)
+        return self.weighted_information()
 
-    def weighted_information(self, g: Array, other: PartialState | None = None) -> Array:
-        """The information with each event's term multiplied by `g` (events,).
+    def weighted_information(self, g: Array | None = None, other: PartialState | None = None) -> Array:
+        """The information with each event's term multiplied by `g` (events,), if that is given.
 
-        With an `other` state that has the same risks, it is what that one's columns share with ours: (k, p).
+        It is the sum over events of `S2 / S0 - mean mean'`, with the first term gathered by row. With an `other` state
+        that has the same risks, it is what that one's columns share with ours: (k, p).
         """
-        by_row = self.risk * self.integrate(g[:, None])[:, 0]
-        return self._information(other or self, by_row, self.likelihood.share * g)
-
-    def _information(self, other: PartialState, by_row: Array, by_event: Array) -> Array:
-        """The sum over events of `S2 / S0 - mean mean'`, with the first term gathered by row."""
-        return (other.z.T * by_row) @ self.z - (other.event_mean.T * by_event) @ self.event_mean
+        other = other or self
+        by_row = self.rows.weight * self.expected if g is None else self.risk * self.integrate(g[:, None])[:, 0]
+        by_event = self.likelihood.share if g is None else self.likelihood.share * g
+        return weighted_products(other.z, by_row, self.z) - weighted_products(
+            other.event_mean, by_event, self.event_mean
+        )
 
     def score_residuals(self, g: Array | None = None) -> Array:
         """Unweighted score residuals (rows, p), with each event's term multiplied by `g` if given."""
         g = np.ones((len(self.event_hazard), 1)) if g is None else g[:, None]
-        integrals = self.integrate(np.column_stack([g, g * self.event_mean]))
-        # A residual is the integral of `g (z - mean)` against the row's events less its compensator.
-        residuals = self.relative_risk[:, None] * (integrals[:, 1:] - self.z * integrals[:, :1])
-        np.add.at(residuals, self.sets.ended, g * self.schoenfeld)
+        # A residual is the integral of `g (z - mean)` against the row's events less its compensator. A counted
+        # row is listed once for each of its events, but an assignment takes only one of those.
+        residuals = self.integrate(g * self.event_mean)
+        residuals -= self.z * self.integrate(g)
+        residuals *= self.relative_risk[:, None]
+        residuals[self.sets.ended] += self.deviation * (g * (self.sets.count * self.sets.n_listed)[:, None])
         return residuals
 
     @cached_property
@@ -191,7 +261,7 @@ class PartialState:
         """
         sets, curve = self.sets, self.sets.curve
         if curve is None or not curve.counts.any():
-            return np.zeros_like(self.z)
+            return np.zeros(self.z.shape)
         slot_weight = np.ones((len(self.hazard), 1)) if g is None else g[sets.first, None]
         event_group = censoring_groups(self.rows)[sets.ended]
         exit_step = curve.reached_by(self.rows)

@@ -262,11 +262,13 @@ def _by_base(pieces: Pieces, coefficients: Array) -> Array:
     return eta
 
 
-@step(fastmath=False)  # the span kernels keep their rounding errors, so must not be reordered
+@step(allocates=True, fastmath=False)  # the span kernels keep their rounding errors, so must not be reordered
 def _add_whole_cells(p: Pieces, values: Array, out: Array) -> None:
-    add_totals(p.number, p.low, p.high, p.zeros, p.zeros, p.ones, p.width, p.opens, values, out)
+    changes = np.zeros((len(out), 1, 2))
+    add_totals(p.number, p.low, p.high, p.zeros, p.zeros, p.ones, p.width, p.opens, values, out, changes)
 
 
-@step(fastmath=False)
+@step(allocates=True, fastmath=False)
 def _integrate_whole_cells(p: Pieces, levels: Array, out: Array) -> None:
-    add_integrals(p.number, p.low, p.high, p.zeros, p.zeros, p.ones, p.width, p.opens, levels, out)
+    running = np.zeros((len(levels), 1, 2))
+    add_integrals(p.number, p.low, p.high, p.zeros, p.zeros, p.ones, p.width, p.opens, levels, out, running)

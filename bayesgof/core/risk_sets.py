@@ -68,7 +68,17 @@ class RiskSets:
 
     def sum_events(self, values: Array) -> Array:
         """Sum `values` (events, ...), in the order of `ended`, within slots."""
-        return sum_runs(values, self.first)
+        if 2 * len(self.first) < len(self.slot) or len(self.first) == len(self.slot):
+            return sum_runs(values, self.first)
+        # With few ties, most slots only need a copy.
+        total = values.take(self.first, axis=0)
+        later = np.flatnonzero(self.slot[1:] == self.slot[:-1]) + 1
+        np.add.at(total, self.slot[later], values[later])
+        return total
+
+    def by_event(self, values: Array) -> Array:
+        """`values` (slots, ...) for each event, in the order of `ended`. With no ties, they are not copied."""
+        return values if len(self.first) == len(self.slot) else values.take(self.slot, axis=0)
 
     def of_copies(self, rows: Rows) -> RiskSets:
         """The sets with each counted row listed once for each of its events, since Efron takes those out one by one."""

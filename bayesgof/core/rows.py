@@ -193,6 +193,8 @@ def repeats_of(counts: Array) -> Array:
 
 def as_if_repeated(function: Callable[[Array], Array], values: Array, repeats: Array) -> Array:
     """What a `function` that learns from all the `values` gives for each of them, if each comes so many times."""
+    if (repeats == 1).all():
+        return function(values)
     return function(np.repeat(values, repeats))[np.cumsum(repeats) - repeats]
 
 
@@ -234,6 +236,14 @@ def indicators(codes: Array, size: int) -> Any:
 def sum_runs(values: Array, first: Array) -> Array:
     """Sum the runs of `values` that begin at `first`, along the first axis."""
     return values if len(first) == len(values) else np.add.reduceat(values, first, axis=0)
+
+
+def weighted_products(left: Array, weight: Array, right: Array) -> Array:
+    """`left' diag(weight) right`, a few rows at a time so that they stay in the processor's cache."""
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for some in batches(len(weight), left.shape[1], budget=30_000):
+        total += (left[some].T * weight[some]) @ right[some]
+    return total
 
 
 def batches(total: int, cells_each: int, budget: int = 2_000_000) -> Iterator[slice]:

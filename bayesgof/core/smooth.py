@@ -17,10 +17,11 @@ def spline_basis(x: Array, knots: Array) -> Array:
     scaled_x = (x - knots[0]) / knot_range
     scaled_knots = (knots - knots[0]) / knot_range
     # These differences of truncated cubes cancel the cubic and then the quadratic term beyond the last knot.
-    cubes = np.maximum(scaled_x[:, None] - scaled_knots, 0.0) ** 3
-    differences = (cubes[:, :-1] - cubes[:, -1:]) / (scaled_knots[-1] - scaled_knots[:-1])
-    nonlinear = differences[:, :-1] - differences[:, -1:]
-    return np.column_stack([np.ones(len(x)), scaled_x, nonlinear])[:, : len(knots)]
+    beyond = np.maximum(scaled_x - scaled_knots[:, None], 0.0)
+    cubes = beyond * beyond * beyond
+    differences = (cubes[:-1] - cubes[-1:]) / (scaled_knots[-1] - scaled_knots[:-1, None])
+    nonlinear = differences[:-1] - differences[-1:]
+    return np.vstack([np.ones(len(x)), scaled_x, nonlinear])[: len(knots)].T
 
 
 def quantile_knots(x: Array, count: int) -> Array:

@@ -1,7 +1,9 @@
 """The compiled loops behind `spans`. The arguments from `row` to `opens` are the fields of `Spans`.
 
 A late entrant is added to a running sum and later taken out again. If its risk is huge, the rounding error would swamp
-the small sums of earlier cells. So each such sum carries its rounding errors in a second array, `errors`.
+the small sums of earlier cells. So each such sum carries its rounding errors beside it.
+
+Large working arrays come from the caller, since NumPy asks for huge pages of memory and Numba does not.
 """
 
 import numpy as np
@@ -27,26 +29,22 @@ def search(values: Array, edges: Array, stratum: Array, times: Array, inclusive:
     return found
 
 
-@kernel
+@kernel(allocates=False)
 def add_totals(
     row: Array, low: Array, high: Array, before: Array, after: Array, factor: Array, width: Array, opens: Array,
-    values: Array, total: Array,
+    values: Array, total: Array, changes: Array,
 ) -> None:  # fmt: skip
-    """Add `Y' values` to `total` (cells, k), for `values` (rows, k)."""
+    """Add `Y' values` to `total` (cells, k), for `values` (rows, k). `changes` (cells, k, 2) comes full of zeros."""
     n_cells, n_columns = total.shape
-    changes = np.zeros((n_cells + 1, n_columns))
-    errors = np.zeros((n_cells + 1, n_columns))
     # Going back in time, a span joins the sum at its last whole cell and leaves it just before its first.
     for s in range(len(row)):
         first, end = low[s], high[s]
         for j in range(n_columns):
             value = values[row[s], j] * factor[s]
             if end > first:
-                changes[end - 1, j], error = _two_sum(changes[end - 1, j], value)
-                errors[end - 1, j] += error
+                _carry(changes, end - 1, j, value, 0.0)
                 if not opens[first]:
-                    changes[first - 1, j], error = _two_sum(changes[first - 1, j], -value)
-                    errors[first - 1, j] += error
+                    _carry(changes, first - 1, j, -value, 0.0)
             if before[s] != 0:
                 total[first, j] -= before[s] * value
             if after[s] != 0:
@@ -55,35 +53,32 @@ def add_totals(
     for c in range(n_cells - 1, -1, -1):
         for j in range(n_columns):
             if not opens[c + 1]:
-                changes[c, j], error = _two_sum(changes[c, j], changes[c + 1, j])
-                errors[c, j] += error + errors[c + 1, j]
-            total[c, j] += width[c] * (changes[c, j] + errors[c, j])
+                _carry(changes, c, j, changes[c + 1, j, 0], changes[c + 1, j, 1])
+            total[c, j] += width[c] * (changes[c, j, 0] + changes[c, j, 1])
 
 
-@kernel
+@kernel(allocates=False)
 def add_integrals(
     row: Array, low: Array, high: Array, before: Array, after: Array, factor: Array, width: Array, opens: Array,
-    levels: Array, total: Array,
+    levels: Array, total: Array, running: Array,
 ) -> None:  # fmt: skip
-    """Add `Y levels` to `total` (rows, k), for `levels` (cells, k)."""
+    """Add `Y levels` to `total` (rows, k), for `levels` (cells, k). `running` (cells, k, 2) comes full of zeros."""
     n_cells, n_columns = levels.shape
-    running = np.zeros((n_cells, n_columns))  # the integral from the start of the run to the end of each cell
-    errors = np.zeros((n_cells, n_columns))
-    for c in range(n_cells):
+    for c in range(n_cells):  # the integral from the start of the run to the end of each cell
         for j in range(n_columns):
-            running[c, j] = width[c] * levels[c, j]
+            running[c, j, 0] = width[c] * levels[c, j]
             if not opens[c]:
-                running[c, j], error = _two_sum(running[c, j], running[c - 1, j])
-                errors[c, j] = error + errors[c - 1, j]
+                _carry(running, c, j, running[c - 1, j, 0], running[c - 1, j, 1])
     # A span's integral is a difference of two running integrals, corrected for the parts of cells at its ends.
     for s in range(len(row)):
         first, end = low[s], high[s]
         for j in range(n_columns):
             value = 0.0
             if end > first:
-                value = running[end - 1, j]
+                value = running[end - 1, j, 0]
                 if not opens[first]:
-                    value = (value - running[first - 1, j]) + (errors[end - 1, j] - errors[first - 1, j])
+                    error = running[end - 1, j, 1] - running[first - 1, j, 1]
+                    value = (value - running[first - 1, j, 0]) + error
             if before[s] != 0:
                 value -= before[s] * levels[first, j]
             if after[s] != 0:
@@ -143,7 +138,14 @@ def _relative_risks(
     """Fill `out` (draws,) with the risks of row i. The last two arguments are working space."""
     for d in range(len(out)):
         out[d] = log_weight
-    for j in range(x.shape[1]):
+    n_in_fours = x.shape[1] // 4 * 4  # four columns in one pass read and write `out` only once
+    for j in range(0, n_in_fours, 4):
+        x0, x1, x2, x3 = x[i, j], x[i, j + 1], x[i, j + 2], x[i, j + 3]
+        for d in range(len(out)):
+            out[d] += (x0 * coefficients[j, d] + x1 * coefficients[j + 1, d]) + (
+                x2 * coefficients[j + 2, d] + x3 * coefficients[j + 3, d]
+            )
+    for j in range(n_in_fours, x.shape[1]):
         value = x[i, j]
         for d in range(len(out)):
             out[d] += value * coefficients[j, d]
@@ -162,6 +164,13 @@ def _two_sum(a: float, b: float) -> tuple[float, float]:
     b_as_added = total - a
     a_as_added = total - b_as_added
     return total, (a - a_as_added) + (b - b_as_added)
+
+
+@step(forceinline=True)
+def _carry(sums: Array, c: int, j: int, value: float, error: float) -> None:
+    """Add a value and its rounding error to `sums[c, j]`, which is a sum and its rounding error."""
+    sums[c, j, 0], own_error = _two_sum(sums[c, j, 0], value)
+    sums[c, j, 1] += own_error + error
 
 
 @step(forceinline=True)

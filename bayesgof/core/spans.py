@@ -91,7 +91,7 @@ class Exposure:
         columns = _columns(values)
         total = np.zeros((self.n_cells, columns.shape[1]))
         for part in self.parts:
-            span_kernels.add_totals(*part, columns, total)
+            span_kernels.add_totals(*part, columns, total, np.zeros((*total.shape, 2)))
         return total if values.ndim > 1 else total[:, 0]
 
     def integrate(self, levels: Array) -> Array:
@@ -99,7 +99,7 @@ class Exposure:
         columns = _columns(levels)
         total = np.zeros((self.n_rows, columns.shape[1]))
         for part in self.parts:
-            span_kernels.add_integrals(*part, columns, total)
+            span_kernels.add_integrals(*part, columns, total, np.zeros((*columns.shape, 2)))
         return total if levels.ndim > 1 else total[:, 0]
 
     def risk_totals(self, x: Array, log_weight: Array, beta: Array, lookups: Lookups | None = None) -> Array:

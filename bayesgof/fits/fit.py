@@ -15,7 +15,6 @@ from bayesgof.data.display import Shown
 from bayesgof.discovery import import_contents
 from bayesgof.errors import NotApplicableError
 from bayesgof.fits.predictions import Predicting
-from bayesgof.io.inference_data import inference_data
 from bayesgof.io.saving.files import read_model, write_model
 from bayesgof.io.saving.withholding import as_saved, with_codes
 from bayesgof.models import summary
@@ -90,6 +89,8 @@ class Fit(Predicting, Shown):
 
         Subjects go by codes, as in a saved fit, in the order of their first rows.
         """
+        from bayesgof.io.inference_data import inference_data  # which loads xarray
+
         return inference_data(self._model)
 
     @cached_property
@@ -154,7 +155,7 @@ class Fit(Predicting, Shown):
         Priors, options and the seed are kept, and so are the rows, so that the two fits can be compared. This works on
         a loaded fit too. On a change to a point estimate, priors and other options of the posterior are left behind.
         A prior for a term that the new formula lacks is left behind with a warning. So, without one, is
-        `sampler="metropolis"` if the new terms need NUTS.
+        `sampler="metropolis"` if it has a frailty.
 
         Parameters
         ----------

@@ -12,7 +12,6 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import log_softmax
 
 from bayesgof.collector import collector_paused
 from bayesgof.core.rows import Array
@@ -26,7 +25,6 @@ _COMPILED: dict[Hashable, tuple[Any, set[str]]] = {}
 _KEEP_COMPILED = 32
 # Like our other bars. nutpie's own fills half a screen, and takes its colours from the system, not the notebook.
 _NOTEBOOK_BAR = 'Sampling <progress max="{{ total_draws }}" value="{{ total_finished_draws }}"></progress>'
-_LEAST_SMOOTHED_DRAWS = 25  # a fifth of them make the tail, which needs five
 
 # The sampler's statistics that a fit keeps: nutpie's name for each, and ArviZ's.
 _STAT_NAMES = {
@@ -242,81 +240,6 @@ def _wait_for(sampler: Any) -> Any:
     if notebook_bar is not None:
         notebook_bar.update({"text/html": "", "text/plain": ""}, raw=True)
     return trace
-
-
-# Diagnostics and leave-one-out weights
-
-
-def diagnose(draws: Array) -> Array:
-    """The rank-normalised R-hat, bulk ESS and 5%/95% tail ESS (3, k) of the draws (chain, draw, k) of k variables."""
-    az = arviz()
-    # Both versions take a (chain, draw) array, but only the newer must be told the tail probabilities.
-    tail_options = {"prob": (0.05, 0.95)} if _has_arviz_1() else {}
-    n_variables = draws.shape[2]
-    result = np.empty((3, n_variables))
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        for k in range(n_variables):
-            chains = np.ascontiguousarray(draws[:, :, k], dtype=float)
-            result[0, k] = az.rhat(_at_least_two(chains))
-            result[1, k] = az.ess(chains, method="bulk")
-            result[2, k] = az.ess(chains, method="tail", **tail_options)
-    return result
-
-
-def _at_least_two(chains: Array) -> Array:
-    """R-hat compares chains (chain, draw), so a lone chain is cut into two halves."""
-    if len(chains) > 1:
-        return chains
-    half = chains.size // 2
-    return chains[0, : 2 * half].reshape(2, -1)
-
-
-def smoothed_weights(log_likelihood: Array) -> tuple[Array, Array]:
-    """Pareto-smoothed importance weights for leaving out each point, from log-likelihoods (points, draws).
-
-    Return the normalised log weights (points, draws) and each point's Pareto k (points,). Where smoothing fails,
-    the weights are the raw ones and k is infinite, which marks them as unreliable.
-    """
-    n_points, n_draws = log_likelihood.shape
-    # A point with a constant likelihood, such as a subject with no exposure, keeps these equal weights.
-    log_weights = np.full(log_likelihood.shape, -np.log(n_draws))
-    pareto_k = np.zeros(n_points)
-    varies = np.ptp(log_likelihood, axis=1) > 1e-12
-
-    flat_tail = varies & (n_draws < _LEAST_SMOOTHED_DRAWS or _has_flat_tail(log_likelihood))
-    smoothable = varies & ~flat_tail
-    if smoothable.any():
-        log_weights[smoothable], pareto_k[smoothable] = _pareto_smooth(log_likelihood[smoothable])
-
-    failed = flat_tail | np.isnan(log_weights).any(axis=1) | np.isnan(pareto_k)
-    if failed.any():
-        log_weights[failed] = log_softmax(-log_likelihood[failed], axis=1)
-        pareto_k[failed] = np.inf
-    return log_weights, pareto_k
-
-
-def _has_flat_tail(log_likelihood: Array) -> Array:
-    """A mask (points,) of the points whose largest weights are one repeated draw, so that no tail can be fitted."""
-    n_draws = log_likelihood.shape[1]
-    tail_length = int(min(n_draws / 5, 3 * np.sqrt(n_draws)))
-    # A weight is one over the likelihood, so the largest weights belong to the smallest likelihoods.
-    tail = np.sort(log_likelihood, axis=1)[:, :tail_length]
-    return np.ptp(tail, axis=1) < 1e-13
-
-
-def _pareto_smooth(log_likelihood: Array) -> tuple[Array, Array]:
-    """Call ArviZ's `psislw`. Version 0.23 takes minus the log-likelihood, and version 1 the log-likelihood itself."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        if not _has_arviz_1():
-            return arviz().psislw(-log_likelihood, reff=1.0)
-
-        import xarray
-
-        labelled = xarray.DataArray(log_likelihood, dims=["point", "draw"])
-        log_weights, pareto_k = labelled.azstats.psislw(dim="draw", r_eff=1.0)
-        return log_weights.transpose("point", "draw").values, pareto_k.values
 
 
 # Containers

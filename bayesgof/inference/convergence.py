@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import errors
-from bayesgof.inference import bridge
+from bayesgof.inference.mixing import diagnose
 from bayesgof.inference.newton import Optimum
 from bayesgof.inference.posterior import Posterior
 
@@ -42,7 +42,7 @@ def diagnostics(posterior: Posterior, known: list[str]) -> pd.DataFrame:
         for place in np.ndindex(draws.shape[2:]):
             labels.append(f"{name}{list(place)}" if place else name)
         blocks.append(draws.reshape(*posterior.shape, math.prod(draws.shape[2:])))
-    values = bridge.diagnose(np.concatenate(blocks, axis=2)) if labels else np.empty((3, 0))
+    values = diagnose(np.concatenate(blocks, axis=2)) if labels else np.empty((3, 0))
     return pd.DataFrame(values.T, index=[*known, *labels[len(known) :]], columns=COLUMNS)
 
 
@@ -58,6 +58,9 @@ def sampling_problems(table: pd.DataFrame, posterior: Posterior, remedy: str) ->
         if ess.min() < ESS_LIMIT:
             message = f"only {ess.min():.0f} effective draws for {table.index[ess.argmin()]}, below {ESS_LIMIT}"
             found.append(Problem.of(errors.LowESSWarning, f"{message}; {remedy}"))
+    if np.any(posterior.stats.get("heavy_tailed", False)):
+        message = "the posterior has a tail that Metropolis seldom reaches (Pareto k is high); use sampler='auto'"
+        found.append(Problem.of(errors.LowESSWarning, message))
     divergences = int(np.sum(posterior.stats.get("diverging", 0)))
     if divergences:
         message = f"{divergences} divergent transitions; raise target_accept towards 0.99, or use tighter priors"

@@ -1,10 +1,12 @@
-"""NUTS for a likelihood with normal weights whose standard deviations are unknown.
+"""Sampling a likelihood with normal weights whose standard deviations are unknown: by Metropolis, or else by NUTS.
 
-Such weights are easy to sample as they stand when the data are strong, and divided by their standard deviation when the
-data are weak. Here both hold at once. The likelihood is approximated by a normal law at its mode. Each term's weights
-are rotated to be independent in that law, and each is standardised by its approximate posterior given the term's
-standard deviation. The fixed parameters are standardised given the weights. The approximation only chooses the
-coordinates: the density that is sampled is exact.
+Both start from a normal approximation of the likelihood at its mode. That only chooses a proposal or coordinates: the
+density that is sampled is exact.
+
+For NUTS, such weights are easy as they stand when the data are strong, and divided by their standard deviation when the
+data are weak. Here both hold at once. Each term's weights are rotated to be independent in the normal law, and each is
+standardised by its approximate posterior given the term's standard deviation. The fixed parameters are standardised
+given the weights.
 """
 
 from __future__ import annotations
@@ -28,6 +30,8 @@ from bayesgof.core.hierarchy_coordinates import (
 from bayesgof.core.rows import Array
 from bayesgof.errors import FitError
 from bayesgof.inference import bridge
+from bayesgof.inference.hierarchy_proposal import HierarchyProposal
+from bayesgof.inference.metropolis import metropolis
 from bayesgof.inference.newton import inverse_root
 from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import one_blas_thread
@@ -48,14 +52,15 @@ class Target(ABC):
         A rough estimate of the fixed parameters.
     group_events : array (groups,)
         If the last weights are log frailties, the events of each group; else empty.
-    cost : int
-        About how many exponentials a gradient takes.
+    n_rows, cost : int
+        The rows of data, and about how many exponentials a gradient takes without the GIL.
     quick : bool
         Whether sampling through `__call__` takes less time than compiling and sampling the PyMC model.
     """
 
     start: Array
     group_events: Array
+    n_rows: int
     cost: int
     quick: bool = True
 
@@ -67,6 +72,10 @@ class Target(ABC):
     @abstractmethod
     def __call__(self, theta: Array) -> tuple[float, Array]:
         """The value and its gradient."""
+
+    def batch(self, theta: Array) -> tuple[Array, Array]:
+        """The values (draws,) at points (draws, p) with no frailties, and any by-products (draws, k) worth keeping."""
+        return np.array([self(point)[0] for point in theta]), theta[:, :0]
 
     @abstractmethod
     def data(self) -> dict[str, Array]:
@@ -89,19 +98,24 @@ class WeightDraws(NamedTuple):
     weights: Array
     sd: Array
     stats: dict[str, Array]
+    sampler: str
+    extras: Array | None = None  # the by-products of `Target.batch`, if that was used
 
 
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
     """A target in the coordinates that NUTS samples.
 
-    `sd` (terms,) is a guess of the standard deviations, and `sd_error` of how uncertain they are.
+    `sd` (terms,) is a guess of the standard deviations, and `sd_error` of how uncertain they are. `mode` holds the
+    fixed parameters and the weights at about that guess, and `curvature` is the target's there.
     """
 
     target: Target
     coordinates: Coordinates
     sd: Array
     sd_error: Array
+    mode: Array
+    curvature: _Curvature
 
     @classmethod
     def of(cls, target: Target, term: Array, scales: Array) -> Hierarchy:
@@ -115,7 +129,7 @@ class Hierarchy:
                 curvature = _Curvature.at(target, theta)
                 coordinates = _coordinates(target, theta, curvature, term, scales)
                 sd, sd_error = _likely_sd(coordinates)
-        return cls(target, coordinates, sd, sd_error)
+        return cls(target, coordinates, sd, sd_error, theta, curvature)
 
     def density(self, x: Array) -> tuple[float, Array]:
         """The log density and its gradient at `x`: the log standard deviations, and then the standardised rest."""
@@ -163,8 +177,31 @@ class Hierarchy:
         return bridge.Recipe(key, build, data, *self._start(np.log(self.sd), np.full(n_terms, 0.3)))
 
     def sample(self, options: Sampling) -> WeightDraws:
+        """Metropolis does not serve frailties, whose likelihood is far from normal."""
+        options.require_room(len(self.mode))
+        is_suited = options.sampler != "nuts" and not len(self.target.group_events)
+        return (self._by_metropolis(options) if is_suited else None) or self._by_nuts(options)
+
+    def _by_metropolis(self, options: Sampling) -> WeightDraws | None:
+        target = self.target
+        term, scales = self.coordinates.term, self.coordinates.scales
+
+        def density(points: Array, _: Any) -> tuple[Array, Array]:
+            values, extras = target.batch(points[:, : len(self.mode)])
+            return values + proposal.log_prior(points), extras
+
+        _, gradient = target(self.mode)
+        proposal = HierarchyProposal.of(
+            lambda theta: target.batch(theta)[0], self.mode, gradient, self.curvature.rows, term, scales, self.sd
+        )
+        chains = metropolis(proposal, density, target.n_rows, options)
+        if chains is None:
+            return None
+        fixed, weights, log_sd = proposal.parts(chains.points)
+        return WeightDraws(fixed, weights, scales * np.exp(log_sd), chains.stats, "metropolis", chains.extras)
+
+    def _by_nuts(self, options: Sampling) -> WeightDraws:
         """By default through our own gradient, which needs no compiling; `sampler="nuts"` compiles the PyMC model."""
-        options.require_room(len(self.target.start) + len(self.coordinates.term))
         options = replace(options, target_accept=max(options.target_accept, _LEAST_ACCEPT))
         n_terms = len(self.sd)
         with one_blas_thread():
@@ -178,7 +215,7 @@ class Hierarchy:
 
         theta = np.array([[push_forward(*self.coordinates, point)[1] for point in chain] for chain in x])
         fixed, weights = np.split(theta, [len(self.target.start)], axis=2)
-        return WeightDraws(fixed=fixed, weights=weights, sd=np.exp(x[:, :, :n_terms]), stats=stats)
+        return WeightDraws(fixed=fixed, weights=weights, sd=np.exp(x[:, :, :n_terms]), stats=stats, sampler="nuts")
 
 
 class _Curvature(NamedTuple):

@@ -1,70 +1,51 @@
-"""Independence Metropolis-Hastings with a multivariate t proposal, evaluated in batches.
+"""Independence Metropolis-Hastings, evaluated in batches, and the judgement of whether it can be trusted.
 
 Proposals do not depend on the state, so all their densities are computed first, many at a time. The chain itself
 is then a cheap pass over those numbers. Throughout, p is the number of parameters, and a point's importance weight
 is its posterior density over its proposal density.
 """
 
+from __future__ import annotations
+
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesgof.core.rows import Array, batches
 from bayesgof.errors import FitError
-from bayesgof.inference.newton import Optimum, invert
+from bayesgof.inference.importance import pareto_k
+from bayesgof.inference.newton import Optimum
 from bayesgof.inference.posterior import Sampling
-from bayesgof.inference.running import in_threads, stream
+from bayesgof.inference.proposals import AroundMode, Proposal
+from bayesgof.inference.running import in_threads, one_blas_thread, stream
 
-# It takes points (batch, p) and returns their log densities (batch,) and any by-products (batch, k) worth keeping.
-BatchDensity = Callable[[Array], tuple[Array, Array]]
-# It also takes a generator, with which it proposes further parameters and returns them as the by-products. The log
-# density that it returns is that of all the parameters together, less the log density of its own proposal.
-JointDensity = Callable[[Array, np.random.Generator], tuple[Array, Array]]
+# It takes points (batch, p), and returns their log densities (batch,) and any by-products (batch, k) worth keeping.
+# With the generator it may propose further parameters, and return them as the by-products. Its log density is then
+# that of all the parameters, less that of its own proposal. Given no generator, it takes their likeliest values.
+BatchDensity = Callable[[Array, np.random.Generator | None], tuple[Array, Array]]
 
-PILOT = 250  # The number of proposals in the pilot run.
-BURN_IN = 10  # The steps dropped from the start of each chain.
-LARGE_ROWS = 10_000  # From this many rows on, sampler="auto" tries Metropolis before NUTS.
-MIXES_WELL = 0.4  # The efficiency above which sampler="auto" keeps Metropolis.
-_NEEDS_NO_TUNING = 0.7  # The efficiency from which the first proposal is used as it is.
-
-
-@dataclass(frozen=True)
-class Proposal:
-    """A multivariate t distribution with `df` degrees of freedom.
-
-    `centre` (p,) is its location, and `root` (p, p) is the lower Cholesky factor of its scale matrix.
-    """
-
-    centre: Array
-    root: Array
-    df: float
-
-    @classmethod
-    def at(cls, mode: Optimum, df: float) -> "Proposal":
-        """The proposal that is centred on a posterior's mode, with the inverse information as its scale matrix."""
-        covariance = invert(mode.information)
-        return cls(centre=mode.x, root=np.linalg.cholesky(covariance), df=df)
-
-    def draw(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Draw points (size, p), and return them with their log densities (size,) up to a constant."""
-        n_parameters = len(self.centre)
-        normal = rng.standard_normal((size, n_parameters))
-        chi_square = rng.chisquare(self.df, size)
-        standard_t = normal / np.sqrt(chi_square / self.df)[:, None]
-        points = self.centre + standard_t @ self.root.T
-
-        # The density is proportional to (1 + |t|^2 / df) ^ (-(df + p) / 2).
-        squared_length = (standard_t**2).sum(axis=1)
-        log_density = -(self.df + n_parameters) / 2 * np.log1p(squared_length / self.df)
-        return points, log_density
+BURN_IN = 10  # The draws dropped from the start of each chain.
+_LEAST_PILOT = 250
+_PILOT_PER_PARAMETER = 10
+_MOST_TILTS = 3
+_LONGEST_TILT = 2.0  # in standard deviations
+_GOOD_EFFICIENCY = 0.9  # Such a proposal needs no tilt, and one step for each draw.
+_FAIR_EFFICIENCY = 0.7  # Such a one is tilted only while that gains a tenth.
+_LEAST_EFFICIENCY = 0.15
+_MOST_STEPS = 16  # for each draw; with more, NUTS is as quick
+_LONGEST_STAY = 10.0  # in draws, of a chain at its heaviest point
+_MOST_PARETO_K = 0.5
+_MOST_PILOT_K = 0.7  # A pilot run is short, and so its k is noisy.
+_LOWEST_FITTED = 4.0  # Log weights that lie further than this below their median would rule a regression.
 
 
 class Chains(NamedTuple):
     """The kept draws: `points` (chain, draw, p), the density's by-products `extras` (chain, draw, k), and `stats`.
 
-    `stats` holds each draw's log density as "lp" and whether it was a new point as "accepted", both (chain, draw).
+    `stats` are (chain, draw): each draw's log density "lp", whether it is a new point, "accepted", and whether the
+    weights of the whole run are "heavy_tailed".
     """
 
     points: Array
@@ -72,149 +53,171 @@ class Chains(NamedTuple):
     stats: dict[str, Array]
 
 
-class Metropolis:
-    """A sampler that tunes its proposal on a pilot run as soon as it is made.
+class _Proposed(NamedTuple):
+    """Points (size, p) with their log densities and log weights (size,), and the by-products (size, k)."""
 
-    Parameters
-    ----------
-    density : BatchDensity or JointDensity
-        The log posterior density.
-    mode : Optimum
-        The posterior's mode, where the first proposal is centred.
-    n_events : int
-        With fewer events the posterior is further from normal, so the proposal gets heavier tails.
-    n_rows : int
-        The rows of data, which decide how many points make one batch.
-    options : Sampling
-        The user's options.
-    joint : bool
-        Whether `density` is a JointDensity.
+    points: Array
+    log_density: Array
+    log_weights: Array
+    extras: Array
+
+
+class _Weights:
+    """The importance weights of a run.
 
     Attributes
     ----------
-    efficiency : float
-        The pilot run's effective sample size over its size, from 0 to 1. It foretells how well the chains will mix.
+    efficiency
+        Their effective number over their number, from 0 to 1. It foretells how well the chains will mix.
+    largest
+        The largest over their mean. A chain stays at that point for about so many steps.
     """
 
-    def __init__(
-        self,
-        density: BatchDensity | JointDensity,
-        mode: Optimum,
-        n_events: int,
-        n_rows: int,
-        options: Sampling,
-        joint: bool = False,
-    ) -> None:
-        self.density: Callable[..., tuple[Array, Array]] = density
-        self.n_rows = n_rows
-        self.options = options
-        self.joint = joint
-        self.rng = stream(options.seed, "metropolis")
-        self.proposal = Proposal.at(mode, df=float(np.clip(n_events / 5, 5, 100)))
+    def __init__(self, logs: Array) -> None:
+        self._logs = logs
+        self.efficiency = 0.0
+        self.largest = np.inf
+        if np.isfinite(logs.max()):
+            weights = np.exp(logs - logs.max())
+            self.efficiency = weights.mean() ** 2 / (weights**2).mean()
+            self.largest = 1 / weights.mean()
 
-        _, weights = self._pilot_run(PILOT)
-        self.efficiency = _effective_size(weights) / PILOT
-        if self.efficiency < _NEEDS_NO_TUNING:
-            points, weights = self._pilot_run(max(options.tune, PILOT))
-            self.efficiency = _effective_size(weights) / len(points)
-            self.proposal = _adapted(self.proposal, points, weights)
+    def has_heavy_tail(self, most_k: float) -> bool:
+        """Whether they suggest a region that the proposal seldom reaches. A chain would miss it, or stick in it.
 
-    def sample(self) -> Chains:
-        """Run the chains, and return their draws without the burn-in."""
-        n_chains = self.options.chains
-        chain_length = self.options.draws + BURN_IN
-        n_proposals = n_chains * chain_length
-        points, log_proposal = self.proposal.draw(n_proposals, self.rng)
-        log_density, extras = self._evaluate(points, "Sampling")
-        states = _accept_or_reject(log_density - log_proposal, chain_length, self.rng)
+        Pareto's k has no scale, so it can be high even for weights that are all nearly one.
+        """
+        return self.largest > _LONGEST_STAY and pareto_k(self._logs) > most_k
 
-        kept = states.reshape(n_chains, chain_length)[:, BURN_IN:]
-        proposed = np.arange(n_proposals).reshape(n_chains, chain_length)[:, BURN_IN:]
-        stats = {"lp": log_density[kept], "accepted": kept == proposed}
-        return Chains(points=points[kept], extras=extras[kept], stats=stats)
-
-    def _pilot_run(self, size: int) -> tuple[Array, Array]:
-        """Propose points (size, p), and return them with their importance weights (size,), which sum to one."""
-        points, log_proposal = self.proposal.draw(size, self.rng)
-        log_density, _ = self._evaluate(points, "Tuning")
-        log_weights = log_density - log_proposal
-        if not np.isfinite(log_weights.max()):
-            raise FitError("no Metropolis proposal has a finite density; use sampler='nuts'")
-        weights = np.exp(log_weights - log_weights.max())
-        return points, weights / weights.sum()
-
-    def _evaluate(self, points: Array, label: str) -> tuple[Array, Array]:
-        """The log densities (size,) of points (size, p), with -inf for any that is not finite, and the by-products."""
-
-        def evaluate_batch(task: tuple[slice, np.random.Generator]) -> tuple[Array, Array]:
-            batch, rng = task
-            with np.errstate(all="ignore"):
-                if self.joint:
-                    return self.density(points[batch], rng)
-                return self.density(points[batch])
-
-        batch_size = max(125, 2_000_000 // self.n_rows)
-        slices = list(batches(len(points), 1, batch_size))
-        # Each batch has its own generator, so the draws do not depend on the number of threads.
-        generators = self.rng.spawn(len(slices))
-        tasks = list(zip(slices, generators, strict=True))
-        results = in_threads(evaluate_batch, tasks, self.options.n_jobs, label, self.options.progressbar)
-
-        log_density = np.concatenate([densities for densities, _ in results])
-        extras = np.concatenate([by_products for _, by_products in results])
-        return np.where(np.isfinite(log_density), log_density, -np.inf), extras
+    @property
+    def steps_for_each_draw(self) -> int:
+        """About as many as make up for the uneven weights."""
+        needed = max((_GOOD_EFFICIENCY / self.efficiency) ** 1.5, 2 * self.largest / _LONGEST_STAY)
+        return min(math.ceil(needed), _MOST_STEPS)
 
 
-def metropolis_if_suited(make: Callable[[], Metropolis], n_rows: int, options: Sampling) -> Metropolis | None:
-    """Return `make()` if the user asked for Metropolis, or if "auto" meets large data on which it mixes well.
-
-    Otherwise return None. The pilot run takes time, so `make` is called only if its sampler may be used.
-    """
+def metropolis_around(mode: Optimum, density: BatchDensity, n_rows: int, options: Sampling) -> Chains | None:
+    """As `metropolis`, for a posterior that is close to normal about its `mode`."""
     if options.sampler == "nuts":
         return None
-    if options.sampler == "auto" and n_rows < LARGE_ROWS:
-        return None
-    sampler = make()
-    if options.sampler == "metropolis" or sampler.efficiency > MIXES_WELL:
-        return sampler
-    return None
+    proposal = AroundMode.of(mode, lambda points: density(points, None)[0])
+    return metropolis(proposal, density, n_rows, options)
 
 
-def _effective_size(weights: Array) -> float:
-    """The effective sample size, 1 / sum(w^2), of importance weights that sum to one."""
-    return 1 / (weights @ weights)
+def metropolis(proposal: Proposal, density: BatchDensity, n_rows: int, options: Sampling) -> Chains | None:
+    """Tune a proposal on pilot runs, and then run the chains.
 
-
-def _adapted(proposal: Proposal, points: Array, weights: Array) -> Proposal:
-    """Move a proposal towards the mean and covariance of a pilot run's weighted points, and give it heavy tails.
-
-    The old proposal counts as ten effective points for each parameter, so a poor pilot run moves it only a little.
+    Unless the user named this sampler, the result is None if the weights of the pilot run, or then those of the whole
+    run, are too uneven to trust. `n_rows` decides how many points make one batch.
     """
-    effective_size = _effective_size(weights)
-    trust = effective_size / (effective_size + 10 * len(proposal.centre))
-    pilot_mean = weights @ points
-    deviations = points - pilot_mean
+    may_give_up = options.sampler != "metropolis"
+    run = _Run(density, n_rows, options)
+    with one_blas_thread():
+        proposal, pilot = run.tuned(proposal)
+        if may_give_up and (pilot.efficiency < _LEAST_EFFICIENCY or pilot.has_heavy_tail(_MOST_PILOT_K)):
+            return None
+        if not pilot.efficiency:
+            raise FitError("no Metropolis proposal has a finite density; use sampler='nuts'")
+        weights = pilot
+        for _ in range(2):  # The whole run may meet weights that the pilot run missed, and need more steps.
+            n_steps = weights.steps_for_each_draw
+            chains, weights = run.chains(proposal, n_steps)
+            if chains.stats["heavy_tailed"].any():
+                break
+            if weights.largest <= n_steps * _LONGEST_STAY:
+                return chains
+    return None if may_give_up else chains
 
-    centre = trust * pilot_mean + (1 - trust) * proposal.centre
-    from_pilot = trust * (deviations.T * weights) @ deviations
-    from_proposal = (1 - trust) * proposal.root @ proposal.root.T
-    return Proposal(centre=centre, root=np.linalg.cholesky(from_pilot + from_proposal), df=min(proposal.df, 10))
+
+class _Run:
+    """The pilot runs and the chains of one fit, which share a stream of random numbers."""
+
+    def __init__(self, density: BatchDensity, n_rows: int, options: Sampling) -> None:
+        self.density = density
+        self.options = options
+        self.batch_size = max(256, 500_000 // n_rows)
+        self.rng = stream(options.seed, "metropolis")
+
+    def tuned(self, proposal: Proposal) -> tuple[Proposal, _Weights]:
+        """A proposal that is moved from the mode towards the posterior's mean, and the weights of its pilot run."""
+        pilot = self._propose(proposal, _LEAST_PILOT, "Tuning")
+        weights = _Weights(pilot.log_weights)
+        size = max(self.options.tune, _LEAST_PILOT, _PILOT_PER_PARAMETER * pilot.points.shape[1])
+        for _ in range(_MOST_TILTS):
+            if not 0 < weights.efficiency < _GOOD_EFFICIENCY:
+                break
+            tilted = proposal.tilted(_slope_of_weights(pilot))
+            pilot = self._propose(tilted, size, "Tuning")
+            before, after = weights, _Weights(pilot.log_weights)
+            if after.efficiency < before.efficiency / 2:  # the posterior is too far from normal for this to work
+                break
+            proposal, weights = tilted, after
+            if _FAIR_EFFICIENCY < after.efficiency < 1.1 * before.efficiency:
+                break
+        return proposal, weights
+
+    def chains(self, proposal: Proposal, n_steps: int) -> tuple[Chains, _Weights]:
+        """Chains that keep their state after every so many steps, and the weights of all that was proposed."""
+        kept = []
+        moved = []
+        log_weights = []
+        for chain in range(self.options.chains):
+            size = n_steps * (BURN_IN + self.options.draws)
+            proposed = self._propose(proposal, size, f"Sampling chain {chain + 1} of {self.options.chains}")
+            states = _accept_or_reject(proposed.log_weights, self.rng)[n_steps - 1 :: n_steps]
+            kept.append([values[states[BURN_IN:]] for values in proposed])
+            moved.append(np.diff(states[BURN_IN - 1 :]) != 0)
+            log_weights.append(proposed.log_weights)
+
+        points, log_density, _, extras = map(np.array, zip(*kept, strict=True))
+        weights = _Weights(np.concatenate(log_weights))
+        heavy_tailed = np.full(log_density.shape, weights.has_heavy_tail(_MOST_PARETO_K))
+        stats = {"lp": log_density, "accepted": np.array(moved), "heavy_tailed": heavy_tailed}
+        return Chains(points, extras, stats), weights
+
+    def _propose(self, proposal: Proposal, size: int, label: str) -> _Proposed:
+        def work(task: tuple[slice, np.random.Generator]) -> _Proposed:
+            batch, rng = task
+            points, log_proposal = proposal.draw(batch.stop - batch.start, rng)
+            log_density, extras = _finite(self.density, points, rng)
+            return _Proposed(points, log_density, log_density - log_proposal, extras)
+
+        # Each batch has its own generator, so the draws do not depend on the number of threads.
+        slices = list(batches(size, 1, self.batch_size))
+        tasks = list(zip(slices, self.rng.spawn(len(slices)), strict=True))
+        parts = in_threads(work, tasks, self.options.n_jobs, label, self.options.progressbar)
+        return _Proposed(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _accept_or_reject(log_weights: Array, chain_length: int, rng: np.random.Generator) -> Array:
-    """For chains laid end to end, the index (proposals,) of the proposal at which each step leaves its chain.
+def _finite(density: BatchDensity, points: Array, rng: np.random.Generator | None) -> tuple[Array, Array]:
+    """What the density returns, with -inf for any log density that is not finite."""
+    with np.errstate(all="ignore"):
+        log_density, extras = density(points, rng)
+    return np.where(np.isfinite(log_density), log_density, -np.inf), extras
+
+
+def _slope_of_weights(pilot: _Proposed) -> Array:
+    """The slope (p,) of the log weights in the parameters, by least squares among the points that matter."""
+    matter = pilot.log_weights > np.median(pilot.log_weights) - _LOWEST_FITTED
+    points = pilot.points[matter] - pilot.points[matter].mean(axis=0)
+    log_weights = pilot.log_weights[matter] - pilot.log_weights[matter].mean()
+    slope = np.linalg.lstsq(points, log_weights, rcond=None)[0]
+    return slope / max(np.std(points @ slope) / _LONGEST_TILT, 1.0)
+
+
+def _accept_or_reject(log_weights: Array, rng: np.random.Generator) -> Array:
+    """The index (proposals,) of the proposal at which each step leaves a chain, which starts at the first.
 
     A proposal is accepted if a uniform u is below the ratio of its importance weight to that of the current state.
-    In logs, -log(u) is a unit exponential. Each chain starts at its first proposal.
+    In logs, -log(u) is a unit exponential.
     """
     # A Python loop reads lists much faster than arrays.
     log_weight = log_weights.tolist()
-    exponential = rng.exponential(size=len(log_weight)).tolist()
+    offered = (log_weights + rng.exponential(size=len(log_weights))).tolist()
     states = []
     state = 0
-    for step in range(len(log_weight)):
-        starts_chain = step % chain_length == 0
-        if starts_chain or log_weight[step] + exponential[step] > log_weight[state]:
+    for step, offer in enumerate(offered):
+        if offer > log_weight[state]:
             state = step
         states.append(state)
     return np.array(states)

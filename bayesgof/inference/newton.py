@@ -204,6 +204,14 @@ def _above_zero(curvatures: Array) -> Array:
     return np.maximum(curvatures, floor)
 
 
+def symmetric_root(information: Array) -> Array:
+    """The symmetric root of what `invert` gives. Of all roots, its columns lie closest to the parameters' own axes."""
+    if not len(information):
+        return information
+    curvatures, directions = np.linalg.eigh(information)
+    return (directions / np.sqrt(_above_zero(curvatures))) @ directions.T
+
+
 def inverse_root(information: Array) -> Array:
     """A matrix whose product with its transpose inverts the `information`, with every curvature made positive."""
     curvatures, directions = np.linalg.eigh(information)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from itertools import chain
 from numbers import Integral
@@ -61,6 +61,8 @@ class Resampling:
         The number of draws behind a band.
     shaped_for : float, optional
         For an envelope that follows the residual's spread, the weight of one event. Without it, envelopes are flat.
+    engines : dict
+        The multiplier engines that have been built under these options, so that the tests of a report share them.
     """
 
     size: int
@@ -69,6 +71,7 @@ class Resampling:
     progressbar: bool = False
     n_draws: int = 1000
     shaped_for: float | None = None
+    engines: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @classmethod
     def checked(cls, n_resamples: int, random_seed: Seed, n_jobs: int | None, progressbar: bool) -> Resampling:

@@ -27,8 +27,6 @@ def inference_data(model: Model) -> Any:
 
     It is made to be written and passed on, so subjects go by their codes.
     """
-    import xarray
-
     if model.posterior is None:
         raise model.refusal("posterior", "fit it with method='mcmc'")
     coded = with_codes(model)

@@ -260,6 +260,12 @@ class Martingales(ABC):
     def engines(self, multipliers: str) -> tuple[Any, Any]:
         """The engine whose multipliers of one give the observed processes, and that of the simulated ones."""
 
+    def shared_engines(self, multipliers: str, options: Resampling) -> tuple[Any, Any]:
+        """The `engines`, which are built once for all the tests that have these options."""
+        if (self, multipliers) not in options.engines:
+            options.engines[self, multipliers] = self.engines(multipliers)
+        return options.engines[self, multipliers]
+
     @abstractmethod
     def along(self, columns: list[Array]) -> tuple[Process, list[Array]]:
         """Residuals summed along each of some columns (rows,), and the values at which paths are kept."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -50,8 +51,10 @@ class WildValues(NamedTuple):
 
 def _wild(x: Array) -> Array:
     """Marks the values beyond a gap that is many times as wide as the range of the rest."""
-    low, high = np.quantile(x, _MOST_WILD, method="higher"), np.quantile(x, 1 - _MOST_WILD, method="lower")
-    if low >= high:
+    in_order = np.sort(x)
+    n_outside = math.ceil(_MOST_WILD * (len(x) - 1))
+    low, high = in_order[n_outside], in_order[-1 - n_outside]
+    if low >= high or not _beyond(in_order[[0, -1]], low, high).any():
         return np.zeros(len(x), dtype=bool)
     others = x[~_beyond(x, low, high)]
     return _beyond(x, others.min(), others.max())

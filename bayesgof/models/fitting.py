@@ -31,7 +31,7 @@ from bayesgof.models.in_pymc.drawing import sampled_in_pymc
 from bayesgof.models.model import Model
 from bayesgof.models.spec import MethodSpec, Spec
 from bayesgof.terms.labelled_draws import with_penalised
-from bayesgof.terms.penalised import Terms, scale_labels
+from bayesgof.terms.penalised import Terms
 from bayesgof.terms.priors import needs_pymc
 
 Kind = TypeVar("Kind", bound=Model)
@@ -54,8 +54,8 @@ def restore(spec: Spec, choices: dict[str, Any], **fields: Any) -> Model:
 
 def sample_hierarchy(target: Target, terms: Terms, options: Sampling) -> WeightDraws:
     """Sample a likelihood with penalised terms."""
-    if options.sampler == "metropolis":
-        raise OptionError(f"sampler='metropolis' cannot sample {', '.join(terms.scales)}; use sampler='auto'")
+    if options.sampler == "metropolis" and terms.n_groups:
+        raise OptionError("sampler='metropolis' cannot sample a frailty; use sampler='auto'")
     return Hierarchy.of(target, terms.term_of_weight, terms.half_normal_scales).sample(options)
 
 
@@ -168,7 +168,7 @@ def refitted(model: Model, changes: Mapping[str, Any]) -> Model:
         table = spec.table(data)
     if "priors" not in changes:
         spec = spec.without_stale_priors(table)
-    if "sampler" not in changes and spec.sampler == "metropolis" and scale_labels(table):
+    if "sampler" not in changes and spec.sampler == "metropolis" and table.frailties is not None:
         spec = replace(spec, sampler="auto")
     return diagnosed(_fitted(spec, table))
 

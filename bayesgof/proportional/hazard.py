@@ -22,10 +22,11 @@ SWAMPING = 1e6
 
 def log_risk(rows: Rows, beta: Array, centre: Array, shift: float, effects: Effects | None) -> Array:
     """The log of each row's hazard (draws, rows) relative to the baseline, kept below overflow."""
-    total = beta @ (rows.x - centre).T + (rows.offset - shift)
+    total = beta @ (rows.x - centre).T
+    total += rows.offset - shift
     if effects is not None:
         total += effects.log_risk(rows)
-    return np.minimum(total, 600.0)
+    return np.minimum(total, 600.0, out=total)
 
 
 def times_baseline(risk: Array, baseline: Callable[[Array, Array], Array], stratum: Array, times: Array) -> Array:
@@ -89,6 +90,8 @@ class ProportionalHazard(Hazard):
     def accumulated(self, rows: Rows) -> Array:
         if not rows.has_entry:
             return self.cumulative(rows, rows.stop)
+        if self.size > 1:
+            return self._integrated(rows)
         entry = self.at_entry(rows)
         return self._integrated(rows) if entry.max() > SWAMPING else self.cumulative(rows, rows.stop) - entry
 

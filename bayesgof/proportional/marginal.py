@@ -149,11 +149,9 @@ class Marginal:
         information -= (slope.T * (level / total)) @ slope
         return value, gradient + self.score - level @ slope, information
 
-    def batch(self, beta: Array) -> tuple[Array, Array]:
-        """Log densities (draws,) and `E_k(b)`."""
-        totals = self.exposure.risk_totals(self.z, self.log_weight, beta)
-        value = beta @ self.score - np.log(self.floor + totals) @ self.count
-        return value + self.prior.log_density(beta), self.anchored(totals, beta)
+    def log_density(self, beta: Array, totals: Array) -> Array:
+        """Its values (draws,), given the `totals` (draws, cells) of the risks from `z`."""
+        return beta @ self.score - np.log(self.floor + totals) @ self.count + self.prior.log_density(beta)
 
     def draw_levels(self, totals: Array, rng: np.random.Generator) -> Array:
         """The levels given the coefficients, exactly."""

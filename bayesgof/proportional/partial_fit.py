@@ -152,9 +152,10 @@ class PartialFit(Martingales):
         state = self.state
         scale = state.likelihood.scale
         scores = state.score_residuals()
-        weighted = scores * self.table.rows.weight[:, None] + state.censoring_influence()
-        influence = weighted @ invert(state.information)
-        return scores * scale, influence / scale
+        weighted = state.censoring_influence()
+        weighted += scores * self.table.rows.weight[:, None]
+        scores *= scale
+        return scores, weighted @ (invert(state.information) / scale)
 
     # Ties and strata.
 
@@ -268,7 +269,7 @@ class PartialFit(Martingales):
         groups = groups.of_episodes(self.table.rows)
         code = groups.code[None]
         n_errors = options.n_draws // 2 if with_draws else 0
-        observed, engine = self.engines(self.default_multipliers())
+        observed, engine = self.shared_engines(self.default_multipliers(), options)
         tested = observed.grid(observed.ones(), code, groups.grid)[0, 0]
         variance = np.zeros(tested.shape) if options.shaped_for is None else _process_variance(engine, groups, options)
         scale = envelope_scale(variance, options)
@@ -298,12 +299,13 @@ class _PartialDeparture(Departure):
     def __init__(self, fit: PartialFit, columns: Array, trend: Array | None) -> None:
         state = self._state = fit.breslow
         self._added = state.of_columns(columns)
-        self._trend = np.ones(len(state.sets.ended)) if trend is None else trend
-        self._cross_information = state.weighted_information(self._trend, self._added)
+        self._trend = trend
+        self._cross_information = state.weighted_information(trend, self._added)
         self._projection = invert(state.information) @ self._cross_information.T
 
-        raw_score = (state.rows.weight[state.sets.ended] * self._trend) @ self._added.schoenfeld
-        raw_variance = self._added.weighted_information(self._trend**2)
+        self._deviation = self._added.deviation if trend is None else self._added.deviation * trend[:, None]
+        raw_score = state.event_weight @ self._deviation
+        raw_variance = self._added.weighted_information(None if trend is None else trend**2)
         variance = self._plain_variance = raw_variance - self._cross_information @ self._projection
         if fit.frailties is not None:
             shared = fit.frailties.information_with(columns, self._added.event_mean, self._trend)
@@ -323,8 +325,8 @@ class _PartialDeparture(Departure):
 
     def _seen_and_expected(self) -> tuple[float, float]:
         state = self._state
-        by_event = self._trend * (self._added.deviation @ self.step) - state.deviation @ (self._projection @ self.step)
-        seen = (state.rows.weight[state.sets.ended] * state.sets.count) @ by_event**2
+        by_event = self._deviation @ self.step - state.deviation @ (self._projection @ self.step)
+        seen = state.event_weight @ by_event**2
         return seen, self.step @ self._plain_variance @ self.step
 
 

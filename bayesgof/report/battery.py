@@ -87,7 +87,6 @@ class Battery:
     results: dict[str, Any] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    _engines: dict[str, Multipliers] = field(default_factory=dict)
 
     @property
     def model(self) -> Model:
@@ -151,9 +150,7 @@ class Battery:
     def engine(self, multipliers: str) -> Multipliers:
         """The engine for one kind of multipliers."""
         assert self.martingales is not None
-        if multipliers not in self._engines:
-            _, self._engines[multipliers] = self.martingales.engines(multipliers)
-        return self._engines[multipliers]
+        return self.martingales.shared_engines(multipliers, self.options)[1]
 
     def bands_plot(self, by: Any, bins: int = 4) -> Callable[..., Array]:
         """A plot of residual bands, which are computed only if it is drawn."""
@@ -201,11 +198,13 @@ class Battery:
 
     def trimmed(self, wanted: int) -> int:
         """A number of resamples that these data can afford, with a note if it is fewer than `wanted`."""
-        if self.n_rows <= LARGE:
+        n_rows = len(self.model.episodes.rows)
+        if self.n_rows <= LARGE and n_rows <= HUGE:
             return wanted
-        size = min(wanted, 500 if self.n_rows <= HUGE else 250)
+        size = min(wanted, 500 if n_rows <= HUGE else 128)
         if size < wanted:
-            self.note(f"With {self.n_rows:,} rows, resampling was cut to {size} resamples, except in close calls.")
+            rows = f"{n_rows:,} {'rows' if n_rows == self.n_rows else 'subject-periods'}"
+            self.note(f"With {rows}, resampling was cut to {size} resamples, except in close calls.")
         return size
 
 

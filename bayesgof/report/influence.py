@@ -92,7 +92,7 @@ def _own_pvalue(battery: Battery, model: Model | None, fault: Fault, failed: set
     """
     if model is None:
         return np.nan
-    options = replace(battery.options, size=_RESAMPLES, progressbar=False)
+    options = replace(battery.options, size=_RESAMPLES, progressbar=False, engines={})
     other = Battery(Fit(model), options, battery.questions, adjusts=False)
     pvalues: list[float] = []
     for check in sorted((CHECKS[name] for name in failed), key=lambda check: -check.order):

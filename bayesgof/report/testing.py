@@ -49,6 +49,7 @@ def run_checks(battery: Battery, alpha: float) -> pd.DataFrame:
         check, size = wanted
         battery.raised[check.name] = size
         results[check] = check.run(battery) or results[check]
+    battery.options.engines.clear()  # on large data, they take more memory than the fit
 
     rows = []
     for check, own in results.items():

@@ -297,12 +297,17 @@ class Effects:
         index, factor = self.terms.lookups(rows)
         total = np.zeros((len(self.weights), len(rows)))
         for j in range(index.shape[1]):
-            total += self.entries[:, index[:, j]] * factor[:, j]
+            entries = self.entries.take(index[:, j], axis=1)
+            entries *= factor[:, j]
+            total += entries
         return total
 
     def log_risk(self, rows: Rows) -> Array:
         """What all the terms add."""
-        return self.of_smooths(rows) + self.looked_up(rows)
+        total = self.looked_up(rows)
+        if self.terms.smooths:
+            total += self.of_smooths(rows)
+        return total
 
 
 def with_effects(effects: Effects | None, rows: Rows, x: Array, beta: Array) -> tuple[Array, Array, Lookups | None]:

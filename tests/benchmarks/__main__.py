@@ -13,7 +13,6 @@ from tests.benchmarks.work import cohort
 from tests.studies.common import markdown
 
 HERE = Path(__file__).parent
-FIRST_RELEASE = "f1f4d7b"
 FIRST_ANSWER = """
 import bayesgof as bg
 formula = "Surv(time, status == 2) ~ age + edema + bili + log(albumin) + log(protime)"
@@ -57,9 +56,9 @@ def row(work, ours, name, peer):
 def speed():
     for n, label in (("pbc", "PBC"), (5000, "5,000 rows")):
         peer = python("poisson_table", n)
-        for sampler in ("auto", "nuts", "metropolis"):
+        for sampler in ("auto", "nuts"):
             ours = python("ours_sampling", n, sampler)
-            rates = [ours["ess"] / ours["whole"], peer["ess"] / peer["seconds"]]
+            rates = [ours["ess"] / ours["seconds"], peer["ess"] / peer["seconds"]]
             yield {
                 "Work": f"Effective draws, {label}, " + ("default" if sampler == "auto" else f'`"{sampler}"`'),
                 "bayesgof": f"{rates[0]:,.0f} a second, {ours['memory']:.2f} GB",
@@ -94,7 +93,7 @@ def refits():
     one = python("refits")
     yield {
         "`martingale_survival_test`, 999 refits": f"{one['seconds']:.2f} s",
-        "`fit_cox` by default": f"{one['fit']:.2f} s",
+        '`fit_cox`, `sampler="nuts"`': f"{one['fit']:.2f} s",
         "Ratio": f"{one['seconds'] / one['fit']:.2f}",
     }
 
@@ -186,48 +185,43 @@ def validation_scaling():
         yield {"Rows": f"{n:,}", "`validate`": cell(one | one["validate"])}
 
 
-def _seconds(interpreter, folder, script, **environment):
-    """The wall time of a new process that imports the package from `folder`."""
+def _seconds(interpreter, arguments, **environment):
+    """The wall time of a new process. It may keep bytecode, as an installed package has it."""
+    variables = os.environ | environment | {"PYTHONPATH": str(HERE.parents[1]), "PYTHONDONTWRITEBYTECODE": ""}
     began = time.perf_counter()
-    variables = os.environ | environment | {"PYTHONPATH": str(folder)}
-    subprocess.run([interpreter, "-c", script], cwd=folder, env=variables, check=True, capture_output=True)
+    subprocess.run([interpreter, *arguments], env=variables, check=True, capture_output=True)
     return time.perf_counter() - began
 
 
-def _waits(interpreter, folders, script):
-    """For each folder, the time on empty caches and the least of three later ones. The folders take turns."""
+def _waits(interpreter, arguments):
+    """The time on empty caches; and the least of three later ones, and of the imports of PyMC between them."""
     with tempfile.TemporaryDirectory() as root:
-        caches = [
-            {"NUMBA_CACHE_DIR": f"{root}/numba{j}", "PYTENSOR_FLAGS": f"base_compiledir={root}/pytensor{j}"}
-            for j in range(len(folders))
-        ]
-        pairs = list(zip(folders, caches, strict=True))
-        runs = [[_seconds(interpreter, folder, script, **own) for folder, own in pairs] for _ in range(4)]
-    return [(times[0], min(times[1:])) for times in zip(*runs, strict=True)]
+        caches = {"NUMBA_CACHE_DIR": f"{root}/numba", "PYTENSOR_FLAGS": f"base_compiledir={root}/pytensor"}
+        first = _seconds(interpreter, arguments, **caches)
+        runs = [[_seconds(interpreter, own, **caches) for own in (arguments, ["-c", "import pymc"])] for _ in range(3)]
+    return first, *map(min, zip(*runs, strict=True))
 
 
 def waiting():
     """BAYESGOF_PYTHONS lists the interpreters, as PATH lists folders. By default there is just this one."""
-    calls = {"Cox": "fit_cox(", "Weibull": "fit_parametric(family='weibull', "}
-    with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.run(
-            ["git", "archive", FIRST_RELEASE], cwd=HERE.parents[1], check=True, capture_output=True
-        )
-        subprocess.run(["tar", "-x", "-C", release], input=archive.stdout, check=True)
+    with tempfile.TemporaryDirectory() as out:
+        works = {
+            "Cox fit and check": ["-c", FIRST_ANSWER.format(call="fit_cox(")],
+            "Weibull fit and check": ["-c", FIRST_ANSWER.format(call="fit_parametric(family='weibull', ")],
+            "`bayesgof demo`": ["-m", "bayesgof", "demo", "--out", out],
+        }
         for interpreter in os.environ.get("BAYESGOF_PYTHONS", sys.executable).split(os.pathsep):
             version = subprocess.check_output([interpreter, "-V"], text=True).split()[1].rpartition(".")[0]
-            imports = {
-                name: min(_seconds(interpreter, release, f"import {name}") for _ in range(3))
-                for name in ("pymc", "nutpie")
-            }
-            for name, call in calls.items():
-                now, before = _waits(interpreter, [HERE.parents[1], release], FIRST_ANSWER.format(call=call))
+            for name, arguments in works.items():
+                first, later, pymc = _waits(interpreter, arguments)
                 yield {
                     "Python": version,
-                    "Fit and check": name,
-                    "Empty caches": f"{now[0]:.0f} s ({before[0]:.0f})",
-                    "A later process": f"{now[1]:.1f} s ({before[1]:.1f})",
-                } | {f"`import {name}`": f"{seconds:.1f} s" for name, seconds in imports.items()}
+                    "Work": name,
+                    "Empty caches": f"{first:.1f} s",
+                    "A later process": f"{later:.1f} s",
+                    "`import pymc`": f"{pymc:.1f} s",
+                    "Ratio": f"{later / pymc:.1f}",
+                }
 
 
 def main():

@@ -48,7 +48,7 @@ def ours(n):
 
 def _summary(seconds, posterior, stats):
     draws = np.concatenate([posterior[name].values for name in ("beta", "sd")], axis=2)
-    found = {"seconds": seconds, "ess": worst_ess(draws), "divergences": int(stats["diverging"].sum())}
+    found = {"seconds": seconds, "ess": worst_ess(draws), "divergences": int(np.sum(stats.get("diverging", 0)))}
     return found | {"sd": draws[:, :, -2:].mean(axis=(0, 1)).round(3).tolist()}
 
 

@@ -42,21 +42,16 @@ def best(work, slow=np.inf):
 
 
 def worst_ess(draws):
-    from bayesgof.inference.bridge import diagnose
+    from bayesgof.inference.mixing import diagnose
 
     return float(diagnose(draws)[1].min())
 
 
 def ours_sampling(n, sampler):
-    """From the data frame to the draws. As for the peer, convergence diagnostics are left out."""
-    from bayesgof.models.cox.spec import CoxSpec
-    from bayesgof.models.fitting import fit_table
-
+    """The whole call, convergence diagnostics included."""
     data, formula = _data(n)
-    spec = CoxSpec(formula=formula, cuts=20, sampler=sampler, random_seed=1, progressbar=False).checked()
-    timing, model = best(lambda: fit_table(spec, spec.table(data)))
-    whole = best(lambda: bg.fit_cox(formula, data, cuts=20, sampler=sampler, **QUIET))[0]["seconds"]
-    return timing | {"ess": worst_ess(model.posterior.variables["beta"]), "whole": whole}
+    timing, fit = best(lambda: bg.fit_cox(formula, data, cuts=20, sampler=sampler, **QUIET))
+    return timing | {"ess": fit.summary()["ess_bulk"].min()}
 
 
 def poisson_table(n):

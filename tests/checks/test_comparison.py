@@ -32,10 +32,12 @@ def test_agrees_with_arviz():
         pointwise[name] = (loo.elpd_i if new else loo.loo_i).values
         # The older ArviZ divides the variance by n; the newer, like R's loo, by n - 1.
         expected = [loo.elpd, loo.se, loo.p] if new else [loo.elpd_loo, loo.se * np.sqrt(80 / 79), loo.p_loo]
-        assert_allclose(table.loc[name, ["elpd", "se", "p_loo"]], expected)
+        # It also leaves out of a tail the repeated draws that tie with its cutoff.
+        assert_allclose(table.loc[name, ["elpd", "se", "p_loo"]], expected, atol=1e-4)
     behind = pointwise["cox"] - pointwise["none"]
     assert table.index.tolist() == ["cox", "none"]
-    assert_allclose(table[["difference", "difference_se"]], [[0, 0], [behind.sum(), behind.std(ddof=1) * np.sqrt(80)]])
+    differences = [[0, 0], [behind.sum(), behind.std(ddof=1) * np.sqrt(80)]]
+    assert_allclose(table[["difference", "difference_se"]], differences, atol=1e-4)
 
 
 @pytest.mark.parametrize("weights", [None, "w"])

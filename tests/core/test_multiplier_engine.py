@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import bayesgof as bg
 from bayesgof.core.compiling import Deferred
 from bayesgof.core.multipliers import Engine, Task, ordered_process, score_process, surface_process
 from bayesgof.core.multipliers.plan import BLOCK
-from bayesgof.core.multipliers.processes import PATH_POINTS
+from bayesgof.core.multipliers.processes import ORDERED_POINTS, PATH_POINTS
 from bayesgof.core.partial_likelihood import PartialLikelihood
 from bayesgof.data.table import build_table
 from tests.core.dense import DESIGNS, Paper, make_rows
@@ -39,7 +40,7 @@ def pair(request):
         engine = engine.observed()
         kind = "observed"
         xi = engine.ones()
-        by_row = np.ones((BLOCK, len(rows)))
+        by_row = np.ones((1, len(rows)))
     else:
         xi = Task(5, 0, 2, engine.n_units).multipliers()
         # The multipliers of w copies of a subject add up to sqrt(w) times one, which is w / sqrt(w).
@@ -154,6 +155,18 @@ def test_long_paths_are_thinned_but_statistics_are_not():
     assert len(axes[0]) == PATH_POINTS
     agree(statistics[0], np.abs(dense).max(), 1e-4)
     agree(paths, dense[np.searchsorted(np.sort(rows.x[:, 2]), axes[0])], 1e-4)
+
+
+def test_a_column_of_very_many_values_is_tested_at_some_of_them():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=3 * ORDERED_POINTS)
+    data = {"time": rng.exponential(np.exp(-x)), "x": x}
+    fit = bg.fit_cox("Surv(time, TRUE) ~ x", data, method="mle", ties="breslow")
+    dense = np.cumsum(bg.residuals(fit).to_numpy()[np.argsort(x)])
+    places = np.linspace(0, len(x) - 1, ORDERED_POINTS).round().astype(int)
+    statistic = bg.functional_form_test(fit, n_resamples=19).table.loc["x", "ks"]
+    assert statistic == pytest.approx(np.abs(dense[places]).max())
+    assert statistic > 0.9 * np.abs(dense).max()
 
 
 def test_a_term_that_varies_in_no_risk_set_has_zero_statistics():

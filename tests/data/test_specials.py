@@ -87,7 +87,7 @@ def test_refusals_name_the_way_forward(terms, message):
         (bg.fit_cox, "Surv(time, event) ~ x + (1 | c)", {"robust": True}, "already allows"),
         (bg.fit_cox, "Surv(time, event) ~ x", {"robust": "yes"}, "True or False"),
         (bg.fit_cox, "Surv(time, event) ~ x", {"subject": "c"}, r"add cluster\(c\)"),
-        (bg.fit_cox, "Surv(time, event) ~ s(x)", {"sampler": "metropolis"}, "sampler='auto'"),
+        (bg.fit_cox, "Surv(time, event) ~ x + (1 | g)", {"sampler": "metropolis"}, "sampler='auto'"),
         (bg.fit_cox, "Surv(time, event) ~ s(x)", {"baseline": "changepoint"}, "use the default"),
         (bg.fit_cox, "Surv(time, event) ~ s(x)", {"priors": {"sd(s(x))": bg.Normal()}}, "HalfNormal"),
         (bg.fit_cox, "Surv(time, event) ~ x + strata(c) + (1 | c)", {}, "keep one of the two"),

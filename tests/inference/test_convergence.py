@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 import bayesgof as bg
 from bayesgof.errors import DivergenceWarning, LowESSWarning, RhatWarning
 from bayesgof.inference import bridge
+from bayesgof.inference.mixing import diagnose
 
 NOISE = np.random.default_rng(0).normal(size=(4, 1000))
 DATA = {"time": [1.0, 2.0, 3.0], "event": [1, 0, 1]}
@@ -55,6 +56,6 @@ def test_divergences():
 
 def test_effective_size_of_an_autoregression():
     draws = lfilter([1], [1, -0.5], np.random.default_rng(1).normal(size=(4, 20_000)))
-    rhat, bulk, _ = bridge.diagnose(draws[:, :, None])[:, 0]
+    rhat, bulk, _ = diagnose(draws[:, :, None])[:, 0]
     assert rhat < 1.001
     assert bulk == pytest.approx(draws.size / 3, rel=0.1)

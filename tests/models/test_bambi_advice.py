@@ -100,7 +100,7 @@ def test_a_truncated_response_is_delayed_entry(bmb, rng, response):
     data = cohort(rng, 150, "weibull", entry=True).assign(event=True)
     ours = weibull("Surv(start, time, event) ~ age", data)
     fit = bg.from_bambi(bmb.Model(f"{response} ~ age", data, family="weibull", link="log"), as_bambis(ours))
-    assert_allclose(bg.residuals(fit), bg.residuals(ours), atol=0.05)
+    assert_allclose(*(bg.residual_draws(one, "martingale", n_draws=20).draws for one in (fit, ours)), atol=1e-6)
     assert_allclose(fit.survival({"age": 1}, 1.5)["estimate"], ours.survival({"age": 1}, 1.5)["estimate"])
 
 

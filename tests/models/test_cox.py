@@ -58,7 +58,7 @@ def test_the_marginal_is_the_poisson_table_with_its_levels_integrated_out():
 
     betas, model = np.random.default_rng(0).normal(0, 0.4, (5, 2)), fit._model
     points, expected = betas * model.scaling.scale, np.diff([twin(beta) for beta in betas])
-    assert_allclose(np.diff(model.density.marginal.batch(points)[0]), expected, atol=1e-6)
+    assert_allclose(np.diff(model.density.batch(points)[0]), expected, atol=1e-6)
     assert_allclose(np.diff([model.density.marginal(point)[0] for point in points]), expected, atol=1e-6)
     recipe = IntegratedTarget(model.density, model.terms).recipe(spread=np.ones(2))
     sampled = pymc_density(SimpleNamespace(pymc_model=recipe.model()))

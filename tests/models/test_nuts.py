@@ -1,5 +1,9 @@
 """NUTS. Each model structure compiles once, which is slow, so there are only four."""
 
+import subprocess
+import sys
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,6 +24,8 @@ from tests.models.support import (
     poisson_table,
     short_chains,
 )
+from tests.studies import designs
+from tests.studies.common import poor_pilots
 
 
 @pytest.fixture(scope="module")
@@ -39,11 +45,57 @@ def assert_same_posterior(first, second, name):
 
 def test_the_default_fit_of_pbc(pbc):
     fit, estimate = bg.fit_cox(PBC, pbc, random_seed=1), bg.fit_cox(PBC, pbc, method="mle")
-    assert fit.sampler == "nuts"
+    with poor_pilots():
+        nuts, again = (bg.fit_cox(PBC, pbc, random_seed=1, n_jobs=n_jobs) for n_jobs in (1, 2))
+    assert (fit.sampler, nuts.sampler) == ("metropolis", "nuts")
     assert ((fit.coef - estimate.coef).abs() < estimate.se / 2).all()
     for name in ("beta", "baseline_hazard"):
-        assert_same_posterior(fit, bg.fit_cox(PBC, pbc, **METROPOLIS), name)
-    assert_array_equal(draws_of(fit, "beta"), draws_of(bg.fit_cox(PBC, pbc, random_seed=1, n_jobs=1), "beta"))
+        assert_same_posterior(fit, nuts, name)
+    assert_array_equal(draws_of(nuts, "beta"), draws_of(again, "beta"))
+
+
+@pytest.mark.parametrize(
+    ("fit", "terms", "options"),
+    [
+        (bg.fit_cox, "tv(arm) + s(x)", {}),
+        (bg.fit_cox, "tv(arm) + s(x)", {"likelihood": "partial"}),
+        (bg.fit_cox, "arm + s(x)", {"ties": "grouped"}),
+        (bg.fit_parametric, "arm + s(x)", {"family": "weibull"}),
+    ],
+    ids=["full", "partial", "grouped", "weibull"],
+)
+def test_penalised_terms_by_both_samplers(fit, terms, options):
+    rng = np.random.default_rng(0)
+    data = designs.visits(rng, 300, 4) if "ties" in options else designs.weibull(rng, 200)
+    default = fit(f"Surv(t, e) ~ {terms}", data, random_seed=1, **options)
+    with poor_pilots():
+        nuts = default.refit(target_accept=0.95)
+    assert (default.sampler, nuts.sampler) == ("metropolis", "nuts")
+    for name in ("beta", "sd", "effect"):
+        assert_same_posterior(default, nuts, name)
+
+
+def test_a_posterior_with_long_ridges_goes_to_nuts_without_the_users_help():
+    data = designs.few_events(np.random.default_rng(0), 2)
+    with warnings.catch_warnings(record=True):
+        warnings.simplefilter("always")
+        default = bg.fit_parametric("Surv(t, e) ~ x", data, family="weibull", random_seed=1)
+        named = default.refit(sampler="metropolis")
+    assert default.sampler == "nuts"
+    assert "Pareto k is high" in " ".join(str(named).split())
+
+
+def test_the_usual_fit_and_check_import_no_sampler_or_plot():
+    script = (
+        "import sys, bayesgof as bg\nfrom functools import partial\n"
+        "for call, age in ((bg.fit_cox, 's(age)'), (partial(bg.fit_parametric, family='weibull'), 'age')):\n"
+        "    fit = call(f'Surv(time, status == 2) ~ {age} + sex', bg.datasets.load_lung(), random_seed=1)\n"
+        "    other = fit.refit('Surv(time, status == 2) ~ sex')\n"
+        "    print(fit, bg.check(fit, random_seed=1), bg.compare({'smooth': fit, 'other': other}))\n"
+        "print(sorted({'arviz', 'matplotlib', 'nutpie', 'pymc', 'pytensor', 'xarray'} & set(sys.modules)))"
+    )
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert printed.splitlines()[-1] == "[]"
 
 
 @pytest.mark.parametrize(
@@ -58,7 +110,7 @@ def test_a_compiled_sampler_takes_new_data_and_priors(pbc, options):
 
 
 def test_divergences_are_reported(pbc):
-    with short_chains(), pytest.warns(DivergenceWarning, match="raise target_accept"):
+    with short_chains(), poor_pilots(), pytest.warns(DivergenceWarning, match="raise target_accept"):
         bg.fit_cox(PBC, pbc, target_accept=0.01, draws=200, random_seed=1)
 
 
@@ -86,10 +138,9 @@ def test_the_random_walk_matches_importance_sampling_from_its_stated_prior():
 @pytest.mark.filterwarnings("ignore:your priors move")
 def test_weibull_by_both_samplers():
     formula, priors = "Surv(entry, time, event) ~ x + b", {"Intercept": bg.Normal(2, 0.3)}
-    nuts, metropolis = (
-        bg.fit_parametric(formula, cohort(), family="weibull", priors=priors, sampler=name, draws=2000, random_seed=1)
-        for name in ("auto", "metropolis")
-    )
+    metropolis = bg.fit_parametric(formula, cohort(), family="weibull", priors=priors, draws=2000, **METROPOLIS)
+    with poor_pilots():
+        nuts = metropolis.refit(sampler="auto")
     assert nuts.sampler == "nuts"
     for name in ("beta", "log_scale"):
         assert_same_posterior(nuts, metropolis, name)

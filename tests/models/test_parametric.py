@@ -86,7 +86,7 @@ def test_numpy_and_pymc_give_the_documented_likelihood(family):
         log_prior[:, 0] = stats.lognorm(2.5, scale=np.exp(-1)).logpdf(floors)
         values = [{"standardised": p[1:], "floor_log__": np.log(f)} for p, f in zip(points, floors, strict=True)]
     else:
-        assert_allclose(np.diff(likelihood.batch(points)[0]), np.diff(expected + log_prior.sum(axis=1)))
+        assert_allclose(np.diff(likelihood.batch(points)), np.diff(expected + log_prior.sum(axis=1)))
     assert_allclose(np.diff([density(value) for value in values]), np.diff(expected + log_prior.sum(axis=1)))
 
 

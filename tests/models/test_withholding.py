@@ -97,9 +97,10 @@ def reloaded(fit, path, **options):
 
 def leaks_in(content):
     """What is private among some bytes: as text, or as a binary number."""
-    private = [b"SECRET", "SECRET".encode("utf-32-le"), str(FIRST_NUMBER // 100).encode()]
+    private = [b"SECRET", "SECRET".encode("utf-32-le")]
     private += [number.astype(kind).tobytes() for number in RECORD_NUMBERS for kind in ("<i8", "<f8")]
-    return [secret for secret in private if secret in content]
+    written = re.findall(rb"(?<![0-9.])%d" % (FIRST_NUMBER // 100), content)  # but not among a draw's decimals
+    return written + [secret for secret in private if secret in content]
 
 
 def leaks_in_file(path):

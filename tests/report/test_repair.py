@@ -96,7 +96,7 @@ def test_pbc_ends_clean_as_a_posterior(pbc):
         ["functional_form", "bili"],
         ["proportionality", "log(protime)"],
     ]
-    assert repaired.report.findings.empty and repaired.fit.sampler == "nuts"
+    assert repaired.report.findings.empty and repaired.fit.sampler == "metropolis"
     assert repaired.fit.formula == repaired.steps["formula"].iloc[-1] == repaired.report._fit.formula
     aics = [fit.refit(formula, method="mle").aic for formula in (PBC, *repaired.steps["formula"])]
     assert repaired.steps["gain"].tolist() == pytest.approx(-np.diff(aics))

@@ -10,6 +10,7 @@ STUDIES = {
     "defaults": ["defaults", "defaults_other", "survival_designs"],
     "real_models": ["real_models"],
     "calibration": ["sbc", "coverage"],
+    "samplers": ["samplers"],
     "bands": ["bands", "bands_power", "bands_other", "frailty"],
     "multipliers": ["table2", "multipliers"],
     "survival_test": ["survival_size", "survival_options", "survival_families", "survival_power"],

@@ -35,7 +35,7 @@ def _ranks(rng, sampler):
 
 def sbc(runner):
     rows = []
-    for sampler in ("nuts", "metropolis"):
+    for sampler in ("auto", "nuts"):
         frame = runner.cell(sampler, 500, _ranks, sampler=sampler)
         tests = {
             name: f"{chisquare(np.bincount(ranks // 10, minlength=10)).pvalue:.2f}" for name, ranks in frame.items()

@@ -6,6 +6,7 @@ import warnings
 import zlib
 from dataclasses import dataclass
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,11 @@ from bayesgof.inference.running import replicate
 
 QUIET = {"n_jobs": 1, "progressbar": False}
 SAMPLING = {"sampler": "metropolis", "chains": 1, "draws": 1500, **QUIET}
+
+
+def poor_pilots():
+    """Within this block no pilot run passes, so that the default falls back on NUTS."""
+    return mock.patch("bayesgof.inference.metropolis._LEAST_EFFICIENCY", 2.0)
 
 
 def _attempt(work, rng):

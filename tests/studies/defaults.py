@@ -48,6 +48,10 @@ COX = {
     "Counts, mostly zero": cell(designs.weibull, PLAIN, 0.1, n=300, effect=0.1, covariate="mostly zero"),
     "A covariate that 5% have": cell(designs.weibull, PLAIN, 0.7, n=300, effect=0.7, covariate="rare"),
     "Start/stop rows, no subject": cell(designs.switching, "Surv(start, t, e) ~ z + x", -0.5, n=300),
+    "Rare levels": cell(designs.rare_levels, "Surv(t, e) ~ site + arm + x", 0.5, n=200),
+    "Near separation": cell(designs.near_separation, PLAIN, 0.5, n=100),
+    "50 terms": cell(designs.many_terms, designs.wide_formula(50), 0.5, n=1000, count=50),
+    "10 events": cell(designs.weibull, PLAIN, 0.5, n=14),
     "30 events": cell(designs.weibull, PLAIN, 0.5, n=42, shape=1.5),
     "3,000 events": cell(designs.weibull, PLAIN, 1, n=4300, shape=0.7, effect=1),
     "3,000 events at 4 visits": cell(designs.visits, PLAIN, 0.7, n=4000, count=4),
@@ -89,7 +93,7 @@ OTHERS = {
 
 
 def _fit_and_check(rng, design, formula, truth, fit):
-    fitted = fit(formula, design(rng), sampler="metropolis", chains=2, random_seed=rng, **QUIET)
+    fitted = fit(formula, design(rng), random_seed=rng, **QUIET)
     last = fitted.summary().loc[fitted.coef.index[-1]]
     result = {
         "events": fitted._model.table.rows.event.sum(),

@@ -22,6 +22,36 @@ def weibull(rng, n, shape=1.0, effect=0.5, covariate="normal"):
     return observed(life, rng.exponential(2.3, n) ** (1 / shape), x=x, arm=arm)
 
 
+def rare_levels(rng, n, reference="common"):
+    """A factor with two common levels, and three of 3, 5 and 8 rows. The first in order is the reference."""
+    x, arm = rng.normal(size=n), rng.integers(2, size=n)
+    rare = np.repeat(["a" if reference == "rare" else "p", "q", "r"], [3, 5, 8])
+    site = np.append(rare, rng.choice(["b", "c"], n - len(rare)))
+    life = rng.exponential(np.exp(-0.3 * arm - 0.5 * x - 0.4 * (site == "c")))
+    return observed(life, rng.exponential(1.0, n), x=x, arm=arm, site=site)
+
+
+def near_separation(rng, n):
+    """The arm lowers the hazard twentyfold, and has from none to a few events. It is correlated with x."""
+    arm = np.arange(n) % 2
+    x = rng.normal(size=n) + arm
+    return observed(rng.exponential(np.exp(3 * arm - 0.5 * x)), rng.exponential(0.7, n), x=x, arm=arm)
+
+
+def many_terms(rng, n, count):
+    """Correlated columns, of which every other is binary. A few have an effect, and that of the last, x, is 0.5."""
+    columns = 0.5 * rng.normal(size=(n, 1)) + rng.normal(size=(n, count))
+    columns[:, :-1:2] = columns[:, :-1:2] > 0.8
+    life = rng.exponential(np.exp(-columns[:, :4] @ [0.5, -0.3, -0.5, 0.3] - 0.5 * columns[:, -1]))
+    names = [*(f"x{j}" for j in range(count - 1)), "x"]
+    return observed(life, rng.exponential(2.3, n), **dict(zip(names, columns.T, strict=True)))
+
+
+def wide_formula(count):
+    """That of `many_terms`."""
+    return "Surv(t, e) ~ " + " + ".join(f"x{j}" for j in range(count - 1)) + " + x"
+
+
 def matched(rng, n, size, effect=-1.0, dropout=0.0):
     """Sets of `size`, each with its own baseline, one treated member in two, and a continuous covariate.
 

@@ -16,7 +16,7 @@ from tests.studies.common import QUIET
 
 N = 80
 END = 1.5
-NUTS = {"chains": 1, "draws": 990, "tune": 300, **QUIET}
+SAMPLING = {"chains": 1, "draws": 990, "tune": 300, **QUIET}
 SLOPE_SD = 0.5
 SCALE = 0.7
 
@@ -40,7 +40,7 @@ def _ranks(fit, truth):
 
 def _cox(rng, formula, data, label):
     priors = {"x": bg.Normal(0, SLOPE_SD), label: bg.HalfNormal(SCALE)}
-    return bg.fit_cox(formula, data, cuts=1, baseline_prior=bg.Gamma(5, 5), priors=priors, random_seed=rng, **NUTS)
+    return bg.fit_cox(formula, data, cuts=1, baseline_prior=bg.Gamma(5, 5), priors=priors, random_seed=rng, **SAMPLING)
 
 
 def _frailty(rng, size, family=None):
@@ -53,7 +53,9 @@ def _frailty(rng, size, family=None):
         intercept = rng.normal(0, 0.5)
         data = _data(rng, x, (frailty[group] - intercept - slope * x)[:, None], [0, END], g=group)
         priors = {"Intercept": bg.Normal(0, 0.5), "x": bg.Normal(0, SLOPE_SD), "sd(g)": bg.HalfNormal(SCALE)}
-        fit = bg.fit_parametric(formula, data, family=family, sampler="nuts", priors=priors, random_seed=rng, **NUTS)
+        fit = bg.fit_parametric(
+            formula, data, family=family, sampler="nuts", priors=priors, random_seed=rng, **SAMPLING
+        )
         baseline = ("beta", [0], intercept)
     else:
         data = _data(rng, x, (np.log(level) + frailty[group] + slope * (x - x.mean()))[:, None], [0, END], g=group)

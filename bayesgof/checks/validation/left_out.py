@@ -18,7 +18,7 @@ from bayesgof.core.hazard import Hazard
 from bayesgof.core.rows import Array, Rows, sum_runs, whole_chunks
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import BayesgofError, FitError, OptionError, ParetoKWarning, unwarned, warn
-from bayesgof.inference import bridge
+from bayesgof.inference.importance import leave_one_out_weights
 from bayesgof.inference.progress import track
 from bayesgof.inference.running import stream
 from bayesgof.models.fitting import fit_some_rows
@@ -77,7 +77,7 @@ def by_importance_sampling(model: Model, outcomes: AtHorizon, progressbar: bool)
     pareto_k = np.empty(len(rows))
     chunks = list(whole_chunks(rows.cluster, _CHUNK_CELLS // fitted.size))
     for which, first in track(chunks, len(chunks), "Leave-one-out", progressbar):
-        log_weight, own_k = bridge.smoothed_weights(_log_likelihoods(model, table, fitted, rows.take(which), first))
+        log_weight, own_k = leave_one_out_weights(_log_likelihoods(model, table, fitted, rows.take(which), first))
         sizes = np.diff(first, append=len(which))
         weight = np.repeat(np.exp(log_weight), sizes, axis=0).T
         draws = draws_for(which)

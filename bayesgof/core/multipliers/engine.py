@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from bayesgof.core.compiling import Deferred, interpreted, kernel
+from bayesgof.core.compiling import Deferred, interpreted
 from bayesgof.core.frailty import FittedFrailties
 from bayesgof.core.multipliers import kernels
 from bayesgof.core.multipliers.plan import BLOCK, Plan, Planner, with_frailty_units
@@ -16,6 +16,7 @@ from bayesgof.core.partial_likelihood import PartialState
 from bayesgof.core.rows import Array, batches
 
 _N_QUANTILES = 2**16
+_LOOK_UPS = 2**15  # at a time, so that they stay in the processor's cache
 
 
 def run(compiled: Any, plan: Plan, blocks: Array, *arguments: Any) -> Array:
@@ -23,7 +24,7 @@ def run(compiled: Any, plan: Plan, blocks: Array, *arguments: Any) -> Array:
     deferred = _deferred(compiled)
     if deferred.can_wait(len(plan.spans.row)):
         return deferred.instead(_in_interpreter, compiled, plan, blocks, *arguments)
-    return compiled(plan, blocks, *arguments)
+    return compiled(plan, blocks, _working_space(plan, blocks), *arguments)
 
 
 _deferred = cache(Deferred)
@@ -31,9 +32,18 @@ _deferred = cache(Deferred)
 
 def _in_interpreter(compiled: Any, plan: Plan, blocks: Array, *arguments: Any) -> Array:
     """What the kernel returns, but as one block of all the resamples."""
-    one_block = np.moveaxis(blocks, 0, 1).reshape(1, blocks.shape[1], -1).astype(float)
+    one_block = as_one_block(blocks).astype(float)
     function = interpreted(compiled, {"resamples": lambda count: [slice(count)], "max": np.maximum})
-    return function(plan, one_block, *arguments)
+    return function(plan, one_block, _working_space(plan, one_block), *arguments)
+
+
+def as_one_block(blocks: Array) -> Array:
+    """Multipliers (blocks, units, BLOCK) as (1, units, resamples)."""
+    return np.moveaxis(blocks, 0, 1).reshape(1, blocks.shape[1], -1)
+
+
+def _working_space(plan: Plan, blocks: Array) -> Array:
+    return np.empty((len(plan.slots.hazard), blocks.shape[2]))
 
 
 class Task(NamedTuple):
@@ -48,8 +58,10 @@ class Task(NamedTuple):
         """Standard normal deviates (blocks, units, BLOCK), on a grid of 65,536 quantiles."""
         xi = np.empty((self.n_blocks, self.n_units, BLOCK), dtype=np.float32)
         stream = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=(self.first,)))
-        indices = stream.random_raw(xi.size // 4).view(np.uint16)  # each 64 random bits give four indices
-        _look_up(indices, _normal_quantiles(), xi.reshape(-1))
+        flat = xi.reshape(-1)
+        for some in batches(len(flat), 1, budget=_LOOK_UPS):
+            indices = stream.random_raw(len(flat[some]) // 4).view(np.uint16)  # each 64 random bits give four indices
+            _normal_quantiles().take(indices, out=flat[some], mode="wrap")  # the quickest mode; none is out of range
         return xi
 
 
@@ -60,12 +72,6 @@ def _normal_quantiles() -> Array:
     return (quantiles / quantiles.std()).astype(np.float32)
 
 
-@kernel(allocates=False)
-def _look_up(indices: Array, table: Array, out: Array) -> None:
-    for i in range(len(indices)):
-        out[i] = table[indices[i]]
-
-
 class Multipliers:
     """The multipliers of `n_units` independent units, for processes that pass over `n_rows` rows."""
 
@@ -74,9 +80,9 @@ class Multipliers:
         self._n_rows = n_rows
 
     def tasks(self, n_resamples: int, seed: int) -> Iterator[Task]:
-        """Split the resamples into pieces of a few milliseconds or one block, whichever is more."""
+        """Split the resamples into pieces of a few milliseconds or two blocks, whichever is more."""
         n_blocks = math.ceil(n_resamples / BLOCK)
-        cells_each = max(self._n_rows, 1000) * BLOCK
+        cells_each = min(max(self._n_rows, 1000), 34_000) * BLOCK
         for some in batches(n_blocks, cells_each, budget=1_100_000):
             yield Task(seed=seed, first=some.start, n_blocks=some.stop - some.start, n_units=self.n_units)
 
@@ -85,8 +91,8 @@ class Multipliers:
         return task.multipliers()
 
     def ones(self) -> Array:
-        """One block of multipliers that are all one."""
-        return np.ones((1, self.n_units, BLOCK), dtype=np.float32)
+        """One resample, whose multipliers are all one."""
+        return np.ones((1, self.n_units, 1), dtype=np.float32)
 
 
 class Engine(Multipliers):

@@ -5,12 +5,14 @@ resamples `b` of a block, and is written so that the compiler can vectorise it:
 
 - Its length is read from an array, because a loop of known length is unrolled into scalar code instead.
 - Numbers that do not depend on `b` are read before it, and no array is sliced for it.
+
+`baseline` (slots, BLOCK) is working space. It comes from NumPy, which asks for huge pages of memory as Numba does not.
 """
 
 import numpy as np
 
 from bayesgof.core.compiling import kernel, step
-from bayesgof.core.multipliers.plan import INSIDE_TIE, Plan, PlanCensoring, PlanSlots, PlanSpans
+from bayesgof.core.multipliers.plan import Plan, PlanCensoring, PlanSlots, PlanSpans
 from bayesgof.core.rows import Array
 
 _FAST_MATH = {"nnan", "nsz"}  # with no fused operations, the interpreter gives the same result to the last bit
@@ -19,7 +21,7 @@ resamples = range  # `engine.run` has it give one slice, so that in the interpre
 
 @kernel(fastmath=_FAST_MATH)
 def score_statistics(
-    plan: Plan, blocks: Array, cvm_weight: Array, ad_weight: Array, record: Array, paths: Array
+    plan: Plan, blocks: Array, _: Array, cvm_weight: Array, ad_weight: Array, record: Array, paths: Array
 ) -> Array:
     """The squared KS, the CvM and the AD statistics of the score process, as (blocks, 3, p, BLOCK).
 
@@ -33,26 +35,28 @@ def score_statistics(
 
 
 @kernel(fastmath=_FAST_MATH)
-def ordered_statistics(plan: Plan, blocks: Array, order: Array, record: Array, starts: Array, paths: Array) -> Array:
-    """Suprema (blocks, processes, BLOCK) of residuals summed over the rows `order[starts[q]:starts[q + 1]]`.
+def ordered_statistics(
+    plan: Plan, blocks: Array, baseline: Array, bins: Array, starts: Array, record: Array, paths: Array
+) -> Array:
+    """Suprema (blocks, processes, BLOCK) of residuals summed over the bins from `starts[q]` up to `starts[q + 1]`.
 
-    `record` has an entry for each of `order`: the place in `paths` to keep the sum, `NOT_SHOWN` or `INSIDE_TIE`.
+    Span s goes into each of `bins[s]`. The sum up to bin k is kept in `paths[..., record[k]]` unless that is negative.
     """
     width = blocks.shape[2]
-    risks = np.empty((len(plan.spans.row), width))
-    baseline = np.empty((len(plan.slots.hazard), width))
-    residuals = np.empty((max(order.max(), plan.spans.row.max()) + 1, width))
+    risk = np.empty((1, width))
+    sums = np.empty((len(record), width))
     squares = np.zeros((len(blocks), len(starts) - 1, width))
     for block in range(len(blocks)):
-        _perturb_compensator(plan, blocks[block], True, risks, baseline)
-        _row_residuals(plan, blocks[block], risks, baseline, residuals)
-        _largest_squares(residuals, order, record, starts, squares[block], paths[block * width :])
+        theta, censoring = _perturb_estimates(plan, blocks[block], True)
+        _perturb_compensator(plan, blocks[block], theta, censoring, True, risk, baseline)
+        _sum_in_bins(plan, blocks[block], theta, censoring, baseline, bins, risk, sums)
+        _largest_squares(sums, starts, record, squares[block], paths[block * width :])
     return np.sqrt(squares)
 
 
 @kernel(fastmath=_FAST_MATH)
 def grid_processes(
-    plan: Plan, blocks: Array, groups: Array, n_groups: int, cell: Array, n_cells: int, fitted: bool
+    plan: Plan, blocks: Array, baseline: Array, groups: Array, n_groups: int, cell: Array, n_cells: int, fitted: bool
 ) -> Array:
     """Residuals summed within groups up to each grid time, as (blocks, groupings, groups, cells + 1, BLOCK).
 
@@ -60,10 +64,10 @@ def grid_processes(
     """
     width = blocks.shape[2]
     risks = np.empty((len(plan.spans.row), width))
-    baseline = np.empty((len(plan.slots.hazard), width))
     sums = np.zeros((len(blocks), len(groups), n_groups, n_cells + 1, width))
     for block in range(len(blocks)):
-        _perturb_compensator(plan, blocks[block], fitted, risks, baseline)
+        theta, censoring = _perturb_estimates(plan, blocks[block], fitted)
+        _perturb_compensator(plan, blocks[block], theta, censoring, fitted, risks, baseline)
         for q in range(len(groups)):
             _sum_on_grid(plan, blocks[block], risks, baseline, groups[q], cell, sums[block, q])
     return sums
@@ -185,19 +189,24 @@ def _add_moments(sums: Array, first: int, z: Array, s: int, risk: Array) -> None
         _add(sums, first + c, z[s, c], risk, 0)
 
 
-@step(allocates=True, fastmath=_FAST_MATH)
-def _perturb_compensator(plan: Plan, xi: Array, fitted: bool, risks: Array, baseline: Array) -> None:
-    """Fill the perturbed `risks` (spans, BLOCK) and the cumulative perturbation of the `baseline` (slots, BLOCK)."""
+@step(fastmath=_FAST_MATH)
+def _perturb_compensator(
+    plan: Plan, xi: Array, theta: Array, censoring: Array, fitted: bool, risks: Array, baseline: Array
+) -> None:
+    """Fill the cumulative perturbation of the `baseline` (slots, BLOCK), and the perturbed `risks` (spans, BLOCK).
+
+    If `risks` has room for only one span, they are not kept.
+    """
     spans, opens = plan.spans, plan.slots.opens
-    theta, censoring = _perturb_estimates(plan, xi, fitted)
     baseline.fill(0.0)
-    for s in range(len(risks)):
-        _perturbed_risk(spans, s, spans.risk[s], xi, theta, censoring, risks, s)
+    for s in range(len(spans.risk)):
+        i = s if len(risks) > 1 else 0
+        _perturbed_risk(spans, s, spans.risk[s], xi, theta, censoring, risks, i)
         if fitted:
             # For now, `baseline` holds how the total perturbed risk changes at each slot, going back in time.
-            _add(baseline, spans.high[s] - 1, 1.0, risks, s)
+            _add(baseline, spans.high[s] - 1, 1.0, risks, i)
             if not opens[spans.low[s]]:
-                _add(baseline, spans.low[s] - 1, -1.0, risks, s)
+                _add(baseline, spans.low[s] - 1, -1.0, risks, i)
     if fitted:
         _perturb_baseline(plan, xi, censoring, baseline)
 
@@ -247,20 +256,27 @@ def _pool_copies(originals: Array, totals: Array) -> None:
 
 
 @step(fastmath=_FAST_MATH)
-def _row_residuals(plan: Plan, xi: Array, risks: Array, baseline: Array, residuals: Array) -> None:
-    """Fill `residuals` (rows, BLOCK) with `xi w dN - (perturbed risk) L - r (perturbation of L)` over each row."""
+def _sum_in_bins(
+    plan: Plan, xi: Array, theta: Array, censoring: Array, baseline: Array, bins: Array, residual: Array, out: Array
+) -> None:
+    """Fill `out` (bins, BLOCK) with the sums of its spans' `xi w dN - (perturbed risk) L - r (perturbation of L)`."""
     spans, slots, events = plan.spans, plan.slots, plan.events
-    residuals.fill(0.0)
-    for s in range(len(risks)):
-        row = spans.row[s]
+    out.fill(0.0)
+    for s in range(len(bins)):
         risk = spans.risk[s]
         first = spans.low[s]
         last = spans.high[s] - 1
-        _add_compensator(residuals, row, -slots.cumulative[last], risks, s, -risk, baseline, last)
-        if not slots.opens[first]:
-            _add_compensator(residuals, row, slots.cumulative[first - 1], risks, s, risk, baseline, first - 1)
-    for e in range(len(events.row)):
-        _add(residuals, events.row[e], events.amplitude[e], xi, events.unit[e])
+        is_late = not slots.opens[first]
+        hazard = slots.cumulative[last] - (slots.cumulative[first - 1] if is_late else 0.0)
+        _perturbed_risk(spans, s, -risk * hazard, xi, theta, censoring, residual, 0)
+        _add(residual, 0, -risk, baseline, last)
+        if is_late:
+            _add(residual, 0, risk, baseline, first - 1)
+        e = spans.event[s]
+        if e >= 0:
+            _add(residual, 0, events.amplitude[e], xi, events.unit[e])
+        for q in range(bins.shape[1]):
+            _add(out, bins[s, q], 1.0, residual, 0)
 
 
 @step(forceinline=True, fastmath=_FAST_MATH)
@@ -273,42 +289,18 @@ def _add_compensator(
 
 
 @step(allocates=True, fastmath=_FAST_MATH)
-def _largest_squares(residuals: Array, order: Array, record: Array, starts: Array, out: Array, paths: Array) -> None:
-    """Fill `out` (processes, BLOCK) with the largest square of each running sum of `residuals`."""
+def _largest_squares(sums: Array, starts: Array, record: Array, out: Array, paths: Array) -> None:
+    """Fill `out` (processes, BLOCK) with the largest square of each running total of `sums`."""
     width = out.shape[1]
     for q in range(len(out)):
         running = np.zeros(width)
-        largest = out[q]
-        place = starts[q]
-        while place < starts[q + 1]:
-            if not len(paths) and place + 4 <= starts[q + 1]:
-                _advance_four(residuals, order, record, place, running, largest)
-                place += 4
-                continue
-            row = order[place]
-            counted = 0.0 if record[place] == INSIDE_TIE else 1.0
+        for k in range(starts[q], starts[q + 1]):
             for b in resamples(width):
-                running[b] += residuals[row, b]
-                largest[b] = max(largest[b], counted * running[b] ** 2)
-            if record[place] >= 0:
+                running[b] += sums[k, b]
+                out[q, b] = max(out[q, b], running[b] ** 2)
+            if record[k] >= 0:
                 for b in resamples(min(width, len(paths))):
-                    paths[b, q, record[place]] = running[b]
-            place += 1
-
-
-@step(forceinline=True, fastmath=_FAST_MATH)
-def _advance_four(residuals: Array, order: Array, record: Array, at: int, running: Array, largest: Array) -> None:
-    """Add four rows in one loop, which shares the cost of starting it and lets their reads of memory overlap."""
-    rows = order[at], order[at + 1], order[at + 2], order[at + 3]
-    records = record[at], record[at + 1], record[at + 2], record[at + 3]
-    for b in resamples(len(running)):
-        total = running[b]
-        square = largest[b]
-        for k in range(4):
-            total += residuals[rows[k], b]
-            square = max(square, (records[k] != INSIDE_TIE) * total * total)
-        running[b] = total
-        largest[b] = square
+                    paths[b, q, record[k]] = running[b]
 
 
 @step(allocates=True, fastmath=_FAST_MATH)

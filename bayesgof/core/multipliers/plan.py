@@ -25,10 +25,6 @@ from bayesgof.core.rows import Array, sum_by
 
 BLOCK = 16  # the kernels work on this many resamples at once
 
-# Each point of a process has a `record`: its place in the paths kept for plotting, or one of these.
-NOT_SHOWN = -1
-INSIDE_TIE = -2  # the next point has the same value, so the process is not defined here
-
 
 class PlanSpans(NamedTuple):
     """The spans that cover any slot, sorted by their last slot. The first axis of every array runs over them."""
@@ -41,6 +37,7 @@ class PlanSpans(NamedTuple):
     unit: Array
     amplitude: Array  # a
     exit_step: Array  # the step of C at which a tail begins; otherwise 0, where C is zero
+    event: Array  # the place of its row's event, for one span of such a row; otherwise -1
 
 
 class PlanSlots(NamedTuple):
@@ -136,12 +133,15 @@ class Planner:
     def unit_scores(self, g: Array | None = None) -> Array:
         """What each multiplier adds to the score (units, p), with each event's term multiplied by `g` if given."""
         state = self.state
+        ended = state.sets.ended
         if self.liu:
             scores = state.score_residuals(g)
         else:
-            scores = np.zeros_like(state.z)
             amplitude = self.count if g is None else self.count * g
-            scores[state.sets.ended] = state.deviation * amplitude[:, None]
+            if self.curve is None:  # the units are the events
+                return state.deviation * (amplitude * self.weight[ended])[:, None]
+            scores = np.zeros_like(state.z)
+            scores[ended] = state.deviation * amplitude[:, None]
         scores *= self.weight[:, None]
         if self.curve is not None:
             scores += state.censoring_influence(compensated=self.liu, g=g)
@@ -156,15 +156,20 @@ class Planner:
         row = np.concatenate([part.row for part in parts])[kept]
         factor = np.concatenate([part.factor for part in parts])[kept]
         is_tail = low[kept] >= self.n_originals
+        span_of_row = np.empty(len(self.unit), dtype=np.int64)
+        span_of_row[row] = np.arange(len(row))
+        event = np.full(len(row), -1)
+        event[span_of_row[self.state.sets.ended]] = np.arange(len(self.state.sets.ended))
         return PlanSpans(
             row=row,
             low=low[kept],
             high=high[kept],
             risk=self.state.risk[row] * factor,
-            z=self.state.z[row],
+            z=self.state.z.take(row, axis=0),
             unit=self.unit[row] if self.liu else np.zeros(len(row), dtype=np.int64),
             amplitude=1 / self.root_copies[row] if self.liu else np.zeros(len(row)),
             exit_step=np.where(is_tail, self.exit_step[row], 0),
+            event=event,
         )
 
     def _slots(self) -> PlanSlots:
@@ -185,7 +190,7 @@ class Planner:
             cumulative=np.concatenate([np.cumsum(run) for run in hazard_by_run]),
             opens=opens,
             run=np.cumsum(opens[:-1]) - 1,
-            mean=state.mean[self.original],
+            mean=state.mean[self.original] if sets.tails else np.ascontiguousarray(state.mean),
             original=self.original,
             share=width / state.risk_total[self.original],
             censoring_step=_censoring_steps(sets, self.curve, self.n_slots),

@@ -1,18 +1,19 @@
 """The processes behind the tests of proportionality, of functional form and link, and the omnibus test."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from bayesgof.core.envelopes import shaped_scale
 from bayesgof.core.multipliers import kernels
-from bayesgof.core.multipliers.engine import Engine, by_resample, run
-from bayesgof.core.multipliers.plan import INSIDE_TIE, NOT_SHOWN
+from bayesgof.core.multipliers.engine import Engine, as_one_block, by_resample, run
 from bayesgof.core.partial_likelihood import PartialState
 from bayesgof.core.rows import Array
 
-PATH_POINTS = 500  # the most points in a path kept for plotting; the statistics use every point
+PATH_POINTS = 500  # the most points in a path kept for plotting
+ORDERED_POINTS = 1000  # the most values of a column at which residuals summed along it are tested
 SHAPED_POINTS = 100  # the most event times at which a shaped envelope is tested
 
 # A process takes an engine, its multipliers and a number of paths to keep. It returns statistics
@@ -25,13 +26,14 @@ def score_process(state: PartialState, n_points: int = PATH_POINTS) -> tuple[Pro
     times, information = state.information_path
     cvm_weight, ad_weight = integration_weights(information)
     shown = _thin(len(times), n_points)
-    record = np.full(len(times), NOT_SHOWN)
+    record = np.full(len(times), -1)
     record[shown] = np.arange(len(shown))
     scale = state.likelihood.scale
 
     def process(engine: Engine, xi: Array, n_paths: int) -> tuple[Array, Array]:
         paths = _blank_paths(xi, n_paths, len(scale), len(shown))
-        squares = run(kernels.score_statistics, engine.plan, xi, cvm_weight, ad_weight, record, paths)
+        # This kernel keeps nothing by row, so it gains from long loops over the resamples.
+        squares = run(kernels.score_statistics, engine.plan, as_one_block(xi), cvm_weight, ad_weight, record, paths)
         statistics = by_resample(squares) * scale**2
         statistics[:, 0] = np.sqrt(statistics[:, 0])
         return statistics, paths * scale[:, None]
@@ -81,30 +83,23 @@ def integration_weights(information: Array) -> tuple[Array, Array]:
 
 
 def ordered_process(columns: list[Array]) -> tuple[Process, list[Array]]:
-    """Residuals summed along each column, tested at every distinct value. Rows with NaN take no part."""
-    orders, records, axes = zip(*map(_ordering, columns), strict=True)
-    order = np.concatenate(orders)
-    record = np.concatenate(records)
-    starts = np.cumsum([0, *map(len, orders)])
-
-    def process(engine: Engine, xi: Array, n_paths: int) -> tuple[Array, Array]:
-        paths = _blank_paths(xi, n_paths, len(axes), max(map(len, axes)))
-        suprema = run(kernels.ordered_statistics, engine.plan, xi, order, record, starts, paths)
-        return by_resample(suprema)[:, None], paths
-
-    return process, list(axes)
+    """Residuals summed along each column, and tested at its distinct values. Rows with NaN take no part."""
+    codes, points = zip(*map(_binned, columns), strict=True)
+    shown = [_thin(len(own)) for own in points]
+    process = _process_of_bins(codes, [len(own) for own in points], shown)
+    return process, [own[places] for own, places in zip(points, shown, strict=True)]
 
 
-def _ordering(values: Array) -> tuple[Array, Array, Array]:
-    """The rows in order of `values`, the record of each, and the values at which paths are kept."""
+def _binned(values: Array) -> tuple[Array, Array]:
+    """The bin of each row, which is -1 for NaN, and the largest value in each bin."""
     n_known = np.count_nonzero(~np.isnan(values))
     order = np.argsort(values)[:n_known]  # NaN sorts last
-    last_of_value = np.flatnonzero(np.append(np.diff(values[order]) > 0, True))
-    shown = last_of_value[_thin(len(last_of_value))]
-    record = np.full(len(order), INSIDE_TIE, dtype=np.int32)
-    record[last_of_value] = NOT_SHOWN
-    record[shown] = np.arange(len(shown))
-    return order.astype(np.int32), record, values[order[shown]]
+    in_order = values[order]
+    last = np.flatnonzero(np.append(np.diff(in_order) > 0, True))
+    last = last[_thin(len(last), ORDERED_POINTS)]
+    codes = np.full(len(values), -1, dtype=np.int32)
+    codes[order] = np.repeat(np.arange(len(last), dtype=np.int32), np.diff(last, prepend=-1))
+    return codes, in_order[last]
 
 
 def group_sums(group: Array) -> Callable[[Engine, Array], Array]:
@@ -112,17 +107,33 @@ def group_sums(group: Array) -> Callable[[Engine, Array], Array]:
 
     Rows with a negative code take no part. Unlike `Engine.grid`, its cost does not grow with the number of groups.
     """
-    order = np.argsort(group, kind="stable")[np.count_nonzero(group < 0) :].astype(np.int32)
-    is_last = np.append(np.diff(group[order]) > 0, True)
-    record = np.where(is_last, group[order], INSIDE_TIE).astype(np.int32)
-    starts = np.array([0, len(order)])
+    n_groups = int(group.max()) + 1
+    process = _process_of_bins([group], [n_groups], [np.arange(n_groups)])
 
     def sums(engine: Engine, xi: Array) -> Array:
-        running = _blank_paths(xi, xi.shape[0] * xi.shape[2], 1, int(group.max()) + 1)
-        run(kernels.ordered_statistics, engine.plan, xi, order, record, starts, running)
+        _, running = process(engine, xi, xi.shape[0] * xi.shape[2])
         return np.diff(running[:, 0], axis=1, prepend=0.0)
 
     return sums
+
+
+def _process_of_bins(codes: Sequence[Array], sizes: list[int], shown: list[Array]) -> Process:
+    """Residuals summed in the order of each set of `codes` (rows,). Its paths are kept at the bins that are `shown`."""
+    starts = np.cumsum([0, *sizes])
+    record = np.full(starts[-1] + 1, -1)  # a last bin takes the rows that have no part
+    for start, own in zip(starts, shown, strict=False):
+        record[start + own] = np.arange(len(own))
+    by_row = np.empty((len(codes[0]), len(codes)), dtype=np.uint32)
+    for q, own in enumerate(codes):
+        by_row[:, q] = np.where(own < 0, starts[-1], own + starts[q])
+    bins_of_spans = cache(lambda engine: by_row.take(engine.plan.spans.row, axis=0))
+
+    def process(engine: Engine, xi: Array, n_paths: int) -> tuple[Array, Array]:
+        paths = _blank_paths(xi, n_paths, len(shown), max(map(len, shown)))
+        suprema = run(kernels.ordered_statistics, engine.plan, xi, bins_of_spans(engine), starts, record, paths)
+        return by_resample(suprema)[:, None], paths
+
+    return process
 
 
 def surface_process(bins: Array, grid: Array) -> Process:

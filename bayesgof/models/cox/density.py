@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesgof.core.intervals import Intervals
 from bayesgof.core.life_tables import CensoringCurve
-from bayesgof.core.rows import Array, Rows
+from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.core.spans import Exposure
 from bayesgof.inference.newton import Optimum, invert, maximise
 from bayesgof.proportional.marginal import Marginal
@@ -56,9 +56,26 @@ class PiecewiseDensity:
 
     def totals(self, beta: Array, effects: Effects | None) -> Array:
         """Each interval's risk-weighted exposure (draws, intervals), at draws of the coefficients and any `effects`."""
-        cells = self.marginal
+        return self.marginal.anchored(self._unanchored_totals(self.marginal, beta, effects), beta)
+
+    def _unanchored_totals(self, cells: Marginal, beta: Array, effects: Effects | None) -> Array:
         x, coefficients, lookups = with_effects(effects, self.rows, cells.z, beta)
-        return cells.anchored(cells.exposure.risk_totals(x, cells.log_weight, coefficients, lookups), beta)
+        return cells.exposure.risk_totals(x, cells.log_weight, coefficients, lookups)
+
+    def batch(self, beta: Array, effects: Effects | None = None) -> tuple[Array, Array]:
+        """The `target`'s log densities (draws,), but for the `effects` of the rows' own events; and the `totals`.
+
+        A partial likelihood's totals are by event time, and so of no use to the levels. Then there are none.
+        """
+        cells = self.target
+        if cells is self.marginal:
+            totals = self._unanchored_totals(cells, beta, effects)
+            return cells.log_density(beta, totals), cells.anchored(totals, beta)
+        values = []
+        for some in batches(len(beta), len(cells.events)):
+            totals = self._unanchored_totals(cells, beta[some], effects and effects.take(some))
+            values.append(cells.log_density(beta[some], totals))
+        return np.concatenate(values), np.empty((len(beta), 0))
 
     @cached_property
     def target(self) -> Marginal:

@@ -78,7 +78,7 @@ def _sample_grouped(planner: Planner) -> GroupedModel:
 
     plan = planner.plan_of_steps()
     posterior = StepPosterior.of(table, planner.scaling, planner.prior)
-    draws = sample_steps(posterior, plan.terms, options, bool(plan.record.separated))
+    draws = sample_steps(posterior, plan.terms, options)
     steps = Steps.of(sets, table.rows, len(table.strata))
     labels = span_labels(sets.stratum, steps.times - steps.width, steps.times, table.strata)
     return _with_draws(plan, draws._replace(levels=draws.levels / steps.width), labels, {}, ())

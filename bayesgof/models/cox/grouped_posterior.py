@@ -17,7 +17,6 @@ from bayesgof.core.hazard import log_chance
 from bayesgof.core.partial_likelihood import PartialState
 from bayesgof.core.rows import Array, batches, sum_runs
 from bayesgof.data.table import SurvivalTable
-from bayesgof.inference.metropolis import MIXES_WELL, Metropolis
 from bayesgof.inference.newton import Optimum
 from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import stream
@@ -83,7 +82,7 @@ class StepPosterior:
         z, offset = self.failing
         return (np.log(self._loads) - z @ self.mode.x - offset)[self.likelihood.sets.first]
 
-    def joint_density(self, beta: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    def joint_density(self, beta: Array, rng: np.random.Generator | None) -> tuple[Array, Array]:
         """For each draw of the coefficients, proposed log jumps and the joint density over that of their proposal."""
         survivors = self.survivors
         sets = self.likelihood.sets
@@ -98,7 +97,9 @@ class StepPosterior:
         stretch = np.maximum(curvature / np.maximum(skew, curvature / 5), 1.0)
         shape = curvature * stretch**2
         surviving = survivors.exposure.risk_totals(survivors.z, survivors.log_weight, beta)
-        gammas = np.maximum(rng.standard_gamma(shape, surviving.shape), 1e-300)
+        gammas = np.broadcast_to(shape, surviving.shape)
+        if rng is not None:
+            gammas = np.maximum(rng.standard_gamma(gammas), 1e-300)
         log_proposal = (shape * np.log(gammas / shape) - gammas + shape).sum(axis=1)
 
         # The likelihood is the chance that each event fails, times exp(-jump risk) for each survivor.
@@ -132,14 +133,6 @@ class StepPosterior:
                 own_effects = effects[chain] if effects else None
                 jumps[chain][:, saturated] = self._saturated_jumps(beta[chain], own_effects, rng)
         return jumps
-
-    def metropolis(self, options: Sampling, separated: bool) -> Metropolis | None:
-        """The sampler, if it is to be used. A pilot run can miss the long tail of a `separated` coefficient."""
-        if options.sampler == "nuts" or (options.sampler == "auto" and separated):
-            return None
-        rows = self.likelihood.rows
-        sampler = Metropolis(self.joint_density, self.mode, rows.n_events, len(rows), options, joint=True)
-        return sampler if options.sampler == "metropolis" or sampler.efficiency > MIXES_WELL else None
 
     def _saturated_jumps(self, beta: Array, effects: Effects | None, rng: np.random.Generator) -> Array:
         """Where all at risk fail, the chance of that has a uniform prior, which leaves the coefficients alone.

@@ -18,6 +18,7 @@ from bayesgof.core.risk_gradient import Pieces
 from bayesgof.core.rows import Array, Rows
 from bayesgof.inference import bridge
 from bayesgof.inference.hierarchical import Target
+from bayesgof.inference.metropolis import metropolis_around
 from bayesgof.inference.posterior import Sampling
 from bayesgof.models.cox.baselines.base import Draws
 from bayesgof.models.cox.density import PiecewiseDensity, starting_spread
@@ -49,6 +50,7 @@ class _OnCells(Target):
         )
         # Nobody may be at risk in the last periods, but each has a place among the coefficients.
         self.pieces = self.pieces._replace(n_periods=len(terms.cuts) + 1)
+        self.n_rows = len(rows)
         self.cost = len(self.pieces.after)
         self.group_events = np.bincount(group, (rows.weight * rows.event)[: len(group)])
 
@@ -82,6 +84,7 @@ class IntegratedTarget(_OnCells):
     def __init__(self, density: PiecewiseDensity, terms: Terms) -> None:
         cells = density.target
         super().__init__(cells, density.rows, terms, density.scaling.to_user)
+        self.density = density
         self.start = density.mode.x
         ended = self.rows.take(self.rows.event)
         self.score = np.append(cells.score, ended.weight @ terms.design(ended))
@@ -89,6 +92,11 @@ class IntegratedTarget(_OnCells):
 
     def __call__(self, theta: Array) -> tuple[float, Array]:
         return risk_gradient.integrated_density(*self._arrays, theta)
+
+    def batch(self, theta: Array) -> tuple[Array, Array]:
+        beta, weights = np.split(theta, [self.n_linear], axis=1)
+        values, totals = self.density.batch(beta, Effects(self.terms, weights))
+        return values + weights @ self.score[self.n_linear :], totals
 
     def data(self) -> dict[str, Array]:
         weight_score = self.score[self.n_linear :]
@@ -190,20 +198,20 @@ class GroupedTarget(_OnCells):
         return bridge.Recipe((self.key, n_steps, tuple(data)), build, data, start, spread)
 
 
-def sample_steps(steps: StepPosterior, terms: Terms, options: Sampling, separated: bool) -> Draws:
+def sample_steps(steps: StepPosterior, terms: Terms, options: Sampling) -> Draws:
     """Sample a posterior of grouped times. The `levels` are the jumps of all the steps, at the mean covariates."""
     if terms.penalised:
         drawn = sample_hierarchy(GroupedTarget(steps, terms), terms, options)
         beta, log_jumps = np.split(drawn.fixed, [len(steps.mode.x)], axis=2)
         jumps = steps.all_jumps(beta, log_jumps, options, [Effects(terms, weights) for weights in drawn.weights])
-        return Draws(beta=beta, levels=jumps, extras={}, stats=drawn.stats, sampler="nuts", penalised=drawn)
+        return Draws(beta=beta, levels=jumps, extras={}, stats=drawn.stats, sampler=drawn.sampler, penalised=drawn)
 
-    metropolis = steps.metropolis(options, separated)
-    if metropolis:
-        beta, log_jumps, stats = metropolis.sample()
+    chains = metropolis_around(steps.mode, steps.joint_density, len(steps.likelihood.rows), options)
+    if chains:
+        beta, log_jumps, stats = chains
     else:
         variables, stats = bridge.sample_nuts(GroupedTarget(steps, Terms()).recipe(), options)
         beta = variables.get("beta_standardised", np.empty((options.chains, options.draws, 0)))
         log_jumps = variables["log_jump"]
     jumps = steps.all_jumps(beta, log_jumps, options)
-    return Draws(beta=beta, levels=jumps, extras={}, stats=stats, sampler="metropolis" if metropolis else "nuts")
+    return Draws(beta=beta, levels=jumps, extras={}, stats=stats, sampler="metropolis" if chains else "nuts")

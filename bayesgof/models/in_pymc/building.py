@@ -186,6 +186,6 @@ def _derived_slopes(terms: Terms, table: SurvivalTable, posterior: Posterior) ->
     n_coefficients = len(posterior.coords["term"])
     beta, weights = np.split(np.eye(n_coefficients + terms.waves.stop)[None], [n_coefficients], axis=2)
     unused: Any = np.empty(0)
-    draws = WeightDraws(fixed=unused, weights=weights, sd=unused, stats={})
+    draws = WeightDraws(fixed=unused, weights=weights, sd=unused, stats={}, sampler="")
     found = labelled_draws.with_penalised(replace(posterior, variables={"beta": beta}), terms, table, draws).variables
     return {name: found[name][0] for name in _DERIVED if name in found}

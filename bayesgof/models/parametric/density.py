@@ -1,4 +1,6 @@
-"""The posterior of a parametric model with its gradient, in NumPy, so that NUTS needs nothing compiled."""
+"""The posterior of a parametric model in NumPy, in the coordinates that suit Metropolis and NUTS."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,11 +13,32 @@ from bayesgof.models.parametric.families import NUMPY
 from bayesgof.models.parametric.likelihood import Likelihood, central_steps, row_terms, slopes_from
 
 MOST_ROWS_BY_DIFFERENCES = 1500  # with more, the compiled PyMC model makes up for its compiling
+_MOST_ROWS = 10_000  # the same, for a family that gives its own slopes
 _WIDEST_START = 0.3  # on the inner scale
 
 
+class Funnel(NamedTuple):
+    """For Metropolis. Coefficients on log time spread in proportion to the scale, so a point holds them over it."""
+
+    likelihood: Likelihood
+    mode: Array
+
+    def inner(self, points: Array) -> tuple[Array, Array]:
+        """The inner parameters of points (..., k), and the log Jacobians (...)."""
+        layout = self.likelihood.layout
+        gaps = points - self.mode
+        log_scales = [gaps[..., own].mean(axis=-1) for shape, own in layout.shape_blocks if shape.is_log_scale]
+        log_stretch = sum(log_scales, np.zeros(points.shape[:-1]))
+        gaps[..., : layout.n_linear] *= np.exp(log_stretch)[..., None]
+        return self.mode + gaps, layout.n_linear * log_stretch
+
+    def density(self, points: Array, _: Any) -> tuple[Array, Array]:
+        theta, log_jacobian = self.inner(points)
+        return self.likelihood.batch(theta) + log_jacobian, theta[:, :0]
+
+
 class Density:
-    """Of standardised parameters x, whose inner values are `mode + root @ x`."""
+    """For NUTS, with its gradient. It is of standardised parameters x, whose inner values are `mode + root @ x`."""
 
     def __init__(self, likelihood: Likelihood, mode: Optimum) -> None:
         assert likelihood.prior is not None
@@ -43,7 +66,7 @@ class Density:
         family = likelihood.layout.family
         if family.parts:
             return False
-        return family.with_slopes is not None or len(likelihood.rows) <= MOST_ROWS_BY_DIFFERENCES
+        return len(likelihood.rows) <= (_MOST_ROWS if family.with_slopes else MOST_ROWS_BY_DIFFERENCES)
 
     def _by_row(self, channels: Array) -> tuple[float, Array]:
         """The log-likelihood, up to a constant, and each row's slope in each channel (channels, rows)."""

@@ -48,6 +48,7 @@ class Shape(NamedTuple):
     unit: Unit
     mean: float
     sd: float
+    is_log_scale: bool = False  # whether it is the log of the spread of log time
 
 
 class Effect(NamedTuple):
@@ -141,7 +142,7 @@ def _accelerated(
         effect=ON_TIME,
         log_rate=lambda xp, t, eta, log_scale: log_rate(xp, w(xp, t, eta, log_scale)) - log_scale - xp.log(t),
         cumulative=lambda xp, t, eta, log_scale: cumulative(xp, w(xp, t, eta, log_scale)),
-        shapes=(Shape("log_scale", NO_UNIT, mean=0.0, sd=2.0),),
+        shapes=(Shape("log_scale", NO_UNIT, mean=0.0, sd=2.0, is_log_scale=True),),
         inverse=lambda total, eta, log_scale: np.exp(eta + np.exp(log_scale) * inverse(total)),
         proportional=proportional,
         defined_at_zero=False,

@@ -12,14 +12,14 @@ from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, FitError, FormulaError, SeparationWarning
 from bayesgof.inference import bridge
 from bayesgof.inference.convergence import Problem, Separation
-from bayesgof.inference.metropolis import LARGE_ROWS, Metropolis, metropolis_if_suited
+from bayesgof.inference.metropolis import metropolis_around
 from bayesgof.inference.newton import Optimum
 from bayesgof.inference.posterior import Posterior, Sampling
 from bayesgof.models.cautions import Displacement
 from bayesgof.models.fitting import fit_table, restore, sample_hierarchy, with_penalised_draws
 from bayesgof.models.model import Model
 from bayesgof.models.parametric import priors
-from bayesgof.models.parametric.density import Density
+from bayesgof.models.parametric.density import Density, Funnel
 from bayesgof.models.parametric.layout import Layout, coefficient_names, parameter_labels
 from bayesgof.models.parametric.likelihood import Likelihood
 from bayesgof.models.parametric.model import ParametricModel
@@ -158,7 +158,7 @@ def _sample(spec: ParametricSpec, table: SurvivalTable) -> Model:
     if not terms.penalised:
         return _with_draws(spec, table, likelihood, mode, chosen, _draw(likelihood, mode, spec.sampling))
     draws = sample_hierarchy(ParametricTarget(likelihood, terms, mode.x), terms, spec.sampling)
-    model = _with_draws(spec, table, likelihood, mode, chosen, _Draws(draws.fixed, draws.stats, "nuts"))
+    model = _with_draws(spec, table, likelihood, mode, chosen, _Draws(draws.fixed, draws.stats, draws.sampler))
     return with_penalised_draws(replace(model, terms=terms), draws)
 
 
@@ -193,16 +193,12 @@ def _with_draws(
 
 
 def _draw(likelihood: Likelihood, mode: Optimum, options: Sampling) -> _Draws:
-    n_rows = len(likelihood.rows)
-    n_events = likelihood.rows.n_events
     if not likelihood.layout.family.effect.additive:
-        metropolis = metropolis_if_suited(
-            lambda: Metropolis(likelihood.batch, mode, n_events, n_rows, options), n_rows, options
-        )
-        if metropolis:
-            theta, _, stats = metropolis.sample()
-            return _Draws(theta, stats, "metropolis")
-    if options.sampler == "auto" and n_rows < LARGE_ROWS and Density.is_quick(likelihood):
+        funnel = Funnel(likelihood, mode.x)
+        chains = metropolis_around(mode, funnel.density, len(likelihood.rows), options)
+        if chains:
+            return _Draws(funnel.inner(chains.points)[0], chains.stats, "metropolis")
+    if options.sampler == "auto" and Density.is_quick(likelihood):
         return _Draws(*Density(likelihood, mode).sample(options), "nuts")
     variables, stats = bridge.sample_nuts(recipe(likelihood, mode), options)
     return _Draws(variables["inner"], stats, "nuts")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -145,16 +146,18 @@ class Likelihood:
         log_prior, prior_gradient, prior_information = self.prior(theta)
         return value + log_prior, gradient + prior_gradient, information + prior_information
 
-    def batch(self, theta: Array) -> tuple[Array, Array]:
-        """Log posterior densities, for Metropolis."""
+    def batch(self, theta: Array, added: Callable[[slice], Array] | None = None) -> Array:
+        """Log posterior densities (draws,). `added` gives what else is in the linear predictor of some rows."""
         assert self.prior is not None
         total = self.prior.each.log_density(theta @ self.prior.mix.T)
         for batch in batches(len(self.rows), len(theta), budget=50_000):
             designs = [None if design is None else design[batch] for design in self.designs]
             channels = self.layout.channels(theta, designs, self.offset[batch])
+            if added:
+                channels[0] += added(batch)
             data = {name: values[batch] for name, values in self.data.items()}
             total += row_terms(self.layout.family, NUMPY, data, channels).sum(axis=1)
-        return total, np.empty((len(theta), 0))
+        return total
 
     def optimum(self) -> Optimum:
         """The best of the maxima from the family's starts, each with the intercept of the exponential fit."""

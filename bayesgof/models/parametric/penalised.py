@@ -35,6 +35,7 @@ class ParametricTarget(Target):
         self.likelihood = likelihood
         self.terms = terms
         self.start = start
+        self.n_rows = len(rows)
         self.cost = 0  # NumPy holds the GIL for most of the time
         self.quick = len(rows) <= MOST_ROWS_BY_DIFFERENCES
         self.bend_design = terms.bend_design(rows)
@@ -69,6 +70,10 @@ class ParametricTarget(Target):
             gradient = np.concatenate([on_fixed, slopes[0] @ self.bend_design, on_groups])
             value += values.sum()
         return (value if np.isfinite(gradient).all() else -np.inf), gradient
+
+    def batch(self, theta: Array) -> tuple[Array, Array]:
+        fixed, bends = np.split(theta, [len(self.start)], axis=1)
+        return self.likelihood.batch(fixed, lambda some: bends @ self.bend_design[some].T), theta[:, :0]
 
     @property
     def key(self) -> Hashable:

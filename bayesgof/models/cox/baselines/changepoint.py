@@ -14,9 +14,9 @@ from bayesgof import limits
 from bayesgof.core.change_points import sweep_partitions
 from bayesgof.core.intervals import Intervals
 from bayesgof.core.rows import Array, batches
-from bayesgof.inference.metropolis import Proposal
 from bayesgof.inference.newton import Optimum, maximise
 from bayesgof.inference.posterior import Posterior, Sampling
+from bayesgof.inference.proposals import AroundMode
 from bayesgof.inference.running import in_threads, stream
 from bayesgof.models.cox.baselines.base import Baseline, Draws
 from bayesgof.models.cox.density import PiecewiseDensity
@@ -146,7 +146,7 @@ class Sampler:
     def _batches(self, rng: np.random.Generator) -> list[_States]:
         """The whole chain, with its tuning steps. Proposed coefficients are evaluated a batch at a time."""
         marginal = self.marginal
-        proposal = Proposal.at(self.mode, df=15.0)
+        proposal = AroundMode.of(self.mode)
         n_cells = len(self.probability)
         log_odds = np.log(self.probability / np.maximum(1 - self.probability, 1e-300))
         fixed = self.probability == 1

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,7 +10,7 @@ from bayesgof.core.hazard import TINY
 from bayesgof.core.rows import Array, batches
 from bayesgof.inference import bridge
 from bayesgof.inference.hierarchical import WeightDraws
-from bayesgof.inference.metropolis import Metropolis, metropolis_if_suited
+from bayesgof.inference.metropolis import metropolis_around
 from bayesgof.inference.posterior import Posterior, Sampling
 from bayesgof.inference.running import in_threads, stream
 from bayesgof.models.cox.baselines.base import Baseline, Draws
@@ -72,7 +71,7 @@ class GammaLevels(Baseline):
 
     def sample(self, density: PiecewiseDensity, options: Sampling) -> Draws:
         beta, stats, sampler, totals, penalised = self._sample_coefficients(density, options)
-        if totals is None:
+        if totals is None or not totals.size:
             effects = penalised and Effects(
                 density.terms, penalised.weights.reshape(options.chains * options.draws, -1)
             )
@@ -87,19 +86,12 @@ class GammaLevels(Baseline):
     def _sample_coefficients(self, density: PiecewiseDensity, options: Sampling) -> _Coefficients:
         if density.terms.penalised:
             drawn = sample_hierarchy(IntegratedTarget(density, density.terms), density.terms, options)
-            return _Coefficients(drawn.fixed, drawn.stats, "nuts", penalised=drawn)
+            return _Coefficients(drawn.fixed, drawn.stats, drawn.sampler, drawn.extras, penalised=drawn)
         if not density.n_coefficients:
             return _Coefficients(np.empty((options.chains, options.draws, 0)), {}, "exact")
-        n_rows = len(density.rows)
-        n_events = density.rows.n_events
-        log_density = partial(_log_densities, density)
-
-        metropolis = metropolis_if_suited(
-            lambda: Metropolis(log_density, density.mode, n_events, n_rows, options), n_rows, options
-        )
-        if metropolis:
-            beta, totals, stats = metropolis.sample()
-            return _Coefficients(beta, stats, "metropolis", totals if density.target is density.marginal else None)
+        chains = metropolis_around(density.mode, lambda beta, _: density.batch(beta), len(density.rows), options)
+        if chains:
+            return _Coefficients(chains.points, chains.stats, "metropolis", chains.extras)
         target = IntegratedTarget(density, Terms())
         spread = starting_spread(density.mode)
         if options.sampler == "auto":
@@ -108,15 +100,6 @@ class GammaLevels(Baseline):
             return _Coefficients(beta, stats, "nuts")
         variables, stats = bridge.sample_nuts(target.recipe(spread), options)
         return _Coefficients(variables["beta_standardised"], stats, "nuts")
-
-
-def _log_densities(density: PiecewiseDensity, beta: Array) -> tuple[Array, Array]:
-    """For Metropolis. A partial likelihood's totals are by event time, and so of no use to the levels."""
-    target = density.target
-    if target is density.marginal:
-        return target.batch(beta)
-    values = [target.batch(beta[batch])[0] for batch in batches(len(beta), len(target.events))]
-    return np.concatenate(values), np.empty((len(beta), 0))
 
 
 def _totals_of(density: PiecewiseDensity, beta: Array, effects: Effects | None, options: Sampling) -> Array:
