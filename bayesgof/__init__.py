@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from bayesgof.plots.effect import plot_effect
     from bayesgof.plots.parameters import plot_change_points, plot_coefficients, plot_posterior
     from bayesgof.plots.residuals import plot_residuals
-    from bayesgof.plots.survival import plot_survival
+    from bayesgof.plots.survival import plot_hazard, plot_survival
     from bayesgof.report import check, repair
     from bayesgof.terms.priors import Gamma, HalfNormal, Normal, StudentT
 
@@ -71,6 +71,7 @@ __all__ = [
     "plot_change_points",
     "plot_coefficients",
     "plot_effect",
+    "plot_hazard",
     "plot_posterior",
     "plot_residuals",
     "plot_survival",
@@ -103,7 +104,7 @@ _HOMES = {
     "checks.simulation": ("simulate",),
     "checks.survival_test": ("martingale_survival_test",),
     "plots.effect": ("plot_effect",),
-    "plots.survival": ("plot_survival",),
+    "plots.survival": ("plot_hazard", "plot_survival"),
     "checks.validation": ("validate",),
     "io.reading": ("read_table",),
     "fits.aalen": ("fit_aalen",),

@@ -49,6 +49,8 @@ times : float or sequence of float, optional
     By default, up to 100 quantiles of the event times. Past the data, a free baseline gives NaN and a warning.
 given : float, optional
     A time already survived. Times stay on the fit's own scale, and are not counted from this one.
+until : float, optional
+    The time at which the plot ends. Parametric fits are extrapolated to it, and the end of follow-up is marked.
 axis : {"auto", "value", "quantile"}
     The scale of a covariate's axis. `"quantile"` spreads the rows evenly along it. By default it is used if the middle
     half of the rows would take up less than a tenth of a linear axis.
@@ -92,6 +94,8 @@ counts : str or array, optional
     How many identical subjects each row of `newdata` stands for. By default, likewise, the fit's column of counts.
 robust : bool
     True says that `weights` which are whole numbers are sampling weights."""
+ARGUMENTS["fits"] = """fit : Fit or dict
+    One fit, or several fits of the same rows by name, which are drawn over one another."""
 _PLACEHOLDER = re.compile(r"^\$(\w+)$", re.MULTILINE)
 
 

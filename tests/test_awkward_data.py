@@ -387,9 +387,7 @@ EXPECTED = {
     "huge scales": Expected(checked={"grouped mle": NONE, "exponential": NONE}),
     "tiny scales": Expected(checked={"grouped": NONE, "weibull mle": NONE}),
     "opposite scales": Expected(checked={"grouped mle": NONE, "weibull": NONE}),
-    "far from zero": Expected(
-        checked={"grouped": NONE, "lognormal mle": {"martingale_survival"}}, no_fit=fitters_of("gompertz", "siler")
-    ),
+    "far from zero": Expected(checked={"grouped": NONE, "lognormal mle": NONE}, no_fit=fitters_of("gompertz", "siler")),
     "times over many decades": Expected(
         checked={"grouped mle": NONE, "lognormal": NONE}, infinite={"additive siler mle"}
     ),

@@ -57,7 +57,7 @@ def test_warnings_go_to_standard_error(file, capsys):
         (FORMULA, ["--by", "nothing", "--method", "mcmc"], "no column 'nothing'"),
         (FORMULA, ["--seed", "-1"], "random_seed"),
         (FORMULA, ["--out", "no/such/folder.html"], "cannot write"),
-        (FORMULA, ["--model", "gamma"], "'weibull'"),
+        (FORMULA, ["--model", "gumbel"], "'weibull'"),
         (FORMULA, ["--model", "fine-gray"], "needs --cause"),
         (FORMULA, ["--cause", "2"], "does not go with --model cox"),
         ("Surv(time, status) ~ age", ["--model", "fine-gray", "--cause", "dead"], "--cause 'dead' is not"),

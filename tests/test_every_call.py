@@ -14,7 +14,7 @@ import pytest
 import bayesgof as bg
 from bayesgof.errors import BayesgofError, BayesgofWarning
 from tests.every.calls import CALLS, INTERVALS, PVALUE, RESAMPLES, ROUGH, SAME, VALUES
-from tests.every.fits import DESIGNS, KINDS, NOT_OUTSIDE
+from tests.every.fits import DESIGNS, KINDS, LEFT_OUT
 from tests.marks import cell
 
 # These take no fit, or are about one kind of model alone, and have tests of their own.
@@ -92,7 +92,7 @@ def surprise(kind, design, call):
         cell(design, kind, quick=design == "plain" or kind == "cox")
         for design in DESIGNS
         for kind in KINDS
-        if kind != "outside" or design not in NOT_OUTSIDE
+        if design not in LEFT_OUT.get(kind, ())
     ],
 )
 def test_each_cell_is_right_or_refused(design, kind):

@@ -1,7 +1,7 @@
 """Rank fits of the same data, if they can be ranked against one another."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,17 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.checks.loo import Scores, by_partial_likelihood, is_unreliable, leave_one_out, on_steps
+from bayesgof.core.envelopes import covariance_axes
 from bayesgof.core.rows import Array
 from bayesgof.data.display import Shown
 from bayesgof.errors import NotApplicableError, OptionError
 from bayesgof.figures import estimates
 from bayesgof.fits.fit import Fit, model_of
-from bayesgof.inference.newton import invert
 from bayesgof.models.fitting import refitted
 from bayesgof.models.model import Model
+from bayesgof.predict.averages import mean_restricted_mean
 
+_AS_GOOD = 10.0  # in AIC
 _STEPS_NOTE = "Times are grouped, so each fit is scored by the chance that it gives to each subject's step."
 _ROBUST_NOTE = "Events are not independent, so each parameter counts as many times as that multiplies its variance."
 _PARTIAL_NOTE = "Each fit is scored by its partial likelihood: on who fails, given that somebody does."
@@ -58,7 +60,7 @@ class Comparison(Shown):
         Returns
         -------
         ndarray of Axes
-            A single panel, with a row for each model.
+            A panel with a row for each model, and another for any restricted means.
 
         Examples
         --------
@@ -71,10 +73,9 @@ class Comparison(Shown):
         'AIC above the best'
         """
         difference = self.table["difference"]
-        if self.criterion == "aic":
-            return estimates.comparison(difference, None, "AIC above the best", ax)
-        standard_error = self.table["difference_se"]
-        return estimates.comparison(difference, standard_error, "elpd below the best, with one standard error", ax)
+        means = self.table[["restricted_mean", "lower", "upper"]] if "restricted_mean" in self.table else None
+        words = "AIC above the best" if self.criterion == "aic" else "elpd below the best, with one standard error"
+        return estimates.comparison(difference, self.table.get("difference_se"), words, means, ax)
 
     def _parts(self) -> tuple[str, list[str], pd.DataFrame | None, list[str]]:
         title = "Comparison by AIC" if self.criterion == "aic" else "Comparison by PSIS leave-one-subject-out"
@@ -82,7 +83,9 @@ class Comparison(Shown):
 
 
 @shared_arguments
-def compare(fits: Mapping[str, Fit], *, k: float = 2.0, progressbar: bool = True) -> Comparison:
+def compare(
+    fits: Mapping[str, Fit], *, k: float = 2.0, time: float | None = None, progressbar: bool = True
+) -> Comparison:
     """Rank Bayesian fits by leave-one-out prediction of subjects, and maximum-likelihood fits by AIC.
 
     Fits are refused unless their likelihoods are of one kind and describe the same subjects in the same unit of time.
@@ -98,6 +101,9 @@ def compare(fits: Mapping[str, Fit], *, k: float = 2.0, progressbar: bool = True
     k : float
         The penalty for each parameter in `-2 log L + k * parameters`; `log(events)` gives BIC. It applies only to
         maximum-likelihood fits.
+    time : float, optional
+        With it, each fit's `restricted_mean` up to this time stands beside its score, with its 95% limits. That is the
+        mean over the subjects. Past follow-up, it shows where fits that agree on the data differ in the tail.
     $progressbar
 
     Returns
@@ -123,6 +129,12 @@ def compare(fits: Mapping[str, Fit], *, k: float = 2.0, progressbar: bool = True
         raise OptionError("compare needs a dict of two or more fits, such as {'linear': fit1, 'log': fit2}")
     models = _with_ties_alike({name: model_of(fit) for name, fit in fits.items()})
     k = limits.positive("k", k)
+    time = None if time is None else limits.positive("time", time)
+    ranking = _ranked(models, k, progressbar)
+    return ranking if time is None else _with_means(ranking, models, time)
+
+
+def _ranked(models: dict[str, Model], k: float, progressbar: bool) -> Comparison:
     orders = require_comparable(models)
     first = next(iter(models))
     if models[first].estimate.criterion == "aic":
@@ -133,6 +145,22 @@ def compare(fits: Mapping[str, Fit], *, k: float = 2.0, progressbar: bool = True
     scores, notes = _scores_on_one_scale(models, orders, progressbar)
     copies = models[first].table.copies[orders[first]]
     return Comparison(table=_loo_table(scores, orders, copies), criterion="loo", _notes=notes)
+
+
+def _with_means(ranking: Comparison, models: dict[str, Model], time: float) -> Comparison:
+    """With each fit's restricted mean, and past follow-up a note on how far those of the good fits differ."""
+    means = [mean_restricted_mean(models[name], time, prob=0.95) for name in ranking.table.index]
+    table = ranking.table.join(pd.DataFrame(means, ranking.table.index, ["restricted_mean", "lower", "upper"]))
+    end = next(iter(models.values())).table.rows.stop.max()
+    note = f"Restricted means are up to time {time:g}, and follow-up ends at {end:.4g}."
+    margin = _AS_GOOD if ranking.criterion == "aic" else _AS_GOOD / 2
+    good = table["restricted_mean"][table["difference"] <= margin].dropna()
+    if time > end and len(good) > 1:
+        note += (
+            f" The {len(good)} fits within {margin:g} of the best give {good.min():.3g} to {good.max():.3g}; "
+            "the score says nothing of which tail is right."
+        )
+    return replace(ranking, table=table, _notes=(*ranking._notes, note))
 
 
 def _with_ties_alike(models: dict[str, Model]) -> dict[str, Model]:
@@ -151,14 +179,19 @@ def _effective_parameters(name: str, model: Model) -> float:
     assert model.record.n_parameters is not None
     if not model.estimate.robust:
         return model.record.n_parameters
-    is_free = ~np.isnan(model.estimate.plain_se)
-    to_free = model.to_user[is_free]
-    own = to_free @ model.inverse_information() @ to_free.T
-    robust = model.estimate.covariance[np.ix_(is_free, is_free)]
-    if np.isnan(robust).any():
+    estimate = model.estimate
+    free = np.flatnonzero(~np.isnan(estimate.plain_se))
+    if np.isnan(estimate.se[free]).any():
         raise NotApplicableError(f"{name} has a term with no robust error, so what it would gain by chance is unknown")
-    scale = np.outer(*[np.sqrt(np.diag(own))] * 2)
-    return model.record.n_parameters + float(np.trace(invert(own / scale) @ (robust / scale))) - len(own)
+    # Each counts by what it adds to those before it. An intercept comes last, since its meaning depends on units.
+    free = free[np.argsort([estimate.labels[j] == "Intercept" for j in free], kind="stable")]
+    own = covariance_axes(model.inverse_information()) @ model.to_user[free].T
+    errors = np.linalg.norm(own, axis=0)
+    _, triangle = np.linalg.qr(own / errors)
+    independent = np.linalg.pinv(triangle.T) @ (model.to_user[free] / errors[:, None])
+    ratios = ((independent @ estimate.inner_covariance) * independent).sum(axis=1)
+    ratios *= estimate.correction.inflation[free] ** 2
+    return model.record.n_parameters + float(ratios.sum()) - len(free)
 
 
 def _aic_table(models: dict[str, Model], penalty: float) -> pd.DataFrame:

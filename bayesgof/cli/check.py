@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from bayesgof.report import Repair, Report
 
 _SEMIPARAMETRIC = ("cox", "fine-gray", "aalen")
+_OF_FAMILIES = ("knots", "scale", "shape", "cure", "background", "age")
 
 
 def add_arguments(check: argparse.ArgumentParser) -> None:
@@ -42,6 +43,14 @@ def add_arguments(check: argparse.ArgumentParser) -> None:
     check.add_argument("--out", type=Path, metavar="report.html", help="write the report as one HTML file")
     check.add_argument("--json", action="store_true", help="print JSON, and nothing else, on standard output")
 
+    family = check.add_argument_group("for a parametric family")
+    family.add_argument("--knots", type=int, metavar="N", help="a spline's inner knots; default: 2")
+    family.add_argument("--scale", choices=["hazard", "odds", "normal"], help="a spline's scale; default: hazard")
+    family.add_argument("--shape", metavar="TERMS", help="terms for the second parameter, such as '~ arm'")
+    family.add_argument("--cure", nargs="?", const=True, metavar="TERMS", help="a cured share, perhaps with terms")
+    family.add_argument("--background", metavar="FILE", help="a life table, with the columns age and rate")
+    family.add_argument("--age", metavar="COL", help="with --background: the ages at time zero, or 0")
+
     reading = check.add_argument_group("where the file is ambiguous")
     reading.add_argument("--encoding", help="such as cp1250")
     reading.add_argument("--sep", help="one character, or tab or space")
@@ -54,6 +63,8 @@ def run(options: argparse.Namespace) -> None:
     _require_consistent(options)
     if options.out is not None:
         _require_report_path(options.out)
+    if options.background is not None:
+        options.background = bg.read_table(options.background)
     data = bg.read_table(
         options.file,
         columns=_columns_needed(options),
@@ -90,7 +101,8 @@ def _require_consistent(options: argparse.Namespace) -> None:
     is_fine_gray = options.model == "fine-gray"
     if is_fine_gray and options.cause is None:
         raise OptionError("--model fine-gray needs --cause, the status of the event of interest")
-    for name in _by_row(options) if is_fine_gray else ("cause", "censored"):
+    ignored = [*(_by_row(options) if is_fine_gray else ("cause", "censored"))]
+    for name in [*ignored, *_OF_FAMILIES] if options.model in _SEMIPARAMETRIC else ignored:
         if getattr(options, name) is not None:
             raise OptionError(f"--{name} does not go with --model {options.model}")
 
@@ -104,6 +116,9 @@ def _fit(options: argparse.Namespace, data: pd.DataFrame) -> bg.Fit:
         return bg.fit_cox(options.formula, data, **shared)
     if options.model == "aalen":
         return bg.fit_aalen(options.formula, data, **shared)
+    shared |= {name: value for name in _OF_FAMILIES if (value := getattr(options, name)) is not None}
+    if options.age == "0":
+        shared["age"] = 0
     return bg.fit_parametric(options.formula, data, family=options.model, **shared)
 
 
@@ -141,11 +156,17 @@ def _require_report_path(given: Path) -> None:
 
 def _columns_needed(options: argparse.Namespace) -> list[str]:
     """The names of the columns that the formula and the other options may refer to."""
+    from bayesgof.data import side_terms
     from bayesgof.data.expressions import Expression
     from bayesgof.data.formula import SurvivalFormula
 
     columns = list(SurvivalFormula(options.formula).columns)
     columns += [name for name in _by_row(options).values() if name]
+    for name in ("shape", "cure"):
+        if isinstance(terms := getattr(options, name), str):
+            columns += side_terms.parsed(options.formula, name, terms).columns
+    if options.background is not None:
+        columns += [options.age or "age", *options.background.columns]
     for text in _variables_to_test(options):
         columns.append(text)
         with contextlib.suppress(BayesgofError):  # It may be a column whose name is not a valid expression.

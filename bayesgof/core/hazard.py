@@ -53,6 +53,10 @@ class Hazard(ABC):
     def take(self, which: slice | Array) -> Hazard:
         """Some of the draws."""
 
+    def cure_logits(self, rows: Rows) -> Array:
+        """The log odds that each row is cured, in a model that has such a share."""
+        return np.full((self.size, len(rows)), -np.inf)
+
     def tabulated(self, rows: Rows) -> Hazard:
         """For one draw, a hazard of these rows that is near it and quick to simulate from. Most are so already."""
         return self

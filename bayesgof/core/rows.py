@@ -29,6 +29,9 @@ class Rows:
     codes from zero that join whole subjects. `frailty` holds codes from zero for the groups that share one, and -1
     for a group that the fit has not seen. With `count`, each row stands for that many alike, and its `weight` holds it.
 
+    `side_x` holds the columns of any other parameters that have terms. With a life table, each row has its `age` at
+    time zero and the code of its `population`.
+
     Rows that are *episodes* were cut at the ends of periods, and `period` numbers those. With competing events, an
     episode stays at risk only within `tail` (rows, 2), and `is_exit` marks the one that holds each subject's exit.
     """
@@ -47,6 +50,9 @@ class Rows:
     tail: Array | None = None
     is_exit: Array | None = None
     count: Array | None = None
+    side_x: Array | None = None
+    age: Array | None = None
+    population: Array | None = None
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -168,6 +174,16 @@ class Rows:
         first_in_result = np.cumsum(counts) - counts
         places = np.arange(counts.sum()) + np.repeat(first[subjects] - first_in_result, counts)
         return order[places], counts
+
+    def first_of_subjects(self) -> Rows:
+        """The first row in time of each subject that has any."""
+        order, first = self._by_time
+        return self.take(order[np.unique(first)[:-1]])
+
+    def last_of_subjects(self) -> Rows:
+        """Likewise the last."""
+        order, first = self._by_time
+        return self.take(order[np.unique(first)[1:] - 1])
 
     def by_subject(self, values: Array) -> Array:
         """Sum `values` (rows, ...) over each subject's rows, giving (subjects, ...)."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
+from collections.abc import Sequence
 from copy import copy
 from functools import lru_cache
 
@@ -57,12 +58,15 @@ class SurvivalFormula:
         For the key of each variable in `s()`, its `df` or None. The variable is also among the `terms`.
     cluster, frailty : str or None
         The column in `cluster(g)`, and that in `(1 | g)`.
+    also_read : list of str
+        The columns that the model's other arguments make covariates.
     """
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, also_read: Sequence[str] = ()) -> None:
         if not isinstance(text, str):
             raise FormulaError(f"the formula must be a string, not {type(text).__name__}; {_USAGE}")
         self.text = text
+        self.also_read = list(also_read)
         left, right = split_sides(text)
         self.response = Expression(left)
         self.arguments = _surv_arguments(self.response)
@@ -105,9 +109,9 @@ class SurvivalFormula:
 
     @property
     def covariate_columns(self) -> list[str]:
-        """The data columns that the right side reads."""
+        """The data columns that the right side reads, and any others that the hazard depends on."""
         names = [name for atom in self.atoms.values() for name in atom.columns()]
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys([*names, *self.also_read]))
 
     @property
     def grouping_columns(self) -> list[str]:

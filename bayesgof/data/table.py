@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from bayesgof import limits
 from bayesgof.core.outcome import Outcome
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data import follow_up, pitfalls
+from bayesgof.data.background import Background
 from bayesgof.data.columns import as_frame, column_of, missing_in, name_rows, some
 from bayesgof.data.design import Design, require_full_rank, smooth_name
 from bayesgof.data.formula import SurvivalFormula
@@ -43,6 +44,9 @@ class SurvivalTable:
     table's `frame`, in which `rows.position` finds each episode. So does a table in which penalised terms are tested.
 
     With `subdistribution`, rows that another cause ends stay at risk, under Fine and Gray's weights.
+
+    `sides` has the design of each other parameter with terms, by its argument's name, and `background` any life table.
+    `also_read` lists the columns that those read. Unless it `varies_by_period`, `tv()` is left to the model's family.
     """
 
     formula: str
@@ -61,11 +65,15 @@ class SurvivalTable:
     frailties: pd.Index | None = None
     whole: SurvivalTable | None = field(default=None, repr=False)
     subdistribution: bool = False
+    also_read: list[str] = field(default_factory=list)
+    sides: dict[str, Design] = field(default_factory=dict, repr=False)
+    background: Background | None = field(default=None, repr=False)
+    varies_by_period: bool = True
     _design: Design | None = field(default=None, repr=False)
 
     @cached_property
     def parsed(self) -> SurvivalFormula:
-        return SurvivalFormula(self.formula) if self._design is None else self._design.formula
+        return SurvivalFormula(self.formula, self.also_read) if self._design is None else self._design.formula
 
     @property
     def time_name(self) -> str:
@@ -83,6 +91,11 @@ class SurvivalTable:
     def varying(self) -> dict[str, tuple[float, ...] | None]:
         """The terms in `tv()`, each with its cuts or None."""
         return {self.parsed.label(key): cuts for key, cuts in self.parsed.varying.items()}
+
+    @property
+    def by_period(self) -> dict[str, tuple[float, ...] | None]:
+        """Those of them that have a coefficient for each period."""
+        return self.varying if self.varies_by_period else {}
 
     @cached_property
     def in_smooths(self) -> dict[str, int | None]:
@@ -184,6 +197,30 @@ class SurvivalTable:
             raise FormulaError(f"{self.formula!r} no longer gives the saved design; fit the model again")
         return design
 
+    @property
+    def formulas(self) -> list[SurvivalFormula]:
+        """The model's own, and those of its `sides`."""
+        return [design.formula for design in (self.design, *self.sides.values())]
+
+    @property
+    def side_names(self) -> list[str]:
+        """Those of the columns of `Rows.side_x`."""
+        return [name for design in self.sides.values() for name in design.names]
+
+    def side_columns(self, side: str) -> list[int]:
+        """The places of one side's columns among those."""
+        owners = [name for name, design in self.sides.items() for _ in design.names]
+        return [j for j, owner in enumerate(owners) if owner == side]
+
+    def with_side_values(self) -> SurvivalTable:
+        """With rows that carry what its `sides` and its `background` read."""
+        return replace(self, rows=self._with_side_values(self.rows, self.frame))
+
+    def _with_side_values(self, rows: Rows, frame: pd.DataFrame) -> Rows:
+        if self.sides:
+            rows = replace(rows, side_x=np.hstack([design.matrix(frame) for design in self.sides.values()]))
+        return self.background.matched(rows, frame) if self.background else rows
+
     def term_of(self, name: str) -> str | None:
         """The term that has this name, or a design column of this name."""
         for term, columns in self.terms.items():
@@ -238,7 +275,7 @@ class SurvivalTable:
         if unseen := [label for label in labels if label not in known]:
             raise DataError(f"the fit has no baseline for {some(unseen)}; its strata are {some(self.strata, 8)}")
         stratum = np.array([known[label] for label in labels])[codes]
-        rows = blank_rows(design.matrix(frame), design.offset(frame), stratum)
+        rows = self._with_side_values(blank_rows(design.matrix(frame), design.offset(frame), stratum), frame)
         return rows if self.frailties is None else replace(rows, frailty=self._frailty_codes(frame))
 
     def _frailty_codes(self, frame: pd.DataFrame) -> Array:
@@ -288,7 +325,7 @@ class SurvivalTable:
         return replace(
             self,
             frame=usable.frame,
-            rows=replace(rows, frailty=covariates.frailty),
+            rows=self._with_side_values(replace(rows, frailty=covariates.frailty), usable.frame),
             weighting=usable.weighting,
             n_dropped=usable.n_dropped,
             subjects=usable.subjects,
@@ -331,15 +368,17 @@ def build_table(
     free_strata: bool = True,
     splines: bool = False,
     is_subset: bool = False,
+    also_read: Sequence[str] = (),
 ) -> SurvivalTable:
     """Validate `data` against `formula`.
 
     `weights`, `counts` and `subject` are each a column's name or one value a row. With `robust`, each subject is a
     cluster unless the formula names others. With `free_strata`, each stratum has a baseline of its own, which absorbs
     any term that is constant within strata. With `splines`, each `s(x)` becomes the columns of a natural spline.
-    With `is_subset`, the rows are some of those on which the formula was accepted.
+    With `is_subset`, the rows are some of those on which the formula was accepted. Columns that are `also_read`
+    are covariates as the formula's are.
     """
-    parsed = SurvivalFormula(formula)
+    parsed = SurvivalFormula(formula, also_read)
     usable = read_rows(
         parsed, data, weights=weights, counts=counts, subject=subject, robust=robust, causes=causes, is_subset=is_subset
     )
@@ -372,6 +411,7 @@ def build_table(
         clusters=usable.clusters,
         frailties=usable.frailties,
         subdistribution=causes is not None,
+        also_read=parsed.also_read,
         _design=design,
     )
     if not is_subset and table.unjoined:

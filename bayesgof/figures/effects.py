@@ -1,4 +1,4 @@
-"""Plots of hazard ratios, and of survival curves or mean counts with their numbers at risk."""
+"""Plots of hazard ratios."""
 
 from typing import Any, NamedTuple
 
@@ -10,12 +10,6 @@ from bayesgof.figures.style import GREY
 
 _RUG_MARKS = 300
 _WIDEST_RATIO = 30.0  # by which a band may stretch the axis beyond the estimates
-_LINE_POINTS = 12  # the height of a line of the numbers at risk
-_BAR_SHIFT = 0.008  # of the time axis, between the bars of one group and the next
-
-SURVIVAL = "Survival"
-INCIDENCE = "Cumulative incidence"
-MEAN_COUNT = "Mean number of events"
 
 
 class Panel(NamedTuple):
@@ -91,79 +85,3 @@ def _log_scale(ax: Any, limits: Array) -> None:
         ax.yaxis.set_major_locator(ticker.LogLocator(subs=multiples))
     ax.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     ax.yaxis.set_minor_locator(ticker.NullLocator())
-
-
-class Survival(NamedTuple):
-    """One group: the model's `limits` (3, times), the `observed` times and values, and the numbers `at_risk`.
-
-    Any `bars` (3, k) are some times, and the limits of the observed curve at them.
-    """
-
-    times: Array
-    limits: Array
-    observed: Array
-    at_risk: Array
-    bars: Array | None = None
-
-
-class SurvivalWords(NamedTuple):
-    """The names of the two kinds of curve and of both axes. For `INCIDENCE`, one minus each curve is drawn."""
-
-    model: str
-    observed: str
-    time: str
-    quantity: str
-
-
-def round_times(start: float, end: float) -> Array:
-    """The ticks at which the numbers at risk are given."""
-    from matplotlib import ticker
-
-    ticks = np.asarray(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]).tick_values(start, end))
-    return ticks[(ticks >= start) & (ticks <= end)]
-
-
-def survival(
-    groups: dict[str, Survival], ticks: Array, words: SurvivalWords, steps: bool, prob: float, ax: Any
-) -> Array:
-    """Draw every group in one panel, with its numbers at risk under the axis."""
-    from matplotlib.lines import Line2D
-    from matplotlib.patches import Patch
-
-    axes = style.panels(1, ax, height=3.6 + 0.17 * len(groups))
-    panel = axes[0]
-    entries: dict[str, Any] = {}
-    is_incidence = words.quantity == INCIDENCE
-    shift = _BAR_SHIFT * np.ptp(ticks)
-    for k, (name, group) in enumerate(groups.items()):
-        colour = style.cycle_colour(k)
-        estimate, lower, upper = 1 - group.limits if is_incidence else group.limits
-        times, observed = group.observed
-        line = panel.plot(group.times, estimate, color=colour, drawstyle="steps-post" if steps else None)[0]
-        entries[style.stratum_title(name)] = line
-        style.band(panel, group.times, lower, upper, alpha=0.15, colour=colour, step="post" if steps else None)
-        style.step_line(panel, times, 1 - observed if is_incidence else observed, colour, linestyle=":")
-        if group.bars is not None:
-            at, low, high = group.bars
-            panel.vlines(at + shift * (k - (len(groups) - 1) / 2), low, high, color=colour, linewidth=1)
-        _write_at_risk(panel, k + 1, ticks, [f"{count:,.0f}" for count in group.at_risk], colour)
-    _write_at_risk(panel, 0, ticks[:1], ["At risk"], "black")
-
-    panel.set_xticks(ticks)
-    panel.set_ylim(0, 1.02 if words.quantity == SURVIVAL else None)
-    style.label(panel, words.time, words.quantity)
-    kinds = {
-        words.model: Line2D([], [], color=GREY),
-        f"{prob:.0%} pointwise band": Patch(color=GREY, alpha=0.25, linewidth=0),
-        words.observed: Line2D([], [], color=GREY, linestyle=":"),
-    }
-    if any(group.bars is not None for group in groups.values()):
-        kinds[f"Its robust {prob:.0%} interval"] = Line2D([], [], color=GREY, linestyle="", marker="|", markersize=10)
-    style.legend(axes, (entries if len(groups) > 1 else {}) | kinds)
-    return axes
-
-
-def _write_at_risk(ax: Any, line: int, ticks: Array, texts: list[str], colour: str) -> None:
-    below = {"xytext": (0, -32 - _LINE_POINTS * line), "textcoords": "offset points", "ha": "center", "va": "top"}
-    for tick, text in zip(ticks, texts, strict=True):
-        ax.annotate(text, (tick, 0), xycoords=ax.get_xaxis_transform(), color=colour, fontsize="small", **below)

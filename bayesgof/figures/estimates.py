@@ -124,9 +124,14 @@ def power(table: pd.DataFrame, target: float, needed: float | None, ax: Any) -> 
     return axes
 
 
-def comparison(difference: pd.Series, error: pd.Series | None, quantity: str, ax: Any) -> Array:
-    """Draw each model's difference from the best, with the first model at the top. `quantity` names the x axis."""
-    axes = style.panels(1, ax)
+def comparison(
+    difference: pd.Series, error: pd.Series | None, quantity: str, means: pd.DataFrame | None, ax: Any
+) -> Array:
+    """Draw each model's difference from the best, and beside it any restricted `means` with their limits.
+
+    The first model is at the top. `quantity` names the x axis.
+    """
+    axes = style.panels(1 if means is None else 2, ax)
     panel = axes[0]
     heights = -np.arange(len(difference))
     panel.errorbar(difference, heights, xerr=error, fmt="o", color=BLUE)
@@ -135,6 +140,11 @@ def comparison(difference: pd.Series, error: pd.Series | None, quantity: str, ax
     for text in panel.get_yticklabels():
         style.literal(text)
     style.label(panel, quantity, "Model")
+    if means is not None:
+        estimate, lower, upper = means.to_numpy().T
+        axes[1].errorbar(estimate, heights, xerr=np.abs([estimate - lower, upper - estimate]), fmt="o", color=BLUE)
+        axes[1].set(yticks=heights, yticklabels=[], ylim=panel.get_ylim())
+        style.label(axes[1], "Restricted mean, with its 95% interval", "")
     return axes
 
 

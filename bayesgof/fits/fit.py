@@ -154,8 +154,8 @@ class Fit(Predicting, Shown):
 
         Priors, options and the seed are kept, and so are the rows, so that the two fits can be compared. This works on
         a loaded fit too. On a change to a point estimate, priors and other options of the posterior are left behind.
-        A prior for a term that the new formula lacks is left behind with a warning. So, without one, is
-        `sampler="metropolis"` if it has a frailty.
+        Priors are left behind with a warning if the new formula lacks their terms, or if coefficients mean something
+        else in the new family. So, without one, are a family's own options, and `sampler="metropolis"` on a frailty.
 
         Parameters
         ----------

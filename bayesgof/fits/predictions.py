@@ -1,5 +1,6 @@
 """The methods of a fit that predict."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.models.model import Model
-from bayesgof.predict import averages, lifetimes, prediction, ratios
+from bayesgof.predict import averages, cure, lifetimes, prediction, ratios
+from bayesgof.predict.draws import PREDICTIONS, draws_of
 from bayesgof.predict.prediction import require_mean_count, require_one_event
 
 
@@ -330,3 +332,71 @@ class Predicting:
         """
         prob = limits.probability("prob", prob)
         return averages.standardised(self._model, by, times, levels, reference, given, prob)
+
+    @shared_arguments
+    def cured_share(self, newdata: Any = None, *, prob: float = 0.95) -> pd.DataFrame:
+        """Predict the share that never has the event, in a fit with `cure`.
+
+        With a `background`, it is the share that has no excess hazard. It rests on the family's tail, unless follow-up
+        goes on well into the plateau.
+
+        Parameters
+        ----------
+        $newdata
+        $prob
+
+        Returns
+        -------
+        DataFrame
+            Columns `row`, `estimate`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> gbsg = bg.datasets.load_gbsg()
+        >>> formula = "Surv(rfstime, status) ~ 1"
+        >>> fit = bg.fit_parametric(formula, gbsg, family="lognormal", cure="~ hormon", method="mle")
+        >>> fit.cured_share({"hormon": [0, 1]})["estimate"].round(2).tolist()
+        [0.21, 0.38]
+        """
+        return cure.cured_shares(self._model, newdata, limits.probability("prob", prob))
+
+    def draws(self, prediction: str, *arguments: Any, **options: Any) -> Any:
+        """Give draws of a prediction, as for a probabilistic sensitivity analysis.
+
+        They are a posterior's, or else from the normal law of the estimate, and they are robust if the fit is. The
+        draws with one number belong together, across rows and times, and for a posterior or a parametric fit across
+        calls too. They come in a random order, so the first thousand are a fair sample.
+
+        Parameters
+        ----------
+        prediction : str
+            The name of the method: `"survival"`, `"hazard"`, `"cumulative_hazard"`, `"cumulative_incidence"`,
+            `"mean_count"`, `"restricted_mean"`, `"quantile"`, `"hazard_ratio"`, `"cured_share"` or `"standardised"`.
+        *arguments : tuple
+            Those of that method, such as `newdata` and `times`.
+        **options : dict
+            Its other arguments, such as `given`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Up to 4,000 draws, with the dimensions `draw`, `row`, and any `time` or `q`. For `"standardised"` they are
+            `draw`, `measure`, `level` and `time`, and the subjects who are averaged over are taken as fixed.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> lung = bg.datasets.load_lung()
+        >>> fit = bg.fit_parametric("Surv(time, status == 2) ~ sex", lung, family="gamma", method="mle")
+        >>> means = fit.draws("restricted_mean", {"sex": [1, 2]}, 2000)
+        >>> means.dims
+        ('draw', 'row', 'time')
+        >>> round(float((means.sel(row=1) - means.sel(row=0)).mean()), -1)
+        180.0
+        """
+        method = getattr(self, limits.choice("prediction", prediction, PREDICTIONS))
+        table = method(*arguments, **options)
+        bound = inspect.signature(method).bind(*arguments, **options)
+        bound.apply_defaults()
+        return draws_of(self._model, prediction, bound.arguments, table)

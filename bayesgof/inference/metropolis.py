@@ -16,9 +16,10 @@ import numpy as np
 from bayesgof.core.rows import Array, batches
 from bayesgof.errors import FitError
 from bayesgof.inference.importance import pareto_k
+from bayesgof.inference.mixture_proposal import Mixture
 from bayesgof.inference.newton import Optimum
 from bayesgof.inference.posterior import Sampling
-from bayesgof.inference.proposals import AroundMode, Proposal
+from bayesgof.inference.proposals import AroundMode, Proposal, Source
 from bayesgof.inference.running import in_threads, one_blas_thread, stream
 
 # It takes points (batch, p), and returns their log densities (batch,) and any by-products (batch, k) worth keeping.
@@ -29,6 +30,10 @@ BatchDensity = Callable[[Array, np.random.Generator | None], tuple[Array, Array]
 BURN_IN = 10  # The draws dropped from the start of each chain.
 _LEAST_PILOT = 250
 _PILOT_PER_PARAMETER = 10
+_LEAST_LESSON = 3000  # the size of a pilot run from which a mixture learns
+_LESSON_PER_PARAMETER = 400
+_LEAST_LESSONS = 2
+_MOST_LESSONS = 12
 _MOST_TILTS = 3
 _LONGEST_TILT = 2.0  # in standard deviations
 _GOOD_EFFICIENCY = 0.9  # Such a proposal needs no tilt, and one step for each draw.
@@ -37,7 +42,7 @@ _LEAST_EFFICIENCY = 0.15
 _MOST_STEPS = 16  # for each draw; with more, NUTS is as quick
 _LONGEST_STAY = 10.0  # in draws, of a chain at its heaviest point
 _MOST_PARETO_K = 0.5
-_MOST_PILOT_K = 0.7  # A pilot run is short, and so its k is noisy.
+_MOST_PILOT_K = 0.7  # A pilot run is short, and so its k is noisy. A mixture has been out along the tails already.
 _LOWEST_FITTED = 4.0  # Log weights that lie further than this below their median would rule a regression.
 
 
@@ -110,29 +115,35 @@ def metropolis(proposal: Proposal, density: BatchDensity, n_rows: int, options: 
     Unless the user named this sampler, the result is None if the weights of the pilot run, or then those of the whole
     run, are too uneven to trust. `n_rows` decides how many points make one batch.
     """
-    may_give_up = options.sampler != "metropolis"
     run = _Run(density, n_rows, options)
     with one_blas_thread():
-        proposal, pilot = run.tuned(proposal)
-        if may_give_up and (pilot.efficiency < _LEAST_EFFICIENCY or pilot.has_heavy_tail(_MOST_PILOT_K)):
-            return None
-        if not pilot.efficiency:
-            raise FitError("no Metropolis proposal has a finite density; use sampler='nuts'")
-        weights = pilot
-        for _ in range(2):  # The whole run may meet weights that the pilot run missed, and need more steps.
-            n_steps = weights.steps_for_each_draw
-            chains, weights = run.chains(proposal, n_steps)
-            if chains.stats["heavy_tailed"].any():
-                break
-            if weights.largest <= n_steps * _LONGEST_STAY:
-                return chains
-    return None if may_give_up else chains
+        return run.trusted(*run.tuned(proposal), may_give_up=options.sampler != "metropolis")
+
+
+def metropolis_by_mixture(mixture: Mixture, density: BatchDensity, n_rows: int, options: Sampling) -> Chains | None:
+    """As `metropolis`, with a proposal that learns from all its pilot runs, and tries again where that gives up."""
+    run = _Run(density, n_rows, options, most_k=_MOST_PILOT_K)
+    size = max(_LEAST_LESSON, _LESSON_PER_PARAMETER * mixture.means.shape[1])
+    lessons = []
+    with one_blas_thread():
+        for count in range(1, _MOST_LESSONS + 1):
+            lessons.append(run.propose(mixture, size, "Tuning"))
+            pilot = _Weights(lessons[-1].log_weights)
+            is_last = count == _MOST_LESSONS or not pilot.efficiency
+            if is_last or (count >= _LEAST_LESSONS and pilot.largest < _LONGEST_STAY):
+                chains = run.trusted(mixture, pilot, may_give_up=not is_last or options.sampler != "metropolis")
+                if chains or is_last:
+                    return chains
+            points, _, log_weights, _ = map(np.concatenate, zip(*lessons, strict=True))
+            mixture = mixture.fitted(points, log_weights)
+    return None
 
 
 class _Run:
     """The pilot runs and the chains of one fit, which share a stream of random numbers."""
 
-    def __init__(self, density: BatchDensity, n_rows: int, options: Sampling) -> None:
+    def __init__(self, density: BatchDensity, n_rows: int, options: Sampling, most_k: float = _MOST_PARETO_K) -> None:
+        self.most_k = most_k
         self.density = density
         self.options = options
         self.batch_size = max(256, 500_000 // n_rows)
@@ -140,14 +151,14 @@ class _Run:
 
     def tuned(self, proposal: Proposal) -> tuple[Proposal, _Weights]:
         """A proposal that is moved from the mode towards the posterior's mean, and the weights of its pilot run."""
-        pilot = self._propose(proposal, _LEAST_PILOT, "Tuning")
+        pilot = self.propose(proposal, _LEAST_PILOT, "Tuning")
         weights = _Weights(pilot.log_weights)
         size = max(self.options.tune, _LEAST_PILOT, _PILOT_PER_PARAMETER * pilot.points.shape[1])
         for _ in range(_MOST_TILTS):
             if not 0 < weights.efficiency < _GOOD_EFFICIENCY:
                 break
             tilted = proposal.tilted(_slope_of_weights(pilot))
-            pilot = self._propose(tilted, size, "Tuning")
+            pilot = self.propose(tilted, size, "Tuning")
             before, after = weights, _Weights(pilot.log_weights)
             if after.efficiency < before.efficiency / 2:  # the posterior is too far from normal for this to work
                 break
@@ -156,14 +167,30 @@ class _Run:
                 break
         return proposal, weights
 
-    def chains(self, proposal: Proposal, n_steps: int) -> tuple[Chains, _Weights]:
+    def trusted(self, proposal: Source, pilot: _Weights, may_give_up: bool) -> Chains | None:
+        """The chains of a proposal whose pilot run had these weights, or None as in `metropolis`."""
+        if may_give_up and (pilot.efficiency < _LEAST_EFFICIENCY or pilot.has_heavy_tail(_MOST_PILOT_K)):
+            return None
+        if not pilot.efficiency:
+            raise FitError("no Metropolis proposal has a finite density; use sampler='nuts'")
+        weights = pilot
+        for _ in range(2):  # The whole run may meet weights that the pilot run missed, and need more steps.
+            n_steps = weights.steps_for_each_draw
+            chains, weights = self._chains(proposal, n_steps)
+            if chains.stats["heavy_tailed"].any():
+                break
+            if weights.largest <= n_steps * _LONGEST_STAY:
+                return chains
+        return None if may_give_up else chains
+
+    def _chains(self, proposal: Source, n_steps: int) -> tuple[Chains, _Weights]:
         """Chains that keep their state after every so many steps, and the weights of all that was proposed."""
         kept = []
         moved = []
         log_weights = []
         for chain in range(self.options.chains):
             size = n_steps * (BURN_IN + self.options.draws)
-            proposed = self._propose(proposal, size, f"Sampling chain {chain + 1} of {self.options.chains}")
+            proposed = self.propose(proposal, size, f"Sampling chain {chain + 1} of {self.options.chains}")
             states = _accept_or_reject(proposed.log_weights, self.rng)[n_steps - 1 :: n_steps]
             kept.append([values[states[BURN_IN:]] for values in proposed])
             moved.append(np.diff(states[BURN_IN - 1 :]) != 0)
@@ -171,11 +198,11 @@ class _Run:
 
         points, log_density, _, extras = map(np.array, zip(*kept, strict=True))
         weights = _Weights(np.concatenate(log_weights))
-        heavy_tailed = np.full(log_density.shape, weights.has_heavy_tail(_MOST_PARETO_K))
+        heavy_tailed = np.full(log_density.shape, weights.has_heavy_tail(self.most_k))
         stats = {"lp": log_density, "accepted": np.array(moved), "heavy_tailed": heavy_tailed}
         return Chains(points, extras, stats), weights
 
-    def _propose(self, proposal: Proposal, size: int, label: str) -> _Proposed:
+    def propose(self, proposal: Source, size: int, label: str) -> _Proposed:
         def work(task: tuple[slice, np.random.Generator]) -> _Proposed:
             batch, rng = task
             points, log_proposal = proposal.draw(batch.stop - batch.start, rng)

@@ -25,11 +25,15 @@ _HEAVY_DF = 3.0
 _LARGEST_FALL = 200.0  # of a log density; what lies lower is as good as impossible
 
 
-class Proposal(Protocol):
-    """What `metropolis` needs."""
+class Source(Protocol):
+    """What a chain needs."""
 
     def draw(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Points (size, p), and their log densities (size,) up to a constant."""
+
+
+class Proposal(Source, Protocol):
+    """What `metropolis` needs."""
 
     def tilted(self, slope: Array) -> Self:
         """Moved as a normal law would be, if its density were multiplied by `exp(slope @ point)`."""
@@ -111,10 +115,10 @@ class Noise:
         scales = np.sqrt(_HEAVY_DF / rng.chisquare(_HEAVY_DF, (len(heavy), 1)))
         values[heavy] = scales * rng.standard_normal((len(heavy), values.shape[1]))
         of_axes = math.log1p(-_HEAVY_SHARE) + self.axes.log_density(values)
-        return values, np.logaddexp(of_axes, math.log(_HEAVY_SHARE) + _log_student(values, _HEAVY_DF))
+        return values, np.logaddexp(of_axes, math.log(_HEAVY_SHARE) + log_student(values, _HEAVY_DF))
 
 
-def _log_student(values: Array, df: float) -> Array:
+def log_student(values: Array, df: float) -> Array:
     """The log density (size,) of the standard multivariate t law."""
     p = values.shape[1]
     constant = math.lgamma((df + p) / 2) - math.lgamma(df / 2) - p / 2 * math.log(df * math.pi)

@@ -167,10 +167,21 @@ def refitted(model: Model, changes: Mapping[str, Any]) -> Model:
     else:
         table = spec.table(data)
     if "priors" not in changes:
-        spec = spec.without_stale_priors(table)
+        spec = _without_priors_of_other_meaning(model.spec, spec, changes).without_stale_priors(table)
     if "sampler" not in changes and spec.sampler == "metropolis" and table.frailties is not None:
         spec = replace(spec, sampler="auto")
     return diagnosed(_fitted(spec, table))
+
+
+def _without_priors_of_other_meaning(earlier: MethodSpec, spec: MethodSpec, changes: Mapping[str, Any]) -> MethodSpec:
+    if getattr(spec, "priors", None) is None or earlier.keeps_meaning_with(changes):
+        return spec
+    warn(
+        "coefficients mean something else in the new model, so your priors were left behind; "
+        "give it new ones with refit(priors=...)",
+        ValidityWarning,
+    )
+    return spec.changed({"priors": None})
 
 
 def _require_known(spec: Spec, changes: Mapping[str, Any]) -> None:

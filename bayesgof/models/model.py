@@ -72,6 +72,8 @@ class Traits:
         Whether a prior with a scale of its own shrinks some of the effects.
     effect_for_each_subject
         Whether a model that was written elsewhere allows for the likeness of a subject's repeated events.
+    has_cure
+        Whether its hazard has `cure_logits`.
     """
 
     ratio_name: str | None = None
@@ -87,6 +89,7 @@ class Traits:
     reads_frame: bool = False
     hierarchical: bool = False
     effect_for_each_subject: bool = False
+    has_cure: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -214,6 +217,11 @@ class Model(ABC):
         """The parameters whose exponentials are the ratios that `traits` names."""
         of_penalised = self.posterior.coords.get("effect_of", []) if self.posterior else []
         return [*self.episodes.names, *of_penalised]
+
+    @property
+    def side_labels(self) -> dict[str, list[str]]:
+        """The parameters that a term has beyond the linear predictor, as in a shape."""
+        return {}
 
     @property
     def coef(self) -> Array:
@@ -382,7 +390,9 @@ class Model(ABC):
     def spec_of_maximum(self) -> MethodSpec | None:
         """The call for a point estimate of the same terms under a like likelihood. An outside posterior has none."""
         spec = self.spec_to_repeat()
-        return spec.changed({"method": spec.methods[1]}) if spec and spec.bayesian else spec
+        if spec is None or not spec.bayesian:
+            return spec
+        return spec.changed({"method": spec.methods[1]}) if len(spec.methods) > 1 else None
 
     @property
     def author(self) -> Author | None:

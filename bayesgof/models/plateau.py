@@ -30,9 +30,7 @@ def remarks_on_plateau(model: Model) -> list[str]:
     table = model.table
     if table.recurrent:
         return []
-    by_entry = np.lexsort((table.rows.start, table.rows.subject))
-    _, first = np.unique(table.rows.subject[by_entry], return_index=True)
-    rows = table.rows.take(by_entry[first])
+    rows = table.rows.first_of_subjects()
     accrued = model.point.on_grid(rows, far_times(model))[0] - model.point.at_entry(rows).T
     share = float(np.average(plateau(accrued), weights=rows.weight))
     if not share:

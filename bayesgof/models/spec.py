@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,14 @@ from bayesgof.inference.running import resolve_seed
 
 SAMPLERS = ("auto", "nuts", "metropolis")
 SPECS: dict[str, type[MethodSpec]] = {}  # by the names of their public functions
+
+
+class Alternative(NamedTuple):
+    """Another call: its `formula`, the other `options` that differ, and what it does in `words`."""
+
+    formula: str
+    options: dict[str, Any]
+    words: str = ""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -59,6 +67,10 @@ class Spec:
             raise OptionError(f"robust must be True or False, not {self.robust!r}")
         by_row = {"weights": self.weights, "counts": self.counts, "subject": self.subject}
         return build_table(self.formula, data, robust=bool(self.robust), is_subset=self._is_subset, **by_row, **options)
+
+    def restored(self, table: SurvivalTable) -> SurvivalTable:
+        """A table from a file, with what it takes from the call."""
+        return replace(table, subdistribution=self.causes is not None)
 
     def recorded(self, table: SurvivalTable) -> Self:
         """The spec to keep: values given row by row become a Series for the rows that `table` kept."""
@@ -186,13 +198,24 @@ class MethodSpec(Spec):
         """Whether `s()` can be fitted, and with it any other term that a posterior penalises."""
         return False
 
-    @property
-    def families(self) -> list[str]:
-        """The families of hazard that this call could name."""
-        return []
+    def other_distributions(self) -> Iterator[Alternative]:
+        """The calls that might mend a wrong distribution of times."""
+        return iter(())
 
-    def keeps_meaning_in(self, family: str) -> bool:
-        """Whether the coefficients would mean the same in another of the `families`."""
+    def ways_to_vary(self, term: str) -> Iterator[Alternative]:
+        """The calls that let a term, as it is written, change more than a parametric model's linear predictor."""
+        return iter(())
+
+    def wider(self) -> dict[str, dict[str, Any]]:
+        """The options of calls whose models hold this one, by what they add: a "family" or a "cure"."""
+        return {}
+
+    def with_shape(self, term: str) -> dict[str, Any] | None:
+        """The options that let a term act on a family's shape too, if it has one."""
+        return None
+
+    def keeps_meaning_with(self, changes: Mapping[str, Any]) -> bool:
+        """Whether the coefficients would mean the same after some changes."""
         return True
 
     def _mcmc_defaults(self) -> dict[str, Any]:

@@ -2,11 +2,15 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
+from bayesgof.core.hazard import Hazard
+from bayesgof.core.rows import Array, batches
 from bayesgof.data.columns import counted, some
 from bayesgof.data.table import SurvivalTable
 from bayesgof.models.model import Model
 from bayesgof.models.spec import MethodSpec
+from bayesgof.uncertainty.of_hazards import LOGIT
 
 _WEIGHTINGS = {"frequency": "Each row is counted as that many subjects", "sampling": "Weights are sampling weights"}
 
@@ -21,7 +25,32 @@ def parameter_table(model: Model, prob: float) -> pd.DataFrame:
         ratios = {model.traits.ratio_name: estimate.values, "ratio_lower": lower, "ratio_upper": upper}
         with np.errstate(over="ignore"):
             columns |= {name: np.where(is_effect, np.exp(logs), np.nan) for name, logs in ratios.items()}
-    return pd.DataFrame(columns | estimate.closing_columns(), index=pd.Index(estimate.labels, name="term"))
+    table = pd.DataFrame(columns | estimate.closing_columns(), index=pd.Index(estimate.labels, name="term"))
+    if model.traits.has_cure:
+        table.loc["cured_share", ["coef", "se", "lower", "upper"]] = _mean_cured_share(model, prob)
+    return table
+
+
+def _mean_cured_share(model: Model, prob: float) -> list[float]:
+    """That of the fitted subjects, each at its first row: the estimate, its error and its limits."""
+    table = model.table
+    rows = table.rows.first_of_subjects()
+    terms = np.empty((len(rows), 0)) if rows.side_x is None else rows.side_x[:, table.side_columns("cure")]
+    _, first, alike = np.unique(terms, axis=0, return_index=True, return_inverse=True)
+    weight = np.bincount(alike.ravel(), rows.weight) / rows.weight.sum()
+
+    def share(hazard: Hazard) -> Array:
+        chunks = batches(len(first), hazard.size)
+        return np.c_[sum(expit(hazard.cure_logits(rows.take(first[some]))) @ weight[some] for some in chunks)]
+
+    at_point = share(model.point).item()
+    if model.estimate.infinite or not at_point:
+        return [at_point, np.nan, np.nan, np.nan]
+    uncertainty = model.estimate.uncertainty(table.frame, table.rows, np.zeros(1))
+    values = uncertainty.values(share)
+    estimate, lower, upper = uncertainty.limits(values, LOGIT, uncertainty.level_of_means([rows], prob))[:, 0]
+    inflation = model.estimate.correction.inflation[model.labels.index("logit_cure")]
+    return [estimate, inflation * np.linalg.norm(uncertainty.deviations(values)), lower, upper]
 
 
 def aic(log_likelihood: float, model: Model) -> float:

@@ -1,5 +1,7 @@
-"""A model's survival curves beside Kaplan and Meier's, or its mean counts beside Nelson and Aalen's."""
+"""Models' survival curves and hazards beside the data's own, during follow-up and past it."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,22 +14,28 @@ from bayesgof.core.rows import Array, Rows
 from bayesgof.data.columns import Grouping, as_values, column_of, levels_of
 from bayesgof.data.grouping import group_rows
 from bayesgof.errors import OptionError, unwarned
-from bayesgof.figures import effects
+from bayesgof.figures import curves
+from bayesgof.figures.curves import Curve, Observed
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.models.model import Model
 from bayesgof.predict import averages, lifetimes
-from bayesgof.predict.expected_events import ExpectedEvents
-from bayesgof.uncertainty.of_hazards import LOG_LOG, Uncertainty
+from bayesgof.predict.group_curves import GroupCurve, observed_curve
 
+_ONE_FIT = "Model"
 _MOST_GROUPS = 7
+_MOST_FITS = 12
 _TIMES = 100
+_MOST_SPANS = 12  # in which the data's own hazard is taken as constant
+_EVENTS_IN_SPAN = 20
+_FEW_AT_RISK = 5
 
 
 @shared_arguments
 def plot_survival(
-    fit: Fit,
+    fit: Fit | Mapping[str, Fit],
     by: Any = None,
     *,
+    until: float | None = None,
     standardised: bool = False,
     given: Any = None,
     bins: int = 4,
@@ -44,9 +52,10 @@ def plot_survival(
 
     Parameters
     ----------
-    $fit
+    $fits
     by : str, list of str or array, optional
         The groups, as for `residual_bands`. By default there is one.
+    $until
     standardised : bool
         Whether to draw the curves of `Fit.standardised` instead, for which `by` is a column of the model. These are
         adjusted for the other covariates, and Kaplan and Meier's are not.
@@ -59,7 +68,7 @@ def plot_survival(
     Returns
     -------
     ndarray of Axes
-        One panel.
+        For one fit, one panel. For a dict, one for each group.
 
     Examples
     --------
@@ -68,54 +77,214 @@ def plot_survival(
     >>> bg.plot_survival(fit, "sex")[0].get_ylabel()
     'Survival'
     """
-    model = model_of(fit)
-    prob = limits.probability("prob", prob)
-    table = model.table
-    group, labels = _groups(model, by, standardised, bins, cuts)
-    start = lifetimes.read_given(model, given)
-    if start is not None and start >= table.rows.stop.max():
-        raise OptionError(f"nobody is followed past given={start:g}")
-    times = _times(model, start)
-    members = [_from_time(table.rows.take(group == g), start) for g in range(len(labels))]
-    if empty := [label for label, rows in zip(labels, members, strict=True) if not len(rows)]:
-        raise OptionError(f"nobody with {empty[0]} is followed past given={start:g}; choose an earlier time")
-
-    if standardised:
-        uncertainty, curves = _standardised_curves(model, by, times, start, prob)
-    else:
-        uncertainty = model.estimate.uncertainty(table.frame, table.rows, times, most_draws=averages.DRAWS)
-        curves = [_own_curve(uncertainty, rows, times, prob) for rows in members]
-
-    ticks = effects.round_times(times[0], times[-1])
+    scene = _Scene.of(fit, by, until, given, prob, standardised, bins, cuts)
+    times = scene.times()
     shown = {}
-    for label, rows, (at, values) in zip(labels, members, curves, strict=True):
-        observed, bars = (
-            _observed_counts(model, rows, ticks, prob) if table.recurrent else (_observed(rows, times[0]), None)
-        )
-        at_risk = _at_risk(rows, table.copies, ticks)
-        shown[label] = effects.Survival(times=at, limits=values, observed=observed, at_risk=at_risk, bars=bars)
-    return effects.survival(shown, ticks, _words(model, standardised), uncertainty.step_times is not None, prob, ax)
+    for name, model in scene.models.items():
+        if standardised:
+            shown[name] = _standardised_curves(model, by, times, scene)
+        else:
+            shown[name] = [_curve(own, times, prob) for own in scene.group_curves(model, times)]
+    return scene.drawn(shown, scene.observed(), _words(scene.first, standardised), ax)
 
 
-def _words(model: Model, standardised: bool) -> effects.SurvivalWords:
+@shared_arguments
+def plot_hazard(
+    fit: Fit | Mapping[str, Fit],
+    by: Any = None,
+    *,
+    until: float | None = None,
+    bins: int = 4,
+    cuts: Any = None,
+    prob: float = 0.95,
+    ax: Any = None,
+) -> Array:
+    """Draw the model's hazard for each group beside the data's own, over the numbers at risk.
+
+    A group's hazard is that of its members who are left, so it falls as those at high risk go. The data's is the slope
+    of the curve of `plot_survival`, on the log scale, over spans with about equal numbers of events. A fit with a free
+    baseline is drawn over the same spans. Tails that look alike as survival curves often differ plainly here.
+
+    Parameters
+    ----------
+    $fits
+    by : str, list of str or array, optional
+        The groups, as for `residual_bands`. By default there is one.
+    $until
+    $bins
+    $cuts
+    $prob
+    $ax
+
+    Returns
+    -------
+    ndarray of Axes
+        For one fit, one panel. For a dict, one for each group.
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> gbsg = bg.datasets.load_gbsg()
+    >>> weibull = bg.fit_parametric("Surv(rfstime, status) ~ hormon", gbsg, family="weibull", method="mle")
+    >>> fits = {"Weibull": weibull, "Spline": weibull.refit(family="spline")}
+    >>> len(bg.plot_hazard(fits, "hormon", until=7300))
+    2
+    """
+    scene = _Scene.of(fit, by, until, None, prob, False, bins, cuts)
+    observed = [
+        _as_hazard(scene.first, *pair) for pair in zip(scene.observed(), scene.members(scene.first), strict=True)
+    ]
+    fine = np.union1d(np.linspace(scene.start, scene.until, _TIMES), np.linspace(scene.start, scene.end, _TIMES))
+    fine = fine[np.diff(fine, prepend=-np.inf) > 1e-6 * np.ptp(fine)]
+    shown: dict[str, list[Curve]] = {name: [] for name in scene.models}
+    for name, model in scene.models.items():
+        for own, seen in zip(scene.group_curves(model, fine), observed, strict=True):
+            if model.traits.semiparametric:
+                edges, values = own.hazard_limits(seen.times, prob)
+                shown[name].append(Curve(edges, np.column_stack([values, values[:, -1]]), steps=True))
+            else:
+                edges, values = own.hazard_limits(fine, prob)
+                shown[name].append(Curve((edges[1:] + edges[:-1]) / 2, values, steps=False))
+    quantity = "Subdistribution hazard" if scene.first.table.subdistribution else curves.HAZARD
+    return scene.drawn(
+        shown, observed, curves.Words("Model", "The data's own", scene.first.table.time_name, quantity), ax
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Scene:
+    """What both plots show: `models` of the same rows, in groups, from the time `given` or the first entry on."""
+
+    models: dict[str, Model]
+    is_overlay: bool
+    group: Array
+    labels: list[str]
+    given: float | None
+    chosen_until: float | None
+    prob: float
+
+    @classmethod
+    def of(
+        cls, fit: Any, by: Any, until: Any, given: Any, prob: float, standardised: bool, bins: int, cuts: Any
+    ) -> "_Scene":
+        models = _models_of(fit)
+        first = next(iter(models.values()))
+        group, labels = _groups(first, by, standardised, bins, cuts)
+        start = lifetimes.read_given(first, given)
+        if start is not None and start >= first.table.rows.stop.max():
+            raise OptionError(f"nobody is followed past given={start:g}")
+        until = None if until is None else limits.positive("until", until)
+        scene = cls(models, isinstance(fit, Mapping), group, labels, start, until, limits.probability("prob", prob))
+        if empty := [label for label, rows in zip(labels, scene.members(first), strict=True) if not len(rows)]:
+            raise OptionError(f"nobody with {empty[0]} is followed past given={start:g}; choose an earlier time")
+        if scene.until <= max(rows.start.min() for rows in scene.members(first)):
+            raise OptionError(f"until={until:g} is before the curves start; choose a later time")
+        return scene
+
+    @property
+    def first(self) -> Model:
+        return next(iter(self.models.values()))
+
+    @property
+    def start(self) -> float:
+        return float(_from_time(self.first.table.rows, self.given).start.min())
+
+    @property
+    def until(self) -> float:
+        return self.chosen_until or float(self.first.table.rows.stop.max())
+
+    @property
+    def end(self) -> float:
+        """That of the follow-up that is shown."""
+        return min(float(self.first.table.rows.stop.max()), self.until)
+
+    def members(self, model: Model) -> list[Rows]:
+        return [_from_time(model.table.rows.take(self.group == g), self.given) for g in range(len(self.labels))]
+
+    def times(self) -> Array:
+        """With every event time, if they are few."""
+        events = time_grid(_from_time(self.first.table.rows, self.given).event_times, _TIMES)
+        even = [np.linspace(*ends, _TIMES // 2) for ends in ((self.start, self.end), (self.end, self.until))]
+        return np.unique(np.concatenate([*even, events[events <= self.until]]))
+
+    def group_curves(self, model: Model, times: Array) -> list[GroupCurve]:
+        table = model.table
+        followed = times[times <= model.support.horizon.max()]
+        uncertainty = model.estimate.uncertainty(table.frame, table.rows, followed, most_draws=averages.DRAWS)
+        return [GroupCurve(uncertainty, rows, self.chosen_until is not None) for rows in self.members(model)]
+
+    def observed(self) -> list[Observed]:
+        model = self.first
+        ticks = curves.round_times(self.start, self.until)
+        shown = []
+        for rows in self.members(model):
+            steps, bars = observed_curve(rows, self.start), None
+            if model.table.recurrent:
+                steps, bars = _observed_counts(model, rows, ticks, self.prob)
+            shown.append(Observed(steps[0], steps[1], _at_risk(rows, model.table.copies, ticks), rows.stop.max(), bars))
+        return shown
+
+    def drawn(self, shown: dict[str, list[Curve]], observed: list[Observed], words: curves.Words, ax: Any) -> Array:
+        frame = curves.Frame(words, self.start, self.chosen_until, self.end, self.prob)
+        groups = dict(zip(self.labels, observed, strict=True))
+        if self.is_overlay:
+            return curves.fits_by_group(groups, shown, frame, ax)
+        return curves.groups_of_fit(groups, shown[_ONE_FIT], frame, ax)
+
+
+def _models_of(fit: Any) -> dict[str, Model]:
+    if not isinstance(fit, Mapping):
+        return {_ONE_FIT: model_of(fit)}
+    limits.count("the number of fits", len(fit), 1, _MOST_FITS)
+    models = {str(name): model_of(one) for name, one in fit.items()}
+    (first_name, first), *others = ((name, model.table.rows) for name, model in models.items())
+    for name, rows in others:
+        parts = ("start", "stop", "event", "competing", "weight")
+        if len(rows) != len(first) or not all(np.allclose(getattr(rows, part), getattr(first, part)) for part in parts):
+            raise OptionError(
+                f"{first_name} and {name} were fitted to different rows or outcomes, so one curve of the data cannot "
+                "stand beside both; fit both to the same rows, or draw each with ax="
+            )
+    return models
+
+
+def _curve(own: GroupCurve, times: Array, prob: float) -> Curve:
+    return Curve(*own.limits(times, prob), steps=own.uncertainty.step_times is not None)
+
+
+def _words(model: Model, standardised: bool) -> curves.Words:
     if model.table.recurrent:
-        quantity, observed = effects.MEAN_COUNT, "Nelson-Aalen"
+        quantity, observed = curves.MEAN_COUNT, "Nelson-Aalen"
     elif model.table.subdistribution:
-        quantity, observed = effects.INCIDENCE, "Aalen-Johansen"
+        quantity, observed = curves.INCIDENCE, "Aalen-Johansen"
     else:
-        quantity, observed = effects.SURVIVAL, "Kaplan-Meier"
+        quantity, observed = curves.SURVIVAL, "Kaplan-Meier"
     name = "Model, standardised" if standardised else "Model"
-    return effects.SurvivalWords(model=name, observed=observed, time=model.table.time_name, quantity=quantity)
+    return curves.Words(model=name, observed=observed, time=model.table.time_name, quantity=quantity)
 
 
-def _standardised_curves(
-    model: Model, by: str, times: Array, start: float | None, prob: float
-) -> tuple[Uncertainty, list[tuple[Array, Array]]]:
-    """A law, and for each level the times at which its curve is known and its limits (3, times)."""
-    cohort = averages.Standardised.of(model, by, averages.read_levels(model, by, None), times, start)
+def _standardised_curves(model: Model, by: str, times: Array, scene: _Scene) -> list[Curve]:
+    """One for each level, at the times at which it is known."""
+    cohort = averages.Standardised.of(model, by, averages.read_levels(model, by, None), times, scene.given)
     with unwarned():  # a curve that is missing just ends
-        curves, _ = cohort.survival(0, prob)
-    return cohort.uncertainty, [(times[~gone], curves[:, k, ~gone]) for k, gone in enumerate(cohort.unknown)]
+        values, _ = cohort.survival(0, scene.prob)
+    steps = cohort.uncertainty.step_times is not None
+    return [Curve(times[~gone], values[:, k, ~gone], steps) for k, gone in enumerate(cohort.unknown)]
+
+
+def _as_hazard(model: Model, curve: Observed, rows: Rows) -> Observed:
+    """The slope of an observed curve, from the first entry until few are at risk."""
+    counts = life_table(rows.weighted(model.table.copies[rows.subject]), np.unique(rows.stop))
+    followed = counts.times[counts.at_risk >= min(_FEW_AT_RISK, counts.at_risk.max())]
+    events = rows.event_times[rows.event_times < followed.max()]
+    n_spans = int(np.clip(len(events) // _EVENTS_IN_SPAN, 1, _MOST_SPANS))
+    inner = np.quantile(events, np.arange(1, n_spans) / n_spans, method="lower") if len(events) else []
+    edges = np.unique([rows.start.min(), *inner, followed.max()])
+    values = step_at(curve.times, curve.values, edges, initial=curve.values[0])
+    with np.errstate(divide="ignore"):
+        total = values if model.table.recurrent else -np.log(np.maximum(values, 0.0))
+    hazards = np.diff(total) / np.diff(edges)
+    return curve._replace(times=edges, values=np.append(hazards, hazards[-1:]), bars=None)
 
 
 def _groups(model: Model, by: Any, standardised: bool, bins: int, cuts: Any) -> Grouping:
@@ -137,56 +306,6 @@ def _from_time(rows: Rows, start: float | None) -> Rows:
     if start is None:
         return rows
     return rows.take(rows.stop > start).after(start)
-
-
-def _times(model: Model, start: float | None) -> Array:
-    """From the first entry to the last exit, with every event time if they are few."""
-    rows = _from_time(model.table.rows, start)
-    even = np.linspace(rows.start.min(), rows.stop.max(), _TIMES // 2)
-    return np.union1d(even, time_grid(rows.event_times, _TIMES))
-
-
-def _own_curve(uncertainty: Uncertainty, rows: Rows, times: Array, prob: float) -> tuple[Array, Array]:
-    """The times that a group is followed for, and the limits (3, times) of its curve."""
-    model = uncertainty.model
-    level = uncertainty.level_of_means([rows], prob)
-    horizons = model.support.horizon[rows.stratum]
-    # Those whom another cause took stay in a Fine-Gray risk set, even past the follow-up of their stratum.
-    end = min(rows.stop.max(), horizons.min() if model.table.subdistribution else horizons.max())
-    times = times[(times <= end) & (np.append(times[1:], np.inf) > rows.start.min())]
-    if not rows.start.any() and end <= horizons.min() and not model.table.recurrent:
-        return times, uncertainty.limits(averages.mean_survival(uncertainty, rows, times), LOG_LOG, level)
-
-    # As the observed curve is built from the events among those at risk, this is from the expected ones.
-    expected = np.diff(ExpectedEvents(uncertainty, rows, times).values(), axis=1, prepend=0.0)
-    hazard = expected / _typical_at_risk(model, rows, times)
-    if model.table.recurrent:
-        return times, np.maximum(uncertainty.limits(np.cumsum(hazard, axis=1), uncertainty.hazard_scale, level), 0.0)
-    hazard = np.maximum(hazard, 0.0)
-    chances = np.exp(-hazard) if model.traits.step_times is None else np.maximum(1 - hazard, 0.0)
-    return times, uncertainty.limits(np.cumprod(chances, axis=1), LOG_LOG, level)
-
-
-def _typical_at_risk(model: Model, rows: Rows, times: Array) -> Array:
-    """The weight of the rows at risk in the span up to each time, averaged over where its hazard lies."""
-    pooled = life_table(model.table.rows)
-    moments = np.union1d(pooled.times, times - np.diff(times, prepend=times[0]) / 2)
-    # The middle of a span counts only if there is no event in it.
-    hazard = np.full(len(moments), 1e-12)
-    hazard[np.searchsorted(moments, pooled.times)] = pooled.hazard
-    at_risk = life_table(rows, moments).at_risk
-    span = np.searchsorted(times, moments)
-    total, mass = (np.bincount(span, hazard * part, len(times) + 1)[:-1] for part in (at_risk, at_risk > 0))
-    return np.divide(total, mass, out=np.full(len(times), rows.weight.mean()), where=mass > 0)
-
-
-def _observed(rows: Rows, start: float) -> Array:
-    """The times and values (2, steps) of one minus Aalen and Johansen's curve; with one cause, Kaplan-Meier's."""
-    of_any_cause = life_table(rows.observed(event=~rows.outcome.censored))
-    times = of_any_cause.times
-    just_before = step_at(times, of_any_cause.survival, times, initial=1.0, left=True)
-    curve = np.append(1.0, 1 - np.cumsum(just_before * life_table(rows, times).hazard))
-    return np.array([[start, *times, rows.stop.max()], [*curve, curve[-1]]])
 
 
 def _observed_counts(model: Model, rows: Rows, ticks: Array, prob: float) -> tuple[Array, Array]:

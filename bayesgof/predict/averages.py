@@ -35,7 +35,7 @@ _CHUNK_SUBJECTS = 2000
 ByRow = Callable[[Hazard, Rows], Array]
 
 
-def _mean_over(hazard: Hazard, rows: Rows, quantity: ByRow, width: int) -> Array:
+def mean_over(hazard: Hazard, rows: Rows, quantity: ByRow, width: int) -> Array:
     """The weighted mean (versions, k) of a quantity that takes `width` numbers for each row to compute."""
     share = rows.weight / rows.weight.sum()
     chunks = batches(len(rows), hazard.width * width, budget=_CHUNK_CELLS)
@@ -62,23 +62,30 @@ def _survival(uncertainty: Uncertainty, times: Array, given: float | None) -> By
     return lambda hazard, rows: np.exp(-uncertainty.accrued(hazard, rows, times, given))
 
 
-def _by_risk(uncertainty: Uncertainty, rows: Rows) -> Rows:
-    """Stand-ins for the rows, spaced by their cumulative hazard at the end of follow-up."""
-    end = np.full(len(rows), uncertainty.model.table.rows.stop.max())
-    return stand_ins(uncertainty.model, rows, lambda: uncertainty.point.cumulative(rows, end)[0])
+def by_risk(uncertainty: Uncertainty, rows: Rows) -> Rows:
+    """Stand-ins for the rows: one of each kind if those are few, and else spaced by their cumulative hazards."""
+    model = uncertainty.model
+    if not model.traits.reads_frame:
+        parts = (rows.x, rows.side_x, rows.offset, rows.stratum, rows.frailty, rows.age, rows.population, rows.start)
+        keys = np.column_stack([part for part in parts if part is not None])
+        if len(np.unique(keys[: 4 * _STAND_INS], axis=0)) < min(_STAND_INS, len(rows) / 2):
+            _, first, alike = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+            rows = replace(rows.take(first), weight=np.bincount(alike.ravel(), rows.weight), count=None)
+    end = np.full(len(rows), model.table.rows.stop.max())
+    return stand_ins(model, rows, lambda: uncertainty.point.cumulative(rows, end)[0])
 
 
 def _mean_curve(uncertainty: Uncertainty, rows: Rows, given: float | None) -> Curves:
-    return lambda hazard, times: _mean_over(hazard, rows, _survival(uncertainty, times, given), len(times))[:, None]
+    return lambda hazard, times: mean_over(hazard, rows, _survival(uncertainty, times, given), len(times))[:, None]
 
 
 def mean_survival(uncertainty: Uncertainty, rows: Rows, times: Array, given: float | None = None) -> Array:
     """The values (1 + versions, times) of the rows' mean survival. Their spread may come from stand-ins."""
     survival = _survival(uncertainty, times, given)
-    few = _by_risk(uncertainty, rows)
-    values = uncertainty.values(lambda hazard: _mean_over(hazard, few, survival, len(times)))
+    few = by_risk(uncertainty, rows)
+    values = uncertainty.values(lambda hazard: mean_over(hazard, few, survival, len(times)))
     if few is not rows:
-        values += _mean_over(uncertainty.point, rows, survival, len(times)) - values[0]
+        values += mean_over(uncertainty.point, rows, survival, len(times)) - values[0]
     return np.clip(values, 0.0, 1.0)
 
 
@@ -100,8 +107,8 @@ class Standardised:
     given: float | None
 
     @classmethod
-    def of(cls, model: Model, by: str, levels: list[Any], times: Any, given: float | None) -> "Standardised":
-        """With no `times`, they are the default ones at which some level's curve is known."""
+    def of(cls, model: Model, by: str | None, levels: list[Any], times: Any, given: float | None) -> "Standardised":
+        """With no `times`, they are the default ones at which a curve is known. With no `by`, nothing is set."""
         require_one_event(model, "standardised survival")
         table = model.table
         first = _first_rows(table, by)
@@ -109,7 +116,7 @@ class Standardised:
         subjects = table.frame.iloc[first]
         if not model.traits.reads_frame:
             subjects = subjects[table.parsed.columns]
-        at_levels = [subjects.assign(**{by: level}) for level in levels]
+        at_levels = [subjects if by is None else subjects.assign(**{by: level}) for level in levels]
         for level, frame in zip(levels, at_levels, strict=True):
             vet_covariates(model, frame, f"the data with {by} set to {level}")
 
@@ -136,12 +143,24 @@ class Standardised:
         extrapolation.warn_of_missing(by_row, uncertainty.model, uncertainty.rows.stratum, uncertainty.times)
         return np.asarray(by_row.reshape(len(self.by_level), -1, len(uncertainty.times)).any(axis=1))
 
+    def survival_values(self) -> Array:
+        """The values (1 + versions, levels, times) of the mean curves."""
+        uncertainty = self.uncertainty
+        return np.stack([mean_survival(uncertainty, rows, uncertainty.times, self.given) for rows in self.by_level], 1)
+
+    def area_values(self) -> tuple[Array, list[ByRow]]:
+        """Those of the areas under them after `area_start`, and for each level a way to each subject's area."""
+        parts, by_subject = zip(*map(self._areas, self.by_level), strict=True)
+        return np.concatenate(parts, axis=1), list(by_subject)
+
+    @property
+    def _ends(self) -> Array:
+        return np.minimum(self.uncertainty.times, self.uncertainty.model.support.horizon.max())
+
     def survival(self, base: int, prob: float) -> tuple[Array, Array]:
         """The mean curves, and each level's risk less that of the level at `base`: both (3, levels, times)."""
         uncertainty = self.uncertainty
-        values = np.stack(
-            [mean_survival(uncertainty, rows, uncertainty.times, self.given) for rows in self.by_level], axis=1
-        )
+        values = self.survival_values()
         of_levels, of_differences = self._sampling_errors(
             [_survival(uncertainty, uncertainty.times, self.given)] * len(self.by_level), base
         )
@@ -154,10 +173,9 @@ class Standardised:
         """The areas under the mean curves, and each less that of the level at `base`: both (3, levels, times)."""
         uncertainty = self.uncertainty
         start = area_start(uncertainty, self.given)
-        ends = np.minimum(uncertainty.times, uncertainty.model.support.horizon.max())
-        parts, by_subject = zip(*(self._areas(rows, start, ends) for rows in self.by_level), strict=True)
-        values = np.concatenate(parts, axis=1)
-        of_levels, of_differences = self._sampling_errors(list(by_subject), base)
+        ends = self._ends
+        values, by_subject = self.area_values()
+        of_levels, of_differences = self._sampling_errors(by_subject, base)
         own, compared = self._levels(base, prob)
         means = _widened(area_limits(uncertainty, values, ends, start, own), of_levels, own)
         differences = _widened(uncertainty.limits(values - values[:, [base]], PLAIN, compared), of_differences, own)
@@ -169,11 +187,11 @@ class Standardised:
             self.by_level, prob, base
         )
 
-    def _areas(self, rows: Rows, start: float, ends: Array) -> tuple[Array, ByRow]:
-        """The values (1 + versions, 1, times) of one level's mean area after `start`, and a way to each subject's."""
+    def _areas(self, rows: Rows) -> tuple[Array, ByRow]:
+        """The values (1 + versions, 1, times) of one level's mean area, and a way to each subject's."""
         uncertainty = self.uncertainty
-        of_few = _mean_curve(uncertainty, _by_risk(uncertainty, rows), self.given)
-        rules = AreaRules.of(uncertainty, of_few, start, ends, rows.repeats.sum())
+        of_few = _mean_curve(uncertainty, by_risk(uncertainty, rows), self.given)
+        rules = AreaRules.of(uncertainty, of_few, area_start(uncertainty, self.given), self._ends, rows.repeats.sum())
 
         def by_subject(hazard: Hazard, some: Rows) -> Array:
             return rules.coarse.areas(
@@ -189,7 +207,7 @@ class Standardised:
         copies = uncertainty.model.table.cluster_copies
         pairs = list(zip(quantities, self.by_level, strict=True))
         means = np.vstack(
-            [_mean_over(uncertainty.point, rows, quantity, len(uncertainty.times)) for quantity, rows in pairs]
+            [mean_over(uncertainty.point, rows, quantity, len(uncertainty.times)) for quantity, rows in pairs]
         )
         variances = np.zeros((2, *means.shape))
         for which, first in whole_chunks(self.cluster, _CHUNK_SUBJECTS):
@@ -242,6 +260,12 @@ def standardised(
     return pd.concat([part for part in parts if len(part)], ignore_index=True)
 
 
+def mean_restricted_mean(model: Model, time: float, prob: float) -> Array:
+    """The estimate and limits (3,) of the fitted subjects' mean time to the event, counted up to a `time`."""
+    means, _ = Standardised.of(model, None, [None], time, None).restricted_means(0, prob)
+    return means[:, 0, 0]
+
+
 def read_levels(model: Model, by: Any, levels: Any) -> list[Any]:
     """The values that a column of the model is to be set to."""
     table = model.table
@@ -263,7 +287,7 @@ def read_levels(model: Model, by: Any, levels: Any) -> list[Any]:
     return present
 
 
-def _first_rows(table: SurvivalTable, by: str) -> Array:
+def _first_rows(table: SurvivalTable, by: str | None) -> Array:
     """One row of each subject, whose other covariates must be the same in all its rows."""
     if table.unjoined:
         raise NotApplicableError(

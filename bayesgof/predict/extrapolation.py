@@ -82,15 +82,15 @@ def vet_covariates(model: Model, frame: pd.DataFrame, name: str = "newdata") -> 
 
 def _in_formula(model: Model, frame: pd.DataFrame) -> Iterator[_Covariate]:
     """The numeric variables of the terms and offsets, each on the scale on which the model takes it."""
-    formula = model.table.design.formula
-    for key, atom in formula.atoms.items():
+    atoms = {formula.label(key): atom for formula in model.table.formulas for key, atom in formula.atoms.items()}
+    for name, atom in atoms.items():
         function = atom.function()
         if function in (*FACTORS, "strata"):
             continue
         variable = atom.call_arguments(most=2)[0] if function in (*SPLINES, "offset") else None
         fitted = atom.values(model.table.frame, variable)
         if not is_factor(fitted):
-            label = formula.label(key) if variable is None else atom.source(variable)
+            label = name if variable is None else atom.source(variable)
             yield _Covariate(label, np.asarray(fitted, dtype=float), atom.numbers(frame, variable))
 
 

@@ -115,29 +115,38 @@ def restricted_means(model: Model, newdata: Any, time: Any, given: Any, prob: fl
     return prediction.tidy("row", frame.index, at, values)
 
 
-def _means(uncertainty: Uncertainty, rows: Rows, times: Array, given: float | None, prob: float) -> Array:
-    """The areas and their limits (3, rows, times)."""
-    start = area_start(uncertainty, given)
+def area_values(uncertainty: Uncertainty, rows: Rows, times: Array, given: float | None) -> tuple[Array, Array]:
+    """The values (1 + versions, rows, times) of the areas after `area_start`, and the times at which they end."""
     far = far_time(uncertainty.model)
-    ends = np.minimum(np.where(np.isinf(times), far, times), uncertainty.model.support.horizon.max())
+    ends = np.minimum(times, uncertainty.model.support.horizon.max())
 
     def curves(hazard: Hazard, nodes: Array) -> Array:
         return np.exp(-uncertainty.accrued(hazard, rows, nodes, given))
 
-    areas = AreaRules.of(uncertainty, curves, start, ends, len(uncertainty.rows)).values(uncertainty, curves)
+    finite_ends = np.where(np.isinf(ends), far, ends)
+    rules = AreaRules.of(uncertainty, curves, area_start(uncertainty, given), finite_ends, len(uncertainty.rows))
+    areas = rules.values(uncertainty, curves)
+    if np.isinf(ends).any():
+        areas[:, :, np.isinf(ends)] += area_beyond(uncertainty, rows, given)[:, :, None]
+    return areas, ends
+
+
+def _means(uncertainty: Uncertainty, rows: Rows, times: Array, given: float | None, prob: float) -> Array:
+    """The areas and their limits (3, rows, times)."""
+    start = area_start(uncertainty, given)
+    far = far_time(uncertainty.model)
+    areas, ends = area_values(uncertainty, rows, times, given)
     level = uncertainty.level(rows, prob)
-    is_whole = np.isinf(times) & (ends == far)
+    is_whole = np.isinf(ends)
     if not is_whole.any():
         return area_limits(uncertainty, areas, ends, start, level)
 
-    beyond = area_beyond(uncertainty, rows, given)
-    areas[:, :, is_whole] += np.minimum(beyond, _FOREVER * far)[:, :, None]
     means = area_limits(uncertainty, areas, np.where(is_whole, _FOREVER * far, ends), start, level)
     whole = means[:, :, is_whole]
     whole[whole > np.sqrt(_FOREVER) * far] = np.inf
     if uncertainty.model.posterior is None:
         whole[2, may_have_no_mean(uncertainty, rows, prob)] = np.inf
-        if (has_none := np.isinf(beyond[0])).any():  # all that is known is that the mean is no less than a part of it
+        if (has_none := np.isinf(areas[0]).any(axis=1)).any():  # the mean is only known to exceed any part of it
             last_exit = np.array([uncertainty.model.table.rows.stop.max()])
             whole[1, has_none] = _means(uncertainty, rows.take(has_none), last_exit, given, prob)[1]
     means[:, :, is_whole] = whole
@@ -172,9 +181,12 @@ def _warn_of_tails(uncertainty: Uncertainty, given: float | None, is_late: Array
             if mean is None
             else "the restricted mean grows without bound, and the mean is inf"
         )
+        has_cure = uncertainty.model.traits.has_cure
+        cause = f"{shares} are cured and" if has_cure else f"the fitted hazard falls so fast that {shares}"
+        remedy = "let them die of other causes, with background=" if has_cure else "try another family"
         warn(
-            f"the fitted hazard falls so fast that {shares} never fail, for {name_rows(index, levels_off, 'row')} of "
-            f"newdata, so {consequence}; keep within follow-up, or try another family",
+            f"{cause} never fail, for {name_rows(index, levels_off, 'row')} of newdata, so {consequence}; "
+            f"keep within follow-up, or {remedy}",
             ExtrapolationWarning,
         )
     if (is_heavy := has_no_mean & ~levels_off).any():
@@ -200,6 +212,8 @@ def quantiles(model: Model, newdata: Any, q: Any, given: Any, prob: float) -> pd
         return np.stack([Crossings(uncertainty, rows, share, start, prob).limits() for share in shares], axis=2)
 
     values = prediction.defined(frame, _in_batches(times, uncertainty, 4))
+    if background := model.table.background:
+        background.require_known_until(new, np.nanmax(values, axis=(0, 2)), frame.index)
     horizon = model.support.horizon[new.stratum, None]
     # Past the horizon, all that is known is that the quantile lies beyond it.
     values[1] = np.minimum(values[1], np.maximum(horizon, start or 0.0))

@@ -191,6 +191,8 @@ def times_for(
     strata = _strata_of(model, frame)
     at = _default_times_within(model, strata) if times is None else read_times(times, name, allows_infinity)
     limits.enforce("rows x times", len(frame) * len(at), limits.ROWS, "predict for fewer")
+    if background := model.table.background:
+        background.require_known_until(model.table.new_rows(frame), at.max(), frame.index)
     first_to_end = int(strata[model.support.horizon[strata].argmin()])
     if warns and at.max() > model.support.horizon[first_to_end]:
         reason = extrapolation.why_horizon(model, first_to_end)

@@ -1,12 +1,13 @@
 """The ratio of the hazards of two sets of covariates."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesgof.core.hazard import TINY
+from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array, batches
 from bayesgof.data.columns import as_frame, as_values, is_factor, levels_of, some
 from bayesgof.data.table import SurvivalTable
@@ -23,25 +24,38 @@ _PROBED_TIMES = 20
 _PROBES = 3  # versions in which a ratio is examined; an outside model's point is a mean of hazards, whose ratios vary
 
 
-def hazard_ratios(model: Model, newdata: Any, reference: Any, times: Any, prob: float) -> pd.DataFrame:
-    """For each row of `newdata` at each time.
+class Pairs(NamedTuple):
+    """The `frame` of the numerators; `both` it and its references, in which the columns `left_out` are typical."""
 
-    With no `times`, a constant ratio is given once, with no time, and one that changes by periods once for each.
-    """
+    frame: pd.DataFrame
+    both: pd.DataFrame
+    left_out: list[str]
+
+
+def paired(model: Model, newdata: Any, reference: Any) -> Pairs:
+    """The two arguments, vetted."""
     frame = as_frame(newdata, "newdata")
     reference = as_frame(reference, "reference")
     base = _aligned(frame, reference)
     typical = typical_values(model.table, _left_out(model, frame, base))
     vet_covariates(model, frame.assign(**typical))
     vet_covariates(model, reference.assign(**typical), "reference")
-    both = pd.concat([frame, base], ignore_index=True)
-    at = prediction.times_for(model, both.assign(**typical), times, warns=False)
+    return Pairs(frame, pd.concat([frame, base], ignore_index=True).assign(**typical), list(typical))
+
+
+def hazard_ratios(model: Model, newdata: Any, reference: Any, times: Any, prob: float) -> pd.DataFrame:
+    """For each row of `newdata` at each time.
+
+    With no `times`, a constant ratio is given once, with no time, and one that changes by periods once for each.
+    """
+    frame, both, typical = paired(model, newdata, reference)
+    at = prediction.times_for(model, both, times, warns=False)
     by_period = times is None and model.terms.periods is not None
     if by_period:
         at = _ends_of_periods(model, at[-1])
 
-    ratio = LogRatio(model, both.assign(**typical), at)
-    if needed := depends_on(ratio, list(typical)):
+    ratio = LogRatio(model, both, at)
+    if needed := depends_on(ratio, typical):
         raise DataError(f"this hazard ratio depends on {some(needed, 12)}; give a value in both newdata and reference")
     if ratio.is_constant():
         values = LogRatio(model, ratio.uncertainty.frame, ratio.times[:1]).limits(prob)
@@ -75,12 +89,11 @@ def _without_repeats(times: Array, values: Array) -> tuple[Array, Array]:
 class LogRatio:
     """The first half of the rows of a frame against the second half, at some times. Unknown frailties are equal."""
 
-    def __init__(self, model: Model, frame: pd.DataFrame, times: Array) -> None:
+    def __init__(self, model: Model, frame: pd.DataFrame, times: Array, sampled: bool = False) -> None:
         self.times = times
         self.n_rows = len(frame) // 2
-        self.uncertainty: Uncertainty = model.estimate.uncertainty(
-            frame, model.table.new_rows(frame), times, over_new_groups=False
-        )
+        uncertainty = model.estimate.sampled if sampled else model.estimate.uncertainty
+        self.uncertainty: Uncertainty = uncertainty(frame, model.table.new_rows(frame), times, over_new_groups=False)
         own, other = np.split(self.uncertainty.rows.stratum, 2)
         if model.traits.semiparametric and (own != other).any():
             raise NotApplicableError(
@@ -88,7 +101,7 @@ class LogRatio:
                 "compare their curves with fit.survival, or put the column in the formula as a term"
             )
 
-    def _values(self, which: slice, times: Array, n_versions: int | None = None) -> Array:
+    def values(self, which: slice, times: Array, n_versions: int | None = None) -> Array:
         """The log ratios (1 + versions, rows, times); NaN where an additive hazard is not positive."""
         uncertainty = self.uncertainty
         places = np.repeat(np.arange(self.n_rows)[which], len(times))
@@ -109,7 +122,7 @@ class LogRatio:
     def is_constant(self) -> bool:
         """Whether every ratio is the same at all times."""
         times = np.union1d(self.times, prediction.default_times(self.uncertainty.model))
-        parts = (self._values(batch, times, _PROBES) for batch in batches(self.n_rows, len(times) * (1 + _PROBES)))
+        parts = (self.values(batch, times, _PROBES) for batch in batches(self.n_rows, len(times) * (1 + _PROBES)))
         return all((np.ptp(part[-_PROBES:], axis=2) < _ROUNDING).all() for part in parts)
 
     def differs_from(self, frame: pd.DataFrame) -> bool:
@@ -120,14 +133,17 @@ class LogRatio:
             _at_one_version(self.uncertainty, times), _at_one_version(other, times), rtol=0, atol=_ROUNDING
         )
 
+    def level(self, which: slice, prob: float) -> Level:
+        own, other = (self.uncertainty.rows.take(half) for half in (slice(self.n_rows), slice(self.n_rows, None)))
+        return self.uncertainty.level_of_ratios(own.take(which), other.take(which), prob)
+
     def limits(self, prob: float) -> Array:
         """The ratios and their limits (3, rows, times). As in a summary, a posterior's is that of its mean log."""
         cells = self.uncertainty.size * len(self.times)
-        own, other = (self.uncertainty.rows.take(half) for half in (slice(self.n_rows), slice(self.n_rows, None)))
-        parts = []
-        for batch in batches(self.n_rows, cells):
-            level = self.uncertainty.level_of_ratios(own.take(batch), other.take(batch), prob)
-            parts.append(self.uncertainty.limits(self._values(batch, self.times), PLAIN, level))
+        parts = [
+            self.uncertainty.limits(self.values(batch, self.times), PLAIN, self.level(batch, prob))
+            for batch in batches(self.n_rows, cells)
+        ]
         logs = np.concatenate(parts, axis=1)
         if (is_extreme := np.abs(logs[0]) > -np.log(TINY)).any():
             time = self.times[is_extreme.any(axis=0)].min()

@@ -55,6 +55,7 @@ def _robust_wald(
 def _labels_by_term(model: Model) -> dict[str, list[str]]:
     """The rows of the summary that each term owns, with those of its curve and of its periods."""
     table = model.episodes
+    sides = model.side_labels
     penalised = [label for label in model.effect_labels if label not in table.names]
     by_term = {}
     for term, columns in table.terms.items():
@@ -64,8 +65,8 @@ def _labels_by_term(model: Model) -> dict[str, list[str]]:
         own += [label for label in penalised if label.rpartition("[")[0] in (term, *own)]
         shapes = [smooth_name(term)] if term in table.in_smooths else []
         shapes += [f"tv({term})"] if term in table.varying else []
-        by_term[" + ".join(shapes) or term] = own
-    return by_term
+        by_term[" + ".join(shapes) or term] = own + sides.get(term, [])
+    return by_term | {term: own for term, own in sides.items() if term not in table.terms}
 
 
 def _wald(estimate: Array, covariance: Array) -> tuple[int, float]:

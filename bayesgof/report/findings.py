@@ -1,6 +1,5 @@
 """From failed tests to findings in plain words, with the likely cause first."""
 
-import json
 import math
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ from bayesgof.report import influence, remedies
 from bayesgof.report.battery import Battery
 from bayesgof.report.records import CHECKS, Fault, Kind, Words
 from bayesgof.report.records.base import WHOLE_MODEL
-from bayesgof.report.remedies import LARGE
+from bayesgof.report.remedies import LARGE, Options, refit_call
 
 _MOST_FITTED = 12  # the findings whose remedies are fitted
 _MOST_FITTED_IF_LARGE = 3
@@ -27,7 +26,8 @@ _MOST_FITTED_IF_LARGE = 3
 class Finding:
     """See `Fault` and `Words`.
 
-    `pvalue` allows for all the tests. `change` is the `remedy` as a sentence, and `call` as a line of Python.
+    `pvalue` allows for all the tests. `remedy` is a formula, which goes with the other `options` of `refit`. `change`
+    is the two as a sentence, and `call` as a line of Python.
     """
 
     kind: Kind
@@ -35,6 +35,7 @@ class Finding:
     message: str
     advice: str
     remedy: str | None
+    options: Options
     change: str
     call: str
     size: str
@@ -131,6 +132,7 @@ class _Remedy(NamedTuple):
     change: str = ""
     call: str = ""
     size: str = ""
+    options: Options | None = None
 
 
 def _remedy(battery: Battery, words: Words, with_fits: bool) -> _Remedy:
@@ -141,8 +143,9 @@ def _remedy(battery: Battery, words: Words, with_fits: bool) -> _Remedy:
     change, size = remedies.choose(words.changes, battery.trials, with_fits)
     if change is None:
         return _Remedy(words.advice, size=size)
-    call = f"fit.refit({json.dumps(change.formula, ensure_ascii=False)})"
-    return _Remedy(f"{change.advice} {change.aside}".strip(), change.formula, change.advice, call, size)
+    call = refit_call(None if change.formula == battery.model.table.formula else change.formula, change.options)
+    advice = f"{change.advice} {change.aside}".strip()
+    return _Remedy(advice, change.formula, change.advice, call, size, change.options)
 
 
 def _finding(battery: Battery, failure: _Failure, cause: _Failure | None, with_fits: bool) -> Finding:
@@ -162,6 +165,7 @@ def _finding(battery: Battery, failure: _Failure, cause: _Failure | None, with_f
         message=words.message,
         advice=advice,
         remedy=remedy.formula,
+        options=remedy.options or {},
         change=remedy.change,
         call=remedy.call,
         size=remedy.size or words.size,

@@ -1,5 +1,6 @@
 """Quick point estimates of a fit with something changed. They choose remedies, measure faults and find influence."""
 
+import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -21,6 +22,8 @@ from bayesgof.terms.penalised import scale_labels
 LARGE = 20_000  # Past this number of rows, costly work is trimmed, and few estimates are kept for another use.
 # A fault's size in words, from point estimates before and after a change.
 Size = Callable[[Model, Model], str]
+
+Options = dict[str, Any]  # arguments of `refit`, beside the formula
 
 CHOSEN_CUT = 6.0  # in AIC: about what the best of all cut points gains by chance, beyond a cut that is fixed beforehand
 HELPS = 2.0  # a gain in AIC below this is no help
@@ -59,19 +62,16 @@ class Trials:
             return self.model
         return self.of(self.model.table.formula)
 
-    def of(self, formula: str) -> Model | None:
-        """The estimate of another formula, or None if it cannot be fitted."""
-        if formula not in self._fitted:
-            self._fitted[formula] = self._estimate({"formula": formula})
-        return self._fitted[formula]
+    def of(self, formula: str, options: Options | None = None) -> Model | None:
+        """The estimate with another formula and other options, or None if it cannot be fitted."""
+        key = refit_call(formula, options or {})
+        if key not in self._fitted:
+            self._fitted[key] = self.estimate({"formula": formula, **(options or {})})
+        return self._fitted[key]
 
     def forget(self) -> None:
         """Free the memory of the estimates of other formulas."""
         self._fitted.clear()
-
-    def in_family(self, family: str) -> Model | None:
-        """The estimate of a parametric model in another family."""
-        return self._estimate({"family": family, "additive": False})
 
     def without(self, subjects: Array) -> Model | None:
         """The estimate without the subjects that have these codes."""
@@ -80,26 +80,27 @@ class Trials:
             if len(self.model.table.rows) > LARGE:
                 self._reduced.clear()
             kept = np.flatnonzero(~np.isin(self.model.table.rows.subject, subjects))
-            self._reduced[key] = self._estimate({}, kept)
+            self._reduced[key] = self.estimate({}, kept)
         return self._reduced[key]
 
-    def accepts(self, formula: str) -> bool:
-        """Whether the fit's own `refit` takes a formula."""
+    def accepts(self, formula: str, options: Options) -> bool:
+        """Whether the fit's own `refit` takes a formula and options."""
         if self.own_spec is None:
             return False
-        spec = self.own_spec.changed({"formula": formula})
-        if self._fitted.get(formula) and spec.takes_smooths and "|" not in formula:
+        spec = self.own_spec.changed({"formula": formula, **options})
+        if self._fitted.get(refit_call(formula, options)) and spec.takes_smooths and "|" not in formula:
             return True
         try:
             with unwarned():
-                table = spec.table(self.model.table.frame)
+                table = spec.checked().table(self.model.table.frame)
             require_untruncated(table)
             require_weights_of_subjects(table)
         except BayesgofError:
             return False
         return spec.takes_smooths or not (spec.bayesian and scale_labels(table))
 
-    def _estimate(self, changes: dict[str, Any], kept: Array | None = None) -> Model | None:
+    def estimate(self, changes: Options, kept: Array | None = None) -> Model | None:
+        """That with any arguments changed, on the rows at the places `kept`."""
         if self.spec is None:
             return None
         spec = self.spec.changed(changes)
@@ -111,6 +112,20 @@ class Trials:
                 return fit_some_rows(spec, self.model.table.frame, kept)
         except BayesgofError:
             return None
+
+
+def as_arguments(options: Options) -> str:
+    """As they are written in a call."""
+    return ", ".join(f"{name}={_literal(value)}" for name, value in options.items())
+
+
+def refit_call(formula: str | None, options: Options) -> str:
+    """A line of Python."""
+    return f"fit.refit({', '.join(filter(None, [formula and _literal(formula), as_arguments(options)]))})"
+
+
+def _literal(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(value)
 
 
 def gain_in_aic(before: Model | None, after: Model | None) -> float:
@@ -134,6 +149,8 @@ class Change:
     ----------
     formula, advice
         The whole new formula, and the change as a sentence.
+    options
+        Any other arguments of `refit`.
     aside
         What the user might do instead.
     size
@@ -148,6 +165,7 @@ class Change:
 
     formula: str
     advice: str
+    options: Options = field(default_factory=dict)
     aside: str = ""
     size: Size | None = None
     handicap: float = 0.0
@@ -168,7 +186,7 @@ def choose(changes: Sequence[Change], trials: Trials, fit_each: bool = True) -> 
     ranked = []
     for change in changes:
         is_tried = base is not None and change.comparable
-        fitted = trials.of(change.formula) if is_tried else None
+        fitted = trials.of(change.formula, change.options) if is_tried else None
         gain = gain_in_aic(base, fitted)
         if is_tried and not _is_usable(fitted, trials):
             continue
@@ -176,7 +194,7 @@ def choose(changes: Sequence[Change], trials: Trials, fit_each: bool = True) -> 
             ranked.append((-np.inf if np.isnan(gain) else gain - change.handicap, change, fitted))
     ranked.sort(key=lambda entry: (separates(base, entry[2]), -entry[0]))
 
-    accepted = next((change for _, change, _ in ranked if trials.accepts(change.formula)), None)
+    accepted = next((change for _, change, _ in ranked if trials.accepts(change.formula, change.options)), None)
     trials.forget()
     ranked.sort(key=lambda entry: entry[1] is not accepted)
     for _, change, fitted in ranked:

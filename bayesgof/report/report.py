@@ -25,7 +25,9 @@ from bayesgof.report import page
 from bayesgof.report.findings import Finding
 from bayesgof.report.records.base import CHECKS, WHOLE_MODEL
 
-_COLUMNS = ["kind", "term", "message", "advice", "size", "evidence", "pvalue", "side_effect", "remedy", "rests_on"]
+_COLUMNS = [
+    "kind", "term", "message", "advice", "size", "evidence", "pvalue", "side_effect", "remedy", "rests_on", "options",
+]  # fmt: skip
 MOST_PLOTS = 12
 _WIDTH = 100
 
@@ -70,10 +72,13 @@ class Report:
         """The findings, likely causes first.
 
         The columns are `kind`, `term`, `message`, `advice`, `size`, `evidence`, the adjusted `pvalue`, and whether each
-        may be a `side_effect` of one above. `remedy` is a whole formula for `Fit.refit`, or None. If a finding goes
-        with one or two subjects, `rests_on` names them.
+        may be a `side_effect` of one above. `remedy` is a whole formula or None, and `options` holds any other
+        arguments, so that `fit.refit(remedy, **options)` applies it. If a finding goes with one or two subjects,
+        `rests_on` names them.
         """
-        rows = [vars(finding) | {"kind": finding.kind.name} for finding in self._findings]
+        rows = [
+            vars(finding) | {"kind": finding.kind.name, "options": dict(finding.options)} for finding in self._findings
+        ]
         frame = pd.DataFrame([[row[name] for name in _COLUMNS] for row in rows], columns=_COLUMNS)
         # As objects, so that pandas does not turn None into NaN.
         return frame.assign(remedy=pd.Series([row["remedy"] for row in rows], dtype=object))

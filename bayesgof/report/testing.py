@@ -64,8 +64,10 @@ def run_checks(battery: Battery, alpha: float) -> pd.DataFrame:
 def _weighted(results: Results) -> list[_Test]:
     """Each check's share is spread evenly over its statistics."""
     tests = []
+    names = {check.name for check in results}
     for check, own in results.items():
-        weight = check.share / sum(result.n_statistics for result in own)
+        share = check.share / 2 if check.gives_way_to in names else check.share
+        weight = share / sum(result.n_statistics for result in own)
         tests += [_Test(check, result, weight) for result in own]
     return tests
 

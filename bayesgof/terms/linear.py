@@ -35,6 +35,11 @@ class PriorSet:
         return cls(loc=loc, scale=scale, df=np.full(len(loc), _NORMAL_DF))
 
     @classmethod
+    def student(cls, loc: Array, scale: Array, df: Array) -> PriorSet:
+        """A prior with infinite `df` is normal."""
+        return cls(loc=loc, scale=scale, df=np.minimum(df, _NORMAL_DF))
+
+    @classmethod
     def default(cls, size: int) -> PriorSet:
         return cls.normal(np.zeros(size), DEFAULT_SD)
 

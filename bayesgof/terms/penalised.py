@@ -68,7 +68,7 @@ class Change:
 def scale_labels(table: SurvivalTable) -> dict[str, HalfNormal]:
     """The name and the default prior of each penalised term's standard deviation."""
     labels = {f"sd({smooth_name(term)})": SMOOTH_PRIOR for term in table.smooth}
-    labels |= {f"sd(tv({term}))": CHANGE_PRIOR for term, cuts in table.varying.items() if cuts is None}
+    labels |= {f"sd(tv({term}))": CHANGE_PRIOR for term, cuts in table.by_period.items() if cuts is None}
     if table.frailties is not None:
         labels[f"sd({table.parsed.frailty})"] = FRAILTY_PRIOR
     return labels
@@ -94,13 +94,13 @@ class Terms:
     @classmethod
     def of(cls, table: SurvivalTable, priors: Priors, bayesian: bool) -> Terms:
         """Only a posterior has penalised terms."""
-        periods = Periods.of(table, smooth=bayesian) if table.varying else None
+        periods = Periods.of(table, smooth=bayesian) if table.by_period else None
         if not bayesian:
             return cls(periods=periods)
         require_untruncated(table)
         require_weights_of_subjects(table)
         bases = {term: _smooth_basis(table, term, df) for term, df in table.smooth.items()}
-        axes = {term: _axes_of_change(table, term) for term, cuts in table.varying.items() if cuts is None}
+        axes = {term: _axes_of_change(table, term) for term, cuts in table.by_period.items() if cuts is None}
         return cls.penalised_on(table, priors, periods, bases, axes)
 
     @classmethod

@@ -21,7 +21,7 @@ from bayesgof.errors import NotApplicableError
 from bayesgof.inference.running import Resampling, stream
 from bayesgof.terms.penalised import Effects
 from bayesgof.uncertainty.jackknife import Spread, jackknife_reference
-from bayesgof.uncertainty.of_hazards import DeltaMethod, Uncertainty
+from bayesgof.uncertainty.of_hazards import DeltaMethod, NormalDraws, Uncertainty
 from bayesgof.uncertainty.residual_process import Groups, ResidualProcess
 from bayesgof.uncertainty.sandwich import Sandwich
 from bayesgof.uncertainty.small_samples import SmallSample
@@ -46,6 +46,7 @@ class Estimate(ABC):
     interval_name: ClassVar[str]
     criterion: ClassVar[str]
     _uncertainty: ClassVar[type[Uncertainty]]
+    _sampled: ClassVar[type[Uncertainty]]
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -66,7 +67,7 @@ class Estimate(ABC):
         """Whether its errors are a sandwich's: it is robust, or its likelihood has Fine and Gray's weights."""
         return self.robust or self.model.table.subdistribution
 
-    @property
+    @cached_property
     def sandwich(self) -> Sandwich | None:
         """What widens quantities of `model.draws()`, if those are not as wide as they should be already."""
         return None
@@ -189,7 +190,13 @@ class Estimate(ABC):
     def uncertainty(self, frame: pd.DataFrame, rows: Rows, times: Array, **options: Any) -> Uncertainty:
         """The uncertainty of any function of the hazard. The arguments are the attributes of `Uncertainty`."""
         self.model.require_finite("predictions have no valid intervals")
+        if background := self.model.table.background:
+            background.require_known_until(rows, times.max(initial=0.0), frame.index)
         return self._uncertainty(self.model, frame, rows, times, **options)
+
+    def sampled(self, frame: pd.DataFrame, rows: Rows, times: Array, **options: Any) -> Uncertainty:
+        """The same, with draws as its versions."""
+        return self._sampled(self.model, frame, rows, times, **options)
 
     @property
     @abstractmethod
@@ -259,6 +266,7 @@ class Maximum(Estimate):
     interval_name = "confidence"
     criterion = "aic"
     _uncertainty = DeltaMethod
+    _sampled = NormalDraws
 
     @property
     def infinite(self) -> tuple[str, ...]:

@@ -21,7 +21,9 @@ from bayesgof.core.hazard import MOST_DRAWS, PERTURBATION, TINY, Hazard
 from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array, Rows
 from bayesgof.inference.posterior import thinned
+from bayesgof.inference.running import stream
 from bayesgof.terms.frailty import over_new_groups
+from bayesgof.uncertainty.linearised import Linearised
 from bayesgof.uncertainty.sandwich import Sandwich, robust_logs, stretched
 
 if TYPE_CHECKING:
@@ -269,3 +271,16 @@ class DeltaMethod(Uncertainty):
         half_width = level.reach * np.linalg.norm(self.deviations(scaled), axis=0)
         low, high = np.sort(scale.back(np.array([scaled[0] - half_width, scaled[0] + half_width])), axis=0)
         return transform(np.array([np.minimum(low, values[0]), np.maximum(high, values[0])]))
+
+
+class NormalDraws(DeltaMethod):
+    """Its versions are draws from the normal law of a point estimate. They are for `values` alone."""
+
+    @cached_property
+    def versions(self) -> Hazard:
+        model = self.model
+        if not model.traits.semiparametric:
+            return model.reading(model.draws(self.most_draws), self.frame)
+        moved = model.perturbed(np.unique(self.rows.stratum), np.unique(self.times))
+        noise = stream(0, "parameters").standard_normal((moved.size, self.most_draws)).T
+        return Linearised(self.point, moved, noise, is_positive=self.hazard_scale is LOG)

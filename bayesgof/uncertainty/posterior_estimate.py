@@ -32,6 +32,7 @@ from bayesgof.uncertainty.sandwich import Sandwich, with_errors
 _DRAWS_PER_PARAMETER = 4  # with fewer, the noise in their covariance shows
 _MEAN_BUDGET = 2e8  # rows times draws
 _LEAST_DRAWS = 400
+_DRAWS_ON_RIDGE = 1000  # enough for the few parameters of a family
 
 
 class PosteriorEstimate(Estimate):
@@ -40,6 +41,7 @@ class PosteriorEstimate(Estimate):
     interval_name = "credibility"
     criterion = "loo"
     _uncertainty = PosteriorUncertainty
+    _sampled = PosteriorUncertainty
 
     @property
     def posterior(self) -> Posterior:
@@ -90,7 +92,7 @@ class PosteriorEstimate(Estimate):
     def _jackknife(self) -> Sandwich:
         return Sandwich.of(self.model.table, self.model.tempering, self.model.draws())
 
-    @property
+    @cached_property
     def sandwich(self) -> Sandwich | None:
         """Clusters can make a comparison more precise, as pairs do. The floor gives way as far as any parameter's."""
         if not self.has_sandwich:
@@ -203,7 +205,7 @@ class PosteriorEstimate(Estimate):
         if not self.curved:
             return super().residual_process(groups, options)
         self._warn_of_few_draws()
-        spread = Spread(model.draws())
+        spread = Spread(model.draws(MOST_DRAWS if model.terms.penalised else _DRAWS_ON_RIDGE))
         values = groups.expected(spread.hazard, rows)
         shown = values[thinned(len(values), options.n_draws)]
         return self._jackknife_process(groups, options, values.mean(axis=0), shown, spread, values)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -60,6 +61,19 @@ class Sandwich:
         """Draws (draws, k), spread as widely as the sandwich says."""
         spread = draws.std(axis=0, ddof=1)
         return stretched(draws, np.divide(self.se(draws), spread, out=np.ones(len(spread)), where=spread > 0))
+
+    def jointly(self, draws: Array) -> Array:
+        """The `used` draws (used, k), spread so that any combination of them has its robust variance, too."""
+        directions, factors = self._axes
+        centred = draws - draws.mean(axis=0)
+        beyond_floor = directions.T @ (np.maximum(factors - self.floor, 0.0)[:, None] * (directions @ centred))
+        return draws.mean(axis=0) + self.floor * centred + beyond_floor
+
+    @cached_property
+    def _axes(self) -> tuple[Array, Array]:
+        """Orthonormal patterns (k, used) among the draws, and the robust error of each over its own spread."""
+        _, sizes, directions = np.linalg.svd(self.influence, full_matrices=False)
+        return directions, sizes * np.sqrt(len(self.used) - 1)
 
 
 def stretched(draws: Array, factor: Array) -> Array:

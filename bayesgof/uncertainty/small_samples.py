@@ -86,7 +86,7 @@ class SmallSample:
 
     def of_parameters(self, labels: list[str]) -> Array:
         """Those of the rows of a summary. One that belongs to no column, as a shape, rests on the hazard as a whole."""
-        names = self.table.names
+        names = [*self.table.names, *self._side_columns]
         n_baselines = self.design.shape[1] - len(names)
         contrasts = np.tile(np.average(self.design, axis=0, weights=self._information), (len(labels), 1))
         if self.opaque:  # it may be any column's coefficient, so it gets the fewest degrees of freedom
@@ -104,7 +104,17 @@ class SmallSample:
         baseline = self._baseline_of(rows)
         n_baselines = len(self._centres)
         levels = np.eye(n_baselines)[baseline] if n_baselines <= _MOST_BASELINES else np.ones((len(rows), 1))
-        return np.hstack([levels, rows.x - self._centres[baseline]])
+        return np.hstack([levels, self._columns(rows) - self._centres[baseline]])
+
+    @cached_property
+    def _side_columns(self) -> dict[str, int]:
+        """The places, by name, of the columns that only other parameters than the linear predictor have."""
+        return {name: j for j, name in enumerate(self.table.side_names) if name not in self.table.names}
+
+    def _columns(self, rows: Rows) -> Array:
+        if rows.side_x is None:
+            return rows.x
+        return np.hstack([rows.x, rows.side_x[:, list(self._side_columns.values())]])
 
     # The fitted rows.
 
@@ -132,7 +142,8 @@ class SmallSample:
         rows = self.table.rows
         baseline = self._baseline_of(rows)
         totals = np.bincount(baseline, self._information)
-        return sum_by(baseline, self._information[:, None] * rows.x, len(totals)) / np.maximum(totals, 1e-300)[:, None]
+        sums = sum_by(baseline, self._information[:, None] * self._columns(rows), len(totals))
+        return sums / np.maximum(totals, 1e-300)[:, None]
 
     @cached_property
     def _has_one_cluster(self) -> Array:
@@ -172,6 +183,7 @@ def _events_at_once(table: SurvivalTable) -> float:
 
 
 def _column_of(label: str, names: list[str]) -> int | None:
-    """The design column of a coefficient `x`, of a point on its curve `x[3 vs 1]`, or of an outside `beta[x]`."""
+    """The column of a coefficient `x`, a point on its curve `x[3 vs 1]`, a shape's `log_scale:x` or a `beta[x]`."""
     outside_brackets, _, inside = label.removesuffix("]").rpartition("[")
-    return next((names.index(name) for name in (label, outside_brackets, inside) if name in names), None)
+    spellings = (label, outside_brackets, inside, label.partition(":")[2])
+    return next((names.index(name) for name in spellings if name in names), None)

@@ -1,4 +1,4 @@
-"""Measure bayesgof beside its peers, into docs/tables. Needs lifelines, Bambi, scikit-survival, and R with mets."""
+"""Measure bayesgof beside its peers, into docs/tables. Needs lifelines, Bambi, scikit-survival, mets and flexsurv."""
 
 import argparse
 import json
@@ -38,10 +38,10 @@ def python(*arguments, **environment):
     return measure([sys.executable, "-m", "tests.benchmarks.work", *map(str, arguments)], **environment)
 
 
-def r(work, n):
+def r(work, n, p=5, program="Rscript"):
     with tempfile.TemporaryDirectory() as folder:
-        cohort(n)[0].to_csv(Path(folder, "data.csv"), index=False)
-        return measure(["Rscript", HERE / "peers.R", work, Path(folder, "data.csv")])
+        cohort(n, p)[0].to_csv(Path(folder, "data.csv"), index=False)
+        return measure([program, HERE / "peers.R", work, Path(folder, "data.csv")])
 
 
 def cell(result, key="seconds"):
@@ -161,6 +161,16 @@ def outside():
         }
 
 
+def flexible():
+    """BAYESGOF_FLEXSURV may name another Rscript, which has flexsurv."""
+    for family in ("generalised_gamma", "spline"):
+        peer = r(family, 100_000, p=4, program=os.environ.get("BAYESGOF_FLEXSURV", "Rscript"))
+        for method, words in (("mle", "maximum"), ("mcmc", "posterior")):
+            ours = python("flexible", family, method)
+            assert ours.get("log_likelihood", 0) > peer["log_likelihood"] - 1e-5
+            yield row(f"`{family}`, {words}", ours, "flexsurv's maximum", peer)
+
+
 def _validation(*arguments):
     return measure([sys.executable, "-m", "tests.benchmarks.validation", *map(str, arguments)])
 
@@ -225,8 +235,8 @@ def waiting():
 
 
 def main():
-    works = speed, refits, million, scaling, terms_speed, terms_scaling, outside, measures, validation_scaling, waiting
-    tables = {table.__name__: table for table in works}
+    fitting = speed, refits, million, scaling, terms_speed, terms_scaling, flexible
+    tables = {table.__name__: table for table in (*fitting, outside, measures, validation_scaling, waiting)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of: {', '.join(tables)}")
     parser.add_argument("--out", type=Path, default=HERE.parents[1] / "docs" / "tables")

@@ -3,7 +3,16 @@ arguments <- commandArgs(trailingOnly = TRUE)
 data <- read.csv(arguments[2])
 suppressMessages(library(survival))
 formula <- Surv(time, event) ~ x0 + x1 + x2 + x3 + x4
-if (arguments[1] == "coxph") {
+fitted <- list(loglik = 0)
+if (arguments[1] %in% c("generalised_gamma", "spline")) {
+  suppressMessages(library(flexsurv))
+  formula <- update(formula, . ~ . - x4)
+  work <- if (arguments[1] == "spline") {
+    function() fitted <<- flexsurvspline(formula, data = data, k = 2)
+  } else {
+    function() fitted <<- flexsurvreg(formula, data = data, dist = "gengamma")
+  }
+} else if (arguments[1] == "coxph") {
   work <- function() cox.zph(coxph(formula, data))
 } else {
   suppressMessages(library(mets))
@@ -16,4 +25,4 @@ if (arguments[1] == "coxph") {
 }
 times <- c()
 while (length(times) < 3 && sum(times) < 5) times <- c(times, system.time(work())[["elapsed"]])
-cat("\n", sprintf('{"seconds": %f}', min(times)), "\n", sep = "")
+cat("\n", sprintf('{"seconds": %f, "log_likelihood": %f}', min(times), fitted$loglik), "\n", sep = "")

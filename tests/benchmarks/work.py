@@ -124,5 +124,11 @@ def refits():
     return dict(zip(("fit", "seconds"), np.median(times[1:], axis=0), strict=True))
 
 
+def flexible(family, method):
+    data, formula = cohort(100_000, p=4)
+    timing, fit = best(lambda: bg.fit_parametric(formula, data, family=family, method=method, **QUIET), slow=10)
+    return timing | ({"log_likelihood": fit.log_likelihood} if method == "mle" else {})
+
+
 if __name__ == "__main__":
     print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

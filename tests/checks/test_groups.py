@@ -45,7 +45,7 @@ def test_a_copy_of_each_subject_in_its_cluster_adds_nothing(kind):
 
 
 def test_a_posterior_with_clusters_widens_its_intervals_and_predictions():
-    alone = FITS["weibull"]("x + b", TWICE, **METROPOLIS)
+    alone = FITS["weibull"]("x + b", TWICE, **METROPOLIS | {"draws": 4000})
     clustered = alone.refit("Surv(time, event) ~ x + b + cluster(c)")
     estimate = clustered.refit(method="mle")
     assert_allclose(clustered.se, estimate.se, rtol=0.05)

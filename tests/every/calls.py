@@ -90,6 +90,21 @@ def standardised(fit, study):
     return table[LIMITS].div(np.where(table["measure"].str.contains("mean"), study.unit, 1), axis=0)
 
 
+def draws(name, *arguments, power=0):
+    """Their median and limits, which must be about those of the prediction."""
+
+    def run(fit, study):
+        given = (*arguments, TIME * study.unit)
+        values = fit.draws(name, *given).to_numpy()
+        limits = np.quantile(values.reshape(len(values), -1), [0.5, 0.025, 0.975], axis=0, method="nearest").T
+        table = getattr(fit, name)(*given)[LIMITS].to_numpy()[: len(limits)]
+        width = table[:, 2:] - table[:, 1:2]
+        assert (np.abs(limits - table) <= 0.3 * width).all()
+        return table / study.unit**power
+
+    return run
+
+
 def by_subject(fit, values):
     """The values of the first subjects, from those of the rows, or of the subjects that have several."""
     data = fit.data
@@ -216,6 +231,9 @@ CALLS = {
     ),
     "restricted_mean": Call("restricted_mean", INTERVALS, curve("restricted_mean", 1), bar=ONE_EVENT),
     "standardised": Call("standardised", INTERVALS, standardised, bar=ONE_EVENT),
+    "cured_share": Call("cured_share", INTERVALS, lambda fit, study: fit.cured_share(NEW)[LIMITS], needs="cure"),
+    "draws of hazards": Call("draws", INTERVALS, draws("cumulative_hazard", NEW)),
+    "draws of means": Call("draws", INTERVALS, draws("restricted_mean", NEW, power=1), bar=ONE_EVENT),
     "martingale residuals": Call("residuals", VALUES, residuals("martingale")),
     "score residuals": Call("residuals", VALUES, residuals("score"), bar="aalen, outside"),
     "generalised_residuals": Call("generalised_residuals", VALUES, generalised_residuals, bar="fine-gray"),
@@ -230,8 +248,8 @@ CALLS = {
         "proportionality_test", PVALUE, pvalue(bg.proportionality_test, **MULTIPLIERS), bar="aalen"
     ),
     "functional_form_test": Call("functional_form_test", PVALUE, pvalue(bg.functional_form_test, **MULTIPLIERS)),
-    # The posterior of a spline, or a tempered one, puts the risks in another order.
-    "link_test": Call("link_test", PVALUE, pvalue(bg.link_test, **MULTIPLIERS), own="spline, weights+tempered"),
+    # A posterior puts the risks in another order, and a twentieth of an error can move this p-value by 0.3.
+    "link_test": Call("link_test", PVALUE, pvalue(bg.link_test, **MULTIPLIERS), own="posterior"),
     "martingale_survival_test": Call(
         "martingale_survival_test",
         ROUGH,
@@ -255,6 +273,8 @@ CALLS = {
     "save": Call("save load", INTERVALS, saved, bar="outside"),
     "pickle": Call("", INTERVALS, pickled),
     "plot_survival": Call("plot_survival", SAME, plot(bg.plot_survival, "arm")),
+    "plot_hazard": Call("plot_hazard", SAME, plot(bg.plot_hazard, "arm", until=4)),
+    "overlay": Call("", SAME, plot(lambda fit, **more: bg.plot_survival({"a": fit}, "arm", until=4, **more), panels=2)),
     "plot_effect": Call("plot_effect", SAME, plot(bg.plot_effect, "arm")),
     "plot_residuals": Call("plot_residuals", SAME, plot(bg.plot_residuals, "martingale", "x")),
 }

@@ -133,6 +133,15 @@ def outside(formula, data, **options):
     return bg.from_posterior(draws, data, formula=formula, **functions, **options)
 
 
+def excess(formula, data, **options):
+    """Over a life table that is in the study's unit of time."""
+    unit = 8 if data["t"].max() > 8 else 1
+    table = pd.DataFrame({"age": unit * np.arange(40.0), "rate": (0.05 + 0.005 * np.arange(40)) / unit})
+    return bg.fit_parametric(formula, data, background=table, age=5 * unit, **options)
+
+
+SPLINE = {"family": "spline", "scale": "odds", "knots": 1}
+CURE = {"family": "exponential", "cure": True}
 fine_gray = partial(kind, bg.fit_fine_gray, "risk sets", "free", "fine-gray", event="status", cause=1)
 FINE_GRAY_REFUSES = "counts weights entry strata frailty"
 KINDS = {
@@ -144,11 +153,29 @@ KINDS = {
     # Least squares is not this posterior's maximum: its hazards may be negative.
     "aalen posterior": kind(bg.fit_aalen, "aalen", "free", "posterior", refuses="strata tv frailty", **SAMPLING),
     "weibull": kind(bg.fit_parametric, refuses="tv frailty", family="weibull", method="mle"),
-    "weibull posterior": kind(
-        bg.fit_parametric, "tempered", refuses="tv", maximum="weibull", family="weibull", **METROPOLIS
-    ),
+    "weibull posterior": kind(bg.fit_parametric, refuses="tv", maximum="weibull", family="weibull", **METROPOLIS),
     "exponential": kind(bg.fit_parametric, refuses="strata tv frailty", family="exponential", method="mle"),
+    "generalised gamma": kind(bg.fit_parametric, refuses="tv frailty", family="generalised_gamma", method="mle"),
+    "spline": kind(bg.fit_parametric, refuses="strata tv frailty", **SPLINE, method="mle"),
+    "spline posterior": kind(bg.fit_parametric, refuses="strata tv", maximum="spline", **SPLINE, **METROPOLIS),
+    "cure": kind(bg.fit_parametric, "cure", refuses="strata tv frailty recurrent", **CURE, method="mle"),
+    "cure posterior": kind(
+        bg.fit_parametric,
+        "cure",
+        "tempered",
+        refuses="strata tv frailty recurrent",
+        maximum="cure",
+        **CURE,
+        **METROPOLIS,
+    ),
+    "gamma excess with a shape": kind(
+        excess, refuses="strata tv frailty", family="gamma", shape="~ I(x > 0.1)", method="mle"
+    ),
     "outside": kind(outside, "outside", maximum="exponential"),
 }
-# The hand-written hazard knows x and arm alone.
-NOT_OUTSIDE = {"strata", "a spline", "a changing effect", "a frailty"}
+_FLEXIBLE = ("generalised gamma", "spline", "spline posterior", "cure", "cure posterior", "gamma excess with a shape")
+LEFT_OUT = {
+    "outside": {"strata", "a spline", "a changing effect", "a frailty"},  # its hazard knows x and arm alone
+    # These designs act before a family or after it, so the Weibull stands for all.
+    **{name: {"few clusters", "split rows", "visits", "a spline"} for name in _FLEXIBLE},
+}

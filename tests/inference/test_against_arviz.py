@@ -35,7 +35,8 @@ def test_a_lone_chain_is_compared_with_itself():
 
 
 def test_smoothed_weights():
-    log_likelihood = -(np.random.default_rng(0).normal(size=(5, 4000)) ** 2) * np.c_[[0.01, 0.1, 0.3, 0.5, 1]]
+    # With a square number of draws the tail's length is whole. Otherwise releases of ArviZ round it differently.
+    log_likelihood = -(np.random.default_rng(0).normal(size=(5, 3600)) ** 2) * np.c_[[0.01, 0.1, 0.3, 0.5, 1]]
     az = bridge.arviz()
     if az.__version__.startswith("0."):
         weights, k = az.psislw(-log_likelihood, reff=1.0)

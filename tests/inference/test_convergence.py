@@ -9,10 +9,26 @@ from scipy.signal import lfilter
 import bayesgof as bg
 from bayesgof.errors import DivergenceWarning, LowESSWarning, RhatWarning
 from bayesgof.inference import bridge
+from bayesgof.inference.convergence import diagnostics, sampling_problems
 from bayesgof.inference.mixing import diagnose
+from bayesgof.inference.posterior import Posterior
 
 NOISE = np.random.default_rng(0).normal(size=(4, 1000))
 DATA = {"time": [1.0, 2.0, 3.0], "event": [1, 0, 1]}
+
+
+def test_a_heavy_tail_of_the_weights_is_a_problem():
+    def problems(is_heavy):
+        posterior = Posterior(
+            {"a": NOISE},
+            dims={"a": []},
+            coords={},
+            monitored=("a",),
+            stats={"heavy_tailed": np.full((4, 1000), is_heavy)},
+        )
+        return [one.message for one in sampling_problems(diagnostics(posterior, []), posterior, "")]
+
+    assert problems(False) == [] and "Pareto k is high" in problems(True)[0]
 
 
 def warned(draws, diverging=0):

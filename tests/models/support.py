@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayesgof.errors import LowESSWarning, RhatWarning
 from bayesgof.inference import bridge
-from bayesgof.models.parametric.fitting import layout_for
 from bayesgof.models.parametric.spec import ParametricSpec
 
 PBC = "Surv(time, status == 2) ~ age + edema + log(bili) + log(albumin) + log(protime)"
@@ -36,7 +35,7 @@ def short_chains():
 
 
 def layout_of(table, family, additive=False):
-    return layout_for(ParametricSpec(formula=table.formula, family=family, additive=additive), table)
+    return ParametricSpec(formula=table.formula, family=family, additive=additive).layout(table)
 
 
 def poisson_table(data, cuts):

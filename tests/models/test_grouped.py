@@ -130,6 +130,7 @@ def test_generalised_and_survival_residuals_are_sums_over_the_steps():
     agree(weighted, bg.residuals(fit, "martingale_survival"), 1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:the posterior has a tail")  # which its mean does not feel
 def test_an_estimate_from_many_small_strata_warns_of_its_bias():
     data, formula = designs.visits(np.random.default_rng(1), 2000, 4, centres=100), "Surv(t, e) ~ x + strata(centre)"
     with pytest.warns(ValidityWarning, match="so many steps from so few rows moves x") as caught:

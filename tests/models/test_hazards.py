@@ -37,6 +37,8 @@ def case(request):
     theta = rng.normal(0, 0.1, (3, layout.size))
     theta[:, 0] += "additive" in kind
     theta[:, layout.n_linear :] -= "siler" in kind
+    if kind == "spline":
+        theta[:, layout.n_linear :] = theta[:, layout.n_linear :] / 5 + [1.2, 0, 0]
     return ParametricHazard(layout, theta), table.rows
 
 

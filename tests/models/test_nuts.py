@@ -75,14 +75,15 @@ def test_penalised_terms_by_both_samplers(fit, terms, options):
         assert_same_posterior(default, nuts, name)
 
 
-def test_a_posterior_with_long_ridges_goes_to_nuts_without_the_users_help():
+def test_a_posterior_with_long_ridges_goes_to_a_mixture_and_failing_that_to_nuts():
     data = designs.few_events(np.random.default_rng(0), 2)
     with warnings.catch_warnings(record=True):
         warnings.simplefilter("always")
         default = bg.fit_parametric("Surv(t, e) ~ x", data, family="weibull", random_seed=1)
-        named = default.refit(sampler="metropolis")
-    assert default.sampler == "nuts"
-    assert "Pareto k is high" in " ".join(str(named).split())
+        with poor_pilots():
+            nuts = default.refit(target_accept=0.99)
+    assert (default.sampler, nuts.sampler) == ("metropolis", "nuts")
+    assert_same_posterior(default, nuts, "log_scale")
 
 
 def test_the_usual_fit_and_check_import_no_sampler_or_plot():

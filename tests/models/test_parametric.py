@@ -11,13 +11,24 @@ from bayesgof.errors import DataError, FormulaError, OptionError
 from bayesgof.models.parametric.density import Density
 from bayesgof.models.parametric.families import FAMILIES
 from bayesgof.models.parametric.hazard import ParametricHazard
-from bayesgof.models.parametric.layout import parameter_labels
 from bayesgof.models.parametric.likelihood import Likelihood
 from bayesgof.models.parametric.priors import mixed_prior
 from bayesgof.models.parametric.statement import recipe
 from tests.models.support import METROPOLIS, assert_moments, cohort, draws_of, layout_of, normalised, pymc_density
 
 FORMULA = "Surv(entry, time, event) ~ x + b"
+
+
+def spline(p, t):
+    """Royston and Parmar's, without its intercept, on the knots that `cohort` has with its counts."""
+    events = cohort().query("event == 1")
+    first, *inner, last = np.quantile(np.log(events["time"].repeat(events["w"])), [0, 1 / 3, 2 / 3, 1])
+    total = p["gamma1"] * np.log(t)
+    for j, knot in enumerate(inner, 2):
+        share = (last - knot) / (last - first)
+        cubes = [np.maximum(np.log(t) - at, 0) ** 3 for at in (knot, first, last)]
+        total = total + p[f"gamma{j}"] * (cubes[0] - share * cubes[1] - (1 - share) * cubes[2])
+    return total
 
 
 def defined(family, p, data, t):
@@ -30,10 +41,16 @@ def defined(family, p, data, t):
         rate = a1 * np.exp(-b1 * t) + a2 + a3 * np.exp(b3 * t)
         total = -a1 / b1 * np.expm1(-b1 * t) + a2 * t + a3 / b3 * np.expm1(b3 * t)
         return (rate * np.exp(eta), total * np.exp(eta)) if family == "siler" else (rate + eta, total + eta * t)
+    if family == "spline":
+        slope = (spline(p, t * np.exp(1e-4)) - spline(p, t * np.exp(-1e-4))) / 2e-4
+        return np.exp(eta + spline(p, t)) * slope / t, np.exp(eta + spline(p, t))
     scale = np.exp(p.get("log_scale", 0))
-    law = {"lognormal": stats.lognorm(scale), "loglogistic": stats.fisk(1 / scale)}.get(
-        family, stats.weibull_min(1 / scale)
-    )
+    q = p.get("Q", 1.0)
+    law = {
+        "lognormal": stats.lognorm(scale),
+        "loglogistic": stats.fisk(1 / scale),
+        "gamma": stats.gamma(np.exp(p.get("log_shape", 0))),
+    }.get(family, stats.gengamma(q**-2, q / scale, scale=(q**2) ** (scale / q)))
     return law.pdf(t / np.exp(eta)) / law.sf(t / np.exp(eta)) / np.exp(eta), -law.logsf(t / np.exp(eta))
 
 
@@ -47,7 +64,7 @@ def log_likelihood(family, p, data):
 @pytest.mark.parametrize("family", [name for name in FAMILIES if name != "siler"])
 @pytest.mark.parametrize("formula", [FORMULA, "Surv(time, event) ~ x + offset(o) + strata(g)"])
 def test_the_density_for_nuts_is_the_posterior_with_its_gradient(family, formula):
-    formula = formula if FAMILIES[family].shapes_by_stratum else formula.removesuffix(" + strata(g)")
+    formula = formula if FAMILIES[family].has_scale else formula.removesuffix(" + strata(g)")
     table = build_table(formula, cohort(), counts="w")
     layout = layout_of(table, family)
     likelihood = Likelihood(layout, table.rows, mixed_prior(layout, {1: bg.StudentT(3, 0.1, 0.2)}))
@@ -67,10 +84,13 @@ def test_numpy_and_pymc_give_the_documented_likelihood(family):
     table = build_table(FORMULA + " + offset(o)", data, counts="w")
     layout = layout_of(table, family.split()[-1], additive)
     likelihood = Likelihood(layout, table.rows, mixed_prior(layout, {}))
-    labels = parameter_labels(layout.family, table)
+    labels = layout.labels
     points = np.random.default_rng(0).normal(0, 0.1, (3, layout.size))
     points[:, 0] += additive
     points[:, layout.n_linear :] -= "siler" in family
+    points[:, -1] += family == "generalised_gamma"
+    if family == "spline":
+        points[:, layout.n_linear :] = points[:, layout.n_linear :] / 5 + [1.2, 0, 0]
     expected = [log_likelihood(family, dict(zip(labels, layout.user(p), strict=True)), data) for p in points]
     assert_allclose([likelihood.value(point) for point in points], expected)
     assert_allclose(ParametricHazard(layout, points).log_likelihood(table.rows) @ data["w"], expected)
@@ -78,8 +98,8 @@ def test_numpy_and_pymc_give_the_documented_likelihood(family):
     class Recipe:
         pymc_model = recipe(likelihood, likelihood.optimum()).model()
 
-    density, (mean, sd, _) = pymc_density(Recipe), likelihood.prior.each.array
-    log_prior = stats.norm(mean, sd).logpdf(points)
+    density, (mean, sd, df) = pymc_density(Recipe), likelihood.prior.each.array
+    log_prior = stats.t(df, mean, sd).logpdf(points)
     values = [{"standardised": point} for point in points]
     if additive:
         floors = (points[:, :3] @ likelihood.linear_design.T).min(axis=1)
@@ -95,7 +115,7 @@ def test_the_estimate_is_the_maximum_and_its_errors_are_the_curvature(family):
     data = cohort()
     fit = bg.fit_parametric(FORMULA + " + offset(o)", data, family=family, method="mle", counts="w")
     summary = fit.summary()
-    steps = np.diag(summary["se"]) * 1e-3
+    steps = np.linalg.cholesky(fit._model.estimate.covariance).T * 1e-3
 
     def value(step):
         return log_likelihood(family, summary["coef"] + step, data)
@@ -104,7 +124,7 @@ def test_the_estimate_is_the_maximum_and_its_errors_are_the_curvature(family):
     assert_allclose(fit.aic, 2 * len(summary) - 2 * value(0))
     assert_allclose([(value(step) - value(-step)) / 2e-3 for step in steps], 0, atol=1e-4)
     curvature = [[(value(a - b) + value(b - a) - value(a + b) - value(-a - b)) / 4e-6 for a in steps] for b in steps]
-    assert_allclose(np.diag(np.linalg.inv(curvature)), 1, rtol=1e-4)
+    assert_allclose(curvature, np.eye(len(steps)), atol=1e-4)
     for name, expected in zip(
         ("hazard", "cumulative_hazard"), defined(family, summary["coef"], data[:3], 7.0), strict=True
     ):
@@ -173,7 +193,7 @@ def test_the_default_priors_do_not_depend_on_units():
 @pytest.mark.parametrize(
     ("formula", "options", "error", "message"),
     [
-        (FORMULA, {"family": "gamma"}, OptionError, "family must be one of"),
+        (FORMULA, {"family": "gumbel"}, OptionError, "family must be one of"),
         (FORMULA, {"family": "weibull", "additive": True}, OptionError, "additive"),
         (FORMULA, {"family": "siler", "additive": True, "sampler": "metropolis"}, OptionError, "cannot sample"),
         (FORMULA, {"family": "weibull", "priors": {"scale": bg.Normal()}}, OptionError, "did you mean 'log_scale'"),

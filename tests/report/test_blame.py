@@ -37,7 +37,7 @@ def test_effects_that_all_fade_are_one_finding(cause, rng):
 
 def test_the_advised_family_mends_the_fit(rng):
     fit = bg.fit_parametric(FORMULA, cohort(rng, 1000, "lognormal"), family="weibull", method="mle")
-    assert "family='lognormal'" in causes(fit).loc[0, "advice"]
+    assert causes(fit).loc[0, "options"] == {"family": "lognormal"}
     assert fit.refit(family="lognormal").aic < fit.aic - 20
 
 
@@ -46,7 +46,8 @@ def test_one_changing_effect_keeps_the_blame_and_its_remedy_keeps_the_term(famil
     data = FAULTS["The spread differs by arm"].data(rng, family, 0.8)
     fit = bg.fit_parametric(FORMULA, data, family=family, method="mle")
     first = causes(fit).iloc[0]
-    assert (first["kind"], first["term"], first["remedy"]) == ("proportionality", "arm", f"{FORMULA} + strata(arm)")
+    assert (first["kind"], first["term"], first["remedy"]) == ("proportionality", "arm", FORMULA)
+    assert first["options"] == {"shape": "~ arm"}
 
 
 def test_an_outside_fit_is_not_sent_to_repair(rng):

@@ -70,11 +70,13 @@ def test_every_remedy_runs_on_the_same_rows(case):
         warnings.simplefilter("ignore", BayesgofWarning)  # of short chains
         fit = fit_model(formula, load(name), random_seed=1)
         # At a wide level there are more findings, and so more remedies to run.
-        remedies = bg.check(fit, alpha=0.2, n_resamples=200, random_seed=1, **questions).findings["remedy"].dropna()
+        findings = bg.check(fit, alpha=0.2, n_resamples=200, random_seed=1, **questions).findings
+        remedies = findings.dropna(subset="remedy")[["remedy", "options"]].to_numpy()
         assert len(remedies)
-        for remedy in remedies:
-            better = fit.refit(remedy, **SHORT)
-            assert better.formula == remedy != formula and better.data.index.equals(fit.data.index)
+        for remedy, options in remedies:
+            better = fit.refit(remedy, **options, **SHORT)
+            assert better.formula == remedy and better.data.index.equals(fit.data.index)
+            assert remedy != formula or options
             assert np.isfinite(better.se).all()
 
 
@@ -158,7 +160,7 @@ def test_a_true_model_is_left_alone(rng):
 def test_a_wrong_baseline_gets_another_family(rng):
     fit = parametric(cox_formula(), cox_data(rng, 500, shape=1.6), family="exponential")
     repaired = bg.repair(fit, random_seed=1)
-    assert repaired.steps["change"].tolist() == ["Use family='weibull'."]
+    assert repaired.steps["options"].tolist() == [{"family": "weibull"}]
     assert repaired.steps.loc[0, "gain"] == pytest.approx(fit.aic - fit.refit(family="weibull").aic)
     assert len(repaired.plot()) == 2 and repaired.report.findings.empty
 

@@ -18,6 +18,7 @@ STUDIES = {
     "remedies": ["shapes", "frailties", "remedies_power"],
     "robustness": ["robust_intervals", "robust_tests", "robust_check", "robust_power"],
     "term_calibration": ["sbc_terms"],
+    "flexible": ["flexible_size", "flexible_blame", "sbc_families", "spare_knots"],
     "ridges": ["ridges"],
     "classical": ["classical"],
     "report": ["check_size", "check_faults"],

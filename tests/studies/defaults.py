@@ -47,7 +47,9 @@ COX = {
     "Log-normal covariate": cell(designs.weibull, PLAIN, 0.3, n=300, effect=0.3, covariate="skewed"),
     "Counts, mostly zero": cell(designs.weibull, PLAIN, 0.1, n=300, effect=0.1, covariate="mostly zero"),
     "A covariate that 5% have": cell(designs.weibull, PLAIN, 0.7, n=300, effect=0.7, covariate="rare"),
-    "Start/stop rows, no subject": cell(designs.switching, "Surv(start, t, e) ~ z + x", -0.5, n=300),
+    "Start/stop rows": cell(
+        designs.switching, "Surv(start, t, e) ~ z + x", -0.5, partial(bg.fit_cox, subject="id"), n=300
+    ),
     "Rare levels": cell(designs.rare_levels, "Surv(t, e) ~ site + arm + x", 0.5, n=200),
     "Near separation": cell(designs.near_separation, PLAIN, 0.5, n=100),
     "50 terms": cell(designs.many_terms, designs.wide_formula(50), 0.5, n=1000, count=50),
@@ -56,7 +58,7 @@ COX = {
     "3,000 events": cell(designs.weibull, PLAIN, 1, n=4300, shape=0.7, effect=1),
     "3,000 events at 4 visits": cell(designs.visits, PLAIN, 0.7, n=4000, count=4),
 }
-EFRON = partial(bg.fit_cox, method="mle")
+EFRON = partial(bg.fit_cox, method="mle", ties="efron")
 OTHERS = {
     "Efron, 4 visits": cell(designs.visits, PLAIN, None, EFRON, n=1500, count=4),
     "4 visits, strata of 5": cell(designs.visits, PLAIN + " + strata(centre)", 0.7, n=300, count=4, centres=60),

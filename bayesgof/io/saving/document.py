@@ -3,7 +3,6 @@
 The data and the draws lie beside it. docs/saving.md lists its entries, so any change here is a change of format.
 """
 
-from dataclasses import replace
 from typing import Any
 
 from bayesgof.core.smooth import SmoothBasis
@@ -39,7 +38,7 @@ def document_of(model: Model) -> Document:
 def model_from(document: Document, table: SurvivalTable, posterior: Posterior | None) -> Model:
     """The model that gave a document. An entry that it has no use for may change its meaning, and so is refused."""
     spec = _spec_from(document["call"]["function"], document["call"]["arguments"])
-    table = replace(table, subdistribution=spec.causes is not None)
+    table = spec.restored(table)
     outcome = document["outcome"]
     model = restore(
         spec,

@@ -121,7 +121,7 @@ def _outcome(fields: Fields, call: dict[str, Any], table: SurvivalTable) -> dict
     if fields.get("inverse_information") is not None:  # a parametric maximum, on its inner scale
         spec: Any = SPECS[call["function"]](**call["arguments"])
         scaling = replace(Scaling.of(table.rows), axes=fields["scaling"]["axes"])
-        layout = Layout(spec.chosen_family(), scaling, fields["time_unit"], len(table.strata))
+        layout = Layout.of(spec.form, table, scaling, fields["time_unit"])
         outcome["estimate"] = layout.user(fields["inner"][0])
     return outcome
 

@@ -13,6 +13,7 @@ from bayesgof.io.saving.netcdf import require_known
 
 _JSON_FIELDS = (
     "formula", "names", "terms", "sources", "strata", "outcome_columns", "weighting", "n_dropped", "periods",
+    "also_read",
 )  # fmt: skip
 TABLE_PARTS = ("has_entry", "table", "columns", "columns_withheld", "index", "subjects", "clusters", "frailties")
 

@@ -24,6 +24,8 @@ def encode(value: Any, key: str, arrays: dict[str, Array]) -> Any:
         return {"array": key}
     if isinstance(value, pd.Series):
         return {"column": frames.encode(value, key, arrays)}
+    if isinstance(value, pd.DataFrame):
+        return {"frame": encode([column for _, column in value.items()], key, arrays)}
     if isinstance(value, Mapping):
         return {"dict": {name: encode(item, f"{key}_{j}", arrays) for j, (name, item) in enumerate(value.items())}}
     if isinstance(value, list):
@@ -41,6 +43,8 @@ def decode(encoded: Any, arrays: dict[str, Array]) -> Any:
             return arrays[key]
         case {"column": description}:
             return frames.decode(description, arrays)
+        case {"frame": columns}:
+            return pd.concat(decode(columns, arrays), axis=1)
         case {"dict": items}:
             return {name: decode(item, arrays) for name, item in items.items()}
         case list():

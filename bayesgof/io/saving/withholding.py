@@ -127,7 +127,8 @@ def _frailties_are_of_people(table: SurvivalTable) -> bool:
 def _compared_columns(table: SurvivalTable) -> set[str]:
     """The columns that the formula compares with something, as in `stage >= "II"`."""
     names = set()
-    for expression in (table.parsed.response, *table.parsed.atoms.values()):
+    formulas = [table.parsed, *(design.formula for design in table.sides.values())]
+    for expression in (table.parsed.response, *(atom for formula in formulas for atom in formula.atoms.values())):
         for node in ast.walk(expression.node):
             if isinstance(node, ast.Compare):
                 names.update(expression.columns(node))

@@ -5,41 +5,42 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesgof import limits
 from bayesgof.core.rows import Array
-from bayesgof.data.columns import name_rows
 from bayesgof.data.table import SurvivalTable
-from bayesgof.errors import DataError, FitError, FormulaError, SeparationWarning
+from bayesgof.errors import DataError, FitError
 from bayesgof.inference import bridge
-from bayesgof.inference.convergence import Problem, Separation
-from bayesgof.inference.metropolis import metropolis_around
-from bayesgof.inference.newton import Optimum
+from bayesgof.inference.metropolis import Chains, metropolis_around, metropolis_by_mixture
+from bayesgof.inference.mixture_proposal import Mixture
+from bayesgof.inference.newton import Optimum, inverse_root
 from bayesgof.inference.posterior import Posterior, Sampling
 from bayesgof.models.cautions import Displacement
 from bayesgof.models.fitting import fit_table, restore, sample_hierarchy, with_penalised_draws
 from bayesgof.models.model import Model
 from bayesgof.models.parametric import priors
-from bayesgof.models.parametric.density import Density, Funnel
-from bayesgof.models.parametric.layout import Layout, coefficient_names, parameter_labels
+from bayesgof.models.parametric.boundary import Boundary
+from bayesgof.models.parametric.density import Density, Straightened
+from bayesgof.models.parametric.layout import Layout
 from bayesgof.models.parametric.likelihood import Likelihood
 from bayesgof.models.parametric.model import ParametricModel
 from bayesgof.models.parametric.penalised import ParametricTarget
 from bayesgof.models.parametric.priors import MixedPrior
 from bayesgof.models.parametric.spec import ParametricSpec
+from bayesgof.models.parametric.spline import Basis
 from bayesgof.models.parametric.statement import recipe
 from bayesgof.models.record import Record
 from bayesgof.terms.linear import Chosen, PriorSet
 from bayesgof.terms.penalised import Terms, without_scales
 from bayesgof.terms.priors import needs_pymc
-from bayesgof.terms.scaling import Scaling
 
 _NARROW = 0.05  # the range of the times over their size, below which it is the likely cause of a failed search
 _TOO_NARROW = 1e-3
+_TAIL = 4.0  # standard errors, out to which a ridge must be straight for a simple proposal
+_MOST_RIDGES = 5
 
 
 @fit_table.register
 def _fit(spec: ParametricSpec, table: SurvivalTable) -> Model:
-    if table.rows.has_entry and spec.chosen_family().shapes:  # the shape is then lost in rounding, and no search fails
+    if table.rows.has_entry and spec.form.family.shapes:  # the shape is then lost in rounding, and no search fails
         _refuse_far_origin(spec, table, _TOO_NARROW)
     try:
         model = _sample(spec, table) if spec.bayesian else _maximum(spec, table)
@@ -56,6 +57,8 @@ def _restore(spec: ParametricSpec, choices: dict[str, Any], **fields: Any) -> Pa
     if spec.bayesian:
         fields["prior"] = MixedPrior(PriorSet(*choices["parameter_prior"]), choices["prior_combinations"])
     fields |= {"held": tuple(choices["vanished"]), "inverse": choices["inverse_information"]}
+    if choices.get("log_knots") is not None:
+        fields["basis"] = Basis(choices["log_knots"], choices["spline_basis"], float(np.log(choices["time_unit"])))
     return ParametricModel(spec=spec, time_unit=choices["time_unit"], **fields)
 
 
@@ -72,84 +75,32 @@ def _refuse_far_origin(spec: ParametricSpec, table: SurvivalTable, narrow: float
         )
 
 
-def layout_for(spec: ParametricSpec, table: SurvivalTable) -> Layout:
-    """The inner scale of these data, if the family can describe them."""
-    _require_suited(spec, table)
-    family = spec.chosen_family()
-    rows = table.rows
-    times = rows.stop[rows.stop > 0]
-    weight = rows.weight[rows.stop > 0]
-    if family.defined_at_zero:
-        time_unit = np.average(times, weights=weight)
-    else:
-        time_unit = np.exp(np.average(np.log(times), weights=weight))
-    return Layout(family, Scaling.whitening(rows), float(time_unit), len(table.strata))
-
-
-def _require_suited(spec: ParametricSpec, table: SurvivalTable) -> None:
-    family = spec.chosen_family()
-    rows = table.rows
-    if len(table.strata) > 1 and not family.shapes_by_stratum:
-        raise FormulaError(
-            f"strata() gives each stratum its own scale, and the {spec.family} family has none; make it a term"
-        )
-    if family.effect.additive and rows.offset.any():
-        raise FormulaError("offset() has no meaning in an additive hazard; remove it")
-    at_zero = rows.event & (rows.stop == 0)
-    if at_zero.any() and not family.defined_at_zero:
-        verb = "is" if at_zero.sum() == 1 else "are"
-        raise DataError(
-            f"the {spec.family} family has no density at time zero, but there {verb} "
-            f"{name_rows(table.frame.index, at_zero, 'event')} at zero; add half a unit of time, or use fit_cox"
-        )
-    limits.enforce("strata of a parametric fit", len(table.strata), limits.BAND_STRATA, "group them")
-
-
 # Maximum likelihood.
 
 
 def _maximum(spec: ParametricSpec, table: SurvivalTable) -> ParametricModel:
-    layout = layout_for(spec, table)
-    labels = parameter_labels(layout.family, table)
+    layout = spec.layout(table)
     likelihood = Likelihood(layout, table.rows)
-    optimum = likelihood.optimum()
-
-    vanished = likelihood.vanished(optimum.x)
-    held = tuple(j for places in vanished.values() for j in places)
-    free = np.setdiff1d(np.arange(len(labels)), np.array(held, dtype=int))
-    separation = Separation.of_estimate(
-        layout.by_column(optimum, likelihood.units).among(free), [labels[j] for j in free]
-    )
-    record = Record(log_likelihood=likelihood.value(optimum.x), n_parameters=len(optimum.x))
-    record = record.with_separation(separation)
-    if held:
-        record = record.with_problems(_problem_of_parts(list(vanished), [labels[j] for j in held]))
-
+    boundary = Boundary.of(likelihood, likelihood.optimum())
+    record = Record(log_likelihood=likelihood.value(boundary.optimum.x), n_parameters=layout.size)
     model = ParametricModel(
         table=table,
         spec=spec,
-        record=record,
-        maximum=layout.user(optimum.x),
+        record=record.with_separation(boundary.separation()).with_problems(*boundary.problems()),
+        maximum=layout.user(boundary.theta),
         axes=layout.scaling.axes,
         time_unit=layout.time_unit,
-        held=held,
-    )
-    return model.given(scaling=layout.scaling, inverse=model.inverted(optimum.information))
-
-
-def _problem_of_parts(parts: list[str], labels: list[str]) -> Problem:
-    message = (
-        f"the data need no {' or '.join(parts)} part of the hazard, so the values of {', '.join(labels)} mean nothing, "
-        "and the other errors take that for known; try a simpler family, or use method='mcmc'"
-    )
-    return Problem.of(SeparationWarning, message)
+        basis=layout.form.basis,
+        held=boundary.held,
+    ).given(scaling=layout.scaling, layout=layout)
+    return model.given(inverse=model.inverted(boundary.optimum.information))
 
 
 # The posterior.
 
 
 def _sample(spec: ParametricSpec, table: SurvivalTable) -> Model:
-    layout = layout_for(spec, table)
+    layout = spec.layout(table)
     chosen = priors.chosen_priors(without_scales(spec.priors, table), layout, table)
     likelihood = Likelihood(layout, table.rows, priors.mixed_prior(layout, chosen), table.tempering)
     spec.sampling.require_room(layout.size)
@@ -174,18 +125,20 @@ def _with_draws(
     spec: ParametricSpec, table: SurvivalTable, likelihood: Likelihood, mode: Optimum, chosen: Chosen, draws: _Draws
 ) -> ParametricModel:
     layout = likelihood.layout
-    labels = parameter_labels(layout.family, table)
+    labels = layout.labels
     theta, stats, sampler = draws
-    without_prior = Likelihood(layout, table.rows).maximised(mode.x, tolerance=1e-7)
+    plain = Likelihood(layout, table.rows)
+    boundary = Boundary.of(plain, plain.maximised(mode.x, tolerance=1e-7))
     record = Record(sampler=sampler, priors=priors.describe(layout, chosen, labels))
-    record = record.with_separation(Separation.held_by_prior(layout.by_column(without_prior, likelihood.units), labels))
+    record = record.with_separation(boundary.held_by_prior()).with_reasons(*boundary.remarks_on_prior())
     if chosen and not needs_pymc(spec.priors) and not record.separated:
         record = record.with_cautions(*_moved_by_priors(layout, table, mode))
     return ParametricModel(
         table=table,
         spec=spec,
         record=record,
-        posterior=_labelled(layout, table, theta, stats),
+        posterior=_labelled(layout, theta, stats),
+        basis=layout.form.basis,
         axes=layout.scaling.axes,
         time_unit=layout.time_unit,
         prior=likelihood.prior,
@@ -193,28 +146,38 @@ def _with_draws(
 
 
 def _draw(likelihood: Likelihood, mode: Optimum, options: Sampling) -> _Draws:
-    if not likelihood.layout.family.effect.additive:
-        funnel = Funnel(likelihood, mode.x)
-        chains = metropolis_around(mode, funnel.density, len(likelihood.rows), options)
-        if chains:
-            return _Draws(funnel.inner(chains.points)[0], chains.stats, "metropolis")
+    if options.sampler != "nuts" and not likelihood.layout.family.effect.additive:
+        straight = Straightened(likelihood, mode)
+        if chains := _by_metropolis(straight, mode, options):
+            return _Draws(straight.inner(chains.points)[0], chains.stats, "metropolis")
     if options.sampler == "auto" and Density.is_quick(likelihood):
         return _Draws(*Density(likelihood, mode).sample(options), "nuts")
     variables, stats = bridge.sample_nuts(recipe(likelihood, mode), options)
     return _Draws(variables["inner"], stats, "nuts")
 
 
-def _labelled(layout: Layout, table: SurvivalTable, theta: Array, stats: dict[str, Array]) -> Posterior:
+def _by_metropolis(straight: Straightened, mode: Optimum, options: Sampling) -> Chains | None:
+    """With a mixture where the posterior may have a long, curved tail, or where a simple proposal does not serve."""
+    likelihood = straight.likelihood
+    n_rows = len(likelihood.rows)
+    if likelihood.layout.family.has_several_parts:  # there may be several modes, of which a mixture would learn one
+        return metropolis_around(mode, straight.density, n_rows, options)
+    errors = np.linalg.norm(inverse_root(mode.information), axis=1)
+    ridges = likelihood.layout.curving(_TAIL * errors)[:_MOST_RIDGES]
+    chains = None if ridges else metropolis_around(mode, straight.density, n_rows, replace(options, sampler="auto"))
+    if chains:
+        return chains
+    mixture = Mixture.along_ridges(likelihood, mode, ridges)
+    mixture = replace(mixture, means=straight.points(mixture.means))
+    return metropolis_by_mixture(mixture, straight.density, n_rows, options)
+
+
+def _labelled(layout: Layout, theta: Array, stats: dict[str, Array]) -> Posterior:
     """The draws on the user's scale."""
     user = layout.user(theta)
-    stratified = layout.n_strata > 1
-    variables = {"beta": user[:, :, : layout.n_linear]}
-    dims = {"beta": ["term"]}
-    for shape, own in layout.shape_blocks:
-        draws = user[:, :, own]
-        variables[shape.name] = draws if stratified else draws[:, :, 0]
-        dims[shape.name] = ["stratum"] if stratified else []
-    coords = {"term": coefficient_names(layout.family, table), "stratum": table.strata if stratified else []}
+    variables = {variable.name: user[:, :, variable.places] for variable in layout.variables}
+    dims = {variable.name: list(variable.coords) for variable in layout.variables}
+    coords = {dim: labels for variable in layout.variables for dim, labels in variable.coords.items()}
     return Posterior(variables=variables, dims=dims, coords=coords, stats=stats, monitored=tuple(variables))
 
 

@@ -1,22 +1,25 @@
-"""The hazard of a parametric family, and its draws by the delta method."""
+"""The hazard of a parametric family."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from bayesgof.core.envelopes import covariance_axes
-from bayesgof.core.hazard import Hazard
+from bayesgof.core.hazard import WIDEST_LOG_TIME, Hazard
 from bayesgof.core.rows import Array, Rows, batches
+from bayesgof.data.background import Background
 from bayesgof.data.table import blank_rows
-from bayesgof.models.parametric.families import NUMPY
+from bayesgof.models.parametric.functions import NUMPY
 from bayesgof.models.parametric.layout import Layout
 from bayesgof.terms.penalised import Effects
 
-_STEP = 1e-6
+_CLOSE = 1e-11  # in logs
+_SECANTS = 25  # after which only bisection is left
+_MOST_ITERATIONS = 75
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +44,32 @@ class ParametricHazard(Hazard):
         return 0.0 if self.effects is None else self.effects.looked_up(rows)
 
     def cumulative(self, rows: Rows, times: Array) -> Array:
-        return self._cumulative(times, self._channels(rows), self._log_frailty(rows))
+        return self._cumulative_of(rows)(times)
+
+    def _cumulative_of(self, rows: Rows) -> Callable[[Array], Array]:
+        own = partial(self._cumulative, channels=self._channels(rows), log_frailty=self._log_frailty(rows))
+        background = self._background(rows)
+        return (lambda times: own(times) + background.cumulative(rows, times)) if background else own
 
     def on_grid(self, rows: Rows, times: Array) -> Array:
         channels = [channel[:, :, None] for channel in self._channels(rows)]
-        return self._cumulative(times, channels, np.asarray(self._log_frailty(rows))[..., None])
+        own = self._cumulative(times, channels, np.asarray(self._log_frailty(rows))[..., None])
+        background = self._background(rows)
+        return own + background.on_grid(rows, times) if background else own
+
+    def _background(self, rows: Rows) -> Background | None:
+        """Rows with no age, as those of a baseline, get the excess hazard alone."""
+        return None if rows.age is None else self.layout.background
+
+    def cure_logits(self, rows: Rows) -> Array:
+        if not self.layout.form.has_cure:
+            return super().cure_logits(rows)
+        return np.broadcast_to(self._channels(rows)[-1], (self.size, len(rows)))
 
     def _cumulative(self, times: Array, channels: list[Array], log_frailty: Array | float) -> Array:
         layout = self.layout
         t = np.where(times > 0, times / layout.time_unit, 1.0)
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             total = layout.family.cumulative(NUMPY, t, *channels) * np.exp(log_frailty)
         # At wild parameters a level that underflows meets a growth that overflows; the growth wins.
         return np.where(times > 0, np.fmin(total, 1e250), 0.0)
@@ -61,15 +80,38 @@ class ParametricHazard(Hazard):
         with np.errstate(all="ignore"):
             value = layout.family.log_rate(NUMPY, t, *self._channels(rows)) + self._log_frailty(rows)
         # An additive hazard can be negative at covariates, or normal draws, that the fit never had to allow for.
-        return np.where(np.isnan(value), -700.0, value - np.log(layout.time_unit))
+        own = np.where(np.isfinite(value) | (value > 0), value - np.log(layout.time_unit), -700.0)
+        background = self._background(rows)
+        return np.logaddexp(own, background.log_rate(rows, times)) if background else own
 
     def inverse(self, rows: Rows, target: Array) -> Array:
         layout = self.layout
-        if layout.family.inverse is None:
-            return super().inverse(rows, target)
+        if layout.family.inverse is None or layout.background:
+            return self._inverse_by_secants(rows, target)
         with np.errstate(all="ignore"):
             at_frailty_one = target * np.exp(-self._log_frailty(rows))
             return layout.family.inverse(at_frailty_one, *self._channels(rows))[0] * layout.time_unit
+
+    @np.errstate(all="ignore")
+    def _inverse_by_secants(self, rows: Rows, target: Array) -> Array:
+        """The log of the cumulative hazard is nearly linear in log time. A step that leaves its bracket bisects it."""
+        cumulative = self._cumulative_of(rows)
+        low, high = np.full(len(rows), -WIDEST_LOG_TIME), np.full(len(rows), WIDEST_LOG_TIME)
+        is_done = never = cumulative(np.exp(high))[0] < target
+        at = np.full(len(rows), np.log(self.layout.time_unit))
+        slope = np.ones(len(rows))
+        gap = np.log(cumulative(np.exp(at))[0] / target)
+        for iteration in range(_MOST_ITERATIONS):
+            low, high = np.where(gap < 0, at, low), np.where(gap < 0, high, at)
+            secant = at - gap / slope
+            is_done = is_done | (np.abs(gap) < _CLOSE) | (high - low < _CLOSE)
+            if is_done.all():
+                break
+            is_sound = (low < secant) & (secant < high) & (iteration < _SECANTS)
+            following = np.where(is_done, at, np.where(is_sound, secant, (low + high) / 2))
+            following_gap = np.log(cumulative(np.exp(following))[0] / target)
+            at, gap, slope = following, following_gap, (following_gap - gap) / (following - at)
+        return np.where(never, np.inf, np.exp(at))
 
     def paths(self, rows: Rows, grid: Array) -> Array:
         if self.size > 1 or not self._separable(grid):
@@ -101,7 +143,7 @@ class ParametricHazard(Hazard):
 
     def _separable(self, grid: Array) -> bool:
         """Whether the hazard is a baseline times a risk, with a baseline that neither underflows nor overflows."""
-        if self.layout.n_strata > 1 or not self.layout.family.proportional:
+        if self.layout.shapes_vary or self.layout.background or not self.layout.family.proportional:
             return False
         baseline = self._baseline(grid)
         return bool(baseline[:, -1].min() > 1e-20 and baseline.max() < 1e20)
@@ -119,47 +161,3 @@ class ParametricHazard(Hazard):
         """The baseline (draws, times), and each row's ratio to it (draws, rows)."""
         baseline = self._baseline(grid)
         return baseline[:, :-1], self.cumulative(rows, np.full(len(rows), self.layout.time_unit)) / baseline[:, -1:]
-
-
-@dataclass(frozen=True, eq=False)
-class Linearised(Hazard):
-    """Each quantity's log is linear in `noise` (draws, k), so draws cannot fall off a curved ridge of the likelihood.
-
-    `near` holds the estimate, then a small step along each axis of its covariance, then the opposite steps.
-    """
-
-    near: Hazard
-    noise: Array
-
-    @classmethod
-    def about(cls, hazard_at: Callable[[Array], Hazard], theta: Array, covariance: Array, noise: Array) -> Linearised:
-        steps = _STEP * covariance_axes(covariance)
-        return cls(near=hazard_at(np.vstack([theta, theta + steps, theta - steps])), noise=noise)
-
-    @property
-    def size(self) -> int:
-        return len(self.noise)
-
-    def take(self, which: slice | Array) -> Linearised:
-        return replace(self, noise=self.noise[which])
-
-    def _change(self, values: Array) -> Array:
-        """Each draw's linear change in a quantity, from its `values` at the hazards in `near`."""
-        up, down = np.split(values[1:], 2)
-        return np.tensordot(self.noise, (up - down) / (2 * _STEP), 1)
-
-    def _positive(self, values: Array) -> Array:
-        """Draws of a quantity that cannot be negative."""
-        estimate = values[0]
-        log_change = self._change(values) / np.where(estimate > 0, estimate, np.inf)
-        return estimate * np.exp(np.minimum(log_change, 100.0))
-
-    def cumulative(self, rows: Rows, times: Array) -> Array:
-        return self._positive(self.near.cumulative(rows, times))
-
-    def log_rate(self, rows: Rows, times: Array) -> Array:
-        values = self.near.log_rate(rows, times)
-        return values[0] + self._change(values)
-
-    def expected(self, rows: Rows, group: Array, n_groups: int, grid: Array) -> Array:
-        return self._positive(self.near.expected(rows, group, n_groups, grid))

@@ -2,54 +2,54 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cache
-from itertools import combinations
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.errors import FitError
 from bayesgof.inference.newton import Optimum, maximise
-from bayesgof.models.parametric.families import NUMPY, Family
+from bayesgof.models.parametric.family import Family
+from bayesgof.models.parametric.functions import NUMPY
 from bayesgof.models.parametric.hazard import ParametricHazard
 from bayesgof.models.parametric.layout import Layout
 from bayesgof.models.parametric.priors import MixedPrior
+from bayesgof.models.parametric.stencils import Derivatives, stencil
+from bayesgof.models.parametric.walls import Walls
 
 _BARRIER = 1e-3  # keeps the constant part of an additive hazard positive; it costs at most this log-likelihood
-_NO_LEVEL = -700.0  # the log of a level that adds nothing
+NO_LEVEL = -800.0  # the log of a level that adds nothing
 _NO_GAIN = 1e-4
-_STEP = 1e-6
 _SPREADS = 10
 _NO_SPREAD = 1e-12
-_STENCIL_STEP = 1e-4
+_WALL_WEIGHTS = (1.0, 1e-2, 1e-4, 1e-6)  # of the barrier, as a search closes in on a wall; the last is what it costs
+_CELLS = 400_000  # rows times points of the stencil, at a time
 
 
 def row_terms(family: Family, xp: Any, data: dict[str, Any], channels: list[Any]) -> Any:
     """Each row's weighted log-likelihood, `event log h(stop) - H(stop) + H(start)`, on the inner time scale."""
-    at_event, accumulated = row_parts(family, xp, data, channels)
-    return at_event - accumulated
+    if family.log_density is None or "background" in data:
+        at_event, accumulated = row_parts(family, xp, data, channels)
+        return at_event - accumulated
+    terms = xp.weighted(data["ended"], family.log_density, data["stop"], channels)
+    terms = terms - xp.weighted(data["exits"] - data["ended"], family.cumulative, data["stop"], channels)
+    if "start" in data:
+        terms = terms + xp.weighted(data["enters"], family.cumulative, data["start"], channels)
+    return terms
 
 
 def row_parts(family: Family, xp: Any, data: dict[str, Any], channels: list[Any]) -> tuple[Any, Any]:
-    """`event log h(stop)` and `H(stop) - H(start)`, both weighted."""
-    at_event = data["ended"] * family.log_rate(xp, data["stop"], *channels)
+    """`event log h(stop)` and `H(stop) - H(start)`, both weighted. Any background counts in the first alone."""
+    log_rate = family.log_rate(xp, data["stop"], *channels)
+    if "background" in data:
+        log_rate = xp.logaddexp(log_rate, data["background"])
+    at_event = data["ended"] * log_rate
     accumulated = data["exits"] * family.cumulative(xp, data["stop"], *channels)
     if "start" in data:
         accumulated = accumulated - data["enters"] * family.cumulative(xp, data["start"], *channels)
     return at_event, accumulated
-
-
-def central_steps(n_channels: int) -> Array:
-    """Moves (1 + 2 channels, channels) for first differences: none, each channel up, and each down."""
-    return _STEP * np.vstack([np.zeros(n_channels), np.eye(n_channels), -np.eye(n_channels)])
-
-
-def slopes_from(values: Array) -> Array:
-    """The slopes (channels, rows), from the values at the `central_steps`."""
-    up, down = values[1:].reshape(2, -1, values.shape[1])
-    return (up - down) / (2 * _STEP)
 
 
 def row_data(layout: Layout, rows: Rows, temper: float) -> dict[str, Array]:
@@ -60,13 +60,15 @@ def row_data(layout: Layout, rows: Rows, temper: float) -> dict[str, Array]:
     data["stop"] = stop if layout.family.defined_at_zero else np.where(stop > 0, stop, 1.0)
     if rows.start.any():
         data["enters"] = weight * (rows.start > 0)
-        data["start"] = np.where(rows.start > 0, rows.start / layout.time_unit, stop)
+        data["start"] = np.where(rows.start > 0, rows.start / layout.time_unit, data["stop"])
+    if layout.background:
+        data["background"] = layout.background.log_rate(rows, rows.stop) + np.log(layout.time_unit)
     return data
 
 
 def _unit_of_predictor(family: Family, rows: Rows) -> float:
     """How far the linear predictor must move to matter. On log time with a scale, that may be far less than one."""
-    if not family.shapes_by_stratum or rows.has_entry:
+    if not family.has_scale or rows.has_entry:
         return 1.0
     spread = float(np.log(rows.stop[rows.stop > 0]).std())
     return min(_SPREADS * spread, 1.0) if spread > _NO_SPREAD else 1.0
@@ -86,6 +88,7 @@ class Likelihood:
         self.designs = layout.designs(rows)
         self.offset = layout.offset(rows)
         self.data = row_data(layout, rows, temper)
+        self.walls = Walls.of(layout, rows)
 
         # Parameter j enters through channel `channel[j]`, with each row's slope in column j of `jacobian`.
         n_shapes = len(layout.family.shapes)
@@ -96,8 +99,22 @@ class Likelihood:
         self.units = np.where(self.channel == 0, unit, 1.0)
 
     def maximised(self, start: Array, **options: Any) -> Optimum:
-        """Newton's method, with each parameter in its own unit."""
-        return maximise(self, start, axes=np.diag(self.units), **options)
+        """Newton's method, with each parameter in its own unit. If it ends beyond any walls, it is kept within them."""
+        options |= {"axes": np.diag(self.units)}
+        optimum = maximise(self, start, **options)
+        if self.walls is None or (optimum.converged and self.walls.hold(optimum.x)):
+            return optimum
+        for weight in _WALL_WEIGHTS if self.prior is None else _WALL_WEIGHTS[:1]:  # a sampler needs room
+            optimum = maximise(partial(self._with_barrier, self.walls, weight), start, **options)
+            start = optimum.x
+        value, _, information = self(optimum.x)
+        curves_down = np.linalg.eigvalsh(information)[0] > 0
+        return optimum._replace(value=value, information=information if curves_down else optimum.information)
+
+    def _with_barrier(self, walls: Walls, weight: float, theta: Array) -> tuple[float, Array, Array]:
+        value, gradient, information = self(theta)
+        log_room, push, stiffness = walls.barrier(theta, weight)
+        return value + log_room, gradient + push, information + stiffness
 
     @property
     def linear_design(self) -> Array:
@@ -107,40 +124,50 @@ class Likelihood:
         """At one `theta`, each broadcastable to (1, rows)."""
         return self.layout.channels(theta[None], self.designs, self.offset)
 
-    def _on_stencil(self, channels: list[Array]) -> Array:
-        """Each row's terms (points, rows) with the channels moved to each point of the stencil."""
-        moved = [channel + self.stencil.points[:, [c]] for c, channel in enumerate(channels)]
-        return row_terms(self.layout.family, NUMPY, self.data, moved)
+    def _terms(self, some: slice, channels: list[Array]) -> Array:
+        data = {name: values[some] for name, values in self.data.items()}
+        return row_terms(self.layout.family, NUMPY, data, channels)
+
+    def _channels_in(self, some: slice, theta: Array) -> list[Array]:
+        designs = [None if design is None else design[some] for design in self.designs]
+        return self.layout.channels(theta, designs, self.offset[some])
+
+    def _by_row(self, theta: Array) -> Iterator[tuple[slice, Derivatives]]:
+        """Some rows at a time, and the derivatives of their terms in the channels."""
+        for some in batches(len(self.rows), len(self.stencil.points), budget=_CELLS):
+            channels = self._channels_in(some, theta[None])
+            yield some, self.stencil.derivatives(partial(self._terms, some), channels, self.rows.weight[some])
 
     def scores(self, theta: Array) -> Array:
         """Each row's weighted score (rows, k)."""
-        slope = self.stencil.first @ self._on_stencil(self.channels(theta))
+        slope = np.hstack([derivatives.slope for _, derivatives in self._by_row(theta)])
         return self.jacobian * slope[self.channel].T
 
     def value(self, theta: Array) -> float:
         """The log-likelihood on the user's time scale."""
         inner = row_terms(self.layout.family, NUMPY, self.data, self.channels(theta))
-        return float(inner.sum() - self.data["ended"].sum() * np.log(self.layout.time_unit))
+        background = self.layout.background
+        expected_anyway = self.data["exits"] @ background.expected(self.rows) if background else 0.0
+        return float(inner.sum() - self.data["ended"].sum() * np.log(self.layout.time_unit) - expected_anyway)
 
     def __call__(self, theta: Array) -> tuple[float, Array, Array]:
         """The value, its gradient and its negative Hessian."""
-        channels = self.channels(theta)
-        terms = self._on_stencil(channels)
-        value = terms[0].sum()
-        slope = self.stencil.first @ terms
-        curvature = self.stencil.second @ terms
-        if self.layout.family.effect.additive:
-            eta = channels[0][0]
-            share = _BARRIER / len(self.rows)
-            value += share * np.log(eta).sum()
-            slope[0] += share / eta
-            curvature[0, 0] -= share / eta**2
+        value = 0.0
+        gradient = np.zeros(len(theta))
+        information = np.zeros((len(theta), len(theta)))
+        for some, (terms, slope, curvature) in self._by_row(theta):
+            value += terms.sum()
+            if self.layout.family.effect.additive:
+                eta = self._channels_in(some, theta[None])[0][0]
+                share = _BARRIER / len(self.rows)
+                value += share * np.log(eta).sum()
+                slope[0] += share / eta
+                curvature[0, 0] -= share / eta**2
 
-        gradient = (self.jacobian.T * slope[self.channel]).sum(axis=1)
-        information = np.empty((len(theta), len(theta)))
-        for c in range(len(channels)):
-            own = self.channel == c
-            information[:, own] = -(self.jacobian.T * curvature[self.channel, c]) @ self.jacobian[:, own]
+            jacobian = self.jacobian[some]
+            gradient += (jacobian.T * slope[self.channel]).sum(axis=1)
+            for c, own in enumerate(self.layout.blocks):
+                information[:, own] -= (jacobian.T * curvature[self.channel, c]) @ jacobian[:, own]
         if self.prior is None:
             return value, gradient, information
         log_prior, prior_gradient, prior_information = self.prior(theta)
@@ -150,14 +177,12 @@ class Likelihood:
         """Log posterior densities (draws,). `added` gives what else is in the linear predictor of some rows."""
         assert self.prior is not None
         total = self.prior.each.log_density(theta @ self.prior.mix.T)
-        for batch in batches(len(self.rows), len(theta), budget=50_000):
-            designs = [None if design is None else design[batch] for design in self.designs]
-            channels = self.layout.channels(theta, designs, self.offset[batch])
+        for some in batches(len(self.rows), len(theta), budget=50_000):
+            channels = self._channels_in(some, theta)
             if added:
-                channels[0] += added(batch)
-            data = {name: values[batch] for name, values in self.data.items()}
-            total += row_terms(self.layout.family, NUMPY, data, channels).sum(axis=1)
-        return total
+                channels[0] += added(some)
+            total += self._terms(some, channels).sum(axis=1)
+        return total + self.walls.log_indicator(theta) if self.walls else total
 
     def optimum(self) -> Optimum:
         """The best of the maxima from the family's starts, each with the intercept of the exponential fit."""
@@ -165,15 +190,16 @@ class Likelihood:
         family = layout.family
         exposure = self.data["exits"] @ self.rows.outcome.length / layout.time_unit
         log_rate = np.log(self.data["ended"].sum() / exposure)
-        linear = np.zeros(layout.n_linear)
+        start = np.zeros(layout.size)
         if family.effect.additive:
-            linear[0] = np.exp(log_rate) / 3
+            start[0] = np.exp(log_rate) / 3
         elif family.intercept:
-            linear[0] = family.effect.direction * log_rate * self.units[0]
+            start[0] = family.effect.direction * log_rate * self.units[0]
 
         optima = []
         for shapes in family.starting_shapes(log_rate, self.data["stop"].max()):
-            start = np.append(linear, np.repeat(shapes, layout.n_strata) + np.log(self.units[0]))
+            for value, block in zip(shapes, layout.shape_blocks, strict=True):
+                start[block.levels] = value + np.log(self.units[0]) * block.shape.is_log_scale
             optima.append(self.maximised(start, most=200))
         return max(optima, key=lambda optimum: optimum.value)
 
@@ -182,10 +208,10 @@ class Likelihood:
         value = self.value(theta)
         found = {}
         for part in self.layout.family.parts:
-            places = [self.layout.n_linear + j for j in part.shapes]
+            places = np.flatnonzero(np.isin(self.channel - 1, part.shapes)).tolist()
             without = theta.copy()
             without[places] = 0.0
-            without[places[0]] = _NO_LEVEL
+            without[places[0]] = NO_LEVEL
             with np.errstate(all="ignore"):
                 if abs(self.value(without) - value) < _NO_GAIN:
                     found[part.name] = places
@@ -200,40 +226,3 @@ def refit(layout: Layout, prior: MixedPrior | None, start: Array, rows: Rows) ->
     if not optimum.converged:
         raise FitError("the likelihood did not converge")
     return ParametricHazard(layout, optimum.x[None])
-
-
-class Stencil(NamedTuple):
-    """Steps `points` (n, size), and the weights on the values there that give derivatives.
-
-    `first` is (size, n) and `second` (size, size, n). The first point is the origin.
-    """
-
-    points: Array
-    first: Array
-    second: Array
-
-    def in_units(self, units: Array) -> Stencil:
-        """With the steps of each argument multiplied by its unit."""
-        second = self.second / np.outer(units, units)[:, :, None]
-        return Stencil(points=self.points * units, first=self.first / units[:, None], second=second)
-
-
-@cache
-def stencil(size: int) -> Stencil:
-    axes = np.eye(size)
-    pairs = list(combinations(range(size), 2))
-    diagonals = np.array([axes[a] + axes[b] for a, b in pairs]).reshape(-1, size)
-    points = np.vstack([np.zeros(size), axes, -axes, diagonals, -diagonals])
-    ends = np.cumsum([1, size, size, len(pairs)])
-    origin, up, down, both_up, both_down = np.split(np.eye(len(points)), ends)
-
-    second = np.zeros((size, size, len(points)))
-    for a in range(size):
-        second[a, a] = up[a] + down[a] - 2 * origin
-    for k, (a, b) in enumerate(pairs):
-        # Along a diagonal the second difference is f_aa + 2 f_ab + f_bb.
-        along_diagonal = both_up[k] + both_down[k] - 2 * origin
-        second[a, b] = second[b, a] = (along_diagonal - second[a, a] - second[b, b]) / 2
-    return Stencil(
-        points=points * _STENCIL_STEP, first=(up - down) / 2 / _STENCIL_STEP, second=second / _STENCIL_STEP**2
-    )

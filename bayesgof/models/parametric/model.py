@@ -7,25 +7,31 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesgof import limits
 from bayesgof.core.envelopes import covariance_axes, without_unbounded
 from bayesgof.core.hazard import PERTURBATION, Hazard, Refit
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array
+from bayesgof.data.columns import some
+from bayesgof.errors import DataError
 from bayesgof.inference.newton import invert
 from bayesgof.martingales import risk_set_sizes
 from bayesgof.models.in_pymc.statement import Statement
 from bayesgof.models.model import Model, Support, Traits
-from bayesgof.models.parametric.hazard import Linearised, ParametricHazard
-from bayesgof.models.parametric.layout import Layout, coefficient_names, parameter_labels
+from bayesgof.models.parametric.hazard import ParametricHazard
+from bayesgof.models.parametric.layout import Layout
 from bayesgof.models.parametric.likelihood import Likelihood, refit
 from bayesgof.models.parametric.penalised import SmoothRefit, scores_and_influence
 from bayesgof.models.parametric.priors import MixedPrior
 from bayesgof.models.parametric.spec import ParametricSpec
+from bayesgof.models.parametric.spline import Basis
 from bayesgof.models.parametric.statement import parametric_statement
+from bayesgof.models.parametric.walls import Walls
 from bayesgof.models.plateau import remarks_on_plateau
 from bayesgof.terms.penalised import Effects
+from bayesgof.uncertainty.linearised import Linearised
 from bayesgof.uncertainty.sandwich import with_prior
 
 
@@ -35,6 +41,8 @@ class ParametricModel(Model):
 
     Attributes
     ----------
+    basis
+        Of a spline.
     held
         The places of the parameters of any part of the hazard that vanished from a maximum.
     inverse
@@ -45,32 +53,51 @@ class ParametricModel(Model):
 
     spec: ParametricSpec
     time_unit: float
+    basis: Basis | None = None
     held: tuple[int, ...] = ()
     inverse: Array | None = None
     prior: MixedPrior | None = None
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(self.spec.chosen_family(), self.scaling, self.time_unit, len(self.table.strata))
+        return Layout.of(self.spec.form._replace(basis=self.basis), self.table, self.scaling, self.time_unit)
 
     @property
     def title(self) -> str:
         family = self.layout.family
-        title = f"{family.title} model, {'maximum likelihood' if self.posterior is None else 'Bayesian'}"
-        return f"{title}; covariates {family.effect.words}" if self.table.names else title
+        has_cure = self.layout.form.has_cure
+        kind = f"{family.title} model{' of the excess hazard' * bool(self.layout.background)}"
+        title = f"{kind}{' with cure' * has_cure}, {'maximum likelihood' if self.posterior is None else 'Bayesian'}"
+        if not self.table.names:
+            return title
+        return f"{title}; {'in those not cured, ' * has_cure}covariates {family.effect.words}"
 
     @cached_property
     def traits(self) -> Traits:
-        return Traits(ratio_name=self.layout.family.effect.ratio_name, hierarchical=self.terms.penalised)
+        return Traits(
+            ratio_name=self.layout.family.effect.ratio_name,
+            hierarchical=self.terms.penalised,
+            has_cure=self.layout.form.has_cure,
+        )
 
     @cached_property
     def support(self) -> Support:
         # Siler's falling part can be as large as it likes before anybody enters. One-part families are tied down.
-        guessed_until = float(self.table.rows.start.min()) if self.layout.family.parts else 0.0
+        guessed_until = float(self.table.rows.start.min()) if self.layout.family.has_several_parts else 0.0
         return replace(Support.everywhere(self.table), guessed_until=guessed_until)
 
     def remarks(self) -> list[str]:
-        remarks = [*super().remarks(), *remarks_on_plateau(self)]
+        remarks = super().remarks()
+        if self.basis:
+            remarks.append(f"Knots at times {', '.join(f'{knot:.4g}' for knot in np.exp(self.basis.knots))}.")
+        if self.table.names and (lacking := [name for name in self.table.names if name not in self.effect_labels]):
+            remarks.append(f"The shape depends on {some(lacking, 6)}, so no one ratio holds; use hazard_ratio.")
+        if self.layout.background:
+            remarks.append("The parameters are those of the excess over the life table; predictions are of all causes.")
+        if self.layout.form.has_cure:
+            remarks.append("cured_share is the mean over these subjects; it rests on the family's tail.")
+        else:
+            remarks += remarks_on_plateau(self)
         if risk_set_sizes.has_coarse_times(self.table, RiskSets(self.table.rows)):
             remarks.append(
                 "Times are heavily tied but taken for exact, which biases this fit; fit_cox takes them as grouped."
@@ -80,6 +107,8 @@ class ParametricModel(Model):
     def choices(self) -> dict[str, Any]:
         return {
             "time_unit": self.time_unit,
+            "log_knots": self.basis and self.basis.knots,
+            "spline_basis": self.basis and self.basis.to_gammas,
             "vanished": list(self.held),
             "inverse_information": self.inverse,
             "parameter_prior": self.prior and self.prior.each.array,
@@ -90,17 +119,35 @@ class ParametricModel(Model):
 
     @property
     def names(self) -> list[str]:
-        return coefficient_names(self.layout.family, self.table)
+        return self.layout.coefficient_names
 
     @property
     def labels(self) -> list[str]:
-        return parameter_labels(self.layout.family, self.table)
+        return self.layout.labels
+
+    @property
+    def side_labels(self) -> dict[str, list[str]]:
+        designs: list[Any] = [self.table, *self.table.sides.values()]
+        term_of = {own.names[j]: term for own in designs for term, columns in own.terms.items() for j in columns}
+        labels: dict[str, list[str]] = {}
+        for block in self.layout.shape_blocks:
+            for name in block.terms.names:
+                labels.setdefault(term_of[name], []).append(f"{block.shape.name}:{name}")
+        return labels
+
+    @property
+    def effect_labels(self) -> list[str]:
+        """A term whose columns also act on the shape has no ratio."""
+        table = self.table
+        shape = table.sides.get("shape")
+        changing = {name for term in table.varying for name in table.sources[term]}
+        changing.update(shape.formula.covariate_columns if shape else ())
+        return [label for label in super().effect_labels if not table.sources_of(label) & changing]
 
     def labelled_values(self) -> Array:
         if self.posterior is None:
             return super().labelled_values()
-        names = ["beta", *(shape.name for shape in self.layout.family.shapes)]
-        return np.column_stack([self.posterior.flat(name) for name in names])
+        return np.column_stack([self.posterior.flat(variable.name) for variable in self.layout.variables])
 
     # Hazards.
 
@@ -112,9 +159,23 @@ class ParametricModel(Model):
     def hazard_of(self, fixed: Array) -> ParametricHazard:
         return ParametricHazard(self.layout, fixed)
 
+    def reading(self, hazard: Hazard, frame: pd.DataFrame) -> Hazard:
+        """A spline with terms rises for the fitted rows, but perhaps not for rows that lie beyond them."""
+        if self.basis is None or not self.layout.shape_terms[0].names or not isinstance(hazard, ParametricHazard):
+            return hazard
+        rows = self.table.new_rows(frame)
+        walls = Walls.of(self.layout, rows)
+        assert walls is not None
+        if not walls.hold(self.estimate.centre[: self.layout.size]):
+            raise DataError(
+                f"at these values of {some(self.layout.shape_terms[0].names)}, beyond those of the fit, the spline "
+                "would give a negative hazard; keep within the fitted range, or use fit_cox with tv()"
+            )
+        return replace(hazard, theta=walls.drawn_in(hazard.theta))
+
     def on_ridge(self) -> bool:
         # A maximum, or a posterior narrowed to one draw, has no ridge.
-        return bool(self.layout.family.parts and np.ptp(self.fixed, axis=0).any())
+        return bool(np.ptp(self.fixed, axis=0).any() and self.layout.curving(self.fixed.std(axis=0)))
 
     def typical_fixed(self, effects: Effects | None) -> Array:
         """The mean falls off the ridge of a hazard with several parts, so the mode stands in for it."""
@@ -126,7 +187,7 @@ class ParametricModel(Model):
         return Likelihood(self.layout, rows, self.prior, self.tempering).optimum().x
 
     def risk_score(self) -> Array:
-        if len(self.table.strata) > 1:
+        if self.layout.shapes_vary:
             return super().risk_score()
         rows = self.table.rows
         eta = (rows.x * self.coef[self.layout.slopes]).sum(axis=1) + rows.offset
@@ -181,10 +242,13 @@ class ParametricModel(Model):
 
     def about_maximum(self, noise: Array) -> Hazard:
         covariance = self._bounded(self.estimate.inner_covariance)
-        if self.layout.family.parts:
-            # Summands trade off along curved ridges, which normal draws of their parameters would leave.
-            return Linearised.about(self.hazard_of, self.fixed, covariance, noise)
-        return self.hazard_of(self.fixed + noise @ covariance_axes(covariance))
+        if self.layout.curving(np.sqrt(np.diag(covariance))):  # normal draws of the parameters would leave the ridge
+            return Linearised(
+                self.point, self.hazard_of(self.fixed + PERTURBATION * covariance_axes(covariance)), noise
+            )
+        theta = self.fixed + noise @ covariance_axes(covariance)
+        walls = Walls.of(self.layout, self.table.rows)
+        return self.hazard_of(walls.drawn_in(theta) if walls else theta)
 
     def perturbed(self, strata: Array, times: Array) -> Hazard:
         return self.hazard_of(self.fixed + PERTURBATION * covariance_axes(self.estimate.inner_covariance))

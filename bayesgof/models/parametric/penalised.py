@@ -14,13 +14,14 @@ from scipy.linalg import block_diag
 
 from bayesgof.core.rows import Array, Rows
 from bayesgof.inference.hierarchical import Target
-from bayesgof.models.parametric.density import MOST_ROWS_BY_DIFFERENCES
-from bayesgof.models.parametric.families import NUMPY, symbolic
+from bayesgof.models.parametric.density import is_quick_by_differences
+from bayesgof.models.parametric.functions import NUMPY, symbolic
 from bayesgof.models.parametric.hazard import ParametricHazard
 from bayesgof.models.parametric.layout import Layout
-from bayesgof.models.parametric.likelihood import Likelihood, central_steps, refit, row_parts, slopes_from
+from bayesgof.models.parametric.likelihood import Likelihood, refit, row_parts
 from bayesgof.models.parametric.priors import MixedPrior
-from bayesgof.models.parametric.statement import channel_data, declare_channels
+from bayesgof.models.parametric.statement import channel_data, declare_channels, graph_key
+from bayesgof.models.parametric.stencils import central_steps, slopes_from
 from bayesgof.terms import penalised_graphs as symbolic_terms
 from bayesgof.terms.linear import log_prior
 from bayesgof.terms.penalised import Effects, Terms
@@ -37,7 +38,7 @@ class ParametricTarget(Target):
         self.start = start
         self.n_rows = len(rows)
         self.cost = 0  # NumPy holds the GIL for most of the time
-        self.quick = len(rows) <= MOST_ROWS_BY_DIFFERENCES
+        self.quick = is_quick_by_differences(likelihood)
         self.bend_design = terms.bend_design(rows)
         self.group = np.empty(0, dtype=int) if rows.frailty is None else rows.frailty
         self.group_events = np.bincount(self.group, likelihood.data["ended"][: len(self.group)])
@@ -69,6 +70,8 @@ class ParametricTarget(Target):
             on_groups = np.bincount(self.group, on_frailty[: len(self.group)])
             gradient = np.concatenate([on_fixed, slopes[0] @ self.bend_design, on_groups])
             value += values.sum()
+        if likelihood.walls:
+            value += float(likelihood.walls.log_indicator(theta[: len(self.start)]))
         return (value if np.isfinite(gradient).all() else -np.inf), gradient
 
     def batch(self, theta: Array) -> tuple[Array, Array]:
@@ -77,8 +80,7 @@ class ParametricTarget(Target):
 
     @property
     def key(self) -> Hashable:
-        layout = self.likelihood.layout
-        return layout.family.title, layout.n_linear, layout.n_strata, self.terms.bends.stop
+        return graph_key(self.likelihood), self.terms.bends.stop
 
     def data(self) -> dict[str, Array]:
         prior = self.likelihood.prior
@@ -92,7 +94,7 @@ class ParametricTarget(Target):
         channels = declare_channels(pm, pt, layout, data, fixed)
         channels[0] = channels[0] + symbolic_terms.of_smooths(pt, self.terms, data, weights)
         log_frailty = symbolic_terms.looked_up(pt, self.terms, data, weights)
-        at_event, accumulated = row_parts(layout.family, symbolic(pm, pt), data, channels)
+        at_event, accumulated = row_parts(layout.family, symbolic(pt), data, channels)
         pm.Potential("likelihood", (at_event + data["ended"] * log_frailty - pt.exp(log_frailty) * accumulated).sum())
 
 

@@ -9,8 +9,8 @@ from bayesgof.core.rows import Array
 from bayesgof.core.whitening import whitening_axes
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import OptionError
-from bayesgof.models.parametric.families import NO_UNIT, Shape
-from bayesgof.models.parametric.layout import Layout, parameter_labels
+from bayesgof.models.parametric.family import NO_UNIT
+from bayesgof.models.parametric.layout import Layout
 from bayesgof.terms import linear
 from bayesgof.terms.linear import DEFAULT_SD, Chosen, PriorSet
 from bayesgof.terms.priors import Priors
@@ -36,7 +36,7 @@ def chosen_priors(priors: Priors, layout: Layout, table: SurvivalTable) -> Chose
     """The user's priors by their places in the inner vector."""
     first = layout.slopes.start
     terms = {term: [first + j for j in columns] for term, columns in table.terms.items()}
-    chosen = linear.choose(priors, parameter_labels(layout.family, table), terms)
+    chosen = linear.choose(priors, layout.labels, terms)
     if layout.family.effect.additive and 0 in chosen:
         raise OptionError("the intercept of an additive Siler model takes no prior; it follows from the least hazard")
     return chosen
@@ -46,15 +46,18 @@ def mixed_prior(layout: Layout, chosen: Chosen) -> MixedPrior:
     """The user's priors on their own scale, and the defaults on the inner one."""
     mean = np.zeros(layout.size)
     sd = np.full(layout.size, _INTERCEPT_SD)
+    df = np.full(layout.size, np.inf)
     sd[layout.slopes] = DEFAULT_SD
-    for j, shape in _shapes_by_place(layout).items():
-        mean[j] = shape.mean
-        sd[j] = shape.sd
+    for shape, _, levels, slopes in layout.shape_blocks:
+        mean[levels] = shape.mean
+        sd[levels] = shape.sd
+        sd[slopes] = shape.terms_sd
+        df[levels.start : slopes.stop] = shape.df
 
     unit, user_mix, origin = layout.to_user
     is_chosen = np.isin(np.arange(layout.size), list(chosen))
     return MixedPrior(
-        each=PriorSet.normal(mean, sd).replaced(chosen, unit, origin),
+        each=PriorSet.student(mean, sd, df).replaced(chosen, unit, origin),
         mix=np.where(is_chosen[:, None], user_mix, _default_mix(layout, chosen)),
     )
 
@@ -69,24 +72,24 @@ def describe(layout: Layout, chosen: Chosen, labels: list[str]) -> dict[str, str
         words["least constant hazard"] = f"LogNormal{FLOOR}, {in_units}"
     elif layout.family.intercept and 0 not in chosen:
         words[labels[0]] = f"Normal(0, {_INTERCEPT_SD:g}){where}"
-    for j, shape in _shapes_by_place(layout).items():
-        if j not in chosen:
-            words[labels[j]] = f"Normal({shape.mean:g}, {shape.sd:g}){'' if shape.unit == NO_UNIT else where}"
+    for shape, _, levels, slopes in layout.shape_blocks:
+        meaning = shape.inner_meaning or ("" if shape.unit == NO_UNIT else where)
+        for j in sorted(set(range(levels.start, levels.stop)).difference(chosen)):
+            words[labels[j]] = _law(shape.mean, shape.sd, shape.df) + meaning
+        if shape.terms_sd and set(range(slopes.start, slopes.stop)).difference(chosen):
+            words[f"terms of {shape.name}"] = f"{_law(0.0, shape.terms_sd, shape.df)} per standard deviation"
     return words
 
 
-def _shapes_by_place(layout: Layout) -> dict[int, Shape]:
-    shapes = [shape for shape in layout.family.shapes for _ in range(layout.n_strata)]
-    return dict(enumerate(shapes, layout.n_linear))
+def _law(mean: float, sd: float, df: float) -> str:
+    return f"Normal({mean:g}, {sd:g})" if np.isinf(df) else f"StudentT({df:g}, {mean:g}, {sd:.2g})"
 
 
 def _default_mix(layout: Layout, chosen: Collection[int]) -> Array:
     """The combinations of inner parameters that take default priors, beside the `chosen` ones that the user's take."""
-    slopes = layout.slopes
-    kept = [j - slopes.start for j in chosen if slopes.start <= j < slopes.stop]
     mix = np.eye(layout.size)
-    if kept:
-        axes = layout.scaling.axes
-        covariance = np.linalg.inv(axes @ axes.T)
-        mix[slopes, slopes] = np.linalg.solve(whitening_axes(covariance, kept), axes)
+    for slopes, scaling in layout.scalings:
+        if kept := [j - slopes.start for j in chosen if slopes.start <= j < slopes.stop]:
+            covariance = np.linalg.inv(scaling.axes @ scaling.axes.T)
+            mix[slopes, slopes] = np.linalg.solve(whitening_axes(covariance, kept), scaling.axes)
     return mix

@@ -1,5 +1,6 @@
 """A parametric posterior in PyMC: stated for `pymc_model`, and as a recipe for NUTS."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ from bayesgof.core.rows import Array, Rows
 from bayesgof.inference import bridge
 from bayesgof.inference.newton import Optimum
 from bayesgof.models.in_pymc.statement import Free, RowLikelihood, Scope, Statement, prior_among, vector_block
-from bayesgof.models.parametric.families import symbolic
-from bayesgof.models.parametric.layout import Layout, parameter_labels
+from bayesgof.models.parametric.functions import symbolic
+from bayesgof.models.parametric.layout import Layout
 from bayesgof.models.parametric.likelihood import Likelihood, row_data, row_parts, row_terms
 from bayesgof.models.parametric.priors import FLOOR, MixedPrior, chosen_priors
+from bayesgof.models.parametric.walls import declare_walls
 from bayesgof.terms.linear import declare
 from bayesgof.terms.penalised import without_scales
 from bayesgof.terms.priors import Distribution
@@ -29,7 +31,7 @@ def parametric_statement(model: Any) -> Statement:
     chosen = chosen_priors(without_scales(model.spec.priors, table), layout, table)
     mixed = vector_block(
         "standardised",
-        coords={"parameter": parameter_labels(layout.family, table)[first:]},
+        coords={"parameter": layout.labels[first:]},
         prior_of=lambda places: prior_among(model.prior.each, places + first),
         chosen={j - first: prior for j, prior in chosen.items()},
         draws=lambda: (model.fixed @ model.prior.mix.T)[:, first:],
@@ -39,6 +41,8 @@ def parametric_statement(model: Any) -> Statement:
     floor_prior = Distribution.of("LogNormal", mu=FLOOR[0], sigma=FLOOR[1])
     floor = Free("floor", floor_prior, {}, lambda: (model.fixed[:, : layout.n_linear] @ corners.T).min(axis=1))
 
+    walls = model.likelihood.walls
+
     def declare(scope: Scope) -> RowLikelihood:
         pm, pt = scope.pm, scope.pt
         theta = pt.dot(np.linalg.inv(model.prior.mix)[first:, first:], mixed.declare(scope))
@@ -46,19 +50,24 @@ def parametric_statement(model: Any) -> Statement:
             lowest = pt.dot(corners[:, 1:], theta[: layout.n_linear - 1]).min() if layout.n_linear > 1 else 0.0
             theta = pt.concatenate([(scope.free[floor.name] - lowest)[None], theta])
         declare_parameters(pm, layout, origin + pt.dot(unit[:, None] * mix, theta), labelled=True)
+        if walls:
+            declare_walls(pm, pt, walls.normals, theta)
 
         def likelihood(rows: Rows, offset: Any) -> Any:
             channels = layout.symbolic_channels(
                 pt, theta, layout.designs(rows), layout.offset(rows) + scope.smooths(rows)
             )
             data = row_data(layout, rows.weighted(np.ones(len(rows))), 1.0)
-            at_event, accumulated = row_parts(layout.family, symbolic(pm, pt), data, channels)
+            at_event, accumulated = row_parts(layout.family, symbolic(pt), data, channels)
             log_frailty = offset + scope.looked_up(rows)
+            if layout.background:
+                accumulated = accumulated + layout.background.expected(rows)
             return at_event + rows.event * (log_frailty - np.log(layout.time_unit)) - pt.exp(log_frailty) * accumulated
 
         return likelihood
 
-    return Statement([*mixed.variables, floor] if additive else mixed.variables, declare)
+    no_prior_draws = "its prior is cut off where the spline would fall" if walls else None
+    return Statement([*mixed.variables, floor] if additive else mixed.variables, declare, no_prior_draws)
 
 
 def recipe(likelihood: Likelihood, mode: Optimum) -> bridge.Recipe:
@@ -78,10 +87,15 @@ def recipe(likelihood: Likelihood, mode: Optimum) -> bridge.Recipe:
             theta = _with_intercept(pm, pt, layout, data["design0"], theta)
         pm.Deterministic("inner", theta)
         channels = declare_channels(pm, pt, layout, data, theta)
-        pm.Potential("likelihood", row_terms(layout.family, symbolic(pm, pt), data, channels).sum())
+        pm.Potential("likelihood", row_terms(layout.family, symbolic(pt), data, channels).sum())
 
-    key = (layout.family.title, layout.n_linear, layout.n_strata, normal, tuple(data))
-    return bridge.Recipe(key, build, data, *_start(likelihood, prior, mode))
+    return bridge.Recipe((graph_key(likelihood), normal), build, data, *_start(likelihood, prior, mode))
+
+
+def graph_key(likelihood: Likelihood) -> Hashable:
+    """The same for any two likelihoods whose graphs differ only in their `channel_data`."""
+    layout = likelihood.layout
+    return layout.form, tuple(layout.widths), len(layout.strata), tuple(likelihood.data)
 
 
 def channel_data(likelihood: Likelihood) -> dict[str, Array]:
@@ -89,7 +103,9 @@ def channel_data(likelihood: Likelihood) -> dict[str, Array]:
     layout = likelihood.layout
     unit, mix, origin = layout.to_user
     designs = {f"design{c}": design for c, design in enumerate(likelihood.designs) if design is not None}
-    return likelihood.data | designs | {"offset": likelihood.offset, "to_user": unit[:, None] * mix, "origin": origin}
+    walls = {"walls": likelihood.walls.normals} if likelihood.walls else {}
+    others = {"offset": likelihood.offset, "to_user": unit[:, None] * mix, "origin": origin}
+    return likelihood.data | designs | walls | others
 
 
 def _with_intercept(pm: Any, pt: Any, layout: Layout, design: Any, others: Any) -> Any:
@@ -102,19 +118,16 @@ def _with_intercept(pm: Any, pt: Any, layout: Layout, design: Any, others: Any) 
 def declare_channels(pm: Any, pt: Any, layout: Layout, data: dict[str, Any], theta: Any) -> list[Any]:
     """Name the parameters on the user's scale, and give the linear predictor and the shapes of each row."""
     declare_parameters(pm, layout, data["origin"] + pt.dot(data["to_user"], theta), labelled=False)
+    if "walls" in data:
+        declare_walls(pm, pt, data["walls"], theta)
     designs = [data.get(f"design{c}") for c in range(len(layout.blocks))]
     return layout.symbolic_channels(pt, theta, designs, data["offset"])
 
 
 def declare_parameters(pm: Any, layout: Layout, user: Any, labelled: bool) -> None:
     """Name each channel's block of the `user`'s parameters. If they are `labelled`, the model has their coordinates."""
-    if layout.n_linear:
-        pm.Deterministic("beta", user[layout.blocks[0]], dims="term" if labelled else None)
-    for shape, own in layout.shape_blocks:
-        if layout.n_strata > 1:
-            pm.Deterministic(shape.name, user[own], dims="stratum" if labelled else None)
-        else:
-            pm.Deterministic(shape.name, user[own.start])
+    for name, places, coords in layout.variables[0 if layout.n_linear else 1 :]:
+        pm.Deterministic(name, user[places], dims=tuple(coords) if labelled and coords else None)
 
 
 def _start(likelihood: Likelihood, prior: MixedPrior, mode: Optimum) -> tuple[Array, Array]:

@@ -110,6 +110,8 @@ class Check(ABC):
     share
         Its part of the false-alarm rate, relative to those of the other checks that run. Most goes to checks that name
         a cause. Tests that move together and share their multipliers use up less than the sum of their shares.
+    gives_way_to
+        The name of a sharper check of the same fault. Where that one runs, this one has half its share.
     order
         Checks run in this order, so a later one can read an earlier one's result.
     wanted_hits, cost
@@ -122,6 +124,7 @@ class Check(ABC):
     kind: ClassVar[Kind]
     share: ClassVar[float]
     order: ClassVar[int]
+    gives_way_to: ClassVar[str | None] = None
     wanted_hits: ClassVar[int] = 3
     cost: ClassVar[int] = 1
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -22,7 +23,10 @@ from bayesgof.report.records.base import Fault, Kind, TermTest, Words
 from bayesgof.report.records.forms import FEW_VALUES, logarithm_of
 from bayesgof.report.records.of_terms import TermCheck
 from bayesgof.report.records.sizes import of_periods
-from bayesgof.report.remedies import CHOSEN_CUT, HELPS, Change
+from bayesgof.report.remedies import CHOSEN_CUT, HELPS, Change, as_arguments
+from bayesgof.report.wider_models import Ratio, has_wider_models, likelihood_ratio
+
+_MOST_SHAPES = 12  # terms, each of which takes a refit
 
 
 class Proportionality(TermCheck):
@@ -30,6 +34,7 @@ class Proportionality(TermCheck):
     title = "proportionality test"
     kind = Kind("proportionality", rank=0, as_cause="the changing effect of {term}", of_term=True, in_time=True)
     share = 30
+    gives_way_to: ClassVar[str | None] = "shape"
     order = 20
 
     def run(self, battery: Battery) -> list[TermTest]:
@@ -50,6 +55,8 @@ class Proportionality(TermCheck):
                 departure = drift(model, [j], after)
                 departures.append((departure.gain - (0.0 if after is None else CHOSEN_CUT), departure, j, turn))
         gain, clearest, j, turn = max(departures, key=lambda entry: entry[0])
+        if ratio := _against_shape(battery, term):
+            gain = max(gain, ratio.gain)
         # The smooth of Schoenfeld's residuals is the easier to read, but it hides a brief change.
         shown = Schoenfeld.name if Schoenfeld.name in failed else self.name
         result = battery.results.get(shown) or battery.results[Proportionality.name]
@@ -111,6 +118,31 @@ class Schoenfeld(Proportionality):
         return [TermTest(term, pvalue, simulated=simulated.get(term)) for term, pvalue in pvalues.items()]
 
 
+class Shape(Proportionality):
+    name = "shape"
+    title = "likelihood ratio of a shape that differs"
+    share = 28
+    gives_way_to = None
+    order = 52
+
+    def applies(self, battery: Battery) -> bool:
+        return Proportionality.name in battery.results and has_wider_models(battery.trials)
+
+    def run(self, battery: Battery) -> list[TermTest]:
+        table = battery.model.table
+        tested = dict.fromkeys(map(table.term_of, battery.results[Proportionality.name].table.index))
+        ratios = {term: _against_shape(battery, term) for term in tested if term and len(tested) <= _MOST_SHAPES}
+        return [TermTest(term, ratio.pvalue) for term, ratio in ratios.items() if ratio]
+
+
+def _against_shape(battery: Battery, term: str) -> Ratio | None:
+    trials = battery.trials
+    effect = next((own for own in main_effects(battery.model.table) if own.term == term), None)
+    if effect is None or trials.spec is None or not has_wider_models(trials):
+        return None
+    return likelihood_ratio(trials, trials.spec.with_shape(effect.atom.text))
+
+
 def _turning_time(battery: Battery, column: str) -> float | None:
     """When a column's score process is furthest out, for its envelope. A single change would be there."""
     result = battery.results.get(ShapedProportionality.name)
@@ -135,17 +167,15 @@ def _size_of_step(model: Martingales, column: int) -> str:
 def _advice_without_remedy(model: Model) -> str:
     if model.traits.partial_likelihood:
         return "Make a numeric column of this term, and put that in tv()."
-    return "Use fit_cox and put the term in tv(), or try another family."
+    return "Use fit_cox, and put the term in tv()."
 
 
 def _changes(model: Model, term: str, turn: float | None) -> Iterator[Change]:
     table = model.table
     effect = next((own for own in main_effects(table) if term in (own.term, smooth_name(own.term))), None)
     strata = _strata_for(model, effect)
-    if not model.traits.partial_likelihood:  # there strata have shapes of their own, and the term keeps its effect
-        if strata:
-            advice = f"Give each level its own shape, with {strata}."
-            yield Change(formula=rewriting.with_term(table.formula, strata), advice=advice, least_gain=HELPS)
+    if not model.traits.partial_likelihood:
+        yield from _parametric_changes(model, effect.atom.text if effect else term)
         return
     aside = f"If its size is of no interest, put {strata} in its place instead." if strata else ""
     for label, written, start in _variables(table, term, effect):
@@ -161,6 +191,15 @@ def _changes(model: Model, term: str, turn: float | None) -> Iterator[Change]:
     if strata and effect:
         formula = rewriting.in_place_of(table.formula, effect.written, strata)
         yield Change(formula=formula, advice=f"Put {strata} in place of {effect.written}.", comparable=False)
+
+
+def _parametric_changes(model: Model, written: str) -> Iterator[Change]:
+    """A change of family must earn more than a change within it."""
+    spec = model.spec_to_repeat()
+    for other in spec.ways_to_vary(written) if spec else ():
+        advice = f"{other.words}, with {as_arguments(other.options)}." if other.options else f"{other.words}."
+        handicap = CHOSEN_CUT if "family" in other.options else 0.0
+        yield Change(formula=other.formula, options=other.options, advice=advice, handicap=handicap, least_gain=HELPS)
 
 
 def _variables(table: SurvivalTable, term: str, effect: MainEffect | None) -> Iterator[tuple[str, str, str]]:

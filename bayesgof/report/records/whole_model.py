@@ -80,6 +80,7 @@ class MartingaleSurvival(Check):
         advice = words.advice
         if result._models_censoring:
             advice += " The model of censoring may be at fault instead: try check(fit, censoring='censored')."
+            words = replace(words, changes=())
         size = f"predicted chances of lasting are off by up to {100 * result.statistic:.2g} percentage points"
         return replace(words, advice=advice, size=size, plot=result.plot)
 

@@ -37,8 +37,8 @@ def repair(
 ) -> Repair:
     """Mend a model: apply the leading remedy that `check` gives, refit and check again, until nothing is found.
 
-    It also stops when no finding has a remedy, or after `max_steps`. For a parametric fit with a wrong baseline it
-    tries the other families. A Bayesian fit is repaired by way of maximum-likelihood fits where it can be, and sampled
+    It also stops when no finding has a remedy, or after `max_steps`. A parametric fit may get another family, more
+    knots, `shape` or `cure`. A Bayesian fit is repaired by way of maximum-likelihood fits where it can be, and sampled
     at the end. The final model is chosen from the data, so its intervals and p-values are somewhat too sure.
 
     Parameters

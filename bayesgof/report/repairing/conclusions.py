@@ -69,7 +69,7 @@ def _coefficients(before: Fit, after: Fit, steps: list[Step]) -> tuple[pd.DataFr
     """Those that mean the same in both fits."""
     old = model_of(before)
     new = model_of(after)
-    if old.traits.ratio_name != new.traits.ratio_name:
+    if (old.traits.ratio_name, old.traits.has_cure) != (new.traits.ratio_name, new.traits.has_cure):
         reason = "The coefficients of the two families mean different things, so they are not compared."
         return pd.DataFrame(columns=_COEFFICIENT_COLUMNS, dtype=float), reason
 

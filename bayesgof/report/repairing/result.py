@@ -29,7 +29,7 @@ CHOSEN_FROM_DATA = (
     "The final model was chosen from these data. Its intervals are somewhat too narrow, the p-values of what was added "
     "are too small, and its last check is too kind. Say so when you report it, and confirm it on new data if you can."
 )
-_STEP_COLUMNS = ["kind", "term", "finding", "pvalue", "change", "formula", "criterion", "gain"]
+_STEP_COLUMNS = ["kind", "term", "finding", "pvalue", "change", "formula", "criterion", "gain", "options"]
 _PREDICTS_WORSE = (
     "By that measure the repaired model predicts worse, as can happen when it has much more to estimate. "
     "If prediction is your aim, validate both."
@@ -66,15 +66,17 @@ class Repair:
     def steps(self) -> pd.DataFrame:
         """A row for each change, in order.
 
-        It has the `kind`, `term`, words and adjusted `pvalue` of the `finding`, the `change`, and the `formula` after
-        it. `gain` is how far AIC fell, or how far the elpd rose, as the `criterion` ("aic" or "loo") says. It is NaN
-        if the two models cannot be ranked, as after a step that adds strata to a Cox model.
+        It has the `kind`, `term`, words and adjusted `pvalue` of the `finding`, the `change`, and the `formula` and any
+        changed `options` after it. `gain` is how far AIC fell, or how far the elpd rose, as the `criterion` ("aic" or
+        "loo") says. It is NaN if the two models cannot be ranked, as after a step that adds strata to a Cox model.
         """
         rows = []
         for step in self._steps:
             finding = step.finding
             found = (finding.kind.name, finding.term, finding.message, finding.pvalue)
-            rows.append((*found, step.change, step.version.formula, step.criterion, step.gain))
+            rows.append(
+                (*found, step.change, step.version.formula, step.criterion, step.gain, dict(step.version.options))
+            )
         return pd.DataFrame(rows, columns=_STEP_COLUMNS)
 
     @property

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesgof.checks.comparison import compare
 from bayesgof.data.formula import SurvivalFormula
-from bayesgof.errors import BayesgofError, ValidityWarning, unwarned, warn
+from bayesgof.errors import BayesgofError, unwarned
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Resampling
 from bayesgof.models.model import Model
@@ -16,15 +16,15 @@ from bayesgof.report.battery import Battery, Questions
 from bayesgof.report.checking import make_report
 from bayesgof.report.findings import Finding, still_showing
 from bayesgof.report.records import Fault
-from bayesgof.report.remedies import HELPS, Trials, gain_in_aic, separates
+from bayesgof.report.remedies import Options, Trials, gain_in_aic, separates
 from bayesgof.report.testing import run_checks
 
 
 class Version(NamedTuple):
-    """What can differ between the models of a search. Only a parametric model has a family."""
+    """What can differ between the models of a search: the formula, and those `options` that any step has changed."""
 
     formula: str
-    family: str | None
+    options: Options
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +59,7 @@ class Search:
         self.questions = questions
         self.alpha = alpha
         self.steps: list[Step] = []
-        self._visited = [_version_of(fit)]
+        self._visited = [Version(fit.formula, {})]
         self._unmended: set[Fault] = set()
         self._become(fit, is_stand_in=False)
         self.first_influence = self.report.influence
@@ -87,7 +87,7 @@ class Search:
         """Apply the first remedy that can be fitted, if there is one."""
         trials = Trials(model_of(self.current))
         for finding in self._to_mend():
-            move = self._other_family(finding, trials) or self._other_formula(finding, trials)
+            move = self._move(finding, trials)
             if move is not None:
                 self._apply(finding, move, trials)
                 return True
@@ -98,33 +98,18 @@ class Search:
         yield from (finding for finding in self.report._findings if finding.pvalue <= self.alpha)
         yield from still_showing(self._battery, self._tests, self.alpha, self._unmended)
 
-    def _other_formula(self, finding: Finding, trials: Trials) -> _Move | None:
+    def _move(self, finding: Finding, trials: Trials) -> _Move | None:
         if finding.remedy is None:
             return None
-        version = self._visited[-1]._replace(formula=finding.remedy)
+        earlier = self._visited[-1].options
+        spec = model_of(self.original).spec.changed(earlier).changed(finding.options)
+        version = Version(finding.remedy, {name: getattr(spec, name) for name in (*earlier, *finding.options)})
         if version in self._visited:
             return None
-        estimate = trials.of(finding.remedy)
+        estimate = trials.of(finding.remedy, finding.options)
         if estimate is None or separates(trials.base, estimate):  # only a prior could bound it
             return _Move(finding.change, version, None) if self.original.sampler else None
         return _Move(finding.change, version, estimate)
-
-    def _other_family(self, finding: Finding, trials: Trials) -> _Move | None:
-        """The family that helps most. Each further parameter must help too, so that a simple family is preferred."""
-        now = self._visited[-1]
-        if now.family is None or not finding.kind.in_time:
-            return None
-        moves = []
-        for family in trials.own_spec.families if trials.own_spec else []:
-            version = now._replace(family=family)
-            estimate = None if version in self._visited else trials.in_family(family)
-            if estimate is None or estimate.record.problems:
-                continue
-            gain = gain_in_aic(trials.base, estimate)
-            if gain > HELPS:
-                merit = gain - HELPS * (estimate.record.n_parameters or 0)
-                moves.append((merit, _Move(f"Use family={family!r}.", version, estimate)))
-        return max(moves, key=lambda entry: entry[0])[1] if moves else None
 
     def _apply(self, finding: Finding, move: _Move, trials: Trials) -> None:
         before = self.current
@@ -158,22 +143,8 @@ class Search:
 
     def _refitted(self, version: Version) -> Fit:
         """The user's own call, with the search's changes."""
-        spec: Any = model_of(self.original).spec
-        changes: dict[str, Any] = {} if self.options.progressbar else {"progressbar": False}
-        if version.family not in (None, _version_of(self.original).family):
-            changes |= {"family": version.family, "additive": False}
-            if spec.priors is not None and not spec.keeps_meaning_in(version.family):
-                changes["priors"] = None
-                warn(
-                    f"coefficients mean something else in family={version.family!r}, so your priors were left behind; "
-                    "give the repaired fit new ones with refit(priors=...)",
-                    ValidityWarning,
-                )
-        return self.original.refit(version.formula, **changes)
-
-
-def _version_of(fit: Fit) -> Version:
-    return Version(fit.formula, getattr(model_of(fit).spec, "family", None))
+        quiet = {} if self.options.progressbar else {"progressbar": False}
+        return self.original.refit(version.formula, **version.options, **quiet)
 
 
 def _adds_baselines(before: Fit, after: Fit) -> bool:

@@ -1,0 +1,50 @@
+"""Likelihood ratios of a parametric model against wider ones that hold it.
+
+The residuals see these faults too. But most of the evidence lies in the earliest and the latest events, whose scores
+are far from normal, so a refit is much sharper.
+"""
+
+from typing import NamedTuple
+
+from scipy.special import chdtrc
+
+from bayesgof.core.risk_sets import RiskSets
+from bayesgof.martingales.risk_set_sizes import has_coarse_times
+from bayesgof.report.remedies import LARGE, Options, Trials, gain_in_aic
+
+_LEAST_EVENTS = 20
+_EVENTS_PER_PARAMETER = 5
+
+
+class Ratio(NamedTuple):
+    """A test, and how far AIC falls."""
+
+    pvalue: float
+    gain: float
+
+
+def has_wider_models(trials: Trials) -> bool:
+    """Whether the likelihood can be trusted, and is quick to fit."""
+    model = trials.model
+    table = model.table
+    if trials.spec is None or model.traits.semiparametric or model.estimate.robust or model.terms.n_groups:
+        return False
+    if len(table.rows) > LARGE or table.n_events < _LEAST_EVENTS or has_coarse_times(table, RiskSets(table.rows)):
+        return False
+    return trials.base is not None and trials.base.has_only_empty_levels
+
+
+def likelihood_ratio(trials: Trials, options: Options | None) -> Ratio | None:
+    """Against the model with some `options` changed, if that can be fitted and has enough events."""
+    base = trials.base
+    wider = None if options is None else trials.of(trials.model.table.formula, options)
+    if base is None or wider is None:
+        return None
+    size, n_events = wider.record.n_parameters or 0, base.table.n_events
+    df = size - (base.record.n_parameters or 0)
+    if df < 1 or n_events < _EVENTS_PER_PARAMETER * size:
+        return None
+    gain = gain_in_aic(base, wider)
+    statistic = max(gain + 2 * df, 0.0) / (1 + size / n_events)  # about Bartlett's factor
+    is_on_boundary = wider.traits.has_cure and not base.traits.has_cure and statistic > 0
+    return Ratio(float(chdtrc(df, statistic)) / (2 if is_on_boundary else 1), gain)
