@@ -25,6 +25,7 @@ nav:
       - Repairing a model: repair.md
       - Validating predictions: predictions.md
       - Effects and curves for a paper: effects.md
+      - Flexible families, cure and extrapolation: extrapolation.md
   - Models and data:
       - Data and formulas: data.md
       - Models and priors: models.md
