@@ -151,6 +151,7 @@ class Model(ABC):
     axes: Array | None = None
 
     small_step: ClassVar[float] = 1e-4  # standard deviations over which the hazard is as good as linear
+    draws_on_ridge: ClassVar[int] = MOST_DRAWS  # that a residual process averages, where no point stands for them
 
     @property
     @abstractmethod

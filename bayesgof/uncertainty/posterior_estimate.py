@@ -32,7 +32,6 @@ from bayesgof.uncertainty.sandwich import Sandwich, with_errors
 _DRAWS_PER_PARAMETER = 4  # with fewer, the noise in their covariance shows
 _MEAN_BUDGET = 2e8  # rows times draws
 _LEAST_DRAWS = 400
-_DRAWS_ON_RIDGE = 1000  # enough for the few parameters of a family
 
 
 class PosteriorEstimate(Estimate):
@@ -205,7 +204,7 @@ class PosteriorEstimate(Estimate):
         if not self.curved:
             return super().residual_process(groups, options)
         self._warn_of_few_draws()
-        spread = Spread(model.draws(MOST_DRAWS if model.terms.penalised else _DRAWS_ON_RIDGE))
+        spread = Spread(model.draws(MOST_DRAWS if model.terms.penalised else model.draws_on_ridge))
         values = groups.expected(spread.hazard, rows)
         shown = values[thinned(len(values), options.n_draws)]
         return self._jackknife_process(groups, options, values.mean(axis=0), shown, spread, values)

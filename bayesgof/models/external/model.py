@@ -146,6 +146,8 @@ class OutsideModel(Model):
     written_by: Author = field(default_factory=Author)
     horizon: float | None = None
 
+    draws_on_ridge = 1000  # since the user's functions may be slow
+
     @property
     def author(self) -> Author:
         return self.written_by

@@ -58,6 +58,8 @@ class ParametricModel(Model):
     inverse: Array | None = None
     prior: MixedPrior | None = None
 
+    draws_on_ridge = 1000  # enough for a family's few parameters, and it is evaluated row by row at each time
+
     @cached_property
     def layout(self) -> Layout:
         return Layout.of(self.spec.form._replace(basis=self.basis), self.table, self.scaling, self.time_unit)
