@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     from bayesgof.checks.schoenfeld import schoenfeld_test
     from bayesgof.checks.simulation import simulate
     from bayesgof.checks.survival_test import martingale_survival_test
-    from bayesgof.checks.validation import validate
     from bayesgof.fits.aalen import fit_aalen
     from bayesgof.fits.cox import fit_cox, fit_fine_gray
     from bayesgof.fits.fit import Fit, load
@@ -38,7 +37,7 @@ if TYPE_CHECKING:
     from bayesgof.plots.parameters import plot_change_points, plot_coefficients, plot_posterior
     from bayesgof.plots.residuals import plot_residuals
     from bayesgof.plots.survival import plot_hazard, plot_survival
-    from bayesgof.report import check, repair
+    from bayesgof.report import check, repair, validate
     from bayesgof.terms.priors import Gamma, HalfNormal, Normal, StudentT
 
 __all__ = [
@@ -105,7 +104,6 @@ _HOMES = {
     "checks.survival_test": ("martingale_survival_test",),
     "plots.effect": ("plot_effect",),
     "plots.survival": ("plot_hazard", "plot_survival"),
-    "checks.validation": ("validate",),
     "io.reading": ("read_table",),
     "fits.aalen": ("fit_aalen",),
     "fits.cox": ("fit_cox", "fit_fine_gray"),
@@ -116,7 +114,7 @@ _HOMES = {
     "adapters.pymc": ("from_pymc",),
     "fits.parametric": ("fit_parametric",),
     "terms.priors": ("Gamma", "HalfNormal", "Normal", "StudentT"),
-    "report": ("check", "repair"),
+    "report": ("check", "repair", "validate"),
 }
 
 

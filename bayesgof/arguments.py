@@ -71,6 +71,12 @@ candidates : str or list of str, optional
     Columns or expressions that the model leaves out. Each is tested for whether it should be added.
 groups : str, optional
     A column of families, centres or the like, which is tested for whether it needs a frailty.
+exposure : str, optional
+    The column, or the term of one column, that the study is about. A fault matters if its remedy moves this column's
+    ratio by 5% or more.
+tolerance : float
+    The change in a predicted risk that is too small to matter. A fault whose remedy moves neither risks by this much
+    nor the exposure's ratio is slight. With zero, none is.
 alpha : float
     The level for the report as a whole.
 censoring : str or Fit

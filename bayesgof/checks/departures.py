@@ -3,12 +3,12 @@
 import numpy as np
 
 from bayesgof.checks.schoenfeld import centre_and_scale, transformed_times
-from bayesgof.checks.terms import has_two_values
 from bayesgof.core.multipliers import Multipliers, Task
 from bayesgof.core.rows import Array, as_if_repeated, standardise
 from bayesgof.core.smooth import quantile_knots, spline_basis
 from bayesgof.inference.running import Resampling, in_threads
 from bayesgof.martingales.weighted import Departure, Martingales, shared_tasks
+from bayesgof.terms.logarithms import log_offset
 
 _SPLINE_KNOTS = 4
 _ONE_TERM = 0.8  # with more of the risk score's variance, one term cannot be told from them all
@@ -32,32 +32,28 @@ def nonlinearity(model: Martingales, x: Array) -> Departure:
     return model.departure(as_if_repeated(curved_columns, x, model.table.rows.repeats))
 
 
-def has_long_tail(x: Array) -> bool:
-    """Whether a column of over two values is never negative, and is skewed to the right."""
-    return bool(x.min() >= 0 and x.mean() - np.median(x) > 0.1 * x.std() and not has_two_values(x))
-
-
 def on_unit_scale(model: Martingales, columns: Array) -> Array:
     """Columns (rows, k), centred and scaled."""
     return standardise(columns, model.table.rows.weight)[0]
 
 
 def logarithm(model: Martingales, x: Array) -> Departure:
-    """Test the model against adding the `log` of `x` (rows,), or its `log1p` if it has zeros."""
-    logs = np.log(x) if x.min() > 0 else np.log1p(x)
+    """Test the model against adding the log of `x` (rows,)."""
+    logs = np.log(x + log_offset(model.table.rows.repeated(x)))
     return model.departure(on_unit_scale(model, logs[:, None]))
 
 
-def trend_in_time(model: Martingales, after: float | None = None) -> Array:
-    """At each event, the Kaplan-Meier scale of time, or a step `after` a time; centred, with a range of one."""
+def trend_in_time(model: Martingales, after: float | None = None, transform: str = "km") -> Array:
+    """At each event, its transformed time, or a step `after` a time; centred, with a range of one."""
     rows = model.table.rows
     times = rows.stop[model.ended[0]]
-    return centre_and_scale(transformed_times(rows, times, "km") if after is None else 1.0 * (times > after))
+    return centre_and_scale(transformed_times(rows, times, transform) if after is None else 1.0 * (times > after))
 
 
-def drift(model: Martingales, columns: list[int], after: float | None = None) -> Departure:
+def drift(model: Martingales, columns: list[int], after: float | None = None, transform: str = "km") -> Departure:
     """Test against coefficients that follow the `trend_in_time`."""
-    return model.departure(on_unit_scale(model, model.table.rows.x[:, columns]), trend_in_time(model, after))
+    trend = trend_in_time(model, after, transform)
+    return model.departure(on_unit_scale(model, model.table.rows.x[:, columns]), trend)
 
 
 def common_drift(model: Martingales) -> Departure | None:

@@ -31,6 +31,8 @@ def add_arguments(check: argparse.ArgumentParser) -> None:
     check.add_argument("--cause", metavar="CODE", help="for fine-gray: the status of the event of interest")
     check.add_argument("--censored", metavar="CODE", help="for fine-gray: the censored status, or none; default: 0")
     check.add_argument("--repair", action="store_true", help="apply the remedies, checking again after each")
+    check.add_argument("--exposure", metavar="COL", help="the column whose effect the study is about")
+    check.add_argument("--tolerance", type=float, metavar="RISK", help="a change too small to matter; default: 0.03")
     check.add_argument("--candidate", action="append", metavar="COL", help="test this left-out column; may be repeated")
     check.add_argument("--groups", metavar="COL", help="test whether this column's groups need a frailty")
     check.add_argument("--by", metavar="COL", help="also draw residual bands by this column or expression")
@@ -77,7 +79,14 @@ def run(options: argparse.Namespace) -> None:
         _require_valid_columns(options, data)
 
     fit = _fit(options, data)
-    questions = {"by": options.by, "candidates": options.candidate, "groups": options.groups}
+    questions = {
+        "by": options.by,
+        "candidates": options.candidate,
+        "groups": options.groups,
+        "exposure": options.exposure,
+    }
+    if options.tolerance is not None:
+        questions["tolerance"] = options.tolerance
     report: Report | Repair
     if options.repair:
         report = bg.repair(fit, random_seed=options.seed, **questions)

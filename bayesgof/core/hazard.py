@@ -53,6 +53,10 @@ class Hazard(ABC):
     def take(self, which: slice | Array) -> Hazard:
         """Some of the draws."""
 
+    def predictor(self, rows: Rows, times: Array) -> Array:
+        """That on which the model's terms act, but for a constant: by default the log of the hazard."""
+        return self.log_rate(rows, times)
+
     def cure_logits(self, rows: Rows) -> Array:
         """The log odds that each row is cured, in a model that has such a share."""
         return np.full((self.size, len(rows)), -np.inf)

@@ -54,15 +54,24 @@ class Correction(NamedTuple):
 
 
 class Level(NamedTuple):
-    """The probability of some rows' intervals, and the `Correction.stretch` (rows,) of each."""
+    """The probability of some rows' intervals, and the `Correction.stretch` (rows,) and `df` of each."""
 
     prob: float
     stretch: Array
+    df: Array | float = np.inf
 
     @property
     def reach(self) -> Array:
         """How many uncorrected errors (rows,) each interval reaches to either side."""
         return ndtri((1 + self.prob) / 2) * self.stretch
+
+    def pvalues(self, shares: Array) -> Array:
+        """Two-sided, for estimates (rows, k) in units of the half-widths of their intervals."""
+        df = np.reshape(self.df, (-1, 1))
+        return 2 * stdtr(df, -np.abs(shares) * stdtrit(df, (1 + self.prob) / 2))
+
+    def widened(self, factor: Array) -> Level:
+        return self._replace(stretch=self.stretch * factor)
 
     def where_known(self) -> Level:
         """With no stretch where there is no robust error, so that the limits can be computed and then dropped."""

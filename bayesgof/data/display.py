@@ -4,6 +4,7 @@ import html
 import math
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 MOST_ROWS = 40
@@ -22,6 +23,13 @@ def number(value: Any) -> str:
     if 1000 <= abs(value) < 1e9:
         return f"{value:,.0f}"
     return f"{value:.4g}"
+
+
+def shown_value(value: Any) -> str:
+    """A value of a column: a label as it is, and a number in four digits, or if it is large to two decimals."""
+    if not isinstance(value, float | np.floating):
+        return str(value).removesuffix(" 00:00:00")
+    return f"{value:.2f}".rstrip("0").rstrip(".") if 100 <= abs(float(value)) < 1e9 else f"{value:.4g}"
 
 
 def _cells(table: pd.DataFrame) -> pd.DataFrame:

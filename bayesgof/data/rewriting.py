@@ -69,6 +69,35 @@ def frailty_as_cluster(formula: str, column: str) -> str:
     return _joined(left, [*others, f"cluster({quote(column)})"])
 
 
+def added_terms(before: str, after: str) -> list[str]:
+    """Those that the second formula has and the first lacks, as they are written."""
+    return [summand for summand in _parts(after)[1] if summand not in _parts(before)[1]]
+
+
+def replayed(formula: str, before: str, after: str) -> str:
+    """With the change that took one formula to another, as far as it applies."""
+    left, summands = _parts(formula)
+    old = _parts(before)[1]
+    new = _parts(after)[1]
+    for index, term in enumerate(new):
+        replaced = old[index] if index < len(old) and old[index] not in new else None
+        if term in old:
+            continue
+        if replaced in summands:
+            summands[summands.index(replaced)] = term
+        elif replaced is None:
+            held = [place for place, own in enumerate(summands) if _holds(term, own)]
+            summands[slice(held[0], held[0] + 1) if held else slice(len(summands), None)] = [term]
+    dropped = set(old) - set(new)
+    return _joined(left, [summand for summand in summands if summand not in dropped])
+
+
+def _holds(term: str, variable: str) -> bool:
+    """Whether a term is `tv()` or `s()` of a variable, and so has its line."""
+    openings = [_spelling(f"{function}({variable}") for function in ("tv", "s")]
+    return any(_spelling(term)[: len(opening) + 1] in _continued(opening) for opening in openings)
+
+
 def variable_in(atom: Expression) -> str:
     """The text of what a factor or a spline is made from; any other atom's own text."""
     if atom.function() in (*FACTORS, *SPLINES):

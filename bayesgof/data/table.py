@@ -261,6 +261,12 @@ class SurvivalTable:
         """The other data columns that any term reads together with some of these."""
         return {name for own in self.sources.values() if columns.intersection(own) for name in own} - columns
 
+    @property
+    def baseline_columns(self) -> set[str]:
+        """The columns of periods and strata. They only say when, or for whom, a term acts."""
+        formula = self.parsed
+        return {name for key in [*self.periods, *formula.strata] for name in formula.atoms[key].columns()}
+
     def require_intercept(self) -> None:
         if not self.design.formula.has_intercept:
             raise FormulaError(f"this model needs its intercept; remove the - 1 or + 0 from {self.formula!r}")

@@ -12,6 +12,7 @@ from bayesgof.models.model import Model
 from bayesgof.predict import averages, cure, lifetimes, prediction, ratios
 from bayesgof.predict.draws import PREDICTIONS, draws_of
 from bayesgof.predict.prediction import require_mean_count, require_one_event
+from bayesgof.predict.ratio_table import ratio_table
 
 
 class Predicting:
@@ -211,17 +212,53 @@ class Predicting:
         Returns
         -------
         DataFrame
-            As for `survival`. A posterior's estimate is the exponential of its mean log ratio, as in `summary`.
+            As for `survival`, with the `contrast` in words. A posterior's estimate is the exponential of its mean log
+            ratio, as in `summary`.
 
         Examples
         --------
         >>> import bayesgof as bg
         >>> fit = bg.fit_cox("Surv(time, status == 2) ~ age + log(bili)", bg.datasets.load_pbc(), method="mle")
-        >>> fit.hazard_ratio({"bili": 2}, {"bili": 1})[["estimate", "lower", "upper"]].round(2)
-           estimate  lower  upper
-        0      2.02   1.82   2.25
+        >>> fit.hazard_ratio({"bili": 2}, {"bili": 1})[["contrast", "estimate", "lower", "upper"]].round(2)
+                contrast  estimate  lower  upper
+        0  bili = 2 vs 1      2.02   1.82   2.25
         """
         return ratios.hazard_ratios(self._model, newdata, reference, times, limits.probability("prob", prob))
+
+    @shared_arguments
+    def ratio_table(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate the effects as a paper does: each column's ratios against its reference, with rows and events.
+
+        A factor has a row for each level. A straight line has one for a round step, and a logarithm one for a
+        doubling. Any other curve is given at its 10th, 25th, 75th and 90th percentiles against its median. An effect
+        that changes is given for each period, or at the 10th, 50th and 90th percentiles of the event times. In an
+        interaction, it is given at each level or at the quartiles of its partner. Any other column that matters is at
+        its median or commonest level.
+
+        Parameters
+        ----------
+        $prob
+
+        Returns
+        -------
+        DataFrame
+            The data column as `term`, its `level` and `reference`, and `where` and at what `time` the ratio holds, all
+            as text. `rows` and `events` are counted within any levels and period. `measure` names the ratio: the
+            model's own, such as `"time_ratio"`, or `"hazard_ratio"` where no such ratio holds. Then come its
+            `estimate`, `lower` and `upper`. A reference level has the estimate one and no limits.
+
+        Examples
+        --------
+        >>> import bayesgof as bg
+        >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex + age + log(bili)", bg.datasets.load_pbc(), method="mle")
+        >>> fit.ratio_table()[["term", "level", "rows", "events", "estimate"]].round(2)
+           term         level  rows  events  estimate
+        0   sex             f   374     137      1.00
+        1   sex             m    44      24      0.99
+        2   age        per 10   418     161      1.55
+        3  bili  per doubling   418     161      2.02
+        """
+        return ratio_table(self._model, limits.probability("prob", prob))
 
     @shared_arguments
     def quantile(self, newdata: Any = None, q: Any = 0.5, *, given: Any = None, prob: float = 0.95) -> pd.DataFrame:
@@ -319,9 +356,10 @@ class Predicting:
         Returns
         -------
         DataFrame
-            Columns `measure`, `level`, `time`, `estimate`, `lower` and `upper`. The measures are `"survival"`,
-            `"restricted_mean"`, `"risk_difference"` and `"restricted_mean_difference"`. A difference is that of the
-            level less that of the reference, and risk is one minus survival.
+            Columns `measure`, `level`, `time`, `estimate`, `lower`, `upper` and `pvalue`. The measures are
+            `"survival"`, `"restricted_mean"`, `"risk_difference"`, `"restricted_mean_difference"` and
+            `"restricted_mean_ratio"`. The last three set the level against the reference, and have Wald's two-sided
+            p-value. Risk is one minus survival.
 
         Examples
         --------

@@ -2,6 +2,7 @@
 
 import html
 import multiprocessing
+import shutil
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -97,21 +98,34 @@ def _notebook_line() -> Iterator[Callable[[str], None]]:
 
 
 @contextmanager
+def status_line(show: bool) -> Iterator[Callable[[str], None]]:
+    """Give the function that says what is being done, on one line that is wiped afterwards."""
+    if not (show and watched()):
+        yield lambda text: None
+    elif in_notebook():
+        with _notebook_line() as set_markup:
+            yield lambda text: set_markup(html.escape(text))
+    else:
+        try:
+            yield _say_in_terminal
+        finally:
+            _say_in_terminal("")
+
+
+def _say_in_terminal(text: str) -> None:
+    """A line that wrapped could not be wiped."""
+    printable = "".join(filter(str.isprintable, text))[: shutil.get_terminal_size().columns - 1]
+    print(_WIPE_LINE + printable, end="", file=sys.stderr, flush=True)
+
+
+@contextmanager
 def compiling(what: str) -> Iterator[None]:
     """Say what is being compiled, for as long as that takes. A log, which cannot be wiped, is told once."""
     notice = f"bayesgof is compiling {what} ..."
-    if in_notebook():
-        with _notebook_line() as show:
-            show(html.escape(notice))
-            yield
-    elif watched():
-        print(_WIPE_LINE + notice, end="", file=sys.stderr, flush=True)
-        try:
-            yield
-        finally:
-            print(_WIPE_LINE, end="", file=sys.stderr, flush=True)
-    else:
+    if not watched():
         _log_once(notice)
+    with status_line(show=True) as say:
+        say(notice)
         yield
 
 

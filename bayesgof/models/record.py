@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from bayesgof.core.rows import Array
 from bayesgof.inference.convergence import Problem, Separation
@@ -30,6 +31,9 @@ class Record:
         For an estimate that maximises a likelihood.
     diagnostics
         For a posterior, R-hat and the two effective sample sizes (parameters, 3).
+    repair
+        If `repair` chose the model, how to do so again: the arguments in which the `first` fit differed, and the
+        `settings` of the search.
     """
 
     sampler: str | None = None
@@ -41,6 +45,7 @@ class Record:
     log_likelihood: float | None = None
     n_parameters: int | None = None
     diagnostics: Array | None = None
+    repair: dict[str, dict[str, Any]] | None = None
 
     def with_reasons(self, *reasons: str) -> Record:
         return replace(self, reasons=(*self.reasons, *reasons))

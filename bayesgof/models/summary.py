@@ -90,6 +90,11 @@ def footnotes(model: Model) -> list[str]:
         notes.append(f"Log-likelihood {record.log_likelihood:.3f}, AIC {aic(record.log_likelihood, model):.3f}")
     if model.posterior is not None and model.estimate.has_sandwich:
         notes.append("Intervals here and in predictions are the posterior's, spread as widely as the sandwich says.")
+    if record.repair is not None:
+        notes.append(
+            f"Chosen by repair, from {record.repair['first']['formula']}. Errors and intervals allow for the terms "
+            "that it passed over; refit() gives plain ones."
+        )
     notes += model.remarks()
     notes += [f"Warning: {problem.message}" for problem in record.problems]
     notes += [f"Warning: {message}" for message in cautions(model)]

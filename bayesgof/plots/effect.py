@@ -17,7 +17,7 @@ from bayesgof.fits.fit import Fit, model_of
 from bayesgof.models.model import Model
 from bayesgof.predict import prediction
 from bayesgof.predict.extrapolation import vet_covariates
-from bayesgof.predict.ratios import LogRatio, depends_on, typical_values
+from bayesgof.predict.ratios import LogRatio, depends_on, typical_others
 
 _FEW_VALUES = 5  # a column with no more is drawn value by value
 _POINTS = 100
@@ -109,14 +109,12 @@ class _Effect:
             self.base = lower if reference is None else reference
             self.compared = [upper if upper != self.base else self.values[-1]]
 
-        others = [name for name in model.table.parsed.covariate_columns if name != column and name not in at]
-        if model.traits.reads_frame:
-            others = [name for name in model.table.frame.dropna(axis=1) if name != column and name not in at]
-        self.held = typical_values(model.table, others) | at
+        others = typical_others(model, [column, *at])
+        self.held = others | at
         vet_covariates(model, pd.DataFrame({column: [self.reference]}).assign(**self.held), "reference= and at=")
         frame = self._frame(self.compared, self.base)
         self.over_time = LogRatio(model, frame, prediction.times_for(model, frame, None, warns=False))
-        self.matters = [*depends_on(self.over_time, others), *at]
+        self.matters = [*depends_on(self.over_time, list(others)), *at]
 
     def _spread_values(self, low: float, high: float) -> list[Any]:
         """Even steps, and quantiles, which a skewed column needs. A column used as a factor keeps its own values."""

@@ -267,7 +267,7 @@ def _standardised_curves(model: Model, by: str, times: Array, scene: _Scene) -> 
     """One for each level, at the times at which it is known."""
     cohort = averages.Standardised.of(model, by, averages.read_levels(model, by, None), times, scene.given)
     with unwarned():  # a curve that is missing just ends
-        values, _ = cohort.survival(0, scene.prob)
+        values = cohort.survival(0, scene.prob)["survival"]
     steps = cohort.uncertainty.step_times is not None
     return [Curve(times[~gone], values[:, k, ~gone], steps) for k, gone in enumerate(cohort.unknown)]
 

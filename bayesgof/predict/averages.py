@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import limits
-from bayesgof.core.hazard import Hazard
+from bayesgof.core.hazard import TINY, Hazard
 from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array, Rows, batches, sum_runs, whole_chunks
 from bayesgof.data.columns import as_values, column_of, is_factor, levels_of, some
@@ -21,13 +21,14 @@ from bayesgof.predict.areas import AreaRules, Curves
 from bayesgof.predict.extrapolation import vet_covariates
 from bayesgof.predict.lifetimes import area_limits, area_start, read_given
 from bayesgof.predict.prediction import require_one_event
-from bayesgof.uncertainty.of_hazards import LOG_LOG, PLAIN, Uncertainty
+from bayesgof.uncertainty.of_hazards import LOG, LOG_LOG, PLAIN, Uncertainty
 
 DRAWS = 1000
 MOST_LEVELS = 12  # of a numeric column, unless they are named
 _STAND_INS = 500  # the least number of rows that stand for a larger cohort
 _STAND_INS_PER_COEFFICIENT = 50
 _FEW_STRATA = 10
+_COLUMNS = ("estimate", "lower", "upper", "pvalue")
 _CHUNK_CELLS = 300_000
 _CHUNK_SUBJECTS = 2000
 
@@ -157,29 +158,50 @@ class Standardised:
     def _ends(self) -> Array:
         return np.minimum(self.uncertainty.times, self.uncertainty.model.support.horizon.max())
 
-    def survival(self, base: int, prob: float) -> tuple[Array, Array]:
-        """The mean curves, and each level's risk less that of the level at `base`: both (3, levels, times)."""
+    def survival(self, base: int, prob: float) -> dict[str, Array]:
+        """By measure: the mean curves (3, levels, times), and each risk less that at `base`, as in `_compared`."""
         uncertainty = self.uncertainty
         values = self.survival_values()
-        of_levels, of_differences = self._sampling_errors(
+        of_levels, of_differences, _ = self._sampling_errors(
             [_survival(uncertainty, uncertainty.times, self.given)] * len(self.by_level), base
         )
         own, compared = self._levels(base, prob)
         curves = _widened(uncertainty.limits(values, LOG_LOG, own), of_levels, own)
-        differences = _widened(uncertainty.limits(values[:, [base]] - values, PLAIN, compared), of_differences, own)
-        return self._where_known(np.clip(curves, 0.0, 1.0), differences, base)
+        return {
+            "survival": np.where(self.unknown, np.nan, np.clip(curves, 0.0, 1.0)),
+            "risk_difference": self._compared(values[:, [base]] - values, of_differences, base, own, compared),
+        }
 
-    def restricted_means(self, base: int, prob: float) -> tuple[Array, Array]:
-        """The areas under the mean curves, and each less that of the level at `base`: both (3, levels, times)."""
+    def restricted_means(self, base: int, prob: float) -> dict[str, Array]:
+        """Likewise the areas under the mean curves, and their differences from and ratios to that at `base`."""
         uncertainty = self.uncertainty
         start = area_start(uncertainty, self.given)
         ends = self._ends
+        certain = np.minimum(start, ends)
         values, by_subject = self.area_values()
-        of_levels, of_differences = self._sampling_errors(by_subject, base)
+        of_levels, of_differences, of_ratios = self._sampling_errors(by_subject, base, certain)
         own, compared = self._levels(base, prob)
         means = _widened(area_limits(uncertainty, values, ends, start, own), of_levels, own)
-        differences = _widened(uncertainty.limits(values - values[:, [base]], PLAIN, compared), of_differences, own)
-        return self._where_known(np.clip(means, np.minimum(start, ends), ends), differences, base)
+        logs = LOG.forward(certain + values)
+        ratios = self._compared(logs - logs[:, [base]], of_ratios, base, own, compared)
+        ratios[:3] = np.exp(ratios[:3])
+        return {
+            "restricted_mean": np.where(self.unknown, np.nan, np.clip(means, certain, ends)),
+            "restricted_mean_difference": self._compared(
+                values - values[:, [base]], of_differences, base, own, compared
+            ),
+            "restricted_mean_ratio": ratios,
+        }
+
+    def _compared(self, differences: Array, sampling_error: Array, base: int, own: Level, compared: Level) -> Array:
+        """From their values, the estimates, limits and p-values (4, levels, times)."""
+        uncertainty = self.uncertainty
+        estimate, lower, upper = _widened(uncertainty.limits(differences, PLAIN, compared), sampling_error, own)
+        deviations = uncertainty.deviations(differences.reshape(len(differences), -1))
+        error = np.linalg.norm(deviations, axis=0).reshape(estimate.shape)
+        half_width = np.hypot(compared.reach[:, None] * error, own.where_known().reach[:, None] * sampling_error)
+        pvalue = compared.pvalues(estimate / np.maximum(half_width, TINY))
+        return np.where(self.unknown | self.unknown[base], np.nan, [estimate, lower, upper, pvalue])
 
     def _levels(self, base: int, prob: float) -> tuple[Level, Level]:
         """Those of the intervals of the means, and of their differences."""
@@ -200,8 +222,11 @@ class Standardised:
 
         return rules.values(uncertainty, of_few, exact=_mean_curve(uncertainty, rows, self.given)), by_subject
 
-    def _sampling_errors(self, quantities: list[ByRow], base: int) -> Array:
-        """The errors (2, levels, times) from averaging over a sample: of the means, and of their differences."""
+    def _sampling_errors(self, quantities: list[ByRow], base: int, certain: Array | float = 0.0) -> Array:
+        """The errors (3, levels, times) from averaging over a sample: of the means, their differences and log ratios.
+
+        A ratio is of the means with a `certain` part added.
+        """
         uncertainty = self.uncertainty
         weight = self.by_level[0].weight
         copies = uncertainty.model.table.cluster_copies
@@ -209,18 +234,16 @@ class Standardised:
         means = np.vstack(
             [mean_over(uncertainty.point, rows, quantity, len(uncertainty.times)) for quantity, rows in pairs]
         )
-        variances = np.zeros((2, *means.shape))
+        variances = np.zeros((3, *means.shape))
         for which, first in whole_chunks(self.cluster, _CHUNK_SUBJECTS):
             with np.errstate(over="ignore", divide="ignore"):
                 own = np.stack([quantity(uncertainty.point, rows.take(which))[0] for quantity, rows in pairs], axis=1)
             share = weight[which] / weight.sum() / np.sqrt(copies[self.cluster[which]])
             influence = sum_runs((own - means) * share[:, None, None], first)
-            variances += [(influence**2).sum(axis=0), ((influence - influence[:, [base]]) ** 2).sum(axis=0)]
+            relative = influence / np.maximum(certain + means, TINY)
+            parts = [influence, influence - influence[:, [base]], relative - relative[:, [base]]]
+            variances += [(part**2).sum(axis=0) for part in parts]
         return np.sqrt(variances)
-
-    def _where_known(self, of_levels: Array, differences: Array, base: int) -> tuple[Array, Array]:
-        unknown = self.unknown
-        return np.where(unknown, np.nan, of_levels), np.where(unknown | unknown[base], np.nan, differences)
 
 
 def _widened(values: Array, error: Array, level: Level) -> Array:
@@ -235,35 +258,27 @@ def _widened(values: Array, error: Array, level: Level) -> Array:
 def standardised(
     model: Model, by: str, times: Any, levels: Any, reference: Any, given: Any, prob: float
 ) -> pd.DataFrame:
-    """Survival and restricted means with `by` set to each level for everybody, and their differences."""
+    """Survival and restricted means with `by` set to each level for everybody, and their comparisons."""
     chosen = read_levels(model, by, levels)
     if reference is not None and reference not in chosen:
         raise OptionError(f"reference must be one of the levels {some([repr(level) for level in chosen], 8)}")
     base = 0 if reference is None else chosen.index(reference)
     cohort = Standardised.of(model, by, chosen, times, read_given(model, given))
-    survival, risk_differences = cohort.survival(base, prob)
-    means, mean_differences = cohort.restricted_means(base, prob)
+    measures = cohort.survival(base, prob) | cohort.restricted_means(base, prob)
 
-    every = list(range(len(chosen)))
-    others = [k for k in every if k != base]
-    measures = {
-        "survival": (every, survival),
-        "restricted_mean": (every, means),
-        "risk_difference": (others, risk_differences),
-        "restricted_mean_difference": (others, mean_differences),
-    }
     labels = pd.Series(chosen, dtype=object if is_factor(as_values(model.table.frame[by])) else None)
     parts = []
-    for measure, (shown, values) in measures.items():
-        part = prediction.tidy("level", pd.Index(labels[shown]), cohort.uncertainty.times, values[:, shown])
-        parts.append(part.assign(measure=measure)[["measure", *part.columns]])
+    for measure, values in sorted(measures.items(), key=lambda item: len(item[1])):
+        columns = _COLUMNS[: len(values)]
+        shown = [k for k in range(len(chosen)) if k != base or "pvalue" not in columns]
+        part = prediction.tidy("level", pd.Index(labels[shown]), cohort.uncertainty.times, values[:, shown], columns)
+        parts.append(part.assign(measure=measure).reindex(columns=["measure", "level", "time", *_COLUMNS]))
     return pd.concat([part for part in parts if len(part)], ignore_index=True)
 
 
 def mean_restricted_mean(model: Model, time: float, prob: float) -> Array:
     """The estimate and limits (3,) of the fitted subjects' mean time to the event, counted up to a `time`."""
-    means, _ = Standardised.of(model, None, [None], time, None).restricted_means(0, prob)
-    return means[:, 0, 0]
+    return Standardised.of(model, None, [None], time, None).restricted_means(0, prob)["restricted_mean"][:, 0, 0]
 
 
 def read_levels(model: Model, by: Any, levels: Any) -> list[Any]:

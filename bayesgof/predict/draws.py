@@ -80,7 +80,7 @@ class _Request:
 def _spread(model: Model, values: Array, scale: Scale, level: Level) -> Array:
     """The draws among `values` (1 + draws, rows, ...). A robust fit's are spread together, as its sandwich says."""
     estimate = model.estimate
-    if not estimate.has_sandwich:
+    if not estimate.is_widened:
         return values[1:]
     sandwich = estimate.sandwich
     draws = values[1:] if sandwich is None else values[1:][sandwich.used]

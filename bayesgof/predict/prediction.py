@@ -148,7 +148,7 @@ def _from_draws(
         with np.errstate(over="ignore", divide="ignore"):
             draws = values(hazard, batch)
             result[0, batch] = estimate.mean(partial(transformed, batch=batch), transform(draws))
-            if estimate.has_sandwich:
+            if estimate.is_widened:
                 logs = robust_logs(np.log(np.maximum(draws, TINY)), sandwich, level.stretch[row[batch]])
                 draws = np.where(draws > 0, np.minimum(np.exp(logs), _LARGEST), 0.0)
             result[1:, batch] = interval(transform(draws), level.prob)

@@ -10,6 +10,7 @@ from bayesgof.core.hazard import TINY
 from bayesgof.core.leverage import Level
 from bayesgof.core.rows import Array, batches
 from bayesgof.data.columns import as_frame, as_values, is_factor, levels_of, some
+from bayesgof.data.display import shown_value
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import DataError, NotApplicableError, ValidityWarning, warn
 from bayesgof.models.model import Model
@@ -44,11 +45,30 @@ def paired(model: Model, newdata: Any, reference: Any) -> Pairs:
 
 
 def hazard_ratios(model: Model, newdata: Any, reference: Any, times: Any, prob: float) -> pd.DataFrame:
-    """For each row of `newdata` at each time.
+    """For each row of `newdata` at each time, with words for what is compared."""
+    pairs = paired(model, newdata, reference)
+    table = _unlabelled(model, pairs, times, prob)
+    return table.assign(contrast=np.repeat(_contrasts(model, pairs), len(table) // len(pairs.frame)))
 
-    With no `times`, a constant ratio is given once, with no time, and one that changes by periods once for each.
-    """
-    frame, both, typical = paired(model, newdata, reference)
+
+def _contrasts(model: Model, pairs: Pairs) -> list[str]:
+    """Such as "bili = 2 vs 1, at sex = f", from the model's columns that both frames were given."""
+    parsed = model.table.parsed
+    known = pairs.both if model.traits.reads_frame else [*parsed.covariate_columns, parsed.frailty]
+    given = [name for name in pairs.frame if name in known]
+    labels = []
+    rows = pairs.both[given].astype(object).to_numpy()
+    for own, other in zip(*np.split(rows, 2), strict=True):
+        values = [(name, a, b) for name, a, b in zip(given, own, other, strict=True) if pd.notna(a) and pd.notna(b)]
+        differing = ", ".join(f"{name} = {shown_value(a)} vs {shown_value(b)}" for name, a, b in values if a != b)
+        shared = ", ".join(f"{name} = {shown_value(a)}" for name, a, b in values if a == b)
+        labels.append(", at ".join(filter(None, [differing or "the reference", shared])))
+    return labels
+
+
+def _unlabelled(model: Model, pairs: Pairs, times: Any, prob: float) -> pd.DataFrame:
+    """With no `times`, a constant ratio is given once, with no time, and one that changes by periods once for each."""
+    frame, both, typical = pairs
     at = prediction.times_for(model, both, times, warns=False)
     by_period = times is None and model.terms.periods is not None
     if by_period:
@@ -87,10 +107,16 @@ def _without_repeats(times: Array, values: Array) -> tuple[Array, Array]:
 
 
 class LogRatio:
-    """The first half of the rows of a frame against the second half, at some times. Unknown frailties are equal."""
+    """The first half of the rows of a frame against the second half, at some times. Unknown frailties are equal.
 
-    def __init__(self, model: Model, frame: pd.DataFrame, times: Array, sampled: bool = False) -> None:
+    It is the ratio of their hazards; or `of_predictor`, the one by which the model's own terms act, as a time ratio.
+    """
+
+    def __init__(
+        self, model: Model, frame: pd.DataFrame, times: Array, sampled: bool = False, of_predictor: bool = False
+    ) -> None:
         self.times = times
+        self.of_predictor = of_predictor
         self.n_rows = len(frame) // 2
         uncertainty = model.estimate.sampled if sampled else model.estimate.uncertainty
         self.uncertainty: Uncertainty = uncertainty(frame, model.table.new_rows(frame), times, over_new_groups=False)
@@ -107,10 +133,9 @@ class LogRatio:
         places = np.repeat(np.arange(self.n_rows)[which], len(times))
         at = np.tile(times, len(places) // len(times))
         versions = uncertainty.versions if n_versions is None else uncertainty.versions.take(slice(n_versions))
+        logs = [hazard.predictor if self.of_predictor else hazard.log_rate for hazard in (uncertainty.point, versions)]
         own, other = (
-            np.concatenate(
-                [hazard.log_rate(uncertainty.rows.take(places + shift), at) for hazard in (uncertainty.point, versions)]
-            )
+            np.concatenate([log(uncertainty.rows.take(places + shift), at) for log in logs])
             for shift in (0, self.n_rows)
         )
         stratum = uncertainty.rows.stratum
@@ -205,6 +230,13 @@ def typical_values(table: SurvivalTable, names: list[str]) -> dict[str, Any]:
             place = np.argsort(values, kind="stable")[(len(values) - 1) // 2]
         typical[name] = column.iloc[place]
     return typical
+
+
+def typical_others(model: Model, given: list[str]) -> dict[str, Any]:
+    """Typical values of all that the hazard may read, but for some `given` columns."""
+    table = model.table
+    read = table.frame.dropna(axis=1) if model.traits.reads_frame else table.parsed.covariate_columns
+    return typical_values(table, [name for name in read if name not in given])
 
 
 def _probed_values(table: SurvivalTable, name: str) -> list[Any]:

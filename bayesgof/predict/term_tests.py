@@ -21,6 +21,9 @@ def term_tests(model: Model) -> pd.DataFrame:
     labels = model.estimate.labels
     estimate = model.estimate.values
     covariance = model.estimate.plain_covariance
+    if passed_over := model.estimate.passed_over:
+        inflation = passed_over.of_parameters(labels)
+        covariance = covariance * np.outer(inflation, inflation)
     small_sample = model.estimate.small_sample_of_columns
     tests = {}
     for term, own in _labels_by_term(model).items():

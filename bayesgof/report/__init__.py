@@ -1,7 +1,8 @@
-"""`check` and `repair`: every test that applies, as findings with remedies, and the loop that applies those."""
+"""`check`, `repair` and `validate`: findings with remedies, the loop that applies those, and how well it predicts."""
 
 from bayesgof.report.checking import check
 from bayesgof.report.repairing import Repair, repair
 from bayesgof.report.report import Report
+from bayesgof.report.validating import validate
 
-__all__ = ["Repair", "Report", "check", "repair"]
+__all__ = ["Repair", "Report", "check", "repair", "validate"]

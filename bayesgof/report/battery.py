@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 from pandas.api.types import is_list_like
 
 from bayesgof.checks.bands import residual_bands
@@ -20,7 +21,8 @@ from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Resampling
 from bayesgof.martingales.weighted import Martingales
 from bayesgof.models.model import Model
-from bayesgof.report.remedies import LARGE, Trials
+from bayesgof.report.stakes import Stakes
+from bayesgof.report.trials import LARGE, Trials
 
 Value = TypeVar("Value")
 
@@ -31,16 +33,19 @@ _OF_TERMS = "functional_form, proportionality, schoenfeld, link, omnibus, intera
 
 @dataclass(frozen=True, kw_only=True)
 class Questions:
-    """The arguments of `check` that say what to test."""
+    """The arguments of `check` that say what to test, and what matters."""
 
     by: Any = None
     candidates: tuple[str, ...] = ()
     groups: str | None = None
     censoring: Any = "censored"
     closing: Any = "auto"
+    stakes: Stakes = field(default_factory=Stakes)
 
     @classmethod
-    def checked(cls, model: Model, *, by: Any, candidates: Any, groups: Any, censoring: Any, closing: Any) -> Self:
+    def checked(
+        cls, model: Model, *, by: Any, candidates: Any, groups: Any, censoring: Any, closing: Any, **stakes: Any
+    ) -> Self:
         """Refuse a mistake at once, so that it does not wait for the tests."""
         table = model.table
         model.require_testable()
@@ -55,7 +60,8 @@ class Questions:
                 raise OptionError(f"groups must be the name of one column, not {groups!r}")
             column_of(table.frame, groups)
             covariate(table, groups)
-        return cls(by=by, candidates=names, groups=groups, censoring=censoring, closing=closing)
+        at_stake = Stakes.checked(model, **stakes)
+        return cls(by=by, candidates=names, groups=groups, censoring=censoring, closing=closing, stakes=at_stake)
 
 
 def _names_in(candidates: Any) -> tuple[str, ...]:
@@ -75,15 +81,21 @@ class Battery:
     ----------
     adjusts
         Whether p-values are to be adjusted for each other, and so need joint resamples.
+    held_out
+        As in `Trials`.
     raised
         The number of resamples of each check that was given more.
+    tested
+        The `TermTest`s of each check that has been run.
     """
 
     fit: Fit
     options: Resampling
     questions: Questions
     adjusts: bool = True
+    held_out: pd.DataFrame | None = None
     raised: dict[str, int] = field(default_factory=dict)
+    tested: dict[str, list[Any]] = field(default_factory=dict)
     results: dict[str, Any] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -114,7 +126,7 @@ class Battery:
 
     @cached_property
     def trials(self) -> Trials:
-        return Trials(self.model)
+        return Trials(self.model, self.held_out)
 
     @cached_property
     def moves(self) -> dict[str, Array]:

@@ -14,6 +14,7 @@ from bayesgof.report import influence
 from bayesgof.report.battery import Battery, Questions
 from bayesgof.report.findings import findings
 from bayesgof.report.report import Report
+from bayesgof.report.stakes import TOLERANCE
 from bayesgof.report.testing import run_checks
 
 
@@ -24,6 +25,8 @@ def check(
     *,
     candidates: Sequence[str] | str | None = None,
     groups: str | None = None,
+    exposure: str | None = None,
+    tolerance: float = TOLERANCE,
     alpha: float = 0.05,
     censoring: str | Fit = "censored",
     closing: Any = "auto",
@@ -44,6 +47,8 @@ def check(
         Strata of your own for one more set of `residual_bands`.
     $candidates
     $groups
+    $exposure
+    $tolerance
     $alpha
     $censoring
     $closing
@@ -68,7 +73,14 @@ def check(
     alpha = limits.probability("alpha", alpha)
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
     questions = Questions.checked(
-        model_of(fit), by=by, candidates=candidates, groups=groups, censoring=censoring, closing=closing
+        model_of(fit),
+        by=by,
+        candidates=candidates,
+        groups=groups,
+        censoring=censoring,
+        closing=closing,
+        exposure=exposure,
+        tolerance=tolerance,
     )
     battery = Battery(fit, options, questions)
     return make_report(battery, run_checks(battery, alpha), alpha)

@@ -17,7 +17,8 @@ from bayesgof.martingales.weighted import design_effect
 from bayesgof.models.advice import DISTRIBUTIONS
 from bayesgof.models.model import Model
 from bayesgof.models.plateau import remarks_on_plateau
-from bayesgof.report.remedies import HELPS, Trials
+from bayesgof.report.remedies import HELPS
+from bayesgof.report.trials import Trials
 
 _MOST_ROWS = 5000
 _CLEAR_GAIN = 4.0  # in AIC, which a cured share needs over the model

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
@@ -12,22 +12,25 @@ from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.data.table import SurvivalTable
 from bayesgof.martingales.weighted import gain_of
 from bayesgof.models.advice import Rewrite
-from bayesgof.report import influence, remedies
+from bayesgof.report import influence
 from bayesgof.report.battery import Battery
 from bayesgof.report.records import CHECKS, Fault, Kind, Words
 from bayesgof.report.records.base import WHOLE_MODEL
-from bayesgof.report.remedies import LARGE, Options, refit_call
+from bayesgof.report.remedies import Remedy, choose
+from bayesgof.report.stakes import Shift
+from bayesgof.report.trials import LARGE, Options, refit_call
 
 _MOST_FITTED = 12  # the findings whose remedies are fitted
-_MOST_FITTED_IF_LARGE = 3
+_MOST_FITTED_IF_LARGE = 3  # not counting slight ones
 
 
 @dataclass(frozen=True, kw_only=True)
 class Finding:
     """See `Fault` and `Words`.
 
-    `pvalue` allows for all the tests. `remedy` is a formula, which goes with the other `options` of `refit`. `change`
-    is the two as a sentence, and `call` as a line of Python.
+    `pvalue` allows for all the tests. `remedy` is a formula, which goes with the other `options` of `refit`. `call`
+    is the two as a line of Python. A finding is `slight` if the `shift` of its remedy does
+    not matter; or if it has none, and its cause is slight.
     """
 
     kind: Kind
@@ -36,7 +39,6 @@ class Finding:
     advice: str
     remedy: str | None
     options: Options
-    change: str
     call: str
     size: str
     rests_on: str
@@ -44,11 +46,23 @@ class Finding:
     pvalue: float
     plot: Callable[..., Any]
     columns: frozenset[str]
-    side_effect: bool = False
+    shift: Shift | None
+    slight: bool
+    side_effect: bool
 
     @property
     def fault(self) -> Fault:
         return Fault(self.kind, self.term)
+
+    @property
+    def heading(self) -> str:
+        return f"{self.message} (slight)" if self.slight else self.message
+
+    @property
+    def sizes(self) -> str:
+        """Sentences on its size, and on what its remedy would move."""
+        moved = f"The remedy moves {self.shift.words}" if self.shift else ""
+        return " ".join(f"{sentence}." for sentence in (self.size, moved) if sentence)
 
     def allowance(self, alpha: float) -> str:
         text = f"Allowing for all the tests, p = {self.pvalue:.2g}"
@@ -58,7 +72,7 @@ class Finding:
 
 
 @dataclass(frozen=True)
-class _Failure:
+class Failure:
     """The failed tests of one fault: each check's own p-value, and the least adjusted one."""
 
     fault: Fault
@@ -74,28 +88,46 @@ class _Failure:
 
 
 def findings(battery: Battery, tests: pd.DataFrame, alpha: float) -> list[Finding]:
-    """`tests` has a row for each test, with its `check`, `term`, `pvalue`, `within_check` and `adjusted`."""
-    by_fault = _by_fault(battery, tests[_failed(tests, alpha)])
-    ranked = _ranked(
-        [_failure(battery, fault, failed) for fault, failed in by_fault.items()], battery.model.table, alpha
-    )
-
-    n_fitted = _MOST_FITTED if battery.n_rows <= LARGE else _MOST_FITTED_IF_LARGE
-    if any(failure.words.changes and cause is None for failure, cause in ranked[n_fitted:]):
-        battery.note(f"Remedies were fitted, and influence sought, for the first {n_fitted} findings only.")
+    """Those that matter, and then the slight ones; each with the likely causes first."""
     found: dict[Fault, Finding] = {}
-    for place, (failure, cause) in enumerate(ranked):
+    n_left = _MOST_FITTED if battery.n_rows <= LARGE else _MOST_FITTED_IF_LARGE
+    for place, (failure, cause) in enumerate(ranked_failures(battery, tests, alpha)):
+        of_cause = None if cause is None else found[cause.fault]
         # While its cause can be mended, a side effect's remedy is not fitted: any size would be partly the cause's.
-        can_wait = cause is not None and found[cause.fault].remedy is not None
-        found[failure.fault] = _finding(battery, failure, cause, with_fits=place < n_fitted and not can_wait)
-    return list(found.values())
+        can_wait = of_cause is not None and of_cause.remedy is not None and not of_cause.slight
+        is_affordable = n_left > 0 and place < _MOST_FITTED
+        if failure.words.changes and cause is None and not is_affordable:
+            battery.note("Remedies were fitted, and influence sought, for the first findings only.")
+        with_fits = is_affordable and not can_wait
+        remedy = remedy_for(battery, failure, with_fits)
+        found[failure.fault] = finding_of(battery, failure, remedy, of_cause, with_fits)
+        n_left -= not found[failure.fault].slight
+    return sorted(found.values(), key=lambda finding: finding.slight)
 
 
-def still_showing(battery: Battery, tests: pd.DataFrame, alpha: float, faults: Container[Fault]) -> Iterator[Finding]:
+def ranked_failures(battery: Battery, tests: pd.DataFrame, alpha: float) -> list[tuple[Failure, Failure | None]]:
+    """Causes by their gain; then what they may have set off, each with its cause.
+
+    `tests` has a row for each test, with its `check`, `term`, `pvalue`, `within_check` and `adjusted`.
+    """
+    by_fault = _by_fault(battery, tests[_failed(tests, alpha)])
+    failures = [_failure(battery, fault, failed) for fault, failed in by_fault.items()]
+    causes: list[Failure] = []
+    side_effects = []
+    for failure in sorted(failures, key=partial(_precedence, alpha)):
+        cause = next((earlier for earlier in causes if _may_explain(earlier, failure, battery.model.table)), None)
+        if cause is None:
+            causes.append(failure)
+        else:
+            side_effects.append((failure, cause))
+    return [*((cause, None) for cause in causes), *side_effects]
+
+
+def still_showing(battery: Battery, tests: pd.DataFrame, alpha: float, faults: Container[Fault]) -> Iterator[Failure]:
     """Those of some `faults`, found in an earlier model, that still fail within their own checks."""
     for fault, failed in _by_fault(battery, tests[tests["within_check"] <= alpha]).items():
         if fault in faults:
-            yield _finding(battery, _failure(battery, fault, failed), None, with_fits=True)
+            yield _failure(battery, fault, failed)
 
 
 def _by_fault(battery: Battery, tests: pd.DataFrame) -> dict[Fault, list[Any]]:
@@ -115,7 +147,7 @@ def _failed(tests: pd.DataFrame, alpha: float) -> pd.Series:
     return failed | (of_term & at_fault & (tests["within_check"] <= alpha))
 
 
-def _failure(battery: Battery, fault: Fault, failed: list[Any]) -> _Failure:
+def _failure(battery: Battery, fault: Fault, failed: list[Any]) -> Failure:
     """From the failed tests of one fault, the clearest first."""
     pvalues: dict[str, float] = {}
     for test in failed:
@@ -123,80 +155,70 @@ def _failure(battery: Battery, fault: Fault, failed: list[Any]) -> _Failure:
     clearest = failed[0]
     words = CHECKS[clearest.check].words(battery, fault.term, set(pvalues))
     columns = words.columns or battery.model.table.sources_of(fault.term)
-    return _Failure(fault, pvalues, float(clearest.adjusted), words, frozenset(columns))
+    return Failure(fault, pvalues, float(clearest.adjusted), words, frozenset(columns))
 
 
-class _Remedy(NamedTuple):
-    advice: str
-    formula: str | None = None
-    change: str = ""
-    call: str = ""
-    size: str = ""
-    options: Options | None = None
+def remedy_for(battery: Battery, failure: Failure, with_fits: bool = True) -> Remedy:
+    """Without fits, it is the most general one, and has no size. An outside model's author must make any change."""
+    changes = () if battery.model.author else failure.words.changes
+    return choose(changes, battery.trials, battery.questions.stakes, with_fits)
 
 
-def _remedy(battery: Battery, words: Words, with_fits: bool) -> _Remedy:
-    """The best change that `refit` takes, or for an outside model the one that its author could make."""
+def _rewrite(battery: Battery, words: Words, remedy: Remedy) -> Rewrite:
+    """The advice, with its formula and its line of Python."""
     if author := battery.model.author:
-        rewrite = words.rewrite(author) if words.rewrite else Rewrite(words.advice)
-        return _Remedy(rewrite.advice, rewrite.formula, call=rewrite.call)
-    change, size = remedies.choose(words.changes, battery.trials, with_fits)
+        return words.rewrite(author) if words.rewrite else Rewrite(words.advice)
+    change = remedy.change
     if change is None:
-        return _Remedy(words.advice, size=size)
+        return Rewrite(words.advice)
     call = refit_call(None if change.formula == battery.model.table.formula else change.formula, change.options)
-    advice = f"{change.advice} {change.aside}".strip()
-    return _Remedy(advice, change.formula, change.advice, call, size, change.options)
+    return Rewrite(f"{change.advice} {change.aside}".strip(), change.formula, call)
 
 
-def _finding(battery: Battery, failure: _Failure, cause: _Failure | None, with_fits: bool) -> Finding:
-    """Without fits, it gets its most general remedy and no size."""
+def finding_of(
+    battery: Battery, failure: Failure, remedy: Remedy, cause: Finding | None = None, seeks_influence: bool = True
+) -> Finding:
+    """A failure in words. If it is a side effect, its `cause` is given."""
     words = failure.words
-    remedy = _remedy(battery, words, with_fits)
-    advice = remedy.advice
+    rewrite = _rewrite(battery, words, remedy)
+    is_slight = remedy.is_slight or (remedy.shift is None and cause is not None and cause.slight)
+    if cause is not None and cause.slight and not is_slight:  # it is more than a side effect
+        cause = None
+    advice = (
+        f"It changes too little to matter, so it can be left. Or: {rewrite.advice}" if is_slight else rewrite.advice
+    )
     rests_on = ""
     if cause is not None:
-        about = cause.fault.kind.as_cause.format(term=cause.fault.term)
-        advice = f"This may be a side effect of {about}. Fix that first, then check again."
-    elif with_fits and words.shares is not None:
+        advice = f"This may be a side effect of {cause.kind.as_cause.format(term=cause.term)}."
+        advice += "" if is_slight else " Fix that first, then check again."
+    elif seeks_influence and words.shares is not None and not is_slight:
         rests_on = influence.of_finding(battery, failure.fault, set(failure.own_pvalues), words.shares, failure.columns)
     return Finding(
         kind=failure.fault.kind,
         term=failure.fault.term,
         message=words.message,
         advice=advice,
-        remedy=remedy.formula,
-        options=remedy.options or {},
-        change=remedy.change,
-        call=remedy.call,
+        remedy=rewrite.formula,
+        options=remedy.change.options if remedy.change else {},
+        call=rewrite.call,
         size=remedy.size or words.size,
         rests_on=rests_on,
         evidence="; ".join(f"{CHECKS[name].title} p = {own:.2g}" for name, own in failure.own_pvalues.items()),
         pvalue=failure.pvalue,
         plot=words.plot,
         columns=failure.columns,
+        shift=remedy.shift,
+        slight=is_slight,
         side_effect=cause is not None,
     )
 
 
-def _ranked(failures: list[_Failure], table: SurvivalTable, alpha: float) -> list[tuple[_Failure, _Failure | None]]:
-    """Causes by their gain; then what they may have set off, each with its cause."""
-    causes: list[_Failure] = []
-    side_effects = []
-    for failure in sorted(failures, key=partial(_precedence, alpha)):
-        cause = next((earlier for earlier in causes if _may_explain(earlier, failure, table)), None)
-        if cause is None:
-            causes.append(failure)
-        else:
-            side_effects.append((failure, cause))
-    return [*((cause, None) for cause in causes), *side_effects]
-
-
-def _precedence(alpha: float, failure: _Failure) -> tuple[bool, int, bool, float]:
+def _precedence(alpha: float, failure: Failure) -> tuple[bool, int, bool, float]:
     """A finding that is listed only for another's sake cannot lead."""
     return failure.pvalue > alpha, failure.fault.kind.rank, failure.fault.term == RISK_SCORE, -failure.gain
 
 
-def _may_explain(cause: _Failure, effect: _Failure, table: SurvivalTable) -> bool:
+def _may_explain(cause: Failure, effect: Failure, table: SurvivalTable) -> bool:
     """A cause is no weaker than its effect. It can show in the whole model, or in a term that shares a covariate.
 
     A wrong distribution of times shows as a changing effect of every strong term.
@@ -207,10 +229,4 @@ def _may_explain(cause: _Failure, effect: _Failure, table: SurvivalTable) -> boo
         return True
     if cause.fault.term == WHOLE_MODEL:
         return cause.fault.kind.in_time and effect.fault.kind.in_time
-    return bool((cause.columns & effect.columns) - _baseline_columns(table))
-
-
-def _baseline_columns(table: SurvivalTable) -> set[str]:
-    """The columns of periods and strata. They only say when, or for whom, a term acts."""
-    formula = table.parsed
-    return {name for key in [*table.periods, *formula.strata] for name in formula.atoms[key].columns()}
+    return bool((cause.columns & effect.columns) - table.baseline_columns)

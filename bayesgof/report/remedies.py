@@ -1,144 +1,22 @@
-"""Quick point estimates of a fit with something changed. They choose remedies, measure faults and find influence."""
+"""Choose among the changes that might mend a fault: the most readable one, unless another is clearly better."""
 
-import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from bayesgof.core.rows import Array
-from bayesgof.data.formula import SurvivalFormula
-from bayesgof.data.rewriting import frailty_as_cluster
-from bayesgof.errors import BayesgofError, unwarned
-from bayesgof.models import summary
-from bayesgof.models.fitting import fit_some_rows
 from bayesgof.models.model import Model
-from bayesgof.models.spec import MethodSpec
-from bayesgof.terms.frailty import require_untruncated, require_weights_of_subjects
-from bayesgof.terms.penalised import scale_labels
+from bayesgof.report.stakes import Shift, Stakes
+from bayesgof.report.trials import Options, Trials, added_parameters, gain_in_aic, separates
 
-LARGE = 20_000  # Past this number of rows, costly work is trimmed, and few estimates are kept for another use.
 # A fault's size in words, from point estimates before and after a change.
 Size = Callable[[Model, Model], str]
 
-Options = dict[str, Any]  # arguments of `refit`, beside the formula
-
-CHOSEN_CUT = 6.0  # in AIC: about what the best of all cut points gains by chance, beyond a cut that is fixed beforehand
-HELPS = 2.0  # a gain in AIC below this is no help
-
-
-@dataclass(frozen=True)
-class Trials:
-    """Point estimates on the rows of a `model`, in its own kind.
-
-    A frailty, which no point estimate has, gives way to clusters.
-    """
-
-    model: Model
-    _fitted: dict[str, Model | None] = field(default_factory=dict)
-    _reduced: dict[frozenset[int], Model | None] = field(default_factory=dict)
-
-    @property
-    def has_priors(self) -> bool:
-        """Whether a refit would have priors, which bound any estimate."""
-        return self.own_spec is None or self.own_spec.bayesian
-
-    @cached_property
-    def own_spec(self) -> MethodSpec | None:
-        """The call that `refit` would repeat. An outside posterior has none."""
-        return self.model.spec_to_repeat()
-
-    @cached_property
-    def spec(self) -> MethodSpec | None:
-        """The call of the point estimates. Every formula keeps one likelihood, so that they can be compared."""
-        return self.model.spec_of_maximum()
-
-    @cached_property
-    def base(self) -> Model | None:
-        """The estimate with nothing changed, if there is one."""
-        if not self.has_priors:
-            return self.model
-        return self.of(self.model.table.formula)
-
-    def of(self, formula: str, options: Options | None = None) -> Model | None:
-        """The estimate with another formula and other options, or None if it cannot be fitted."""
-        key = refit_call(formula, options or {})
-        if key not in self._fitted:
-            self._fitted[key] = self.estimate({"formula": formula, **(options or {})})
-        return self._fitted[key]
-
-    def forget(self) -> None:
-        """Free the memory of the estimates of other formulas."""
-        self._fitted.clear()
-
-    def without(self, subjects: Array) -> Model | None:
-        """The estimate without the subjects that have these codes."""
-        key = frozenset(subjects.tolist())
-        if key not in self._reduced:
-            if len(self.model.table.rows) > LARGE:
-                self._reduced.clear()
-            kept = np.flatnonzero(~np.isin(self.model.table.rows.subject, subjects))
-            self._reduced[key] = self.estimate({}, kept)
-        return self._reduced[key]
-
-    def accepts(self, formula: str, options: Options) -> bool:
-        """Whether the fit's own `refit` takes a formula and options."""
-        if self.own_spec is None:
-            return False
-        spec = self.own_spec.changed({"formula": formula, **options})
-        if self._fitted.get(refit_call(formula, options)) and spec.takes_smooths and "|" not in formula:
-            return True
-        try:
-            with unwarned():
-                table = spec.checked().table(self.model.table.frame)
-            require_untruncated(table)
-            require_weights_of_subjects(table)
-        except BayesgofError:
-            return False
-        return spec.takes_smooths or not (spec.bayesian and scale_labels(table))
-
-    def estimate(self, changes: Options, kept: Array | None = None) -> Model | None:
-        """That with any arguments changed, on the rows at the places `kept`."""
-        if self.spec is None:
-            return None
-        spec = self.spec.changed(changes)
-        try:
-            frailty = SurvivalFormula(spec.formula).frailty if "|" in spec.formula else None
-            if frailty is not None:
-                spec = replace(spec, formula=frailty_as_cluster(spec.formula, frailty))
-            with unwarned():
-                return fit_some_rows(spec, self.model.table.frame, kept)
-        except BayesgofError:
-            return None
-
-
-def as_arguments(options: Options) -> str:
-    """As they are written in a call."""
-    return ", ".join(f"{name}={_literal(value)}" for name, value in options.items())
-
-
-def refit_call(formula: str | None, options: Options) -> str:
-    """A line of Python."""
-    return f"fit.refit({', '.join(filter(None, [formula and _literal(formula), as_arguments(options)]))})"
-
-
-def _literal(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(value)
-
-
-def gain_in_aic(before: Model | None, after: Model | None) -> float:
-    """How far AIC falls, or NaN if the two have no likelihoods of one kind."""
-    if before is None or after is None or before.traits.likelihood != after.traits.likelihood:
-        return np.nan
-    if before.record.log_likelihood is None or after.record.log_likelihood is None:
-        return np.nan
-    # The size of sampling weights is arbitrary, and the likelihood grows with it.
-    unit = before.table.weight_of_one_event
-    return summary.aic(before.record.log_likelihood / unit, before) - summary.aic(
-        after.record.log_likelihood / unit, after
-    )
+# In AIC.
+HELPS = 2.0  # a gain below this is no help
+CHOSEN = 6.0  # about what the best of all cut points, or of all families, gains by chance
+CLEAR_CUT = CHOSEN + HELPS  # by which a cut point must beat every smooth form
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -156,7 +34,7 @@ class Change:
     size
         How to measure the fault from the fitted change.
     handicap
-        What is taken off its gain in AIC before it is compared with the others.
+        By how much it must beat the more readable changes in AIC, beyond what its parameters are charged.
     least_gain
         It is dropped unless it is fitted and gains this much.
     comparable
@@ -174,40 +52,99 @@ class Change:
 
 
 class Remedy(NamedTuple):
-    """The best `change` that the fit's `refit` accepts, if any, and the fault's size in words."""
+    """The best `change` that the fit's `refit` accepts, if any, and the fault's `size` in words.
 
-    change: Change | None
-    size: str
+    If its estimate is finite, it has a `gain` in AIC for so many more `parameters`, and the `shift` that it makes.
+    """
+
+    change: Change | None = None
+    size: str = ""
+    is_fitted: bool = False
+    gain: float = np.nan
+    parameters: int = 0
+    shift: Shift | None = None
+
+    @property
+    def is_slight(self) -> bool:
+        return self.shift is not None and not self.shift.matters
 
 
-def choose(changes: Sequence[Change], trials: Trials, fit_each: bool = True) -> Remedy:
+class _Tried(NamedTuple):
+    change: Change
+    fitted: Model | None
+    gain: float
+    parameters: int
+    is_infinite: bool
+
+    @property
+    def estimate(self) -> Model | None:
+        return None if self.is_infinite else self.fitted
+
+
+def charge_of_bic(model: Model) -> float:
+    """How much more than AIC it charges for a parameter."""
+    return max(float(np.log(model.table.n_events)) - 2, 0.0)
+
+
+def choose(changes: Sequence[Change], trials: Trials, stakes: Stakes, fit_each: bool = True) -> Remedy:
     """Changes that cannot be ranked keep their order, so a check lists its most general one first."""
     base = trials.base if fit_each and changes else None
-    ranked = []
-    for change in changes:
-        is_tried = base is not None and change.comparable
-        fitted = trials.of(change.formula, change.options) if is_tried else None
-        gain = gain_in_aic(base, fitted)
-        if is_tried and not _is_usable(fitted, trials):
-            continue
-        if gain >= change.least_gain or change.least_gain == -np.inf:
-            ranked.append((-np.inf if np.isnan(gain) else gain - change.handicap, change, fitted))
-    ranked.sort(key=lambda entry: (separates(base, entry[2]), -entry[0]))
-
-    accepted = next((change for _, change, _ in ranked if trials.accepts(change.formula, change.options)), None)
+    tried = [one for change in changes if (one := _tried(change, base, trials))]
+    accepted = [one for one in tried if trials.accepts(one.change.formula, one.change.options)]
     trials.forget()
-    ranked.sort(key=lambda entry: entry[1] is not accepted)
-    for _, change, fitted in ranked:
-        if change.size and base and fitted and base.has_only_empty_levels and not separates(base, fitted):
-            return Remedy(accepted, change.size(base, fitted))
-    return Remedy(accepted, "")
+    if not accepted:
+        return Remedy(size=_size(base, tried))
+    ranked = [one for one in accepted if one.estimate and not np.isnan(one.gain)]
+    best = _best(ranked, stakes) if ranked else min(accepted, key=lambda one: one.is_infinite)
+    size = _size(base, [best, *tried])
+    if base is None or best.estimate is None:
+        return Remedy(best.change, size)
+    shift = stakes.shift(base, best.estimate) if base.has_only_empty_levels else None
+    return Remedy(best.change, size, True, best.gain, best.parameters, shift)
 
 
-def separates(base: Model | None, fitted: Model | None) -> bool:
-    """Whether a change makes an estimate infinite. Only a prior would then bound it, so it is the last choice."""
-    return bool(fitted and set(fitted.record.separated) - set(base.record.separated if base else ()))
+def _tried(change: Change, base: Model | None, trials: Trials) -> _Tried | None:
+    """None if it is no remedy. An infinite estimate is none, but a posterior's prior would bound it."""
+    if base is None or not change.comparable:
+        return _Tried(change, None, np.nan, 0, is_infinite=False) if change.least_gain == -np.inf else None
+    fitted = trials.of(change.formula, change.options)
+    if fitted is None or (separates(base, fitted) and not trials.has_priors):
+        return None
+    gain = gain_in_aic(base, fitted)
+    if change.least_gain > -np.inf and not gain >= change.least_gain:
+        return None
+    return _Tried(change, fitted, gain, added_parameters(base, fitted), separates(base, fitted))
 
 
-def _is_usable(fitted: Model | None, trials: Trials) -> bool:
-    """An infinite estimate is no remedy, but a posterior's prior would bound it."""
-    return fitted is not None and (trials.has_priors or not separates(trials.base, fitted))
+def _best(tried: list[_Tried], stakes: Stakes) -> _Tried:
+    """From the most readable on, each must clearly beat all those before it."""
+    best, *others = sorted(tried, key=lambda one: (one.change.handicap, one.parameters, -one.gain))
+    leader = best
+    for other in others:
+        if _beats(other, leader) and _differs(other, best, stakes):
+            best = other
+        leader = max(leader, other, key=lambda one: one.gain)
+    return best
+
+
+def _beats(one: _Tried, simpler: _Tried) -> bool:
+    """Its extra parameters are charged as in BIC, but never over half of what it gains."""
+    assert one.fitted is not None
+    charge = min(charge_of_bic(one.fitted) * (one.parameters - simpler.parameters), one.gain / 2)
+    return one.gain - simpler.gain > one.change.handicap + max(charge, 0.0)
+
+
+def _differs(one: _Tried, simpler: _Tried, stakes: Stakes) -> bool:
+    """On large data the more elaborate change always fits better, so it must also predict otherwise."""
+    if simpler.gain < one.gain / 2:
+        return True
+    shift = stakes.shift(simpler.estimate, one.estimate)
+    return shift is None or shift.matters
+
+
+def _size(base: Model | None, tried: list[_Tried]) -> str:
+    """From the first that can say."""
+    for one in tried:
+        if one.change.size and base and one.estimate and base.has_only_empty_levels:
+            return one.change.size(base, one.estimate)
+    return ""

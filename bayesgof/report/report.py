@@ -27,6 +27,7 @@ from bayesgof.report.records.base import CHECKS, WHOLE_MODEL
 
 _COLUMNS = [
     "kind", "term", "message", "advice", "size", "evidence", "pvalue", "side_effect", "remedy", "rests_on", "options",
+    "slight", "risk_change",
 ]  # fmt: skip
 MOST_PLOTS = 12
 _WIDTH = 100
@@ -69,15 +70,19 @@ class Report:
 
     @property
     def findings(self) -> pd.DataFrame:
-        """The findings, likely causes first.
+        """The findings, with likely causes first and slight ones last.
 
         The columns are `kind`, `term`, `message`, `advice`, `size`, `evidence`, the adjusted `pvalue`, and whether each
         may be a `side_effect` of one above. `remedy` is a whole formula or None, and `options` holds any other
         arguments, so that `fit.refit(remedy, **options)` applies it. If a finding goes with one or two subjects,
-        `rests_on` names them.
+        `rests_on` names them. The remedy moves the risk of one row in twenty by `risk_change` or more, which is NaN if
+        it was not measured. A finding is `slight` if that is within the tolerance and any exposure's ratio stays.
         """
         rows = [
-            vars(finding) | {"kind": finding.kind.name, "options": dict(finding.options)} for finding in self._findings
+            vars(finding)
+            | {"kind": finding.kind.name, "options": dict(finding.options)}
+            | {"risk_change": finding.shift.risk if finding.shift else float("nan")}
+            for finding in self._findings
         ]
         frame = pd.DataFrame([[row[name] for name in _COLUMNS] for row in rows], columns=_COLUMNS)
         # As objects, so that pandas does not turn None into NaN.
@@ -85,10 +90,15 @@ class Report:
 
     @property
     def verdict(self) -> str:
-        """One or two sentences."""
-        evidence = "Evidence" if self._findings else "No evidence"
-        tests = counted(len(self.table), "test")
-        text = f"{evidence} of misfit (overall p = {self.pvalue:.2g}, allowing for {tests})."
+        """Whether there is evidence of misfit, and whether that is slight or serious."""
+        is_slight = bool(self._findings) and all(finding.slight for finding in self._findings)
+        evidence = "Evidence of slight" if is_slight else "Evidence of" if self._findings else "No evidence of"
+        text = f"{evidence} misfit (overall p = {self.pvalue:.2g}, allowing for {counted(len(self.table), 'test')})."
+        serious = [finding.shift for finding in self._findings if finding.shift and finding.shift.matters]
+        if serious:
+            text += f" It is serious: a remedy moves {max(serious, key=lambda shift: shift.risk).words}."
+        elif is_slight:
+            text += " No remedy would change enough to matter."
         model = model_of(self._fit)
         n_harmless = int(
             bool(model.table.notes_on_empty_levels(model.record.separated))
@@ -245,6 +255,7 @@ class Report:
             closest_call=self.closest_call,
             influence=self.influence,
             findings=self._pictured_findings,
+            findings_matter=not all(finding.slight for finding in self._findings),
             overview=self._overview,
             lines=heading[1:],
             problems=self._problems,
@@ -259,11 +270,11 @@ class Report:
         return self._page(whole=False)
 
     def __repr__(self) -> str:
-        lines = [f"Model check: {self._fit.formula}", self.verdict]
+        lines = [f"Model check: {self._fit.formula}", wrapped(self.verdict)]
         if self.closest_call:
             lines.append(wrapped(self.closest_call))
         for number, finding in enumerate(self._findings, 1):
-            lines.append(f"{number}. {finding.message}")
+            lines.append(f"{number}. {finding.heading}")
             lines += _details(finding, self.alpha)
         lines += [wrapped(sentence) for sentence in self.influence]
         lines += [wrapped(f"Warning: {problem}") for problem in self._problems]
@@ -279,8 +290,8 @@ def _details(finding: Finding, alpha: float) -> list[str]:
     details.append(wrapped(f"Next step: {finding.advice}", indent=3))
     if finding.remedy and not finding.side_effect:
         details.append(f"   Remedy: {finding.call}")  # on one line, to be pasted
-    if finding.size:
-        details.append(wrapped(f"Size: {finding.size}.", indent=3))
+    if finding.sizes:
+        details.append(wrapped(f"Size: {finding.sizes}", indent=3))
     details.append(wrapped(f"Evidence: {finding.evidence}. {finding.allowance(alpha)}", indent=3))
     return details
 

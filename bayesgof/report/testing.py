@@ -13,10 +13,11 @@ from bayesgof.errors import NotApplicableError
 from bayesgof.report.battery import Battery
 from bayesgof.report.records import CHECKS, Check, Fault, TermTest
 from bayesgof.report.records.base import WHOLE_MODEL
-from bayesgof.report.remedies import LARGE
+from bayesgof.report.trials import LARGE
 
 _GROWTH = 4  # of a check's resamples, from one round to the next
 _MOST_STATISTICS = 20_000_000  # that one check may simulate
+_COLUMNS = ["check", "term", "pvalue", "within_check", "adjusted"]
 
 Results = dict[Check, list[TermTest]]
 
@@ -33,22 +34,33 @@ class _Test(NamedTuple):
         return self.result.pvalue / self.weight
 
 
-def run_checks(battery: Battery, alpha: float) -> pd.DataFrame:
-    """A row for each test, with its p-value `adjusted` for all the tests, and for those `within_check` alone."""
+def run_checks(battery: Battery, alpha: float, for_remedies: bool = False) -> pd.DataFrame:
+    """A row for each test, with its p-value `adjusted` for all the tests, and for those `within_check` alone.
+
+    `for_remedies`, the checks that lead to none are not run, but keep their shares. No check is run twice.
+    """
     results: Results = {}
+    unused_share = 0.0
     for check in sorted(CHECKS.values(), key=lambda check: check.order):
-        if check.applies(battery) and (own := check.run(battery)):
-            results[check] = own
+        if check.name not in battery.tested and check.applies(battery):
+            if for_remedies and not check.has_remedies:
+                unused_share += check.share
+                continue
+            battery.tested[check.name] = check.run(battery)
+        if battery.tested.get(check.name):
+            results[check] = battery.tested[check.name]
+    if not results and for_remedies:
+        return pd.DataFrame(columns=_COLUMNS)
     if not results:
         reasons = "; ".join(f"{name}: {why}" for name, why in battery.skipped.items())
         raise NotApplicableError(f"no check applies: {reasons}")
 
-    level = _level(_weighted(results))
+    level = _level(_weighted(results), unused_share)
     critical_ratio = level.critical_ratio(alpha)
     while wanted := _wanted_resamples(battery, results, critical_ratio):
         check, size = wanted
         battery.raised[check.name] = size
-        results[check] = check.run(battery) or results[check]
+        results[check] = battery.tested[check.name] = check.run(battery) or results[check]
     battery.options.engines.clear()  # on large data, they take more memory than the fit
 
     rows = []
@@ -58,7 +70,7 @@ def run_checks(battery: Battery, alpha: float) -> pd.DataFrame:
         for test in tests:
             term, pvalue = test.result[:2]
             rows.append((check.name, term, pvalue, within_check.adjusted(test.ratio), level.adjusted(test.ratio)))
-    return pd.DataFrame(rows, columns=["check", "term", "pvalue", "within_check", "adjusted"])
+    return pd.DataFrame(rows, columns=_COLUMNS)
 
 
 def _weighted(results: Results) -> list[_Test]:
@@ -72,10 +84,9 @@ def _weighted(results: Results) -> list[_Test]:
     return tests
 
 
-def _level(tests: list[_Test]) -> JointLevel:
+def _level(tests: list[_Test], other_weight: float = 0.0) -> JointLevel:
     weights = []
     simulated = []
-    other_weight = 0.0
     for _, result, weight in tests:
         if result.simulated is None:
             other_weight += weight * result.n_statistics

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.martingales.risk_set_sizes import has_coarse_times
-from bayesgof.report.remedies import LARGE, Options, Trials, gain_in_aic
+from bayesgof.report.trials import LARGE, Options, Trials, gain_in_aic
 
 _LEAST_EVENTS = 20
 _EVENTS_PER_PARAMETER = 5

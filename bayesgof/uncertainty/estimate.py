@@ -22,6 +22,7 @@ from bayesgof.inference.running import Resampling, stream
 from bayesgof.terms.penalised import Effects
 from bayesgof.uncertainty.jackknife import Spread, jackknife_reference
 from bayesgof.uncertainty.of_hazards import DeltaMethod, NormalDraws, Uncertainty
+from bayesgof.uncertainty.passed_over import PassedOver
 from bayesgof.uncertainty.residual_process import Groups, ResidualProcess
 from bayesgof.uncertainty.sandwich import Sandwich
 from bayesgof.uncertainty.small_samples import SmallSample
@@ -90,7 +91,23 @@ class Estimate(ABC):
 
     def level(self, rows: Rows, prob: float) -> Level:
         """That of the interval of a prediction for each of some rows."""
-        return Level(prob, self.small_sample.stretch(self.small_sample.of_hazards(rows), prob))
+        level = self.small_sample.level(self.small_sample.of_hazards(rows), prob)
+        return level.widened(self.passed_over.of_hazards(rows)) if self.passed_over else level
+
+    # The cost of choosing.
+
+    @cached_property
+    def passed_over(self) -> PassedOver | None:
+        """If `repair` chose the model, the terms that it could have added."""
+        model = self.model
+        if model.record.repair is None:
+            return None
+        return PassedOver.of(model.table, model.intensity(), model.traits.semiparametric, self.robust)
+
+    @property
+    def is_widened(self) -> bool:
+        """Whether intervals must be spread otherwise than the model's own draws are."""
+        return self.has_sandwich or self.passed_over is not None
 
     # Parameters.
 
@@ -127,11 +144,14 @@ class Estimate(ABC):
 
     @cached_property
     def correction(self) -> Correction:
-        """Their correction for few clusters. It is NaN where one cluster alone measures a parameter."""
-        if not self.robust:
-            return Correction.none(len(self.labels))
-        small_sample = self.small_sample_of_columns
-        return small_sample.correction(small_sample.of_parameters(self.labels))
+        """Their correction for few clusters, and for any choosing. It is NaN where one cluster measures a parameter."""
+        inflation, df = Correction.none(len(self.labels))
+        if self.robust:
+            small_sample = self.small_sample_of_columns
+            inflation, df = small_sample.correction(small_sample.of_parameters(self.labels))
+        return Correction(
+            inflation * self.passed_over.of_parameters(self.labels) if self.passed_over else inflation, df
+        )
 
     @property
     def _inflation(self) -> Array:

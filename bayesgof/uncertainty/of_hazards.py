@@ -139,14 +139,16 @@ class Uncertainty(ABC):
 
     def level_of_ratios(self, rows: Rows, reference: Rows, prob: float) -> Level:
         """That of intervals that compare each row with its `reference`."""
-        small_sample = self.model.estimate.small_sample
-        return Level(prob, small_sample.stretch(small_sample.of_ratios(rows, reference), prob))
+        estimate = self.model.estimate
+        level = estimate.small_sample.level(estimate.small_sample.of_ratios(rows, reference), prob)
+        return level.widened(estimate.passed_over.of_ratios(rows, reference)) if estimate.passed_over else level
 
     def level_of_means(self, cohorts: list[Rows], prob: float, base: int | None = None) -> Level:
         """That of intervals for the mean over each of some cohorts, or for its difference from that at `base`."""
-        small_sample = self.model.estimate.small_sample
-        contrasts = np.vstack([small_sample.of_mean(rows) for rows in cohorts])
-        return Level(prob, small_sample.stretch(contrasts if base is None else contrasts - contrasts[base], prob))
+        estimate = self.model.estimate
+        contrasts = np.vstack([estimate.small_sample.of_mean(rows) for rows in cohorts])
+        level = estimate.small_sample.level(contrasts if base is None else contrasts - contrasts[base], prob)
+        return level.widened(estimate.passed_over.of_means(cohorts, base)) if estimate.passed_over else level
 
     @property
     def hazard_scale(self) -> Scale:
@@ -219,9 +221,9 @@ class PosteriorUncertainty(Uncertainty):
 
     def _ends(self, values: Array, scale: Scale, level: Level, transform: Transform) -> Array:
         draws = values[1:]
-        if self._sandwich is not None and scale is PLAIN:
-            draws = stretched(self._sandwich.widened(draws), level.stretch)
-        elif self._sandwich is not None:
+        if self.model.estimate.is_widened and scale is PLAIN:
+            draws = stretched(self._sandwich.widened(draws) if self._sandwich else draws, level.stretch)
+        elif self.model.estimate.is_widened:
             draws = scale.back(robust_logs(scale.forward(draws), self._sandwich, level.stretch))
         return interval(transform(draws), level.prob)
 

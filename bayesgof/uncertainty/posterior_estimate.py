@@ -102,7 +102,7 @@ class PosteriorEstimate(Estimate):
 
     def limits(self, prob: float) -> Array:
         draws = self.labelled_draws
-        if self.has_sandwich:
+        if self.is_widened:
             stretch = self.correction.stretch(prob) * self.plain_se / np.maximum(self.posterior_sd, TINY)
             draws = self.values + stretch * (draws - self.values)
             is_scale = np.isin(self.labels, list(scale_labels(self.model.table)))
@@ -110,7 +110,7 @@ class PosteriorEstimate(Estimate):
         return interval(draws, prob)
 
     def error_columns(self) -> dict[str, Array]:
-        return super().error_columns() | ({"posterior_sd": self.posterior_sd} if self.has_sandwich else {})
+        return super().error_columns() | ({"posterior_sd": self.posterior_sd} if self.is_widened else {})
 
     def closing_columns(self) -> dict[str, Array]:
         figures = self.model.record.diagnostics

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesgof.core.leverage import Correction, Leverage
+from bayesgof.core.leverage import Correction, Level, Leverage
 from bayesgof.core.rows import Array, Rows, sum_by
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import ValidityWarning, warn
@@ -45,15 +45,15 @@ class SmallSample:
         inflation, df = self.leverage.correction(np.nan_to_num(contrasts))
         return Correction(inflation=np.where(unknown, np.nan, inflation), df=np.where(unknown, np.nan, df))
 
-    def stretch(self, contrasts: Array, prob: float) -> Array:
-        """`Correction.stretch` for some predictions, with a warning where it is NaN."""
+    def level(self, contrasts: Array, prob: float) -> Level:
+        """That of the intervals of some predictions, with a warning where its stretch is NaN."""
         if self.expected is None:
-            return np.ones(len(contrasts))
-        stretch = self.correction(contrasts).stretch(prob)
-        if np.isnan(stretch).any():
+            return Level(prob, np.ones(len(contrasts)))
+        correction = self.correction(contrasts)
+        if np.isnan(correction.df).any():
             message = "a prediction that rests on a single cluster has no robust interval, so its limits are NaN"
             warn(message, ValidityWarning)
-        return stretch
+        return Level(prob, correction.stretch(prob), correction.df)
 
     @cached_property
     def leverage(self) -> Leverage:
@@ -93,7 +93,7 @@ class SmallSample:
             possible = np.vstack([contrasts[:1], np.eye(contrasts.shape[1])[n_baselines:]])
             contrasts[:] = possible[np.nan_to_num(self.correction(possible).df).argmin()]
         for contrast, label in zip(contrasts, labels, strict=True):
-            column = _column_of(label, names)
+            column = column_named(label, names)
             if label == "Intercept":
                 contrast[n_baselines:] = -self._centres[0]
             elif column is not None:
@@ -182,7 +182,7 @@ def _events_at_once(table: SurvivalTable) -> float:
     return float(together.sum() / (ended.weight**2 / table.copies[ended.subject]).sum())
 
 
-def _column_of(label: str, names: list[str]) -> int | None:
+def column_named(label: str, names: list[str]) -> int | None:
     """The column of a coefficient `x`, a point on its curve `x[3 vs 1]`, a shape's `log_scale:x` or a `beta[x]`."""
     outside_brackets, _, inside = label.removesuffix("]").rpartition("[")
     spellings = (label, outside_brackets, inside, label.partition(":")[2])

@@ -7,7 +7,7 @@ unit of time.
 import pickle
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -87,7 +87,9 @@ def hazard_ratio(fit, study):
 
 def standardised(fit, study):
     table = fit.standardised("arm", TIME * study.unit)
-    return table[LIMITS].div(np.where(table["measure"].str.contains("mean"), study.unit, 1), axis=0)
+    return table[LIMITS].div(
+        np.where(table["measure"].str.fullmatch("restricted_mean(_difference)?"), study.unit, 1), axis=0
+    )
 
 
 def draws(name, *arguments, power=0):
@@ -163,9 +165,23 @@ def check(fit, study):
 
 
 def repair(fit, study):
-    repaired = bg.repair(fit, candidates=["strong"], max_steps=1, n_resamples=200, **RUN)
-    assert "strong" in repaired.fit.coef
+    """The estimates are those of the same call, and the intervals a little wider."""
+    repaired = bg.repair(fit, candidates=["strong"], exposure="arm", max_steps=1, n_resamples=200, **RUN)
+    assert "strong" in repaired.fit.coef and set(repaired.exposure["model"]) == {"before", "after"}
+    plain = repaired.fit._model.given(record=replace(repaired.fit._model.record, repair=None), _of_estimate={})
+    ours, theirs = (
+        one.cumulative_hazard(NEW.assign(strong=1), TIME * study.unit) for one in (repaired.fit, bg.Fit(plain))
+    )
+    widening = (ours["upper"] - ours["lower"]) / (theirs["upper"] - theirs["lower"])
+    assert np.allclose(ours["estimate"], theirs["estimate"]) and widening.between(1.001, 4).all()
     return len(repaired.steps)
+
+
+def ratio_table(fit, study):
+    """The ratio for the arm; if it changes, at the median event time."""
+    table = fit.ratio_table().query("term == 'arm'")
+    assert table["level"].tolist()[:2] == ["0", "1"]
+    return table[LIMITS].iloc[[len(table) // 2]]
 
 
 def refit(fit, study):
@@ -222,6 +238,7 @@ CALLS = {
     "cumulative_coefficients": Call("cumulative_coefficients", INTERVALS, cumulative_coefficients, needs="aalen"),
     "mean_count": Call("mean_count", INTERVALS, curve("mean_count"), needs="recurrent"),
     "hazard_ratio": Call("hazard_ratio", INTERVALS, hazard_ratio),
+    "ratio_table": Call("ratio_table", INTERVALS, ratio_table),
     "quantile": Call(
         "quantile",
         INTERVALS,

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import bayesgof as bg
 from bayesgof.errors import DataError, ExtrapolationWarning, NotApplicableError, OptionError
 from bayesgof.report.repairing.conclusions import Conclusions
+from bayesgof.report.stakes import Stakes
 from tests.models.kinds import each_kind, fit_of
 from tests.reference.cases import load
 
@@ -54,8 +55,8 @@ def test_each_stratum_has_its_own_end():
         found = fit.survival({"trt": 1, "celltype": ["squamous", "adeno"]}, 400)
     assert found["estimate"].isna().tolist() == [False, True]
     with missing("celltype=adeno ends at 186"):
-        averaged = fit.standardised("celltype", 400, reference="squamous").dropna()
-    assert averaged["level"].tolist() == ["large", "squamous"] * 2 + ["large"] * 2
+        averaged = fit.standardised("celltype", 400, reference="squamous").dropna(subset="estimate")
+    assert averaged["level"].tolist() == ["large", "squamous"] * 2 + ["large"] * 3
     assert fit.standardised("trt")["time"].max() <= 186
 
 
@@ -105,9 +106,9 @@ def test_a_hazard_is_never_a_number_cut_short_of_overflow():
 def test_a_repair_compares_only_the_risks_that_are_known():
     veteran = load("veteran")
     before = bg.fit_cox("Surv(time, status) ~ karno + celltype", veteran, method="mle")
-    found = Conclusions.of(before, before.refit("Surv(time, status) ~ karno + strata(celltype)"), [], 300)
+    found = Conclusions.of(before, before.refit("Surv(time, status) ~ karno + strata(celltype)"), [], Stakes(time=300))
     assert found.risks.index.equals(veteran.query("celltype != 'adeno'").index)
     assert "not compared in 20% of rows" in found.sentences[-1]
 
     counts = bg.fit_cox("Surv(tstart, tstop, status) ~ treat", load("cgd"), subject="id", method="mle")
-    assert "compare each fit's mean_count" in Conclusions.of(counts, counts, [], None).sentences[-1]
+    assert "compare each fit's mean_count" in Conclusions.of(counts, counts, [], Stakes()).sentences[-1]

@@ -11,7 +11,7 @@ import bayesgof as bg
 from bayesgof.checks.departures import drift, nonlinearity
 from bayesgof.core.smooth import quantile_knots, spline_basis
 from bayesgof.errors import FormulaError, LowESSWarning
-from bayesgof.report import remedies
+from bayesgof.report.trials import LARGE
 from tests.studies.common import additive_data, competing_data, cox_data, cox_formula
 
 
@@ -96,7 +96,7 @@ def test_a_left_out_column_is_found_through_by():
 
 
 def test_large_data_are_trimmed_openly_and_sizes_are_right():
-    data = cox_data(np.random.default_rng(1), remedies.LARGE + 5000, bend=0.025)
+    data = cox_data(np.random.default_rng(1), LARGE + 5000, bend=0.025)
     report = bg.check(bg.fit_cox(cox_formula(), data, method="mle"), random_seed=1)
     assert {"omnibus", "martingale_survival"} == set(report.skipped) and "cut to 500" in report.notes[0]
     # Against the median, 0.025 x^2 reaches 0.096 at the edge of the middle 95%.

@@ -11,7 +11,9 @@ import pytest
 import bayesgof as bg
 from bayesgof.errors import DataError, FormulaError, OptionError
 from bayesgof.report.records import CHECKS
-from bayesgof.report.remedies import Change, Trials, choose
+from bayesgof.report.remedies import Change, choose
+from bayesgof.report.stakes import Stakes
+from bayesgof.report.trials import Trials
 from tests.models.support import METROPOLIS
 from tests.reference.cases import load
 from tests.studies import designs
@@ -262,8 +264,8 @@ def test_a_remedy_with_an_infinite_estimate_is_the_last_choice_for_a_posterior()
         Change(formula="Surv(t, e) ~ tv(g, cuts=c(0.9))", advice="cut"),
         Change(formula="Surv(t, e) ~ strata(g)", advice="stratify", comparable=False),
     ]
-    assert choose(changes, Trials(fit._model)).change.advice == "stratify"
-    assert choose(changes[:1], Trials(fit._model)).change.advice == "cut"
+    assert choose(changes, Trials(fit._model), Stakes()).change.advice == "stratify"
+    assert choose(changes[:1], Trials(fit._model), Stakes()).change.advice == "cut"
 
 
 def test_a_size_writes_a_large_value_in_full(rng):

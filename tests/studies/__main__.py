@@ -24,7 +24,7 @@ STUDIES = {
     "report": ["check_size", "check_faults"],
     "any_model": ["any_model_size", "any_model_power", "any_model_blame"],
     "faults": ["new_faults"],
-    "repairs": ["repairs", "real_repairs"],
+    "repairs": ["repairs", "repairs_other", "repair_optimism", "real_repairs"],
     "asked": ["frailty_test", "candidates", "shaped_bands"],
     "validation": ["censoring_test", "dependent_censoring", "clustered_validation", "clustered_outside_bands"],
     "mean_curves": ["mean_count_coverage", "standardised_coverage"],

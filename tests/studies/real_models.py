@@ -36,10 +36,10 @@ def _compared(case, data):
     }
 
 
-def for_each_model(work, only):
+def for_each_model(work, only, script="real_models.R"):
     """`work(case, data)` for each model whose name holds the text `only`."""
     with tempfile.TemporaryDirectory() as name:
-        subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), name], check=True)
+        subprocess.run(["Rscript", Path(__file__).with_name(script), name], check=True)
         cases = json.loads((Path(name) / "models.json").read_text())
         return [work(case, pd.read_csv(Path(name) / case["file"])) for case in cases if only in case["name"]]
 

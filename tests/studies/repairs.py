@@ -1,6 +1,7 @@
 """`repair`: does it leave true models alone, and do intervals cover after it? `real_repairs` needs R's data sets."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,12 +9,13 @@ import pandas as pd
 import bayesgof as bg
 from bayesgof.errors import BayesgofWarning
 from tests.studies import faults
-from tests.studies.common import QUIET
+from tests.studies.common import QUIET, rates
 from tests.studies.real_models import for_each_model
-from tests.studies.remedies import TIMES
+from tests.studies.remedies import TIMES, lifetimes
 
 PATIENT = pd.DataFrame({"arm": [1], "sex": [0], "age": [1.0], "score": [1.0], "marker": [0.4]})
 HORIZON = 1.0
+N_SPLITS = 4
 
 
 def _doubled(*planted):
@@ -30,61 +32,159 @@ CELLS = {
     "Age and score interact": [faults.PRODUCT],
     "The log and the interaction, each twice as large": _doubled(faults.LOGARITHM, faults.PRODUCT),
 }
+SATURATING = faults.Planted("functional_form", "age", lambda d, t: np.minimum(d["age"], 0.0) + 0.4, 0.7)
+OTHER_CELLS = {
+    "None, Bayesian": {"planted": [], "method": "mcmc"},
+    "None, sampling weights": {"planted": [], "is_sampled": True},
+    "None, n = 150": {"planted": [], "n": 150},
+    "The threshold, Bayesian": {"planted": [faults.THRESHOLD], "method": "mcmc"},
+    "The log, sampling weights": {"planted": _doubled(faults.LOGARITHM), "is_sampled": True},
+    "The interaction, Weibull": {"planted": [faults.PRODUCT], "family": "weibull"},
+    "The U shape confounds the treatment": {"planted": [faults.U_SHAPE], "is_confounded": True},
+    "The effect of age levels off": {"planted": [SATURATING]},
+    "The U shape, n = 2,000": {"planted": [faults.U_SHAPE], "n": 2000},
+}
 
 
-def _true_risk(added):
+def _true_risks(patients, added):
     times = np.append(TIMES[TIMES < HORIZON], HORIZON)
-    log_hazard = faults.log_hazard(PATIENT, (times[1:] + times[:-1]) / 2, added)
-    return 1 - np.exp(-np.exp(log_hazard[0]) @ np.diff(times**1.3))
+    log_hazard = faults.log_hazard(patients, (times[1:] + times[:-1]) / 2, added)
+    return 1 - np.exp(-np.exp(log_hazard) @ np.diff(times**1.3))
 
 
-def _covers(fit, risk):
+def _covers(fit, patients, risks):
     """A treatment effect that repair has wrongly split by time or by another term counts as a miss."""
-    summary = fit.summary()
-    is_whole = [name for name in summary.index if "arm" in name] == ["arm"]
-    survival = fit.survival(PATIENT, HORIZON).iloc[0]
+    is_whole = len(fit.ratio_table().query("term == 'arm'")) == 2
+    ratio = fit.hazard_ratio(PATIENT, PATIENT.assign(arm=0), HORIZON).iloc[0]
+    survival = fit.survival(patients, HORIZON)
     return (
-        is_whole and bool(summary.loc["arm", "lower"] <= faults.TREATMENT <= summary.loc["arm", "upper"]),
-        bool(survival["lower"] <= 1 - risk <= survival["upper"]),
+        is_whole and bool(ratio["lower"] <= np.exp(faults.TREATMENT) <= ratio["upper"]),
+        ((survival["lower"] <= 1 - risks) & (1 - risks <= survival["upper"])).to_numpy(),
+        (survival["upper"] - survival["lower"]).mean(),
     )
 
 
-def _repaired(rng, planted):
+def _study(rng, n, added, is_confounded, is_sampled):
+    """Sampling keeps all the events of twice as many subjects, and a third of the others."""
+    data = faults.covariates(rng, 2 * n if is_sampled else n)
+    if is_confounded:
+        data["arm"] = 1 * (data["score"] ** 2 + rng.normal(size=len(data)) > 1)
+    life = lifetimes(rng.exponential(size=len(data)), lambda t: faults.log_hazard(data, t, added))
+    end = np.minimum(rng.exponential(1.0 if is_sampled else 3.0, len(data)), 3.0)
+    data = data.assign(time=np.minimum(life, end), event=life <= end)
+    if not is_sampled:
+        return data, {}
+    data = data[data["event"] | (rng.random(len(data)) < 1 / 3)]
+    return data.assign(w=np.where(data["event"], 1, 3)), {"weights": "w", "robust": True}
+
+
+def _repaired(rng, planted, n=500, method="mle", family=None, is_confounded=False, is_sampled=False):
     added = faults.together(planted)
-    fit = bg.fit_cox(faults.FORMULA, faults.trial(rng, 500, added), method="mle")
-    repaired = bg.repair(fit, random_seed=rng, **QUIET)
-    risk = _true_risk(added)
-    before, after = _covers(fit, risk), _covers(repaired.fit, risk)
+    data, options = _study(rng, n, added, is_confounded, is_sampled)
+    fitter = partial(bg.fit_parametric, family=family) if family else bg.fit_cox
+    fit = fitter(faults.FORMULA, data, method=method, random_seed=rng, **options, **QUIET)
+    repaired = bg.repair(fit, exposure="arm", random_seed=rng, **QUIET)
+    patients = pd.concat([PATIENT, faults.covariates(rng, 20)], ignore_index=True)
+    before, after = (_covers(one, patients, _true_risks(patients, added)) for one in (fit, repaired.fit))
     return {
         "Left alone": repaired.steps.empty,
-        "Ends clean": repaired.report.findings.empty,
+        "Gets a cut": ">" in repaired.fit.formula or "cuts" in repaired.fit.formula,
         "Treatment, before": before[0],
         "Treatment, after": after[0],
-        "Risk, before": before[1],
-        "Risk, after": after[1],
+        "Risk, before": bool(before[1][0]),
+        "Risk, after": bool(after[1][0]),
+        "others": after[1][1:].mean(),
+        "width": after[2] / before[2],
     }
 
 
+def _table(runner, cells):
+    rows = []
+    for name, (count, options) in cells.items():
+        frame = runner.cell(name, count, _repaired, **options)
+        if frame is not None:
+            means = {
+                "Anybody's risk, after": f"{100 * frame['others'].mean():.1f}",
+                "Width": f"{frame['width'].mean():.2f}",
+            }
+            rows.append({"Fault": name} | rates(frame.drop(columns=["others", "width"])) | means)
+    return rows
+
+
 def repairs(runner):
-    return runner.table("Fault, n = 500", {name: {"planted": own} for name, own in CELLS.items()}, 300, _repaired)
+    return _table(runner, {name: (300 if own else 1000, {"planted": own}) for name, own in CELLS.items()})
+
+
+def repairs_other(runner):
+    """Designs on which no rule of the search, and no prior of the terms that it passes over, was chosen."""
+    return _table(runner, {name: (200, options) for name, options in OTHER_CELLS.items()})
+
+
+def _optimism(rng):
+    noise = [f"u{j}" for j in range(30)]
+
+    def draw(n):
+        data = faults.trial(rng, n, lambda d, t: 0 * t)
+        weak = pd.DataFrame(rng.normal(size=(n, len(noise))), columns=noise)
+        return data.join(weak.add(0.2 * np.log(data["time"]), axis=0))
+
+    fit = bg.fit_cox("Surv(time, event) ~ arm + age", draw(200), method="mle")
+    repaired = bg.repair(fit, candidates=noise, n_resamples=200, random_seed=rng, **QUIET).fit
+    options = {"time": HORIZON, "censoring": None, "random_seed": rng, "progressbar": False}
+    results = {
+        "Repair repeated": bg.validate(repaired, **options),
+        "Formula fixed": bg.validate(repaired.refit(), **options),
+        "New data": bg.validate(repaired, draw(3000), **options),
+    }
+    found = {
+        (name, measure): one.table.loc[measure, "estimate"]
+        for name, one in results.items()
+        for measure in ("uno_c", "slope")
+    }
+    return found if repaired is not fit else None
+
+
+def repair_optimism(runner):
+    """The repair picks from 30 weak markers, which are all alike."""
+    means = runner.cell("30 weak markers", 60, _optimism).mean()
+    names = dict.fromkeys(name for name, _ in means.index)
+    return [
+        {"Validation": name, "Uno's C": f"{means[name, 'uno_c']:.3f}", "Slope": f"{means[name, 'slope']:.2f}"}
+        for name in names
+    ]
+
+
+def held_out_scores(case, data):
+    """The scaled Brier scores (splits, 2) of the first and the repaired estimate on a half that they did not see."""
+    rng = np.random.default_rng(1)
+    time = np.median(bg.fit_cox(case["formula"], data, method="mle")._model.table.rows.event_times)
+    scores = []
+    for _ in range(N_SPLITS // 2):
+        half = rng.permutation(len(data)) % 2 == 0
+        for seen, unseen in ((data[half], data[~half]), (data[~half], data[half])):
+            fit = bg.fit_cox(case["formula"], seen, method="mle")
+            fits = fit, bg.repair(fit, random_seed=1, progressbar=False).fit
+            tables = (bg.validate(one, unseen, time=time, censoring=None, random_seed=1).table for one in fits)
+            scores.append([table.loc["scaled_brier", "estimate"] for table in tables])
+    return np.array(scores)
 
 
 def _real_repair(case, data):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayesgofWarning)
-        fit = bg.fit_cox(case["formula"], data, subject=case["subject"], random_seed=1, progressbar=False)
-        repaired = bg.repair(fit, random_seed=1, progressbar=False)
-    if repaired.steps.empty and repaired.report.findings.empty:
-        return None
-    remaining = repaired.report.findings
+        fit = bg.fit_cox(case["formula"], data, random_seed=1, progressbar=False)
+        repaired = bg.repair(fit, exposure=case["exposure"], random_seed=1, progressbar=False)
+        before, after = held_out_scores(case, data).mean(axis=0)
+    remaining = repaired.report.findings.query("not side_effect")
     return {
         "Data": case["name"],
         "Before": f"`{fit.formula.split('~ ')[1]}`",
         "After": f"`{repaired.fit.formula.split('~ ')[1]}`",
-        "Still found": ", ".join(remaining["term"][~remaining["side_effect"].astype(bool)]),
+        "Changes": len(repaired.steps),
+        "Still found": ", ".join(row.term + " (slight)" * row.slight for row in remaining.itertuples()),
+        "Held out": f"{before:.3f} to {after:.3f}",
     }
 
 
 def real_repairs(runner):
-    """The models of `real_models` in which `check` finds anything."""
-    return [row for row in for_each_model(_real_repair, runner.only) if row]
+    return for_each_model(_real_repair, runner.only, script="real_repairs.R")

@@ -1,4 +1,4 @@
-"""`validate`: how well a fit predicts, on new subjects or on its own with the optimism taken out."""
+"""The work of `validate`: forecasts that do not know their outcomes, set against those."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import limits
-from bayesgof.arguments import shared_arguments
 from bayesgof.checks.outlying_risks import outlying
 from bayesgof.checks.validation import left_out, result
 from bayesgof.checks.validation.at_horizon import AtHorizon
@@ -18,8 +17,6 @@ from bayesgof.checks.validation.result import Validation
 from bayesgof.core.life_tables import life_table
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError, OptionError
-from bayesgof.fits.fit import Fit, model_of
-from bayesgof.inference.running import Seed, resolve_seed
 from bayesgof.models.model import Model
 from bayesgof.models.spec import MethodSpec
 from bayesgof.predict import extrapolation, prediction
@@ -28,6 +25,19 @@ from bayesgof.predict.prediction import require_one_event
 from bayesgof.uncertainty.of_hazards import Uncertainty
 
 _HEAVY_TIES = 0.1  # the share of those at risk who fail at once, at a typical event
+
+
+class Request(NamedTuple):
+    """The arguments of `validate`, and how to `refit` a model without a fold."""
+
+    time: Any
+    censoring: str | None
+    weighting: Weighting
+    folds: Any
+    prob: float
+    seed: int
+    progressbar: bool
+    refit: left_out.Refit
 
 
 class _Scored(NamedTuple):
@@ -40,75 +50,16 @@ class _Scored(NamedTuple):
     notes: list[str]
 
 
-@shared_arguments
-def validate(
-    fit: Fit,
-    newdata: Any = None,
-    *,
-    time: Any,
-    censoring: str | None = "auto",
-    weights: Any = None,
-    counts: Any = None,
-    robust: bool = False,
-    folds: int | None = None,
-    prob: float = 0.95,
-    random_seed: Seed = None,
-    progressbar: bool = True,
-) -> Validation:
-    """Measure how well a fit predicts the risk of the event by some time: its discrimination and its calibration.
-
-    Without `newdata`, each subject is predicted as if it had been left out, together with its cluster or frailty group.
-    That takes out the optimism of fitting, but not that of choosing the formula from the same data. Concordances, the
-    AUC and the slope keep that of one coefficient, so with a single covariate they are unchanged.
-
-    Parameters
-    ----------
-    $fit
-    newdata : DataFrame, optional
-        Other subjects, with the columns of the whole formula and one row each. Any entry times must all be the same.
-    time : float
-        The horizon, up to the end of follow-up. Only what happens by then counts.
-    censoring : str or None
-        What being censored before the horizon depends on. By default that is tested, against the predicted risk and the
-        fit's terms and strata, and what is found goes into a Cox model of the censoring weights. Or name its terms,
-        which need not be the fit's, such as `"age + strata(centre)"`. With None, the weights are Kaplan and Meier's.
-    $weights_of_newdata
-    folds : int, optional
-        Without `newdata`, refit the model this many times. By default a point estimate has 10 folds, and so has any fit
-        with clusters or a frailty. Another posterior leaves out one subject at a time by weighting its draws, and is
-        refitted only if those weights fail.
-    $prob
-    $random_seed
-    $progressbar
-
-    Returns
-    -------
-    Validation
-        A `table` of measures with intervals, a `verdict` in words, and a `plot`.
-
-    References
-    ----------
-    McLernon et al. (2023), Assessing performance and clinical usefulness in prediction models with survival outcomes.
-
-    Examples
-    --------
-    >>> import bayesgof as bg
-    >>> pbc = bg.datasets.load_pbc()
-    >>> fit = bg.fit_cox("Surv(time, status == 2) ~ age + log(bili)", pbc[:312], method="mle")
-    >>> bg.validate(fit, pbc[312:], time=1826).table.loc["harrell_c"].round(2).to_dict()
-    {'estimate': 0.79, 'lower': 0.7, 'upper': 0.86}
-    """
-    model = model_of(fit)
-    horizon = _read_horizon(time)
-    prob = limits.probability("prob", prob)
-    seed = resolve_seed(random_seed)
-    weighting = Weighting(weights, counts, robust)
+def validated(model: Model, newdata: Any, request: Request) -> Validation:
+    """On new data, or without any on the model's own rows."""
+    horizon = _read_horizon(request.time)
+    censoring, weighting, prob, seed = request.censoring, request.weighting, request.prob, request.seed
     require_absolute_risks(model)
     require_one_event(model, "a risk to validate")
     if newdata is None:
         weighting.require_none()
-        scored = _on_own_rows(model, horizon, folds, seed, progressbar)
-    elif folds is not None:
+        scored = _on_own_rows(model, horizon, request)
+    elif request.folds is not None:
         raise OptionError("folds is for validation on the fit's own rows; remove it, or newdata")
     else:
         scored = _on_new_rows(model, newdata, weighting, horizon)
@@ -184,17 +135,19 @@ def _on_new_rows(model: Model, newdata: Any, weighting: Weighting, horizon: floa
     return _Scored(outcomes, Forecasts.of_hazards(predicted(uncertainty, outcomes)), uncertainty, "New data", remarks)
 
 
-def _on_own_rows(model: Model, horizon: float, folds: Any, seed: int, progressbar: bool) -> _Scored:
+def _on_own_rows(model: Model, horizon: float, request: Request) -> _Scored:
     """Leave subjects out by weighting a posterior's draws where that is reliable, and otherwise by refitting.
 
     A cluster moves a posterior too far for weights to undo. They are tried only for a model that cannot be refitted.
     """
+    folds, seed, progressbar = request.folds, request.seed, request.progressbar
+    is_repaired = model.record.repair is not None
     outcomes, uncertainty = _own_outcomes(model, horizon)
     remarks = result.on_own_rows(model)
     has_clusters = left_out.has_shared_clusters(model.table)
     can_refit = isinstance(model.spec, MethodSpec)
     is_weighted = not has_clusters if can_refit else model.table.frailties is None
-    if folds is None and model.estimate.criterion == "loo" and is_weighted:
+    if folds is None and model.estimate.criterion == "loo" and is_weighted and not is_repaired:
         forecasts = left_out.by_importance_sampling(model, outcomes, progressbar)
         if forecasts is not None:
             return _Scored(outcomes, forecasts, uncertainty, "Leave-one-out from the posterior", remarks)
@@ -212,8 +165,9 @@ def _on_own_rows(model: Model, horizon: float, folds: Any, seed: int, progressba
     n_folds = min(left_out.FOLDS, outcomes.rows.n_clusters)
     if folds is not None:
         n_folds = limits.count("folds", folds, 2, limits.RESAMPLES)
-    forecasts = left_out.by_refitting(uncertainty, outcomes, n_folds, seed, progressbar)
-    method = f"{n_folds}-fold cross-validation{' by whole clusters' * has_clusters}, seed {seed}"
+    forecasts = left_out.by_refitting(uncertainty, outcomes, request.refit, n_folds, seed, progressbar)
+    method = f"{n_folds}-fold cross-validation{' by whole clusters' * has_clusters}"
+    method += f"{', with the repair repeated in each fold' * is_repaired}, seed {seed}"
     return _Scored(outcomes, forecasts, uncertainty, method, remarks)
 
 

@@ -5,6 +5,7 @@ compared with each other, so this would count against the model: one with no ter
 A left-out score therefore takes only the part of the move that is no shift or stretch of all the scores alike.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +33,8 @@ _LEAST_DRAWS = 1000
 _MOST_UNRELIABLE = 0.1  # the share of the subjects whose weights may be unreliable
 _CHUNK_CELLS = 1_000_000
 _ANCHORS = 2000  # rows that measure the shift and the stretch
+
+Refit = Callable[[Model, Array], Model]  # from a model and the places of some of its rows
 
 
 def with_whole_groups(table: SurvivalTable) -> SurvivalTable:
@@ -133,7 +136,9 @@ def _lines(x: Array, y: Array) -> tuple[Array, Array]:
     return y.mean(axis=1) - slope * x.mean(), slope
 
 
-def by_refitting(whole: Uncertainty, outcomes: AtHorizon, n_folds: int, seed: int, progressbar: bool) -> Forecasts:
+def by_refitting(
+    whole: Uncertainty, outcomes: AtHorizon, refit: Refit, n_folds: int, seed: int, progressbar: bool
+) -> Forecasts:
     """Cross-validate the model of the `whole` fit's uncertainty, with each cluster in one fold."""
     rows = outcomes.table.rows
     apparent = Forecasts.of_hazards(predicted(whole, outcomes))
@@ -144,7 +149,7 @@ def by_refitting(whole: Uncertainty, outcomes: AtHorizon, n_folds: int, seed: in
     jackknife = 0.0
     for number in track(range(n_folds), n_folds, "Cross-validation", progressbar):
         held = fold == number
-        without = _without_fold(whole.model, outcomes, held)
+        without = _without_fold(whole.model, outcomes, refit, held)
         shift, stretch = _lines(apparent.score, without.score[None])
         risk[held] = without.risk[held]
         own_part = without.score - shift - stretch * apparent.score
@@ -162,14 +167,12 @@ def _folds(outcomes: AtHorizon, n_folds: int, seed: int) -> Array:
     return (np.argsort(order) % n_folds)[rows.cluster]
 
 
-def _without_fold(model: Model, outcomes: AtHorizon, held: Array) -> Forecasts:
+def _without_fold(model: Model, outcomes: AtHorizon, refit: Refit, held: Array) -> Forecasts:
     """The forecasts for all rows from a fit to those that are not `held`."""
-    assert isinstance(model.spec, MethodSpec)
     table = outcomes.table
-    spec = replace(model.spec.to_repeat(model.table), progressbar=False)
     try:
         with unwarned():
-            part = fit_some_rows(spec, table.frame, np.flatnonzero(~held))
+            part = refit(model, np.flatnonzero(~held))
         uncertainty = uncertainty_for(part, table, as_if_new(part.table.new_rows(table.frame)), outcomes.horizon)
     except BayesgofError as error:
         remedy = "validate on new data"
@@ -190,4 +193,5 @@ def with_copies_apart(model: Model) -> Model:
     limits.enforce("counted subjects to leave out", int(table.copies.sum()), limits.ROWS, "validate on new data")
     spec = model.spec.to_repeat(table).changed({"counts": None, "subject": None, "progressbar": False})
     with unwarned():
-        return fit_some_rows(spec, table.frame, table.rows.repeated(np.arange(len(table.rows))))
+        apart = fit_some_rows(spec, table.frame, table.rows.repeated(np.arange(len(table.rows))))
+    return replace(apart, record=replace(apart.record, repair=model.record.repair))

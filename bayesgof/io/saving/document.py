@@ -20,7 +20,7 @@ from bayesgof.terms.priors import Priors
 
 Document = dict[str, dict[str, Any]]
 
-_FACTS = ("sampler", "priors", "log_likelihood", "n_parameters", "diagnostics")
+_FACTS = ("sampler", "priors", "log_likelihood", "n_parameters", "diagnostics", "repair")
 _MESSAGES = ("reasons", "cautions", "separated")
 
 

@@ -118,6 +118,7 @@ def _outcome(fields: Fields, call: dict[str, Any], table: SurvivalTable) -> dict
     outcome = {name: value for name, value in fields["record"].items() if name not in ("class", "robust")}
     outcome["problems"] = [[problem["category"], problem["message"]] for problem in outcome["problems"]]
     outcome["estimate"] = fields.get("estimate")
+    outcome["repair"] = None
     if fields.get("inverse_information") is not None:  # a parametric maximum, on its inner scale
         spec: Any = SPECS[call["function"]](**call["arguments"])
         scaling = replace(Scaling.of(table.rows), axes=fields["scaling"]["axes"])

@@ -61,6 +61,9 @@ class ParametricHazard(Hazard):
         """Rows with no age, as those of a baseline, get the excess hazard alone."""
         return None if rows.age is None else self.layout.background
 
+    def predictor(self, rows: Rows, times: Array) -> Array:
+        return np.broadcast_to(self._channels(rows)[0], (self.size, len(rows)))
+
     def cure_logits(self, rows: Rows) -> Array:
         if not self.layout.form.has_cure:
             return super().cure_logits(rows)

@@ -13,11 +13,12 @@ from bayesgof.models.model import Model
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import WHOLE_MODEL, Check, Kind, TermTest, Words
 from bayesgof.report.records.forms import other_forms, ways_to_add
-from bayesgof.report.records.sizes import SMALL
-from bayesgof.report.remedies import HELPS, LARGE, Change
+from bayesgof.report.remedies import HELPS, Change
+from bayesgof.report.trials import LARGE
 
 _DRAWS = 1000
 _DRAWS_IF_LARGE = 200
+_SMALL = 1.1  # a count that is off by less than this factor seldom matters
 
 
 class Bands(Check):
@@ -65,6 +66,7 @@ class RiskScoreBands(Bands):
     kind = Kind("stratum", rank=1)
     share = 2
     order = 70
+    has_remedies = False
     advice = "Look for a missing covariate, or a term of the wrong form."
 
     def applies(self, battery: Battery) -> bool:
@@ -138,6 +140,6 @@ def band_words(bands: ResidualBands, message: str, advice: str) -> Words:
     size = f"{seen:,.0f} events were seen by time {point['time']:.4g}, against {expected:,.1f} expected"
     if stratum != WHOLE_MODEL:
         size = f"in {stratum}, {size}"
-    if expected / SMALL < seen < expected * SMALL:
+    if expected / _SMALL < seen < expected * _SMALL:
         size += ", which is too small a gap to matter for most purposes"
     return Words(message=message, advice=advice, size=size, plot=bands.plot)

@@ -53,6 +53,8 @@ class Kind:
         Whether it is a fault of one term in the model. Once a term has one, its others are listed on weaker evidence.
     in_time
         Whether it is a fault in how the hazard changes over time, which another parametric family may mend.
+    waits_for
+        The name of the kind whose faults can pass for these, and which `repair` therefore mends first.
     """
 
     name: str
@@ -60,6 +62,7 @@ class Kind:
     as_cause: str = "{term}"
     of_term: bool = False
     in_time: bool = False
+    waits_for: str | None = None
 
 
 class Fault(NamedTuple):
@@ -112,6 +115,8 @@ class Check(ABC):
         a cause. Tests that move together and share their multipliers use up less than the sum of their shares.
     gives_way_to
         The name of a sharper check of the same fault. Where that one runs, this one has half its share.
+    has_remedies
+        Whether it can find a fault that a change would mend, and that no other check sees better.
     order
         Checks run in this order, so a later one can read an earlier one's result.
     wanted_hits, cost
@@ -125,6 +130,7 @@ class Check(ABC):
     share: ClassVar[float]
     order: ClassVar[int]
     gives_way_to: ClassVar[str | None] = None
+    has_remedies: ClassVar[bool] = True
     wanted_hits: ClassVar[int] = 3
     cost: ClassVar[int] = 1
 

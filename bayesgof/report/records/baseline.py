@@ -14,7 +14,8 @@ from bayesgof.report.distributions import Rival, Rivals
 from bayesgof.report.records.bands import Bands, band_words
 from bayesgof.report.records.base import WHOLE_MODEL, Check, Fault, Kind, TermTest, Words
 from bayesgof.report.records.of_terms import ScoreCheck
-from bayesgof.report.remedies import Change, as_arguments
+from bayesgof.report.remedies import Change
+from bayesgof.report.trials import as_arguments
 from bayesgof.report.wider_models import Ratio, has_wider_models, likelihood_ratio
 
 BASELINE = Kind("baseline", rank=0, as_cause="the distribution of times", in_time=True)
@@ -190,11 +191,10 @@ def baseline_words(battery: Battery) -> Words:
 
 
 def _changes_to(battery: Battery, rival: Rival, what: str) -> list[Change]:
-    """It has been fitted and ranked already."""
     if battery.trials.spec is None:
         return []
     advice = f"{what}, with {as_arguments(rival.options)}."
-    return [Change(formula=battery.model.table.formula, options=rival.options, advice=advice, comparable=False)]
+    return [Change(formula=battery.model.table.formula, options=rival.options, advice=advice)]
 
 
 def _takes_ties_for_exact(model: Model) -> bool:

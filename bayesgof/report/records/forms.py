@@ -1,6 +1,7 @@
 """The other forms that a covariate's effect could be given."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,19 +12,20 @@ from bayesgof.core.rows import Array
 from bayesgof.data import rewriting
 from bayesgof.data.columns import is_factor
 from bayesgof.data.expressions import Expression
-from bayesgof.data.grouping import covariate, distinct_roundings
+from bayesgof.data.grouping import covariate
 from bayesgof.data.syntax import quote
 from bayesgof.data.table import SurvivalTable
 from bayesgof.models.model import Model
 from bayesgof.models.spec import MethodSpec
 from bayesgof.report.records.sizes import of_added_columns, of_curve
-from bayesgof.report.remedies import CHOSEN_CUT, HELPS, Change, Size
+from bayesgof.report.remedies import CLEAR_CUT, HELPS, Change, Size
+from bayesgof.terms.logarithms import log_offset
 
 FEW_VALUES = 5
 _FREER_DF = {True: 15, False: 8}  # of a smooth that was not free enough, with a prior and without
 
 
-def other_forms(model: Model, name: str, jump: float | None = None) -> list[Change]:
+def other_forms(model: Model, name: str, jump: str | None = None) -> list[Change]:
     """For a design column or a data column. The effect may `jump` after some value of it."""
     table = model.table
     effects = [effect for effect in main_effects(table) if name in (effect.term, effect.label)]
@@ -32,11 +34,20 @@ def other_forms(model: Model, name: str, jump: float | None = None) -> list[Chan
         return [change for column in columns for change in _through_column(model, column)]
     effect = effects[0]
     changes = list(_of_effect(model, effect))
-    if jump is not None:
-        step = f"I({effect.written} > {distinct_roundings(np.array([jump]))[0]})"
+    if jump is not None and not _has_jump(table, effect):
+        step = f"I({effect.written} > {jump})"
         formula = rewriting.with_term(table.formula, step)
-        changes.append(Change(formula=formula, advice=f"Add a jump, {step}.", size=_size(effect), handicap=CHOSEN_CUT))
+        advice = f"Add a jump, {step}."
+        changes.append(
+            Change(formula=formula, advice=advice, size=_size(effect), handicap=CLEAR_CUT, least_gain=CLEAR_CUT)
+        )
     return changes
+
+
+def _has_jump(table: SurvivalTable, effect: MainEffect) -> bool:
+    """Whether another term of the same column has just two values."""
+    others = [own for term, own in table.terms.items() if set(table.sources[term]) == effect.sources]
+    return any(len(own) == 1 and has_two_values(table.rows.x[:, own[0]]) for own in others)
 
 
 def ways_to_add(model: Model, name: str) -> list[Change]:
@@ -46,17 +57,18 @@ def ways_to_add(model: Model, name: str) -> list[Change]:
     if not known.all():
         return []
     written = as_term(table, name)
-    terms = [written]
+    handicaps: dict[str | None, float] = {written: 0.0}
     if not is_factor(values) and not has_two_values(values):
-        terms += filter(None, [logarithm_of(written, values), smooth_of(model, written)])
+        handicaps |= {logarithm_of(written, table.rows.repeated(values)): HELPS, smooth_of(model, written): HELPS}
     return [
         Change(
             formula=rewriting.with_term(table.formula, term),
             advice=f"Add {term}.",
             size=of_added_columns,
-            handicap=0.0 if term == written else HELPS,
+            handicap=handicap,
         )
-        for term in terms
+        for term, handicap in handicaps.items()
+        if term
     ]
 
 
@@ -68,10 +80,13 @@ def as_term(table: SurvivalTable, name: str) -> str:
 
 
 def logarithm_of(written: str, x: Array) -> str | None:
-    """The text of a variable's `log`, or of its `log1p` if it has zeros; None if it has negative values."""
+    """The text of a variable's log, with an offset if it has zeros; None if it has negative values."""
     if x.min() < 0:
         return None
-    return f"log({written})" if x.min() > 0 else f"log1p({written})"
+    offset = log_offset(x.astype(float))
+    if offset == 1:
+        return f"log1p({written})"
+    return f"log({written} + {np.format_float_positional(offset, trim='-')})" if offset else f"log({written})"
 
 
 def smooth_of(model: Model, written: str) -> str:
@@ -96,7 +111,7 @@ def _of_effect(model: Model, effect: MainEffect) -> Iterator[Change]:
         return
 
     is_column = effect.term in table.frame.columns
-    logarithm = logarithm_of(written, x) if is_column else None
+    logarithm = logarithm_of(written, table.rows.repeated(x)) if is_column else None
     if effect.term in table.in_smooths:
         freer = f"s({written}, df={_FREER_DF[bool(model.table.smooth)]})"
         new = rewriting.call_replaced(formula, "s", written, freer)
@@ -110,7 +125,7 @@ def _of_effect(model: Model, effect: MainEffect) -> Iterator[Change]:
         new = rewriting.in_place_of(formula, written, smooth)
         yield Change(formula=new, advice=f"Make it a smooth, {smooth}.", size=size, handicap=HELPS)
     else:  # a spline has the line within it, so the column must go from any interaction too
-        yield _transforming(formula, effect.term, smooth_of(model, written), size)
+        yield replace(_transforming(formula, effect.term, smooth_of(model, written), size), handicap=HELPS)
     if logarithm:
         yield _transforming(formula, effect.term, logarithm, size, least_gain=HELPS)
 
@@ -122,7 +137,7 @@ def _through_column(model: Model, column: str) -> Iterator[Change]:
         yield from _of_effect(model, effects[0])
         return
     x = _numbers_in(table, column)
-    logarithm = None if x is None else logarithm_of(quote(column), x)
+    logarithm = None if x is None else logarithm_of(quote(column), table.rows.repeated(x))
     if logarithm:
         yield _transforming(table.formula, column, logarithm, of_added_columns, least_gain=HELPS)
 

@@ -4,17 +4,18 @@ from functools import partial
 
 import numpy as np
 
-from bayesgof.checks.departures import has_long_tail, logarithm, nonlinearity
+from bayesgof.checks.departures import logarithm, nonlinearity
 from bayesgof.checks.multipliers import along_terms
 from bayesgof.checks.terms import has_two_values, model_orderings
 from bayesgof.core.rows import Array
-from bayesgof.data.grouping import distinct_roundings
 from bayesgof.models.advice import Author, Rewrite
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Kind, TermTest, Words
+from bayesgof.report.records.cuts import cut_point
 from bayesgof.report.records.forms import logarithm_of, other_forms
 from bayesgof.report.records.of_terms import Addition, ScoreCheck, TermCheck
-from bayesgof.report.remedies import CHOSEN_CUT, HELPS
+from bayesgof.report.remedies import CHOSEN, HELPS
+from bayesgof.terms.logarithms import has_long_tail, log_offset
 
 
 class FunctionalForm(TermCheck):
@@ -34,7 +35,9 @@ class FunctionalForm(TermCheck):
         result = battery.results[FunctionalForm.name]
         # Beside a linear term, cumulative residuals turn where the effect jumps.
         panel = result._panel_of(term)
-        jump = float(panel.x[np.abs(panel.observed[: len(panel.x) - 1]).argmax()])
+        axis = panel.x[:-1]
+        rows = model.table.rows
+        jump = cut_point(axis, panel.observed[: len(axis)], x, rows.repeated(x)[rows.repeated(rows.event)])
         gains = {addition: addition.gain(model) for addition in _simple_forms(term, x, jump)}
         simplest = max(gains, key=gains.__getitem__)
 
@@ -52,14 +55,13 @@ class FunctionalForm(TermCheck):
         )
 
 
-def _simple_forms(term: str, x: Array, jump: float) -> list[Addition]:
+def _simple_forms(term: str, x: Array, jump: str | None) -> list[Addition]:
     """One more column: a square, a jump and perhaps a logarithm. A square would make much of a long tail."""
-    cut = distinct_roundings(np.array([jump]))[0]
-    forms = [Addition(f"I({term} > {cut})", 1.0 * (x > float(cut))[:, None], CHOSEN_CUT)]
+    forms = [] if jump is None else [Addition(f"I({term} > {jump})", 1.0 * (x > float(jump))[:, None], CHOSEN)]
     if not has_long_tail(x):
         forms.append(Addition(f"I({term} ** 2)", (x[:, None] - x.mean()) ** 2))
     if written := logarithm_of(term, x):
-        forms.append(Addition(written, (np.log(x) if x.min() > 0 else np.log1p(x))[:, None]))
+        forms.append(Addition(written, np.log(x + log_offset(x))[:, None]))
     return forms
 
 

@@ -18,7 +18,7 @@ _NOT_IN_MODEL = 0.25  # an outside model that can mimic all but less than this s
 class Interaction(ScoreCheck):
     name = "interaction"
     title = "interaction score test"
-    kind = Kind("interaction", rank=0, as_cause="the interaction {term}")
+    kind = Kind("interaction", rank=0, as_cause="the interaction {term}", waits_for="functional_form")
     share = 22
     order = 62
 

@@ -12,6 +12,7 @@ class Link(TermCheck):
     kind = Kind("link", rank=2)
     share = 2
     order = 30
+    has_remedies = False
 
     def run(self, battery: Battery) -> list[TermTest]:
         return self.resample(battery, along_risk_score)

@@ -13,17 +13,18 @@ from bayesgof.checks.schoenfeld import schoenfeld_test
 from bayesgof.core.rows import standardise
 from bayesgof.data import rewriting
 from bayesgof.data.design import smooth_name
-from bayesgof.data.grouping import distinct_roundings
 from bayesgof.data.table import MANY_STRATA, SurvivalTable
 from bayesgof.fits.fit import model_of
 from bayesgof.martingales.weighted import Departure, Martingales
 from bayesgof.models.model import Model
 from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Fault, Kind, TermTest, Words
-from bayesgof.report.records.forms import FEW_VALUES, logarithm_of
+from bayesgof.report.records.cuts import cut_point
+from bayesgof.report.records.forms import FEW_VALUES
 from bayesgof.report.records.of_terms import TermCheck
 from bayesgof.report.records.sizes import of_periods
-from bayesgof.report.remedies import CHOSEN_CUT, HELPS, Change, as_arguments
+from bayesgof.report.remedies import CHOSEN, CLEAR_CUT, HELPS, Change
+from bayesgof.report.trials import as_arguments
 from bayesgof.report.wider_models import Ratio, has_wider_models, likelihood_ratio
 
 _MOST_SHAPES = 12  # terms, each of which takes a refit
@@ -32,7 +33,14 @@ _MOST_SHAPES = 12  # terms, each of which takes a refit
 class Proportionality(TermCheck):
     name = "proportionality"
     title = "proportionality test"
-    kind = Kind("proportionality", rank=0, as_cause="the changing effect of {term}", of_term=True, in_time=True)
+    kind = Kind(
+        "proportionality",
+        rank=0,
+        as_cause="the changing effect of {term}",
+        of_term=True,
+        in_time=True,
+        waits_for="functional_form",
+    )
     share = 30
     gives_way_to: ClassVar[str | None] = "shape"
     order = 20
@@ -48,12 +56,12 @@ class Proportionality(TermCheck):
 
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
         model = self.martingales(battery)
-        departures: list[tuple[float, Departure, int, float | None]] = []
+        departures: list[tuple[float, Departure, int, str | None]] = []
         for j in model.table.terms[term]:
             turn = _turning_time(battery, model.names[j])
-            for after in dict.fromkeys([None, turn]):
+            for after in [None] if turn is None else [None, float(turn)]:
                 departure = drift(model, [j], after)
-                departures.append((departure.gain - (0.0 if after is None else CHOSEN_CUT), departure, j, turn))
+                departures.append((departure.gain - (0.0 if after is None else CHOSEN), departure, j, turn))
         gain, clearest, j, turn = max(departures, key=lambda entry: entry[0])
         if ratio := _against_shape(battery, term):
             gain = max(gain, ratio.gain)
@@ -66,7 +74,7 @@ class Proportionality(TermCheck):
             message=f"{term}: the effect changes over time, so "
             + ("hazards are not proportional" if is_proportional else "it does not just stretch time"),
             advice=_advice_without_remedy(battery.model),
-            changes=list(_changes(battery.model, term, turn)),
+            changes=list(_changes(battery, term, turn if _is_sudden(model, j, turn) else None)),
             rewrite=lambda author: author.varying(variable),
             size="" if battery.model.traits.partial_likelihood else _size_of_step(model, j),
             plot=partial(result.plot, model.names[j]),
@@ -143,13 +151,23 @@ def _against_shape(battery: Battery, term: str) -> Ratio | None:
     return likelihood_ratio(trials, trials.spec.with_shape(effect.atom.text))
 
 
-def _turning_time(battery: Battery, column: str) -> float | None:
+def _turning_time(battery: Battery, column: str) -> str | None:
     """When a column's score process is furthest out, for its envelope. A single change would be there."""
     result = battery.results.get(ShapedProportionality.name)
     if result is None or column not in result.table.index:
         return None
     panel = result._panel_of(column)
-    return float(panel.x[np.abs(panel.observed / panel.shape).argmax()])
+    times = battery.model.table.rows.event_times
+    return cut_point(panel.x, panel.observed / panel.shape, times, times)
+
+
+def _is_sudden(model: Martingales, column: int, turn: str | None) -> bool:
+    """Whether a step at that time explains clearly more than any steady drift."""
+    if turn is None:
+        return False
+    transforms = ["km", "identity", "log"] if model.table.rows.event_times.all() else ["km", "identity"]
+    steady = max(drift(model, [column], transform=transform).statistic for transform in transforms)
+    return drift(model, [column], after=float(turn)).statistic > steady + CLEAR_CUT
 
 
 def _size_of_step(model: Martingales, column: int) -> str:
@@ -170,13 +188,15 @@ def _advice_without_remedy(model: Model) -> str:
     return "Use fit_cox, and put the term in tv()."
 
 
-def _changes(model: Model, term: str, turn: float | None) -> Iterator[Change]:
+def _changes(battery: Battery, term: str, turn: str | None) -> Iterator[Change]:
+    """The effect may change just once, at a `turn`. Strata would leave an exposure with no ratio."""
+    model = battery.model
     table = model.table
     effect = next((own for own in main_effects(table) if term in (own.term, smooth_name(own.term))), None)
-    strata = _strata_for(model, effect)
     if not model.traits.partial_likelihood:
         yield from _parametric_changes(model, effect.atom.text if effect else term)
         return
+    strata = None if battery.questions.stakes.exposure in table.sources_of(term) else _strata_for(model, effect)
     aside = f"If its size is of no interest, put {strata} in its place instead." if strata else ""
     for label, written, start in _variables(table, term, effect):
         size = partial(of_periods, label)
@@ -184,10 +204,9 @@ def _changes(model: Model, term: str, turn: float | None) -> Iterator[Change]:
         formula = rewriting.in_place_of(start, written, varying)
         yield Change(formula=formula, advice=f"Let the effect change, with {varying}.", aside=aside, size=size)
         if turn:
-            varying = f"tv({written}, cuts=c({_at_or_after(turn)}))"
+            varying = f"tv({written}, cuts=c({turn}))"
             formula = rewriting.in_place_of(start, written, varying)
-            advice = f"Let the effect change once, with {varying}."
-            yield Change(formula=formula, advice=advice, aside=aside, size=size, handicap=CHOSEN_CUT)
+            yield Change(formula=formula, advice=f"Let the effect change once, with {varying}.", aside=aside, size=size)
     if strata and effect:
         formula = rewriting.in_place_of(table.formula, effect.written, strata)
         yield Change(formula=formula, advice=f"Put {strata} in place of {effect.written}.", comparable=False)
@@ -198,7 +217,7 @@ def _parametric_changes(model: Model, written: str) -> Iterator[Change]:
     spec = model.spec_to_repeat()
     for other in spec.ways_to_vary(written) if spec else ():
         advice = f"{other.words}, with {as_arguments(other.options)}." if other.options else f"{other.words}."
-        handicap = CHOSEN_CUT if "family" in other.options else 0.0
+        handicap = CHOSEN if "family" in other.options else 0.0
         yield Change(formula=other.formula, options=other.options, advice=advice, handicap=handicap, least_gain=HELPS)
 
 
@@ -213,18 +232,13 @@ def _variables(table: SurvivalTable, term: str, effect: MainEffect | None) -> It
         return
     if effect.term not in table.varying:
         yield effect.term, effect.written, formula
-    if effect.term in table.in_smooths:  # what changes may be the curve's shape, and not its slope
-        x = table.rows.x[:, table.terms[effect.term][0]]
-        for written in (logarithm_of(effect.written, x), f"I({effect.written} ** 2)"):
-            if written is not None:
-                yield written, written, formula
 
 
 def _product(table: SurvivalTable, term: str) -> Iterator[tuple[str, str, str]]:
-    """An interaction of numbers, as one variable."""
+    """An interaction of numbers, as one variable. Beside its main effects, that would depend on their origins."""
     parsed = table.parsed
     for keys in parsed.terms:
-        if ":".join(map(parsed.label, keys)) == term:
+        if ":".join(map(parsed.label, keys)) == term and not any(parsed.label(key) in table.terms for key in keys):
             factors = [parsed.atoms[key].text for key in keys]
             product = f"I({' * '.join(factors)})"
             yield product, product, rewriting.without_term(table.formula, ":".join(factors))
@@ -240,9 +254,3 @@ def _strata_for(model: Model, effect: MainEffect | None) -> str | None:
     if not stands_alone or len(np.unique(columns[:, 0])) > FEW_VALUES:
         return None
     return f"strata({rewriting.variable_in(effect.atom)})"
-
-
-def _at_or_after(time: float) -> str:
-    """A time in few digits, rounded so that the events at it stay before the cut."""
-    text = distinct_roundings(np.array([time]))[0]
-    return text if float(text) >= time else distinct_roundings(np.array([time * (1 + 1e-3)]))[0]

@@ -13,7 +13,6 @@ from bayesgof.data.display import number
 from bayesgof.data.grouping import covariate
 from bayesgof.models.model import Model
 
-SMALL = 1.1  # a hazard that is off by less than this factor seldom matters
 _LARGEST_LOG = 50.0
 _POINTS = 39  # quantiles from 2.5% to 97.5%
 
@@ -139,7 +138,4 @@ def _ratio(log_ratio: float) -> str:
 
 
 def _factor(log_ratio: float, qualifier: str = "") -> str:
-    words = f"a factor of {_ratio(abs(log_ratio))}{qualifier}"
-    if abs(log_ratio) < np.log(SMALL):
-        words += ", which is too small to matter for most purposes"
-    return words
+    return f"a factor of {_ratio(abs(log_ratio))}{qualifier}"

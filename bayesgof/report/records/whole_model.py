@@ -10,7 +10,7 @@ from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import WHOLE_MODEL, Check, Fault, Kind, TermTest, Words
 from bayesgof.report.records.baseline import BASELINE, baseline_words
 from bayesgof.report.records.of_terms import TermCheck
-from bayesgof.report.remedies import LARGE
+from bayesgof.report.trials import LARGE
 
 _OVERALL = Kind("overall", rank=3, as_cause="the first finding")
 _MESSAGE = "The model as a whole does not match the data"
@@ -24,6 +24,7 @@ class Omnibus(TermCheck):
     kind = _OVERALL
     share = 2
     order = 40
+    has_remedies = False
 
     def applies(self, battery: Battery) -> bool:
         return battery.model.traits.partial_likelihood and super().applies(battery)
@@ -49,6 +50,7 @@ class MartingaleSurvival(Check):
     kind = _OVERALL
     share = 3
     order = 110
+    has_remedies = False
     wanted_hits = 1
     cost = 2000
 

@@ -1,4 +1,4 @@
-"""`repair`: apply the leading remedy, check again, and show what changed."""
+"""`repair`: make the few changes that matter, and show what they moved."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,12 +6,17 @@ from typing import Any
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.fits.fit import Fit, model_of
+from bayesgof.inference.progress import status_line
 from bayesgof.inference.running import Resampling, Seed
 from bayesgof.models.spec import MethodSpec
+from bayesgof.report import influence
 from bayesgof.report.battery import Questions
+from bayesgof.report.checking import make_report
 from bayesgof.report.repairing.conclusions import Conclusions
 from bayesgof.report.repairing.result import Repair
 from bayesgof.report.repairing.search import Search
+from bayesgof.report.stakes import TOLERANCE
+from bayesgof.report.testing import run_checks
 
 __all__ = ["Repair", "repair"]
 
@@ -23,9 +28,11 @@ def repair(
     fit: Fit,
     by: Any = None,
     *,
+    exposure: str | None = None,
+    tolerance: float = TOLERANCE,
     candidates: Sequence[str] | str | None = None,
     groups: str | None = None,
-    max_steps: int = 6,
+    max_steps: int = 5,
     time: float | None = None,
     alpha: float = 0.05,
     censoring: str | Fit = "censored",
@@ -35,23 +42,30 @@ def repair(
     n_jobs: int | None = None,
     progressbar: bool = True,
 ) -> Repair:
-    """Mend a model: apply the leading remedy that `check` gives, refit and check again, until nothing is found.
+    """Mend a model with few and readable changes: check it, make the best change that matters, and check again.
 
-    It also stops when no finding has a remedy, or after `max_steps`. A parametric fit may get another family, more
-    knots, `shape` or `cure`. A Bayesian fit is repaired by way of maximum-likelihood fits where it can be, and sampled
-    at the end. The final model is chosen from the data, so its intervals and p-values are somewhat too sure.
+    Forms are settled before changing effects and interactions. A log is preferred to a smooth, and a smooth to a cut
+    point. A parametric fit may get another family, more knots, `shape` or `cure`. It stops when what is left is slight
+    or has no remedy, or after `max_steps`, and takes out any step that later ones have made needless. A Bayesian fit
+    is repaired by way of maximum-likelihood fits where it can be, and sampled at the end.
+
+    The repaired fit knows that it was chosen. Its intervals allow for the terms that were passed over, and `validate`
+    repeats the repair in each fold. The p-values of the added terms are still too small.
 
     Parameters
     ----------
     $fit
     by : str, list of str or array, optional
         As in `check`.
+    $exposure
+    $tolerance
     $candidates
     $groups
     max_steps : int
         The most changes to make.
     time : float, optional
-        The time by which predicted risks are compared; by default the median of the event times.
+        The time by which predicted risks are reported; by default the median of the event times. A change to the risks
+        by then matters too.
     $alpha
     $censoring
     $closing
@@ -64,7 +78,8 @@ def repair(
     Returns
     -------
     Repair
-        The repaired `fit`, its `steps`, the last `report`, and whether the conclusions moved.
+        The repaired `fit`, its `steps`, the last `report`, any `exposure` before and after, and whether the
+        conclusions moved.
 
     Examples
     --------
@@ -77,21 +92,31 @@ def repair(
     if not isinstance(model.spec, MethodSpec):
         raise model.refusal("call to repeat, so it cannot be repaired", "use check, and change the model yourself")
     max_steps = limits.count("max_steps", max_steps, 1, _MOST_STEPS)
-    time = None if time is None else limits.positive("time", time)
     alpha = limits.probability("alpha", alpha)
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
     questions = Questions.checked(
-        model, by=by, candidates=candidates, groups=groups, censoring=censoring, closing=closing
+        model,
+        by=by,
+        candidates=candidates,
+        groups=groups,
+        censoring=censoring,
+        closing=closing,
+        exposure=exposure,
+        tolerance=tolerance,
+        time=time,
     )
 
-    search = Search(fit, options, questions, alpha)
-    search.run(max_steps)
-    return Repair(
-        fit=search.current,
-        report=search.report,
-        _original=fit,
-        _first_influence=search.first_influence,
-        _steps=search.steps,
-        _at_limit=len(search.steps) == max_steps,
-        _conclusions=Conclusions.of(fit, search.current, search.steps, time),
-    )
+    with status_line(progressbar) as say:
+        search = Search(original=fit, options=options, questions=questions, alpha=alpha, max_steps=max_steps, say=say)
+        search.run()
+        say("Repair: checking the result")
+        last = search.current
+        return Repair(
+            fit=search.result,
+            report=make_report(last, run_checks(last, alpha), alpha),
+            _original=fit,
+            _first_influence=tuple(influence.of_coefficients(search.first)) if search.steps else (),
+            _steps=search.steps,
+            _at_limit=len(search.steps) == max_steps,
+            _conclusions=Conclusions.of(fit, last.fit, search.steps, questions.stakes),
+        )

@@ -22,13 +22,15 @@ from bayesgof.figures import processes
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.report import page
 from bayesgof.report.repairing.conclusions import Conclusions
-from bayesgof.report.repairing.search import Step, gain_in_elpd
+from bayesgof.report.repairing.steps import Step, gain_in_elpd
 from bayesgof.report.report import Report, records, wrapped
 
 CHOSEN_FROM_DATA = (
-    "The final model was chosen from these data. Its intervals are somewhat too narrow, the p-values of what was added "
-    "are too small, and its last check is too kind. Say so when you report it, and confirm it on new data if you can."
+    "The final model was chosen from these data. Its intervals allow for the terms that were passed over, but the "
+    "p-values of what was added are too small, and its last check is too kind. Say so when you report it."
 )
+_CLOSE_CALL = "It was a close call, so the intervals of this result's fit allow for the terms that were passed over."
+_CRITERIA = {"aic": "AIC", "robust_aic": "AIC, allowing for the weights or clusters", "loo": "elpd"}
 _STEP_COLUMNS = ["kind", "term", "finding", "pvalue", "change", "formula", "criterion", "gain", "options"]
 _PREDICTS_WORSE = (
     "By that measure the repaired model predicts worse, as can happen when it has much more to estimate. "
@@ -49,7 +51,9 @@ class Repair:
     Attributes
     ----------
     fit : Fit
-        The repaired fit, made by the same call as the first. With no steps, it is the first.
+        The repaired fit, made by the same call as the first. Its intervals allow for its having been chosen, and
+        `validate` repeats the choosing. With no steps it is the first fit; or if the check nearly found a fault, a
+        copy with the same estimates and those wider intervals.
     report : Report
         Its check, which says what remains wrong.
     """
@@ -67,17 +71,31 @@ class Repair:
         """A row for each change, in order.
 
         It has the `kind`, `term`, words and adjusted `pvalue` of the `finding`, the `change`, and the `formula` and any
-        changed `options` after it. `gain` is how far AIC fell, or how far the elpd rose, as the `criterion` ("aic" or
-        "loo") says. It is NaN if the two models cannot be ranked, as after a step that adds strata to a Cox model.
+        changed `options` after it. `gain` is how far AIC fell, or how far the elpd rose, as the `criterion` says:
+        "aic", "robust_aic" (which allows for weights or clusters) or "loo". It is NaN if the two models cannot be
+        ranked, as after a step that adds strata to a Cox model.
         """
         rows = []
         for step in self._steps:
             finding = step.finding
             found = (finding.kind.name, finding.term, finding.message, finding.pvalue)
             rows.append(
-                (*found, step.change, step.version.formula, step.criterion, step.gain, dict(step.version.options))
+                (
+                    *found,
+                    step.change.advice,
+                    step.version.formula,
+                    step.criterion,
+                    step.gain,
+                    dict(step.version.options),
+                )
             )
         return pd.DataFrame(rows, columns=_STEP_COLUMNS)
+
+    @property
+    def exposure(self) -> pd.DataFrame | None:
+        """With `exposure`, its rows of `Fit.ratio_table`, whose `model` is "before" or "after"."""
+        exposure = self._conclusions.exposure
+        return None if exposure is None else exposure.table
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -140,6 +158,7 @@ class Repair:
         """
         repair = {
             "first_formula": self._original.formula,
+            "exposure": None if self.exposure is None else records(self.exposure),
             "outcome": self._outcome,
             "steps": records(self.steps),
             "coefficients": records(self.coefficients.rename_axis("term").reset_index()),
@@ -193,11 +212,22 @@ class Repair:
     def _outcome(self) -> str:
         """What was done, and what remains wrong."""
         done = f"After {counted(len(self._steps), 'step')}," if self._steps else "Nothing was changed:"
-        remaining = [finding.message for finding in self.report._findings if not finding.side_effect]
-        if not remaining:
+        causes = [finding for finding in self.report._findings if not finding.side_effect]
+        slight = "; ".join(finding.message for finding in causes if finding.slight)
+        serious = "; ".join(finding.message for finding in causes if not finding.slight)
+        if not causes:
             return f"{done} there is no evidence of misfit."
-        why = "max_steps was reached" if self._at_limit else "no remedy is left"
-        return f"{done} {why}. Still wrong: {'; '.join(remaining)}."
+        if not serious:
+            return f"{done} the misfit that remains is slight, and was left: {slight}."
+        has_remedy = any(finding.remedy for finding in causes if not finding.slight)
+        why = "no other change gains enough for what it adds" if has_remedy else "no remedy is left"
+        why = "max_steps was reached" if self._at_limit else why
+        return f"{done} {why}. Still wrong: {serious}." + (f" Slight, and left: {slight}." if slight else "")
+
+    @property
+    def _exposure_words(self) -> list[str]:
+        exposure = self._conclusions.exposure
+        return [] if exposure is None else exposure.sentences
 
     @cached_property
     def _what_moved(self) -> list[str]:
@@ -218,7 +248,7 @@ class Repair:
     def _cautions(self) -> list[str]:
         """A remedy can bend the model round an outlier, and so hide it from the last report."""
         if not self._steps:
-            return []
+            return [] if self.fit is self._original else [_CLOSE_CALL]
         return [*(f"Before the repair: {sentence}" for sentence in self._first_influence), CHOSEN_FROM_DATA]
 
     @cached_property
@@ -234,6 +264,8 @@ class Repair:
     def _page(self, whole: bool) -> str:
         repair = {
             "first_formula": self._original.formula,
+            "exposure_words": self._exposure_words,
+            "exposure": self.exposure,
             "outcome": self._outcome,
             "steps": [(step, _details(step), image) for step, image in zip(self._steps, self._pictures, strict=True)],
             "conclusions": self._what_moved,
@@ -246,20 +278,20 @@ class Repair:
         return self._page(whole=False)
 
     def __repr__(self) -> str:
-        lines = [f"Model repair: {self._original.formula}", wrapped(self._outcome)]
+        lines = [f"Model repair: {self._original.formula}", *map(wrapped, [*self._exposure_words, self._outcome])]
         for number, step in enumerate(self._steps, 1):
             lines.append(f"{number}. {step.finding.message}")
             lines += [wrapped(text, indent=3) for text in _details(step)]
         if self._steps:
-            lines += [wrapped(" ".join(self._what_moved))]
+            lines += [f"Repaired: {self.fit.formula}", wrapped(" ".join(self._what_moved))]
             if len(self.coefficients):
                 lines.append(table_text(self.coefficients[["before", "after", "shift"]]))
-            lines += [wrapped(caution) for caution in self._cautions]
+        lines += [wrapped(caution) for caution in self._cautions]
         return "\n".join([*lines, "", repr(self.report)])
 
 
 def _details(step: Step) -> list[str]:
-    details = [f"Change: {step.change} {_gain_in_words(step)}"]
+    details = [f"Change: {step.change.advice} {_gain_in_words(step)}"]
     if step.finding.rests_on:
         details.append(f"Caution: this finding rests on {step.finding.rests_on}.")
     return details
@@ -268,5 +300,4 @@ def _details(step: Step) -> list[str]:
 def _gain_in_words(step: Step) -> str:
     if np.isnan(step.gain):
         return _NO_GAIN_FOR_STRATA if step.adds_baselines else _NO_GAIN
-    criterion = "AIC" if step.criterion == "aic" else "elpd"
-    return f"Gain in {criterion}: {step.gain:.1f}."
+    return f"Gain in {_CRITERIA[step.criterion]}: {step.gain:.1f}."

@@ -1,167 +1,285 @@
-"""The loop of `repair`."""
+"""The loop of `repair`. The checks say whether there is a fault, and the rules here choose what to change."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from bayesgof.checks.comparison import compare
 from bayesgof.data.formula import SurvivalFormula
-from bayesgof.errors import BayesgofError, unwarned
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Resampling
 from bayesgof.models.model import Model
 from bayesgof.report.battery import Battery, Questions
-from bayesgof.report.checking import make_report
-from bayesgof.report.findings import Finding, still_showing
+from bayesgof.report.findings import Failure, finding_of, ranked_failures, remedy_for, still_showing
 from bayesgof.report.records import Fault
-from bayesgof.report.remedies import Options, Trials, gain_in_aic, separates
+from bayesgof.report.remedies import CLEAR_CUT, HELPS, Remedy, charge_of_bic
+from bayesgof.report.repairing.steps import Step, Version, adds_baselines, gain_in_elpd, without
 from bayesgof.report.testing import run_checks
+from bayesgof.report.trials import LARGE, Trials, gain_in_aic
 
-
-class Version(NamedTuple):
-    """What can differ between the models of a search: the formula, and those `options` that any step has changed."""
-
-    formula: str
-    options: Options
-
-
-@dataclass(frozen=True, kw_only=True)
-class Step:
-    """One change, and its `gain`: how far AIC fell, or how far the elpd of leave-one-out rose.
-
-    The gain is NaN if the two models cannot be ranked, as when the change `adds_baselines`.
-    """
-
-    finding: Finding
-    change: str
-    version: Version
-    criterion: str
-    gain: float
-    adds_baselines: bool
+_CLOSE_CALL = 0.3  # an overall p-value
+_EARLY_STEPS = 3
+_MOST_TRIED = 12  # faults whose remedies are fitted for one step
 
 
 class _Move(NamedTuple):
-    """A change that could be made, and its point estimate if it has a usable one."""
+    """A change that could be made."""
 
-    change: str
+    failure: Failure
+    remedy: Remedy
     version: Version
-    estimate: Model | None
+
+    @property
+    def is_cut(self) -> bool:
+        return self.remedy.change is not None and self.remedy.change.handicap >= CLEAR_CUT
 
 
+@dataclass(kw_only=True)
 class Search:
-    """`current` is the latest model, and `report` its check. While the search runs, it may be a quick stand-in."""
+    """From an `original` fit to another, with the batteries of the `first` and the `current` one.
 
-    def __init__(self, fit: Fit, options: Resampling, questions: Questions, alpha: float) -> None:
-        self.original = fit
-        self.options = options
-        self.questions = questions
-        self.alpha = alpha
-        self.steps: list[Step] = []
-        self._visited = [Version(fit.formula, {})]
+    While it runs, the current fit may be a quick stand-in.
+
+    Attributes
+    ----------
+    held_out
+        In cross-validation, the rows that the result must predict.
+    say
+        It is told what is being done.
+    """
+
+    original: Fit
+    options: Resampling
+    questions: Questions
+    alpha: float
+    max_steps: int
+    held_out: pd.DataFrame | None = None
+    say: Callable[[str], None] = lambda text: None
+    steps: list[Step] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._first = model_of(self.original).spec
+        self._trials = Trials(model_of(self.original), self.held_out)
+        self._visited = [self._version]
         self._unmended: set[Fault] = set()
-        self._become(fit, is_stand_in=False)
-        self.first_influence = self.report.influence
+        self.first = self.current = self._battery_of(self.original)
+        self._is_final = True
 
-        # A stand-in must be offered the same remedies as the fit itself would be.
-        trials = Trials(model_of(fit))
-        assert trials.spec is not None and trials.own_spec is not None
-        self._takes_stand_ins = (
-            trials.own_spec.bayesian
-            and trials.spec.takes_smooths == trials.own_spec.takes_smooths
-            and questions.groups is None
-            and SurvivalFormula(fit.formula).frailty is None
-        )
+    def run(self) -> None:
+        """The user's own call is made last, and the search goes on if that fit has faults of its own."""
+        while self._take_step() or self._take_one_out() or self._finish():
+            pass
 
-    def run(self, max_steps: int) -> None:
-        """A stand-in that is left alone is sampled, and the search goes on if that fit has findings of its own."""
-        while True:
-            if len(self.steps) < max_steps and self._take_step():
-                continue
-            if not self._is_stand_in:
-                return
-            self._become(self._refitted(self._visited[-1]), is_stand_in=False)
+    @property
+    def result(self) -> Fit:
+        """The last fit. If nothing was found but it was a close call, that too is a choice, which the fit records."""
+        if self.steps:
+            return self.current.fit
+        pvalue = run_checks(self.first, self.alpha)["adjusted"].min()
+        if self.alpha < pvalue <= _CLOSE_CALL:
+            return self._marked(self.original)
+        return self.original
+
+    @property
+    def _version(self) -> Version:
+        return self.steps[-1].version if self.steps else Version(self.original.formula, {})
+
+    # Forwards.
 
     def _take_step(self) -> bool:
-        """Apply the first remedy that can be fitted, if there is one."""
-        trials = Trials(model_of(self.current))
-        for finding in self._to_mend():
-            move = self._move(finding, trials)
-            if move is not None:
-                self._apply(finding, move, trials)
-                return True
-        return False
+        """Make the best change, if any is worth making."""
+        if len(self.steps) >= self.max_steps:
+            return False
+        self.say(f"Repair, step {len(self.steps) + 1}: checking {self._version.formula.partition('~')[2].strip()}")
+        failures = self._failures()[:_MOST_TRIED]
+        moves = self._moves(one for one in failures if one.fault.kind.waits_for is None)
+        first = {move.failure.fault.kind.name for move in moves if self._goes_first(move)}
+        moves += self._moves(one for one in failures if one.fault.kind.waits_for not in (None, *first))
+        return any(self._make(move) for move in sorted(moves, key=self._merit, reverse=True))
 
-    def _to_mend(self) -> Iterator[Finding]:
-        """The report's findings; then those of earlier reports, which have allowed for all the tests already."""
-        yield from (finding for finding in self.report._findings if finding.pvalue <= self.alpha)
-        yield from still_showing(self._battery, self._tests, self.alpha, self._unmended)
+    def _goes_first(self, move: _Move) -> bool:
+        """Others wait for a form that adds nothing, or for a smooth that the check demands; never for a cut."""
+        return not move.is_cut and (move.remedy.parameters <= 0 or move.failure.pvalue <= self.alpha)
 
-    def _move(self, finding: Finding, trials: Trials) -> _Move | None:
-        if finding.remedy is None:
-            return None
-        earlier = self._visited[-1].options
-        spec = model_of(self.original).spec.changed(earlier).changed(finding.options)
-        version = Version(finding.remedy, {name: getattr(spec, name) for name in (*earlier, *finding.options)})
-        if version in self._visited:
-            return None
-        estimate = trials.of(finding.remedy, finding.options)
-        if estimate is None or separates(trials.base, estimate):  # only a prior could bound it
-            return _Move(finding.change, version, None) if self.original.sampler else None
-        return _Move(finding.change, version, estimate)
+    def _failures(self) -> list[Failure]:
+        """Those that the check finds; then those of earlier models, which have allowed for all the tests already.
 
-    def _apply(self, finding: Finding, move: _Move, trials: Trials) -> None:
-        before = self.current
-        causes = [one for one in self.report._findings if not one.side_effect and one.pvalue <= self.alpha]
-        self._unmended = self._unmended.union(one.fault for one in causes) - {finding.fault}
-        if self._takes_stand_ins and move.estimate is not None:
-            self._become(Fit(move.estimate), is_stand_in=True)
-        else:
-            self._become(self._refitted(move.version), is_stand_in=False)
-        if before.sampler and self.current.sampler and not model_of(before).table.dependent_subjects:
-            criterion, gain = "loo", gain_in_elpd(before, self.current)[0]
-        else:
-            criterion, gain = "aic", gain_in_aic(trials.base, move.estimate)
+        A fault that is listed only for another's sake counts if that other one waits for it.
+        """
+        battery = self.current
+        tests = run_checks(battery, self.alpha, for_remedies=True)
+        if self._is_final and self.held_out is None and not (tests["adjusted"] <= self.alpha).any():
+            tests = run_checks(battery, self.alpha)  # the report needs them all, and must not find what this missed
+        ranked = ranked_failures(battery, tests, self.alpha)
+        certain = [failure for failure, _ in ranked if failure.pvalue <= self.alpha]
+        awaited = {(failure.fault.kind.waits_for, failure.fault.term) for failure in certain}
+        found = [
+            one for one, _ in ranked if one.pvalue <= self.alpha or (one.fault.kind.name, one.fault.term) in awaited
+        ]
+        earlier = self._unmended - {failure.fault for failure in found}
+        self._unmended |= {failure.fault for failure, cause in ranked if cause is None and failure.pvalue <= self.alpha}
+        return [*found, *still_showing(battery, tests, self.alpha, earlier)]
+
+    def _moves(self, failures: Iterable[Failure]) -> list[_Move]:
+        """The remedies that are new, gain and matter. Only a prior could bound one with no finite estimate."""
+        moves = []
+        for failure in failures:
+            remedy = remedy_for(self.current, failure)
+            if remedy.change is None or remedy.gain <= HELPS or remedy.is_slight:
+                continue
+            version = self._version.then(remedy.change.formula, remedy.change.options, self._first)
+            is_possible = remedy.is_fitted or not remedy.change.comparable or self._trials.has_priors
+            move = _Move(failure, remedy, version)
+            if is_possible and version not in self._visited and self._pays(move):
+                moves.append(move)
+        return moves
+
+    def _pays(self, move: _Move) -> bool:
+        """A late change must lower BIC too. So must a second one for the same fault, which may not be a cut point."""
+        fault = move.failure.fault.kind, move.failure.columns
+        if fault in [(step.finding.kind, step.finding.columns) for step in self.steps]:
+            return self._merit(move) > 0 and not move.is_cut
+        return len(self.steps) < _EARLY_STEPS or self._merit(move) > 0
+
+    def _merit(self, move: _Move) -> float:
+        """Its gain in BIC, so that a change which explains much with little goes first."""
+        if np.isnan(move.remedy.gain):
+            return move.failure.gain
+        return move.remedy.gain - charge_of_bic(self.first.model) * move.remedy.parameters
+
+    def _make(self, move: _Move) -> bool:
+        """Unless it is judged by leave-one-out, and then turns out to gain nothing."""
+        change = move.remedy.change
+        assert change is not None
         self._visited.append(move.version)
+        self._unmended.discard(move.failure.fault)
+        before = self.current.fit
+        after = self._fit_of(move.version, may_stand_in=move.remedy.is_fitted)
+        criterion = "robust_aic" if model_of(before).estimate.robust else "aic"
+        gain = move.remedy.gain
+        if np.isnan(gain) and before.sampler and after.sampler and not model_of(before).table.dependent_subjects:
+            criterion, gain = "loo", gain_in_elpd(before, after)[0]
+        if gain <= 0:
+            return False
         step = Step(
-            finding=finding,
-            change=move.change,
+            finding=finding_of(self.current, move.failure, move.remedy, seeks_influence=self.held_out is None),
+            change=change,
+            before=self._version.formula,
             version=move.version,
             criterion=criterion,
             gain=gain,
-            adds_baselines=_adds_baselines(before, self.current),
+            adds_baselines=adds_baselines(before, after),
         )
-        self.steps.append(step)
+        self._become([*self.steps, step], after)
+        return True
 
-    def _become(self, fit: Fit, is_stand_in: bool) -> None:
-        self.current = fit
-        self._is_stand_in = is_stand_in
-        self._battery = Battery(fit, self.options, self.questions)
-        self._tests = run_checks(self._battery, self.alpha)
-        self.report = make_report(self._battery, self._tests, self.alpha)
+    # Backwards.
 
-    def _refitted(self, version: Version) -> Fit:
-        """The user's own call, with the search's changes."""
+    def _take_one_out(self) -> bool:
+        """Of the steps that later ones have made needless or slight, take out the one that is needed least."""
+        whole = self._estimate(self._version) if len(self.steps) > 1 else None
+        needless = []
+        for place, step in enumerate(self.steps[:-1] if whole else []):
+            others = without(self.steps, place, self._first) if step.criterion != "loo" else None
+            reduced = self._estimate(others[-1].version) if others and not np.isnan(step.gain) else None
+            loss = gain_in_aic(reduced, whole)
+            shift = self.questions.stakes.shift(reduced, whole)
+            if others and (loss <= HELPS or (loss > HELPS and shift is not None and not shift.matters)):
+                needless.append((loss, others))
+        if not needless:
+            return False
+        _, others = min(needless, key=lambda entry: entry[0])
+        self._visited.append(others[-1].version)
+        self._become(self._with_gains(others), self._fit_of(others[-1].version))
+        return True
+
+    def _with_gains(self, steps: list[Step]) -> list[Step]:
+        """Steps that have been made again, each with what it now gains."""
+        estimates = [self._trials.base, *(self._estimate(step.version) for step in steps)]
+        gains = map(gain_in_aic, estimates, estimates[1:])
+        return [
+            step if step.criterion == "loo" or np.isnan(gain + step.gain) else replace(step, gain=gain)
+            for step, gain in zip(steps, gains, strict=True)
+        ]
+
+    # The models.
+
+    def _estimate(self, version: Version) -> Model | None:
+        if self.first.n_rows > LARGE:
+            self._trials.forget()
+        return self._trials.of(*version)
+
+    @cached_property
+    def _takes_stand_ins(self) -> bool:
+        """A stand-in must be offered the same remedies as the fit itself would be."""
+        spec, own = self._trials.spec, self._trials.own_spec
+        assert own is not None
+        if spec is None or spec.takes_smooths != own.takes_smooths:
+            return False
+        return not own.bayesian or (self.questions.groups is None and SurvivalFormula(own.formula).frailty is None)
+
+    def _fit_of(self, version: Version, may_stand_in: bool = True) -> Fit:
+        """A point estimate if that can stand in, and otherwise the user's own call with the search's changes."""
+        estimate = self._estimate(version) if may_stand_in and self._takes_stand_ins else None
+        if estimate is not None and set(estimate.record.separated) <= set(model_of(self.original).record.separated):
+            return Fit(estimate)
+        self.say(f"Repair: fitting {version.formula.partition('~')[2].strip()}")
         quiet = {} if self.options.progressbar else {"progressbar": False}
-        return self.original.refit(version.formula, **version.options, **quiet)
+        return self._marked(self.original.refit(version.formula, **version.options, **quiet))
+
+    def _become(self, steps: list[Step], fit: Fit) -> None:
+        self.steps = steps
+        self._is_final = model_of(fit).record.repair is not None
+        self.current = self._battery_of(fit)
+
+    def _finish(self) -> bool:
+        """Put the user's own call in place of a stand-in. Outside cross-validation, a posterior is then examined."""
+        if self._is_final:
+            return False
+        self._become(self.steps, self._fit_of(self._version, may_stand_in=False))
+        return self.held_out is None and self._trials.has_priors
+
+    def _battery_of(self, fit: Fit) -> Battery:
+        options = replace(self.options, progressbar=False, engines={})
+        return Battery(fit, options, self.questions, held_out=self.held_out)
+
+    def _marked(self, fit: Fit) -> Fit:
+        """With the record of how it was chosen. If the original was repaired too, the choosing began with its first."""
+        model = model_of(fit)
+        earlier = model_of(self.original).record.repair
+        names = [name for name in self._first.arguments() if name not in (*self._first.per_row, "progressbar")]
+        first = {name: getattr(self._first, name) for name in names}
+        first = {name: value for name, value in first.items() if repr(value) != repr(getattr(model.spec, name))}
+        first |= {"formula": self._first.formula} | (earlier["first"] if earlier else {})
+        return Fit(replace(model, record=replace(model.record, repair={"first": first, "settings": self._settings})))
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        """What `repaired_again` takes. Strata that are given row by row lead to no change, and are left out."""
+        questions = self.questions
+        asked = {"by": questions.by if isinstance(questions.by, str) else None, "groups": questions.groups}
+        limits = {"alpha": self.alpha, "max_steps": self.max_steps, "n_resamples": self.options.size}
+        return asked | {"candidates": list(questions.candidates)} | vars(questions.stakes) | limits
 
 
-def _adds_baselines(before: Fit, after: Fit) -> bool:
-    """Whether the second fit has more strata than the first, each with a baseline that is estimated step by step."""
-    old = model_of(before)
-    new = model_of(after)
-    return new.traits.semiparametric and len(new.table.strata) > len(old.table.strata)
+def questions_of(model: Model, settings: dict[str, Any]) -> Questions:
+    """Those that a search with these `settings` asks of a model."""
+    asked = {name: settings[name] for name in ("by", "candidates", "groups", "exposure", "tolerance", "time")}
+    return Questions.checked(model, censoring="censored", closing="auto", **asked)
 
 
-def gain_in_elpd(before: Fit, after: Fit) -> tuple[float, float, bool]:
-    """The gain in leave-one-out prediction, its standard error, and whether both are reliable; NaN if there is none."""
-    if _adds_baselines(before, after):  # the elpd would mostly count their levels
-        return np.nan, np.nan, False
-    try:
-        with unwarned():
-            table = compare({"before": before, "after": after}, progressbar=False).table
-    except BayesgofError:
-        return np.nan, np.nan, False
-    gain = table.loc["after", "elpd"] - table.loc["before", "elpd"]
-    return float(gain), float(table["difference_se"].max()), not table["n_high_k"].any()
+def repaired_again(first: Model, settings: dict[str, Any], held_out: pd.DataFrame, seed: int) -> Model:
+    """What the search with these `settings` makes of a `first` model of some rows."""
+    search = Search(
+        original=Fit(first),
+        options=Resampling(settings["n_resamples"], seed),
+        questions=questions_of(first, settings),
+        alpha=settings["alpha"],
+        max_steps=settings["max_steps"],
+        held_out=held_out,
+    )
+    search.run()
+    return search.current.model
