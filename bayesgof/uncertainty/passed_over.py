@@ -10,7 +10,7 @@ The fit is taken for the weighted least squares of its last Newton step, in whic
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
@@ -39,9 +39,10 @@ Columns = Callable[[Array], Array]  # from the standardised design to some more 
 
 
 class _Term(NamedTuple):
-    """One that was passed over, and its prior `chance` of being there."""
+    """One that was passed over, the design columns that it `reads`, and its prior `chance` of being there."""
 
     columns: Columns
+    reads: list[int]
     chance: float
 
 
@@ -76,6 +77,8 @@ class PassedOver:
         What its own level adds to the variance of a log hazard.
     variance, squared_bias : array (columns, columns)
         As quadratic forms of a contrast.
+    confounding
+        For each term, its own such form of the coefficients, and a mask of those that share a data column with it.
     """
 
     names: list[str]
@@ -84,6 +87,7 @@ class PassedOver:
     level_variance: Array
     variance: Array
     squared_bias: Array
+    confounding: list[tuple[Array, Array]]
 
     @classmethod
     def of(cls, table: SurvivalTable, expected: Array, free_baselines: bool, robust: bool) -> PassedOver:
@@ -122,10 +126,15 @@ class PassedOver:
         response[: edges[0], : edges[0]] = np.linalg.pinv(gram[: edges[0], : edges[0]], rcond=_ROUNDING)
         unexplained = np.eye(size) - response @ gram  # each column, less its regression on the model's
         squared_bias = np.zeros((size, size))
+        confounding = []
+        coefficients = slice(1, 1 + len(table.names))
         for term, own in zip(design.terms, np.split(unexplained, edges, axis=1)[1:], strict=False):
-            squared_bias += _squared_bias(own, gram, score, score_variance, term.chance)
+            of_term = _squared_bias(own, gram, score, score_variance, term.chance)
+            squared_bias += of_term
+            confounding.append((of_term[coefficients, coefficients].copy(), _sharing_data(table, term.reads)))
         level_variance = (1 / totals - 1 / totals.sum()) / table.tempering
-        return cls(table.names, design, centres, level_variance, response @ score_variance @ response, squared_bias)
+        variance = response @ score_variance @ response
+        return cls(table.names, design, centres, level_variance, variance, squared_bias, confounding)
 
     def of_hazards(self, rows: Rows) -> Array:
         """For the hazard of each row."""
@@ -138,7 +147,7 @@ class PassedOver:
         return self._factor(contrasts if base is None else contrasts - contrasts[base])
 
     def of_ratios(self, rows: Rows, reference: Rows) -> Array:
-        """A ratio is that of the model's own terms. The others can only confound it."""
+        """For the ratio of each row's hazard to that of its `reference`."""
         return self._of_coefficients((rows.x - reference.x) / self.design.scale)
 
     def of_parameters(self, labels: list[str]) -> Array:
@@ -147,9 +156,13 @@ class PassedOver:
         return self._of_coefficients(np.array([[j == own for j in range(len(self.names))] for own in columns]))
 
     def _of_coefficients(self, combinations: Array) -> Array:
-        contrasts = np.zeros((len(combinations), len(self.variance)))
-        contrasts[:, 1 : 1 + len(self.names)] = combinations.reshape(len(combinations), len(self.names))
-        return self._factor(contrasts)
+        """Terms of other data columns confound these. Those of their own would only change what they mean."""
+        combinations = combinations.reshape(len(combinations), len(self.names)).astype(float)
+        bias = np.zeros(len(combinations))
+        for squared_bias, is_shared in self.confounding:
+            bias += _quadratic(squared_bias, combinations) * ~combinations[:, is_shared].any(axis=1)
+        own = slice(1, 1 + len(self.names))
+        return _widening(bias, _quadratic(self.variance[own, own], combinations))
 
     def _baseline(self, rows: Rows) -> Array:
         return np.minimum(rows.stratum, len(self.centres) - 1)
@@ -165,9 +178,24 @@ class PassedOver:
         return np.sum([share[some] @ self._contrasts(rows.take(some)) for some in batches(len(rows), 400)], axis=0)
 
     def _factor(self, contrasts: Array, more_variance: Array | float = 0.0) -> Array:
-        variance = ((contrasts @ self.variance) * contrasts).sum(axis=1) + more_variance
-        bias = np.maximum(((contrasts @ self.squared_bias) * contrasts).sum(axis=1), 0.0)
-        return np.sqrt(1 + np.divide(bias, variance, out=np.zeros(len(bias)), where=variance > 0))
+        return _widening(_quadratic(self.squared_bias, contrasts), _quadratic(self.variance, contrasts) + more_variance)
+
+
+def _quadratic(form: Array, contrasts: Array) -> Array:
+    return np.maximum(((contrasts @ form) * contrasts).sum(axis=1), 0.0)
+
+
+def _widening(squared_bias: Array, variance: Array) -> Array:
+    return np.sqrt(1 + np.divide(squared_bias, variance, out=np.zeros(len(variance)), where=variance > 0))
+
+
+def _sharing_data(table: SurvivalTable, columns: list[int]) -> Array:
+    """Marks the design columns that read any data column which some of them read."""
+    read = {name for term, own in table.terms.items() if set(own) & set(columns) for name in table.sources[term]}
+    is_shared = np.zeros(len(table.names), dtype=bool)
+    for term, own in table.terms.items():
+        is_shared[own] = bool(read.intersection(table.sources[term]))
+    return is_shared
 
 
 def _squared_bias(term: Array, gram: Array, score: Array, score_variance: Array, chance: float) -> Array:
@@ -201,18 +229,21 @@ def _design_for(table: SurvivalTable, log_rate: Array) -> _Design:
     for term, j in numbers.items():
         chance = min(_EXPECTED / len(numbers), _MOST_CHANCE)
         if term in curves and term not in table.in_smooths:
-            terms.append(_Term(curves[term], chance))
+            terms.append(_Term(curves[term], [j], chance))
         raw = rows.repeated(rows.x[:, j])
         if term in table.frame and term not in table.in_smooths and has_long_tail(raw):
             floor = raw.min() + log_offset(raw)
-            terms.append(_Term(partial(_logarithm, j, x[:, j].min(), floor / scale[j]), chance))
+            terms.append(_Term(partial(_logarithm, j, x[:, j].min(), floor / scale[j]), [j], chance))
         cuts = np.quantile(rows.repeated(x[:, j]), _CUTS, method="inverted_cdf")
-        terms += [_Term(partial(_jump, j, cut), chance / len(cuts)) for cut in cuts]
+        terms += [_Term(partial(_jump, j, cut), [j], chance / len(cuts)) for cut in cuts]
 
     strength = np.abs((rows.weight * log_rate) @ x)
     paired = sorted(main.values(), key=lambda own: -strength[own].max())[:_MOST_PAIRED]
-    products = list(_products(paired, np.array([quantile_knots(rows.repeated(column), 2)[[0, -1]] for column in x.T])))
-    terms += [_Term(columns, min(_EXPECTED / len(products), _MOST_CHANCE)) for columns in products]
+    pairs = [(first, second) for first, second in combinations(paired, 2) if len(first) * len(second) <= _MOST_COLUMNS]
+    ranges = np.array([quantile_knots(rows.repeated(column), 2)[[0, -1]] for column in x.T])
+    for first, second in pairs:
+        chance = min(_EXPECTED / len(pairs), _MOST_CHANCE)
+        terms.append(_Term(partial(_product, first, second, ranges), first + second, chance))
     return _Design(centre, scale, [curves[term] for term in table.smooth if term in curves], terms)
 
 
@@ -227,12 +258,6 @@ def _logarithm(column: int, least: float, floor: float, x: Array) -> Array:
 
 def _jump(column: int, cut: float, x: Array) -> Array:
     return 1.0 * (x[:, [column]] > cut + _ROUNDING)
-
-
-def _products(terms: list[list[int]], ranges: Array) -> Iterator[Columns]:
-    for first, second in combinations(terms, 2):
-        if len(first) * len(second) <= _MOST_COLUMNS:
-            yield partial(_product, first, second, ranges)
 
 
 def _product(first: list[int], second: list[int], ranges: Array, x: Array) -> Array:

@@ -76,6 +76,16 @@ def test_every_interval_is_widened_alike_and_no_estimate_moves(repaired):
     assert_allclose(width(ratio), np.ptp(repaired.summary().loc["sex[T.m]", ["lower", "upper"]]), rtol=1e-4)
 
 
+def test_a_coefficient_is_widened_only_by_what_could_confound_it(rng):
+    """Its own log is nearly collinear with it, but would not bias its ratio."""
+    data = faults.trial(rng, 2000, faults.PRODUCT._replace(size=0.4))
+    errors = []
+    for arm in (data["arm"], 1 * (data["score"] ** 2 + rng.normal(size=2000) > 1)):
+        fit = bg.repair(cox(faults.FORMULA, data.assign(arm=arm)), random_seed=1).fit
+        errors.append(fit.se / fit.refit().se)
+    assert errors[0].between(1, 1.03).all() and errors[1]["arm"] > 1.05
+
+
 def test_the_widening_does_not_depend_on_origins_units_or_order():
     pbc = load("pbc")
     factors = []

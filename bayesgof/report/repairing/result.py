@@ -220,7 +220,7 @@ class Repair:
         if not serious:
             return f"{done} the misfit that remains is slight, and was left: {slight}."
         has_remedy = any(finding.remedy for finding in causes if not finding.slight)
-        why = "no other change gains enough for what it adds" if has_remedy else "no remedy is left"
+        why = "no other change was found worth making" if has_remedy else "no remedy is left"
         why = "max_steps was reached" if self._at_limit else why
         return f"{done} {why}. Still wrong: {serious}." + (f" Slight, and left: {slight}." if slight else "")
 

@@ -69,9 +69,11 @@ class Search:
         self._is_final = True
 
     def run(self) -> None:
-        """The user's own call is made last, and the search goes on if that fit has faults of its own."""
-        while self._take_step() or self._take_one_out() or self._finish():
+        """The user's own call is made last, in place of any stand-in."""
+        while self._take_step() or self._take_one_out():
             pass
+        if not self._is_final:
+            self._become(self.steps, self._fit_of(self._version, may_stand_in=False))
 
     @property
     def result(self) -> Fit:
@@ -234,13 +236,6 @@ class Search:
         self.steps = steps
         self._is_final = model_of(fit).record.repair is not None
         self.current = self._battery_of(fit)
-
-    def _finish(self) -> bool:
-        """Put the user's own call in place of a stand-in. Outside cross-validation, a posterior is then examined."""
-        if self._is_final:
-            return False
-        self._become(self.steps, self._fit_of(self._version, may_stand_in=False))
-        return self.held_out is None and self._trials.has_priors
 
     def _battery_of(self, fit: Fit) -> Battery:
         options = replace(self.options, progressbar=False, engines={})
