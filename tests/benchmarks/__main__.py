@@ -171,14 +171,20 @@ def flexible():
             yield row(f"`{family}`, {words}", ours, "flexsurv's maximum", peer)
 
 
-def repair():
+def repair_speed():
     """BAYESGOF_PEER may name a checkout of another version, which is then timed on the same work."""
     script = HERE / "repair.py"
     homes = {"This version": str(HERE.parents[1]), "The other version": os.environ.get("BAYESGOF_PEER")}
     for name, home in homes.items():
         if home:
             one = measure([sys.executable, script], PYTHONPATH=home)
-            yield {"Version": name, "Time": cell(one), "Changes": one["changes"], "Result": f"`{one['terms']}`"}
+            yield {
+                "Version": name,
+                "`repair`": cell(one),
+                "Printing it": f"{one['printing']:.2g} s",
+                "Changes": one["changes"],
+                "Result": f"`{one['terms']}`",
+            }
 
 
 def _validation(*arguments):
@@ -246,7 +252,9 @@ def waiting():
 
 def main():
     fitting = speed, refits, million, scaling, terms_speed, terms_scaling, flexible
-    tables = {table.__name__: table for table in (*fitting, outside, repair, measures, validation_scaling, waiting)}
+    tables = {
+        table.__name__: table for table in (*fitting, outside, repair_speed, measures, validation_scaling, waiting)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of: {', '.join(tables)}")
     parser.add_argument("--out", type=Path, default=HERE.parents[1] / "docs" / "tables")

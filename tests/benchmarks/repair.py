@@ -18,11 +18,11 @@ def main():
     fit = bg.fit_cox(FORMULA, data, random_seed=1)
     began = time.perf_counter()
     repaired = bg.repair(fit, random_seed=1)
-    repr(repaired)
     seconds = time.perf_counter() - began
-    print(
-        json.dumps({"seconds": seconds, "changes": len(repaired.steps), "terms": repaired.fit.formula.split("~ ")[1]})
-    )
+    repr(repaired)
+    printing = time.perf_counter() - began - seconds
+    terms = repaired.fit.formula.split("~ ")[1]
+    print(json.dumps({"seconds": seconds, "printing": printing, "changes": len(repaired.steps), "terms": terms}))
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import json
 import re
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,10 @@ from bayesgof.cli import main
 from bayesgof.data.rewriting import replayed
 from bayesgof.errors import OptionError
 from bayesgof.inference import progress
+from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.report.records.cuts import cut_point, shortest_between
+from bayesgof.report.remedies import Change
+from bayesgof.report.repairing.steps import Step, Version, without
 from bayesgof.report.trials import gain_in_aic
 from tests.reference.cases import load
 from tests.studies import faults
@@ -102,6 +106,21 @@ def test_a_step_that_a_later_one_makes_needless_is_taken_out(rng):
 )
 def test_a_change_is_made_again_on_another_formula(formula, before, after, expected):
     assert replayed(*(f"y ~ {right}" for right in (formula, before, after))) == f"y ~ {expected}"
+
+
+def test_no_step_is_taken_out_from_under_one_that_rewrote_it():
+    """Without the smooth, the log would reach the interaction and leave the main effect behind."""
+    formulas = [
+        f"Surv(t, e) ~ {right}" for right in ("x + b", "s(x) + b", "s(x) + b + x:b", "s(log(x)) + b + log(x):b")
+    ]
+    rest = {"finding": None, "criterion": "aic", "gain": 9.0, "adds_baselines": False}
+    steps = [
+        Step(change=Change(formula=after, advice=""), before=before, version=Version(after, {}), **rest)
+        for before, after in pairwise(formulas)
+    ]
+    first = CoxSpec(formula=formulas[0])
+    assert without(steps, 0, first) is None
+    assert without(steps, 1, first)[-1].version.formula == "Surv(t, e) ~ s(log(x)) + b"
 
 
 def test_the_result_is_the_same_however_the_study_is_written():

@@ -15,7 +15,7 @@ from tests.studies.remedies import TIMES, lifetimes
 
 PATIENT = pd.DataFrame({"arm": [1], "sex": [0], "age": [1.0], "score": [1.0], "marker": [0.4]})
 HORIZON = 1.0
-N_SPLITS = 4
+N_SPLITS = 6
 
 
 def _doubled(*planted):
@@ -146,7 +146,7 @@ def _optimism(rng):
 
 def repair_optimism(runner):
     """The repair picks from 30 weak markers, which are all alike."""
-    means = runner.cell("30 weak markers", 60, _optimism).mean()
+    means = runner.cell("30 weak markers", 100, _optimism).mean()
     names = dict.fromkeys(name for name, _ in means.index)
     return [
         {"Validation": name, "Uno's C": f"{means[name, 'uno_c']:.3f}", "Slope": f"{means[name, 'slope']:.2f}"}
@@ -154,18 +154,29 @@ def repair_optimism(runner):
     ]
 
 
+def _scaled_brier(risk, stop, event, time):
+    """With Kaplan and Meier's weights. `validate` would refuse the outliers that some of these data have."""
+    leaving = np.unique(stop[~event])
+    staying = np.append(1.0, np.cumprod([1 - (~event & (stop == one)).sum() / (stop >= one).sum() for one in leaving]))
+    is_case = event & (stop <= time)
+    weight = (is_case | (stop > time)) / staying[np.searchsorted(leaving, np.minimum(stop, time))]
+    mean = np.average(is_case, weights=weight)
+    return 1 - np.average((is_case - risk) ** 2, weights=weight) / (mean * (1 - mean))
+
+
 def held_out_scores(case, data):
     """The scaled Brier scores (splits, 2) of the first and the repaired estimate on a half that they did not see."""
     rng = np.random.default_rng(1)
-    time = np.median(bg.fit_cox(case["formula"], data, method="mle")._model.table.rows.event_times)
+    rows = bg.fit_cox(case["formula"], data, method="mle")._model.table.rows
+    time = np.median(rows.stop[rows.event])
     scores = []
     for _ in range(N_SPLITS // 2):
         half = rng.permutation(len(data)) % 2 == 0
-        for seen, unseen in ((data[half], data[~half]), (data[~half], data[half])):
-            fit = bg.fit_cox(case["formula"], seen, method="mle")
+        for held in (half, ~half):
+            fit = bg.fit_cox(case["formula"], data[~held], method="mle")
             fits = fit, bg.repair(fit, random_seed=1, progressbar=False).fit
-            tables = (bg.validate(one, unseen, time=time, censoring=None, random_seed=1).table for one in fits)
-            scores.append([table.loc["scaled_brier", "estimate"] for table in tables])
+            risks = (1 - one.survival(data[held], time)["estimate"].to_numpy() for one in fits)
+            scores.append([_scaled_brier(risk, rows.stop[held], rows.event[held], time) for risk in risks])
     return np.array(scores)
 
 

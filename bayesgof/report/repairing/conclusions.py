@@ -24,6 +24,7 @@ _MOVED_MEAN = 0.05
 _MOVED_RISK = 0.05
 _MANY_ROWS = 0.05
 _MOST_NAMED = 4
+_CHUNK_CELLS = 100_000  # which stay in the processor's cache
 _COEFFICIENT_COLUMNS = ["before", "before_lower", "before_upper", "after", "after_lower", "after_upper", "shift"]
 
 
@@ -180,7 +181,9 @@ def _risks_by(model: Model, frame: pd.DataFrame, time: float) -> Array:
     prediction.vet_start(model, frame, rows, None)
     uncertainty = model.estimate.uncertainty(frame, rows, times)
     hazard = uncertainty.averaged
-    parts = (uncertainty.accrued(hazard, rows.take(some), times) for some in batches(len(rows), hazard.size))
+    parts = (
+        uncertainty.accrued(hazard, rows.take(some), times) for some in batches(len(rows), hazard.size, _CHUNK_CELLS)
+    )
     risks = np.concatenate([-np.expm1(-accrued).mean(axis=0) for accrued in parts])
     return np.where(extrapolation.unknown_survival(model, frame, rows, times), np.nan, risks)[:, 0]
 

@@ -50,19 +50,26 @@ class Step:
         in_options = [value for value in self.change.options.values() if isinstance(value, str) and "~" in value]
         return [*rewriting.added_terms(self.before, self.version.formula), *in_options]
 
+    @property
+    def removals(self) -> list[str]:
+        """Those that it took out of the formula."""
+        return rewriting.added_terms(self.version.formula, self.before)
+
+    def builds_on(self, earlier: "Step") -> bool:
+        """Whether it uses a term that the other wrote, or rewrites one that the other put in place of the user's."""
+        uses = any(term in text for term in earlier.additions for text in self.additions)
+        return uses or bool(earlier.removals and set(earlier.additions) & set(self.removals))
+
 
 def without(steps: Sequence[Step], place: int, first: Spec) -> list[Step] | None:
     """The other steps, made again from the `first` call; or None if a later one builds on the one at this `place`."""
-    later = [text for step in steps[place + 1 :] for text in step.additions]
-    if any(own in text for own in steps[place].additions for text in later):
+    if any(step.builds_on(steps[place]) for step in steps[place + 1 :]):
         return None
     kept = list(steps[:place])
     version = kept[-1].version if kept else Version(first.formula, {})
     for step in steps[place + 1 :]:
         before = version.formula
         formula = rewriting.replayed(before, step.before, step.version.formula)
-        if step.additions and not step.change.options and not rewriting.added_terms(before, formula):
-            return None
         version = version.then(formula, step.change.options, first)
         kept.append(replace(step, before=before, version=version))
     return kept
