@@ -190,7 +190,7 @@ def _effective_parameters(name: str, model: Model) -> float:
     _, triangle = np.linalg.qr(own / errors)
     independent = np.linalg.pinv(triangle.T) @ (model.to_user[free] / errors[:, None])
     ratios = ((independent @ estimate.inner_covariance) * independent).sum(axis=1)
-    ratios *= estimate.correction.inflation[free] ** 2
+    ratios *= estimate.for_few_clusters.inflation[free] ** 2
     return model.record.n_parameters + float(ratios.sum()) - len(free)
 
 

@@ -42,10 +42,10 @@ class _Period(NamedTuple):
     stop: float = np.inf
 
 
-def ratio_table(model: Model, prob: float, columns: list[str] | None = None) -> pd.DataFrame:
-    """For some `columns`, by default all that have a ratio."""
+def ratio_table(model: Model, prob: float, columns: list[str] | None = None, of_hazards: bool = False) -> pd.DataFrame:
+    """For some `columns`, by default all that have a ratio. `of_hazards`, they are hazard ratios in any model."""
     names = columns_with_ratios(model) if columns is None else columns
-    return pd.DataFrame([row for name in names for row in _Column(model, name).rows(prob)], columns=COLUMNS)
+    return pd.DataFrame([row for name in names for row in _Column(model, name, of_hazards).rows(prob)], columns=COLUMNS)
 
 
 def columns_with_ratios(model: Model) -> list[str]:
@@ -91,6 +91,7 @@ class _Column:
 
     model: Model
     name: str
+    of_hazards: bool
 
     def rows(self, prob: float) -> Iterator[dict[str, Any]]:
         reference, *others = self._settings
@@ -118,7 +119,8 @@ class _Column:
         table = self.model.table
         elsewhere = {name for side in table.sides.values() for own in side.sources.values() for name in own}
         elsewhere |= {name for term in table.varying if term not in table.by_period for name in table.sources[term]}
-        return self.model.traits.ratio_name is not None and self.name not in elsewhere | table.baseline_columns
+        has_one = self.model.traits.ratio_name is not None and not self.of_hazards
+        return has_one and self.name not in elsewhere | table.baseline_columns
 
     @property
     def _measure(self) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayesgof.checks.departures import nonlinearity
 from bayesgof.data.grouping import RISK_SCORE
 from bayesgof.data.table import SurvivalTable
 from bayesgof.martingales.weighted import gain_of
@@ -93,6 +94,8 @@ def findings(battery: Battery, tests: pd.DataFrame, alpha: float) -> list[Findin
     n_left = _MOST_FITTED if battery.n_rows <= LARGE else _MOST_FITTED_IF_LARGE
     for place, (failure, cause) in enumerate(ranked_failures(battery, tests, alpha)):
         of_cause = None if cause is None else found[cause.fault]
+        if cause and of_cause and of_cause.slight and _gain_for_size(battery, failure) > cause.gain:
+            of_cause = None  # it must not pass for slight too
         # While its cause can be mended, a side effect's remedy is not fitted: any size would be partly the cause's.
         can_wait = of_cause is not None and of_cause.remedy is not None and not of_cause.slight
         is_affordable = n_left > 0 and place < _MOST_FITTED
@@ -103,6 +106,13 @@ def findings(battery: Battery, tests: pd.DataFrame, alpha: float) -> list[Findin
         found[failure.fault] = finding_of(battery, failure, remedy, of_cause, with_fits)
         n_left -= not found[failure.fault].slight
     return sorted(found.values(), key=lambda finding: finding.slight)
+
+
+def _gain_for_size(battery: Battery, failure: Failure) -> float:
+    """A resampled p-value has a floor, so it says little of size. A bend along the risk score then stands in."""
+    if math.isfinite(failure.words.gain) or battery.martingales is None:
+        return failure.gain
+    return nonlinearity(battery.martingales, battery.martingales.risk_score()).gain
 
 
 def ranked_failures(battery: Battery, tests: pd.DataFrame, alpha: float) -> list[tuple[Failure, Failure | None]]:

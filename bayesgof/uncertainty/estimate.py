@@ -143,15 +143,18 @@ class Estimate(ABC):
         return np.sqrt(np.maximum(np.diag(self.plain_covariance), 0.0))
 
     @cached_property
+    def for_few_clusters(self) -> Correction:
+        """Their correction for few clusters. It is NaN where one cluster alone measures a parameter."""
+        if not self.robust:
+            return Correction.none(len(self.labels))
+        small_sample = self.small_sample_of_columns
+        return small_sample.correction(small_sample.of_parameters(self.labels))
+
+    @cached_property
     def correction(self) -> Correction:
-        """Their correction for few clusters, and for any choosing. It is NaN where one cluster measures a parameter."""
-        inflation, df = Correction.none(len(self.labels))
-        if self.robust:
-            small_sample = self.small_sample_of_columns
-            inflation, df = small_sample.correction(small_sample.of_parameters(self.labels))
-        return Correction(
-            inflation * self.passed_over.of_parameters(self.labels) if self.passed_over else inflation, df
-        )
+        """That, and any for the terms that were passed over."""
+        inflation, df = self.for_few_clusters
+        return Correction(inflation * (self.passed_over.of_parameters(self.labels) if self.passed_over else 1.0), df)
 
     @property
     def _inflation(self) -> Array:

@@ -108,6 +108,11 @@ def test_a_change_is_made_again_on_another_formula(formula, before, after, expec
     assert replayed(*(f"y ~ {right}" for right in (formula, before, after))) == f"y ~ {expected}"
 
 
+def test_clusters_are_not_added_to_a_fit_that_is_robust_to_them_already():
+    repaired = repair(cox("Surv(tstart, tstop, status) ~ treat", load("cgd"), subject="id"), groups="id")
+    assert repaired.steps.empty and repaired.report.findings["kind"].tolist() == ["frailty"]
+
+
 def test_no_step_is_taken_out_from_under_one_that_rewrote_it():
     """Without the smooth, the log would reach the interaction and leave the main effect behind."""
     formulas = [
@@ -201,6 +206,15 @@ def test_slight_findings_come_last_and_the_headline_names_a_serious_one(rng):
     assert "It is serious: a remedy moves the risk of one row in twenty by" in report.verdict
 
 
+def test_a_wrong_link_is_not_slight_though_each_of_its_products_is(rng):
+    x = pd.DataFrame(rng.normal(size=(25_000, 8)), columns=list("abcdfghi"))
+    score = x.sum(axis=1) / np.sqrt(8)
+    data = observed(rng.exponential(np.exp(-0.5 * score - 0.1 * score**2)), 1.5, **x)
+    report = bg.check(cox(f"Surv(t, e) ~ {' + '.join(x)}", data), tolerance=0.06, random_seed=1)
+    assert report.findings["slight"].any() and not report.findings.query("kind == 'link'")["slight"].item()
+    assert report.verdict.startswith("Evidence of misfit")
+
+
 def test_a_large_fault_is_not_slight_just_because_events_are_rare(rng):
     x = rng.normal(size=30_000)
     data = observed(rng.exponential(200 * np.exp(-0.7 * np.abs(x))), 1.0, x=x)
@@ -254,8 +268,15 @@ def test_the_conclusions_of_a_parametric_repair_cover_the_tail():
     fit = bg.fit_parametric("Surv(rfstime / 365.25, status) ~ hormon", load("gbsg"), family="weibull", method="mle")
     repaired = repair(fit, time=50)
     before, after = (one.restricted_mean(fit.data, 50)["estimate"].mean() for one in (fit, repaired.fit))
-    assert f"up to time 50 goes from {before:.3g} to {after:.3g}" in text(repaired) and after > 1.2 * before
+    assert f"up to time 50 goes from {before:.4g} to {after:.4g}" in text(repaired) and after > 1.2 * before
     assert "The conclusions moved" in text(repair(fit))
+
+
+def test_after_a_change_of_family_the_exposure_is_compared_on_one_scale():
+    fit = bg.fit_parametric("Surv(rfstime, status) ~ hormon", load("gbsg"), family="weibull", method="mle")
+    table = repair(fit, exposure="hormon").exposure
+    assert set(table["measure"]) == {"hazard_ratio"}
+    assert table["estimate"][0] == pytest.approx(fit.hazard_ratio({"hormon": 1}, {"hormon": 0})["estimate"].item())
 
 
 def test_the_command_takes_the_exposure_and_the_tolerance(tmp_path, capsys):

@@ -98,6 +98,11 @@ def test_the_widening_does_not_depend_on_origins_units_or_order():
     assert_allclose(*factors, rtol=0.01)
 
 
+def test_compare_ranks_a_repaired_fit_as_its_plain_twin():
+    repaired = bg.repair(cox(PBC, load("pbc"), robust=True), random_seed=1).fit
+    assert bg.compare({"repaired": repaired, "plain": repaired.refit()}).table["difference"].tolist() == [0, 0]
+
+
 def test_a_saved_or_pickled_fit_still_knows(repaired, tmp_path):
     repaired.save(tmp_path / "fit.nc")
     for copy in (bg.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(repaired))):

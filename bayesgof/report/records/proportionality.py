@@ -68,15 +68,16 @@ class Proportionality(TermCheck):
         # The smooth of Schoenfeld's residuals is the easier to read, but it hides a brief change.
         shown = Schoenfeld.name if Schoenfeld.name in failed else self.name
         result = battery.results.get(shown) or battery.results[Proportionality.name]
-        is_proportional = battery.model.traits.partial_likelihood or not model.acts_on_time
+        has_periods = battery.model.traits.partial_likelihood
+        is_proportional = has_periods or not model.acts_on_time
         variable = next((effect.written for effect in main_effects(model.table.users) if effect.term == term), term)
         return Words(
             message=f"{term}: the effect changes over time, so "
             + ("hazards are not proportional" if is_proportional else "it does not just stretch time"),
             advice=_advice_without_remedy(battery.model),
-            changes=list(_changes(battery, term, turn if _is_sudden(model, j, turn) else None)),
+            changes=list(_changes(battery, term, turn if has_periods and _is_sudden(model, j, turn) else None)),
             rewrite=lambda author: author.varying(variable),
-            size="" if battery.model.traits.partial_likelihood else _size_of_step(model, j),
+            size="" if has_periods else _size_of_step(model, j),
             plot=partial(result.plot, model.names[j]),
             gain=gain,
             shares=clearest.shares(),

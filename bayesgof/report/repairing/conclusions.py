@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesgof.core.rows import Array, batches
 from bayesgof.data.columns import some
+from bayesgof.data.display import number
 from bayesgof.errors import BayesgofError, unwarned
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.models.model import Model
@@ -88,8 +89,8 @@ class Conclusions:
             )
         if self.tail:
             sentences.append(
-                f"In the tail, the mean time to the event up to time {self.tail.time:.4g} goes from "
-                f"{self.tail.before:.3g} to {self.tail.after:.3g}; the data cannot say which tail is right."
+                f"In the tail, the mean time to the event up to time {number(self.tail.time)} goes from "
+                f"{number(self.tail.before)} to {number(self.tail.after)}; the data cannot say which tail is right."
             )
         if len(shifted):
             more = f", and {len(shifted) - _MOST_NAMED} more" if len(shifted) > _MOST_NAMED else ""

@@ -24,8 +24,12 @@ class Exposure:
 
     @classmethod
     def of(cls, name: str, before: Model, after: Model) -> Self:
-        ratios = {"before": _ratios(before, name)}
-        return cls(name, ratios | {"after": ratios["before"] if after is before else _ratios(after, name)})
+        """Ratios of two kinds could not be compared, so then both are hazard ratios."""
+        first = _ratios(before, name)
+        last = first if after is before else _ratios(after, name)
+        if not (isinstance(first, str) or isinstance(last, str)) and first["measure"][0] != last["measure"][0]:
+            first, last = (_ratios(model, name, of_hazards=True) for model in (before, after))
+        return cls(name, {"before": first, "after": last})
 
     @property
     def table(self) -> pd.DataFrame:
@@ -54,11 +58,11 @@ class Exposure:
         return [f"The effect of {self.name} {verb}.", f"Before: {_in_words(before)}.", f"After: {_in_words(after)}."]
 
 
-def _ratios(model: Model, name: str) -> pd.DataFrame | str:
+def _ratios(model: Model, name: str, of_hazards: bool = False) -> pd.DataFrame | str:
     """Without the rows of a reference level."""
     try:
         with unwarned():
-            table = ratio_table(model, prob=0.95, columns=[name])
+            table = ratio_table(model, prob=0.95, columns=[name], of_hazards=of_hazards)
     except BayesgofError as error:
         return str(error)
     return table[table["level"] != table["reference"]].reset_index(drop=True)

@@ -24,6 +24,7 @@ from bayesgof.report import page
 from bayesgof.report.repairing.conclusions import Conclusions
 from bayesgof.report.repairing.steps import Step, gain_in_elpd
 from bayesgof.report.report import Report, records, wrapped
+from bayesgof.report.trials import as_arguments
 
 CHOSEN_FROM_DATA = (
     "The final model was chosen from these data. Its intervals allow for the terms that were passed over, but the "
@@ -283,7 +284,8 @@ class Repair:
             lines.append(f"{number}. {step.finding.message}")
             lines += [wrapped(text, indent=3) for text in _details(step)]
         if self._steps:
-            lines += [f"Repaired: {self.fit.formula}", wrapped(" ".join(self._what_moved))]
+            last = ", ".join(filter(None, [self.fit.formula, as_arguments(self._steps[-1].version.options)]))
+            lines += [f"Repaired: {last}", wrapped(" ".join(self._what_moved))]
             if len(self.coefficients):
                 lines.append(table_text(self.coefficients[["before", "after", "shift"]]))
         lines += [wrapped(caution) for caution in self._cautions]

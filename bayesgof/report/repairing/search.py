@@ -153,7 +153,7 @@ class Search:
         return move.remedy.gain - charge_of_bic(self.first.model) * move.remedy.parameters
 
     def _make(self, move: _Move) -> bool:
-        """Unless it is judged by leave-one-out, and then turns out to gain nothing."""
+        """Unless it could not be judged beforehand, and turns out to gain nothing."""
         change = move.remedy.change
         assert change is not None
         self._visited.append(move.version)
@@ -164,7 +164,7 @@ class Search:
         gain = move.remedy.gain
         if np.isnan(gain) and before.sampler and after.sampler and not model_of(before).table.dependent_subjects:
             criterion, gain = "loo", gain_in_elpd(before, after)[0]
-        if gain <= 0:
+        if gain <= 0 or (np.isnan(gain) and _are_alike(before, after)):
             return False
         step = Step(
             finding=finding_of(self.current, move.failure, move.remedy, seeks_influence=self.held_out is None),
@@ -258,6 +258,12 @@ class Search:
         asked = {"by": questions.by if isinstance(questions.by, str) else None, "groups": questions.groups}
         limits = {"alpha": self.alpha, "max_steps": self.max_steps, "n_resamples": self.options.size}
         return asked | {"candidates": list(questions.candidates)} | vars(questions.stakes) | limits
+
+
+def _are_alike(first: Fit, second: Fit) -> bool:
+    """Whether their errors and strata are the same, as when `cluster()` is added to a fit that was robust already."""
+    is_same_design = first.se.index.equals(second.se.index) and not adds_baselines(first, second)
+    return is_same_design and bool(np.allclose(first.se, second.se, rtol=1e-6, atol=0))
 
 
 def questions_of(model: Model, settings: dict[str, Any]) -> Questions:
