@@ -1,6 +1,7 @@
 """The result of `check`, as text, HTML and JSON."""
 
 import json
+import math
 import os
 import platform
 import textwrap
@@ -91,14 +92,22 @@ class Report:
     @property
     def verdict(self) -> str:
         """Whether there is evidence of misfit, and whether that is slight or serious."""
-        is_slight = bool(self._findings) and all(finding.slight for finding in self._findings)
+        shifts = [finding.shift for finding in self._findings if finding.shift]
+        each_is_slight = bool(self._findings) and all(finding.slight for finding in self._findings)
+        causes = [finding.shift for finding in self._findings if finding.shift and not finding.side_effect]
+        together = math.hypot(*(shift.risk for shift in causes))  # as if they moved risks independently
+        is_slight = each_is_slight and together < causes[0].tolerance
         evidence = "Evidence of slight" if is_slight else "Evidence of" if self._findings else "No evidence of"
         text = f"{evidence} misfit (overall p = {self.pvalue:.2g}, allowing for {counted(len(self.table), 'test')})."
-        serious = [finding.shift for finding in self._findings if finding.shift and finding.shift.matters]
+        serious = [shift for shift in shifts if shift.matters]
         if serious:
             text += f" It is serious: a remedy moves {max(serious, key=lambda shift: shift.risk).words}."
         elif is_slight:
             text += " No remedy would change enough to matter."
+        elif each_is_slight:
+            text += (
+                f" Each fault is slight, but together they may move risks by {100 * together:.2g} percentage points."
+            )
         model = model_of(self._fit)
         n_harmless = int(
             bool(model.table.notes_on_empty_levels(model.record.separated))

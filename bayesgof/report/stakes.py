@@ -25,9 +25,13 @@ _MOST_ROWS_FOR_RATIOS = 500
 
 
 class Shift(NamedTuple):
-    """How far a change moves one row in twenty: its `risk`, and the log `ratio` of any `exposure`."""
+    """How far a change moves one row in twenty: its `risk`, and the log `ratio` of any `exposure`.
+
+    `tolerance` is that for risks of this size.
+    """
 
     risk: float
+    tolerance: float
     ratio: float
     exposure: str | None
     matters: bool
@@ -81,7 +85,9 @@ class Stakes:
         tolerance = self.tolerance * min(mean_risk / _RARE, 1.0)
         ratio = self._shift_of_exposure(before, after, times[: len(_OF_EVENTS)])
         matters = of_many >= tolerance or of_few >= 3 * tolerance or ratio >= MOVED_RATIO
-        return Shift(risk=float(of_many), ratio=ratio, exposure=self.exposure, matters=bool(matters))
+        return Shift(
+            risk=float(of_many), tolerance=float(tolerance), ratio=ratio, exposure=self.exposure, matters=bool(matters)
+        )
 
     def _times(self, model: Model) -> Array:
         """Within follow-up, and for a parametric fit in its tail too."""

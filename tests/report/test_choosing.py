@@ -206,13 +206,21 @@ def test_slight_findings_come_last_and_the_headline_names_a_serious_one(rng):
     assert "It is serious: a remedy moves the risk of one row in twenty by" in report.verdict
 
 
-def test_a_wrong_link_is_not_slight_though_each_of_its_products_is(rng):
-    x = pd.DataFrame(rng.normal(size=(25_000, 8)), columns=list("abcdfghi"))
+def test_faults_that_are_each_slight_are_not_called_slight_together(rng):
+    x = pd.DataFrame(rng.normal(size=(20_000, 4)), columns=list("abcd"))
+    data = observed(rng.exponential(np.exp(-0.06 * (x**2).sum(axis=1))), 1.0, **x)
+    report = bg.check(cox("Surv(t, e) ~ a + b + c + d", data), tolerance=0.1, random_seed=1)
+    assert report.findings["slight"].all() and set(report.findings["term"]) >= set("abcd")
+    assert report.verdict.startswith("Evidence of misfit") and "Each fault is slight, but together" in report.verdict
+
+
+def test_a_wrong_link_does_not_take_the_size_of_a_slight_cause(rng):
+    """Each of its 28 products is slight."""
+    x = pd.DataFrame(rng.normal(size=(8000, 8)), columns=list("abcdfghi"))
     score = x.sum(axis=1) / np.sqrt(8)
-    data = observed(rng.exponential(np.exp(-0.5 * score - 0.1 * score**2)), 1.5, **x)
-    report = bg.check(cox(f"Surv(t, e) ~ {' + '.join(x)}", data), tolerance=0.06, random_seed=1)
+    data = observed(rng.exponential(np.exp(-0.5 * score - 0.15 * score**2)), 1.5, **x)
+    report = bg.check(cox(f"Surv(t, e) ~ {' + '.join(x)}", data), tolerance=0.1, n_resamples=3000, random_seed=1)
     assert report.findings["slight"].any() and not report.findings.query("kind == 'link'")["slight"].item()
-    assert report.verdict.startswith("Evidence of misfit")
 
 
 def test_a_large_fault_is_not_slight_just_because_events_are_rare(rng):
