@@ -117,8 +117,19 @@ def test_a_close_call_keeps_the_estimates_and_widens_the_intervals():
     )
     pvalue = bg.check(fit, random_seed=1).pvalue
     repaired = bg.repair(fit, alpha=pvalue / 5, random_seed=1)
-    assert repaired.steps.empty and repaired.fit.coef.equals(fit.coef) and "close call" in repr(repaired)
+    assert repaired.steps.empty and repaired.fit.coef.equals(fit.coef) and "may have missed" in repr(repaired)
     assert (width(repaired.fit.survival(fit.data[:20], 1500)) > width(fit.survival(fit.data[:20], 1500))).all()
+
+
+def test_an_exposure_that_a_missed_bend_could_confound_gets_a_wider_interval(rng):
+    """The level is so strict that the bend is missed."""
+    data = faults.trial(rng, 1000, faults.U_SHAPE)
+    data["treated"] = data["score"] ** 2 + rng.normal(size=1000) > 1
+    fit = cox("Surv(time, event) ~ treated + arm + score", data)
+    repaired = bg.repair(fit, exposure="treated", alpha=1e-12, random_seed=1)
+    before, after = width(repaired.exposure)
+    assert repaired.steps.empty and after > 1.05 * before
+    assert bg.repair(fit, exposure="arm", alpha=1e-12, random_seed=1).fit.se["arm"] < 1.05 * fit.se["arm"]
 
 
 @pytest.mark.parametrize("method", ["mle", "mcmc"])

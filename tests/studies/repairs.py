@@ -116,7 +116,7 @@ def repairs(runner):
 
 
 def repairs_other(runner):
-    """Designs on which no rule of the search, and no prior of the terms that it passes over, was chosen."""
+    """Designs on which the prior of the terms that are passed over was not set."""
     return _table(runner, {name: (200, options) for name, options in OTHER_CELLS.items()})
 
 

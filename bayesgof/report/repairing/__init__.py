@@ -111,12 +111,13 @@ def repair(
         search.run()
         say("Repair: checking the result")
         last = search.current
+        repaired = search.result
         return Repair(
-            fit=search.result,
+            fit=repaired,
             report=make_report(last, run_checks(last, alpha), alpha),
             _original=fit,
             _first_influence=tuple(influence.of_coefficients(search.first)) if search.steps else (),
             _steps=search.steps,
             _at_limit=len(search.steps) == max_steps,
-            _conclusions=Conclusions.of(fit, last.fit, search.steps, questions.stakes),
+            _conclusions=Conclusions.of(fit, repaired, search.steps, questions.stakes),
         )

@@ -30,7 +30,10 @@ CHOSEN_FROM_DATA = (
     "The final model was chosen from these data. Its intervals allow for the terms that were passed over, but the "
     "p-values of what was added are too small, and its last check is too kind. Say so when you report it."
 )
-_CLOSE_CALL = "It was a close call, so the intervals of this result's fit allow for the terms that were passed over."
+_MAY_HAVE_MISSED = (
+    "The check may have missed a fault that matters, so the intervals of this result's fit allow for the terms that "
+    "were passed over."
+)
 _CRITERIA = {"aic": "AIC", "robust_aic": "AIC, allowing for the weights or clusters", "loo": "elpd"}
 _STEP_COLUMNS = ["kind", "term", "finding", "pvalue", "change", "formula", "criterion", "gain", "options"]
 _PREDICTS_WORSE = (
@@ -53,8 +56,8 @@ class Repair:
     ----------
     fit : Fit
         The repaired fit, made by the same call as the first. Its intervals allow for its having been chosen, and
-        `validate` repeats the choosing. With no steps it is the first fit; or if the check nearly found a fault, a
-        copy with the same estimates and those wider intervals.
+        `validate` repeats the choosing. With no steps it is the first fit; or if the check nearly found a fault, or
+        one could confound the exposure, a copy with the same estimates and those wider intervals.
     report : Report
         Its check, which says what remains wrong.
     """
@@ -249,7 +252,7 @@ class Repair:
     def _cautions(self) -> list[str]:
         """A remedy can bend the model round an outlier, and so hide it from the last report."""
         if not self._steps:
-            return [] if self.fit is self._original else [_CLOSE_CALL]
+            return [] if self.fit is self._original else [_MAY_HAVE_MISSED]
         return [*(f"Before the repair: {sentence}" for sentence in self._first_influence), CHOSEN_FROM_DATA]
 
     @cached_property

@@ -21,6 +21,7 @@ from bayesgof.report.testing import run_checks
 from bayesgof.report.trials import LARGE, Trials, gain_in_aic
 
 _CLOSE_CALL = 0.3  # an overall p-value
+_NOTICEABLY_WIDER = 1.05
 _EARLY_STEPS = 3
 _MOST_TRIED = 12  # faults whose remedies are fitted for one step
 
@@ -77,13 +78,19 @@ class Search:
 
     @property
     def result(self) -> Fit:
-        """The last fit. If nothing was found but it was a close call, that too is a choice, which the fit records."""
+        """The last fit. To change nothing is a choice too, which it records if a missed fault could well matter."""
         if self.steps:
             return self.current.fit
-        pvalue = run_checks(self.first, self.alpha)["adjusted"].min()
-        if self.alpha < pvalue <= _CLOSE_CALL:
-            return self._marked(self.original)
-        return self.original
+        marked = self._marked(self.original)
+        is_close = self.alpha < run_checks(self.first, self.alpha)["adjusted"].min() <= _CLOSE_CALL
+        return marked if is_close or self._may_be_confounded(model_of(marked)) else self.original
+
+    def _may_be_confounded(self, model: Model) -> bool:
+        """Whether the terms that were passed over widen the exposure's intervals noticeably."""
+        table = model.table
+        names = [name for name in table.names if self.questions.stakes.exposure in table.sources_of(name)]
+        passed_over = model.estimate.passed_over if names else None
+        return passed_over is not None and bool(passed_over.of_parameters(names).max() > _NOTICEABLY_WIDER)
 
     @property
     def _version(self) -> Version:
@@ -140,9 +147,11 @@ class Search:
         return moves
 
     def _pays(self, move: _Move) -> bool:
-        """A late change must lower BIC too. So must a second one for the same fault, which may not be a cut point."""
+        """A late change must lower BIC too. So must a doubtful or a second one for a fault, and it may be no cut."""
         fault = move.failure.fault.kind, move.failure.columns
-        if fault in [(step.finding.kind, step.finding.columns) for step in self.steps]:
+        is_again = fault in [(step.finding.kind, step.finding.columns) for step in self.steps]
+        is_doubtful = move.failure.pvalue > self.alpha and move.failure.fault not in self._unmended
+        if is_again or is_doubtful:
             return self._merit(move) > 0 and not move.is_cut
         return len(self.steps) < _EARLY_STEPS or self._merit(move) > 0
 
