@@ -6,7 +6,7 @@ other refuses, and also if an expected refusal does not come.
 
 import re
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -307,6 +307,8 @@ class Expected:
         The fitters that refuse the data.
     infinite : set
         The fitters that report an infinite estimate, and so refuse predictions and tests.
+    on_ridge : set
+        Those whose likelihood is so flat that rounding decides whether they do. Their checks must follow suit.
     empty_level : bool
         Whether only a level without events makes them infinite, so that the rest can be tested.
     refused_by_all : set
@@ -318,6 +320,7 @@ class Expected:
     checked: dict
     no_fit: set = field(default_factory=set)
     infinite: set = field(default_factory=set)
+    on_ridge: set = field(default_factory=set)
     empty_level: bool = False
     refused_by_all: set = field(default_factory=set)
     model_free: set = field(default_factory=set)
@@ -421,7 +424,9 @@ EXPECTED = {
         model_free=HOMOGENEITY,
     ),
     "large offset": Expected(
-        checked={"grouped mle": NONE, "cox changepoint": NONE}, no_fit=AALEN | {"additive siler mle"}
+        checked={"grouped mle": NONE, "cox changepoint": NONE},
+        no_fit=AALEN | {"additive siler mle"},
+        on_ridge={"siler mle"},
     ),
     "pairs": Expected(checked={"grouped": NONE, "cox mle": NONE}, no_fit=WITHOUT_STRATA, infinite=MLE & WITH_SCALE),
     "tied pairs": Expected(
@@ -480,7 +485,9 @@ def test_every_fit_is_sound_or_refused_as_expected(case):
         else:
             checks = checks_of(fit, fitter, data)
             quick_checks = {name: checks[name] for name in ("summary", "survival", "martingale residuals")}
-            for name, surprise in surprises(quick_checks, expected.refusals(fitter)).items():
+            ran_off = {fitter} & expected.on_ridge if fit._model.record.separated else set()
+            refusals = replace(expected, infinite=expected.infinite | ran_off).refusals(fitter)
+            for name, surprise in surprises(quick_checks, refusals).items():
                 found[f"{fitter}, {name}"] = surprise
     assert found == {}
 

@@ -229,7 +229,8 @@ def _slope_of_weights(pilot: _Proposed) -> Array:
     points = pilot.points[matter] - pilot.points[matter].mean(axis=0)
     log_weights = pilot.log_weights[matter] - pilot.log_weights[matter].mean()
     slope = np.linalg.lstsq(points, log_weights, rcond=None)[0]
-    return slope / max(np.std(points @ slope) / _LONGEST_TILT, 1.0)
+    spread = np.hypot.reduce(points @ slope) / np.sqrt(len(points))  # squares of wild weights would overflow
+    return slope / max(spread / _LONGEST_TILT, 1.0)
 
 
 def _accept_or_reject(log_weights: Array, rng: np.random.Generator) -> Array:

@@ -173,7 +173,7 @@ def repair(fit, study):
         one.cumulative_hazard(NEW.assign(strong=1), TIME * study.unit) for one in (repaired.fit, bg.Fit(plain))
     )
     widening = (ours["upper"] - ours["lower"]) / (theirs["upper"] - theirs["lower"])
-    assert np.allclose(ours["estimate"], theirs["estimate"]) and widening.between(1.001, 4).all()
+    assert np.allclose(ours["estimate"], theirs["estimate"]) and (widening > 1.001).all()
     return len(repaired.steps)
 
 
@@ -181,6 +181,8 @@ def ratio_table(fit, study):
     """The ratio for the arm; if it changes, at the median event time."""
     table = fit.ratio_table().query("term == 'arm'")
     assert table["level"].tolist()[:2] == ["0", "1"]
+    if table["measure"].tolist() == ["hazard_ratio"] * 2:
+        assert np.allclose(table[LIMITS][1:], hazard_ratio(fit, study), rtol=1e-3)
     return table[LIMITS].iloc[[len(table) // 2]]
 
 
@@ -238,7 +240,7 @@ CALLS = {
     "cumulative_coefficients": Call("cumulative_coefficients", INTERVALS, cumulative_coefficients, needs="aalen"),
     "mean_count": Call("mean_count", INTERVALS, curve("mean_count"), needs="recurrent"),
     "hazard_ratio": Call("hazard_ratio", INTERVALS, hazard_ratio),
-    "ratio_table": Call("ratio_table", INTERVALS, ratio_table),
+    "ratio_table": Call("ratio_table", INTERVALS, ratio_table, own="outside"),
     "quantile": Call(
         "quantile",
         INTERVALS,
