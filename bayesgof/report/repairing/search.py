@@ -62,7 +62,7 @@ class Search:
     steps: list[Step] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._first = model_of(self.original).spec
+        self._first_call = model_of(self.original).spec
         self._trials = Trials(model_of(self.original), self.held_out)
         self._visited = [self._version]
         self._unmended: set[Fault] = set()
@@ -139,7 +139,7 @@ class Search:
             remedy = remedy_for(self.current, failure)
             if remedy.change is None or remedy.gain <= HELPS or remedy.is_slight:
                 continue
-            version = self._version.then(remedy.change.formula, remedy.change.options, self._first)
+            version = self._version.then(remedy.change.formula, remedy.change.options, self._first_call)
             is_possible = remedy.is_fitted or not remedy.change.comparable or self._trials.has_priors
             move = _Move(failure, remedy, version)
             if is_possible and version not in self._visited and self._pays(move):
@@ -194,7 +194,7 @@ class Search:
         whole = self._estimate(self._version) if len(self.steps) > 1 else None
         needless = []
         for place, step in enumerate(self.steps[:-1] if whole else []):
-            others = without(self.steps, place, self._first) if step.criterion != "loo" else None
+            others = without(self.steps, place, self._first_call) if step.criterion != "loo" else None
             reduced = self._estimate(others[-1].version) if others and not np.isnan(step.gain) else None
             loss = gain_in_aic(reduced, whole)
             shift = self.questions.stakes.shift(reduced, whole)
@@ -254,10 +254,12 @@ class Search:
         """With the record of how it was chosen. If the original was repaired too, the choosing began with its first."""
         model = model_of(fit)
         earlier = model_of(self.original).record.repair
-        names = [name for name in self._first.arguments() if name not in (*self._first.per_row, "progressbar")]
-        first = {name: getattr(self._first, name) for name in names}
+        names = [
+            name for name in self._first_call.arguments() if name not in (*self._first_call.per_row, "progressbar")
+        ]
+        first = {name: getattr(self._first_call, name) for name in names}
         first = {name: value for name, value in first.items() if repr(value) != repr(getattr(model.spec, name))}
-        first |= {"formula": self._first.formula} | (earlier["first"] if earlier else {})
+        first |= {"formula": self._first_call.formula} | (earlier["first"] if earlier else {})
         return Fit(replace(model, record=replace(model.record, repair={"first": first, "settings": self._settings})))
 
     @property
