@@ -37,8 +37,7 @@ def in_place_of(formula: str, old: str, new: str) -> str:
 def call_replaced(formula: str, function: str, variable: str, new: str) -> str:
     """With `new` for the term that calls `function` on `variable`, whatever its options."""
     _, summands = _parts(formula)
-    opening = _spelling(f"{function}({variable}")
-    calls = [summand for summand in summands if _spelling(summand)[: len(opening) + 1] in _continued(opening)]
+    calls = [summand for summand in summands if _is_call(summand, function, variable)]
     return in_place_of(formula, calls[0], new) if calls else with_term(formula, new)
 
 
@@ -86,16 +85,14 @@ def replayed(formula: str, before: str, after: str) -> str:
         if replaced in summands:
             summands[summands.index(replaced)] = term
         elif replaced is None:
-            held = [place for place, own in enumerate(summands) if _holds(term, own)]
-            summands[slice(held[0], held[0] + 1) if held else slice(len(summands), None)] = [term]
+            # `tv(x)` and `s(x)` hold the line in x, and so take its place.
+            held = [own for own in summands if _is_call(term, "tv", own) or _is_call(term, "s", own)]
+            if held:
+                summands[summands.index(held[0])] = term
+            else:
+                summands.append(term)
     dropped = set(old) - set(new)
     return _joined(left, [summand for summand in summands if summand not in dropped])
-
-
-def _holds(term: str, variable: str) -> bool:
-    """Whether a term is `tv()` or `s()` of a variable, and so has its line."""
-    openings = [_spelling(f"{function}({variable}") for function in ("tv", "s")]
-    return any(_spelling(term)[: len(opening) + 1] in _continued(opening) for opening in openings)
 
 
 def variable_in(atom: Expression) -> str:
@@ -123,5 +120,7 @@ def _spelling(text: str) -> list[str]:
     return [token.strip("`") if token.startswith("`") else token.replace(" (", "(") for token in tokens]
 
 
-def _continued(opening: list[str]) -> list[list[str]]:
-    return [[*opening, ")"], [*opening, ","]]
+def _is_call(term: str, function: str, variable: str) -> bool:
+    """Whether a term calls a function on a variable, whatever its options."""
+    opening = _spelling(f"{function}({variable}")
+    return _spelling(term)[: len(opening) + 1] in ([*opening, ")"], [*opening, ","])

@@ -57,18 +57,17 @@ def ways_to_add(model: Model, name: str) -> list[Change]:
     if not known.all():
         return []
     written = as_term(table, name)
-    handicaps: dict[str | None, float] = {written: 0.0}
+    terms = [written]
     if not is_factor(values) and not has_two_values(values):
-        handicaps |= {logarithm_of(written, table.rows.repeated(values)): HELPS, smooth_of(model, written): HELPS}
+        terms += filter(None, [logarithm_of(written, table.rows.repeated(values)), smooth_of(model, written)])
     return [
         Change(
             formula=rewriting.with_term(table.formula, term),
             advice=f"Add {term}.",
             size=of_added_columns,
-            handicap=handicap,
+            handicap=0.0 if term == written else HELPS,
         )
-        for term, handicap in handicaps.items()
-        if term
+        for term in terms
     ]
 
 

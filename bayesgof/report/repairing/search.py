@@ -18,7 +18,7 @@ from bayesgof.report.records import Fault
 from bayesgof.report.remedies import CLEAR_CUT, HELPS, Remedy, charge_of_bic
 from bayesgof.report.repairing.steps import Step, Version, adds_baselines, gain_in_elpd, without
 from bayesgof.report.testing import run_checks
-from bayesgof.report.trials import LARGE, Trials, gain_in_aic
+from bayesgof.report.trials import LARGE, Trials, gain_in_aic, separates
 
 _CLOSE_CALL = 0.3  # an overall p-value
 _NOTICEABLY_WIDER = 1.05
@@ -67,7 +67,6 @@ class Search:
         self._visited = [self._version]
         self._unmended: set[Fault] = set()
         self.first = self.current = self._battery_of(self.original)
-        self._is_final = True
 
     def run(self) -> None:
         """The user's own call is made last, in place of any stand-in."""
@@ -91,6 +90,11 @@ class Search:
         names = [name for name in table.names if self.questions.stakes.exposure in table.sources_of(name)]
         passed_over = model.estimate.passed_over if names else None
         return passed_over is not None and bool(passed_over.of_parameters(names).max() > _NOTICEABLY_WIDER)
+
+    @property
+    def _is_final(self) -> bool:
+        """Whether the current fit is from the user's own call, and no stand-in."""
+        return self.current is self.first or self.current.model.record.repair is not None
 
     @property
     def _version(self) -> Version:
@@ -235,7 +239,7 @@ class Search:
     def _fit_of(self, version: Version, may_stand_in: bool = True) -> Fit:
         """A point estimate if that can stand in, and otherwise the user's own call with the search's changes."""
         estimate = self._estimate(version) if may_stand_in and self._takes_stand_ins else None
-        if estimate is not None and set(estimate.record.separated) <= set(model_of(self.original).record.separated):
+        if estimate is not None and not separates(self.first.model, estimate):
             return Fit(estimate)
         self.say(f"Repair: fitting {version.formula.partition('~')[2].strip()}")
         quiet = {} if self.options.progressbar else {"progressbar": False}
@@ -243,7 +247,6 @@ class Search:
 
     def _become(self, steps: list[Step], fit: Fit) -> None:
         self.steps = steps
-        self._is_final = model_of(fit).record.repair is not None
         self.current = self._battery_of(fit)
 
     def _battery_of(self, fit: Fit) -> Battery:
