@@ -9,15 +9,7 @@ import pandas as pd
 
 from bayesgof.adapters.bambi_advice import BambiAuthor
 from bayesgof.adapters.bambi_families import FAMILIES, GROUP_SD, Groups, time_law
-from bayesgof.adapters.bambi_model import (
-    EVENT,
-    RIGHT_CENSORED,
-    Response,
-    components_of,
-    free_draws,
-    graph_of,
-    response_of,
-)
+from bayesgof.adapters.bambi_model import INTERVAL_CENSORED, Response, components_of, free_draws, graph_of, response_of
 from bayesgof.adapters.draws import by_chain_and_draw, only, read_posterior
 from bayesgof.adapters.posterior import PosteriorSpec, as_fit
 from bayesgof.adapters.verification import require_near_posterior, require_stored_values, verify
@@ -45,7 +37,7 @@ def from_bambi(model: Any, idata: Any, *, counts: bool = False, robust: bool = F
     Parameters
     ----------
     model : bambi.Model
-        With a response of `censored(time, status)`, censored on the right only; of `truncated(time, entry)`; of
+        With a response of `censored(time, status)`, censored on either side; of `truncated(time, entry)`; of
         `weighted(time, weight)`; or of plain times. Its family is `"weibull"`, `"exponential"`, `"gamma"`,
         `"lognormal"` or `"wald"`.
     idata : InferenceData or DataTree
@@ -132,8 +124,11 @@ def _require_convertible(model: Any) -> None:
         raise NotApplicableError(f"from_bambi takes no constrained() response; for {response.name}, {_OTHERWISE}")
     if response.is_truncated and np.isfinite(response.data[:, 2]).any():
         raise NotApplicableError("the checks allow for delayed entry only, and some times are truncated from above")
-    if response.is_censored and not np.isin(response.data[:, -1], [EVENT, RIGHT_CENSORED]).all():
-        raise NotApplicableError("the checks allow for right censoring only, and some times are censored otherwise")
+    if response.is_censored and (response.data[:, -1] == INTERVAL_CENSORED).any():
+        raise NotApplicableError(
+            "Bambi takes the status 'interval' but has no likelihood for it, so these draws are wrong; fit "
+            'Surv(lower, upper, type="interval2") with fit_parametric, or write a Potential for from_pymc'
+        )
 
 
 def _parts(model: Any) -> list[Any]:
@@ -168,7 +163,7 @@ def _require_same_likelihood(outside: ByRowModel, model: Any, graph: Any, free: 
     if not differs.any():
         return
     where = name_rows(outside.table.frame.index, differs, "row")
-    if not outside.table.rows.event[differs].any():
+    if not outside.table.rows.exact_part.event[differs].any():
         raise NotApplicableError(
             f"this PyMC has a wrong distribution function for the {model.family.name} family, so the likelihood is "
             f"wrong in {where}, all censored, and the draws with it; fit again under PyMC 6, or with another family"
@@ -196,7 +191,7 @@ class _Reader:
                 "a term of this model changes with the other rows, as x - np.mean(x) does, so Bambi's predictions for "
                 "new data are wrong; write center(x) or scale(x), or compute a column, and fit again"
             )
-        self.outcome.require_right_censoring(frame)
+        self.outcome.require_known_censoring(frame)
         if self.groups is None or not (is_new := self.groups.are_new(frame)).any():
             return np.arange(len(frame)), _parameters(self.model, self.draws, frame)
 

@@ -14,8 +14,8 @@ from bayesgof.data.expressions import Expression
 from bayesgof.data.formula import split_sides
 from bayesgof.errors import BayesgofError, DataError, OptionError
 
-EVENT = 0  # Bambi's code for a time that is not censored
-RIGHT_CENSORED = 1
+_STATUSES = np.array(["left", "none", "right"])  # Bambi codes them from -1
+INTERVAL_CENSORED = 2
 
 
 def response_of(model: Any) -> Any:
@@ -101,6 +101,7 @@ class Response:
     entry: str | None
     weight: Array | None
     added: dict[str, Array]
+    has_left: bool
 
     @classmethod
     def of(cls, model: Any, fitted: pd.DataFrame) -> "Response":
@@ -109,18 +110,21 @@ class Response:
         values = np.asarray(response.data, dtype=float).reshape(len(fitted), -1)
         parts = {"bambi_time": values[:, 0]}
         if response.is_censored:
-            parts["bambi_status"] = np.where(values[:, -1] == EVENT, "none", "right")
+            parts["bambi_status"] = _STATUSES[values[:, -1].astype(int) + 1]
         if response.is_truncated:
             parts["bambi_entry"] = np.maximum(values[:, 1], 0.0)
         written = dict(zip(parts, _as_written(model), strict=False))
         added = {name: part for name, part in parts.items() if not _gives(written.get(name), fitted, part)}
         text = {name: name if name in added else written[name] for name in parts}
         weight = values[:, 1] if response.is_weighted else None
-        return cls(text["bambi_time"], text.get("bambi_status"), text.get("bambi_entry"), weight, added)
+        has_left = "left" in parts.get("bambi_status", ())
+        return cls(text["bambi_time"], text.get("bambi_status"), text.get("bambi_entry"), weight, added, has_left)
 
     def __str__(self) -> str:
         if self.status is None:
             return f"Surv({self.time}, TRUE)" if self.entry is None else f"Surv({self.entry}, {self.time}, TRUE)"
+        if self.has_left:
+            return f"Surv({self.time}, {self.time}, {self.status}, type='interval')"
         is_whole = isinstance(Expression(self.status).node, ast.Name | ast.Call)
         return f"Surv({self.time}, {self.status if is_whole else f'({self.status})'} == 'none')"
 
@@ -137,10 +141,10 @@ class Response:
             )
         return {"counts" if counts else "weights": self.weight}
 
-    def require_right_censoring(self, frame: pd.DataFrame) -> None:
+    def require_known_censoring(self, frame: pd.DataFrame) -> None:
         """Any status in new data but Bambi's "none" would pass for censoring on the right."""
         status = Expression(self.status or "'none'")
-        if not set(status.columns()) <= set(frame):
+        if self.has_left or not set(status.columns()) <= set(frame):
             return
         recorded = frame.dropna(subset=status.columns())
         labels = np.asarray(status.values(recorded), dtype=object)
@@ -148,7 +152,7 @@ class Response:
         if other.any():
             raise DataError(
                 f"{status.text} is neither 'none' nor 'right' in {name_rows(recorded.index, other, 'row')} of newdata, "
-                f"such as {labels[other][0]!r}; only events and times censored on the right can be checked"
+                f"such as {labels[other][0]!r}; the fitted rows had no other kind, so no other can be read"
             )
 
 

@@ -66,7 +66,7 @@ def from_lifelines(fitter: Any, data: Any, *, counts: str | None = None, subject
     # Knots at quantiles would move if they were found again from the repeated rows.
     terms = terms_of(fitter.regressors.mappings["beta_" if is_cox else "lambda_"], frame, fixed_knots=bool(counts))
     formula = _formula(fitter, frame, terms, is_cox)
-    function = partial(fit_cox, ties="efron") if is_cox else partial(fit_parametric, family="weibull")
+    function = partial(fit_cox, ties="efron") if is_cox else partial(fit_parametric, family="weibull", ties="exact")
     fitted = partial(function, formula, frame, method="mle", subject=subject)
     try:
         fit = fitted(weights=None if counts else fitter.weights_col, counts=counts, robust=robust)

@@ -12,7 +12,7 @@ from bayesgof.adapters.posterior import PosteriorSpec, as_fit, seems_hierarchica
 from bayesgof.adapters.pymc_data import RowData
 from bayesgof.adapters.pymc_likelihood import OTHERWISE, Draws, Likelihood
 from bayesgof.adapters.pymc_poisson import PoissonTable
-from bayesgof.adapters.pymc_times import AnyTimes, PlainTimes, Potential
+from bayesgof.adapters.pymc_times import AnyTimes, IntervalPotential, PlainTimes, Potential
 from bayesgof.adapters.verification import require_near_posterior, require_stored_values, verify
 from bayesgof.arguments import shared_arguments
 from bayesgof.core.rows import Array
@@ -29,6 +29,7 @@ _CENSORED = (
     "observe all the times in one variable, as pm.Censored('time', dist, lower=None, "
     "upper=np.where(event, np.inf, time), observed=time)"
 )
+_ONE_POTENTIAL = "put all the rows in one Potential, as the log of S(lower) - S(upper), with both ends as pm.Data"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -53,7 +54,8 @@ def from_pymc(
     ----------
     model : pymc.Model
         It observes the times or their logs in one variable, which may be `pm.Censored`; or it observes a Poisson
-        table; or its likelihood is a `Potential` in which the times and the events are `pm.Data`.
+        table; or its likelihood is a `Potential` in which the times and the events are `pm.Data`. So are the
+        two ends in a `Potential` of intervals; `pm.Censored` serves for left censoring and current status.
     idata : InferenceData, DataTree or Dataset
         Its posterior. Draws of another model are refused, and so are draws from before a `pm.set_data`.
     data : DataFrame
@@ -120,12 +122,13 @@ def from_pymc(
 def _likelihood_of(model: Any, table: SurvivalTable, free: Draws, cuts: Any) -> Likelihood:
     """The model's, or a refusal that shows the smallest change to the model."""
     if not model.observed_RVs and model.potentials:
-        return Potential(model, table, free)
+        return (IntervalPotential if table.rows.has_brackets else Potential)(model, table, free)
     if model.potentials:
         names = some([potential.name for potential in model.potentials])
+        remedy = _ONE_POTENTIAL if table.rows.has_brackets else _CENSORED
         raise NotApplicableError(
             f"this model has a Potential ({names}) beside what it observes; if that holds the censored rows, "
-            f"{_CENSORED}; otherwise {OTHERWISE}"
+            f"{remedy}; otherwise {OTHERWISE}"
         )
     if len(model.observed_RVs) != 1:
         raise NotApplicableError(
@@ -133,6 +136,7 @@ def _likelihood_of(model: Any, table: SurvivalTable, free: Draws, cuts: Any) -> 
         )
     (observed,) = model.observed_RVs
     if cuts is not None or row_graphs.law_name(observed) == "poisson":
+        table.require_exact_times("a Poisson table", f"{_ONE_POTENTIAL}, or {OTHERWISE}")
         return PoissonTable(model, table, free, cuts)
     life = row_graphs.uncensored(observed)
     if observed.ndim != 1 or not life.dtype.startswith("float"):

@@ -69,7 +69,7 @@ class Likelihood(ABC):
     @cached_property
     def holds_covariates_as_data(self) -> bool:
         """Whether every fitted row keeps its law when its data move to other places, among other rows."""
-        stop = self.table.rows.stop
+        stop = self.table.rows.last_seen
         few = graphs.some_draws(self.free, np.arange(2))
         times = np.full(self.n_rows, np.median(stop[stop > 0]))
 

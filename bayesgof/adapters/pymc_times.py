@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesgof import limits
 from bayesgof.adapters.pymc_likelihood import OTHERWISE, Draws, Likelihood, require_rows
+from bayesgof.core.hazard import TINY
 from bayesgof.core.rows import Array
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError
@@ -16,6 +17,9 @@ from bayesgof.inference import bridge, graphs, row_graphs
 from bayesgof.inference.row_graphs import RowGraph
 from bayesgof.models.external.laws import LAWS, Law
 from bayesgof.models.external.model import RowLaws, at_places
+
+_FAR = 1e6  # times the follow-up
+_STEP = 1e-5  # relative, of the difference that gives a density
 
 
 class _TimeScale(NamedTuple):
@@ -52,7 +56,8 @@ class _Times(Likelihood):
 
     mismatch = (
         "a censored row must have its time as `upper` and an event a later one, such as np.inf, "
-        "no time may be censored from below, and any entry times must be the `lower` of a pm.Truncated"
+        "a row that is censored on the left must have its time as `lower`, "
+        "and any entry times must be the `lower` of a pm.Truncated"
     )
 
     def __init__(self, model: Any, table: SurvivalTable, free: Draws) -> None:
@@ -61,7 +66,7 @@ class _Times(Likelihood):
         self.life = row_graphs.uncensored(self.observed)
         values = graphs.observed_values(model, self.observed)
         require_rows(table, len(values))
-        scale = _TimeScale.of(values, table.rows.stop)
+        scale = _TimeScale.of(values, table.rows.last_seen)
         if scale is None:
             raise NotApplicableError(
                 "the model observes other times than the formula's, and not their logs; give the formula the same "
@@ -125,7 +130,7 @@ class _Compiled(Likelihood):
 
     def _compile(self, inputs: list[Any], times: Any, logs: list[Any]) -> None:
         self.graph = RowGraph(self.model, inputs, logs, self.n_rows)
-        self._exits = self.scale(self.table.rows.stop)
+        self._exits = self.scale(self.table.rows.last_seen)
         self._function = self.graph.compiled(times, self._exits, self.free)
         self._is_packed = self.holds_covariates_as_data
         self._takes_any_number = self._is_packed and self._takes_fewer_rows()
@@ -233,7 +238,7 @@ class Potential(_Compiled):
 
     def _missing_jacobian(self, scales: list[_TimeScale]) -> _TimeScale:
         """The terms may be those of a density of log times. The slope of the survival function tells."""
-        times = self.table.rows.stop
+        times = self.table.rows.last_seen
         first = graphs.some_draws(self.free, np.arange(1))
         logs = partial(super()._logs, None, places=np.arange(self.n_rows), draws=first)
         with np.errstate(all="ignore"):
@@ -247,6 +252,63 @@ class Potential(_Compiled):
 
     def log_likelihood(self, which: Array) -> Array:
         return graphs.at_draws(self.model, [self._terms], graphs.some_draws(self.free, which))[0]
+
+
+class IntervalPotential(Potential):
+    """Each row is written as one of the model's own that is censored on the right, and its term is then log survival.
+
+    If there are none, it is written as an event in an interval that closes far off.
+    """
+
+    mismatch = "the Potential must hold the log of each row's chance of its own interval, with no weights"
+
+    def __init__(self, model: Any, table: SurvivalTable, free: Draws) -> None:
+        Likelihood.__init__(self, model, table, free)
+        held = {one: graphs.evaluated(one) for one in row_graphs.row_data(model, model.potentials, self.n_rows)}
+        times = bridge.pymc()[1].dvector()
+        as_lasting = {one: own for one, values in held.items() if (own := self._as_lasting(values, times)) is not None}
+        if not any(follows_time for follows_time, _ in as_lasting.values()):
+            raise NotApplicableError(
+                "a hazard can be read from a Potential only if the ends of the intervals, and any marks of censoring, "
+                f"are pm.Data with the formula's {self.n_rows:,} values; write lower = pm.Data('lower', ...) and "
+                f"upper = pm.Data('upper', ...), use those in the Potential, and sample again; or {OTHERWISE}"
+            )
+
+        self._terms = self._terms_by_row(list(as_lasting))
+        self.scale = self._jacobian = _TimeScale()
+        inputs, (terms,) = graphs.on_inputs(model, [self._terms])
+        (lasting,) = row_graphs.replaced([terms], {one: new.astype(one.dtype) for one, (_, new) in as_lasting.items()})
+        self._compile(inputs, times, [lasting, lasting])
+
+    def _as_lasting(self, values: Array, times: Any) -> tuple[bool, Any] | None:
+        """Whether some data follow the time, and what they are for rows that last until then. None for a covariate."""
+        rows = self.table.rows
+        lower, bracketed = rows.outcome.lower, rows.outcome.bracketed
+        opened = lower > rows.start
+        lasting = opened & (bracketed if rows.ended.all() else ~rows.ended)
+        if values.ndim > 1 or not lasting.any():
+            return None
+        if rows.start.any() and np.array_equal(values, rows.start):
+            return False, times.zeros_like()
+
+        values = values.astype(float)
+        for seen, places in ((lower, opened), (rows.last_seen, rows.last_seen > 0), (lower, lasting)):
+            if scale := _TimeScale.of(values[places], seen[places]):
+                is_far = seen is not lower and rows.ended.all()
+                return True, _in_graph(scale, times + _FAR * rows.end * is_far)
+
+        kinds = (lasting, bracketed & opened, bracketed & ~opened, rows.ended & ~bracketed)
+        is_upper = bracketed.any() and _TimeScale.of(values[bracketed], rows.last_seen[bracketed])
+        if is_upper or all(len(np.unique(values[kind])) <= 1 for kind in kinds):
+            return False, times.zeros_like() + values[lasting][0]
+        return None
+
+    def _logs(self, data: list[Array] | None, times: Array, places: Array, draws: Draws, of_density: bool) -> Array:
+        log_survival = partial(super()._logs, data, places=places, draws=draws, of_density=False)
+        if not of_density:
+            return log_survival(times)
+        fall = log_survival(times * (1 - _STEP)) - log_survival(times * (1 + _STEP))
+        return np.log(np.maximum(fall, TINY) / (2 * _STEP * times)) + log_survival(times)
 
 
 def _in_graph(scale: _TimeScale, times: Any) -> Any:

@@ -36,7 +36,7 @@ def verify(model: OutsideModel, not_integral: str) -> None:
 
     `not_integral` says what it means if the two functions disagree.
     """
-    everyone = model.table.rows
+    everyone = model.table.rows.as_found
     hazard = model.draws(_N_DRAWS)
     rng = stream(0, "verify")
     rows = everyone.take(rng.choice(np.flatnonzero(everyone.stop > everyone.start), _N_ROWS))
@@ -113,7 +113,7 @@ def require_stored_likelihood(model: OutsideModel, idata: Any) -> bool:
         return False
     rows = model.table.rows
     hazard = model.draws(_COMPARED_DRAWS)
-    counted = np.column_stack([rows.weight, np.ones(len(rows)), rows.weight * rows.event, rows.event])
+    counted = np.column_stack([rows.weight, np.ones(len(rows)), rows.weight * rows.ended, rows.ended])
     ours = sum(hazard.log_likelihood(rows.take(part)) @ counted[part] for part in batches(len(rows), hazard.size))
     if not any(follows(own, theirs) for own in np.asarray(ours).T for theirs in [*totals, np.sum(totals, axis=0)]):
         raise DataError(
@@ -126,7 +126,7 @@ def require_stored_likelihood(model: OutsideModel, idata: Any) -> bool:
 def far_totals(model: OutsideModel) -> list[Problem]:
     """A warning if the hazard expects far more or fewer events than there are. A strong prior can do that too."""
     rows = model.table.rows
-    observed = float(rows.weight @ rows.event)
+    observed = float(rows.weight @ rows.ended)
     expected = float(rows.weight @ model.intensity())
     smaller, larger = sorted([observed, expected])
     variance = larger * (rows.weight @ rows.weight / rows.weight.sum() if model.table.weighting == "sampling" else 1)

@@ -29,6 +29,7 @@ from bayesgof.uncertainty.residual_process import Groups, Reference, ResidualPro
 
 FEW_EVENTS = 3  # With fewer events in a group, its p-value is called rough.
 FEW_IN_ALL = 10  # With fewer events in the whole fit, the envelope is widened.
+_MOST_CELLS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -213,7 +214,9 @@ def _lay_out(
 
     # The groups share about 320 points. The grid always ends at the last exit, so that it covers all follow-up.
     n_times = int(np.clip(320 // len(labels), 20, 100))
-    grid = np.union1d(time_grid(rows.event_times, n_times), rows.stop.max())
+    if rows.has_brackets:  # the verdict then takes a count for each row at each time
+        n_times = int(np.clip(_MOST_CELLS // len(rows), 8, min(n_times, 40)))
+    grid = np.union1d(time_grid(rows.event_times, n_times), rows.end)
     grid = grid[grid > 0]
     n_cells = options.n_draws * len(labels) * len(grid)
     limits.enforce("draws x strata x times", n_cells, limits.ARRAY_CELLS // 5, "lower n_draws")
@@ -327,6 +330,10 @@ def _notes(data: SurvivalTable, summary: pd.DataFrame, testable: Array) -> list[
     if sparse.any():
         labels = "; ".join(summary.index[sparse])
         notes.append(f"Fewer than {FEW_EVENTS} events are seen or expected in {labels}, so p-values there are rough.")
+    if data.rows.has_brackets:
+        notes.append(
+            "An event in an interval is counted when it is found, and its residual is spread over the interval."
+        )
     if data.n_events < FEW_IN_ALL:
         notes.append(f"With fewer than {FEW_IN_ALL} events in all, the envelope is widened by one event.")
     return notes

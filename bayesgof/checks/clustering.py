@@ -78,7 +78,7 @@ def clustering_test(model: Martingales, column: str, options: Resampling) -> Clu
 
     variance_ratio = float(totals @ totals / of_totals.mean())
     columns = {"groups": len(totals), "statistic": statistic, "variance_ratio": variance_ratio, "pvalue": pvalue}
-    residuals = rows.weight * (rows.event - expected) * known
+    residuals = rows.weight * (rows.ended - expected) * known
     excess = statistic - np.mean(of_totals - of_parts)
     return ClusteringTest(
         _title="Frailty test",

@@ -29,7 +29,7 @@ _LEVELS_NOTE = (
     "it may do predicted risks no harm. So this ranking favours the fewest; validate compares the risks themselves."
 )
 # Posteriors can be scored on one scale if the kinds of their likelihoods lie within one of these sets.
-FULL_KINDS = {"full", "grouped"}
+FULL_KINDS = {"full", "grouped", "grouped parametric"}
 FINE_GRAY_KINDS = {"Fine-Gray", "grouped Fine-Gray"}
 
 
@@ -151,7 +151,7 @@ def _with_means(ranking: Comparison, models: dict[str, Model], time: float) -> C
     """With each fit's restricted mean, and past follow-up a note on how far those of the good fits differ."""
     means = [mean_restricted_mean(models[name], time, prob=0.95) for name in ranking.table.index]
     table = ranking.table.join(pd.DataFrame(means, ranking.table.index, ["restricted_mean", "lower", "upper"]))
-    end = next(iter(models.values())).table.rows.stop.max()
+    end = next(iter(models.values())).table.rows.end
     note = f"Restricted means are up to time {time:g}, and follow-up ends at {end:.4g}."
     margin = _AS_GOOD if ranking.criterion == "aic" else _AS_GOOD / 2
     good = table["restricted_mean"][table["difference"] <= margin].dropna()
@@ -168,10 +168,15 @@ def _with_ties_alike(models: dict[str, Model]) -> dict[str, Model]:
     choosing = {
         name: model for name, model in models.items() if model.estimate.criterion == "aic" and model.spec.chooses_ties
     }
-    exact = [name for name, model in choosing.items() if model.traits.step_times is None]
+    exact = [name for name, model in choosing.items() if _steps_of(model) is None]
     if len(exact) == len(choosing):
         return models
     return models | {name: refitted(models[name], {"ties": "grouped"}) for name in exact}
+
+
+def _steps_of(model: Model) -> Array | None:
+    """The times of the events, if a fit takes them as grouped."""
+    return np.unique(model.table.rows.event_times) if model.table.takes_visits else model.traits.step_times
 
 
 def _effective_parameters(name: str, model: Model) -> float:
@@ -235,7 +240,7 @@ def _scores_on_one_scale(
     models: dict[str, Model], orders: dict[str, Array], progressbar: bool
 ) -> tuple[dict[str, Scores], tuple[str, ...]]:
     """Leave-one-out scores that can be compared, and notes on how they were made so."""
-    step_times = [model.traits.step_times for model in models.values() if model.traits.step_times is not None]
+    step_times = [steps for model in models.values() if (steps := _steps_of(model)) is not None]
     kinds = {model.traits.likelihood for model in models.values()}
     partly_grouped_fine_gray = kinds == FINE_GRAY_KINDS
     if step_times and not partly_grouped_fine_gray:
@@ -262,7 +267,7 @@ def _scores_on_steps(models: dict[str, Model], step_times: Array, progressbar: b
     step_score = on_steps(step_times)
     scores = {}
     for name, model in models.items():
-        score = step_score if model.traits.step_times is None else None
+        score = step_score if _steps_of(model) is None else None
         scores[name] = leave_one_out(model, f"{name}: ", progressbar, score).scores
     return scores
 
@@ -318,7 +323,7 @@ def _require_one_scale(first_name: str, first: Model, name: str, model: Model) -
             f"one of {first_name} and {name} is Bayesian and the other is not; fit both by one method"
         )
     kinds = {model.traits.likelihood, first.traits.likelihood}
-    can_share_a_scale = criterion == "loo" and kinds in (FULL_KINDS, FINE_GRAY_KINDS)
+    can_share_a_scale = criterion == "loo" and (kinds <= FULL_KINDS or kinds == FINE_GRAY_KINDS)
     if len(kinds) > 1 and not can_share_a_scale:
         raise NotApplicableError(
             f"{first_name} has a likelihood of kind '{first.traits.likelihood}' and {name} of kind "
@@ -375,20 +380,23 @@ def _candidate_orders(first_labels: pd.Index, labels: pd.Index) -> list[Array]:
 
 
 def _outcomes(model: Model) -> Array:
-    """Each subject's last exit, time at risk, sum of event times, events, competing events, copies: (subjects, 6)."""
-    rows = model.table.rows
+    """Each subject's last exit, time at risk, sum of event times, events, competing events, copies: (subjects, 6).
+
+    A bracket's row is at risk until it opens, and its event is where it closes.
+    """
+    rows = model.table.as_recorded.rows
     last_exit = np.zeros(rows.n_subjects)
-    np.maximum.at(last_exit, rows.subject, rows.stop)
-    time_at_risk = rows.outcome.length
-    event_time = rows.stop * rows.event
-    sums = rows.by_subject(np.column_stack([time_at_risk, event_time, rows.event, rows.competing]))
+    np.maximum.at(last_exit, rows.subject, rows.last_seen)
+    time_at_risk = rows.outcome.exact_part.length
+    event_time = rows.last_seen * rows.ended
+    sums = rows.by_subject(np.column_stack([time_at_risk, event_time, rows.ended, rows.competing]))
     return np.column_stack([last_exit, sums, model.table.copies])
 
 
 def _final_stratum(model: Model) -> Array:
     """The stratum in which each subject ends: (subjects,)."""
     rows = model.table.rows
-    by_exit = np.argsort(rows.stop, kind="stable")
+    by_exit = np.argsort(rows.last_seen, kind="stable")
     stratum = np.empty(rows.n_subjects, dtype=int)
     stratum[rows.subject[by_exit]] = rows.stratum[by_exit]  # A subject's later rows overwrite its earlier ones.
     return stratum

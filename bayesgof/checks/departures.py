@@ -45,7 +45,7 @@ def logarithm(model: Martingales, x: Array) -> Departure:
 
 def trend_in_time(model: Martingales, after: float | None = None, transform: str = "km") -> Array:
     """At each event, its transformed time, or a step `after` a time; centred, with a range of one."""
-    rows = model.table.rows
+    rows = model.table.rows.as_found
     times = rows.stop[model.ended[0]]
     return centre_and_scale(transformed_times(rows, times, transform) if after is None else 1.0 * (times > after))
 

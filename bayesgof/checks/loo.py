@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from bayesgof import limits
+from bayesgof.core import brackets
 from bayesgof.core.hazard import MOST_DRAWS, Hazard, log_chance
 from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, Rows, batches, sum_runs, whole_chunks
@@ -42,7 +43,7 @@ class LeaveOneOut(NamedTuple):
 
     scores: Scores
     survival: Array  # the chance of lasting past the subject's exit
-    survival_before: Array  # the chance of lasting up to its exit, which differs only if the hazard jumps there
+    survival_before: Array  # the chance of lasting up to its exit, which differs only at a jump or a bracket
 
 
 def leave_one_out(model: Model, name: str, progressbar: bool, score: Score | None = None) -> LeaveOneOut:
@@ -54,7 +55,7 @@ def leave_one_out(model: Model, name: str, progressbar: bool, score: Score | Non
     rows = model.table.rows
     has_jumps = model.traits.step_times is not None
     chunks = list(whole_chunks(rows.subject, _CHUNK_CELLS // hazard.size))
-    groups = None if has_jumps or score else _small_groups(model, hazard)
+    groups = None if has_jumps or rows.has_brackets or score else _small_groups(model, hazard)
     parts = [
         _leave_out_chunk(hazard, rows.take(row_numbers), first_rows, score, has_jumps, groups)
         for row_numbers, first_rows in track(chunks, len(chunks), "Leave-one-out", progressbar)
@@ -92,7 +93,7 @@ def _leave_out_chunk(
 
     if groups is None:
         log_likelihood = by_subject(hazard.log_likelihood(rows))
-        accumulated = by_subject(hazard.accumulated(rows))
+        accumulated = by_subject(hazard.accumulated(rows.as_found))
     else:
         log_likelihood, accumulated = groups.predictions(hazard, rows, first_rows)
     log_weight, pareto_k = leave_one_out_weights(log_likelihood)
@@ -102,8 +103,8 @@ def _leave_out_chunk(
     log_weighted_survival = log_weight - accumulated
     survival = np.exp(log_weighted_survival).sum(axis=1)
     survival_before = survival
-    if has_jumps:
-        jump_at_event = by_subject(hazard.at_event(rows))
+    if has_jumps or rows.has_brackets:
+        jump_at_event = by_subject(hazard.at_event(rows) if has_jumps else brackets.loads(hazard, rows))
         survival_before = np.exp(log_weighted_survival + jump_at_event).sum(axis=1)
     scores = _average_over_draws(log_score, log_weight, pareto_k)
     return LeaveOneOut(scores=scores, survival=survival, survival_before=survival_before)

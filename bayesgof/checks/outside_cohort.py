@@ -43,6 +43,8 @@ class OutsideCohort:
     @classmethod
     def of(cls, model: Model, newdata: Any, weighting: Weighting) -> OutsideCohort:
         table, notes = new_cohort(model, newdata, weighting)
+        if model.table.takes_visits:
+            table = table.with_visits()
         rows = table.rows
         if rows.frailty is not None and ((rows.frailty < 0) & (rows.start > 0)).any():
             raise NotApplicableError(
@@ -50,9 +52,9 @@ class OutsideCohort:
                 "fit cluster() in place of the frailty, which models the average rate"
             )
         covered = _within_support(model, rows)
-        if not covered.event.any():
+        if not covered.ended.any():
             raise DataError("newdata has no event within the times that the fit covers; look at the unit of time")
-        if n_lost := rows.event.sum() - covered.event.sum():
+        if n_lost := rows.ended.sum() - covered.ended.sum():
             notes.append(f"Follow-up outside the times that the fit covers is left out, with {n_lost:,} of the events.")
         cohort = cls(model, replace(table, rows=covered), notes)
         cohort._require_no_swamping()
@@ -65,10 +67,10 @@ class OutsideCohort:
         is_outlying = outlying(rows, self._scores, fitted) & (self._scores > fitted.max())
         if not is_outlying.any():
             return
-        last = rows.stop.max(keepdims=True)
+        last = rows.last_seen.max(keepdims=True)
         own = rows.take(is_outlying)
         residuals = ExpectedEvents(self._uncertainty(last, _LEAST_DRAWS), rows, last).residuals(own)[:, 0]
-        noise = np.sqrt((rows.weight**2 / self.table.copies[rows.subject]) @ rows.event)
+        noise = np.sqrt((rows.weight**2 / self.table.copies[rows.subject]) @ rows.ended)
         if not (missing := -own.weight @ residuals) <= noise:
             harm = f"would swamp the bands, with {missing:.3g} more events expected than seen"
             raise refusal(self.table.frame.index, is_outlying, harm)
@@ -88,7 +90,7 @@ class OutsideCohort:
 
     def _scores_of(self, table: SurvivalTable) -> Array:
         fitted = self.model.table.rows
-        time = np.array([np.median(fitted.event_times) or fitted.stop.max()])
+        time = np.array([np.median(fitted.event_times) or fitted.end])
         uncertainty = self.model.estimate.uncertainty(table.frame, table.rows, time, most_draws=_LEAST_DRAWS)
         return np.log(np.maximum(uncertainty.accrued(uncertainty.point, table.rows, time)[0, :, 0], 1e-300)).round(9)
 
@@ -124,8 +126,9 @@ class OutsideCohort:
     @property
     def _has_poisson_counts(self) -> bool:
         """Whether the variance of a residual is its expected number of events."""
-        traits = self.model.traits
-        return not (self.table.robust or self.table.subdistribution or traits.step_times is not None)
+        table = self.table
+        has_steps = self.model.traits.step_times is not None or table.rows.has_brackets
+        return not (table.robust or table.subdistribution or has_steps)
 
     def _correction_of_fit(self, group: Array, n_groups: int) -> Correction:
         """That of the fit's error in each group's expected events, if the fit had few or uneven clusters."""
@@ -154,7 +157,7 @@ class OutsideCohort:
             residual = np.zeros((len(rows), len(groups), len(grid)))
             for g in np.unique(group[which]):
                 own = group[which] == g
-                seen = rows.event[own, None] & (rows.stop[own, None] <= grid)
+                seen = rows.ended[own, None] & (rows.last_seen[own, None] <= grid)
                 residual[own, g] = seen - level[g] * (seen - groups[g].residuals(rows.take(own)))
             weight = rows.weight / np.sqrt(table.cluster_copies[rows.cluster])
             by_cluster = sum_runs(residual.reshape(len(rows), -1) * weight[:, None], first)
@@ -171,24 +174,24 @@ class OutsideCohort:
         n_groups = len(groups)
         if not table.robust:
             return np.ones(n_groups), Correction.none(n_groups)
-        expected = rows.event.astype(float)
+        expected = rows.ended.astype(float)
         for g, one in enumerate(groups):
             expected[group == g] -= replace(one, grid=grid[-1:]).residuals(one.rows)[:, 0]
         copies = table.copies[rows.subject]
         n_events, observed, total = (
             np.bincount(group, values, n_groups)
-            for values in (copies * rows.event, rows.weight * rows.event, rows.weight * expected)
+            for values in (copies * rows.ended, rows.weight * rows.ended, rows.weight * expected)
         )
         is_centred = (n_events >= _FEW_EVENTS) & (total > 0)
         level = np.divide(observed, total, out=np.ones(n_groups), where=is_centred)
 
         expected *= level[group]
-        information = rows.weight * (rows.event + np.abs(expected)) / 2
+        information = rows.weight * (rows.ended + np.abs(expected)) / 2
         leverage = Leverage.of(
             design=np.eye(n_groups)[group],
             information=information,
             variance=information * rows.weight / copies,
-            residual=rows.weight * (rows.event - expected),
+            residual=rows.weight * (rows.ended - expected),
             cluster=rows.cluster,
             copies=table.cluster_copies,
         )
@@ -244,4 +247,13 @@ def _within_support(model: Model, rows: Rows) -> Rows:
     support = model.support
     rows = rows.until(support.horizon[rows.stratum])
     origin = np.maximum(support.origin[rows.stratum], support.guessed_until)
-    return rows.after(origin) if (origin > rows.start).any() else rows
+    if (origin <= rows.start).all():
+        return rows
+    if (too_early := rows.outcome.bracketed & (rows.outcome.lower < origin)).any():
+        raise NotApplicableError(
+            f"the fit knows no hazard before time {origin.max():g}, when {too_early.sum():,} intervals in newdata "
+            "are open already; keep those who are seen free of the event after that, with that visit as their entry"
+        )
+    exact = rows.outcome.exact_part.after(origin)
+    upper = np.where(rows.outcome.bracketed, rows.last_seen, exact.stop) if rows.has_brackets else None
+    return rows.with_outcome(replace(exact, ended=exact.event | rows.outcome.bracketed, upper=upper))

@@ -21,9 +21,11 @@ from bayesgof.core.envelopes import interval
 from bayesgof.core.hazard import Hazard
 from bayesgof.core.life_tables import life_table, step_at, time_grid
 from bayesgof.core.rows import Array, Rows
+from bayesgof.core.turnbull import Turnbull
 from bayesgof.core.uniformity import Ecdf
 from bayesgof.data.cohort import Cohort, imputed_censoring
 from bayesgof.data.grouping import group_rows
+from bayesgof.data.visits import Visits
 from bayesgof.errors import NotApplicableError, ValidityWarning, warn
 from bayesgof.figures import calibration
 from bayesgof.fits.fit import Fit, model_of
@@ -35,6 +37,7 @@ from bayesgof.models.model import Model
 
 _PURPOSE = "a predictive check"
 _MOST_TIMES = 200  # quantiles of the event times at which the curves are read
+_TOLERANCE = 1e-4  # in the log-likelihood of Turnbull's curves
 _MOST_PIT_DRAWS = 1000  # in matched sets
 
 
@@ -66,6 +69,7 @@ class _Picture(NamedTuple):
     pit: Array
     difference: Array
     half_width: float
+    estimator: str
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,7 +138,8 @@ def predictive_check(
     had. The PIT of a censored subject is drawn from above its value at censoring. Both comparisons use the data
     twice, so their p-values are conservative: for a calibrated verdict use `residual_bands`. In matched sets, the risk
     sets stay as they were, and the simulation and the PIT are of who fails in each. They also stay if covariates
-    change over time, as nobody knows the values after a subject's exit.
+    change over time, as nobody knows the values after a subject's exit. If events lie in intervals, subjects keep their
+    visits, and the curves are Turnbull's.
 
     Parameters
     ----------
@@ -188,13 +193,18 @@ def predictive_check(
         notes.append(matched.NOTE)
     else:
         if _has_changing_covariates(model, cohort, strata):
+            model.table.require_exact_times(f"{_PURPOSE} with covariates that change over time", "use residual_bands")
             curves = _curves_of_new_events(hazards, strata, rng)
             notes.append("Covariates change over time, so the simulations keep the numbers at risk.")
+        elif strata.rows.has_brackets:
+            curves = _curves_at_visits(
+                hazards, Visits.of(strata.rows.take(cohort.last), model.point), cohort, strata, rng
+            )
         else:
             curves = _curves_of_new_exits(hazards, cohort, strata, rng)
         simulated = np.array(list(track(curves, hazards.size, "Simulating", progressbar)))
-        pit = _pit(model, cohort, strata.rows.event[cohort.last], rng, progressbar)
-        if model.traits.step_times is None:
+        pit = _pit(model, cohort, strata.rows.ended[cohort.last], rng, progressbar)
+        if model.traits.step_times is None and not strata.rows.has_brackets:
             _warn_of_ties(strata.rows, len(pit))
     return _summarise(strata, simulated, pit, notes, seed, model.table.time_name)
 
@@ -203,7 +213,7 @@ def _stratify(model: Model, cohort: Cohort, by: Any, bins: int, cuts: Any) -> _S
     code_in_table, labels = group_rows(model.table, by, bins, cuts, model.risk_score)
     rows = cohort.followed(model.table.rows, _PURPOSE)
     code = code_in_table[cohort.order]
-    last_exits = np.array([rows.stop[code == g].max() for g in range(len(labels))])
+    last_exits = np.array([rows.last_seen[code == g].max() for g in range(len(labels))])
     times = np.union1d(time_grid(rows.event_times, _MOST_TIMES), last_exits)
     return _Strata(rows=rows, code=code, labels=labels, times=times, followed=times <= last_exits[:, None])
 
@@ -212,6 +222,23 @@ def _kaplan_meier(strata: _Strata) -> Array:
     """Each stratum's Kaplan-Meier curve, (strata, times)."""
     tables = [life_table(strata.rows.take(strata.code == g)) for g in range(len(strata.labels))]
     return np.array([step_at(table.times, table.survival, strata.times, initial=1.0) for table in tables])
+
+
+def _turnbull(strata: _Strata) -> Array:
+    """The same for brackets."""
+    members = (strata.rows.take(strata.code == g) for g in range(len(strata.labels)))
+    return np.array([Turnbull.of(rows, _TOLERANCE).survival_at(strata.times) for rows in members])
+
+
+def _curves_at_visits(
+    hazards: Hazard, visits: Visits, cohort: Cohort, strata: _Strata, rng: np.random.Generator
+) -> Iterator[Array]:
+    """For each draw of the hazard, yield the curves (strata, times) of what the visits find in a simulated cohort."""
+    subjects = np.arange(len(cohort.origin))
+    never = np.full(len(subjects), np.inf)
+    for draw in range(hazards.size):
+        reached, new_rows = visits.found(cohort, strata.rows, subjects, hazards.take(slice(draw, draw + 1)), never, rng)
+        yield _turnbull(strata._replace(rows=new_rows, code=strata.code[reached]))
 
 
 def _curves_of_new_exits(hazards: Hazard, cohort: Cohort, strata: _Strata, rng: np.random.Generator) -> Iterator[Array]:
@@ -332,7 +359,7 @@ def _summarise(
     strata: _Strata, simulated: Array, pit: pd.DataFrame, notes: list[str], seed: int, time_name: str
 ) -> PredictiveCheck:
     """Compare the data's curves with the `simulated` ones (draws, strata, times), and the PIT with the uniform."""
-    observed = _kaplan_meier(strata)
+    observed = _turnbull(strata) if strata.rows.has_brackets else _kaplan_meier(strata)
     distances, pvalues = _compare_curves(observed, simulated, strata.followed)
 
     ecdf = Ecdf.of(pit["pit"].to_numpy(), np.ones(len(pit), dtype=bool))
@@ -353,6 +380,7 @@ def _summarise(
         pit=corners,
         difference=difference,
         half_width=kolmogi(0.05) / root_n,
+        estimator="Turnbull" if strata.rows.has_brackets else "Kaplan-Meier",
     )
     return PredictiveCheck(
         _title="Posterior predictive check",

@@ -14,13 +14,14 @@ from scipy.special import xlogy
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.checks.schoenfeld import scaled_residuals
+from bayesgof.core import brackets
 from bayesgof.core.envelopes import interval
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.display import Shown
 from bayesgof.errors import DataError, NotApplicableError, OptionError
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.posterior import thinned
-from bayesgof.models.model import Model
+from bayesgof.models.model import Model, Timing, timing_of
 
 KINDS = (
     "cox_snell",
@@ -44,7 +45,8 @@ def residuals(fit: Fit, kind: str = "martingale", *, by_subject: bool = False) -
     """Compute residuals at the estimate or the posterior mean.
 
     As in R, only `"dfbeta"` is multiplied by the case weights. Deviance residuals by subject are computed from the
-    sums of each subject's observed and expected events.
+    sums of each subject's observed and expected events. For an event in an interval, the Cox-Snell and martingale kinds
+    are their means given that interval (Farrington, 2000), and Schoenfeld's are refused.
 
     Parameters
     ----------
@@ -283,7 +285,7 @@ def residual_values(model: Model, kind: str, by_subject: bool) -> tuple[Array, p
     expected = aggregate(model.intensity())
     if kind == "cox_snell":
         return expected, index
-    events = aggregate(rows.event.astype(float))
+    events = aggregate(rows.ended.astype(float))
     if kind == "martingale":
         return events - expected, index
     return _deviance(events, expected), index
@@ -322,11 +324,14 @@ def _martingale_survival(model: Model) -> Array:
     rows = model.table.rows
     hazard_to_exit = model.intensity()
     hazard_to_event = hazard_to_exit
-    if model.traits.step_times is not None:
+    if rows.has_brackets:  # an event's S is then uniform between its values at the two ends
+        hazard_to_event = model.point.accumulated(rows.exact_part)[0]
+        hazard_to_exit = hazard_to_event + brackets.loads(model.point, rows)[0]
+    elif model.traits.step_times is not None:
         # An event's own step counts towards the chance of lasting, but not towards the chance of reaching that step.
         hazard_to_exit = model.point.accumulated(rows)[0]
         hazard_to_event = hazard_to_exit - model.point.at_event(rows)[0]
-    within_row = 1 - np.exp(-hazard_to_exit) - rows.event * np.exp(-hazard_to_event)
+    within_row = 1 - np.exp(-hazard_to_exit) - rows.ended * np.exp(-hazard_to_event)
     survival_to_start = np.exp(-earlier_intensity(rows, hazard_to_exit))
     return survival_to_start * within_row / 2
 
@@ -350,21 +355,32 @@ def martingale_integral(model: Model, weight: Weight) -> Array:
 
 
 def _by_quadrature(model: Model, weight: Weight) -> Array:
-    """The integral by a Gauss-Legendre rule on each of several equal pieces of a row's expected events."""
+    """A bracket's event has the mean weight over its load, times its surprise."""
     rows = model.table.rows
-    intensity = model.intensity()
-    earlier = earlier_intensity(rows, intensity)
-    time_at = model.timing()
-    nodes, node_weights = np.polynomial.legendre.leggauss(_NODES_PER_PIECE)
+    exact = rows.exact_part
+    lasted = model.point.intensity(exact)[0] if rows.has_brackets else model.intensity()
+    load = brackets.loads(model.point, rows)[0]
+    earlier = earlier_intensity(rows, lasted + load)
 
-    total = rows.event * weight(rows.stop, earlier + intensity)
+    total = exact.event * weight(exact.stop, earlier + lasted)
+    total = total - lasted * _mean_weight(weight, exact, model.timing(), earlier, lasted)
+    if rows.has_brackets:
+        inside = rows.with_outcome(rows.outcome.brackets)
+        in_bracket = _mean_weight(weight, inside, timing_of(model.point, inside), earlier + lasted, load)
+        total += rows.outcome.bracketed * brackets.surprise(load) * in_bracket
+    return total
+
+
+def _mean_weight(weight: Weight, rows: Rows, time_at: Timing, earlier: Array, intensity: Array) -> Array:
+    """Over each row's expected events, by a Gauss-Legendre rule on each of several equal pieces of them."""
+    nodes, node_weights = np.polynomial.legendre.leggauss(_NODES_PER_PIECE)
+    total = np.zeros(len(rows))
     for piece in range(_N_PIECES):
         for node, node_weight in zip(nodes, node_weights, strict=True):
             # The rule is for the interval from -1 to 1, so its nodes and weights are rescaled to the piece.
             share = (piece + (1 + node) / 2) / _N_PIECES
-            expected_events = node_weight / (2 * _N_PIECES) * intensity
             times = np.clip(time_at(share), rows.start, rows.stop)
-            total = total - expected_events * weight(times, earlier + share * intensity)
+            total += node_weight / (2 * _N_PIECES) * weight(times, earlier + share * intensity)
     return total
 
 

@@ -15,6 +15,7 @@ from bayesgof.core.rows import Array, Rows
 from bayesgof.data.cohort import Cohort
 from bayesgof.data.columns import as_frame
 from bayesgof.data.expressions import expression_for
+from bayesgof.data.visits import Visits
 from bayesgof.errors import DataError, OptionError
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.inference.running import Seed, resolve_seed, stream
@@ -42,14 +43,14 @@ def simulate(
     ----------
     source : Fit, float or callable
         A fit; a constant hazard; or `hazard(t, data)`, which gets one time for each row of `data`.
-        A fit's subjects keep their covariates and entry times.
+        A fit's subjects keep their covariates and entry times, and their visits if events lie in intervals.
     n : int, optional
         The number of subjects, drawn with replacement from those of the fit or of `data`. By default each one once.
     data : DataFrame, optional
         The covariates, for a stated hazard.
     censoring : float or callable, optional
         A hazard of censoring. By default there is none for a stated hazard, and a fit's is estimated from its data,
-        closing date included. Zero turns it off.
+        closing date included. Zero turns it off. One that you give replaces any visits, so times are exact.
     closing : float or str, optional
         A time, or a column of times, at which everybody left is censored.
     parameters : {"estimate", "posterior", "prior"}
@@ -64,7 +65,8 @@ def simulate(
     -------
     DataFrame
         The covariates, with columns `time` and `event`. Start/stop data come back with `subject` and `start` too, and
-        with covariates that keep their last values.
+        with covariates that keep their last values. If the fit's formula has intervals, `lower` and `upper` stand in
+        place of `time` and `event`, and `upper` is infinite where no event was found.
 
     Examples
     --------
@@ -149,21 +151,30 @@ def _simulator(
     model.require_finite()
     everyone = Cohort.of(table, _PURPOSE)
     fitted_rows = everyone.followed(table.rows, _PURPOSE)
+    visits = None
     closes_at, censoring_hazard = (None, None)
-    if censoring is None:
+    if censoring is None and table.rows.has_brackets:
+        visits = Visits.of(fitted_rows.take(everyone.last), model.point)
+    elif censoring is None:
         closes_at, censoring_hazard = _estimate_censoring(model, everyone, fitted_rows)
 
     def at(hazard: Hazard) -> pd.DataFrame:
         cohort = everyone if n is None else Cohort.of(table, _PURPOSE, rng.choice(everyone.origin, n))
         rows = cohort.rows(table.rows)
-        causes = [(rows, hazard)]
+        subjects = np.searchsorted(everyone.origin, cohort.origin)
         end = _stated_ends(censoring, closing, table.frame.take(cohort.order[cohort.last]), rng)
         if closes_at is not None and closing is None:
-            end = np.minimum(end, closes_at[np.searchsorted(everyone.origin, cohort.origin)])
-        if censoring_hazard is not None:
-            causes.append((replace(rows, offset=np.zeros(len(rows))), censoring_hazard))
+            end = np.minimum(end, closes_at[subjects])
 
-        reached, outcome = _follow(cohort, causes, end, rng)
+        if visits is not None:
+            reached, new_rows = visits.found(cohort, rows, subjects, hazard, end, rng)
+        else:
+            causes = [(rows.as_found, hazard)]
+            if censoring_hazard is not None:
+                causes.append((replace(rows, offset=np.zeros(len(rows))), censoring_hazard))
+            reached, new_rows = _follow(cohort, causes, end, rng)
+
+        outcome = _columns_of(new_rows, as_intervals=table.parsed.censoring != "right")
         covariates = _covariates(model).take(cohort.order[reached]).reset_index(drop=True)
         return _with_outcome(covariates, outcome)
 
@@ -185,10 +196,10 @@ def _estimate_censoring(model: Model, cohort: Cohort, rows: Rows) -> tuple[Array
 
 def _follow(
     cohort: Cohort, causes: list[tuple[Rows, Hazard]], end: Array, rng: np.random.Generator
-) -> tuple[Array, dict[str, Array]]:
+) -> tuple[Array, Rows]:
     """Follow each subject to its first exit or to its `end` (subjects,). The first of the `causes` is the event.
 
-    The result is the numbers of the cohort's rows that were reached, and the columns of their outcomes.
+    The result is the numbers of the cohort's rows that were reached, and those rows with their outcomes.
     """
     rows = causes[0][0]
     # With delayed entry an end may come before a row starts, so the ends are applied after the exits are drawn.
@@ -199,14 +210,15 @@ def _follow(
     time = np.minimum(stop, row_end)
 
     seen = row_end > rows.start[reached]  # subjects censored before they enter are never observed
-    reached = reached[seen]
-    outcome = {}
-    if rows.has_entry:
-        outcome["subject"] = cohort.subject[reached]
-        outcome["start"] = rows.start[reached]
-    outcome["time"] = time[seen]
-    outcome["event"] = event[seen].astype(int)
-    return reached, outcome
+    return reached[seen], rows.take(reached[seen]).observed(stop=time[seen], event=event[seen])
+
+
+def _columns_of(rows: Rows, as_intervals: bool) -> dict[str, Array]:
+    """Those of the rows' outcomes."""
+    columns = {"subject": rows.subject, "start": rows.start} if rows.has_entry else {}
+    if as_intervals:
+        return columns | {"lower": rows.outcome.lower, "upper": np.where(rows.ended, rows.last_seen, np.inf)}
+    return columns | {"time": rows.last_seen, "event": rows.ended.astype(int)}
 
 
 def _covariates(model: Model) -> pd.DataFrame:

@@ -95,12 +95,10 @@ class Hazard(ABC):
 
     def log_likelihood(self, rows: Rows) -> Array:
         """Each row's log-likelihood, unweighted: that of what is known exactly, and of failing within any bracket."""
-        outcome = rows.outcome
-        total = self.exact_log_likelihood(rows.with_outcome(outcome.exact_part))
-        bracketed = outcome.bracketed
+        total = self.exact_log_likelihood(rows.exact_part)
+        bracketed = rows.outcome.bracketed
         if bracketed.any():
-            brackets = rows.with_outcome(outcome.brackets).take(bracketed)
-            total[:, bracketed] += log_chance(self.accumulated(brackets))
+            total[:, bracketed] += log_chance(self.accumulated(rows.brackets))
         return total
 
     def exact_log_likelihood(self, rows: Rows) -> Array:

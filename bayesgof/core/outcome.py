@@ -26,10 +26,11 @@ class Outcome:
     has_entry
         Whether start times were given. If not, they are zero, and rows are at risk at time zero too.
     upper
-        The time by which each event had happened, or None if every event was seen at `lower`. A row with an event in
+        When each row was last seen, or None if every event was seen at `lower`. A row with an event in
         `(lower, upper]` is *bracketed*: interval-censored, or left-censored if `lower` is its start.
 
-    Whatever needs exact times reads `stop` and `event`, which refuse brackets. So none can be taken for a time.
+    Whatever needs exact times reads `stop` and `event`, which refuse brackets. So none can be taken for a time. Grids,
+    cuts and axes, for which any times would do, are laid out by `last_seen`.
     """
 
     start: Array
@@ -46,6 +47,15 @@ class Outcome:
         never = np.zeros(n_rows, dtype=bool)
         return cls(zero, zero, never, never, has_entry=False)
 
+    @classmethod
+    def between(cls, start: Array, lower: Array, upper: Array, has_entry: bool) -> Outcome:
+        """That of events in `(lower, upper]`. Equal ends are an exact time, and an infinite `upper` is no event."""
+        ended = np.isfinite(upper)
+        last_seen = np.where(ended, upper, lower)
+        return cls(
+            start, lower, ended, np.zeros_like(ended), has_entry, last_seen if (last_seen > lower).any() else None
+        )
+
     def __len__(self) -> int:
         return len(self.lower)
 
@@ -59,7 +69,7 @@ class Outcome:
     # Exact times.
 
     def _require_exact(self) -> None:
-        if self.upper is not None:
+        if self.has_brackets:
             raise NotApplicableError("this needs the exact time of each event, and some are only known to an interval")
 
     @property
@@ -108,7 +118,13 @@ class Outcome:
         )
 
     def until(self, time: float | Array) -> Outcome:
-        """Censored at a time. A row that enters later has no length."""
+        """Censored at a time. A row that enters later has no length, and a bracket that is open then stays whole."""
+        if self.upper is not None:
+            goes_past = (self.lower >= time) & (self.upper > time)
+            lower = np.where(goes_past, np.maximum(time, self.start), self.lower)
+            return replace(
+                self, lower=lower, ended=self.ended & ~goes_past, upper=np.where(goes_past, lower, self.upper)
+            )
         within = self.stop <= time
         stop = np.maximum(np.minimum(self.stop, time), self.start)
         return self.changed(stop=stop, event=self.event & within, competing=self.competing & within)
@@ -122,11 +138,24 @@ class Outcome:
     # Brackets.
 
     @property
+    def has_brackets(self) -> bool:
+        """Whether it is, or was taken from, an outcome with any."""
+        return self.upper is not None
+
+    @property
+    def last_seen(self) -> Array:
+        """When each row's event was found, or else when its follow-up ended."""
+        return self.lower if self.upper is None else self.upper
+
+    @property
+    def as_found(self) -> Outcome:
+        """With each event at the time when it was found. It says who was followed when, and must not be fitted."""
+        return self if self.upper is None else replace(self, lower=self.upper, upper=None)
+
+    @property
     def bracketed(self) -> Array:
         """Marks the rows whose event is known only to lie in `(lower, upper]`."""
-        if self.upper is None:
-            return np.zeros(len(self), dtype=bool)
-        return self.ended & (self.upper > self.lower)
+        return self.last_seen > self.lower
 
     @property
     def exact_part(self) -> Outcome:
@@ -138,5 +167,4 @@ class Outcome:
     @property
     def brackets(self) -> Outcome:
         """Each bracket as a stretch of follow-up with no event. Other rows have no length."""
-        stop = self.lower if self.upper is None else np.where(self.bracketed, self.upper, self.lower)
-        return Outcome.blank(len(self)).changed(start=self.lower, stop=stop, has_entry=True)
+        return Outcome.blank(len(self)).changed(start=self.lower, stop=self.last_seen, has_entry=True)

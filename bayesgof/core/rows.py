@@ -71,6 +71,25 @@ class Rows:
     def event(self) -> Array:
         return self.outcome.event
 
+    # And for those of any outcome.
+
+    @property
+    def ended(self) -> Array:
+        return self.outcome.ended
+
+    @property
+    def last_seen(self) -> Array:
+        return self.outcome.last_seen
+
+    @property
+    def end(self) -> float:
+        """That of all follow-up."""
+        return float(self.last_seen.max())
+
+    @property
+    def has_brackets(self) -> bool:
+        return self.outcome.has_brackets
+
     @property
     def competing(self) -> Array:
         return self.outcome.competing
@@ -82,6 +101,21 @@ class Rows:
     def with_outcome(self, outcome: Outcome) -> Rows:
         """The same rows with another outcome."""
         return self if outcome is self.outcome else Rows(outcome, **self._own_arrays())
+
+    @property
+    def exact_part(self) -> Rows:
+        """The same rows, each censored where any bracket opens."""
+        return self.with_outcome(self.outcome.exact_part)
+
+    @property
+    def brackets(self) -> Rows:
+        """The bracketed rows, each followed through its bracket with no event."""
+        return self.with_outcome(self.outcome.brackets).take(self.outcome.bracketed)
+
+    @property
+    def as_found(self) -> Rows:
+        """See `Outcome.as_found`."""
+        return self.with_outcome(self.outcome.as_found)
 
     def observed(self, **parts: Any) -> Rows:
         """The same rows with some parts of their outcome `changed`."""
@@ -108,19 +142,26 @@ class Rows:
 
     def arrays(self) -> dict[str, Array]:
         """Every array that these rows have, by its name in `ARRAY_NAMES`."""
-        return {name: getattr(self, name) for name in _OUTCOME_ARRAYS} | self._own_arrays()
+        outcome = self.outcome
+        parts = zip(
+            _OUTCOME_ARRAYS,
+            (outcome.start, outcome.lower, outcome.ended, outcome.competing, outcome.upper),
+            strict=True,
+        )
+        return {name: values for name, values in parts if values is not None} | self._own_arrays()
 
     @classmethod
     def of_arrays(cls, arrays: dict[str, Array], has_entry: bool) -> Rows:
         """The frozen rows that have these `arrays`."""
-        start, stop, event, competing = (arrays[name] for name in _OUTCOME_ARRAYS)
+        start, stop, event, competing = (arrays[name] for name in _OUTCOME_ARRAYS[:-1])
         own = {name: arrays[name] for name in _OWN_ARRAYS if name in arrays}
-        return cls(Outcome(start, stop, event, competing, has_entry), **own).frozen()
+        return cls(Outcome(start, stop, event, competing, has_entry, arrays.get("upper")), **own).frozen()
 
     def frozen(self) -> Rows:
         """These rows, with the arrays that all rows have made read-only."""
-        for name in (*_OUTCOME_ARRAYS, "x", "offset", "weight", "stratum", "subject", "position"):
-            getattr(self, name).flags.writeable = False
+        for name, values in self.arrays().items():
+            if name in (*_OUTCOME_ARRAYS, "x", "offset", "weight", "stratum", "subject", "position"):
+                values.flags.writeable = False
         return self
 
     @cached_property
@@ -134,8 +175,8 @@ class Rows:
 
     @property
     def event_times(self) -> Array:
-        """The time of each event, counted ones too."""
-        return self.repeated(self.stop)[self.repeated(self.event)]
+        """When each event was found, counted ones too. Grids and cuts are laid out by these."""
+        return self.repeated(self.last_seen)[self.repeated(self.ended)]
 
     @property
     def n_events(self) -> int:
@@ -194,7 +235,7 @@ class Rows:
         return sum_by(self.cluster, values, self.n_clusters)
 
 
-_OUTCOME_ARRAYS = ("start", "stop", "event", "competing")
+_OUTCOME_ARRAYS = ("start", "stop", "event", "competing", "upper")
 _OWN_ARRAYS = tuple(field.name for field in fields(Rows) if field.name != "outcome")
 ARRAY_NAMES = (*_OUTCOME_ARRAYS, *_OWN_ARRAYS)
 

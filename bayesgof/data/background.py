@@ -89,8 +89,8 @@ class Background:
         return self._integral(np.c_[rows.population], np.c_[rows.age], times)
 
     def expected(self, rows: Rows) -> Array:
-        """The events that each row would have anyway, unweighted."""
-        return self.cumulative(rows, rows.stop) - self.cumulative(rows, rows.start)
+        """The events that each row would have anyway, unweighted, while it is known to be at risk."""
+        return self.cumulative(rows, rows.outcome.lower) - self.cumulative(rows, rows.start)
 
     def _integral(self, population: Array, ages: Array, times: Array) -> Array:
         """The integral of the rate over some `times` from the `ages`. The last rate goes on."""
@@ -114,7 +114,7 @@ class Background:
         age = self.age.numbers(frame)
         if rows.start.any() and np.allclose(age, rows.start):
             raise DataError(f"{self.age.text} is also the time of entry, so time is age itself; pass age=0")
-        self._require_within(age, age + rows.stop, frame.index)
+        self._require_within(age, age + rows.last_seen, frame.index)
         return replace(rows, age=age, population=population)
 
     def require_known_until(self, rows: Rows, times: float | Array, index: pd.Index) -> None:
@@ -135,9 +135,9 @@ class Background:
 
     def require_plausible(self, rows: Rows, copies: Array) -> None:
         """Refuse a table that expects far more events than there were. No excess hazard could make up for that."""
-        seen = rows.weight @ rows.event
+        seen = rows.weight @ rows.ended
         expected = rows.weight @ self.expected(rows)
-        count = copies[rows.subject] @ rows.event
+        count = copies[rows.subject] @ rows.ended
         if seen < expected / 2 and pdtr(count, expected * count / seen) < 1e-4:
             raise DataError(
                 f"background alone expects {expected:,.0f} events, but there were {seen:,.0f}, so there is no excess "

@@ -52,7 +52,7 @@ class Cohort:
     def followed(self, rows: Rows, purpose: str) -> Rows:
         """As `rows`, for uses in which an event ends follow-up."""
         arranged = self.rows(rows)
-        if (arranged.event & ~self.last).any():
+        if (arranged.ended & ~self.last).any():
             raise NotApplicableError(
                 f"{purpose} needs follow-up to end at the event, but some subjects have later rows"
             )

@@ -220,7 +220,7 @@ class Design:
         periods = []
         for key in self._levels:
             has_main_effect = (key,) in self.formula.terms
-            if not has_main_effect and same_for_all_at_risk(outcome, values[key].codes):
+            if not has_main_effect and same_for_all_at_risk(outcome.as_found, values[key].codes):
                 periods.append(key)
         return periods
 

@@ -79,6 +79,10 @@ class Expression(ParsedExpression):
         """As `values`, for an expression that must give finite numbers."""
         return self.as_numbers(self.values(frame, node), frame, node)
 
+    def floats(self, frame: pd.DataFrame, node: ast.AST) -> np.ndarray:
+        """As `numbers`, but they need not be finite."""
+        return self._as_floats(self.values(frame, node), node)
+
     def as_numbers(self, values: Any, frame: pd.DataFrame, node: ast.AST | None = None) -> np.ndarray:
         """The `values` that the expression has in a frame, which must be finite numbers."""
         node = node or self.node

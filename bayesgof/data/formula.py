@@ -27,7 +27,11 @@ _TOKEN = re.compile(rf"{STRING}|`[^`]+`|{NUMBER}|{NAME}\s*\(|{NAME}|\S")
 _TERM_OPERATORS = frozenset("+-*:/^()")
 _CLOSING_BRACKETS = frozenset(")}")
 _FRAILTY = "frailty"  # `(1 | g)` is read as a call of this name, which users cannot write
-_USAGE = "a formula reads Surv(time, event) ~ terms or Surv(start, stop, event) ~ terms"
+_USAGE = (
+    "a formula reads Surv(time, event) ~ terms, Surv(start, stop, event) ~ terms, "
+    'or Surv(lower, upper, type="interval2") ~ terms'
+)
+_N_ARGUMENTS = {"right": 2, "left": 2, "interval": 3, "interval2": 2}  # of each type of censoring, but for an entry
 
 
 class SurvivalFormula:
@@ -43,7 +47,9 @@ class SurvivalFormula:
     response : Expression
         The left side, a call of `Surv`.
     arguments : list of ast.expr
-        The arguments of that call: the time and the event, or the start, the stop and the event.
+        The arguments of that call: any start; and then the time and the event, or those that `censoring` takes.
+    censoring : str
+        R's `type`: "right", "left", "interval" or "interval2".
     atoms : dict
         The Expression of each atom in use, by key.
     terms : list of tuple
@@ -69,7 +75,7 @@ class SurvivalFormula:
         self.also_read = list(also_read)
         left, right = split_sides(text)
         self.response = Expression(left)
-        self.arguments = _surv_arguments(self.response)
+        self.censoring, self.arguments = _surv_arguments(self.response)
 
         self.atoms: dict[str, Expression] = {}
         self._keys: dict[str, str] = {}  # by an atom's standard spelling
@@ -101,6 +107,24 @@ class SurvivalFormula:
         """An atom as the user wrote it, without backticks round a plain column."""
         atom = self.atoms[key]
         return atom.columns()[0] if isinstance(atom.node, ast.Name) else atom.text
+
+    @property
+    def entry(self) -> ast.expr | None:
+        """The time of entry, if it is given."""
+        return self.arguments[0] if len(self.arguments) > _N_ARGUMENTS[self.censoring] else None
+
+    @property
+    def exit_arguments(self) -> list[ast.expr]:
+        """Those that say how follow-up ended."""
+        return self.arguments[-_N_ARGUMENTS[self.censoring] :]
+
+    def with_status(self, status: str) -> str:
+        """The text of a left side that is censored on one side, with another `status`."""
+        *entry, time = map(self.response.source, self.arguments[:-1])
+        options = [f"entry={name}" for name in entry]
+        if self.censoring != "right":
+            return f"Surv({', '.join([time, status, f'type={self.censoring!r}', *options])})"
+        return f"Surv({', '.join([*entry, time, status])})"
 
     @property
     def strata_text(self) -> str:
@@ -271,35 +295,33 @@ def split_sides(text: str) -> tuple[str, str]:
     raise FormulaError(f"there is no ~ in {text!r}; {_USAGE}")
 
 
-def _surv_arguments(response: Expression) -> list[ast.expr]:
-    """The arguments of `Surv` in their usual order. They may be given by the names that R has for them."""
+def _surv_arguments(response: Expression) -> tuple[str, list[ast.expr]]:
+    """The type of censoring, and the arguments of `Surv` in their usual order. They may be given by R's names."""
     call = response.node
     if not isinstance(call, ast.Call) or response.function() != "Surv":
         raise FormulaError(f"the left side is {response.text!r}; {_USAGE}")
+
     arguments = list(call.args)
     keywords = {keyword.arg: keyword.value for keyword in call.keywords}
-    if "type" in keywords:
-        _require_right_censoring(response, keywords.pop("type"))
-    for name in ("time", "time2", "event"):
-        if name in keywords:
-            arguments.append(keywords.pop(name))
-    if keywords or len(arguments) not in (2, 3):
-        raise FormulaError(f"cannot use {response.text}; {_USAGE}")
-    return arguments
+    censoring = _type_of_censoring(response, keywords.pop("type")) if "type" in keywords else "right"
+    arguments += [keywords.pop(name) for name in ("time", "time2", "event") if name in keywords]
+    entry = [keywords.pop("entry")] if "entry" in keywords else []
+
+    has_start = censoring == "right" and not entry and len(arguments) == 3
+    if keywords or len(arguments) != _N_ARGUMENTS[censoring] + has_start:
+        raise FormulaError(f"cannot use {response.text}; {_USAGE}, in which entry= gives any time of entry")
+    return censoring, [*entry, *arguments]
 
 
-def _require_right_censoring(response: Expression, node: ast.expr) -> None:
-    """Accept R's `type=` where it says no more than the number of arguments does."""
+def _type_of_censoring(response: Expression, node: ast.expr) -> str:
+    """R's "counting" says no more than the number of arguments does."""
     kind = node.value if isinstance(node, ast.Constant) else None
-    if kind in ("right", "counting"):
-        return
+    if kind in (*_N_ARGUMENTS, "counting"):
+        return "right" if kind == "counting" else str(kind)
+
+    advice = f"the types are {', '.join(map(repr, _N_ARGUMENTS))}"
     if kind == "mstate":
         advice = "for competing risks use fit_fine_gray, or fit_cox for each cause"
-    else:
-        advice = (
-            "left and interval censoring cannot be fitted; if everybody is seen at the same visits, give the visit at "
-            "which the event was found, as Surv(visit, event), to fit_cox with ties='grouped'"
-        )
     raise FormulaError(f"type={response.source(node)} is not supported in {response.text}: {advice}")
 
 

@@ -28,24 +28,32 @@ def refuse_outcome_as_term(formula: SurvivalFormula, outcome: Outcome) -> None:
     """Refuse the event or the exit time on the right side. Neither is known while a row is at risk."""
     response = formula.response
     covariates = [*formula.covariate_columns, *formula.grouping_columns]
-    *times, event = formula.arguments
-    exit_time = times[-1]
-    entry_columns = response.columns(times[0]) if len(times) == 2 else []
-    for name in response.columns(event):
+    exit_times, statuses = _times_and_status(formula)
+    entry_columns = response.columns(formula.entry) if formula.entry else []
+
+    for name in (name for node in statuses for name in response.columns(node)):
         if name in covariates and name not in entry_columns:
             raise FormulaError(
                 f"{name} defines the event, so it cannot be on the right side too: the model would predict the "
                 "outcome from itself; remove it"
             )
 
-    known_at_entry = {*entry_columns, *_origins_and_units(formula, exit_time)}
-    leaked = [name for name in response.columns(exit_time) if name in covariates and name not in known_at_entry]
+    known_at_entry = {*entry_columns, *(name for node in exit_times for name in _origins_and_units(formula, node))}
+    read = (name for node in exit_times for name in response.columns(node))
+    leaked = [name for name in read if name in covariates and name not in known_at_entry]
+
     # Rows that are split at every event time end at the time of their risk set, which gives nothing away.
-    if leaked and not same_for_all_at_risk(outcome, outcome.stop):
+    if leaked and not same_for_all_at_risk(outcome.as_found, outcome.last_seen):
         raise FormulaError(
             f"{leaked[0]} is the exit time, which is not known while a subject is at risk, so a term that uses it "
             "predicts the outcome from itself; for an effect that changes over time, write tv(x)"
         )
+
+
+def _times_and_status(formula: SurvivalFormula) -> tuple[list[ast.expr], list[ast.expr]]:
+    """The arguments that give the times of exit, and that which says how the row ended, if there is one."""
+    arguments = formula.exit_arguments
+    return (arguments, []) if formula.censoring == "interval2" else (arguments[:-1], arguments[-1:])
 
 
 def _origins_and_units(formula: SurvivalFormula, exit_time: ast.expr) -> list[str]:
@@ -60,10 +68,10 @@ def _origins_and_units(formula: SurvivalFormula, exit_time: ast.expr) -> list[st
 def starting_points(formula: SurvivalFormula) -> list[str]:
     """The columns that are subtracted from others to give the exit time, as `enrolled` is in `seen - enrolled`."""
     response = formula.response
-    *_, exit_time, event = formula.arguments
+    exit_times, statuses = _times_and_status(formula)
     starts: list[str] = []
-    ends = set(response.columns(event))
-    for node in ast.walk(exit_time):
+    ends = {name for node in statuses for name in response.columns(node)}
+    for node in (node for time in exit_times for node in ast.walk(time)):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub) and response.columns(node.left):
             starts += response.columns(node.right)
             ends.update(response.columns(node.left))
@@ -84,15 +92,15 @@ def refuse_unnamed_censoring(formula: SurvivalFormula, event: Array, competing: 
 
 def refuse_reversed_event(formula: SurvivalFormula) -> None:
     """Refuse an event that is a bare column whose name says that it marks the censored."""
-    *times, event = formula.arguments
-    if not isinstance(event, ast.Name):
+    event = formula.arguments[-1]
+    if not isinstance(event, ast.Name) or formula.censoring not in ("right", "left"):
         return
     name = formula.response.columns(event)[0]
     if _CENSORING_NAME.search(name) and not _NEGATED_NAME.search(name):
-        arguments = ", ".join([*map(formula.response.source, times), quote(name)])
+        marks_censoring, marks_event = (formula.with_status(f"{quote(name)} == {code}") for code in (0, 1))
         raise DataError(
             f"rows where {name} is 1 or True would be taken for events, though its name suggests the opposite; if it "
-            f"marks censoring, write Surv({arguments} == 0), and otherwise Surv({arguments} == 1)"
+            f"marks censoring, write {marks_censoring}, and otherwise {marks_event}"
         )
 
 

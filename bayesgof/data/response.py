@@ -20,7 +20,7 @@ _MOST_OFFERED = 4
 def read_times(formula: SurvivalFormula, frame: pd.DataFrame) -> tuple[Array, Array]:
     """The start and the stop of each row, each (rows,). Times that differ by rounding noise are made equal."""
     nodes = formula.arguments[:-1]
-    times = [_read_time(formula, frame, node) for node in nodes]
+    times = [read_time(formula, frame, node) for node in nodes]
     merged = merge_near_ties(np.concatenate(times))
     if len(times) == 1:
         return np.zeros(len(frame)), merged
@@ -33,13 +33,16 @@ def read_times(formula: SurvivalFormula, frame: pd.DataFrame) -> tuple[Array, Ar
     return start, stop
 
 
-def _read_time(formula: SurvivalFormula, frame: pd.DataFrame, node: ast.expr) -> Array:
+def read_time(formula: SurvivalFormula, frame: pd.DataFrame, node: ast.expr) -> Array:
     """The values (rows,) of one of the time arguments of `Surv`."""
-    values = formula.response.numbers(frame, node)
-    name = formula.response.source(node)
+    return checked_times(formula.response.numbers(frame, node), formula.response.source(node), frame.index)
+
+
+def checked_times(values: Array, name: str, index: pd.Index) -> Array:
+    """Refuse times that are negative, or on too extreme a scale."""
     negative = values < 0
     if negative.any():
-        where = name_rows(frame.index, negative, "negative value")
+        where = name_rows(index, negative, "negative value")
         raise DataError(f"{name} has {where}; durations must be zero or more")
     if values.any() and not 1 / limits.SCALE < values.max() < limits.SCALE:
         raise DataError(f"{name} reaches {values.max():.3g}, too extreme a scale; change the unit of time")
@@ -59,7 +62,7 @@ def merge_near_ties(times: Array) -> Array:
     return smallest_in_group[group][place]
 
 
-def _status(formula: SurvivalFormula, frame: pd.DataFrame) -> tuple[Array, list[Any]]:
+def read_status(formula: SurvivalFormula, frame: pd.DataFrame) -> tuple[Array, list[Any]]:
     """The codes (rows,) and the levels of the last argument of `Surv`."""
     node = formula.arguments[-1]
     codes, levels = levels_of(formula.response.values(frame, node))
@@ -72,7 +75,7 @@ def _status(formula: SurvivalFormula, frame: pd.DataFrame) -> tuple[Array, list[
 
 def read_events(formula: SurvivalFormula, frame: pd.DataFrame) -> Array:
     """The event indicator (rows,). Any coding but 0/1 or booleans is refused, with what to write instead."""
-    codes, levels = _status(formula, frame)
+    codes, levels = read_status(formula, frame)
     if not all(level in (0, 1) for level in levels):
         raise _event_coding_error(formula, levels)
     is_event = np.array([level == 1 for level in levels])
@@ -81,12 +84,12 @@ def read_events(formula: SurvivalFormula, frame: pd.DataFrame) -> Array:
 
 def _event_coding_error(formula: SurvivalFormula, levels: list[Any]) -> DataError:
     """The error offers a coding for each level. A guess that was wrong would reverse every effect."""
-    *times, event = map(formula.response.source, formula.arguments)
+    event = formula.response.source(formula.arguments[-1])
     if are_dates(levels):
         return DataError(f"{event} holds dates, but events must be 0/1 or True/False; {EVENT_FROM_DATE}")
     if not isinstance(formula.arguments[-1], ast.Name):
         event = f"({event})"
-    codings = [f"Surv({', '.join(times)}, {event} == {int_if_whole(level)!r})" for level in levels[:_MOST_OFFERED]]
+    codings = [formula.with_status(f"{event} == {int_if_whole(level)!r}") for level in levels[:_MOST_OFFERED]]
     more = ", and so on" if len(levels) > _MOST_OFFERED else ""
     return DataError(
         f"{event} holds {some([repr(level) for level in levels], 6)}, but events must be 0/1 or True/False; "
@@ -97,7 +100,7 @@ def _event_coding_error(formula: SurvivalFormula, levels: list[Any]) -> DataErro
 def read_causes(formula: SurvivalFormula, frame: pd.DataFrame, cause: Any, censored: Any) -> tuple[Array, Array]:
     """Indicators, each (rows,), of the cause of interest and of any other cause."""
     node = formula.arguments[-1]
-    codes, levels = _status(formula, frame)
+    codes, levels = read_status(formula, frame)
     name = formula.response.source(node)
     if isinstance(node, ast.Compare):
         column = quote(formula.response.columns(node)[0])
@@ -124,7 +127,7 @@ def read_causes(formula: SurvivalFormula, frame: pd.DataFrame, cause: Any, censo
 
 def cause_codes(formula: SurvivalFormula, frame: pd.DataFrame, event: Array, competing: Array) -> tuple[Any, Any]:
     """The `cause` and `censored` from which `read_causes` gave these indicators."""
-    codes, levels = _status(formula, frame)
+    codes, levels = read_status(formula, frame)
     cause = levels[codes[event][0]]
     censored_codes = codes[~(event | competing)]
     censored = levels[censored_codes[0]] if len(censored_codes) else None

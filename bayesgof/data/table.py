@@ -20,8 +20,10 @@ from bayesgof.data.background import Background
 from bayesgof.data.columns import as_frame, column_of, missing_in, name_rows, some
 from bayesgof.data.design import Design, require_full_rank, smooth_name
 from bayesgof.data.formula import SurvivalFormula
+from bayesgof.data.grouped_times import as_brackets
+from bayesgof.data.response import read_times
 from bayesgof.data.usable_rows import Causes, read_rows
-from bayesgof.errors import DataError, FormulaError, ValidityWarning, warn
+from bayesgof.errors import DataError, FormulaError, NotApplicableError, ValidityWarning, warn
 
 MANY_STRATA = 10
 SMALL_STRATUM = 10  # the harmonic mean of the number in a stratum, where strata count as small
@@ -78,9 +80,43 @@ class SurvivalTable:
     @property
     def time_name(self) -> str:
         """The exit time as the formula has it, to name an axis."""
+        if self.parsed.censoring in ("interval", "interval2"):
+            return "time"
         response = self.parsed.response
         node = self.parsed.arguments[-2]
         return response.columns(node)[0] if isinstance(node, ast.Name) else response.source(node)
+
+    @property
+    def takes_visits(self) -> bool:
+        """Whether each recorded time of an event was taken for the end of a bracket."""
+        return self.rows.has_brackets and self.parsed.censoring == "right"
+
+    def with_visits(self) -> SurvivalTable:
+        """The table that takes them so."""
+        rows = self.rows
+        if (at_zero := rows.event & (rows.stop == 0)).any():
+            where = name_rows(self.frame.index, at_zero, "event")
+            raise DataError(
+                f"times are grouped, so each is taken for the end of its interval, but there is none for {where} "
+                "at time zero; if times were rounded down, add one step to the time of each event; if some had the "
+                "event before the start, remove them; or pass ties='exact' if the times really are exact"
+            )
+        return replace(self, rows=as_brackets(rows))
+
+    @cached_property
+    def as_recorded(self) -> SurvivalTable:
+        """The table with the times that its formula gives, which differ if it `takes_visits`."""
+        if not self.takes_visits:
+            return self
+        start, stop = read_times(self.parsed, self.frame)
+        return replace(self, rows=self.rows.as_found.observed(start=start, stop=stop))
+
+    def require_exact_times(self, purpose: str, instead: str) -> None:
+        """Refuse brackets, and say what to use `instead`."""
+        if self.rows.has_brackets:
+            raise NotApplicableError(
+                f"{purpose} needs the exact time of each event, and some are known only to an interval; {instead}"
+            )
 
     @property
     def users(self) -> SurvivalTable:
@@ -127,12 +163,12 @@ class SurvivalTable:
     @property
     def n_events(self) -> float:
         """The number of events, with each subject's counted once for each of its `copies`."""
-        return float(self.copies[self.rows.subject[self.rows.event]].sum())
+        return float(self.copies[self.rows.subject[self.rows.ended]].sum())
 
     @property
     def weight_of_one_event(self) -> float:
         """The mean sampling weight of the events."""
-        return float(self.rows.weight[self.rows.event].sum() / self.n_events)
+        return float(self.rows.weight[self.rows.ended].sum() / self.n_events)
 
     @cached_property
     def cluster_copies(self) -> Array:
@@ -154,14 +190,14 @@ class SurvivalTable:
     @cached_property
     def recurrent(self) -> bool:
         """Whether any subject has several events."""
-        return bool(self.rows.by_subject(self.rows.event).max() > 1)
+        return bool(self.rows.by_subject(self.rows.ended).max() > 1)
 
     @cached_property
     def unjoined(self) -> str | None:
         """If rows seem to continue one another though no `subject` joins them, the advice to give."""
         if self.subjects is not None:
             return None
-        return follow_up.unjoined_rows(self.frame, self.rows.outcome, self.parsed.columns)
+        return follow_up.unjoined_rows(self.frame, self.rows.outcome.as_found, self.parsed.columns)
 
     @property
     def tempering(self) -> float:
@@ -240,7 +276,7 @@ class SurvivalTable:
         if not (is_high | (columns == columns.min(axis=0))).all():
             return False
         _, level = np.unique(is_high, axis=0, return_inverse=True)
-        return not np.bincount(level.ravel(), self.rows.event).all()
+        return not np.bincount(level.ravel(), self.rows.ended).all()
 
     def are_of_empty_levels(self, separated: Collection[str]) -> bool:
         """Whether each of some parameters is that of a term with a level that has no events.

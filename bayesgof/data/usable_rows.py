@@ -10,13 +10,13 @@ import pandas as pd
 
 from bayesgof.core.outcome import Outcome
 from bayesgof.core.rows import Array, Rows
-from bayesgof.data import pitfalls, spellings
+from bayesgof.data import interval_response, pitfalls, spellings
 from bayesgof.data.columns import EVENT_FROM_DATE, as_frame, as_values, column_of, counted, missing_in, name_rows
 from bayesgof.data.follow_up import chained_by
 from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.response import read_causes, read_events, read_times
 from bayesgof.data.syntax import quote
-from bayesgof.errors import DataError, DroppedRowsWarning, FormulaError, OptionError, warn
+from bayesgof.errors import DataError, DroppedRowsWarning, FormulaError, NotApplicableError, OptionError, warn
 
 Causes = tuple[Any, Any]  # the code of the cause of interest, and the code for censoring
 _LARGEST_COUNT = 2.0**53
@@ -89,6 +89,9 @@ def read_rows(
     given = as_frame(data)
     arguments = {"weights": weights, "counts": counts, "subject": subject}
     extras = {name: _per_row(name, value, given) for name, value in arguments.items() if value is not None}
+    joins_rows = subject is not None and extras["subject"].duplicated().any()
+    if causes is None and not (is_subset or joins_rows):
+        interval_response.refuse_ends_as_entry(formula, given)
     kept = _complete_rows(formula, given, extras)
     if counts is not None:
         kept = _rows_that_count(extras["counts"], kept, given.index)
@@ -111,7 +114,7 @@ def read_rows(
     groups = None
     for name in formula.grouping_columns:
         groups = _read_groups(frame, name, who)
-        if subject is None and outcome.has_entry and chained_by(outcome, groups.codes):
+        if subject is None and outcome.has_entry and chained_by(outcome.as_found, groups.codes):
             who = groups  # rows that continue one another within each group are one subject's
     clusters = groups if formula.cluster else None
     frailties = groups if formula.frailty else None
@@ -158,7 +161,8 @@ def _per_row(name: str, value: Any, frame: pd.DataFrame) -> pd.Series:
 
 def _complete_rows(formula: SurvivalFormula, given: pd.DataFrame, extras: dict[str, pd.Series]) -> Array:
     """The places of the rows that lack nothing in use."""
-    missing = missing_in(given, formula.columns)
+    optional = interval_response.optional_columns(formula)
+    missing = {name: where for name, where in missing_in(given, formula.columns).items() if name not in optional}
     if extras:
         missing |= missing_in(pd.DataFrame(extras), list(extras))
     incomplete = np.zeros(len(given), dtype=bool)
@@ -191,28 +195,49 @@ def _read_outcome(
 ) -> tuple[Array, Outcome]:
     """The places of the `kept` rows that have some length, and their outcome."""
     frame = given if len(kept) == len(given) else given.take(kept)
+    if formula.censoring != "right":
+        outcome = _interval_outcome(formula, frame, causes)
+    else:
+        outcome = _exact_outcome(formula, frame, causes)
+        if len(kept) < len(given):
+            pitfalls.refuse_dropped_censoring(formula, given, kept, int((~outcome.censored).sum()), causes)
+
+    empty = outcome.start == outcome.last_seen
+    if outcome.has_entry and empty.any():
+        where = name_rows(frame.index, empty, "zero-length row")
+        n_events = int(outcome.ended[empty].sum())
+        warn(f"dropped {where}, holding {counted(n_events, 'event')}: start equals stop", DroppedRowsWarning)
+        kept, outcome = kept[~empty], outcome.take(~empty)
+
+    if not outcome.ended.any():
+        raise DataError(f"there are no events in {formula.response.text}; check how the event is coded")
+    if not outcome.last_seen.any():
+        raise DataError(f"every time in {formula.response.text} is zero, so there is no follow-up")
+    if outcome.has_brackets and not (outcome.lower > outcome.start).any():
+        raise DataError(
+            f"nobody is ever seen free of the event in {formula.response.text}, so the hazard could be as high as you "
+            "like; include the rows in which no event was found"
+        )
+    return kept, outcome
+
+
+def _exact_outcome(formula: SurvivalFormula, frame: pd.DataFrame, causes: Causes | None) -> Outcome:
     start, stop = read_times(formula, frame)
-    has_entry = len(formula.arguments) == 3
     if causes is None:
         event = read_events(formula, frame)
         competing = np.zeros(len(frame), dtype=bool)
     else:
         event, competing = read_causes(formula, frame, *causes)
-    if len(kept) < len(given):
-        n_uncensored = int((event | competing).sum())
-        pitfalls.refuse_dropped_censoring(formula, given, kept, n_uncensored, causes)
+    return Outcome(start, stop, event, competing, has_entry=formula.entry is not None)
 
-    empty = start == stop
-    if has_entry and empty.any():
-        where = name_rows(frame.index, empty, "zero-length row")
-        n_events = int(event[empty].sum())
-        warn(f"dropped {where}, holding {counted(n_events, 'event')}: start equals stop", DroppedRowsWarning)
-        kept, start, stop, event, competing = (part[~empty] for part in (kept, start, stop, event, competing))
-    if not event.any():
-        raise DataError(f"there are no events in {formula.response.text}; check how the event is coded")
-    if not stop.any():
-        raise DataError(f"every time in {formula.response.text} is zero, so there is no follow-up")
-    return kept, Outcome(start, stop, event, competing, has_entry)
+
+def _interval_outcome(formula: SurvivalFormula, frame: pd.DataFrame, causes: Causes | None) -> Outcome:
+    if causes is not None:
+        raise NotApplicableError(
+            "Fine and Gray's weights allow for right censoring only; if all share their visits, give the visit "
+            "at which each event was found, as in Surv(visit, status), with ties='grouped'"
+        )
+    return interval_response.read_intervals(formula, frame)
 
 
 def _factorised(values: pd.Series, argument: Any, default_name: str) -> _Labelled:
@@ -237,7 +262,7 @@ def _refuse_overlap(subjects: _Labelled, outcome: Outcome, index: pd.Index) -> N
     subject, labels = subjects
     assert labels is not None
     start = outcome.start
-    stop = outcome.stop
+    stop = outcome.last_seen
     order = np.lexsort((start, subject))
     earlier = order[:-1]
     later = order[1:]

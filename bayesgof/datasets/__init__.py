@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 __all__ = [
+    "load_bcdeter",
     "load_gbsg",
     "load_heart",
     "load_lung",
@@ -45,6 +46,30 @@ def load_pbc() -> pd.DataFrame:
     1  4500       0    0.0   1.1
     """
     return _read("pbc")
+
+
+def load_bcdeter() -> pd.DataFrame:
+    """Load the times to retraction of the breast after treatment for cancer, which was found at visits.
+
+    Source: Finkelstein and Wolfe (1985), *Biometrics* 41, as `bcdeter` in the R package KMsurv (GPL 3 or later).
+
+    Returns
+    -------
+    DataFrame
+        One row for each of 95 patients. The event came after `lower` and by `upper`, in months, and `upper` is missing
+        if none was found; so write `Surv(lower, upper, type="interval2")`. `treat` is 1 (radiotherapy) or 2 (with
+        chemotherapy too).
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> bg.datasets.load_bcdeter().iloc[[0, 3, -1]]
+        lower  upper  treat
+    0       0    5.0      1
+    3       4   11.0      1
+    94     35    NaN      2
+    """
+    return _read("bcdeter")
 
 
 def load_lung() -> pd.DataFrame:

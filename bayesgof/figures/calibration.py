@@ -46,10 +46,11 @@ def predictive(
     x: Array,
     difference: Array,
     half_width: float,
+    estimator: str,
     time_name: str,
     ax: Any,
 ) -> Array:
-    """Draw each stratum's Kaplan-Meier curve over simulated ones, and then the ECDF of the leave-one-out PIT values.
+    """Draw each stratum's curve by an `estimator` over simulated ones, and then the ECDF of the leave-one-out PIT.
 
     `names` holds the strata. The curves `observed` (strata, times) and `simulated` (draws, strata, times) are taken
     at `times`, and a time at which the observed curve is NaN is left out.
@@ -58,7 +59,7 @@ def predictive(
     entries: dict[str, Any] = {}
     for stratum, name in enumerate(names):
         paths = simulated[:_MOST_PREDICTIVE_CURVES, stratum]
-        entries |= _draw_kaplan_meier(axes[stratum], times, observed[stratum], paths)
+        entries |= _draw_survival(axes[stratum], times, observed[stratum], paths, estimator)
         style.label(axes[stratum], time_name, "Survival", style.stratum_title(name))
     entries |= _draw_ecdf_difference(axes[-1], x, difference, half_width, "Leave-one-out PIT", "Calibration")
     style.legend(axes, entries)
@@ -68,23 +69,27 @@ def predictive(
 def cox_snell(curves: Array, ax: Any) -> Array:
     """Draw the cumulative hazard of Cox-Snell residuals, which follows the diagonal if the model fits.
 
-    The rows of `curves` (4, points) are the residuals, their Nelson-Aalen estimate, and its lower and upper limits.
+    The rows of `curves` are the residuals and their estimate. Nelson and Aalen's is followed by its lower and upper
+    limits, and Turnbull's has none.
     """
-    residual, cumulative_hazard, lower, upper = curves
+    residual, cumulative_hazard, *limits = curves
     axes = style.panels(1, ax)
     panel = axes[0]
-    entries = {
-        "Nelson-Aalen of the residuals": style.step_line(panel, residual, cumulative_hazard),
-        "95% pointwise interval": style.band(panel, residual, lower, upper),
-        "Unit exponential": panel.axline((0, 0), slope=1, color=ORANGE, linestyle="--"),
-    }
+    if limits:
+        entries = {
+            "Nelson-Aalen of the residuals": style.step_line(panel, residual, cumulative_hazard),
+            "95% pointwise interval": style.band(panel, residual, limits[0], limits[1]),
+        }
+    else:
+        entries = {"Turnbull of the residuals": panel.plot(residual, cumulative_hazard, color=style.BLUE)[0]}
+    entries["Unit exponential"] = panel.axline((0, 0), slope=1, color=ORANGE, linestyle="--")
     panel.set_ylim(0, 1.3 * max(residual.max(), cumulative_hazard.max()))
     style.label(panel, "Cox-Snell residual", "Cumulative hazard")
     style.legend(axes, entries)
     return axes
 
 
-def _draw_kaplan_meier(ax: Any, times: Array, observed: Array, simulated: Array) -> dict[str, Any]:
+def _draw_survival(ax: Any, times: Array, observed: Array, simulated: Array, estimator: str) -> dict[str, Any]:
     """Draw one observed curve (times,) over simulated ones (draws, times). Return the legend's entries."""
     # Every curve starts from a survival of one at time zero.
     times = np.append(0.0, times)
@@ -92,8 +97,8 @@ def _draw_kaplan_meier(ax: Any, times: Array, observed: Array, simulated: Array)
     simulated = np.pad(simulated, ((0, 0), (1, 0)), constant_values=1.0)
     known = ~np.isnan(observed)
     entries = {
-        "Posterior predictive Kaplan-Meier": style.spaghetti(ax, times[known], simulated[:, known], colour=SKY),
-        "Observed Kaplan-Meier": style.step_line(ax, times[known], observed[known], colour="black"),
+        f"Posterior predictive {estimator}": style.spaghetti(ax, times[known], simulated[:, known], colour=SKY),
+        f"Observed {estimator}": style.step_line(ax, times[known], observed[known], colour="black"),
     }
     ax.set_ylim(0, 1.02)
     return entries

@@ -31,7 +31,8 @@ class Curve(NamedTuple):
 class Observed(NamedTuple):
     """One group's own step function, its numbers `at_risk` at the `round_times`, and the `end` of its follow-up.
 
-    Any `bars` (3, k) are some times, and the limits of the step function at them.
+    Any `bars` (3, k) are some times, and the limits of the step function at them. Without `steps`, its points are
+    joined by straight lines.
     """
 
     times: Array
@@ -39,6 +40,7 @@ class Observed(NamedTuple):
     at_risk: Array
     end: float
     bars: Array | None = None
+    steps: bool = True
 
 
 class Words(NamedTuple):
@@ -85,7 +87,7 @@ def groups_of_fit(groups: dict[str, Observed], curves: list[Curve], frame: Frame
     for k, ((name, observed), curve) in enumerate(zip(groups.items(), curves, strict=True)):
         colour = style.cycle_colour(k)
         entries[style.stratum_title(name)] = _draw_curve(panel, curve, frame, colour, has_band=True)
-        style.step_line(panel, observed.times, frame.shown(observed.values), colour, linestyle=":")
+        _draw_observed(panel, observed, frame, colour, linestyle=":")
         _draw_bars(panel, observed, colour, shift=_BAR_SHIFT * np.ptp(frame.ticks) * (k - (len(groups) - 1) / 2))
         _write_at_risk(panel, k + 1, frame.ticks, [f"{count:,.0f}" for count in observed.at_risk], colour)
 
@@ -107,7 +109,7 @@ def fits_by_group(groups: dict[str, Observed], fits: dict[str, list[Curve]], fra
         for k, (name, own) in enumerate(fits.items()):
             colour, dashes = style.cycle_colour(k % _COLOURS), "--" if k >= _COLOURS else "-"
             entries[name] = _draw_curve(panel, own[g], frame, colour, has_bands, linestyle=dashes, linewidth=1.2)
-        kinds[frame.words.observed] = style.step_line(panel, observed.times, frame.shown(observed.values), "black")
+        kinds[frame.words.observed] = _draw_observed(panel, observed, frame, "black")
         _draw_bars(panel, observed, "black", shift=0.0)
         _write_at_risk(panel, 1, frame.ticks, [f"{count:,.0f}" for count in observed.at_risk], "black")
         kinds |= _finish(panel, list(groups.values()), every_curve, frame, observed.end)
@@ -123,6 +125,11 @@ def _draw_curve(ax: Any, curve: Curve, frame: Frame, colour: str, has_band: bool
     if has_band:
         style.band(ax, curve.times, lower, upper, alpha=0.15, colour=colour, step="post" if curve.steps else None)
     return line
+
+
+def _draw_observed(panel: Any, observed: Observed, frame: Frame, colour: str, **options: Any) -> Any:
+    joining = "steps-post" if observed.steps else "default"
+    return panel.plot(observed.times, frame.shown(observed.values), color=colour, drawstyle=joining, **options)[0]
 
 
 def _draw_bars(ax: Any, observed: Observed, colour: str, shift: float) -> None:

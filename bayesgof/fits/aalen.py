@@ -16,6 +16,7 @@ def fit_aalen(
     *,
     method: str = "mcmc",
     cuts: Any = None,
+    ties: str = "auto",
     weights: Any = None,
     counts: Any = None,
     subject: Any = None,
@@ -46,6 +47,8 @@ def fit_aalen(
         hazard as estimated from earlier times. `"mle"`, the name of the point estimate elsewhere, means `"ols"`.
     cuts : int or sequence of float, optional
         The number of intervals, or the times between them, for `"mcmc"`.
+    ties : {"auto", "exact"}
+        By default, times that `fit_cox` would take as grouped are refused, since they would bias this model.
     $weights
     $counts
     $subject
@@ -77,6 +80,7 @@ def fit_aalen(
         formula=formula,
         method=method,
         cuts=cuts,
+        ties=ties,
         weights=weights,
         counts=counts,
         subject=subject,

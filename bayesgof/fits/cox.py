@@ -43,6 +43,9 @@ def fit_cox(
     and says so when printed. Your own `cuts`, `baseline`, `likelihood` and priors are always obeyed, with a warning if
     they move a coefficient by over half a standard error.
 
+    If events are only known to lie between two times, write `Surv(lower, upper, type="interval2")`. Both methods then
+    fit a piecewise-constant baseline by the full likelihood, and a posterior smooths it as a random walk.
+
     Parameters
     ----------
     formula : str
@@ -55,7 +58,8 @@ def fit_cox(
     $baseline
     cuts : int or sequence of float, optional
         The number of intervals, or the times between them. The default is about the square root of the number of
-        events, cut at quantiles of the event times. For `"changepoint"` these are the candidate times.
+        events, cut at quantiles of the event times. For `"changepoint"` these are the candidate times. Events in
+        intervals get fewer, or one for each visit if all share a few; they take `cuts` with `method="mle"` too.
     likelihood : {"auto", "full", "partial"}
         `"partial"` is Volf's procedure: coefficients from the partial-likelihood posterior, then a baseline for
         each draw.

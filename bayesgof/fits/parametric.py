@@ -29,6 +29,7 @@ def fit_parametric(
     background: Any = None,
     age: str | float | None = None,
     additive: bool = False,
+    ties: str = "auto",
     priors: Priors = None,
     weights: Any = None,
     counts: Any = None,
@@ -49,7 +50,8 @@ def fit_parametric(
     ----------
     formula : str
         As in R: `"Surv(time, status == 2) ~ age + log(bili)"`. `s()`, `(1 | g)` and `cluster()` are as in `fit_cox`; a
-        frailty multiplies the hazard in every family.
+        frailty multiplies the hazard in every family. For events that are only known to lie between two times, write
+        `Surv(lower, upper, type="interval2")`.
     $data
     family : str
         For `"exponential"`, `"weibull"`, `"lognormal"`, `"loglogistic"` and `"generalised_gamma"`,
@@ -79,6 +81,9 @@ def fit_parametric(
         With `background`: the column of ages at time zero, or 0 if time is age itself.
     additive : bool
         For Siler: covariates add `x beta` to the hazard instead, and `Intercept` is a2.
+    ties : {"auto", "exact", "grouped"}
+        Grouped times, such as visits or whole years, are each the end of the interval in which the event happened. By
+        default times are taken so wherever `fit_cox` would, and the printed fit says so.
     priors : Normal, StudentT or dict, optional
         As in `fit_cox`. A dict may also name `Intercept` and the shape parameters, as the summary labels them.
     $weights
@@ -122,6 +127,7 @@ def fit_parametric(
         background=background,
         age=age,
         additive=additive,
+        ties=ties,
         priors=priors,
         weights=weights,
         counts=counts,

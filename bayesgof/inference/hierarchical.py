@@ -54,15 +54,12 @@ class Target(ABC):
         If the last weights are log frailties, the events of each group; else empty.
     n_rows, cost : int
         The rows of data, and about how many exponentials a gradient takes without the GIL.
-    quick : bool
-        Whether sampling through `__call__` takes less time than compiling and sampling the PyMC model.
     """
 
     start: Array
     group_events: Array
     n_rows: int
     cost: int
-    quick: bool = True
 
     @property
     def threaded(self) -> bool:
@@ -76,6 +73,12 @@ class Target(ABC):
     def batch(self, theta: Array) -> tuple[Array, Array]:
         """The values (draws,) at points (draws, p) with no frailties, and any by-products (draws, k) worth keeping."""
         return np.array([self(point)[0] for point in theta]), theta[:, :0]
+
+
+class DeclaredTarget(Target):
+    """One that is written in PyTensor too. It is `quick` if sampling through `__call__` beats compiling that."""
+
+    quick: bool = True
 
     @abstractmethod
     def data(self) -> dict[str, Array]:
@@ -150,12 +153,12 @@ class Hierarchy:
         size = len(self.target.start) + len(self.coordinates.term)
         return bridge.Start(centre=np.append(centre, np.zeros(size)), spread=np.append(spread, np.ones(size)))
 
-    def recipe(self) -> bridge.Recipe:
+    def recipe(self, target: DeclaredTarget) -> bridge.Recipe:
         n_terms = len(self.sd)
         n_fixed = len(self.target.start)
         n_weights = len(self.coordinates.term)
         n_rotated = len(self.coordinates.rotation)
-        data = self.target.data() | {f"hierarchy_{name}": part for name, part in self.coordinates._asdict().items()}
+        data = target.data() | {f"hierarchy_{name}": part for name, part in self.coordinates._asdict().items()}
 
         def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
             own = Coordinates(*(data[f"hierarchy_{name}"] for name in Coordinates._fields))
@@ -171,9 +174,9 @@ class Hierarchy:
             fixed = None
             if n_fixed:
                 fixed = own.origin + pt.dot(own.root, noise[:n_fixed]) + pt.dot(own.slopes, weights)
-            self.target.declare(pm, pt, data, fixed, pm.Deterministic("weights", weights))
+            target.declare(pm, pt, data, fixed, pm.Deterministic("weights", weights))
 
-        key = (self.target.key, n_terms, n_fixed, n_weights, n_rotated, tuple(data))
+        key = (target.key, n_terms, n_fixed, n_weights, n_rotated, tuple(data))
         return bridge.Recipe(key, build, data, *self._start(np.log(self.sd), np.full(n_terms, 0.3)))
 
     def sample(self, options: Sampling) -> WeightDraws:
@@ -201,16 +204,17 @@ class Hierarchy:
         return WeightDraws(fixed, weights, scales * np.exp(log_sd), chains.stats, "metropolis", chains.extras)
 
     def _by_nuts(self, options: Sampling) -> WeightDraws:
-        """By default through our own gradient, which needs no compiling; `sampler="nuts"` compiles the PyMC model."""
+        """By default through our own gradient, which needs no compiling; `sampler="nuts"` compiles any PyMC model."""
         options = replace(options, target_accept=max(options.target_accept, _LEAST_ACCEPT))
         n_terms = len(self.sd)
+        target = self.target
         with one_blas_thread():
-            if options.sampler == "auto" and self.target.quick:
+            if not isinstance(target, DeclaredTarget) or (options.sampler == "auto" and target.quick):
                 start = self._start(self.sd / self.sd_error, np.ones(n_terms))
                 x, stats = bridge.sample_density(self.softplus_density, start, options, self.target.threaded)
                 x[:, :, :n_terms] = np.log(self.sd_error * np.logaddexp(0.0, x[:, :, :n_terms]))
             else:
-                variables, stats = bridge.sample_nuts(self.recipe(), options)
+                variables, stats = bridge.sample_nuts(self.recipe(target), options)
                 x = np.concatenate([np.log(variables["sd"]), variables["standardised"]], axis=2)
 
         theta = np.array([[push_forward(*self.coordinates, point)[1] for point in chain] for chain in x])

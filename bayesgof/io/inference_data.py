@@ -49,7 +49,7 @@ def inference_data(model: Model) -> Any:
     subjects: dict[str, Any] = {"subject": observations.labels}
     if len(observations.subject) > rows.n_subjects:
         subjects["copy_of"] = "subject", coded.table.subject_index.to_numpy()[observations.subject]
-    events = rows.by_subject(rows.event)[observations.subject]
+    events = rows.by_subject(rows.ended)[observations.subject]
     groups["observed_data"] = xarray.Dataset({"events": ("subject", events)}, subjects)
     if observations.apart:
         shape = (*model.posterior.shape, len(events))

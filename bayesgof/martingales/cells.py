@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesgof.core import brackets
 from bayesgof.core.hazard import TINY, Hazard
-from bayesgof.core.rows import Array, Rows, batches, sum_by
+from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.errors import FitError
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.progress import track
@@ -44,9 +45,10 @@ class Cells:
     last: Array
 
     @classmethod
-    def of(cls, rows: Rows) -> Cells:
-        edges = _edges(rows)
-        last_period = np.searchsorted(edges[1:-1], rows.stop)
+    def of(cls, rows: Rows, closings: Array | None = None) -> Cells:
+        """The periods have these `closings`, or else about equal numbers of events."""
+        edges = _edges(rows) if closings is None else np.append(rows.start.min(), closings)
+        last_period = np.searchsorted(edges[1:-1], rows.last_seen)
         first_period = np.minimum(np.searchsorted(edges[1:-1], rows.start, side="right"), last_period)
         counts = last_period - first_period + 1
         owner = np.repeat(np.arange(len(rows)), counts)
@@ -66,16 +68,8 @@ class Cells:
 
     @cached_property
     def ended(self) -> Array:
-        """The cells of the events, in the order of their rows."""
-        return self.last[self.rows.event]
-
-    @cached_property
-    def observed(self) -> Array:
-        """The weighted events."""
-        return np.bincount(self.ended, self.weight[self.ended], len(self))
-
-    def by_row(self, values: Array) -> Array:
-        return sum_by(self.owner, values, len(self.rows))
+        """The cells in which events were found, in the order of their rows."""
+        return self.last[self.rows.ended]
 
     def in_periods(self, trend: Array) -> Array:
         """A `trend` (events,) as a step function (cells,): its mean in each period, or the last one that there was."""
@@ -92,21 +86,23 @@ def _edges(rows: Rows) -> Array:
     count = max(min(int(np.clip(_BUDGET // len(rows), *_PERIODS)), len(times) // _EVENTS_IN_PERIOD), 1)
     even = np.arange(1, count) / count
     cuts = np.quantile(times, (even + (1 - np.cos(np.pi * even)) / 2) / 2, method="inverted_cdf")
-    exits = rows.repeated(rows.stop)
+    exits = rows.repeated(rows.last_seen)
     later = exits[exits > cuts.max(initial=0.0)]
     if len(later):
         cuts = np.append(cuts, np.quantile(later, 0.5, method="inverted_cdf"))
-    first, end = rows.start.min(), rows.stop.max()
+    first, end = rows.start.min(), rows.end
     return np.concatenate([[first], np.unique(cuts[(first < cuts) & (cuts < end)]), [end]])
 
 
 class Evaluated(NamedTuple):
-    """A fit's hazard on the cells. All but `expected` are of whole periods, so that they do not tell of a row's exit.
+    """A fit's hazard on the cells. The last three are of whole periods, so that they do not tell of a row's exit.
 
     Attributes
     ----------
-    expected : array (cells,)
-        The weighted events that the fit expects.
+    lasted, in_bracket : array (cells,)
+        The cumulative hazard while the row is known to have been at risk, and within its bracket.
+    surprise : array (cells,)
+        That of the row's bracket, or one if it has none.
     deviations : array (cells, draws)
         Relative changes in the hazard, whose products add up to its covariance under the fit's uncertainty.
     pace : array (cells,)
@@ -115,7 +111,9 @@ class Evaluated(NamedTuple):
         The cumulative hazard halfway through the cell.
     """
 
-    expected: Array
+    lasted: Array
+    in_bracket: Array
+    surprise: Array
     deviations: Array
     pace: Array
     so_far: Array
@@ -127,7 +125,9 @@ def evaluate(cells: Cells, spread: Spread, progressbar: bool) -> Evaluated:
     chunks = list(batches(len(cells.rows), per_row, budget=400_000))
     n_deviations = len(spread.deviations(np.zeros(spread.hazard.size)))
     whole = Evaluated(
-        expected=np.empty(len(cells)),
+        lasted=np.empty(len(cells)),
+        in_bracket=np.empty(len(cells)),
+        surprise=np.empty(len(cells)),
         deviations=np.empty((len(cells), n_deviations), dtype=np.float32),
         pace=np.empty(len(cells)),
         so_far=np.empty(len(cells)),
@@ -158,14 +158,24 @@ def _of_chunk(cells: Cells, chunk: slice, own: slice, spread: Spread) -> Evaluat
     at_opening, at_closing = at_both_ends(spread.hazard)
     whole = np.maximum(at_closing - at_opening, 0.0)
     mean = spread.centre(whole)
-    expected = mean.copy()
-    expected[last] = np.maximum(spread.centre(spread.hazard.cumulative(rows, rows.stop) - at_opening[:, last]), 0.0)
+    at_exit = spread.hazard.cumulative(rows, rows.last_seen)
+    followed = mean.copy()
+    followed[last] = np.maximum(spread.centre(at_exit - at_opening[:, last]), 0.0)
+
+    lasted, row_surprise = followed, np.ones(len(rows))
+    if rows.has_brackets:
+        at_lower = spread.hazard.cumulative(rows, rows.outcome.lower)
+        before_bracket = np.clip(spread.centre(at_lower)[owner] - spread.centre(at_opening), 0.0, followed)
+        lasted = np.where(rows.outcome.bracketed[owner], before_bracket, followed)
+        row_surprise = spread.centre(brackets.surprise(at_exit - at_lower))
 
     few = slice(1) if spread.step else thinned(spread.hazard.size, _CLOCK_DRAWS)
     before = np.maximum(whole[few].mean(axis=0), TINY)
     faster = np.diff(at_both_ends(spread.hazard.take(few), 1 + _CLOCK_STEP), axis=0)[0].mean(axis=0)
     return Evaluated(
-        expected=expected * by_cell.weight,
+        lasted=lasted,
+        in_bracket=followed - lasted,
+        surprise=row_surprise[owner],
         deviations=spread.deviations(whole / np.maximum(mean, TINY)).T,
         pace=np.where(before > TINY, (faster / before - 1) / _CLOCK_STEP, 1.0),
         so_far=spread.centre(at_opening) + mean / 2,

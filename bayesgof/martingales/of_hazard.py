@@ -10,16 +10,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from bayesgof.core.multipliers import bridge_shapes, integration_weights
-from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, Rows, standardise, sum_by
 from bayesgof.core.smooth import spline_basis
 from bayesgof.data.table import SurvivalTable
 from bayesgof.martingales.cells import Cells, evaluate
+from bayesgof.martingales.counts import Counts
 from bayesgof.martingales.linear import LinearMap, LinearMartingales, membership, running_sums
 from bayesgof.martingales.regression import (
     FREE,
@@ -31,7 +32,6 @@ from bayesgof.martingales.regression import (
     own_regression,
     poisson_fit,
 )
-from bayesgof.martingales.risk_set_sizes import has_coarse_times
 from bayesgof.martingales.weighted import Departure, OverTime
 from bayesgof.uncertainty.estimate import Estimate
 
@@ -47,6 +47,7 @@ class _CellDeparture(Departure):
 
     def __init__(self, of: HazardMartingales, regression: Regression, columns: Array) -> None:
         self._regression = regression
+        columns = regression.counts.pooled(columns)
         self._columns = regression.efficient(columns)
         self._plain_variance = gram(self._columns, regression.expected)
         directions, absorbed = regression.shrunken
@@ -64,19 +65,19 @@ class _CellDeparture(Departure):
         if regression.shrunken.absorbed.size:
             return self.step
         columns = np.hstack([self._columns @ self._whitening, orthonormal(regression.free, regression.expected, 1e-6)])
-        return self._whitening @ poisson_fit(columns, regression.cells.observed, regression.expected)[: self.df]
+        return self._whitening @ poisson_fit(columns, regression.counts.observed, regression.expected)[: self.df]
 
     def _by_row(self) -> Array:
         regression = self._regression
         directions, absorbed = regression.shrunken
         columns = self._columns - directions @ (absorbed[:, None] * self._on_shrunken)
-        return regression.cells.by_row(columns * regression.residual[:, None])
+        return regression.counts.by_row(columns * regression.residual[:, None])
 
     def _by_unit(self, engine: CellEngine) -> Array:
         return engine.unit_scores(self._columns)
 
     def _seen_and_expected(self) -> tuple[float, float]:
-        seen = self._regression.cells.observed @ (self._columns @ self.step) ** 2
+        seen = self._regression.counts.observed @ (self._columns @ self.step) ** 2
         return seen, self.step @ self._plain_variance @ self.step
 
 
@@ -110,14 +111,16 @@ class HazardMartingales(LinearMartingales):
     resolution: float
     knows_terms: bool
     are_spread: bool
+    has_free_baseline: bool
 
     @classmethod
-    def of(cls, estimate: Estimate, progressbar: bool = False) -> HazardMartingales:
+    def of(cls, estimate: Estimate, progressbar: bool = False, closings: Array | None = None) -> HazardMartingales:
+        """Its periods have these `closings`, or else about equal numbers of events."""
         model = estimate.model
         table = model.table
         is_shrunken = model.traits.hierarchical
-        are_spread = model.traits.step_times is None and has_coarse_times(table, RiskSets(table.rows))
-        cells = Cells.of(_at_midpoints(table.rows) if are_spread else table.rows)
+        are_spread = model.takes_ties_for_exact
+        cells = Cells.of(_at_midpoints(table.rows) if are_spread else table.rows, closings)
         spread = estimate.spread(int(np.clip(_EVALUATIONS // len(cells), _LEAST_DRAWS, _DRAWS[is_shrunken])))
         evaluated = evaluate(cells, spread, progressbar)
         scores = model.risk_score()
@@ -125,13 +128,14 @@ class HazardMartingales(LinearMartingales):
             table=table,
             separated=model.record.separated,
             robust=estimate.robust,
-            own=own_regression(cells, evaluated, estimate.tempering, is_shrunken),
+            own=own_regression(Counts.of(cells, evaluated), evaluated.deviations, estimate.tempering, is_shrunken),
             pace=evaluated.pace,
             so_far=evaluated.so_far,
             scores=_without_effects(scores, table.rows) if is_shrunken and model.traits.reads_frame else scores,
             resolution=1e-4 if spread.step else 0.01,
             knows_terms=not model.traits.reads_frame,
             are_spread=are_spread,
+            has_free_baseline=model.traits.free_baseline,
         )
 
     @property
@@ -140,11 +144,16 @@ class HazardMartingales(LinearMartingales):
 
     @property
     def cells(self) -> Cells:
-        return self.own.cells
+        return self.counts.cells
+
+    @property
+    def counts(self) -> Counts:
+        return self.own.counts
 
     @property
     def expected(self) -> Array:
-        return self.cells.by_row(self._of_terms.expected) / self.table.rows.weight
+        rows = self.table.rows
+        return rows.ended - self.counts.by_row(self._of_terms.residual) / rows.weight
 
     def risk_score(self) -> Array:
         return self.scores
@@ -156,7 +165,7 @@ class HazardMartingales(LinearMartingales):
 
     def clarity(self, columns: list[int]) -> float:
         """From the regression of the risk scores on the design."""
-        weight = self.cells.by_row(self.own.expected)
+        weight = self.counts.by_row(self.own.expected)
         design = self._design - weight @ self._design / weight.sum()
         inverse = np.linalg.pinv(gram(design, weight), hermitian=True)
         slopes = (inverse @ (design.T @ (weight * self.scores)))[columns]
@@ -171,7 +180,7 @@ class HazardMartingales(LinearMartingales):
 
     @cached_property
     def _mean_pace(self) -> float:
-        return float(np.average(self.pace, weights=self.own.expected))
+        return float(np.average(self.pace, weights=self.own.expected_by_cell))
 
     @cached_property
     def _misfits(self) -> tuple[float, float]:
@@ -182,6 +191,7 @@ class HazardMartingales(LinearMartingales):
         terms = np.column_stack([np.ones(len(self._design)), self._design])[self.cells.owner]
 
         def outside(columns: Array) -> float:
+            columns = own.counts.pooled(columns)
             left = own.expected @ span.efficient(columns) ** 2
             return float(np.mean(left / np.maximum(own.expected @ columns**2, 1e-300)))
 
@@ -202,7 +212,7 @@ class HazardMartingales(LinearMartingales):
 
     def effect_in_words(self, coefficient: float) -> str:
         on_hazard = super().effect_in_words(coefficient)
-        has_one_pace = self.own.expected @ (self.pace / self._mean_pace - 1) ** 2 < 1e-3 * self.own.expected.sum()
+        has_one_pace = np.average((self.pace / self._mean_pace - 1) ** 2, weights=self.own.expected_by_cell) < 1e-3
         if not (self.acts_on_time or has_one_pace):
             return on_hazard
         on_time = f"{-coefficient / self._mean_pace:.2g} on log time"
@@ -211,8 +221,11 @@ class HazardMartingales(LinearMartingales):
     @cached_property
     def _of_terms(self) -> Regression:
         """With a level for each period, and with any of the design's columns that the model lacks."""
-        levels = np.eye(self.cells.n_periods)[self.cells.period]
-        return self.own.widened(levels).widened(self._as_terms(self._design)).fitted()
+        return self._with_levels.widened(self._as_terms(self._design)).fitted()
+
+    @property
+    def _with_levels(self) -> Regression:
+        return self.own.widened(np.eye(self.cells.n_periods)[self.cells.period])
 
     # Score tests.
 
@@ -230,21 +243,22 @@ class HazardMartingales(LinearMartingales):
         return departure if departure.df and departure.novelty > least else None
 
     def of_baseline(self) -> list[Departure]:
-        times = self.cells.rows.stop[self.cells.rows.event]
-        if times.max() <= 0:
+        times = self.cells.rows.last_seen[self.cells.rows.ended]
+        if self.has_free_baseline or times.max() <= 0:
             return []
         log_time = self.cells.in_periods(np.log(np.maximum(times, times[times > 0].min())))
         curve = self._spline(log_time)
         return self._of_whole_model([curve[:, :1], curve])
 
     def of_distribution(self) -> list[Departure]:
-        if self.own.shrunken.absorbed.size:  # the cumulative hazards would hold effects that have seen the outcomes
+        # With shrunken effects, the cumulative hazards would hold some that have seen the outcomes.
+        if self.has_free_baseline or self.own.shrunken.absorbed.size:
             return []
         return self._of_whole_model([self._spline(np.log(np.maximum(self.so_far, 1e-12)))])
 
     def _spline(self, values: Array) -> Array:
         """A line and two bends in `values` (cells,), with knots at their quantiles among the expected events."""
-        expected = self.own.expected
+        expected = self.own.expected_by_cell
         order = np.argsort(values)
         share = np.cumsum(expected[order]) / expected.sum()
         knots = np.unique(values[order][np.searchsorted(share, _KNOTS)])
@@ -262,21 +276,37 @@ class HazardMartingales(LinearMartingales):
 
     def engines(self, multipliers: str) -> tuple[CellEngine, CellEngine]:
         regression = self._of_terms
-        cells = self.cells
         rows = self.table.rows
-        absorbed = regression.shrunken.absorbed
-        if multipliers == "lin":
-            amplitude = (rows.weight / np.sqrt(self.table.copies[rows.subject]))[rows.event]
-            spread = membership(cells.ended, len(cells), amplitude)
-        else:
-            cluster = rows.cluster[cells.owner]
-            spread = membership(
-                cluster, rows.n_clusters, regression.residual / np.sqrt(self.table.cluster_copies[cluster])
-            ).T
+        if multipliers == "liu":
+            return self._engines(regression, self._by_cluster(regression))
+
+        amplitude = (rows.weight / np.sqrt(self.table.copies[rows.subject]))[rows.ended] * self.counts.sharpness
+        return self._engines(regression, membership(self.counts.ended, len(self.counts), amplitude))
+
+    def _by_cluster(self, regression: Regression) -> Any:
+        """The residuals (counts, clusters) that each cluster's multiplier perturbs."""
+        rows = self.table.rows
+        cluster = rows.cluster[self.counts.owner]
+        return membership(cluster, rows.n_clusters, regression.residual / np.sqrt(self.table.cluster_copies[cluster])).T
+
+    def _engines(self, regression: Regression, spread: Any) -> tuple[CellEngine, CellEngine]:
         # Taking out this share of the noise leaves the variance that the shrunken effects leave.
+        absorbed = regression.shrunken.absorbed
         share = absorbed if self.robust else 1 - np.sqrt(1 - absorbed)
         observed = CellEngine(regression, sparse.csr_array(regression.residual[:, None]), np.zeros(len(absorbed)))
         return observed, CellEngine(regression, spread, share)
+
+    def of_groups(self, code: Array, n_groups: int) -> tuple[Array, Array]:
+        """The residuals (groups, periods) up to the end of each period, and their covariance, group by group."""
+        cells = self.cells
+        regression = self._with_levels.fitted() if self.has_free_baseline else self.own
+        spread = self._by_cluster(regression) if self.robust else sparse.diags_array(np.sqrt(regression.expected))
+        observed, simulated = self._engines(regression, spread)
+
+        within = membership(code[cells.owner] * cells.n_periods + cells.period, n_groups * cells.n_periods)
+        running = np.kron(np.eye(n_groups), np.tri(cells.n_periods))
+        residuals = running @ observed.sums(within)(np.ones((1, 1)))
+        return residuals.reshape(n_groups, -1), running @ simulated.covariance(within) @ running.T
 
     def _sums_within(self, codes: Array, size: int, as_terms: bool, engine: CellEngine) -> LinearMap:
         return engine.sums(membership(codes[self.cells.owner], size, self._form if as_terms else 1.0))
@@ -284,18 +314,18 @@ class HazardMartingales(LinearMartingales):
     def over_time(self, shaped: bool) -> OverTime:
         cells = self.cells
         rows = self.table.rows
-        regression = self._of_terms
+        expected = self._of_terms.expected_by_cell
         scales = standardise(rows.x, rows.weight)[2]
         weights = self._as_terms(self._design * scales)
         by_period = partial(sum_by, cells.period, size=cells.n_periods)
-        totals = np.maximum(by_period(regression.expected), 1e-300)[:, None]
-        centred = weights - (by_period(regression.expected[:, None] * weights) / totals)[cells.period]
-        information = by_period(regression.expected[:, None] * centred**2)
+        totals = np.maximum(by_period(expected), 1e-300)[:, None]
+        centred = weights - (by_period(expected[:, None] * weights) / totals)[cells.period]
+        information = by_period(expected[:, None] * centred**2)
 
         increments = cache(
             lambda engine: [engine.sums(membership(cells.period, cells.n_periods, w)) for w in centred.T]
         )
-        axes = [np.minimum(cells.edges[1:], cells.rows.stop[cells.rows.event].max())] * len(scales)
+        axes = [np.minimum(cells.edges[1:], cells.rows.event_times.max())] * len(scales)
         shapes = bridge_shapes(information, self.table.n_events) if shaped else None
         statistics = (
             _statistics(information) if shapes is None else lambda paths: np.abs(paths / shapes).max(axis=2)[:, None]

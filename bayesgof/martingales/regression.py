@@ -1,4 +1,4 @@
-"""The Poisson regression on a fit's cells that stands for its model, and multipliers that perturb its residuals.
+"""The Poisson regression on a fit's counts that stands for its model, and multipliers that perturb its residuals.
 
 The fitted counts are the offset, and the directions in which the draws move the hazard stand for the model's own
 columns. Effects that a prior shrinks cannot be taken as free, so each of their directions takes up only a share.
@@ -16,10 +16,10 @@ from scipy import sparse
 from bayesgof.core.multipliers import Multipliers
 from bayesgof.core.rows import Array, batches
 from bayesgof.inference.newton import maximise
-from bayesgof.martingales.cells import Cells, Evaluated
+from bayesgof.martingales.counts import Counts
 from bayesgof.martingales.linear import LinearMap
 
-_MOST_ENTRIES = 4e7  # cells times directions
+_MOST_ENTRIES = 4e7  # counts times directions
 FREE = 0.25  # a direction is free if the data give at least this share of its precision
 _NEGLIGIBLE = 0.01
 _MOST_ABSORBED = 0.95  # draws cannot tell a larger share from all
@@ -28,7 +28,7 @@ _RIDGE = 1e-3
 
 
 class Shrunken(NamedTuple):
-    """Orthonormal `directions` (cells, q) of the hazard, and the share (q,) of a residual that the fit takes up."""
+    """Orthonormal `directions` (counts, q) of the hazard, and the share (q,) of a residual that the fit takes up."""
 
     directions: Array
     absorbed: Array
@@ -36,16 +36,20 @@ class Shrunken(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Weighted `expected` events (cells,), with columns (cells, r) whose coefficients are `free`."""
+    """Weighted `expected` events (counts,), with columns (counts, r) whose coefficients are `free`."""
 
-    cells: Cells
+    counts: Counts
     expected: Array
     free: Array
     shrunken: Shrunken
 
     @cached_property
     def residual(self) -> Array:
-        return self.cells.observed - self.expected
+        return self.counts.observed - self.expected
+
+    @cached_property
+    def expected_by_cell(self) -> Array:
+        return self.counts.by_cell(self.expected)
 
     @cached_property
     def inverse(self) -> Array:
@@ -53,16 +57,17 @@ class Regression:
         return np.linalg.pinv(gram(self.free, self.expected), 1e-10, hermitian=True)
 
     def efficient(self, columns: Array) -> Array:
-        """Columns (cells, k), less their regression on the free ones."""
+        """Columns (counts, k), less their regression on the free ones."""
         return columns - self.free @ (self.inverse @ (self.free.T @ (self.expected[:, None] * columns)))
 
     def widened(self, columns: Array) -> Regression:
-        """With free coefficients for whatever is new in some columns. They are not fitted yet."""
-        new = orthonormal(self.efficient(orthonormal(columns, self.expected, 1e-10)), self.expected, NEW)
+        """With free coefficients for whatever is new in some columns (cells, k). They are not fitted yet."""
+        pooled = self.counts.pooled(orthonormal(columns, self.expected_by_cell, 1e-10))
+        new = orthonormal(self.efficient(pooled), self.expected, NEW)
         return replace(self, free=np.hstack([self.free, new]))
 
     def fitted(self) -> Regression:
-        coefficients = poisson_fit(self.free, self.cells.observed, self.expected)
+        coefficients = poisson_fit(self.free, self.counts.observed, self.expected)
         return replace(self, expected=self.expected * np.exp(np.minimum(self.free @ coefficients, 50.0)))
 
 
@@ -99,10 +104,10 @@ def poisson_fit(columns: Array, observed: Array, expected: Array) -> Array:
 
 
 class CellEngine(Multipliers):
-    """Multipliers perturb the residuals of the cells by `spread` (cells, units), and the regression is fitted again."""
+    """Multipliers perturb the residuals by `spread` (counts, units), and the regression is fitted again."""
 
     def __init__(self, regression: Regression, spread: Any, absorbed: Array) -> None:
-        super().__init__(n_units=spread.shape[1], n_rows=len(regression.cells.rows))
+        super().__init__(n_units=spread.shape[1], n_rows=len(regression.counts.cells.rows))
         self._regression = regression
         self._spread = spread
         self._absorbed = absorbed
@@ -111,7 +116,7 @@ class CellEngine(Multipliers):
         )
 
     def _loadings(self, weights: Any) -> Array:
-        """How far the sums under `weights` (k, cells) fall with the score of each free and each shrunken column."""
+        """How far the sums under `weights` (k, counts) fall with the score of each free and each shrunken column."""
         regression = self._regression
         weighted = weights * regression.expected
         on_free = weighted @ regression.free @ regression.inverse
@@ -125,25 +130,36 @@ class CellEngine(Multipliers):
 
     def sums(self, weights: Any) -> LinearMap:
         """For sparse `weights` (k, cells)."""
-        direct = sparse.csr_array(weights @ self._spread)
-        loadings = self._loadings(weights)
+        direct, loadings = self._parts(weights)
         return lambda multipliers: direct @ multipliers - loadings @ (self._scores @ multipliers)
 
+    def covariance(self, weights: Any) -> Array:
+        """That (k, k) of those sums."""
+        direct, loadings = self._parts(weights)
+        cross = (direct @ self._scores.T) @ loadings.T
+        return (direct @ direct.T).toarray() - cross - cross.T + loadings @ (self._scores @ self._scores.T) @ loadings.T
+
+    def _parts(self, weights: Any) -> tuple[Any, Array]:
+        pooled = self._regression.counts.pooled_rows(weights)
+        return sparse.csr_array(pooled @ self._spread), self._loadings(pooled)
+
     def unit_scores(self, columns: Array) -> Array:
-        """What each multiplier adds (units, k) to the sums under `columns` (cells, k)."""
+        """What each multiplier adds (units, k) to the sums under `columns` (counts, k)."""
         return self._spread.T @ columns - (self._loadings(columns.T) @ self._scores).T
 
 
-def own_regression(cells: Cells, evaluated: Evaluated, tempering: float, is_shrunken: bool) -> Regression:
+def own_regression(counts: Counts, deviations: Array, tempering: float, is_shrunken: bool) -> Regression:
     """A direction's eigenvalue is its posterior variance times its information: one if the data alone decide it."""
-    deviations = evaluated.deviations
-    values, vectors = np.linalg.eigh(gram(deviations, evaluated.expected))
+    deviations = counts.pooled(deviations)
+    values, vectors = np.linalg.eigh(gram(deviations, counts.expected))
     shares = values * tempering
-    kept = np.flatnonzero(shares > (_NEGLIGIBLE if is_shrunken else FREE))[-max(int(_MOST_ENTRIES // len(cells)), 50) :]
+    kept = np.flatnonzero(shares > (_NEGLIGIBLE if is_shrunken else FREE))[
+        -max(int(_MOST_ENTRIES // len(counts)), 50) :
+    ]
     directions = (deviations @ (vectors[:, kept] / np.sqrt(values[kept])).astype(np.float32)).astype(float)
-    nothing = np.empty((len(cells), 0))
+    nothing = np.empty((len(counts), 0))
     if is_shrunken:
         return Regression(
-            cells, evaluated.expected, nothing, Shrunken(directions, np.minimum(shares[kept], _MOST_ABSORBED))
+            counts, counts.expected, nothing, Shrunken(directions, np.minimum(shares[kept], _MOST_ABSORBED))
         )
-    return Regression(cells, evaluated.expected, directions, Shrunken(nothing, np.empty(0))).fitted()
+    return Regression(counts, counts.expected, directions, Shrunken(nothing, np.empty(0))).fitted()

@@ -45,6 +45,11 @@ def has_small_strata(table: SurvivalTable, sets: RiskSets, size: float = SMALL_S
     return bool(np.average(1 / at_risk, weights=failing) > 1 / size)
 
 
+def has_ties(table: SurvivalTable, sets: RiskSets) -> bool:
+    """Whether there are so many that it could matter how they are handled."""
+    return tied_share(table, sets) >= _LEAST_SHARE
+
+
 def has_coarse_times(table: SurvivalTable, sets: RiskSets) -> bool:
     """Whether ties could move an effect of one per standard deviation by a quarter of its error."""
     return _is_coarse(tied_share(table, sets), table, sets)

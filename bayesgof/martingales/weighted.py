@@ -47,7 +47,7 @@ class Departure(ABC):
         self.score = score
         self.variance = variance
         self._has_sandwich = of.has_sandwich
-        rounding = _ROUNDING * of.table.rows.weight[of.table.rows.event].sum()
+        rounding = _ROUNDING * of.table.rows.weight[of.table.rows.ended].sum()
         values, vectors = (
             eigh(variance, unresolved + rounding * np.eye(len(score))) if len(score) else (score, variance)
         )
@@ -191,7 +191,7 @@ class Martingales(ABC):
     @property
     def ended(self) -> tuple[Array, Array]:
         """The rows of the events, in the order of trends and of Lin's multipliers, and how many each stands for."""
-        places = np.flatnonzero(self.table.rows.event)
+        places = np.flatnonzero(self.table.rows.ended)
         return places, np.ones(len(places))
 
     @abstractmethod

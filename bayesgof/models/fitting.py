@@ -52,10 +52,14 @@ def restore(spec: Spec, choices: dict[str, Any], **fields: Any) -> Model:
     raise NotApplicableError(f"a fit from {spec.function} cannot be saved")
 
 
-def sample_hierarchy(target: Target, terms: Terms, options: Sampling) -> WeightDraws:
-    """Sample a likelihood with penalised terms."""
+def require_sampler_for(terms: Terms, options: Sampling) -> None:
     if options.sampler == "metropolis" and terms.n_groups:
         raise OptionError("sampler='metropolis' cannot sample a frailty; use sampler='auto'")
+
+
+def sample_hierarchy(target: Target, terms: Terms, options: Sampling) -> WeightDraws:
+    """Sample a likelihood with penalised terms."""
+    require_sampler_for(terms, options)
     return Hierarchy.of(target, terms.term_of_weight, terms.half_normal_scales).sample(options)
 
 

@@ -12,14 +12,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from bayesgof.core import brackets
 from bayesgof.core.hazard import MOST_DRAWS, TINY, Hazard, Refit
 from bayesgof.core.leverage import Level
+from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array, Rows, sum_by
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError
 from bayesgof.inference.posterior import Posterior
-from bayesgof.inference.running import Resampling
+from bayesgof.inference.running import Resampling, stream
 from bayesgof.martingales.of_hazard import HazardMartingales
+from bayesgof.martingales.risk_set_sizes import has_coarse_times
 from bayesgof.martingales.weighted import Martingales
 from bayesgof.models.advice import Author
 from bayesgof.models.record import Record
@@ -30,7 +33,7 @@ from bayesgof.terms.penalised import Effects, Terms
 from bayesgof.terms.scaling import Scaling
 from bayesgof.uncertainty.estimate import Estimate, Maximum, infinite_estimate
 from bayesgof.uncertainty.posterior_estimate import PosteriorEstimate
-from bayesgof.uncertainty.residual_process import Groups, ResidualProcess
+from bayesgof.uncertainty.residual_process import Groups, ResidualProcess, normal_reference
 
 if TYPE_CHECKING:
     from bayesgof.models.in_pymc.statement import Statement
@@ -38,6 +41,13 @@ if TYPE_CHECKING:
 
 # Takes a share between 0 and 1, and gives the time by which each row has that share of its expected events.
 Timing = Callable[[float], Array]
+
+
+def timing_of(hazard: Hazard, rows: Rows) -> Timing:
+    """That of some rows under one draw of a hazard."""
+    at_entry = hazard.at_entry(rows)[0]
+    intensity = hazard.intensity(rows)[0]
+    return lambda share: hazard.inverse(rows, at_entry + share * intensity)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -56,8 +66,10 @@ class Traits:
         Whether the baseline follows the data so freely that it cannot misfit.
     automatic_levels
         The number of levels in a piecewise baseline that the user left to the fit; zero for any other baseline.
+    proportional
+        Whether covariates multiply a baseline of any shape, so that `tv()` and `strata()` can mend their effects.
     partial_likelihood
-        Whether covariates multiply a baseline of any shape, so that the order of the events says all about them.
+        Whether the events' order is known too, and so says all about the covariates.
     additive_steps
         Whether coefficients are functions of time that add to the hazard.
     step_times
@@ -74,6 +86,8 @@ class Traits:
         Whether a model that was written elsewhere allows for the likeness of a subject's repeated events.
     has_cure
         Whether its hazard has `cure_logits`.
+    continuous
+        Whether a point estimate's cumulative hazard has no jumps, though the model is semiparametric.
     """
 
     ratio_name: str | None = None
@@ -81,6 +95,7 @@ class Traits:
     semiparametric: bool = False
     free_baseline: bool = False
     automatic_levels: int = 0
+    proportional: bool = False
     partial_likelihood: bool = False
     additive_steps: bool = False
     step_times: Array | None = None
@@ -90,6 +105,7 @@ class Traits:
     hierarchical: bool = False
     effect_for_each_subject: bool = False
     has_cure: bool = False
+    continuous: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -123,7 +139,7 @@ class Support:
         origin = np.full(len(table.strata), np.inf)
         np.minimum.at(origin, rows.stratum, rows.start)
         horizon = np.zeros(len(table.strata))
-        np.maximum.at(horizon, rows.stratum, rows.stop)
+        np.maximum.at(horizon, rows.stratum, rows.last_seen)
         return cls(origin=origin, horizon=horizon)
 
 
@@ -182,6 +198,14 @@ class Model(ABC):
     def tempering(self) -> float:
         """The power to which a posterior raised its likelihood."""
         return self.episodes.tempering
+
+    @cached_property
+    def takes_ties_for_exact(self) -> bool:
+        """Whether times are so coarse that this may bias it."""
+        rows = self.table.rows
+        if rows.has_brackets or self.traits.step_times is not None:
+            return False
+        return has_coarse_times(self.table, RiskSets(rows))
 
     def remarks(self) -> list[str]:
         """What a reader of the coefficients should know."""
@@ -270,7 +294,16 @@ class Model(ABC):
 
     def episode_intensity(self) -> Array:
         """Each episode's expected number of events at the posterior mean or the estimate."""
-        return self.point.of_episodes.intensity(self.episodes.rows)[0]
+        rows = self.table.rows
+        if not rows.has_brackets:
+            return self.point.of_episodes.intensity(self.episodes.rows)[0]
+
+        # A bracket may span several episodes, which share the row's events as they share its hazard.
+        by_row = brackets.intensity(self.point, rows)[0]
+        if self.terms.periods is None:
+            return by_row
+        followed = self.point.of_episodes.intensity(self.episodes.rows.as_found)[0] + TINY
+        return followed * (by_row / self.by_row(followed))[self.episodes.rows.position]
 
     def intensity(self) -> Array:
         """The same for each of the user's rows."""
@@ -283,11 +316,8 @@ class Model(ABC):
         return sum_by(self.episodes.rows.position, values, len(self.table.rows))
 
     def timing(self) -> Timing:
-        """When each row's expected events accrue."""
-        rows = self.table.rows
-        at_entry = self.point.at_entry(rows)[0]
-        intensity = self.point.intensity(rows)[0]
-        return lambda share: self.point.inverse(rows, at_entry + share * intensity)
+        """When each row's expected events accrue, before any bracket."""
+        return timing_of(self.point, self.table.rows.exact_part)
 
     def risk_score(self) -> Array:
         """Larger for rows at higher risk: by default the log cumulative hazard at the median event time.
@@ -295,7 +325,7 @@ class Model(ABC):
         It leaves out any frailties, which are fitted to their groups' own outcomes.
         """
         rows = without_frailty(self.table.rows) if self.terms.n_groups else self.table.rows
-        time = np.median(rows.event_times) or rows.stop.max()
+        time = np.median(rows.event_times) or rows.end
         cumulative = self.point.cumulative(rows, np.full(len(rows), time))[0]
         return np.log(np.maximum(cumulative, TINY))
 
@@ -348,7 +378,16 @@ class Model(ABC):
 
     def residual_process(self, groups: Groups, options: Resampling) -> ResidualProcess:
         """Observed minus expected events, and their law if the model is true. A kind may know a more exact one."""
-        return self.estimate.residual_process(groups, options)
+        if not self.table.rows.has_brackets:
+            return self.estimate.residual_process(groups, options)
+
+        # The jackknife's variance is too unsteady when each row says so little, so that of the counts is used.
+        self.require_testable()
+        tested, covariance = HazardMartingales.of(self.estimate, closings=groups.grid).of_groups(
+            groups.code, groups.size
+        )
+        reference = normal_reference(covariance, groups.size, options, stream(options.seed, "envelope"))
+        return ResidualProcess(*self.estimate.expected_draws(groups, options), tested, reference)
 
     def martingales(self, progressbar: bool = False) -> Martingales:
         """Its residuals under any weight, in which its terms are tested. A kind may know their law more exactly."""
@@ -367,6 +406,10 @@ class Model(ABC):
 
     def partial_fit(self, whole_curves: bool = True) -> PartialFit:
         """The partial likelihood at the model's risks. Without `whole_curves`, its first columns are the model's."""
+        self.table.require_exact_times(
+            "a partial likelihood, as behind Schoenfeld's residuals and the omnibus test,",
+            "use proportionality_test, functional_form_test or check",
+        )
         raise self.refusal(
             "partial likelihood",
             "this is for Cox and Fine-Gray fits, so use proportionality_test, functional_form_test or check",
@@ -388,9 +431,16 @@ class Model(ABC):
         """The posterior of the fixed parameters for PyMC, given the draws of any penalised terms."""
         raise self.refusal("PyMC model")
 
+    @property
+    def as_recorded(self) -> Self:
+        """The same fit beside its table `as_recorded`, for checks that allow for grouped times in their own way."""
+        table = self.table.as_recorded
+        return self if table is self.table else replace(self, table=table)
+
     def spec_of_maximum(self) -> MethodSpec | None:
         """The call for a point estimate of the same terms under a like likelihood. An outside posterior has none."""
         spec = self.spec_to_repeat()
+        spec = spec and spec.with_ties_of(self.table)
         if spec is None or not spec.bayesian:
             return spec
         return spec.changed({"method": spec.methods[1]}) if len(spec.methods) > 1 else None

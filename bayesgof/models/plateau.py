@@ -12,7 +12,7 @@ _LEVEL = 1e-12  # a rise in the cumulative hazard between the two that is none a
 
 def far_time(model: Model) -> float:
     """A time by which a curve has levelled off, or falls as a power of time, or is zero."""
-    return _FAR * float(model.table.rows.stop.max())
+    return _FAR * model.table.rows.end
 
 
 def far_times(model: Model) -> Array:

@@ -198,6 +198,10 @@ class MethodSpec(Spec):
         """Whether `s()` can be fitted, and with it any other term that a posterior penalises."""
         return False
 
+    def with_ties_of(self, table: SurvivalTable) -> Self:
+        """The call that takes any rows' times for grouped or for exact, as those of one of its tables were."""
+        return self
+
     def other_distributions(self) -> Iterator[Alternative]:
         """The calls that might mend a wrong distribution of times."""
         return iter(())

@@ -125,6 +125,8 @@ def _without_errors(model: Model) -> list[str]:
 def _counts(table: SurvivalTable) -> str:
     rows = table.rows
     counts = [counted(int(table.copies.sum()), "subject"), counted(int(table.n_events), "event")]
+    if rows.has_brackets:
+        counts[-1] += f" ({int(table.copies[rows.subject] @ rows.outcome.bracketed):,} in intervals)"
     if len(rows) != table.copies.sum():
         counts.append(f"{len(rows):,} rows")
     if table.dependent_subjects:

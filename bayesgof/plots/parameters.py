@@ -140,7 +140,7 @@ def _baselines(model: Model, prob: float, *, cumulative: bool) -> dict[str, pd.D
     hazard = model.draws(_BASELINE_DRAWS)
     curves = {}
     for stratum, name in enumerate(model.table.strata[:MOST_STRATA]):
-        last_exit = rows.stop[rows.stratum == stratum].max()
+        last_exit = rows.last_seen[rows.stratum == stratum].max()
         times = np.linspace(model.support.origin[stratum], last_exit, _BASELINE_POINTS)
         mean_rows = _at_mean_covariates(rows, stratum, len(times))
         if cumulative:

@@ -12,8 +12,11 @@ from bayesgof.checks.nelson_aalen import pointwise
 from bayesgof.checks.residuals import earlier_intensity, residuals
 from bayesgof.checks.schoenfeld import schoenfeld_test
 from bayesgof.checks.terms import as_names, chosen, model_orderings, ordering
+from bayesgof.core import brackets
+from bayesgof.core.outcome import Outcome
 from bayesgof.core.rows import Array
 from bayesgof.core.smooth import smooth
+from bayesgof.core.turnbull import Turnbull
 from bayesgof.errors import NotApplicableError
 from bayesgof.figures import calibration, scatter, style
 from bayesgof.fits.fit import Fit, model_of
@@ -135,6 +138,9 @@ def _label_largest(values: pd.Series, n_labels: int) -> dict[int, str]:
 def _cox_snell_curves(model: Model) -> Array:
     """The residuals, their Nelson-Aalen estimate, and its lower and upper 95% limits: (4, points)."""
     rows = model.table.rows
+    if rows.has_brackets:
+        return _turnbull_of_residuals(model)
+
     intensity = model.intensity()
     if rows.competing.any() or (intensity < 0).any():
         raise NotApplicableError(
@@ -154,3 +160,16 @@ def _cox_snell_curves(model: Model) -> Array:
     n_steps = len(curve)
     shown = np.union1d(thinned(n_steps, _MOST_STEPS_SHOWN), n_steps - 1)
     return curves[:, shown]
+
+
+def _turnbull_of_residuals(model: Model) -> Array:
+    """With brackets on the scale of each subject's cumulative hazard: the corners (2, points) of their estimate."""
+    rows = model.table.rows
+    lasted = model.point.accumulated(rows.exact_part)[0]
+    load = brackets.loads(model.point, rows)[0]
+    start = earlier_intensity(rows, lasted + load)
+    outcome = Outcome.between(start, start + lasted, np.where(rows.ended, start + lasted + load, np.inf), True)
+
+    estimate = Turnbull.of(rows.with_outcome(outcome))
+    corners = estimate.corners(0.0, outcome.last_seen.max(), np.cumsum(estimate.hazard), initial=0.0)
+    return corners[:, np.isfinite(corners[1])]

@@ -19,7 +19,7 @@ from bayesgof.figures.curves import Curve, Observed
 from bayesgof.fits.fit import Fit, model_of
 from bayesgof.models.model import Model
 from bayesgof.predict import averages, lifetimes
-from bayesgof.predict.group_curves import GroupCurve, observed_curve
+from bayesgof.predict.group_curves import GroupCurve, observed_curve, turnbull_curve
 
 _ONE_FIT = "Model"
 _MOST_GROUPS = 7
@@ -48,7 +48,7 @@ def plot_survival(
     The model's is the mean of its members' curves, so the two should agree. With delayed entry, start/stop rows or
     strata whose follow-up ends sooner, it is built from those at risk at each time. A Fine-Gray fit gets its incidence,
     beside Aalen and Johansen's. A fit to recurrent events gets its mean count, beside Nelson and Aalen's with robust
-    intervals.
+    intervals. For events in intervals the data's curve is Turnbull's, which is drawn straight where they leave it open.
 
     Parameters
     ----------
@@ -171,7 +171,7 @@ class _Scene:
         first = next(iter(models.values()))
         group, labels = _groups(first, by, standardised, bins, cuts)
         start = lifetimes.read_given(first, given)
-        if start is not None and start >= first.table.rows.stop.max():
+        if start is not None and start >= first.table.rows.end:
             raise OptionError(f"nobody is followed past given={start:g}")
         until = None if until is None else limits.positive("until", until)
         scene = cls(models, isinstance(fit, Mapping), group, labels, start, until, limits.probability("prob", prob))
@@ -191,12 +191,12 @@ class _Scene:
 
     @property
     def until(self) -> float:
-        return self.chosen_until or float(self.first.table.rows.stop.max())
+        return self.chosen_until or self.first.table.rows.end
 
     @property
     def end(self) -> float:
         """That of the follow-up that is shown."""
-        return min(float(self.first.table.rows.stop.max()), self.until)
+        return min(self.first.table.rows.end, self.until)
 
     def members(self, model: Model) -> list[Rows]:
         return [_from_time(model.table.rows.take(self.group == g), self.given) for g in range(len(self.labels))]
@@ -217,11 +217,18 @@ class _Scene:
         model = self.first
         ticks = curves.round_times(self.start, self.until)
         shown = []
-        for rows in self.members(model):
+        for g, rows in enumerate(self.members(model)):
+            known = _from_time(model.table.rows.take(self.group == g).exact_part, self.given)
+            at_risk = _at_risk(known, model.table.copies, ticks)
+            if model.table.rows.has_brackets:
+                corners = turnbull_curve(model.table.rows.take(self.group == g), self.start, model.table.recurrent)
+                shown.append(Observed(corners[0], corners[1], at_risk, rows.end, steps=False))
+                continue
+
             steps, bars = observed_curve(rows, self.start), None
             if model.table.recurrent:
                 steps, bars = _observed_counts(model, rows, ticks, self.prob)
-            shown.append(Observed(steps[0], steps[1], _at_risk(rows, model.table.copies, ticks), rows.stop.max(), bars))
+            shown.append(Observed(steps[0], steps[1], at_risk, rows.end, bars))
         return shown
 
     def drawn(self, shown: dict[str, list[Curve]], observed: list[Observed], words: curves.Words, ax: Any) -> Array:
@@ -237,15 +244,18 @@ def _models_of(fit: Any) -> dict[str, Model]:
         return {_ONE_FIT: model_of(fit)}
     limits.count("the number of fits", len(fit), 1, _MOST_FITS)
     models = {str(name): model_of(one) for name, one in fit.items()}
-    (first_name, first), *others = ((name, model.table.rows) for name, model in models.items())
+    (first_name, first), *others = ((name, model.table.as_recorded.rows) for name, model in models.items())
     for name, rows in others:
-        parts = ("start", "stop", "event", "competing", "weight")
-        if len(rows) != len(first) or not all(np.allclose(getattr(rows, part), getattr(first, part)) for part in parts):
+        if len(rows) != len(first) or not np.allclose(_outcomes(rows), _outcomes(first)):
             raise OptionError(
                 f"{first_name} and {name} were fitted to different rows or outcomes, so one curve of the data cannot "
                 "stand beside both; fit both to the same rows, or draw each with ax="
             )
     return models
+
+
+def _outcomes(rows: Rows) -> Array:
+    return np.array([rows.start, rows.outcome.lower, rows.last_seen, rows.ended, rows.competing, rows.weight])
 
 
 def _curve(own: GroupCurve, times: Array, prob: float) -> Curve:
@@ -259,6 +269,8 @@ def _words(model: Model, standardised: bool) -> curves.Words:
         quantity, observed = curves.INCIDENCE, "Aalen-Johansen"
     else:
         quantity, observed = curves.SURVIVAL, "Kaplan-Meier"
+    if model.table.rows.has_brackets:
+        observed = "Turnbull"
     name = "Model, standardised" if standardised else "Model"
     return curves.Words(model=name, observed=observed, time=model.table.time_name, quantity=quantity)
 
@@ -281,10 +293,13 @@ def _as_hazard(model: Model, curve: Observed, rows: Rows) -> Observed:
     inner = np.quantile(events, np.arange(1, n_spans) / n_spans, method="lower") if len(events) else []
     edges = np.unique([rows.start.min(), *inner, followed.max()])
     values = step_at(curve.times, curve.values, edges, initial=curve.values[0])
+    if not curve.steps:
+        values = np.interp(edges, curve.times, curve.values)
+        edges, values = edges[(values > 0) | model.table.recurrent], values[(values > 0) | model.table.recurrent]
     with np.errstate(divide="ignore"):
         total = values if model.table.recurrent else -np.log(np.maximum(values, 0.0))
     hazards = np.diff(total) / np.diff(edges)
-    return curve._replace(times=edges, values=np.append(hazards, hazards[-1:]), bars=None)
+    return curve._replace(times=edges, values=np.append(hazards, hazards[-1:]), bars=None, steps=True)
 
 
 def _groups(model: Model, by: Any, standardised: bool, bins: int, cuts: Any) -> Grouping:
@@ -302,7 +317,8 @@ def _groups(model: Model, by: Any, standardised: bool, bins: int, cuts: Any) -> 
 
 
 def _from_time(rows: Rows, start: float | None) -> Rows:
-    """The follow-up of some rows after a time."""
+    """The follow-up of some rows after a time, until any event was found."""
+    rows = rows.as_found
     if start is None:
         return rows
     return rows.take(rows.stop > start).after(start)
@@ -312,7 +328,7 @@ def _observed_counts(model: Model, rows: Rows, ticks: Array, prob: float) -> tup
     """The times and values (2, steps) of the mean count, and the times and robust limits (3, k) at some `ticks`."""
     _, curve = pointwise(model.table, rows, prob)
     times, estimate, lower, upper = curve[["time", "estimate", "lower", "upper"]].to_numpy().T
-    first, last = rows.start.min(), rows.stop.max()
+    first, last = rows.start.min(), rows.end
     within = ticks[(ticks > first) & (ticks <= last)]
     steps = np.array([[*np.maximum(times, first), last], [*estimate, estimate[-1]]])
     return steps, np.vstack([within, step_at(times, np.array([lower, upper]), within)])
@@ -321,5 +337,5 @@ def _observed_counts(model: Model, rows: Rows, ticks: Array, prob: float) -> tup
 def _at_risk(rows: Rows, copies: Array, times: Array) -> Array:
     """The number of subjects who are followed just before each time, or from it if it is the first entry."""
     start = rows.start[:, None]
-    has_entered = np.where(times == start.min(), start == times, start < times)
+    has_entered = np.where(times == start.min(initial=np.inf), start == times, start < times)
     return copies[rows.subject] @ (has_entered & (times <= rows.stop[:, None]))

@@ -109,7 +109,7 @@ def _some_steps(n_steps: int, n_nodes: int) -> Array:
 
 def _first_edges(uncertainty: Uncertainty, curves: Curves, start: float, end: float) -> Array:
     """Panels over the follow-up, and then ever longer ones, until they pass `end` or no curve has any area left."""
-    last_exit = uncertainty.model.table.rows.stop.max()
+    last_exit = uncertainty.model.table.rows.end
     span = last_exit - start if last_exit > start else last_exit
     edges = list(start + span * _FIRST_EDGES)
     if end <= edges[-1] * (1 + _NEGLIGIBLE):

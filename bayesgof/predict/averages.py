@@ -72,7 +72,7 @@ def by_risk(uncertainty: Uncertainty, rows: Rows) -> Rows:
         if len(np.unique(keys[: 4 * _STAND_INS], axis=0)) < min(_STAND_INS, len(rows) / 2):
             _, first, alike = np.unique(keys, axis=0, return_index=True, return_inverse=True)
             rows = replace(rows.take(first), weight=np.bincount(alike.ravel(), rows.weight), count=None)
-    end = np.full(len(rows), model.table.rows.stop.max())
+    end = np.full(len(rows), model.table.rows.end)
     return stand_ins(model, rows, lambda: uncertainty.point.cumulative(rows, end)[0])
 
 

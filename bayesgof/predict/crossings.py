@@ -128,7 +128,7 @@ class Crossings:
         start = self._start[places]
         earliest = np.log(TINY)
         latest = np.log(np.maximum(self._end[places] - start, TINY))
-        at = np.minimum(np.log(self.uncertainty.model.table.rows.stop.max()), latest)
+        at = np.minimum(np.log(self.uncertainty.model.table.rows.end), latest)
         slope = np.ones(len(places))
         if guess is not None:
             usable = np.isfinite(guess) & (guess > start)

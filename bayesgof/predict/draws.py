@@ -155,7 +155,7 @@ def _around_quantiles(request: _Request) -> Array:
         return steps
     start = lifetimes.area_start(request.uncertainty, request.given)
     found = request.table[["lower", "estimate", "upper"]].to_numpy() - start
-    found = found[np.isfinite(found) & (found > 0)] if np.isfinite(found).any() else model.table.rows.stop.max()
+    found = found[np.isfinite(found) & (found > 0)] if np.isfinite(found).any() else model.table.rows.end
     fine = np.geomspace(np.min(found) / 3, np.max(found) * 3, _FINE_TIMES)
     coarse = np.append(np.geomspace(1e-8, 1, 60) * fine[0], np.geomspace(1, 1e8, 60) * fine[-1])
     return np.unique(np.minimum(start + np.r_[0.0, fine, coarse], min(far_time(model), model.support.horizon.max())))

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesgof.core import brackets
 from bayesgof.core.hazard import Hazard
 from bayesgof.core.life_tables import CensoringCurve, time_grid
 from bayesgof.core.rows import Array, Rows, batches
@@ -25,7 +26,7 @@ class ExpectedEvents:
     def values(self) -> Array:
         """The values (1 + versions, times) of their total."""
         uncertainty = self.uncertainty
-        few = stand_ins(uncertainty.model, self.rows, lambda: self.rows.stop)
+        few = stand_ins(uncertainty.model, self.rows, lambda: self.rows.last_seen)
         values = uncertainty.values(lambda hazard: self._expected(hazard, few))
         if few is self.rows:
             return values
@@ -35,13 +36,13 @@ class ExpectedEvents:
     def residuals(self, rows: Rows) -> Array:
         """Of some of the rows, at the point: (rows, times)."""
         point = self.uncertainty.point
-        expected = point.paths(_without_tails(rows), self.grid)
+        expected = brackets.paths(point, _without_tails(rows), self.grid)
         if rows.competing.any():
             expected[rows.competing] += self._tails(point, rows.take(rows.competing))[0]
-        return (rows.event[:, None] & (rows.stop[:, None] <= self.grid)) - expected
+        return (rows.ended[:, None] & (rows.last_seen[:, None] <= self.grid)) - expected
 
     def _expected(self, hazard: Hazard, rows: Rows) -> Array:
-        total = hazard.expected(_without_tails(rows), np.zeros(len(rows), dtype=np.int64), 1, self.grid)[:, 0]
+        total = brackets.expected(hazard, _without_tails(rows), np.zeros(len(rows), dtype=np.int64), 1, self.grid)[:, 0]
         ended = rows.take(rows.competing)
         for batch in batches(len(ended), hazard.width * (len(self.grid) + _TAIL_CELLS)):
             total += ended.weight[batch] @ self._tails(hazard, ended.take(batch))
@@ -76,4 +77,4 @@ class ExpectedEvents:
 
 
 def _without_tails(rows: Rows) -> Rows:
-    return rows.observed(competing=np.zeros(len(rows), dtype=bool))
+    return rows.observed(competing=np.zeros(len(rows), dtype=bool)) if rows.competing.any() else rows

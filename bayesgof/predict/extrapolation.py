@@ -135,7 +135,7 @@ def _extreme_rows(model: Model, frame: pd.DataFrame, rows: Rows, is_far: Array) 
 
 
 def _last_times(model: Model, rows: Rows) -> Array:
-    return np.minimum(model.support.horizon[rows.stratum], model.table.rows.stop.max())
+    return np.minimum(model.support.horizon[rows.stratum], model.table.rows.end)
 
 
 def cumulative_at_point(model: Model, frame: pd.DataFrame, rows: Rows, times: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from bayesgof.core.hazard import TINY, Hazard
 from bayesgof.core.life_tables import life_table, step_at
 from bayesgof.core.rows import Array, Rows
+from bayesgof.core.turnbull import Turnbull
 from bayesgof.models.model import Model
 from bayesgof.predict import averages
 from bayesgof.predict.expected_events import ExpectedEvents
@@ -35,7 +36,7 @@ class GroupCurve:
         """That of the group's follow-up."""
         horizons = self._model.support.horizon[self.rows.stratum]
         # Those whom another cause took stay in a Fine-Gray risk set, even past the follow-up of their stratum.
-        return min(self.rows.stop.max(), horizons.min() if self._model.table.subdistribution else horizons.max())
+        return min(self.rows.end, horizons.min() if self._model.table.subdistribution else horizons.max())
 
     @property
     def _is_plain_mean(self) -> bool:
@@ -77,6 +78,9 @@ class GroupCurve:
     def _by_those_at_risk(self, times: Array) -> Array:
         """The values (1 + versions, times) of its cumulative hazard, built from expected events as the data's is."""
         model = self._model
+        if model.table.rows.has_brackets and len(self.rows) == len(np.unique(self.rows.subject)):
+            return self._by_those_who_would_last(times)
+
         followed = times[times <= self._end]
         expected = np.diff(ExpectedEvents(self.uncertainty, self.rows, followed).values(), axis=1, prepend=0.0)
         hazard = expected / _typical_at_risk(model, self.rows, followed)
@@ -88,6 +92,19 @@ class GroupCurve:
             return total
         later = self._carried_on(times[len(followed) - 1 :])
         return np.hstack([total, total[:, -1:] + later[:, 1:] - later[:, :1]])
+
+    def _by_those_who_would_last(self, times: Array) -> Array:
+        """The same where brackets hide who is at risk, so each row is there by its chance of lasting from entry."""
+        few = averages.by_risk(self.uncertainty, self.rows)
+
+        def lasting(hazard: Hazard, some: Rows) -> Array:
+            return np.exp(-np.maximum(hazard.on_grid(some, times) - hazard.at_entry(some)[:, :, None], 0.0))
+
+        mean = self.uncertainty.values(lambda hazard: averages.mean_over(hazard, few, lasting, len(times)))
+        waiting = np.average(few.start[:, None] > times, axis=0, weights=few.weight)
+        at_risk = mean[:, :-1] - (waiting[:-1] + waiting[1:]) / 2
+        hazard = _logs(1 + np.diff(mean) / np.maximum(at_risk, TINY))
+        return np.cumsum(np.pad(np.maximum(hazard, 0.0), ((0, 0), (1, 0))), axis=1)
 
     def _carried_on(self, times: Array) -> Array:
         """The same, up to a constant, if each subject kept its last covariates and nobody were lost to follow-up."""
@@ -108,7 +125,7 @@ def _logs(chances: Array) -> Array:
 
 def _typical_at_risk(model: Model, rows: Rows, times: Array) -> Array:
     """The weight of the rows at risk in the span up to each time, averaged over where its hazard lies."""
-    pooled = life_table(model.table.rows)
+    pooled = life_table(model.table.rows.as_found)
     moments = np.union1d(pooled.times, times - np.diff(times, prepend=times[0]) / 2)
     # The middle of a span counts only if there is no event in it.
     hazard = np.full(len(moments), 1e-12)
@@ -125,4 +142,16 @@ def observed_curve(rows: Rows, start: float) -> Array:
     times = of_any_cause.times
     just_before = step_at(times, of_any_cause.survival, times, initial=1.0, left=True)
     curve = np.append(1.0, 1 - np.cumsum(just_before * life_table(rows, times).hazard))
-    return np.array([[start, *times, rows.stop.max()], [*curve, curve[-1]]])
+    return np.array([[start, *times, rows.end], [*curve, curve[-1]]])
+
+
+def turnbull_curve(rows: Rows, start: float, is_count: bool) -> Array:
+    """The corners (2, points) of Turnbull's curve from a `start`, or those of its cumulative hazard."""
+    estimate = Turnbull.of(rows, tolerance=1e-6)
+    values, initial = (np.cumsum(estimate.hazard), 0.0) if is_count else (estimate.survival, 1.0)
+    times, heights = estimate.corners(rows.start.min(), rows.end, values, initial)
+
+    at_start = np.interp(start, times, heights) if start > times[0] else initial
+    later = times >= start
+    heights = np.append(at_start, heights[later])
+    return np.array([np.append(start, times[later]), heights - at_start if is_count else heights / max(at_start, TINY)])

@@ -109,9 +109,7 @@ def restricted_means(model: Model, newdata: Any, time: Any, given: Any, prob: fl
     uncertainty = model.estimate.uncertainty(frame, new, np.array([start or 0.0]))
     values = _in_batches(lambda rows: _means(uncertainty, rows, at, start, prob), uncertainty, COARSE + len(at))
     values = extrapolation.missing_where(unknown, prediction.defined(frame, values), model, new.stratum, at)
-    _warn_of_tails(
-        uncertainty, start, is_late=np.full(len(new), at.max() > model.table.rows.stop.max()), mean=values[0]
-    )
+    _warn_of_tails(uncertainty, start, is_late=np.full(len(new), at.max() > model.table.rows.end), mean=values[0])
     return prediction.tidy("row", frame.index, at, values)
 
 
@@ -147,7 +145,7 @@ def _means(uncertainty: Uncertainty, rows: Rows, times: Array, given: float | No
     if uncertainty.model.posterior is None:
         whole[2, may_have_no_mean(uncertainty, rows, prob)] = np.inf
         if (has_none := np.isinf(areas[0]).any(axis=1)).any():  # the mean is only known to exceed any part of it
-            last_exit = np.array([uncertainty.model.table.rows.stop.max()])
+            last_exit = np.array([uncertainty.model.table.rows.end])
             whole[1, has_none] = _means(uncertainty, rows.take(has_none), last_exit, given, prob)[1]
     means[:, :, is_whole] = whole
     return means
@@ -218,7 +216,7 @@ def quantiles(model: Model, newdata: Any, q: Any, given: Any, prob: float) -> pd
     # Past the horizon, all that is known is that the quantile lies beyond it.
     values[1] = np.minimum(values[1], np.maximum(horizon, start or 0.0))
     reached = np.isfinite(values[0])
-    if not _warn_of_tails(uncertainty, start, is_late=(values[0] > model.table.rows.stop.max()).any(axis=1)):
+    if not _warn_of_tails(uncertainty, start, is_late=(values[0] > model.table.rows.end).any(axis=1)):
         _warn_of_unreached(model, frame, reached, horizon)
     table = prediction.tidy("row", frame.index, shares, values).rename(columns={"time": "q"})
     return table.assign(reached=reached.ravel())

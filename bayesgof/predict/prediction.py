@@ -61,9 +61,7 @@ def _hazards(model: Model, frame: pd.DataFrame, times: Array, prob: float) -> Ar
     """Their estimates and limits (3, rows, times). One that grows without bound towards time zero is infinite there."""
     values = predict(model, frame, times, False, prob, unchanged)
     if not times.all() and not model.traits.semiparametric:
-        just_after = predict(
-            model, frame, np.array([_JUST_AFTER * model.table.rows.stop.max()]), False, prob, unchanged
-        )
+        just_after = predict(model, frame, np.array([_JUST_AFTER * model.table.rows.end]), False, prob, unchanged)
         values[(times == 0) & (values > 2 * just_after)] = np.inf
     return values
 
@@ -287,6 +285,6 @@ def _following_events(table: SurvivalTable) -> list[str]:
     for name in table.parsed.covariate_columns:
         codes, _ = levels_of(as_values(table.frame[name]))
         changes = continues & (codes[earlier] != codes[later])
-        if changes.any() and rows.event[earlier[changes]].all():
+        if changes.any() and rows.ended[earlier[changes]].all():
             names.append(name)
     return names

@@ -193,11 +193,11 @@ class _Column:
         """The rows that are at all these levels and at risk in the period, and their events in it."""
         table = self.model.table
         rows = table.rows
-        at_risk = (rows.start < period.stop) & (rows.stop > period.start)
+        at_risk = (rows.start < period.stop) & (rows.last_seen > period.start)
         for setting in settings:
             at_risk &= True if setting.members is None else setting.members
         copies = table.copies[rows.subject] * at_risk
-        return {"rows": int(copies.sum()), "events": int(copies @ (rows.event & (rows.stop <= period.stop)))}
+        return {"rows": int(copies.sum()), "events": int(copies @ (rows.ended & (rows.last_seen <= period.stop)))}
 
 
 def _is_linear(design: Array, x: Array) -> bool:

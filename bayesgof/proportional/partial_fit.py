@@ -350,3 +350,14 @@ def _process_variance(engine: Engine, groups: Groups, options: Resampling) -> Ar
 def cluster_influence(table: SurvivalTable, state: PartialState, as_crr: bool = False) -> Array:
     """Each cluster's influence on the standardised coefficients."""
     return state.cluster_scores(table.cluster_copies, as_crr=as_crr) @ invert(state.information)
+
+
+def cox_takes_as_grouped(table: SurvivalTable) -> bool:
+    """Whether a default Cox fit of a table's terms would take its times as grouped."""
+    if table.rows.has_brackets or not risk_set_sizes.has_ties(table, RiskSets(table.rows)):
+        return False
+    try:
+        fit, _ = PartialFit.maximised(table, "efron")
+    except FitError:  # the terms then say nothing
+        return risk_set_sizes.has_coarse_times(table, RiskSets(table.rows))
+    return fit.ignores_grouping

@@ -53,7 +53,7 @@ class Rival(NamedTuple):
         """Whether follow-up is long enough for nearly all who are not cured to have failed."""
         rows = self.model.table.rows
         without_background = replace(rows, age=None)
-        lasting = np.exp(-self.model.point.cumulative(without_background, np.full(len(rows), rows.stop.max()))[0])
+        lasting = np.exp(-self.model.point.cumulative(without_background, np.full(len(rows), rows.end))[0])
         waiting = np.average(lasting, weights=rows.weight) - self.cured_share
         return self.cured_share > _LEAST_SHARE and waiting < _MOST_WAITING * (1 - self.cured_share)
 
@@ -68,7 +68,7 @@ class Rivals:
     @cached_property
     def _kept(self) -> Array:
         rows = self.trials.model.table.rows
-        usable = np.flatnonzero((rows.stop > rows.start) | (self.trials.spec is not None))
+        usable = np.flatnonzero((rows.last_seen > rows.start) | (self.trials.spec is not None))
         return usable[thinned(len(usable), _MOST_ROWS)]
 
     @cached_property
@@ -106,15 +106,16 @@ class Rivals:
         model = self.trials.model
         rows = model.table.rows.take(self._kept)
         scores = self.scores[self._kept]
-        frame = pd.DataFrame({"start": rows.start, "stop": rows.stop, "event": rows.event, "score": scores})
+        upper = np.where(rows.ended, rows.last_seen, np.inf)
+        frame = pd.DataFrame({"start": rows.start, "lower": rows.outcome.lower, "upper": upper, "score": scores})
         has_scores = bool(np.ptp(scores) > 1e-8)
-        formula = f"Surv(start, stop, event) ~ {'score' if has_scores else 1}"
+        formula = f"Surv(lower, upper, type='interval2', entry=start) ~ {'score' if has_scores else 1}"
         shared: dict[str, Any] = {"weights": self._weight, "robust": True, "subject": np.arange(len(frame))}
 
         def estimate(options: dict[str, Any]) -> Model | None:
             try:
                 with unwarned():
-                    return model_of(fit_parametric(formula, frame, method="mle", **options, **shared))
+                    return model_of(fit_parametric(formula, frame, method="mle", ties="exact", **options, **shared))
             except BayesgofError:
                 return None
 

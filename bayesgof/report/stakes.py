@@ -92,7 +92,7 @@ class Stakes:
     def _times(self, model: Model) -> Array:
         """Within follow-up, and for a parametric fit in its tail too."""
         rows = model.table.rows
-        tail = [] if model.traits.semiparametric else rows.stop.max() * np.array([1.0, 2.0, TAIL])
+        tail = [] if model.traits.semiparametric else rows.end * np.array([1.0, 2.0, TAIL])
         own = [] if self.time is None else [self.time]
         return np.concatenate([np.quantile(rows.event_times, _OF_EVENTS, method="inverted_cdf"), tail, own])
 

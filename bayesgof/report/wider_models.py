@@ -8,8 +8,6 @@ from typing import NamedTuple
 
 from scipy.special import chdtrc
 
-from bayesgof.core.risk_sets import RiskSets
-from bayesgof.martingales.risk_set_sizes import has_coarse_times
 from bayesgof.report.trials import LARGE, Options, Trials, gain_in_aic
 
 _LEAST_EVENTS = 20
@@ -29,7 +27,7 @@ def has_wider_models(trials: Trials) -> bool:
     table = model.table
     if trials.spec is None or model.traits.semiparametric or model.estimate.robust or model.terms.n_groups:
         return False
-    if len(table.rows) > LARGE or table.n_events < _LEAST_EVENTS or has_coarse_times(table, RiskSets(table.rows)):
+    if len(table.rows) > LARGE or table.n_events < _LEAST_EVENTS or model.takes_ties_for_exact:
         return False
     return trials.base is not None and trials.base.has_only_empty_levels
 

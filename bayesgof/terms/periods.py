@@ -106,7 +106,7 @@ class Periods:
 
     def over_events(self, rows: Rows) -> Rows:
         """The rows with their designs averaged over the events' periods, so that none tells when its row ended."""
-        acts = self.acts[self.holding(rows.stop[rows.event])].mean(axis=0)
+        acts = self.acts[self.holding(rows.last_seen[rows.ended])].mean(axis=0)
         return replace(rows, x=self.design(rows, acts))
 
     def split(self, rows: Rows) -> tuple[Rows, Array]:
@@ -138,10 +138,13 @@ class Periods:
         return episodes, owner
 
     def table(self, whole: SurvivalTable) -> SurvivalTable:
-        """The table of the episodes."""
+        """The table of the episodes. A bracket is cut down to the last of its row's, so they give no likelihood."""
         most_cells = len(whole.rows) * len(self) * len(self.names)
         limits.enforce("rows x periods x design columns", most_cells, limits.ARRAY_CELLS, "use fewer cuts or terms")
-        episodes, _ = self.split(whole.rows)
+        episodes, owner = self.split(whole.rows.as_found)
+        if whole.rows.has_brackets:
+            lower = np.where(episodes.event, np.maximum(whole.rows.outcome.lower[owner], episodes.start), episodes.stop)
+            episodes = episodes.with_outcome(replace(episodes.outcome, lower=lower, upper=episodes.stop))
         terms = {term: self.copies_of(own) for term, own in whole.terms.items()}
         return replace(whole, rows=episodes, names=self.names, terms=terms, subjects=whole.subject_index, whole=whole)
 
@@ -170,7 +173,7 @@ def _default_cuts(table: SurvivalTable, n_columns: int, smooth: bool) -> Array:
 def _require_events(rows: Rows, term: str, cuts: Array) -> None:
     if not len(cuts):
         raise DataError(f"tv({term}) needs events at two or more times after zero; write it without tv()")
-    counts = np.bincount(np.searchsorted(cuts, rows.stop[rows.event]), minlength=len(cuts) + 1)
+    counts = np.bincount(np.searchsorted(cuts, rows.last_seen[rows.ended]), minlength=len(cuts) + 1)
     if not counts.all():
         label = period_labels(cuts)[int(counts.argmin())]
         raise DataError(f"there is no event in the period {label} of tv({term}); remove that cut")

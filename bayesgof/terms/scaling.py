@@ -33,10 +33,10 @@ class Scaling:
         return cls(centre=centre, scale=scale, shift=shift, axes=np.eye(len(scale)))
 
     @classmethod
-    def whitening(cls, rows: Rows) -> Scaling:
-        """Uncorrelated columns of unit variance."""
+    def whitening(cls, rows: Rows, kept: Collection[int] = ()) -> Scaling:
+        """Uncorrelated columns of unit variance, which leave the coefficients `kept`."""
         scaling = cls.of(rows)
-        return scaling.whitened(plain_covariance(scaling.z(rows), rows.weight))
+        return scaling.whitened(plain_covariance(scaling.z(rows), rows.weight), kept)
 
     def whitened(self, covariance: Array, kept: Collection[int] = ()) -> Scaling:
         """With axes that whiten this `covariance` of the standardised columns, but leave the coefficients `kept`."""

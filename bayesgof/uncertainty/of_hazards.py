@@ -248,14 +248,17 @@ class DeltaMethod(Uncertainty):
         return self.model.perturbed(np.unique(self.rows.stratum), np.unique(self.times))
 
     @property
+    def _has_steps(self) -> bool:
+        return self.model.traits.semiparametric and not self.model.traits.continuous
+
+    @property
     def step_times(self) -> Array | None:
-        rows = self.model.table.rows
-        return rows.outcome.distinct_event_times if self.model.traits.semiparametric else None
+        return self.model.table.rows.outcome.distinct_event_times if self._has_steps else None
 
     @property
     def origin(self) -> Array:
         """A step function needs none, and its jump at time zero counts."""
-        return np.full(len(self.model.table.strata), -1.0 if self.model.traits.semiparametric else 0.0)
+        return np.full(len(self.model.table.strata), -1.0) if self._has_steps else self.model.support.origin
 
     @property
     def hazard_scale(self) -> Scale:

@@ -94,9 +94,9 @@ class PassedOver:
         """For a fit that has `expected` so many events of each row."""
         rows = table.rows
         information = rows.weight * np.abs(expected)
-        residual = rows.weight * (rows.event - expected)
+        residual = rows.weight * (rows.ended - expected)
         design = _design_for(
-            table, np.log(np.abs(expected) / np.maximum(rows.stop - rows.start, _ROUNDING) + _ROUNDING)
+            table, np.log(np.abs(expected) / np.maximum(rows.last_seen - rows.start, _ROUNDING) + _ROUNDING)
         )
         n_baselines = len(table.strata) if free_baselines else 1
         baseline = np.minimum(rows.stratum, n_baselines - 1)

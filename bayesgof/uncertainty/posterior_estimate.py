@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bayesgof.core import brackets
 from bayesgof.core.envelopes import covariance_axes, interval
 from bayesgof.core.hazard import MOST_DRAWS, TINY, Hazard
 from bayesgof.core.rows import Array, batches
@@ -149,9 +150,9 @@ class PosteriorEstimate(Estimate):
         return self._by_group(self.draws(most))
 
     def _by_group(self, hazard: Hazard) -> Array:
-        rows = self.model.episodes.rows
+        rows = self.model.table.rows
         assert rows.frailty is not None
-        parts = (hazard.of_episodes.intensity(rows.take(batch)) for batch in batches(len(rows), hazard.size))
+        parts = (brackets.intensity(hazard, rows.take(batch)) for batch in batches(len(rows), hazard.size))
         return np.bincount(rows.frailty, rows.weight * np.concatenate([part.mean(axis=0) for part in parts]))
 
     # Hazards.
@@ -213,7 +214,7 @@ class PosteriorEstimate(Estimate):
         model = self.model
         rows = model.table.rows
         if self.curved:
-            values = groups.expected(model.draws(), rows)
+            values = groups.expected(model.draws(options.n_draws if rows.has_brackets else MOST_DRAWS), rows)
             return values.mean(axis=0), values[thinned(len(values), options.n_draws)]
         # The hazard at the mean of the thinned draws is a control variate: it removes the noise of thinning.
         kept = self.theta[thinned(len(self.theta), options.n_draws)]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from bayesgof.core import brackets
 from bayesgof.core.envelopes import normal_suprema, shaped_scale
 from bayesgof.core.hazard import MOST_DRAWS, Hazard
 from bayesgof.core.rows import Array, Rows
@@ -23,15 +24,15 @@ class Groups(NamedTuple):
     grid: Array
 
     def observed(self, rows: Rows) -> Array:
-        """The weighted events (groups, times)."""
+        """The weighted events (groups, times) that have been found."""
         n_places = len(self.grid) + 1
-        place = self.code[rows.event] * n_places + np.searchsorted(self.grid, rows.stop[rows.event])
-        counts = np.bincount(place, rows.weight[rows.event], self.size * n_places)
+        place = self.code[rows.ended] * n_places + np.searchsorted(self.grid, rows.last_seen[rows.ended])
+        counts = np.bincount(place, rows.weight[rows.ended], self.size * n_places)
         return np.cumsum(counts.reshape(self.size, -1)[:, :-1], axis=1)
 
     def expected(self, hazard: Hazard, rows: Rows) -> Array:
         """The weighted events (draws, groups, times) that a hazard expects."""
-        return hazard.expected(rows, *self)
+        return brackets.expected(hazard, rows, *self)
 
     def of_episodes(self, rows: Rows) -> "Groups":
         """The same groups, for rows that were cut from the user's."""

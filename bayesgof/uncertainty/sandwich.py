@@ -104,8 +104,8 @@ def with_prior(score_variance: Array, information: Array, prior_information: Arr
 def _counting_noise(table: SurvivalTable, tempering: float) -> float:
     """The error that counting weighted events gives, as a share of the tempered posterior's; at most one."""
     rows = table.rows
-    weight = rows.weight[rows.event]
-    of_one_copy = weight / table.copies[rows.subject[rows.event]]
+    weight = rows.weight[rows.ended]
+    of_one_copy = weight / table.copies[rows.subject[rows.ended]]
     return min(float(np.sqrt(tempering * np.average(of_one_copy, weights=weight))), 1.0)
 
 

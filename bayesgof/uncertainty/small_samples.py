@@ -162,7 +162,7 @@ def leverage_of(table: SurvivalTable, rows: Rows, design: Array, expected: Array
         design,
         information=information,
         variance=information * rows.weight / table.copies[rows.subject] * _events_at_once(table),
-        residual=rows.weight * (rows.event - expected),
+        residual=rows.weight * (rows.ended - expected),
         cluster=rows.cluster,
         copies=table.cluster_copies,
     )
@@ -170,13 +170,13 @@ def leverage_of(table: SurvivalTable, rows: Rows, design: Array, expected: Array
 
 def _information(rows: Rows, expected: Array) -> Array:
     """Midway between a row's events and those expected, which is steadier than either."""
-    return rows.weight * (rows.event + expected) / 2
+    return rows.weight * (rows.ended + expected) / 2
 
 
 def _events_at_once(table: SurvivalTable) -> float:
     """How many times the variance is multiplied by identical events within a cluster, which are no more than one."""
-    ended = table.rows.take(table.rows.event)
-    keys = np.column_stack([ended.cluster, ended.stop, ended.x.sum(axis=1)])
+    ended = table.rows.take(table.rows.ended)
+    keys = np.column_stack([ended.cluster, ended.last_seen, ended.x.sum(axis=1)])
     _, first, alike = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     together = np.bincount(alike.ravel(), ended.weight) ** 2 / table.cluster_copies[ended.cluster[first]]
     return float(together.sum() / (ended.weight**2 / table.copies[ended.subject]).sum())

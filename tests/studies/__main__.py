@@ -19,6 +19,7 @@ STUDIES = {
     "robustness": ["robust_intervals", "robust_tests", "robust_check", "robust_power"],
     "term_calibration": ["sbc_terms"],
     "flexible": ["flexible_size", "flexible_blame", "sbc_families", "spare_knots"],
+    "intervals": ["interval_coverage", "interval_size", "interval_other", "interval_power"],
     "ridges": ["ridges"],
     "classical": ["classical"],
     "report": ["check_size", "check_faults"],

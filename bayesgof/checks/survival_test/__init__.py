@@ -171,7 +171,8 @@ def martingale_survival_test(
     >>> bg.martingale_survival_test(fit, n_resamples=199, random_seed=1).pvalue < 0.05
     True
     """
-    model = model_of(fit)
+    model = model_of(fit).as_recorded
+    model.table.require_exact_times("the martingale survival test", "use check, residual_bands or predictive_check")
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
     limits.choice("statistic", statistic, STATISTICS)
     require_known(censoring)

@@ -55,6 +55,8 @@ def validated(model: Model, newdata: Any, request: Request) -> Validation:
     horizon = _read_horizon(request.time)
     censoring, weighting, prob, seed = request.censoring, request.weighting, request.prob, request.seed
     require_absolute_risks(model)
+    if newdata is None:
+        _require_outcomes(model.table.as_recorded)
     require_one_event(model, "a risk to validate")
     if newdata is None:
         weighting.require_none()
@@ -97,6 +99,13 @@ def validated(model: Model, newdata: Any, request: Request) -> Validation:
     )
 
 
+def _require_outcomes(table: SurvivalTable) -> None:
+    table.require_exact_times(
+        "validate, which must know who had the event by the horizon,",
+        "use compare to rank fits by their predictions, or residual_bands with newdata= for another cohort",
+    )
+
+
 def _read_horizon(time: Any) -> float:
     times = prediction.read_times(time, "time")
     if len(times) > 1:
@@ -130,6 +139,7 @@ def _outcomes_within_reach(model: Model, table: SurvivalTable, horizon: float) -
 
 def _on_new_rows(model: Model, newdata: Any, weighting: Weighting, horizon: float) -> _Scored:
     table, remarks = new_cohort(model, newdata, weighting)
+    _require_outcomes(table)
     outcomes = _outcomes_within_reach(model, table, horizon)
     uncertainty = uncertainty_for(model, table, table.rows, horizon)
     return _Scored(outcomes, Forecasts.of_hazards(predicted(uncertainty, outcomes)), uncertainty, "New data", remarks)
@@ -173,7 +183,7 @@ def _on_own_rows(model: Model, horizon: float, request: Request) -> _Scored:
 
 def _own_outcomes(model: Model, horizon: float) -> tuple[AtHorizon, Uncertainty]:
     """Those of the fitted rows, and the fit's law for them as if their groups were new."""
-    table = left_out.with_whole_groups(model.table)
+    table = left_out.with_whole_groups(model.table.as_recorded)
     outcomes = _outcomes_within_reach(model, table, horizon)
     return outcomes, uncertainty_for(model, table, left_out.as_if_new(table.rows), horizon)
 

@@ -64,6 +64,7 @@ def by_importance_sampling(model: Model, outcomes: AtHorizon, progressbar: bool)
     rows = table.rows
     uncertainty = uncertainty_for(model, table, as_if_new(rows), outcomes.horizon, _LEAST_DRAWS)
     fitted = model.draws(uncertainty.versions.size)
+    as_fitted = rows.with_outcome(model.table.rows.outcome)
 
     def draws_for(which: Array) -> Array:
         return to_horizon(uncertainty, uncertainty.versions, uncertainty.rows.take(which), outcomes)
@@ -80,7 +81,7 @@ def by_importance_sampling(model: Model, outcomes: AtHorizon, progressbar: bool)
     pareto_k = np.empty(len(rows))
     chunks = list(whole_chunks(rows.cluster, _CHUNK_CELLS // fitted.size))
     for which, first in track(chunks, len(chunks), "Leave-one-out", progressbar):
-        log_weight, own_k = leave_one_out_weights(_log_likelihoods(model, table, fitted, rows.take(which), first))
+        log_weight, own_k = leave_one_out_weights(_log_likelihoods(model, table, fitted, as_fitted.take(which), first))
         sizes = np.diff(first, append=len(which))
         weight = np.repeat(np.exp(log_weight), sizes, axis=0).T
         draws = draws_for(which)
@@ -109,7 +110,7 @@ def _log_likelihoods(model: Model, table: SurvivalTable, hazard: Hazard, rows: R
         return sum_runs((values * weight).T, first)
 
     sd = model.estimate.frailty_sd(hazard.size)
-    if sd is None or model.traits.step_times is not None:
+    if sd is None or model.traits.step_times is not None or rows.has_brackets:
         return by_cluster(hazard.log_likelihood(rows))
     plain = without_frailty(rows)
     exposure = by_cluster(hazard.intensity(plain))

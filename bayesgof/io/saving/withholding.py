@@ -144,7 +144,7 @@ def _in_use(column: pd.Series, is_compared: bool = False) -> pd.Series:
 
 def _mark(table: SurvivalTable) -> str:
     """An ending that these outcomes give to their codes, so that those of another cohort never match them."""
-    outcomes = np.column_stack([table.rows.start, table.rows.stop, table.rows.subject]).astype("<f8")
+    outcomes = np.column_stack([table.rows.start, table.rows.last_seen, table.rows.subject]).astype("<f8")
     return "-" + hashlib.sha256(outcomes.tobytes()).hexdigest()[:6]
 
 

@@ -16,6 +16,8 @@ from bayesgof.inference.posterior import Posterior
 from bayesgof.martingales import risk_set_sizes
 from bayesgof.models.cautions import Displacement
 from bayesgof.models.cox.baselines.base import Draws
+from bayesgof.models.cox.bracketed.fitting import fit_brackets, restore_brackets
+from bayesgof.models.cox.bracketed.model import BRACKETS
 from bayesgof.models.cox.censoring_groups import with_censoring_groups
 from bayesgof.models.cox.grouped import GroupedModel
 from bayesgof.models.cox.grouped_posterior import StepPosterior
@@ -26,6 +28,7 @@ from bayesgof.models.cox.planner import CoxKind, Planner
 from bayesgof.models.cox.silent_rows import without_silent_rows
 from bayesgof.models.cox.spec import CoxSpec, FineGraySpec
 from bayesgof.models.fitting import fit_table, restore, with_penalised_draws
+from bayesgof.models.model import Model
 from bayesgof.models.record import Record
 from bayesgof.proportional.grouped_hazard import Steps
 from bayesgof.proportional.partial_fit import PartialFit, require_few_steps, separation_of
@@ -38,7 +41,10 @@ _MOST_BIAS_STEPS = 30
 
 
 @fit_table.register
-def _fit(spec: CoxSpec, table: SurvivalTable) -> CoxModel:
+def _fit(spec: CoxSpec, table: SurvivalTable) -> Model:
+    if table.rows.has_brackets or (spec.cuts is not None and not spec.bayesian):
+        return fit_brackets(spec, table)
+
     spec, table = without_silent_rows(spec, table)
     record = Record()
     if isinstance(spec, FineGraySpec):
@@ -103,7 +109,10 @@ def _with_draws(
 
 
 @restore.register
-def _restore(spec: CoxSpec, choices: dict[str, Any], **fields: Any) -> CoxModel:
+def _restore(spec: CoxSpec, choices: dict[str, Any], **fields: Any) -> Model:
+    if choices["ties"] == BRACKETS:
+        return restore_brackets(spec, choices, **fields)
+
     fields |= {"spec": spec, "ties": choices["ties"]}
     if choices["coefficient_prior"] is not None:
         fields["prior"] = PriorSet(*choices["coefficient_prior"])

@@ -52,6 +52,7 @@ class CoxModel(Model):
             ratio_name="subdistribution_hazard_ratio" if self.table.subdistribution else "hazard_ratio",
             semiparametric=True,
             free_baseline=True,
+            proportional=True,
             partial_likelihood=True,
             small_strata=len(self.table.strata) > 1 and risk_set_sizes.has_small_strata(self.episodes, self.sets),
             hierarchical=self.terms.penalised,
@@ -70,13 +71,7 @@ class CoxModel(Model):
         return {"ties": self.ties, "coefficient_prior": self.prior and self.prior.array}
 
     def risk_score(self) -> Array:
-        rows = self.table.rows
-        if self.terms.periods:
-            rows = self.terms.periods.over_events(rows)
-        # Summed column by column, equal rows get exactly equal scores, which BLAS does not promise.
-        score = (rows.x * self.coef).sum(axis=1) + rows.offset
-        effects = self.estimate.effects(most=limits.DRAWS)
-        return score if effects is None else score + effects.mean_of_smooths(rows)
+        return linear_predictor(self)
 
     def spec_of_maximum(self) -> CoxSpec:
         spec = self.spec.to_repeat(self.table)
@@ -245,6 +240,18 @@ class BreslowModel(CoxModel):
     def _quick_fit(self, continuous: bool) -> Refit:
         axes = whitening_axes(risk_set_covariance(self.linear_fit.likelihood))
         return partial(_refit, self.coef, axes, self.ties == "efron", len(self.table.strata))
+
+
+def linear_predictor(model: Model) -> Array:
+    """Each row's, with any changing coefficient averaged over the events, and with no frailty."""
+    rows = model.table.rows
+    if model.terms.periods:
+        rows = model.terms.periods.over_events(rows)
+
+    # Summed column by column, equal rows get exactly equal scores, which BLAS does not promise.
+    score = (rows.x * model.coef).sum(axis=1) + rows.offset
+    effects = model.estimate.effects(most=limits.DRAWS)
+    return score if effects is None else score + effects.mean_of_smooths(rows)
 
 
 def model_at(fit: PartialFit, spec: CoxSpec, **fields: Any) -> CoxModel:

@@ -17,7 +17,7 @@ from bayesgof.core.hazard import log_chance
 from bayesgof.core.risk_gradient import Pieces
 from bayesgof.core.rows import Array, Rows
 from bayesgof.inference import bridge
-from bayesgof.inference.hierarchical import Target
+from bayesgof.inference.hierarchical import DeclaredTarget
 from bayesgof.inference.metropolis import metropolis_around
 from bayesgof.inference.posterior import Sampling
 from bayesgof.models.cox.baselines.base import Draws
@@ -30,7 +30,7 @@ from bayesgof.terms.linear import log_prior
 from bayesgof.terms.penalised import Effects, Terms
 
 
-class _OnCells(Target):
+class _OnCells(DeclaredTarget):
     """What both share: the rows' risks summed over the cells of `cells`, whose inner coefficients come first."""
 
     def __init__(self, cells: Marginal, rows: Rows, terms: Terms, to_user: Array) -> None:

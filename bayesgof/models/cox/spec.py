@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesgof import limits
+from bayesgof.data.formula import SurvivalFormula
 from bayesgof.data.syntax import quote
 from bayesgof.data.table import SurvivalTable
 from bayesgof.data.usable_rows import Causes
@@ -109,6 +110,13 @@ class CoxSpec(MethodSpec):
         if table.varying and isinstance(self.priors, Mapping):
             names += Periods.of(table, smooth=True).names
         return replace(self, priors=linear.still_applying(self.priors, names))
+
+    def _mcmc_defaults(self) -> dict[str, Any]:
+        """An estimate has a piecewise baseline too, if events may lie in intervals."""
+        defaults = super()._mcmc_defaults()
+        if self.cuts is not None and SurvivalFormula(self.formula).censoring != "right":
+            del defaults["cuts"]
+        return defaults
 
     def _require_consistent(self) -> None:
         baseline = BASELINES[limits.choice("baseline", self.baseline, BASELINES)]

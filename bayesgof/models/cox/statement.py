@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesgof.core.hazard import TINY
+from bayesgof.core.life_tables import CensoringCurve
 from bayesgof.core.rows import Rows
 from bayesgof.models.cox.grouped_posterior import StepPosterior
 from bayesgof.models.in_pymc.statement import (
@@ -29,7 +30,7 @@ from bayesgof.terms.priors import Distribution
 _FLAT_JUMPS = "the jumps of grouped times have a flat prior; fit a piecewise baseline, with cuts= and baseline_prior="
 
 
-def _coefficients(model: Any) -> Block:
+def coefficient_block(model: Any) -> Block:
     """The inner coefficients, or None if there are none. It also declares `beta`."""
     table = model.episodes
     size = len(table.names)
@@ -67,13 +68,12 @@ def piecewise_statement(model: Any, effects: Effects | None) -> Statement:
     density = model.density
     fitted = model.episodes.rows
     marginal = density.marginal
-    coefficients = _coefficients(model)
+    coefficients = coefficient_block(model)
     baseline = model.baseline.in_pymc(
         density, model.posterior, partial(density.totals, model.fixed[:, : len(model.names)], effects)
     )
     if baseline is None:
         raise model.refusal("PyMC model")
-    typical = np.median(model.posterior.flat("baseline_hazard"), axis=0)
 
     def declare(scope: Scope) -> RowLikelihood:
         pm, pt = scope.pm, scope.pt
@@ -86,16 +86,26 @@ def piecewise_statement(model: Any, effects: Effects | None) -> Statement:
             partial_one = _log_marginal(pt, density.target, beta, _totals(density.target, scope, beta, fitted))
             pm.Potential("partial_likelihood", partial_one - _log_marginal(pt, marginal, beta, totals))
 
-        def likelihood(rows: Rows, offset: Any) -> Any:
-            log_risk = _log_risk(model, scope, beta, rows, offset)
-            level = levels[model.intervals.locate(rows.stratum, rows.stop)]
-            exposure = model.intervals.exposure(rows, model.curve)
-            log_rate = pt.log(pt.maximum(level, TINY)) + log_risk
-            return rows.event * log_rate - integrated(pt, exposure, levels, typical) * pt.exp(log_risk)
-
-        return likelihood
+        return piecewise_likelihood(model, scope, beta, levels, model.curve)
 
     return Statement([*coefficients.variables, *baseline.variables], declare)
+
+
+def piecewise_likelihood(
+    model: Any, scope: Scope, beta: Any, levels: Any, curve: CensoringCurve | None = None
+) -> RowLikelihood:
+    """That of a model whose baseline has these `levels` on its intervals."""
+    pt = scope.pt
+    typical = np.median(model.posterior.flat("baseline_hazard"), axis=0)
+
+    def likelihood(rows: Rows, offset: Any) -> Any:
+        log_risk = _log_risk(model, scope, beta, rows, offset)
+        level = levels[model.intervals.locate(rows.stratum, rows.stop)]
+        exposure = model.intervals.exposure(rows, curve)
+        log_rate = pt.log(pt.maximum(level, TINY)) + log_risk
+        return rows.event * log_rate - integrated(pt, exposure, levels, typical) * pt.exp(log_risk)
+
+    return likelihood
 
 
 def _log_marginal(pt: Any, cells: Marginal, beta: Any, totals: Any) -> Any:
@@ -106,7 +116,7 @@ def _log_marginal(pt: Any, cells: Marginal, beta: Any, totals: Any) -> Any:
 
 def grouped_statement(model: Any) -> Statement:
     """Of a `GroupedModel`."""
-    coefficients = _coefficients(model)
+    coefficients = coefficient_block(model)
     hazard = model.best
     log_jumps = model.fixed[:, len(model.names) :]
     origin = np.median(log_jumps, axis=0)

@@ -26,7 +26,7 @@ def inverse_by_secants(hazard: Hazard, rows: Rows, target: Array) -> Array:
     roots = np.empty(len(rows))
     open_rows = np.arange(len(rows))
     with np.errstate(all="ignore"):
-        now = np.clip(np.log(rows.stop), low, high)
+        now = np.clip(np.log(rows.last_seen), low, high)
         before = gap_before = np.full(len(rows), np.nan)
         step = 0
         while len(open_rows):
@@ -58,7 +58,7 @@ class TabulatedHazard(Hazard):
     @classmethod
     def of(cls, hazard: Hazard, rows: Rows) -> TabulatedHazard:
         """On quantiles of the rows' exits."""
-        times = np.union1d(np.quantile(rows.stop, _QUANTILES), np.multiply(rows.stop.max(), (0.0, *_LATER)))
+        times = np.union1d(np.quantile(rows.last_seen, _QUANTILES), np.multiply(rows.last_seen.max(), (0.0, *_LATER)))
         totals = np.zeros((rows.position.max() + 1, len(times)))
         totals[rows.position] = hazard.on_grid(rows, times)[0]
         return cls(times, totals)

@@ -227,7 +227,7 @@ class OutsideModel(Model):
         trial = replace(self.draws(2), frame=frame)
         try:
             for name in self.functions:
-                trial.call(name, new, np.full(len(new), self.table.rows.stop.max()))
+                trial.call(name, new, np.full(len(new), self.table.rows.end))
         except (KeyError, AttributeError, IndexError) as error:
             raise DataError(
                 f"your functions failed on newdata ({type(error).__name__}: {error}); give it the columns they read"

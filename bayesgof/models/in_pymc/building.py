@@ -10,6 +10,7 @@ import pandas as pd
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.cohort import imputed_censoring
 from bayesgof.data.table import SurvivalTable
+from bayesgof.data.visits import Visits
 from bayesgof.inference import bridge
 from bayesgof.inference.hierarchical import WeightDraws
 from bayesgof.inference.posterior import Posterior
@@ -79,24 +80,30 @@ def pymc_model(model: Model, held: Mapping[str, Array] | None = None) -> Any:
             if one.name not in free:
                 free[one.name] = one.prior.declare(pm, one.name, tuple(one.coords))
         offset = pm.Data("log_hazard_offset", np.zeros(len(rows)), dims="row")
-        _, fitted_owner = model.terms.split(rows)
+        _, fitted_owner = model.terms.split(rows.as_found)
         row_likelihood = statement.declare(Scope(pm, pt, free, offset[fitted_owner]))
 
-        def by_observation(own: Rows, weight: Array) -> Any:
+        def by_row(own: Rows, places: Array) -> Any:
+            """The log-likelihoods (rows,) of some of the rows, which have exact times."""
             episodes, owner = model.terms.split(own)
-            values = weight[owner] * row_likelihood(episodes, offset[owner])
-            return pt.zeros(rows.n_subjects)[rows.subject[owner]].inc(values)[observations.subject]
+            return pt.zeros(len(own))[owner].inc(row_likelihood(episodes, offset[places[owner]]))
+
+        def by_observation(own: Rows, weight: Array) -> Any:
+            values = by_row(own.exact_part, np.arange(len(own)))
+            if len(bracketed := np.flatnonzero(own.outcome.bracketed)):
+                values = values[bracketed].inc(pt.log1mexp(by_row(own.brackets, bracketed)))
+            return pt.zeros(rows.n_subjects)[rows.subject].inc(weight * values)[observations.subject]
 
         last = _last_rows(rows)
-        ends_follow_up = not (rows.event & ~last).any()
-        without_events = _had_they_lasted(rows, last if ends_follow_up else None)
+        ends_follow_up = not (rows.ended & ~last).any()
+        without_events = _had_they_lasted(model, last if ends_follow_up else None)
         pm.CustomDist(
             "events",
             by_observation(rows, observations.weight),
             -by_observation(without_events, np.ones(len(rows))),
             logp=_given_log_likelihood,
             dist=_first_event if ends_follow_up else _counted_events,
-            observed=rows.by_subject(rows.event).astype(int)[observations.subject],
+            observed=rows.by_subject(rows.ended).astype(int)[observations.subject],
             dims="subject",
         )
     return built
@@ -110,14 +117,19 @@ def _last_rows(rows: Rows) -> Array:
     return last
 
 
-def _had_they_lasted(rows: Rows, last: Array | None) -> Rows:
+def _had_they_lasted(model: Model, last: Array | None) -> Rows:
     """The rows without their events. If those end follow-up, the `last` rows run on to an imputed time of censoring."""
-    stop = rows.stop.copy()
-    if last is not None:
-        ended = rows.observed(event=~rows.outcome.censored)
-        stop[last] = imputed_censoring(ended, last, stream(0, "follow-up"))
-    never = np.zeros(len(rows), dtype=bool)
-    return rows.observed(stop=stop, event=never, competing=never)
+    rows = model.table.rows
+    stop = rows.last_seen.copy()
+    rng = stream(0, "follow-up")
+    if last is not None and rows.has_brackets:
+        never = np.full(rows.n_subjects, np.inf)
+        stop[last], _ = Visits.of(rows.take(last), model.point).around(never, np.arange(len(never)), rng)
+    elif last is not None:
+        stop[last] = imputed_censoring(rows.observed(event=~rows.outcome.censored), last, rng)
+
+    none = np.zeros(len(rows), dtype=bool)
+    return rows.as_found.observed(stop=stop, event=none, competing=none)
 
 
 def _given_log_likelihood(value: Any, log_likelihood: Any, accumulated: Any) -> Any:

@@ -110,13 +110,14 @@ class Density:
         family = likelihood.layout.family
         if family.has_several_parts:
             return False
-        return is_quick_by_differences(likelihood) or bool(family.with_slopes and len(likelihood.rows) <= _MOST_ROWS)
+        has_slopes = family.with_slopes is not None and "upper" not in likelihood.data
+        return is_quick_by_differences(likelihood) or (has_slopes and len(likelihood.rows) <= _MOST_ROWS)
 
     def _by_row(self, channels: Array) -> tuple[float, Array]:
         """The log-likelihood, up to a constant, and each row's slope in each channel (channels, rows)."""
         family = self.likelihood.layout.family
         data = self.likelihood.data
-        if family.with_slopes is None or "background" in data:
+        if family.with_slopes is None or "background" in data or "upper" in data:
             moved = [channel + self._steps[:, [c]] for c, channel in enumerate(channels)]
             values = row_terms(family, NUMPY, data, moved)
             return values[0].sum(), slopes_from(values)

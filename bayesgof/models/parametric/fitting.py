@@ -64,7 +64,7 @@ def _restore(spec: ParametricSpec, choices: dict[str, Any], **fields: Any) -> Pa
 
 def _refuse_far_origin(spec: ParametricSpec, table: SurvivalTable, narrow: float = _NARROW) -> None:
     """Refuse times, such as calendar years, whose range is a `narrow` share of their size."""
-    rows = table.rows
+    rows = table.rows.as_found
     first = float((rows.start if rows.has_entry else rows.stop).min())
     last = float(rows.stop.max())
     if len(rows.outcome.distinct_event_times) > 2 and last - first < narrow * last:

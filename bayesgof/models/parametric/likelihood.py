@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesgof.core.brackets import surprise
+from bayesgof.core.hazard import TINY
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.errors import FitError
 from bayesgof.inference.newton import Optimum, maximise
@@ -25,14 +28,15 @@ _NO_GAIN = 1e-4
 _SPREADS = 10
 _NO_SPREAD = 1e-12
 _WALL_WEIGHTS = (1.0, 1e-2, 1e-4, 1e-6)  # of the barrier, as a search closes in on a wall; the last is what it costs
+_NARROW = 1e-4  # the width of a bracket over its time
 _CELLS = 400_000  # rows times points of the stencil, at a time
 
 
 def row_terms(family: Family, xp: Any, data: dict[str, Any], channels: list[Any]) -> Any:
     """Each row's weighted log-likelihood, `event log h(stop) - H(stop) + H(start)`, on the inner time scale."""
-    if family.log_density is None or "background" in data:
-        at_event, accumulated = row_parts(family, xp, data, channels)
-        return at_event - accumulated
+    if family.log_density is None or "background" in data or "upper" in data:
+        return RowParts.of(family, xp, data, channels).total(xp, data)
+
     terms = xp.weighted(data["ended"], family.log_density, data["stop"], channels)
     terms = terms - xp.weighted(data["exits"] - data["ended"], family.cumulative, data["stop"], channels)
     if "start" in data:
@@ -40,37 +44,97 @@ def row_terms(family: Family, xp: Any, data: dict[str, Any], channels: list[Any]
     return terms
 
 
-def row_parts(family: Family, xp: Any, data: dict[str, Any], channels: list[Any]) -> tuple[Any, Any]:
-    """`event log h(stop)` and `H(stop) - H(start)`, both weighted. Any background counts in the first alone."""
-    log_rate = family.log_rate(xp, data["stop"], *channels)
-    if "background" in data:
-        log_rate = xp.logaddexp(log_rate, data["background"])
-    at_event = data["ended"] * log_rate
-    accumulated = data["exits"] * family.cumulative(xp, data["stop"], *channels)
-    if "start" in data:
-        accumulated = accumulated - data["enters"] * family.cumulative(xp, data["start"], *channels)
-    return at_event, accumulated
+class RowParts(NamedTuple):
+    """The weighted `event log h(stop)` and `H(stop) - H(start)`, and the family's part in the `load` of any bracket.
+
+    Any background counts in the first alone.
+    """
+
+    at_event: Any
+    accumulated: Any
+    load: Any
+
+    @classmethod
+    def of(cls, family: Family, xp: Any, data: dict[str, Any], channels: list[Any]) -> RowParts:
+        if "background" in data:
+            at_event = data["ended"] * xp.logaddexp(family.log_rate(xp, data["stop"], *channels), data["background"])
+        elif "upper" in data:  # few times are then exact
+            at_event = xp.weighted(data["ended"], family.log_rate, data["stop"], channels)
+        else:
+            at_event = data["ended"] * family.log_rate(xp, data["stop"], *channels)
+
+        at_stop = family.cumulative(xp, data["stop"], *channels)
+        accumulated = data["exits"] * at_stop
+        if "start" in data:
+            accumulated = accumulated - data["enters"] * family.cumulative(xp, data["start"], *channels)
+
+        load = None
+        if "upper" in data:
+            load = xp.weighted(data["closes"], family.cumulative, data["upper"], channels) - data["opens"] * at_stop
+        return cls(at_event, accumulated, load)
+
+    def with_frailty(self, xp: Any, data: dict[str, Any], log_frailty: Any) -> RowParts:
+        frailty = xp.exp(log_frailty)
+        load = None if self.load is None else frailty * self.load
+        return RowParts(self.at_event + data["ended"] * log_frailty, frailty * self.accumulated, load)
+
+    def total(self, xp: Any, data: dict[str, Any]) -> Any:
+        if self.load is None:
+            return self.at_event - self.accumulated
+        chance = -xp.expm1(-xp.maximum(self.load + data["other_load"], TINY))
+        return self.at_event - self.accumulated + data["bracketed"] * xp.log(chance)
+
+    def slope_in_frailty(self, data: dict[str, Any]) -> Array:
+        """That of the `total` in the log frailty, which never goes with a background."""
+        residual = data["ended"] - self.accumulated
+        return residual if self.load is None else residual + data["bracketed"] * surprise(self.load)
 
 
 def row_data(layout: Layout, rows: Rows, temper: float) -> dict[str, Array]:
     """Times and their weights. A time of zero has no weight, and a stand-in at which every family is finite."""
+    rows = _without_narrow_brackets(rows)
+    exact = rows.exact_part
     weight = rows.weight * temper
-    stop = rows.stop / layout.time_unit
-    data = {"ended": weight * rows.event, "exits": weight * (stop > 0)}
+    stop = exact.stop / layout.time_unit
+    data = {"ended": weight * exact.event, "exits": weight * (stop > 0)}
     data["stop"] = stop if layout.family.defined_at_zero else np.where(stop > 0, stop, 1.0)
     if rows.start.any():
         data["enters"] = weight * (rows.start > 0)
         data["start"] = np.where(rows.start > 0, rows.start / layout.time_unit, data["stop"])
     if layout.background:
-        data["background"] = layout.background.log_rate(rows, rows.stop) + np.log(layout.time_unit)
+        data["background"] = layout.background.log_rate(rows, exact.stop) + np.log(layout.time_unit)
+
+    bracketed = rows.outcome.bracketed
+    if bracketed.any():
+        data |= {"bracketed": weight * bracketed, "closes": 1.0 * bracketed, "opens": 1.0 * (bracketed & (stop > 0))}
+        data["upper"] = np.where(bracketed, rows.last_seen / layout.time_unit, 1.0)
+        # That of any background; and in a row with no bracket, one that keeps the log finite.
+        data["other_load"] = 1.0 * ~bracketed
+        if layout.background:
+            data["other_load"][bracketed] = layout.background.expected(rows.brackets)
     return data
+
+
+def _are_narrow(rows: Rows) -> Array:
+    return rows.outcome.bracketed & (rows.last_seen - rows.outcome.lower < _NARROW * rows.last_seen)
+
+
+def _without_narrow_brackets(rows: Rows) -> Rows:
+    """Their loads would be lost in rounding, so each is taken by the midpoint rule: a density, times its width."""
+    narrow = _are_narrow(rows)
+    if not narrow.any():
+        return rows
+    outcome = rows.outcome
+    middle = (outcome.lower + outcome.last_seen) / 2
+    lower, upper = (np.where(narrow, middle, end) for end in (outcome.lower, outcome.last_seen))
+    return rows.with_outcome(replace(outcome, lower=lower, upper=upper))
 
 
 def _unit_of_predictor(family: Family, rows: Rows) -> float:
     """How far the linear predictor must move to matter. On log time with a scale, that may be far less than one."""
     if not family.has_scale or rows.has_entry:
         return 1.0
-    spread = float(np.log(rows.stop[rows.stop > 0]).std())
+    spread = float(np.log(rows.last_seen[rows.last_seen > 0]).std())
     return min(_SPREADS * spread, 1.0) if spread > _NO_SPREAD else 1.0
 
 
@@ -148,7 +212,10 @@ class Likelihood:
         inner = row_terms(self.layout.family, NUMPY, self.data, self.channels(theta))
         background = self.layout.background
         expected_anyway = self.data["exits"] @ background.expected(self.rows) if background else 0.0
-        return float(inner.sum() - self.data["ended"].sum() * np.log(self.layout.time_unit) - expected_anyway)
+        narrow = self.rows.take(_are_narrow(self.rows))
+        of_widths = narrow.weight @ np.log(narrow.last_seen - narrow.outcome.lower)
+        of_unit = self.data["ended"].sum() * np.log(self.layout.time_unit)
+        return float(inner.sum() + of_widths - of_unit - expected_anyway)
 
     def __call__(self, theta: Array) -> tuple[float, Array, Array]:
         """The value, its gradient and its negative Hessian."""
@@ -188,8 +255,10 @@ class Likelihood:
         """The best of the maxima from the family's starts, each with the intercept of the exponential fit."""
         layout = self.layout
         family = layout.family
-        exposure = self.data["exits"] @ self.rows.outcome.length / layout.time_unit
-        log_rate = np.log(self.data["ended"].sum() / exposure)
+        rows = self.rows
+        exposure = rows.weight @ ((rows.outcome.lower + rows.last_seen) / 2 - rows.start) / layout.time_unit
+        log_rate = np.log(rows.weight @ rows.ended / exposure)
+
         start = np.zeros(layout.size)
         if family.effect.additive:
             start[0] = np.exp(log_rate) / 3
@@ -197,7 +266,7 @@ class Likelihood:
             start[0] = family.effect.direction * log_rate * self.units[0]
 
         optima = []
-        for shapes in family.starting_shapes(log_rate, self.data["stop"].max()):
+        for shapes in family.starting_shapes(log_rate, rows.end / layout.time_unit):
             for value, block in zip(shapes, layout.shape_blocks, strict=True):
                 start[block.levels] = value + np.log(self.units[0]) * block.shape.is_log_scale
             optima.append(self.maximised(start, most=200))
@@ -220,7 +289,7 @@ class Likelihood:
 
 def refit(layout: Layout, prior: MixedPrior | None, start: Array, rows: Rows) -> ParametricHazard:
     """The mode on new rows, from a nearby start."""
-    if prior is None and not rows.event.any():
+    if prior is None and not rows.ended.any():
         raise FitError("there are no events")
     optimum = Likelihood(layout, rows, prior).maximised(start, tolerance=1e-3)
     if not optimum.converged:

@@ -12,12 +12,10 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof.core.envelopes import covariance_axes, without_unbounded
 from bayesgof.core.hazard import PERTURBATION, Hazard, Refit
-from bayesgof.core.risk_sets import RiskSets
 from bayesgof.core.rows import Array
 from bayesgof.data.columns import some
 from bayesgof.errors import DataError
 from bayesgof.inference.newton import invert
-from bayesgof.martingales import risk_set_sizes
 from bayesgof.models.in_pymc.statement import Statement
 from bayesgof.models.model import Model, Support, Traits
 from bayesgof.models.parametric.hazard import ParametricHazard
@@ -78,6 +76,7 @@ class ParametricModel(Model):
     def traits(self) -> Traits:
         return Traits(
             ratio_name=self.layout.family.effect.ratio_name,
+            likelihood="grouped parametric" if self.table.takes_visits else "full",
             hierarchical=self.terms.penalised,
             has_cure=self.layout.form.has_cure,
         )
@@ -100,10 +99,13 @@ class ParametricModel(Model):
             remarks.append("cured_share is the mean over these subjects; it rests on the family's tail.")
         else:
             remarks += remarks_on_plateau(self)
-        if risk_set_sizes.has_coarse_times(self.table, RiskSets(self.table.rows)):
+        if self.table.takes_visits:
             remarks.append(
-                "Times are heavily tied but taken for exact, which biases this fit; fit_cox takes them as grouped."
+                "Times are taken as grouped, as visits or whole years are: each event lies between its time and the "
+                "one before. If they are exact, pass ties='exact'; if visits differ, give each subject's interval."
             )
+        elif self.takes_ties_for_exact:
+            remarks.append("Times are heavily tied but taken for exact; if they are visits, pass ties='grouped'.")
         return remarks
 
     def choices(self) -> dict[str, Any]:

@@ -13,12 +13,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesgof.core.rows import Array, Rows
-from bayesgof.inference.hierarchical import Target
+from bayesgof.inference.hierarchical import DeclaredTarget
 from bayesgof.models.parametric.density import is_quick_by_differences
 from bayesgof.models.parametric.functions import NUMPY, symbolic
 from bayesgof.models.parametric.hazard import ParametricHazard
 from bayesgof.models.parametric.layout import Layout
-from bayesgof.models.parametric.likelihood import Likelihood, refit, row_parts
+from bayesgof.models.parametric.likelihood import Likelihood, RowParts, refit
 from bayesgof.models.parametric.priors import MixedPrior
 from bayesgof.models.parametric.statement import channel_data, declare_channels, graph_key
 from bayesgof.models.parametric.stencils import central_steps, slopes_from
@@ -28,7 +28,7 @@ from bayesgof.terms.penalised import Effects, Terms
 from bayesgof.uncertainty.posterior_estimate import PosteriorEstimate
 
 
-class ParametricTarget(Target):
+class ParametricTarget(DeclaredTarget):
     """The fixed parameters are the inner ones of the `likelihood`. Derivatives are central differences, row by row."""
 
     def __init__(self, likelihood: Likelihood, terms: Terms, start: Array) -> None:
@@ -41,7 +41,8 @@ class ParametricTarget(Target):
         self.quick = is_quick_by_differences(likelihood)
         self.bend_design = terms.bend_design(rows)
         self.group = np.empty(0, dtype=int) if rows.frailty is None else rows.frailty
-        self.group_events = np.bincount(self.group, likelihood.data["ended"][: len(self.group)])
+        events = likelihood.data["ended"] + likelihood.data.get("bracketed", 0.0)
+        self.group_events = np.bincount(self.group, events[: len(self.group)])
         self._steps = central_steps(1 + len(likelihood.layout.family.shapes))
 
     def by_row(self, theta: Array) -> tuple[Array, Array, Array]:
@@ -54,11 +55,10 @@ class ParametricTarget(Target):
         log_frailty = weights[self.terms.frailties][self.group] if len(self.group) else 0.0
 
         moved = [channel + self._steps[:, [c]] for c, channel in enumerate(channels)]
-        at_event, accumulated = row_parts(likelihood.layout.family, NUMPY, likelihood.data, moved)
-        expected = np.exp(log_frailty) * accumulated
-        values = at_event - expected
-        ended = likelihood.data["ended"]
-        return values[0] + ended * log_frailty, slopes_from(values), ended - expected[0]
+        data = likelihood.data
+        parts = RowParts.of(likelihood.layout.family, NUMPY, data, moved).with_frailty(NUMPY, data, log_frailty)
+        values = parts.total(NUMPY, data)
+        return values[0], slopes_from(values), parts.slope_in_frailty(data)[0]
 
     def __call__(self, theta: Array) -> tuple[float, Array]:
         likelihood = self.likelihood
@@ -94,8 +94,9 @@ class ParametricTarget(Target):
         channels = declare_channels(pm, pt, layout, data, fixed)
         channels[0] = channels[0] + symbolic_terms.of_smooths(pt, self.terms, data, weights)
         log_frailty = symbolic_terms.looked_up(pt, self.terms, data, weights)
-        at_event, accumulated = row_parts(layout.family, symbolic(pt), data, channels)
-        pm.Potential("likelihood", (at_event + data["ended"] * log_frailty - pt.exp(log_frailty) * accumulated).sum())
+        xp = symbolic(pt)
+        parts = RowParts.of(layout.family, xp, data, channels).with_frailty(xp, data, log_frailty)
+        pm.Potential("likelihood", parts.total(xp, data).sum())
 
 
 def scores_and_influence(likelihood: Likelihood, estimate: PosteriorEstimate) -> tuple[Array, Array]:

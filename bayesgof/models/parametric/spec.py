@@ -20,6 +20,7 @@ from bayesgof.models.parametric.form import Form
 from bayesgof.models.parametric.layout import Layout
 from bayesgof.models.parametric.spline import DEFAULT_KNOTS, MOST_KNOTS, SCALES, Basis
 from bayesgof.models.spec import Alternative, MethodSpec
+from bayesgof.proportional.partial_fit import cox_takes_as_grouped
 from bayesgof.terms import linear
 from bayesgof.terms.penalised import scale_labels
 from bayesgof.terms.priors import Priors, plain_priors
@@ -39,6 +40,7 @@ class ParametricSpec(MethodSpec):
     background: Any = None
     age: Any = None
     priors: Priors = None
+    ties: str = "auto"
     target_accept: float = 0.9
 
     function = "fit_parametric"
@@ -53,10 +55,18 @@ class ParametricSpec(MethodSpec):
     def takes_smooths(self) -> bool:
         return not self.additive
 
+    @property
+    def chooses_ties(self) -> bool:
+        return self.ties == "auto"
+
+    def with_ties_of(self, table: SurvivalTable) -> Self:
+        return replace(self, ties="grouped" if table.takes_visits else "exact")
+
     # The arguments.
 
     def checked(self) -> Self:
         limits.choice("family", self.family, FAMILIES)
+        limits.choice("ties", self.ties, ("auto", "exact", "grouped"))
         limits.choice("scale", self.scale, SCALES)
         self._require_options_of_family()
         if not isinstance(self.cure, bool | np.bool_ | str) or self.cure == "":
@@ -124,6 +134,13 @@ class ParametricSpec(MethodSpec):
         side_terms.require_estimable(table, by_stratum="shape", is_subset=self._is_subset)
         if background and not self._is_subset:
             background.require_plausible(table.rows, table.copies)
+        return self._with_any_visits(table)
+
+    def _with_any_visits(self, table: SurvivalTable) -> SurvivalTable:
+        if self.ties == "grouped":
+            table.require_exact_times("ties='grouped'", "remove it, since those intervals are fitted as they are")
+        if self.ties == "grouped" or (self.ties == "auto" and cox_takes_as_grouped(table)):
+            return table.with_visits()
         return table
 
     def restored(self, table: SurvivalTable) -> SurvivalTable:
@@ -164,7 +181,7 @@ class ParametricSpec(MethodSpec):
             )
         if family.effect.additive and rows.offset.any():
             raise FormulaError("offset() has no meaning in an additive hazard; remove it")
-        at_zero = rows.event & (rows.stop == 0)
+        at_zero = rows.ended & (rows.last_seen == 0)
         if at_zero.any() and not family.defined_at_zero:
             verb = "is" if at_zero.sum() == 1 else "are"
             raise DataError(
@@ -178,8 +195,8 @@ class ParametricSpec(MethodSpec):
         self._require_suited_rows(table)
         form = self.form
         rows = table.rows
-        times = rows.stop[rows.stop > 0]
-        weight = rows.weight[rows.stop > 0]
+        times = rows.last_seen[rows.last_seen > 0]
+        weight = rows.weight[rows.last_seen > 0]
         if form.family.defined_at_zero:
             time_unit = float(np.average(times, weights=weight))
         else:

@@ -11,7 +11,7 @@ from bayesgof.inference.newton import Optimum
 from bayesgof.models.in_pymc.statement import Free, RowLikelihood, Scope, Statement, prior_among, vector_block
 from bayesgof.models.parametric.functions import symbolic
 from bayesgof.models.parametric.layout import Layout
-from bayesgof.models.parametric.likelihood import Likelihood, row_data, row_parts, row_terms
+from bayesgof.models.parametric.likelihood import Likelihood, RowParts, row_data, row_terms
 from bayesgof.models.parametric.priors import FLOOR, MixedPrior, chosen_priors
 from bayesgof.models.parametric.walls import declare_walls
 from bayesgof.terms.linear import declare
@@ -58,7 +58,7 @@ def parametric_statement(model: Any) -> Statement:
                 pt, theta, layout.designs(rows), layout.offset(rows) + scope.smooths(rows)
             )
             data = row_data(layout, rows.weighted(np.ones(len(rows))), 1.0)
-            at_event, accumulated = row_parts(layout.family, symbolic(pt), data, channels)
+            at_event, accumulated, _ = RowParts.of(layout.family, symbolic(pt), data, channels)
             log_frailty = offset + scope.looked_up(rows)
             if layout.background:
                 accumulated = accumulated + layout.background.expected(rows)

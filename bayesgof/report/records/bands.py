@@ -70,11 +70,7 @@ class RiskScoreBands(Bands):
     advice = "Look for a missing covariate, or a term of the wrong form."
 
     def applies(self, battery: Battery) -> bool:
-        return (
-            battery.model.traits.partial_likelihood
-            and battery.martingales is not None
-            and bool(battery.model.table.names)
-        )
+        return battery.model.traits.proportional and battery.martingales is not None and bool(battery.model.table.names)
 
     def groupings(self, battery: Battery) -> dict[str, Any]:
         return {RISK_SCORE: RISK_SCORE}

@@ -5,8 +5,6 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 from bayesgof.checks.departures import common_drift
-from bayesgof.core.risk_sets import RiskSets
-from bayesgof.martingales import risk_set_sizes
 from bayesgof.martingales.weighted import Departure
 from bayesgof.models.model import Model
 from bayesgof.report.battery import Battery
@@ -90,10 +88,10 @@ class Fading(BaselineScore):
 
     def fault(self, battery: Battery, term: str) -> Fault:
         """Where the distribution can be wrong, that is the likeliest cause."""
-        return Fault(_FADING if battery.model.traits.partial_likelihood else BASELINE, WHOLE_MODEL)
+        return Fault(_FADING if battery.model.traits.proportional else BASELINE, WHOLE_MODEL)
 
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
-        if not battery.model.traits.partial_likelihood:
+        if not battery.model.traits.proportional:
             return baseline_words(battery)
         (departure,) = self.departures(battery)
         advice = "Put the strongest terms in tv()."
@@ -161,7 +159,7 @@ def baseline_words(battery: Battery) -> Words:
             battery.results[_ALL_ROWS].pvalue > _VISIBLE
         ):  # the fault then cancels over all rows, and is no smaller for that
             words = replace(words, size="")
-    if _takes_ties_for_exact(model):  # which no other distribution would mend
+    if model.takes_ties_for_exact:  # which no other distribution would mend
         return replace(words, gain=0.0)
     martingales = battery.martingales
     if martingales is None or model.traits.semiparametric:
@@ -197,15 +195,11 @@ def _changes_to(battery: Battery, rival: Rival, what: str) -> list[Change]:
     return [Change(formula=battery.model.table.formula, options=rival.options, advice=advice)]
 
 
-def _takes_ties_for_exact(model: Model) -> bool:
-    return model.traits.step_times is None and risk_set_sizes.has_coarse_times(model.table, RiskSets(model.table.rows))
-
-
 def baseline_advice(model: Model) -> str:
-    if _takes_ties_for_exact(model):
+    if model.takes_ties_for_exact:
         return (
             "Times are heavily tied, and this fit takes them for exact, which alone can cause this. "
-            "Use the default fit_cox, which takes them as grouped."
+            "If they are visits, use the default fit_cox or fit_parametric, which take them as grouped."
         )
     if model.author:
         return model.author.distribution(None).advice

@@ -37,7 +37,7 @@ class FunctionalForm(TermCheck):
         panel = result._panel_of(term)
         axis = panel.x[:-1]
         rows = model.table.rows
-        jump = cut_point(axis, panel.observed[: len(axis)], x, rows.repeated(x)[rows.repeated(rows.event)])
+        jump = cut_point(axis, panel.observed[: len(axis)], x, rows.repeated(x)[rows.repeated(rows.ended)])
         gains = {addition: addition.gain(model) for addition in _simple_forms(term, x, jump)}
         simplest = max(gains, key=gains.__getitem__)
 

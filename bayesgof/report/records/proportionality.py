@@ -68,7 +68,7 @@ class Proportionality(TermCheck):
         # The smooth of Schoenfeld's residuals is the easier to read, but it hides a brief change.
         shown = Schoenfeld.name if Schoenfeld.name in failed else self.name
         result = battery.results.get(shown) or battery.results[Proportionality.name]
-        has_periods = battery.model.traits.partial_likelihood
+        has_periods = battery.model.traits.proportional
         is_proportional = has_periods or not model.acts_on_time
         variable = next((effect.written for effect in main_effects(model.table.users) if effect.term == term), term)
         return Words(
@@ -104,16 +104,10 @@ class Schoenfeld(Proportionality):
     order = 50
 
     def applies(self, battery: Battery) -> bool:
-        return super().applies(battery) and (
-            battery.model.traits.partial_likelihood or Proportionality.name in battery.results
-        )
+        return super().applies(battery) and battery.model.traits.partial_likelihood
 
     def run(self, battery: Battery) -> list[TermTest]:
         model = self.martingales(battery)
-        if not battery.model.traits.partial_likelihood:  # the same score test, without the classical plot
-            tested = {model.table.term_of(name) for name in battery.results[Proportionality.name].table.index}
-            terms = {term: columns for term, columns in model.table.terms.items() if term in tested}
-            return self.score_tests(battery, ((term, drift(model, own)) for term, own in terms.items()), over_time=True)
         result = battery.run(self.name, lambda: schoenfeld_test(battery.tested_fit))
         if result is None:
             return []
@@ -125,6 +119,24 @@ class Schoenfeld(Proportionality):
         joint = self.score_tests(battery, drifts, over_time=True) if battery.resamples_scores else []
         simulated = {test.term: test.simulated for test in joint}
         return [TermTest(term, pvalue, simulated=simulated.get(term)) for term, pvalue in pvalues.items()]
+
+
+class Drift(Proportionality):
+    """Schoenfeld's score test, for a model that has none of his residuals."""
+
+    name = "drift"
+    title = "score test of a drift"
+    share = 12
+    order = 51
+
+    def applies(self, battery: Battery) -> bool:
+        return Proportionality.name in battery.results and not battery.model.traits.partial_likelihood
+
+    def run(self, battery: Battery) -> list[TermTest]:
+        model = self.martingales(battery)
+        tested = {model.table.term_of(name) for name in battery.results[Proportionality.name].table.index}
+        terms = {term: columns for term, columns in model.table.terms.items() if term in tested}
+        return self.score_tests(battery, ((term, drift(model, own)) for term, own in terms.items()), over_time=True)
 
 
 class Shape(Proportionality):
@@ -184,7 +196,7 @@ def _size_of_step(model: Martingales, column: int) -> str:
 
 
 def _advice_without_remedy(model: Model) -> str:
-    if model.traits.partial_likelihood:
+    if model.traits.proportional:
         return "Make a numeric column of this term, and put that in tv()."
     return "Use fit_cox, and put the term in tv()."
 
@@ -194,7 +206,7 @@ def _changes(battery: Battery, term: str, turn: str | None) -> Iterator[Change]:
     model = battery.model
     table = model.table
     effect = next((own for own in main_effects(table) if term in (own.term, smooth_name(own.term))), None)
-    if not model.traits.partial_likelihood:
+    if not model.traits.proportional:
         yield from _parametric_changes(model, effect.atom.text if effect else term)
         return
     strata = None if battery.questions.stakes.exposure in table.sources_of(term) else _strata_for(model, effect)

@@ -101,7 +101,7 @@ def _log_hazards(model: Model, rows: Rows) -> Array:
     fitted = model.table.rows
     if model.traits.semiparametric and len(model.table.strata) > 1:
         # A small stratum may have no hazard by then. Any one baseline gives the ratios.
-        first_to_fail = np.flatnonzero(fitted.event)[fitted.stop[fitted.event].argmin()]
+        first_to_fail = np.flatnonzero(fitted.ended)[fitted.last_seen[fitted.ended].argmin()]
         rows = replace(rows, stratum=np.full(len(rows), fitted.stratum[first_to_fail]))
     cumulative = model.point.cumulative(rows, np.full(len(rows), _time(model)))[0]
     return np.log(np.where(cumulative > 0, cumulative, np.nan))
@@ -110,11 +110,11 @@ def _log_hazards(model: Model, rows: Rows) -> Array:
 def _time(model: Model) -> float:
     """The median event time."""
     rows = model.table.rows
-    return float(np.median(rows.event_times) or rows.stop.max())
+    return float(np.median(rows.event_times) or rows.end)
 
 
 def _is_proportional(model: Model) -> bool:
-    return model.traits.partial_likelihood and not model.table.varying
+    return model.traits.proportional and not model.table.varying
 
 
 def _during(label: str) -> str:

@@ -54,6 +54,9 @@ class MartingaleSurvival(Check):
     wanted_hits = 1
     cost = 2000
 
+    def applies(self, battery: Battery) -> bool:
+        return not battery.model.table.rows.has_brackets
+
     def run(self, battery: Battery) -> list[TermTest]:
         table = battery.model.episodes
         size, unit = (table.copies.sum(), "subjects") if table.whole is None else (len(table.rows), "subject-periods")

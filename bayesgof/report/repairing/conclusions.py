@@ -197,7 +197,7 @@ def _tail(before: Fit, after: Fit, time: float) -> tuple[Tail | None, str]:
         return None, ""
     reason = ""
     for factor in (TAIL, 2.0):
-        horizon = max(float(f"{factor * table.rows.stop.max():.2g}"), time)
+        horizon = max(float(f"{factor * table.rows.end:.2g}"), time)
         try:
             with unwarned():
                 return Tail(horizon, *(mean_restricted_mean(model, horizon, prob=0.95)[0] for model in models)), ""

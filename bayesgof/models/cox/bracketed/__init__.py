@@ -1,0 +1,1 @@
+"""The Cox model of events that are only known to lie in brackets. It has no partial likelihood."""

@@ -1,0 +1,104 @@
+"""The intervals of a baseline that is seen only at visits, and the prior that smooths its levels."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayesgof import limits
+from bayesgof.core.intervals import Intervals
+from bayesgof.core.rows import Array, Rows
+from bayesgof.data.table import SurvivalTable
+from bayesgof.models.cox.baselines.random_walk import LEVEL_SD
+from bayesgof.models.cox.spec import CoxSpec
+from bayesgof.terms.baseline import Cuts, intervals_for
+from bayesgof.terms.linear import PriorSet
+from bayesgof.terms.priors import HalfNormal
+
+_DRIFT_PRIOR = HalfNormal(1.0)
+_SLOPE_SD = 2.5  # of a stratum's trend, per standard deviation of log time
+_MOST_INTERVALS = 40  # in a stratum, by default
+_MOST_LEVELS = 600
+
+
+def intervals_of(cuts: Cuts, table: SurvivalTable) -> Intervals:
+    """At the user's `cuts`, or else at times when events were found."""
+    if isinstance(cuts, list):
+        intervals = intervals_for(cuts, table)
+    else:
+        rows = table.rows
+        intervals = Intervals.from_cuts(
+            [_cuts_of(rows.take(rows.stratum == s), cuts) for s in range(len(table.strata))]
+        )
+    limits.enforce("baseline levels", len(intervals), _MOST_LEVELS, "use fewer cuts or strata")
+    return intervals
+
+
+def _cuts_of(rows: Rows, count: int | None) -> Array:
+    """Every visit if there are few; otherwise quantiles, closer together at both ends, where hazards change fastest."""
+    found = np.sort(rows.event_times)
+    if not len(found):
+        return np.empty(0)
+
+    wanted = count or _resolved(rows, found)
+    cuts = np.unique(found)
+    if len(cuts) > (count or 2 * wanted):
+        even = np.arange(1, wanted) / wanted
+        cuts = np.unique(np.quantile(found, (even + (1 - np.cos(np.pi * even)) / 2) / 2, method="inverted_cdf"))
+        cuts = cuts[cuts < rows.outcome.lower.max()]  # somebody must be seen free of the event in the last interval
+    return cuts[(cuts > 0) & (cuts < found[-1])]
+
+
+def _resolved(rows: Rows, found: Array) -> int:
+    """How many levels the data can tell apart: the cube root of the events, over the share that a bracket covers.
+
+    That is the rate of Turnbull's estimate. As brackets shrink, it gives way to the square root, as for exact times.
+    """
+    lower = rows.repeated(rows.outcome.lower)[rows.repeated(rows.ended)]
+    covered = np.searchsorted(found, found, side="right").mean() - np.searchsorted(found, lower, side="right").mean()
+    share = max(covered, 1.0) / len(found)
+    return math.ceil(min((len(found) / share) ** (1 / 3), np.sqrt(len(found)), _MOST_INTERVALS))
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothing:
+    """Each stratum's log levels are a line in log time, as a Weibull hazard's are, plus a random walk.
+
+    They are `line @ trend + walk @ steps`, over the crude rate. The trend holds each stratum's mean and slope. The
+    steps are normal, and their standard deviation is the walk's *drift* from its first level to its last.
+    """
+
+    line: Array
+    walk: Array
+
+    @classmethod
+    def of(cls, intervals: Intervals, rows: Rows) -> Smoothing:
+        lines, walks = [], []
+        middles = (np.maximum(intervals.left, rows.start.min()) + np.minimum(intervals.right, rows.end)) / 2
+        for low, high in pairwise(intervals.edges):
+            log_time = np.log(middles[low:high])
+            lines.append(np.column_stack([np.ones(high - low), (log_time - log_time.mean()) / (log_time.std() or 1.0)]))
+            running = np.tri(high - low) / np.sqrt(high - low)
+            walks.append(running - running.mean(axis=0))
+        return cls(block_diag(*lines), block_diag(*walks))
+
+    @property
+    def trend_prior(self) -> PriorSet:
+        return PriorSet.normal(0.0, np.tile([LEVEL_SD, _SLOPE_SD], self.line.shape[1] // 2))
+
+    def log_levels(self, trend: Array, steps: Array) -> Array:
+        """For one point, or for a batch along the first axes."""
+        return trend @ self.line.T + steps @ self.walk.T
+
+
+def drift_prior(spec: CoxSpec) -> HalfNormal:
+    return spec.baseline_prior if isinstance(spec.baseline_prior, HalfNormal) else _DRIFT_PRIOR
+
+
+def trend_labels(strata: list[str]) -> list[str]:
+    prefixes = [f"{label}: " for label in strata] if len(strata) > 1 else [""]
+    return [f"{prefix}{part}" for prefix in prefixes for part in ("mean", "slope")]
