@@ -26,6 +26,14 @@ def surprise(load: Array) -> Array:
     return 1 / exprel(np.clip(load, 0.0, _MOST_LOAD))
 
 
+def coarseness(rows: Rows) -> float:
+    """The share of all events that are found within a typical event's bracket: zero if times are exact."""
+    found = np.sort(rows.event_times)
+    lower = rows.repeated(rows.outcome.lower)[rows.repeated(rows.ended)]
+    within = np.searchsorted(found, found, side="right") - np.searchsorted(found, lower, side="right")
+    return float(within.mean() / len(found))
+
+
 def loads(hazard: Hazard, rows: Rows) -> Array:
     """Each row's load (draws, rows), which is zero if it has no bracket."""
     total = np.zeros((hazard.size, len(rows)))

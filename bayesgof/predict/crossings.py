@@ -41,7 +41,8 @@ class Crossings:
         is_estimate = self.uncertainty.model.posterior is None
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             if self.uncertainty.step_times is None:
-                times = self._by_delta_method() if is_estimate else self._of_smooth_posterior()
+                has_sure_slope = is_estimate and not self.uncertainty.model.traits.semiparametric
+                times = self._by_delta_method() if has_sure_slope else self._of_smooth_curves()
             else:
                 times = self._of_estimated_steps() if is_estimate else self._of_posterior_steps()
         times[1:, np.isnan(self._level.stretch)] = np.nan
@@ -110,7 +111,7 @@ class Crossings:
             ends[1, ~reached] = np.inf
         return np.vstack([estimate, ends])
 
-    def _of_smooth_posterior(self) -> Array:
+    def _of_smooth_curves(self) -> Array:
         guess = self._root(self._at_point, self._places)
         curves = (partial(self._risk, which) for which in (_ESTIMATE, _UPPER, _LOWER))
         return np.array([self._root(risk, self._places, guess) for risk in curves])

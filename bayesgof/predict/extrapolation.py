@@ -204,7 +204,7 @@ def warn_of_start(model: Model, frame: pd.DataFrame, new: Rows) -> None:
     rows = model.table.rows
     if not rows.has_entry:
         return
-    counts = life_table(rows.weighted(model.table.copies[rows.subject]))
+    counts = life_table(rows.as_found.weighted(model.table.copies[rows.subject]))
     enough = min(_FEW_AT_RISK, counts.at_risk.max() / 2)
     first = int(np.argmax(counts.at_risk >= enough))
     unseen = counts.times[first - 1] if first else rows.start.min()

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from scipy.special import chdtrc
 
+from bayesgof.core.brackets import coarseness
+from bayesgof.data.table import SurvivalTable
 from bayesgof.report.trials import LARGE, Options, Trials, gain_in_aic
 
 _LEAST_EVENTS = 20
@@ -27,9 +29,14 @@ def has_wider_models(trials: Trials) -> bool:
     table = model.table
     if trials.spec is None or model.traits.semiparametric or model.estimate.robust or model.terms.n_groups:
         return False
-    if len(table.rows) > LARGE or table.n_events < _LEAST_EVENTS or model.takes_ties_for_exact:
+    if len(table.rows) > LARGE or _sharp_events(table) < _LEAST_EVENTS or model.takes_ties_for_exact:
         return False
     return trials.base is not None and trials.base.has_only_empty_levels
+
+
+def _sharp_events(table: SurvivalTable) -> float:
+    """About how many exact times would say as much of a distribution's shape, which wide brackets hide."""
+    return table.n_events * (1 - coarseness(table.rows)) ** 3 if table.rows.has_brackets else table.n_events
 
 
 def likelihood_ratio(trials: Trials, options: Options | None) -> Ratio | None:
@@ -38,7 +45,7 @@ def likelihood_ratio(trials: Trials, options: Options | None) -> Ratio | None:
     wider = None if options is None else trials.of(trials.model.table.formula, options)
     if base is None or wider is None:
         return None
-    size, n_events = wider.record.n_parameters or 0, base.table.n_events
+    size, n_events = wider.record.n_parameters or 0, _sharp_events(base.table)
     df = size - (base.record.n_parameters or 0)
     if df < 1 or n_events < _EVENTS_PER_PARAMETER * size:
         return None

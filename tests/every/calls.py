@@ -149,6 +149,8 @@ def validate(fit, study):
 def simulate(fit, study):
     """The share that has had the event by a time."""
     data = bg.simulate(fit, 4000, random_seed=1)
+    if "upper" in data:
+        return (data["upper"] <= TIME * study.unit).sum() / 4000
     return (data["event"] * (data["time"] <= TIME * study.unit)).sum() / 4000
 
 
@@ -226,6 +228,7 @@ def plot(function, *arguments, panels=1, **options):
 
 ONE_EVENT = "recurrent"
 SIMULATES = "fine-gray, recurrent, weights"
+SMOOTHED = "intervals+free"  # a posterior then smooths its baseline, and a maximum does not
 MULTIPLIERS = {"n_resamples": RESAMPLES, **RUN}
 CALLS = {
     "summary": Call("summary coef se covariance", INTERVALS, effect_of_arm),
@@ -234,7 +237,7 @@ CALLS = {
     "idata": Call("idata", SAME, events_in_idata, needs="posterior", own="posterior"),
     "survival": Call("survival", INTERVALS, curve("survival"), bar=ONE_EVENT),
     "survival, given": Call("survival", INTERVALS, conditional, bar="recurrent, fine-gray"),
-    "hazard": Call("hazard", INTERVALS, curve("hazard", -1)),
+    "hazard": Call("hazard", INTERVALS, curve("hazard", -1), own=SMOOTHED),
     "cumulative_hazard": Call("cumulative_hazard", INTERVALS, curve("cumulative_hazard")),
     "cumulative_incidence": Call("cumulative_incidence", INTERVALS, curve("cumulative_incidence"), needs="fine-gray"),
     "cumulative_coefficients": Call("cumulative_coefficients", INTERVALS, cumulative_coefficients, needs="aalen"),
@@ -258,11 +261,15 @@ CALLS = {
     "generalised_residuals": Call("generalised_residuals", VALUES, generalised_residuals, bar="fine-gray"),
     "residual_draws": Call("residual_draws", ROUGH, residual_draws, needs="posterior", own="posterior"),
     "residual_bands": Call(
-        "residual_bands", PVALUE, pvalue(bg.residual_bands, "x", bins=2, n_draws=200, **MULTIPLIERS)
+        "residual_bands", PVALUE, pvalue(bg.residual_bands, "x", bins=2, n_draws=200, **MULTIPLIERS), own=SMOOTHED
     ),
     "residual_bands, new data": Call("residual_bands", VALUES, bands_on_new_data),
-    "schoenfeld_test": Call("schoenfeld_test", PVALUE, pvalue(bg.schoenfeld_test, transform="log"), needs="risk sets"),
-    "omnibus_test": Call("omnibus_test", PVALUE, pvalue(bg.omnibus_test, **MULTIPLIERS), needs="risk sets"),
+    "schoenfeld_test": Call(
+        "schoenfeld_test", PVALUE, pvalue(bg.schoenfeld_test, transform="log"), needs="risk sets", bar="intervals"
+    ),
+    "omnibus_test": Call(
+        "omnibus_test", PVALUE, pvalue(bg.omnibus_test, **MULTIPLIERS), needs="risk sets", bar="intervals"
+    ),
     "proportionality_test": Call(
         "proportionality_test", PVALUE, pvalue(bg.proportionality_test, **MULTIPLIERS), bar="aalen"
     ),
@@ -273,7 +280,7 @@ CALLS = {
         "martingale_survival_test",
         ROUGH,
         lambda fit, study: bg.martingale_survival_test(fit, n_resamples=19, censoring="censored", **RUN).statistic,
-        bar=f"{SIMULATES}, clusters, frailty",
+        bar=f"{SIMULATES}, clusters, frailty, intervals",
     ),
     "predictive_check": Call(
         "predictive_check",
@@ -284,7 +291,7 @@ CALLS = {
         own="posterior",
     ),
     "simulate": Call("simulate power", ROUGH, simulate, bar=SIMULATES),
-    "validate": Call("validate", INTERVALS, validate, bar="entry"),
+    "validate": Call("validate", INTERVALS, validate, bar="entry, intervals"),
     "compare": Call("compare", VALUES, compare, bar="weights, posterior+clusters, least squares", own="posterior"),
     "check": Call("check", SAME, check, own="posterior"),
     "repair": Call("repair", SAME, repair, bar="outside"),

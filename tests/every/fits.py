@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bayesgof as bg
-from tests.studies import designs
+from tests.studies import designs, visits
 
 SAMPLING = {"draws": 500, "chains": 2, "random_seed": 1, "progressbar": False, "n_jobs": 1}
 METROPOLIS = {"sampler": "metropolis", **SAMPLING}
@@ -37,12 +37,14 @@ class Study:
     unit: float = 1.0
 
     def formula(self, event="e"):
+        if "upper" in self.times:
+            return f"Surv({self.times}, type='interval2') ~ {self.terms}"
         return f"Surv({self.times}, {event}) ~ {self.terms}"
 
     def shuffled(self):
         """With its rows in another order, and its times in another unit."""
         data = self.data.sample(frac=1, random_state=1)
-        times = data.columns.intersection(["start", "t"])
+        times = data.columns.intersection(["start", "t", "lower", "upper"])
         return replace(self, data=data.assign(**{name: 8 * data[name] for name in times}), unit=8.0)
 
 
@@ -70,7 +72,17 @@ def _recurrent():
     return Study(data.assign(strong=1 * strong), "start, t", options={"subject": "id"})
 
 
+def _at_visits(data, late=0.0):
+    """Each subject has its own, until it is censored. One event in five is seen exactly."""
+    gaps = np.random.default_rng(4).uniform(0.1, 0.4, (len(data), 30))
+    ends = visits.found(data["t"].to_numpy(), late + gaps.cumsum(axis=1))
+    data = data.assign(lower=ends["lower"], upper=np.where(data["e"], ends["upper"], np.nan))
+    is_exact = data["e"] & (data["id"] % 5 == 0)
+    return data.assign(**{end: data[end].mask(is_exact, data["t"]) for end in ends})
+
+
 DATA = cohort(200, 1)
+BRACKETED = Study(_at_visits(DATA), "lower, upper")
 LATE = DATA.assign(start=np.where(DATA["id"] % 3, 0.0, 0.05)).query("t > start")
 CLUSTERED = Study(DATA, terms="x + arm + cluster(g)")
 DESIGNS = {
@@ -87,6 +99,34 @@ DESIGNS = {
     "delayed entry": design(Study(LATE, "start, t"), None, "entry"),
     "recurrent events": design(_recurrent(), None, "entry", "recurrent"),
     "visits": design(Study(DATA.assign(t=np.ceil(4 * DATA["t"]) / 4)), None, "visits"),
+    "intervals": design(BRACKETED, None, "intervals"),
+    "intervals, counts": design(
+        replace(BRACKETED, options={"counts": "n"}),
+        replace(BRACKETED, data=BRACKETED.data.loc[DATA.index.repeat(DATA["n"])]),
+        "intervals",
+        "counts",
+    ),
+    "intervals, weights, strata": design(
+        replace(BRACKETED, terms="x + arm + strata(site)", options={"weights": "w"}),
+        None,
+        "intervals",
+        "weights",
+        "strata",
+    ),
+    "intervals, entry": design(
+        Study(_at_visits(LATE, 0.05).query("upper > start or lower > start"), "lower, upper, entry=start"),
+        None,
+        "intervals",
+        "entry",
+    ),
+    "intervals, clusters, a changing effect": design(
+        replace(BRACKETED, terms="tv(x, cuts=0.5) + arm + cluster(g)"),
+        replace(BRACKETED, terms="tv(x, cuts=0.5) + arm + cluster(g)", data=BRACKETED.data[::-1]),
+        "intervals",
+        "clusters",
+        "tv",
+    ),
+    "intervals, a frailty": design(replace(BRACKETED, terms="x + arm + (1 | g)"), None, "intervals", "frailty"),
     "strata": design(Study(DATA, terms="x + arm + strata(site)"), None, "strata"),
     "a spline": design(Study(DATA, terms="ns(x, df=2) + arm"), None, "spline"),
     "a changing effect": design(
@@ -143,15 +183,16 @@ def excess(formula, data, **options):
 SPLINE = {"family": "spline", "scale": "odds", "knots": 1}
 CURE = {"family": "exponential", "cure": True}
 fine_gray = partial(kind, bg.fit_fine_gray, "risk sets", "free", "fine-gray", event="status", cause=1)
-FINE_GRAY_REFUSES = "counts weights entry strata frailty"
+FINE_GRAY_REFUSES = "counts weights entry strata frailty intervals"
+AALEN_REFUSES = "strata tv frailty intervals visits"
 KINDS = {
     "cox": kind(bg.fit_cox, "risk sets", "free", refuses="frailty", method="mle"),
     "cox posterior": kind(bg.fit_cox, "risk sets", "free", maximum="cox", **METROPOLIS),
     "fine-gray": fine_gray(refuses=FINE_GRAY_REFUSES, method="mle"),
     "fine-gray posterior": fine_gray(refuses=FINE_GRAY_REFUSES, maximum="fine-gray", **METROPOLIS),
-    "aalen": kind(bg.fit_aalen, "aalen", "free", refuses="strata tv frailty", method="ols"),
+    "aalen": kind(bg.fit_aalen, "aalen", "free", refuses=AALEN_REFUSES, method="ols"),
     # Least squares is not this posterior's maximum: its hazards may be negative.
-    "aalen posterior": kind(bg.fit_aalen, "aalen", "free", "posterior", refuses="strata tv frailty", **SAMPLING),
+    "aalen posterior": kind(bg.fit_aalen, "aalen", "free", "posterior", refuses=AALEN_REFUSES, **SAMPLING),
     "weibull": kind(bg.fit_parametric, refuses="tv frailty", family="weibull", method="mle"),
     "weibull posterior": kind(bg.fit_parametric, refuses="tv", maximum="weibull", family="weibull", **METROPOLIS),
     "exponential": kind(bg.fit_parametric, refuses="strata tv frailty", family="exponential", method="mle"),
@@ -174,8 +215,10 @@ KINDS = {
     "outside": kind(outside, "outside", maximum="exponential"),
 }
 _FLEXIBLE = ("generalised gamma", "spline", "spline posterior", "cure", "cure posterior", "gamma excess with a shape")
+_CROSSED = [name for name in DESIGNS if name.startswith("intervals, ")]
 LEFT_OUT = {
-    "outside": {"strata", "a spline", "a changing effect", "a frailty"},  # its hazard knows x and arm alone
+    # Its hazard knows x and arm alone.
+    "outside": {name for name, one in DESIGNS.items() if one.traits & {"strata", "spline", "tv", "frailty"}},
     # These designs act before a family or after it, so the Weibull stands for all.
-    **{name: {"few clusters", "split rows", "visits", "a spline"} for name in _FLEXIBLE},
+    **{name: {"few clusters", "split rows", "visits", "a spline", *_CROSSED} for name in _FLEXIBLE},
 }

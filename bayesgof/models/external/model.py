@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesgof.core import brackets
 from bayesgof.core.hazard import MOST_DRAWS, TINY, Hazard
 from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.data.columns import name_rows
@@ -205,7 +206,9 @@ class OutsideModel(Model):
 
     def episode_intensity(self) -> Array:
         rows = self.table.rows
-        return np.concatenate([self.point.intensity(rows.take(part))[0] for part in batches(len(rows), _POINT_DRAWS)])
+        return np.concatenate(
+            [brackets.intensity(self.point, rows.take(part))[0] for part in batches(len(rows), _POINT_DRAWS)]
+        )
 
     def reading(self, hazard: Hazard, frame: pd.DataFrame) -> OutsideHazard:
         assert isinstance(hazard, OutsideHazard)

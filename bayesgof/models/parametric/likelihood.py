@@ -188,6 +188,7 @@ class Likelihood:
         """At one `theta`, each broadcastable to (1, rows)."""
         return self.layout.channels(theta[None], self.designs, self.offset)
 
+    @np.errstate(over="ignore")  # a bracket whose load overflows is just sure to hold its event
     def _terms(self, some: slice, channels: list[Array]) -> Array:
         data = {name: values[some] for name, values in self.data.items()}
         return row_terms(self.layout.family, NUMPY, data, channels)
@@ -209,7 +210,7 @@ class Likelihood:
 
     def value(self, theta: Array) -> float:
         """The log-likelihood on the user's time scale."""
-        inner = row_terms(self.layout.family, NUMPY, self.data, self.channels(theta))
+        inner = self._terms(slice(None), self.channels(theta))
         background = self.layout.background
         expected_anyway = self.data["exits"] @ background.expected(self.rows) if background else 0.0
         narrow = self.rows.take(_are_narrow(self.rows))

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesgof import limits
+from bayesgof.core.brackets import coarseness
 from bayesgof.core.intervals import Intervals
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.table import SurvivalTable
@@ -44,7 +45,7 @@ def _cuts_of(rows: Rows, count: int | None) -> Array:
     if not len(found):
         return np.empty(0)
 
-    wanted = count or _resolved(rows, found)
+    wanted = count or _resolved(len(found), coarseness(rows))
     cuts = np.unique(found)
     if len(cuts) > (count or 2 * wanted):
         even = np.arange(1, wanted) / wanted
@@ -53,15 +54,12 @@ def _cuts_of(rows: Rows, count: int | None) -> Array:
     return cuts[(cuts > 0) & (cuts < found[-1])]
 
 
-def _resolved(rows: Rows, found: Array) -> int:
+def _resolved(n_events: int, share: float) -> int:
     """How many levels the data can tell apart: the cube root of the events, over the share that a bracket covers.
 
     That is the rate of Turnbull's estimate. As brackets shrink, it gives way to the square root, as for exact times.
     """
-    lower = rows.repeated(rows.outcome.lower)[rows.repeated(rows.ended)]
-    covered = np.searchsorted(found, found, side="right").mean() - np.searchsorted(found, lower, side="right").mean()
-    share = max(covered, 1.0) / len(found)
-    return math.ceil(min((len(found) / share) ** (1 / 3), np.sqrt(len(found)), _MOST_INTERVALS))
+    return math.ceil(min((n_events / max(share, 1 / n_events)) ** (1 / 3), np.sqrt(n_events), _MOST_INTERVALS))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,14 +31,16 @@ from bayesgof.terms.priors import needs_pymc
 from bayesgof.terms.scaling import Scaling
 
 _LEAST_EVENTS = 20  # in each of many strata, on average
+_FEW_EVENTS = 0.5  # that a level accounts for
 
 
 def fit_brackets(spec: CoxSpec, table: SurvivalTable) -> BracketedModel:
     _require_suited(spec, table)
     terms = Terms.of(table, spec.priors, spec.bayesian)
-    plan = BracketedModel(
-        table=table, spec=spec, record=Record(), terms=terms, intervals=intervals_of(spec.cuts, table)
-    )
+    intervals = intervals_of(spec.cuts, table)
+    if spec.cuts is None and not spec.bayesian:
+        intervals = _without_empty_levels(intervals, table)
+    plan = BracketedModel(table=table, spec=spec, record=Record(), terms=terms, intervals=intervals)
     return _sample(plan) if spec.bayesian else _maximum(plan)
 
 
@@ -67,6 +70,25 @@ def _require_suited(spec: CoxSpec, table: SurvivalTable) -> None:
             f"events in intervals have no partial likelihood, and a baseline for each of {n_strata:,} strata with "
             f"so few would bias the coefficients; write (1 | {column}) or cluster({column}) in place of strata()"
         )
+
+
+def _without_empty_levels(intervals: Intervals, table: SurvivalTable) -> Intervals:
+    """A level whose estimate is zero would have no error, so its interval joins a neighbour.
+
+    That is judged with no terms, so that all the formulas of the same rows get the same intervals.
+    """
+    rows = replace(table.rows, x=table.rows.x[:, :0])
+    while True:
+        likelihood = BracketLikelihood(rows, Scaling.of(rows), intervals, Terms())
+        optimum = maximise(likelihood, np.zeros(len(intervals)), tolerance=1e-2 * table.weight_of_one_event)
+        is_empty = likelihood.events_by_level(optimum.x) < _FEW_EVENTS * table.weight_of_one_event
+
+        is_first = intervals.opens[:-1]
+        is_dropped = (is_empty | np.roll(is_empty & is_first, 1)) & ~is_first
+        if not is_dropped.any():
+            return intervals
+        kept = np.flatnonzero(~is_dropped)
+        intervals = Intervals(intervals.left[kept], np.searchsorted(kept, intervals.edges))
 
 
 def _optimum(plan: BracketedModel) -> Optimum:
