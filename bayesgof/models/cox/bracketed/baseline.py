@@ -14,13 +14,12 @@ from bayesgof.core.brackets import coarseness
 from bayesgof.core.intervals import Intervals
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.table import SurvivalTable
-from bayesgof.models.cox.baselines.random_walk import LEVEL_SD
+from bayesgof.models.cox.baselines.random_walk import LEVEL_SD, RandomWalk
 from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.terms.baseline import Cuts, intervals_for
 from bayesgof.terms.linear import PriorSet
 from bayesgof.terms.priors import HalfNormal
 
-_DRIFT_PRIOR = HalfNormal(1.0)
 _SLOPE_SD = 2.5  # of a stratum's trend, per standard deviation of log time
 _MOST_INTERVALS = 40  # in a stratum, by default
 _MOST_LEVELS = 600
@@ -64,10 +63,11 @@ def _resolved(n_events: int, share: float) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Smoothing:
-    """Each stratum's log levels are a line in log time, as a Weibull hazard's are, plus a random walk.
+    """Each stratum's log levels are a line in log time, as a Weibull hazard's are, whose slope takes a random walk.
 
     They are `line @ trend + walk @ steps`, over the crude rate. The trend holds each stratum's mean and slope. The
-    steps are normal, and their standard deviation is the walk's *drift* from its first level to its last.
+    steps are normal, and their standard deviation is the *drift* of the slope from the first level to the last. A walk
+    of the levels themselves would leave neighbours free to trade places, which visits hardly see.
     """
 
     line: Array
@@ -79,9 +79,13 @@ class Smoothing:
         middles = (np.maximum(intervals.left, rows.start.min()) + np.minimum(intervals.right, rows.end)) / 2
         for low, high in pairwise(intervals.edges):
             log_time = np.log(middles[low:high])
-            lines.append(np.column_stack([np.ones(high - low), (log_time - log_time.mean()) / (log_time.std() or 1.0)]))
-            running = np.tri(high - low) / np.sqrt(high - low)
-            walks.append(running - running.mean(axis=0))
+            log_time = (log_time - log_time.mean()) / (log_time.std() or 1.0)
+            line = np.column_stack([np.ones(high - low), log_time])
+
+            share = np.gradient(log_time) / np.ptp(log_time) if high - low > 1 else np.zeros(1)
+            bends = np.maximum(log_time[:, None] - log_time, 0.0) * np.sqrt(share)
+            lines.append(line)
+            walks.append(bends - line @ (line.T @ bends) / len(line))
         return cls(block_diag(*lines), block_diag(*walks))
 
     @property
@@ -94,7 +98,7 @@ class Smoothing:
 
 
 def drift_prior(spec: CoxSpec) -> HalfNormal:
-    return spec.baseline_prior if isinstance(spec.baseline_prior, HalfNormal) else _DRIFT_PRIOR
+    return spec.baseline_prior if isinstance(spec.baseline_prior, HalfNormal) else RandomWalk.default_prior
 
 
 def trend_labels(strata: list[str]) -> list[str]:

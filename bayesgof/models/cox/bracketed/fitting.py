@@ -192,7 +192,7 @@ def _sample(plan: BracketedModel) -> BracketedModel:
         monitored=("beta", "drift"),
     )
     priors = linear.describe(chosen, plan.names, len(plan.names) - len(chosen))
-    priors["drift of the log baseline from a line in log time"] = repr(drift_prior(spec))
+    priors["drift of the log baseline's slope in log time"] = repr(drift_prior(spec))
     record = _with_trouble(plan, Record(sampler=draws.sampler, priors=priors), beta.mean(axis=(0, 1)), bool(chosen))
 
     of_terms = WeightDraws(beta, weights, draws.sd[:, :, 1:], draws.stats, draws.sampler) if terms.penalised else None
