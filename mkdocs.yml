@@ -26,6 +26,7 @@ nav:
       - Validating predictions: predictions.md
       - Effects and curves for a paper: effects.md
       - Flexible families, cure and extrapolation: extrapolation.md
+      - Events found at visits: visits.md
   - Models and data:
       - Data and formulas: data.md
       - Models and priors: models.md

@@ -206,3 +206,20 @@ def test_numbers_that_parquet_holds_as_text_are_read_by_way_of_the_advice(file, 
     assert check(parquet) == 2 and "write as.numeric(time)" in capsys.readouterr().err
     assert check(parquet, "--json", formula=FORMULA.replace("time", "as.numeric(time)")) == 0
     assert json.loads(capsys.readouterr().out)["summary"] == expected
+
+
+@pytest.mark.parametrize("model", ["cox", "lognormal"])
+def test_a_file_of_intervals_keeps_its_blank_ends(model, tmp_path, capsys):
+    bg.datasets.load_bcdeter().to_csv(tmp_path / "visits.csv", index=False)
+    formula = 'Surv(lower, upper, type="interval2") ~ factor(treat)'
+    assert (
+        check(tmp_path / "visits.csv", "--model", model, "--json", "--out", tmp_path / "a.html", formula=formula) == 0
+    )
+    printed = json.loads(capsys.readouterr().out)
+    assert (printed["n_subjects"], printed["n_events"], printed["n_dropped"]) == (95, 58, 0)
+
+
+def test_grouped_times_can_be_declared_exact(file, capsys):
+    yearly = "Surv(ceiling(time / 365), status == 2) ~ sex"
+    assert check(file, "--model", "aalen", formula=yearly) == 2 and "--ties exact" in capsys.readouterr().err
+    assert check(file, "--model", "aalen", "--ties", "exact", formula=yearly) == 0

@@ -37,6 +37,7 @@ def add_arguments(check: argparse.ArgumentParser) -> None:
     check.add_argument("--groups", metavar="COL", help="test whether this column's groups need a frailty")
     check.add_argument("--by", metavar="COL", help="also draw residual bands by this column or expression")
     check.add_argument("--method", choices=["mcmc", "mle"], default="mcmc", help="default: mcmc")
+    check.add_argument("--ties", metavar="HOW", help="as the model's ties=, such as exact or grouped; default: auto")
     check.add_argument("--subject", metavar="COL", help="the column that joins one subject's start/stop rows")
     check.add_argument("--weights", metavar="COL", help="a column of sampling weights")
     check.add_argument("--counts", metavar="COL", help="a column that says how many subjects each row stands for")
@@ -118,6 +119,8 @@ def _require_consistent(options: argparse.Namespace) -> None:
 
 def _fit(options: argparse.Namespace, data: pd.DataFrame) -> bg.Fit:
     shared = {"method": options.method, "robust": options.robust, "random_seed": options.seed}
+    if options.ties is not None:
+        shared["ties"] = options.ties
     if options.model == "fine-gray":
         return bg.fit_fine_gray(options.formula, data, **_causes(options, data), **shared)
     shared |= _by_row(options)

@@ -35,5 +35,6 @@ def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def in_flags(message: str) -> str:
     """A message about the arguments of a fitting function, as the command spells them."""
     message = message.replace("censored=None", "--censored none")
+    message = message.replace("ties='exact'", "--ties exact")
     message = message.replace(", robust=True", " --robust").replace("robust=True", "--robust")
     return _ARGUMENT.sub(lambda match: f"--{match[1]} {match[2]}".strip(), message)

@@ -44,7 +44,7 @@ def fit_cox(
     they move a coefficient by over half a standard error.
 
     If events are only known to lie between two times, write `Surv(lower, upper, type="interval2")`. Both methods then
-    fit a piecewise-constant baseline by the full likelihood, and a posterior smooths it as a random walk.
+    fit a piecewise-constant baseline by the full likelihood, and a posterior smooths its slope in log time.
 
     Parameters
     ----------

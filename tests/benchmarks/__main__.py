@@ -11,6 +11,7 @@ from pathlib import Path
 
 from tests.benchmarks.work import cohort
 from tests.studies.common import markdown
+from tests.studies.visits import SCHEDULES
 
 HERE = Path(__file__).parent
 FIRST_ANSWER = """
@@ -171,6 +172,17 @@ def flexible():
             yield row(f"`{family}`, {words}", ours, "flexsurv's maximum", peer)
 
 
+def interval_speed():
+    for model in ("cox", "weibull"):
+        command = [sys.executable, "-m", "tests.benchmarks.intervals", model]
+        exact = measure([*command, "exact"])
+        row = {"Model": model.capitalize(), "Exact times": cell(exact)}
+        for schedule in SCHEDULES:
+            one = measure([*command, schedule])
+            row[schedule.capitalize()] = f"{cell(one)} ({one['seconds'] / exact['seconds']:.1f} times)"
+        yield row
+
+
 def repair_speed():
     """BAYESGOF_PEER may name a checkout of another version, which is then timed on the same work."""
     script = HERE / "repair.py"
@@ -251,7 +263,7 @@ def waiting():
 
 
 def main():
-    fitting = speed, refits, million, scaling, terms_speed, terms_scaling, flexible
+    fitting = speed, refits, million, scaling, terms_speed, terms_scaling, flexible, interval_speed
     tables = {
         table.__name__: table for table in (*fitting, outside, repair_speed, measures, validation_scaling, waiting)
     }

@@ -152,6 +152,18 @@ def test_new_groups_that_cross_others_are_refused(bmb):
         fit.survival({"x": 0.0, "g": 99, "side": "other"}, 1)
 
 
+def test_rows_that_are_censored_on_the_left(bmb):
+    data = PLAIN.assign(t=PLAIN["t"].clip(lower=0.4), ended=PLAIN["ended"].mask(PLAIN["t"] < 0.4, "left"))
+    fit, draws = fitted(bmb, "censored(t, ended) ~ x", data)
+    law = life({name: values[:, None] for name, values in draws.items()}, data["x"].to_numpy(), 0)
+    assert_allclose(fit.survival(data, 1.0)["estimate"], law.sf(1.0).mean(axis=0))
+
+    load = -law.logsf(data["t"].to_numpy()).mean(axis=0)
+    expected = np.where(data["ended"] == "left", load / np.expm1(load), (data["ended"] == "none") - load)
+    assert_allclose(bg.residuals(fit).to_numpy().ravel(), expected, atol=0.01)
+    assert bg.check(fit, random_seed=1).findings.empty
+
+
 def test_censored_new_rows_are_no_events_though_the_fit_saw_none(bmb):
     fit, _ = fitted(bmb, "censored(t, ended) ~ x", PLAIN.assign(ended="none"))
     new = PLAIN.assign(t=np.minimum(PLAIN["t"], 1.0), ended=np.where(PLAIN["t"] < 1, "none", "right"))

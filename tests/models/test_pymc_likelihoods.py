@@ -184,3 +184,41 @@ def test_new_data_are_refused_where_they_would_be_wrong(pm, eta, message):
     assert len(fit.survival(fit.data[:2], 7)) == 2
     with pytest.raises(NotApplicableError, match=message):
         fit.survival(NEW.assign(square=NEW["x"] ** 2), 7)
+
+
+LOWER, UPPER = np.floor(TIME / 4) * 4, np.floor(TIME / 4) * 4 + 4
+
+
+@pytest.mark.parametrize("no_event", [np.inf, 1e6, "marked", "none"])
+def test_a_potential_of_intervals(pm, no_event):
+    ended = EVENT | (no_event == "none")
+    data = DATA.assign(lower=np.where(ended, LOWER, TIME), upper=np.where(ended, UPPER, np.nan))
+    with pm.Model() as model:
+        lower = pm.Data("lower", data["lower"].to_numpy())
+        upper = pm.Data("upper", data["upper"].fillna(0.0 if isinstance(no_event, str) else no_event).to_numpy())
+        scale, shape = pm.math.exp(pm.Normal("a") + pm.Normal("slope") * pm.Data("x", X)), pm.HalfNormal("shape")
+        after = pm.math.exp(-((upper / scale) ** shape)) * (
+            pm.Data("ended", 1.0 * ended) if no_event == "marked" else 1
+        )
+        pm.Potential("chance", pm.math.log(pm.math.exp(-((lower / scale) ** shape)) - after))
+    trace, d = drawn(a=2.0, slope=0.1, shape=1.3)
+    fit = bg.from_pymc(model, trace, data, "Surv(lower, upper, type='interval2') ~ x")
+    assert_predicts(fit, stats.weibull_min(d["shape"], scale=np.exp(d["a"] + d["slope"] * NEW["x"].to_numpy())))
+
+    with pytest.raises((NotApplicableError, DataError), match="interval"):
+        bg.from_pymc(model, trace, data.assign(upper=data["upper"] + 1), "Surv(lower, upper, type='interval2') ~ x")
+
+
+def test_current_status_in_a_censored_variable(pm):
+    data = DATA.assign(lower=np.where(EVENT, np.nan, TIME), upper=np.where(EVENT, TIME, np.nan))
+    with pm.Model() as model:
+        life = pm.LogNormal.dist(pm.Normal("a") + pm.Normal("slope") * pm.Data("x", X), pm.HalfNormal("sd"))
+        pm.Censored(
+            "time", life, lower=np.where(EVENT, TIME, -np.inf), upper=np.where(EVENT, np.inf, TIME), observed=TIME
+        )
+    trace, d = drawn(a=2.0, slope=0.1, sd=0.8)
+    fit = bg.from_pymc(model, trace, data, "Surv(lower, upper, type='interval2') ~ x")
+    assert_predicts(fit, stats.lognorm(d["sd"], scale=np.exp(d["a"] + d["slope"] * NEW["x"].to_numpy())))
+
+    with pytest.raises(DataError, match="censored on the left"):
+        bg.from_pymc(model, trace, data, FORMULA)

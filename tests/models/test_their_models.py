@@ -211,10 +211,10 @@ def test_a_sampled_bambi_weibull_is_checked_and_predicts(bmb):
 
 
 def test_bambi_models_that_give_no_hazard_are_refused(bmb):
-    data = DATA.assign(left=DATA["ended"].replace("right", "left"))
+    data = DATA.assign(between=DATA["ended"].replace("right", "interval"))
     for formula, family, message in [
         ("censored(log(time), ended) ~ x", "gaussian", "from_posterior"),
-        ("censored(time, left) ~ x", "weibull", "right censoring only"),
+        ("censored(time, time + 1, between) ~ x", "weibull", "no likelihood for it"),
         ("truncated(time, entry, 1000) ~ x", "weibull", "from above"),
     ]:
         with pytest.raises(NotApplicableError, match=message):

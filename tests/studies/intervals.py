@@ -74,7 +74,7 @@ def interval_coverage(runner):
         cells[f"Cox, {schedule}, 2,000 rows, a steep hazard and a strong effect"] = strong
     as_visits = {"n": 400, "schedule": "common visits", "model": "weibull", "baseline": "weibull", "as_visits": True}
     cells["Weibull, common visits given as times, 400 rows"] = as_visits
-    return list(filter(None, (_row(runner, name, 500, **options) for name, options in cells.items())))
+    return list(filter(None, (_row(runner, name, 400, **options) for name, options in cells.items())))
 
 
 def _alarms(rng, n, schedule, model, method, terms="x + z + arm", baseline=None, **truth):
@@ -99,7 +99,7 @@ def interval_size(runner):
                 "model": model,
                 "method": method,
             }
-    return runner.table("Model and design", cells, 500, _alarms)
+    return runner.table("Model and design", cells, 400, _alarms)
 
 
 def interval_other(runner):
@@ -117,7 +117,7 @@ def interval_other(runner):
         | {"n": 3000, "model": "lognormal", "schedule": "current status"},
         "Spline, missed visits": own | {"model": "spline", "baseline": "steep", "schedule": "missed visits"},
     }
-    return runner.table("Model and design", cells, 300, _alarms)
+    return runner.table("Model and design", cells, 200, _alarms)
 
 
 FAULTS = {
@@ -144,7 +144,7 @@ def interval_power(runner):
         row = {"Fault": name}
         for schedule in ("exact", *SCHEDULES):
             options = {"schedule": schedule, "model": model, "truth": truth, "fault": fault}
-            if (frame := runner.cell(f"{name}, {schedule}", 150, _names, **options)) is not None:
+            if (frame := runner.cell(f"{name}, {schedule}", 100, _names, **options)) is not None:
                 row[schedule.capitalize()] = f"{100 * frame['found'].mean():.0f} ({100 * frame['first'].mean():.0f})"
         rows.append(row)
     return rows

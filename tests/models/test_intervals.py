@@ -1,0 +1,204 @@
+"""Fits and checks of events in intervals, against likelihoods that are written out and against exact times."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, special, stats
+
+import bayesgof as bg
+from bayesgof.errors import DataError, NotApplicableError, OptionError
+from tests.marks import cell
+from tests.studies.visits import INTERVALS, SCHEDULES, study
+
+FORMULA = f"{INTERVALS} ~ x + arm"
+RUN = {"random_seed": 1, "progressbar": False}
+FITS = {"cox": partial(bg.fit_cox, method="mle"), "weibull": partial(bg.fit_parametric, family="weibull", method="mle")}
+
+
+def drawn(n=300, schedule="own visits", **truth):
+    return study(np.random.default_rng(1), n, schedule, **truth)
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # in the search for a step
+def maximum(log_likelihood, start):
+    found = optimize.minimize(lambda theta: -log_likelihood(theta), start, method="BFGS", jac="3-point")
+    return found.x, -found.fun
+
+
+def test_a_cure_model_with_delayed_entry():
+    data = drawn(500)
+    data = data.assign(entry=data["lower"].clip(upper=0.2) / 2)
+    data.loc[::3, ["lower", "upper"]] = 3.0, np.inf
+
+    def log_likelihood(theta):
+        def survival(times):
+            cured = special.expit(theta[3])
+            return cured + (1 - cured) * stats.weibull_min.sf(
+                times, np.exp(theta[2]), scale=np.exp(theta[0] + theta[1] * data["x"])
+            )
+
+        after = np.where(np.isfinite(data["upper"]), survival(data["upper"]), 0)
+        return np.log((survival(data["lower"]) - after) / survival(data["entry"])).sum()
+
+    theta, value = maximum(log_likelihood, np.zeros(4))
+    fit = FITS["weibull"]("Surv(lower, upper, type='interval2', entry=entry) ~ x", data, cure=True)
+    assert_allclose([fit.coef["x"], fit.log_likelihood], [theta[1], value], atol=1e-5)
+
+
+def test_a_piecewise_baseline_with_exact_times_among_the_intervals():
+    data = drawn()
+    is_exact = np.isfinite(data["upper"]) & (data.index % 4 == 0)
+    data = data.assign(**{end: data[end].mask(is_exact, data["life"]) for end in ("lower", "upper")})
+    cuts = np.array([0, 0.5, 1.2, np.inf])
+
+    def log_likelihood(theta):
+        risk, levels = np.exp(data[["x", "arm"]].to_numpy() @ theta[:2]), np.exp(theta[2:])
+        lower, upper = (
+            risk * ((np.clip(data[[end]].to_numpy(), cuts[:-1], cuts[1:]) - cuts[:-1]) @ levels)
+            for end in ("lower", "upper")
+        )
+        hazard = risk * levels[np.searchsorted(cuts, data["life"]) - 1]
+        return (np.log(np.where(is_exact, hazard, -np.expm1(lower - upper))) - lower).sum()
+
+    theta, value = maximum(log_likelihood, np.zeros(5))
+    fit = FITS["cox"](FORMULA, data, cuts=[0.5, 1.2])
+    assert_allclose([*fit.coef, fit.log_likelihood], [*theta[:2], value], atol=1e-5)
+
+
+def narrowed(data, width):
+    offset = np.random.default_rng(2).random(len(data))
+    ended = np.isfinite(data["upper"])
+    return data.assign(
+        lower=data["lower"] * (1 - ended * width * offset), upper=data["upper"] * (1 + width * (1 - offset))
+    )
+
+
+def answers(fit):
+    new = pd.DataFrame({"x": [1.0], "arm": [1]})
+    options = {"n_resamples": 4000, **RUN}
+    over_time = bg.proportionality_test(fit, **options).table["p_cvm"]  # the supremum depends on the grid of times
+    return {
+        "fit": np.append(fit.summary()[["coef", "se"]], fit.survival(new, 1.0)["estimate"]),
+        "residuals": bg.residuals(fit).to_numpy(),
+        "tests": np.append(
+            over_time, [test(fit, **options).pvalue for test in (bg.functional_form_test, bg.link_test)]
+        ),
+        "bands": bg.residual_bands(fit, "x", bins=8, n_draws=4000, **RUN).pvalue,  # with 8, both have the same times
+    }
+
+
+def test_as_intervals_shrink_a_family_and_its_checks_tend_to_those_of_exact_times():
+    data = drawn(schedule="exact")
+    exact, wide, narrow = (answers(FITS["weibull"](FORMULA, narrowed(data, width))) for width in (0, 0.1, 1e-3))
+    for name, tolerance in {"fit": 1e-4, "residuals": 5e-3, "tests": 0.05, "bands": 0.05}.items():
+        assert_allclose(narrow[name], exact[name], atol=tolerance)
+    assert np.abs(narrow["fit"] - exact["fit"]).max() < np.abs(wide["fit"] - exact["fit"]).max() / 20
+
+
+def test_as_intervals_shrink_the_cox_fit_tends_to_that_of_exact_times():
+    """Its baseline is piecewise, so it differs from the partial likelihood's by a small part of an error."""
+    data = drawn(1000, "exact")
+    exact, narrow = (answers(FITS["cox"](FORMULA, narrowed(data, width))) for width in (0, 1e-3))
+    assert_allclose(narrow["fit"], exact["fit"], atol=0.01)
+    assert_allclose(narrow["tests"], exact["tests"], atol=0.1)
+    assert np.corrcoef(narrow["residuals"].ravel(), exact["residuals"].ravel())[0, 1] > 0.999
+
+
+@pytest.mark.parametrize("model", FITS)
+def test_residuals_are_the_score_for_multiplying_a_rows_hazard(model):
+    data = drawn(60)
+    fit = FITS[model](FORMULA, data)
+    ended = np.isfinite(data["upper"]).to_numpy()
+
+    def cumulative(times):
+        return np.array(
+            [fit.cumulative_hazard(data[i : i + 1], time)["estimate"].item() for i, time in enumerate(times)]
+        )
+
+    lower, upper = cumulative(data["lower"]), cumulative(data["upper"].where(ended, 0.0))
+    before, after = np.exp(-lower), ended * np.exp(-upper)
+    assert_allclose(
+        bg.residuals(fit).to_numpy().ravel(), (upper * after - lower * before) / (before - after), atol=1e-8
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "truth", "kind", "term"),
+    [
+        cell("cox", {"bend": 0.4}, "functional_form", "x", quick=True),
+        cell("cox", {"product": 1.0}, "interaction", "x:arm", quick=True),
+        cell("cox", {"fade": 1.0}, "proportionality", "arm", quick=True),
+        cell("weibull", {"baseline": "humped"}, "baseline", "all", quick=True),
+    ],
+)
+def test_a_fault_is_named_and_repaired(model, truth, kind, term):
+    fit = FITS[model](FORMULA, drawn(800, **truth))
+    assert tuple(bg.check(fit, **RUN).findings.loc[0, ["kind", "term"]]) == (kind, term)
+
+    repaired = bg.repair(fit, **RUN)
+    assert repaired.fit.aic < fit.aic - 10 and repaired.report.findings.empty
+
+
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_simulated_data_have_visits_like_the_real_ones(schedule):
+    data = drawn(2000, schedule)
+    simulated = bg.simulate(FITS["weibull"](FORMULA, data), random_seed=1)
+
+    def look(one):
+        ended = np.isfinite(one["upper"])
+        return [
+            ended.mean(),
+            (one["lower"] == 0).mean(),
+            (one["upper"] - one["lower"])[ended].mean(),
+            one["lower"].mean(),
+        ]
+
+    assert_allclose(look(simulated), look(data), atol=0.05)
+    assert set(simulated[["lower", "upper"]].stack().dropna()) <= {0.0, *data["lower"], *data["upper"]}
+
+
+def test_current_status_is_simulated_at_each_subjects_own_visit():
+    data = drawn(schedule="current status")
+    simulated = bg.simulate(FITS["weibull"](FORMULA, data), random_seed=1)
+    assert_allclose(*(one["lower"].where(one["lower"] > 0, one["upper"]) for one in (simulated, data)))
+
+
+@pytest.mark.parametrize("call", [bg.schoenfeld_test, bg.martingale_survival_test, partial(bg.validate, time=1.0)])
+def test_what_needs_exact_times_says_so(call):
+    with pytest.raises(NotApplicableError, match="exact time"):
+        call(FITS["cox"](FORMULA, drawn()))
+
+
+@pytest.mark.parametrize(
+    "options", [{"ties": "efron", "method": "mle"}, {"likelihood": "partial"}, {"baseline": "changepoint"}]
+)
+def test_cox_options_that_need_exact_times_are_refused(options):
+    with pytest.raises(OptionError, match="exact time"):
+        bg.fit_cox(FORMULA, drawn(), **options)
+
+
+def test_small_strata_are_refused():
+    with pytest.raises(DataError, match=r"cluster\(g\)"):
+        FITS["cox"](f"{FORMULA} + strata(g)", drawn())
+
+
+def test_visit_times_are_intervals_for_a_family_and_refused_by_an_additive_model():
+    data = drawn(schedule="common visits")
+    data = data.assign(e=np.isfinite(data["upper"]), t=lambda d: d["upper"].where(d["e"], d["lower"]))
+    as_times = FITS["weibull"]("Surv(t, e) ~ x + arm", data)
+    assert_allclose(as_times.coef, FITS["weibull"](FORMULA, data).coef, atol=1e-8)
+    with pytest.raises(DataError, match="ties='exact'"):
+        bg.fit_aalen("Surv(t, e) ~ x + arm", data, method="ols")
+    assert bg.fit_aalen("Surv(t, e) ~ x + arm", data, method="ols", ties="exact").summary().notna().all(axis=None)
+
+
+@pytest.mark.parametrize("model", [cell("cox", quick=True), cell("weibull", quick=False)])
+def test_both_samplers_give_one_posterior(model):
+    quick, nuts = (
+        FITS[model](FORMULA, drawn(), method="mcmc", sampler=name, **RUN).summary() for name in ("metropolis", "nuts")
+    )
+    assert_allclose((quick["coef"] - nuts["coef"]) / nuts["se"], 0, atol=0.15)
+    assert_allclose(quick["se"], nuts["se"], rtol=0.1)
