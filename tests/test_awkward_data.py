@@ -162,6 +162,10 @@ for family in ("exponential", "weibull", "lognormal", "loglogistic", "gompertz",
     FITTERS[f"{family} mle"] = partial(bg.fit_parametric, family=family, method="mle")
     FITTERS[family] = partial(bg.fit_parametric, family=family, sampler="metropolis", **QUICK)
 
+# These may take tied times for visits, which has a test of its own.
+WITH_VISITS = {name: fitter for name, fitter in FITTERS.items() if fitter.func in (bg.fit_parametric, bg.fit_aalen)}
+FITTERS |= {name: partial(fitter, ties="exact") for name, fitter in WITH_VISITS.items()}
+
 
 def fitters_of(*models):
     """The names of all the fitters of these models."""
@@ -257,7 +261,7 @@ def checks_of(fit, fitter, data):
         "schoenfeld": lambda: sound_test(bg.schoenfeld_test(fit)),
         "predictive": lambda: sound_test(bg.predictive_check(fit, "b", n_draws=19, random_seed=1)),
         "compare": lambda: finite(bg.compare({"one": fit, "same": fit}).table),
-        "simulate": lambda: finite(bg.simulate(fit, random_seed=1)[["time", "event"]]),
+        "simulate": lambda: finite(bg.simulate(fit, random_seed=1).filter(["time", "event", "lower"])),
         "check": lambda: sound_report(bg.check(fit, **FEW)),
     }
     for name in sorted(PREDICTIONS):
@@ -490,6 +494,24 @@ def test_every_fit_is_sound_or_refused_as_expected(case):
             for name, surprise in surprises(quick_checks, refusals).items():
                 found[f"{fitter}, {name}"] = surprise
     assert found == {}
+
+
+@pytest.mark.parametrize("case", [cell(case, quick=case in QUICK_CASES) for case in EXPECTED])
+@pytest.mark.parametrize("fitter", ["weibull mle", "cox mle", "cox"])
+def test_events_in_intervals_give_sound_answers_or_refusals(case, fitter):
+    formula, data, options = make_case(case)
+    if fitter in WITH_VISITS:
+        options = options | {"ties": "grouped"}
+    else:
+        entry = data.get("start", 0.0)
+        lower = data["time"].mask(data["event"] == 1, (entry + data["time"]) / 2)
+        data = data.assign(lower=lower, upper=data["time"].where(data["event"] == 1))
+        formula = f"Surv(lower, upper, type='interval2'{', entry=start' * ('start' in data)}) ~{formula.split('~')[1]}"
+
+    fit = attempt(partial(FITTERS[fitter], formula, data, **options))
+    assert isinstance(fit, bg.Fit) or case != "ordinary"
+    if isinstance(fit, bg.Fit):
+        assert [name for name, check in checks_of(fit, fitter, data).items() if not attempt(check)] == []
 
 
 @pytest.mark.parametrize(

@@ -195,7 +195,8 @@ def test_grouped_and_continuous_fits_are_compared_on_the_steps():
     fits = {"cox": bg.fit_cox(PLAIN, data, **METROPOLIS), "no x": bg.fit_cox("Surv(t, e) ~ arm", data, **METROPOLIS)}
     fits["weibull"] = bg.fit_parametric(PLAIN, data, family="weibull", **METROPOLIS)
     table = bg.compare(fits).table
-    assert list(table.index) == ["cox", "weibull", "no x"]
+    assert table.index[-1] == "no x"
+    assert abs(table.loc["weibull", "elpd"] + fits["weibull"].refit(method="mle").aic / 2) < 1
     assert abs(table.loc["cox", "elpd"] + bg.fit_cox(PLAIN, data, method="mle", ties="grouped").aic / 2) < 1
 
 
@@ -211,9 +212,9 @@ def test_the_cox_snell_plot_of_grouped_times_follows_the_diagonal():
     assert np.abs(y - x)[x < 1.5].max() < 0.06
 
 
-def test_a_parametric_fit_to_visits_is_told_the_real_cause():
-    fit = bg.fit_parametric(PLAIN, designs.visits(rng(), 400, 4), family="weibull", method="mle")
-    assert "fit_cox takes them as grouped" in repr(fit)
+def test_a_fit_that_takes_visits_for_exact_is_told_the_real_cause():
+    fit = bg.fit_parametric(PLAIN, designs.visits(rng(), 400, 4), family="weibull", method="mle", ties="exact")
+    assert "pass ties='grouped'" in repr(fit)
     assert "takes them for exact" in bg.check(fit, **RUN).findings.loc[0, "advice"]
 
 

@@ -161,7 +161,7 @@ def test_an_outside_frailty_model_gets_the_total_variance():
 def test_clusters_widen_a_bayesian_additive_models_cumulative_coefficients():
     copies = pd.concat([DATA] * 4, ignore_index=True)
     with short_chains():
-        alone = FITS["aalen"]("b", copies, cuts=2, chains=1, draws=1500, random_seed=1, progressbar=False)
+        alone = FITS["aalen"]("b", copies, ties="exact", cuts=2, chains=1, draws=1500, random_seed=1, progressbar=False)
         clustered = alone.refit("Surv(time, event) ~ b + cluster(c)")
     errors = [fit.cumulative_coefficients([8.0])["se"].to_numpy() for fit in (alone, clustered)]
     assert_allclose(errors[1] / errors[0], 2.0, rtol=0.2)

@@ -31,8 +31,8 @@ def test_the_cells_hold_each_rows_follow_up_and_its_event(rng):
     opening = np.maximum(cells.edges[cells.period], rows.start[cells.owner])
     closing = np.minimum(cells.edges[cells.period + 1], rows.stop[cells.owner])
     assert (closing > opening).all()
-    assert_allclose(cells.by_row(closing - opening), rows.stop - rows.start)
-    assert_allclose(closing[cells.observed > 0], rows.stop[rows.event])
+    assert_allclose(np.bincount(cells.owner, closing - opening), rows.stop - rows.start)
+    assert_allclose(closing[cells.ended], rows.stop[rows.event])
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -78,7 +78,7 @@ def test_one_wild_value_is_named(value):
 def test_a_few_new_clusters_get_students_test():
     """The fit has almost no error, and everybody has the same exposure, which ends at the bands' one time."""
     old = {"time": np.ones(200_000), "event": np.arange(200_000) % 5 < 2, "site": np.arange(200_000) // 5}
-    fit = bg.fit_parametric("Surv(time, event) ~ cluster(site)", old, family="exponential", method="mle")
+    fit = bg.fit_parametric("Surv(time, event) ~ cluster(site)", old, family="exponential", method="mle", ties="exact")
     events = np.array([52, 38, 61, 45, 57, 41])
     site = np.arange(600) // 100
     new = {"time": np.ones(600), "event": np.arange(600) % 100 < events[site], "site": site}

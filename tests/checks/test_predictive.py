@@ -107,7 +107,7 @@ def test_one_seed_gives_one_answer():
 
 def test_heavy_ties_warn():
     with pytest.warns(ValidityWarning, match="heavily tied"):
-        bg.predictive_check(fitted(cohort(), "Surv(ceiling(time / 5), event) ~ x"), n_draws=19)
+        bg.predictive_check(fitted(cohort(), "Surv(ceiling(time / 5), event) ~ x").refit(ties="exact"), n_draws=19)
 
 
 def test_refusals():

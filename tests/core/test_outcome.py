@@ -53,9 +53,7 @@ def test_a_bracket_has_the_chance_that_a_fit_predicts_for_it(formula):
     np.testing.assert_allclose(np.exp(model.as_estimated().log_likelihood(rows)[0]), -np.diff(survival)[:, 0])
 
 
-@pytest.mark.parametrize(
-    "use", [lambda o: o.stop, lambda o: o.event, lambda o: o.length, lambda o: o.until(1.0), lambda o: o.changed()]
-)
+@pytest.mark.parametrize("use", [lambda o: o.stop, lambda o: o.event, lambda o: o.length, lambda o: o.changed()])
 def test_a_bracket_is_never_read_as_an_exact_time(use):
     with pytest.raises(NotApplicableError, match="exact time"):
         use(MIXED.take(slice(2, 4)))

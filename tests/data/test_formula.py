@@ -149,7 +149,7 @@ def test_bad_new_data_are_refused(changes, message):
         "",
         "time ~ x",
         "Surv(time) ~ x",
-        "Surv(time, event, type='left') ~ x",
+        "Surv(time, event, type='middle') ~ x",
         "Surv(time, event = = 1) ~ x",
         *(
             f"Surv(time, event) ~ {right}"

@@ -81,7 +81,7 @@ def test_refusals_name_the_way_forward(terms, message):
 @pytest.mark.parametrize(
     ("fit", "formula", "options", "message"),
     [
-        (bg.fit_cox, "Surv(entry, time, type='interval2') ~ x", {}, "interval censoring cannot be fitted"),
+        (bg.fit_aalen, "Surv(entry, time, type='interval2') ~ x", {}, "needs the exact time"),
         (bg.fit_cox, "Surv(time, status, type='mstate') ~ x", {}, "fit_fine_gray"),
         (bg.fit_cox, "Surv(entry, time, event) ~ x + (1 | c)", {}, r"delayed entry.*cluster\(c\)"),
         (bg.fit_cox, "Surv(time, event) ~ x + (1 | c)", {"robust": True}, "already allows"),

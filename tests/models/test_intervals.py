@@ -103,7 +103,10 @@ def test_as_intervals_shrink_the_cox_fit_tends_to_that_of_exact_times():
     data = drawn(1000, "exact")
     exact, narrow = (answers(FITS["cox"](FORMULA, narrowed(data, width))) for width in (0, 1e-3))
     assert_allclose(narrow["fit"], exact["fit"], atol=0.01)
-    assert_allclose(narrow["tests"], exact["tests"], atol=0.1)
+    assert_allclose(narrow["tests"][2:], exact["tests"][2:], atol=0.05)
+
+    # Over time, a partial likelihood is tested at every event, and any other in periods.
+    assert_allclose(narrow["tests"][:2], answers(FITS["weibull"](FORMULA, data))["tests"][:2], atol=0.05)
     assert np.corrcoef(narrow["residuals"].ravel(), exact["residuals"].ravel())[0, 1] > 0.999
 
 

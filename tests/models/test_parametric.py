@@ -199,7 +199,8 @@ def test_the_default_priors_do_not_depend_on_units():
         (FORMULA, {"family": "weibull", "priors": {"scale": bg.Normal()}}, OptionError, "did you mean 'log_scale'"),
         (FORMULA + " - 1", {"family": "weibull"}, FormulaError, "intercept"),
         (FORMULA + " + strata(g)", {"family": "gompertz"}, FormulaError, "own scale"),
-        ("Surv(time * b, event) ~ x", {"family": "weibull"}, DataError, "no density at time zero"),
+        ("Surv(time * b, event) ~ x", {"family": "weibull", "ties": "exact"}, DataError, "no density at time zero"),
+        ("Surv(floor(time / 5), event) ~ x", {"family": "exponential"}, DataError, "add one step"),
     ],
 )
 def test_refusals(formula, options, error, message):

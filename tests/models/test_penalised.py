@@ -56,7 +56,10 @@ def hierarchy(kind):
 
 
 def points(own, count=3):
-    return np.random.default_rng(0).normal(0, 0.5, (count, len(own.recipe().start))) + own.recipe().start
+    return (
+        np.random.default_rng(0).normal(0, 0.5, (count, len(own.recipe(own.target).start)))
+        + own.recipe(own.target).start
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -76,7 +79,7 @@ def test_the_pymc_model_has_the_density_that_was_sampled(kind):
     # By default PyMC 5's normal distribution function takes the root of 2 in single precision.
     with warnings.catch_warnings(), pytensor.config.change_flags(cast_policy="numpy+floatX"):
         warnings.simplefilter("ignore")
-        logp = own.recipe().model().compile_logp(mode="FAST_COMPILE")
+        logp = own.recipe(own.target).model().compile_logp(mode="FAST_COMPILE")
     count = len(own.sd)
     gaps = [logp({"sd_log__": x[:count], "standardised": x[count:]}) - own.density(x)[0] for x in points(own)]
     assert np.ptp(gaps) < 1e-7

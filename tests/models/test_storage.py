@@ -229,8 +229,8 @@ def test_unknown_arrays_and_groups_are_refused(path):
     tiny_fit().save(path)
     with path.open("rb") as stream:
         contents = netcdf.read(stream, path, path.stat().st_size, files.FORMAT_VERSION)
-    netcdf.write(contents._replace(arrays=contents.arrays | {"rows_upper": np.ones(4)}), path)
-    with pytest.raises(FileFormatError, match="upper.*does not know"):
+    netcdf.write(contents._replace(arrays=contents.arrays | {"rows_state": np.ones(4)}), path)
+    with pytest.raises(FileFormatError, match="state.*does not know"):
         bg.load(path)
     tiny_fit().save(path)
     with h5py.File(path, "a") as file:

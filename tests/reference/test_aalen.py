@@ -1,5 +1,7 @@
 """Aalen's least squares against timereg::aalen and survival::aareg, and the weighted kind against a slow twin."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,8 @@ from tests.core.dense import risk_table
 from tests.reference.cases import agree, each_case, errors_as_in_r, load
 
 pytestmark = pytest.mark.filterwarnings("ignore:least squares stops at")
+
+fit_exact = partial(bg.fit_aalen, ties="exact")  # as R takes tied times
 
 
 def curves(fit, times):
@@ -27,7 +31,7 @@ def while_two_are_at_risk(n_at_risk, estimate):
 
 @each_case("aalen")
 def test_least_squares_matches_r(case):
-    estimate, se = curves(bg.fit_aalen(case["formula"], load(case["data"]), **case["options"]), case["times"])
+    estimate, se = curves(fit_exact(case["formula"], load(case["data"]), **case["options"]), case["times"])
     agree(estimate, case["estimate"])
     if case["variance"]:  # aareg has no sandwich for sampling weights
         agree(se**2, case["variance"])
@@ -36,8 +40,8 @@ def test_least_squares_matches_r(case):
 @pytest.mark.parametrize("method", ["ols", "wls"])
 def test_counts_equal_repeated_rows(method):
     data, formula = load("single"), "Surv(entry, time, status) ~ x + z"
-    weighted = bg.fit_aalen(formula, data, method=method, counts="count")
-    repeated = bg.fit_aalen(formula, data.loc[data.index.repeat(data["count"])], method=method)
+    weighted = fit_exact(formula, data, method=method, counts="count")
+    repeated = fit_exact(formula, data.loc[data.index.repeat(data["count"])], method=method)
     agree(list(curves(weighted, [2, 5, 9])), list(curves(repeated, [2, 5, 9])), 1e-9)
     agree(weighted.summary(), repeated.summary(), 1e-9)
 
@@ -48,7 +52,7 @@ def test_recurrent_events_get_the_infinitesimal_jackknife(weights):
     copies = data.groupby("id")["count"].first() ** (weights == "count")
 
     def at(weight, kind="weights"):
-        fit = bg.fit_aalen("Surv(start, stop, status) ~ x + z", data, method="ols", subject="id", **{kind: weight})
+        fit = fit_exact("Surv(start, stop, status) ~ x + z", data, method="ols", subject="id", **{kind: weight})
         return fit, *curves(fit, times)
 
     fit, estimate, se = at(data[weights], "counts" if weights == "count" else "weights")
@@ -62,7 +66,7 @@ def test_recurrent_events_get_the_infinitesimal_jackknife(weights):
 @pytest.mark.parametrize("method", ["ols", "wls"])
 def test_recurrent_envelope_and_errors_match_dense_sums(method, plain_sandwich):
     data = load("repeated")
-    fit = bg.fit_aalen("Surv(start, stop, status) ~ x", data, method=method, weights="w", subject="id")
+    fit = fit_exact("Surv(start, stop, status) ~ x", data, method=method, weights="w", subject="id")
     model = model_of(fit)
     solver, rows = model.least_squares, model.table.rows
     times, at_risk, events = risk_table(rows)
@@ -126,9 +130,9 @@ def test_weighted_least_squares_matches_a_regression_at_each_event():
             steps.append(step)
             hazard_sums[k] += risk.sum() * step
 
-    estimate, se = curves(bg.fit_aalen("Surv(entry, time, event) ~ x", data, method="wls"), times)
+    estimate, se = curves(fit_exact("Surv(entry, time, event) ~ x", data, method="wls"), times)
     known = while_two_are_at_risk(((entry < times[:, None]) & (times[:, None] <= time)).sum(axis=1), estimate)
     agree(estimate[:, known], np.cumsum(steps, axis=0)[known].T, 1e-9)
     agree(se[:, known] ** 2, np.cumsum(np.square(steps), axis=0)[known].T, 1e-9)
-    plain, _ = curves(bg.fit_aalen("Surv(entry, time, event) ~ x", data, method="ols"), times)
+    plain, _ = curves(fit_exact("Surv(entry, time, event) ~ x", data, method="ols"), times)
     assert np.abs(plain - estimate)[:, known].max() > 0.01

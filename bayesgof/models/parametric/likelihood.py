@@ -29,6 +29,7 @@ _SPREADS = 10
 _NO_SPREAD = 1e-12
 _WALL_WEIGHTS = (1.0, 1e-2, 1e-4, 1e-6)  # of the barrier, as a search closes in on a wall; the last is what it costs
 _NARROW = 1e-4  # the width of a bracket over its time
+_HOPELESS = 1e100  # a cumulative hazard
 _CELLS = 400_000  # rows times points of the stencil, at a time
 
 
@@ -64,13 +65,16 @@ class RowParts(NamedTuple):
             at_event = data["ended"] * family.log_rate(xp, data["stop"], *channels)
 
         at_stop = family.cumulative(xp, data["stop"], *channels)
+        if "upper" in data:  # an infinite value must not meet a weight of zero
+            at_stop = xp.where(data["exits"] > 0, at_stop, 0.0)
         accumulated = data["exits"] * at_stop
         if "start" in data:
             accumulated = accumulated - data["enters"] * family.cumulative(xp, data["start"], *channels)
 
         load = None
         if "upper" in data:
-            load = xp.weighted(data["closes"], family.cumulative, data["upper"], channels) - data["opens"] * at_stop
+            at_upper = xp.weighted(data["closes"], family.cumulative, data["upper"], channels)
+            load = at_upper - data["closes"] * xp.minimum(at_stop, _HOPELESS)
         return cls(at_event, accumulated, load)
 
     def with_frailty(self, xp: Any, data: dict[str, Any], log_frailty: Any) -> RowParts:
@@ -106,7 +110,7 @@ def row_data(layout: Layout, rows: Rows, temper: float) -> dict[str, Array]:
 
     bracketed = rows.outcome.bracketed
     if bracketed.any():
-        data |= {"bracketed": weight * bracketed, "closes": 1.0 * bracketed, "opens": 1.0 * (bracketed & (stop > 0))}
+        data |= {"bracketed": weight * bracketed, "closes": bracketed.astype(float)}
         data["upper"] = np.where(bracketed, rows.last_seen / layout.time_unit, 1.0)
         # That of any background; and in a row with no bracket, one that keeps the log finite.
         data["other_load"] = 1.0 * ~bracketed
