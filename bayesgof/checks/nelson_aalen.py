@@ -131,7 +131,10 @@ def _table(formula: str, data: Any, **options: Any) -> SurvivalTable:
     if isinstance(formula, str) and "~" not in formula:
         formula = f"{formula} ~ 1"
     table = build_table(formula, data, **options)
-    table.require_exact_times("Nelson and Aalen's estimate", "fit a model, for which plot_survival draws Turnbull's")
+    table.require_exact_times(
+        "Nelson and Aalen's estimate",
+        "fit a model, and use plot_survival for Turnbull's or residual_bands to compare groups",
+    )
     if table.names or len(table.strata) > 1 or table.rows.offset.any():
         raise FormulaError(
             "write the formula with ~ 1, and name the strata in by; to adjust for terms, use residual_bands on a fit"

@@ -163,7 +163,8 @@ def test_hazard_accumulates_from_entry_and_over_a_subjects_rows():
 
 @pytest.mark.parametrize(("rounder", "direction"), [(np.ceil, "up"), (np.round, "to the nearest"), (np.floor, "down")])
 def test_coarse_rounding_is_undone(rounder, direction):
-    fits = seeded_fits(lambda rng: exponential({"time": rounder(rng.exponential(3, 3000)), "event": 1}, ties="exact"))
+    ties = "auto" if direction == "up" else "exact"  # no interval ends at time zero
+    fits = seeded_fits(lambda rng: exponential({"time": rounder(rng.exponential(3, 3000)), "event": 1}, ties=ties))
     results = survival_tests(fits)
     # Rounding down is rounding up less one step, and an exponential law has no memory; zeros tell them apart.
     assert all_note(f"rounded {direction} in steps of 1;", results)

@@ -77,12 +77,14 @@ def interval_coverage(runner):
     return list(filter(None, (_row(runner, name, 400, **options) for name, options in cells.items())))
 
 
-def _alarms(rng, n, schedule, model, method, terms="x + z + arm", baseline=None, **truth):
-    data = study(rng, n, schedule, baseline or {"cox": "humped"}.get(model, model), **truth)
+def _alarms(rng, n, schedule, model, method, terms="x + z + arm", baseline=None, on_new_data=False, **truth):
+    baseline = baseline or {"cox": "humped"}.get(model, model)
+    data = study(rng, n, schedule, baseline, **truth)
     fit = fitted(rng, data, model, method, f"{INTERVALS} ~ {terms}")
+    new = study(rng, n, schedule, baseline, **truth) if on_new_data else None
     return {
         "check": len(bg.check(fit, random_seed=rng, **QUIET).findings) > 0,
-        "bands": bg.residual_bands(fit, "arm", n_draws=100, random_seed=rng, **QUIET).pvalue,
+        "bands": bg.residual_bands(fit, "arm", newdata=new, n_draws=100, random_seed=rng, **QUIET).pvalue,
     }
 
 
@@ -109,6 +111,7 @@ def interval_other(runner):
         "Cox, clusters of ten": own | {"terms": "x + z + arm + cluster(g)", "spread": 0.3},
         "Cox, a posterior with s(x) of a bend": own | {"terms": "s(x) + z + arm", "bend": 0.3, "method": "mcmc"},
         "Cox, a posterior with tv(arm)": own | {"terms": "x + z + tv(arm)", "fade": 0.4, "method": "mcmc"},
+        "Cox, with the bands on new data": own | {"on_new_data": True},
         "Cox, strata": own | {"terms": "x + z + strata(arm)", "fade": 0.4},
         "Cox, 3,000 rows, a steep hazard and a strong effect": own | {"n": 3000, "baseline": "steep", "effect": 1.5},
         "Cox, the same by current status": own
