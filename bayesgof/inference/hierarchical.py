@@ -30,13 +30,14 @@ from bayesgof.core.hierarchy_coordinates import (
 from bayesgof.core.rows import Array
 from bayesgof.errors import FitError
 from bayesgof.inference import bridge
-from bayesgof.inference.hierarchy_proposal import HierarchyProposal
+from bayesgof.inference.hierarchy_proposal import HierarchyProposal, by_relative_weights
 from bayesgof.inference.metropolis import metropolis
 from bayesgof.inference.newton import inverse_root
 from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import one_blas_thread
 
 _MOST_ROTATED = 100  # more frailties than this are taken to be independent as they stand
+_MOST_IN_MIXTURE = 20  # parameters
 _ROUNDS = 2  # of finding the mode, and then better standard deviations
 _STEP = 1e-5
 _LEAST_ACCEPT = 0.9  # a standard deviation's posterior has a steep upper side
@@ -198,6 +199,8 @@ class Hierarchy:
             lambda theta: target.batch(theta)[0], self.mode, gradient, self.curvature.rows, term, scales, self.sd
         )
         chains = metropolis(proposal, density, target.n_rows, options)
+        if chains is None and len(self.mode) <= _MOST_IN_MIXTURE:
+            chains = by_relative_weights(proposal, density, target.n_rows, options)
         if chains is None:
             return None
         fixed, weights, log_sd = proposal.parts(chains.points)

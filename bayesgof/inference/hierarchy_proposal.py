@@ -13,10 +13,16 @@ from functools import cached_property
 import numpy as np
 
 from bayesgof.core.rows import Array, batches
+from bayesgof.inference.metropolis import BatchDensity, Chains, metropolis_by_mixture
+from bayesgof.inference.mixture_proposal import Mixture
 from bayesgof.inference.newton import symmetric_root
+from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.proposals import Histograms, LogDensity, Noise, middles
+from bayesgof.inference.running import stream
 
 _SD_EDGES = np.linspace(-14, 6, 501)
+_COMPONENTS = 5
+_FIRST_DRAWS = 400  # of each
 _FLATTENING = 0.9  # the power of a standard deviation's approximate density, which widens it a little
 
 
@@ -134,3 +140,36 @@ class HierarchyProposal:
         left = 1 / (1 + np.outer(variance, np.maximum(precision, 0.0)))  # the share of its variance that a weight keeps
         log_likelihood = (variance * (left @ score**2) + np.log(left).sum(axis=1)) / 2
         return log_likelihood + log_sd - np.exp(2 * log_sd) / 2
+
+
+def by_relative_weights(
+    proposal: HierarchyProposal, density: BatchDensity, n_rows: int, options: Sampling
+) -> Chains | None:
+    """As `metropolis`, for a likelihood that says too little to be near normal.
+
+    Each weight over its standard deviation is then close to its prior, and a mixture can learn the rest. Its first
+    components are slices of the `proposal` along the standard deviations.
+    """
+
+    def log_stretch(points: Array) -> Array:
+        """From relative weights to weights, for each coordinate."""
+        fixed, _, log_sd = proposal.parts(points)
+        return np.concatenate([0 * fixed, (np.log(proposal.scales) + log_sd)[..., proposal.term], 0 * log_sd], axis=-1)
+
+    def relative_density(points: Array, rng: np.random.Generator | None) -> tuple[Array, Array]:
+        stretch = log_stretch(points)
+        values, extras = density(points * np.exp(stretch), rng)
+        return values + stretch.sum(axis=1), extras
+
+    first, _ = proposal.draw(_COMPONENTS * _FIRST_DRAWS, stream(options.seed, "mixture"))
+    order = np.argsort(proposal.parts(first)[2].sum(axis=1))
+    slices = np.split((first / np.exp(log_stretch(first)))[order], _COMPONENTS)
+    shares = np.full(_COMPONENTS, 1 / _COMPONENTS)
+    mixture = Mixture(shares, np.mean(slices, axis=1), np.array([np.cov(one.T) for one in slices]))
+
+    chains = metropolis_by_mixture(mixture, relative_density, n_rows, options)
+    if chains is None:
+        return None
+    stretch = log_stretch(chains.points)
+    stats = chains.stats | {"lp": chains.stats["lp"] - stretch.sum(axis=-1)}
+    return Chains(chains.points * np.exp(stretch), chains.extras, stats)

@@ -205,3 +205,14 @@ def test_both_samplers_give_one_posterior(model):
     )
     assert_allclose((quick["coef"] - nuts["coef"]) / nuts["se"], 0, atol=0.15)
     assert_allclose(quick["se"], nuts["se"], rtol=0.1)
+
+
+def test_a_posterior_that_is_far_from_normal_is_that_of_nuts():
+    """Current status says little of the baseline, so the usual proposal gives way to a mixture."""
+    data = study(np.random.default_rng(0), 400, "current status", "humped")
+    quick, nuts = (bg.fit_cox(FORMULA, data, sampler=name, chains=2, **RUN) for name in ("auto", "nuts"))
+    assert quick.sampler == "metropolis"
+
+    one, other = (fit.survival(data[:1], [0.1, 0.5, 2.0])[["lower", "estimate", "upper"]] for fit in (quick, nuts))
+    assert_allclose(one.sub(other).div(other["upper"] - other["lower"], axis=0), 0, atol=0.08)
+    assert_allclose(*(fit.idata["posterior"]["drift"].mean() for fit in (quick, nuts)), rtol=0.1)

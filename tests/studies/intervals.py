@@ -1,5 +1,7 @@
 """Events that are found at visits: coverage, false alarms and power of the default calls."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
@@ -13,10 +15,15 @@ TIME = 1.0
 
 
 def fitted(rng, data, model, method, formula=FORMULA):
-    options = {"method": method, "random_seed": rng, **QUIET}
+    options = {"method": method, "chains": 1, "random_seed": rng, **QUIET}
     if model == "cox":
         return bg.fit_cox(formula, data, **options)
     return bg.fit_parametric(formula, data, family=model, **options)
+
+
+def _replicates(model, method, schedule, **_):
+    """A Cox posterior of current status is slow to sample."""
+    return 200 if (model, method, schedule) == ("cox", "mcmc", "current status") else 400
 
 
 def _covers(rng, n, schedule, model, baseline, method, effect=0.5, as_visits=False):
@@ -40,11 +47,13 @@ def _covers(rng, n, schedule, model, baseline, method, effect=0.5, as_visits=Fal
     }
 
 
-def _row(runner, name, count, **options):
+def _row(runner, name, **options):
     """Coverage by both methods, and the mean error of the coefficient of x in standard errors."""
     row = {"Design": name}
     for method, label in (("mcmc", "Posterior"), ("mle", "Maximum")):
-        frame = runner.cell(f"{name}, {method}", count, _covers, method=method, **options)
+        frame = runner.cell(
+            f"{name}, {method}", _replicates(method=method, **options), _covers, method=method, **options
+        )
         if frame is None:
             return None
         row[f"{label}: x, arm, survival"] = ", ".join(rates(frame.drop(columns="bias")).values())
@@ -74,7 +83,7 @@ def interval_coverage(runner):
         cells[f"Cox, {schedule}, 2,000 rows, a steep hazard and a strong effect"] = strong
     as_visits = {"n": 400, "schedule": "common visits", "model": "weibull", "baseline": "weibull", "as_visits": True}
     cells["Weibull, common visits given as times, 400 rows"] = as_visits
-    return list(filter(None, (_row(runner, name, 400, **options) for name, options in cells.items())))
+    return list(filter(None, (_row(runner, name, **options) for name, options in cells.items())))
 
 
 def _alarms(rng, n, schedule, model, method, terms="x + z + arm", baseline=None, on_new_data=False, **truth):
@@ -89,19 +98,16 @@ def _alarms(rng, n, schedule, model, method, terms="x + z + arm", baseline=None,
 
 
 def interval_size(runner):
-    cells = {}
-    for schedule in SCHEDULES:
-        for model, method, n in (
-            ("cox", "mcmc", 80), ("cox", "mle", 80), ("cox", "mle", 400),
-            ("weibull", "mcmc", 80), ("lognormal", "mle", 80), ("weibull", "mle", 400),
-        ):  # fmt: skip
-            cells[f"{model}, {method}, {schedule}, {n} rows"] = {
-                "n": n,
-                "schedule": schedule,
-                "model": model,
-                "method": method,
-            }
-    return runner.table("Model and design", cells, 400, _alarms)
+    fits = (
+        ("cox", "mcmc", 80), ("cox", "mle", 80), ("cox", "mle", 400),
+        ("weibull", "mcmc", 80), ("lognormal", "mle", 80), ("weibull", "mle", 400),
+    )  # fmt: skip
+    rows = []
+    for schedule, (model, method, n) in product(SCHEDULES, fits):
+        options = {"n": n, "schedule": schedule, "model": model, "method": method}
+        cells = {f"{model}, {method}, {schedule}, {n} rows": options}
+        rows += runner.table("Model and design", cells, _replicates(**options), _alarms)
+    return rows
 
 
 def interval_other(runner):
