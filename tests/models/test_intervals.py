@@ -213,6 +213,6 @@ def test_a_posterior_that_is_far_from_normal_is_that_of_nuts():
     quick, nuts = (bg.fit_cox(FORMULA, data, sampler=name, chains=2, **RUN) for name in ("auto", "nuts"))
     assert quick.sampler == "metropolis"
 
-    one, other = (fit.survival(data[:1], [0.1, 0.5, 2.0])[["lower", "estimate", "upper"]] for fit in (quick, nuts))
+    one, other = (fit.survival(data[:1], [0.1, 0.5, 1.9])[["lower", "estimate", "upper"]] for fit in (quick, nuts))
     assert_allclose(one.sub(other).div(other["upper"] - other["lower"], axis=0), 0, atol=0.08)
     assert_allclose(*(fit.idata["posterior"]["drift"].mean() for fit in (quick, nuts)), rtol=0.1)
