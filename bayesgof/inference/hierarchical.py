@@ -37,6 +37,7 @@ from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.running import one_blas_thread
 
 _MOST_ROTATED = 100  # more frailties than this are taken to be independent as they stand
+_POWERS = (1.0, 0.5, 0.25)  # of the likelihood in the proposals that are tried in turn
 _MOST_IN_MIXTURE = 20  # parameters
 _ROUNDS = 2  # of finding the mode, and then better standard deviations
 _STEP = 1e-5
@@ -198,7 +199,8 @@ class Hierarchy:
         proposal = HierarchyProposal.of(
             lambda theta: target.batch(theta)[0], self.mode, gradient, self.curvature.rows, term, scales, self.sd
         )
-        chains = metropolis(proposal, density, target.n_rows, options)
+        attempts = (metropolis(proposal.tempered(power), density, target.n_rows, options) for power in _POWERS)
+        chains = next(filter(None, attempts), None)
         if chains is None and len(self.mode) <= _MOST_IN_MIXTURE:
             chains = by_relative_weights(proposal, density, target.n_rows, options)
         if chains is None:

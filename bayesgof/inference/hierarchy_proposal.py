@@ -86,6 +86,10 @@ class HierarchyProposal:
         origin = self.origin + self.root @ (on_fixed @ self.root)
         return replace(self, origin=origin, score=self.score + on_weights + on_fixed @ self.slopes)
 
+    def tempered(self, power: float) -> HierarchyProposal:
+        """A wider one, for a likelihood that bounds some weights on one side only."""
+        return replace(self, information=power * self.information, score=power * self.score)
+
     def parts(self, points: Array) -> list[Array]:
         """The fixed parameters, the weights and the relative log standard deviations of points (..., p)."""
         return np.split(points, [len(self.origin), len(self.origin) + len(self.term)], axis=-1)

@@ -9,9 +9,12 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import bayesgof as bg
+from bayesgof.core.intervals import Intervals
+from bayesgof.data.table import build_table
 from bayesgof.errors import DataError, NotApplicableError, OptionError
+from bayesgof.models.cox.bracketed.baseline import Smoothing, in_pieces
 from tests.marks import cell
-from tests.studies.visits import INTERVALS, SCHEDULES, study
+from tests.studies.visits import INTERVALS, SCHEDULES, study, true_survival
 
 FORMULA = f"{INTERVALS} ~ x + arm"
 RUN = {"random_seed": 1, "progressbar": False}
@@ -201,18 +204,47 @@ def test_visit_times_are_intervals_for_a_family_and_refused_by_an_additive_model
 @pytest.mark.parametrize("model", [cell("cox", quick=True), cell("weibull", quick=False)])
 def test_both_samplers_give_one_posterior(model):
     quick, nuts = (
-        FITS[model](FORMULA, drawn(), method="mcmc", sampler=name, **RUN).summary() for name in ("metropolis", "nuts")
+        FITS[model](FORMULA, drawn(), method="mcmc", sampler=name, **RUN).summary() for name in ("auto", "nuts")
     )
     assert_allclose((quick["coef"] - nuts["coef"]) / nuts["se"], 0, atol=0.15)
     assert_allclose(quick["se"], nuts["se"], rtol=0.1)
 
 
-def test_a_posterior_that_is_far_from_normal_is_that_of_nuts():
-    """Current status says little of the baseline, so the usual proposal gives way to a mixture."""
-    data = study(np.random.default_rng(0), 400, "current status", "humped")
-    quick, nuts = (bg.fit_cox(FORMULA, data, sampler=name, chains=2, **RUN) for name in ("auto", "nuts"))
+@pytest.mark.parametrize("n", [cell(80, quick=False), cell(400, quick=False)])
+def test_a_posterior_that_is_far_from_normal_is_that_of_nuts(n):
+    """Current status says little of the baseline, so the usual proposal gives way to wider ones, or to a mixture."""
+    data = study(np.random.default_rng(0), n, "current status", "humped")
+    quick, nuts = (bg.fit_cox(FORMULA, data, sampler=name, chains=2, draws=4000, **RUN) for name in ("auto", "nuts"))
     assert quick.sampler == "metropolis"
 
     one, other = (fit.survival(data[:1], [0.1, 0.5, 1.9])[["lower", "estimate", "upper"]] for fit in (quick, nuts))
     assert_allclose(one.sub(other).div(other["upper"] - other["lower"], axis=0), 0, atol=0.08)
     assert_allclose(*(fit.idata["posterior"]["drift"].mean() for fit in (quick, nuts)), rtol=0.1)
+
+
+def test_a_curve_between_visits_bends_and_is_less_sure():
+    """A hazard that was constant up to the first visit would put the risk at 0.15 four times too high."""
+    times = np.array([0.15, 0.3, 0.45])
+    fit = bg.fit_cox(FORMULA, drawn(2000, "common visits", baseline="humped"), **RUN)
+    curve = fit.survival(pd.DataFrame({"x": [0.0], "arm": [1]}), times)
+    assert curve["lower"].lt(truth := true_survival("humped", times)).all() and curve["upper"].gt(truth).all()
+
+    relative_width = (curve["upper"] - curve["lower"]) / (1 - curve["estimate"])
+    assert relative_width[0] > 2 * relative_width[1]
+
+
+def test_the_pieces_of_a_baseline_share_out_their_stretches():
+    rows = build_table(f"{FORMULA} + strata(z > 0)", drawn()).rows
+    stretches = Intervals.from_cuts([np.array([0.4, 1.0]), np.empty(0)])
+    pieces = in_pieces(stretches, rows)
+    smoothing = Smoothing.of(stretches, pieces, rows)
+    theta, on_levels = (np.random.default_rng(0).normal(size=size) for size in (8, len(pieces)))
+
+    def log_levels(theta):
+        return smoothing.log_levels(theta[:4], theta[4:])
+
+    areas = np.exp(log_levels(theta)) * (np.minimum(pieces.right, rows.end) - pieces.left)
+    lengths = [0.4, 0.6, rows.end - 1, rows.end]
+    assert_allclose(np.add.reduceat(areas, [0, 4, 6, 8]), np.exp(smoothing.of_stretches @ theta) * lengths)
+    slopes = [(log_levels(theta + step) - log_levels(theta - step)) @ on_levels / 2e-6 for step in 1e-6 * np.eye(8)]
+    assert_allclose(smoothing.slopes(log_levels(theta), on_levels), slopes, atol=1e-7)

@@ -11,7 +11,7 @@ from tests.studies.visits import INTERVALS, SCHEDULES, study, true_survival
 
 FORMULA = f"{INTERVALS} ~ x + z + arm"
 NEW = pd.DataFrame({"x": [0.0], "z": [0.0], "arm": [1]})
-TIME = 1.0
+TIMES = np.array([0.15, 1.0])  # before any visit but those of current status, and at one of the common ones
 
 
 def fitted(rng, data, model, method, formula=FORMULA):
@@ -38,11 +38,13 @@ def _covers(rng, n, schedule, model, baseline, method, effect=0.5, as_visits=Fal
 
     unit = {"cox": 1.0, "weibull": -1 / 1.5, "lognormal": -1.0}[model]
     x, arm = (fit.summary().loc[name] for name in ("x", "arm"))
-    curve = fit.survival(NEW, TIME).iloc[0]
+    curve, truth = fit.survival(NEW, TIMES), true_survival(baseline, TIMES)
+    early, later = ((curve["lower"] < truth) & (truth < curve["upper"])).to_numpy()
     return {
         "x": x["lower"] < unit * effect < x["upper"],
         "arm": arm["lower"] < unit * 0.5 < arm["upper"],
-        "survival": curve["lower"] < true_survival(baseline, TIME) < curve["upper"],
+        "survival": later,
+        "early survival": early,
         "bias": (x["coef"] - unit * effect) / x["se"] * np.sign(unit),
     }
 
@@ -56,7 +58,7 @@ def _row(runner, name, **options):
         )
         if frame is None:
             return None
-        row[f"{label}: x, arm, survival"] = ", ".join(rates(frame.drop(columns="bias")).values())
+        row[f"{label}: x, arm, survival, early survival"] = ", ".join(rates(frame.drop(columns="bias")).values())
         row[f"{label}: bias"] = f"{frame['bias'].mean():+.2f}"
     return row
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from bayesgof import limits
 from bayesgof.core.brackets import coarseness
+from bayesgof.core.hazard import TINY
 from bayesgof.core.intervals import Intervals
 from bayesgof.core.rows import Array, Rows
 from bayesgof.data.table import SurvivalTable
@@ -23,6 +26,7 @@ from bayesgof.terms.priors import HalfNormal
 _SLOPE_SD = 2.5  # of a stratum's trend, per standard deviation of log time
 _MOST_INTERVALS = 40  # in a stratum, by default
 _MOST_LEVELS = 600
+_EARLY_CUTS = (1 / 8, 1 / 4)  # shares of the first stretch
 
 
 def intervals_of(cuts: Cuts, table: SurvivalTable) -> Intervals:
@@ -61,40 +65,98 @@ def _resolved(n_events: int, share: float) -> int:
     return math.ceil(min((n_events / max(share, 1 / n_events)) ** (1 / 3), np.sqrt(n_events), _MOST_INTERVALS))
 
 
+def _ends(intervals: Intervals, rows: Rows) -> tuple[Array, Array]:
+    """Those of each interval, within follow-up."""
+    return np.maximum(intervals.left, rows.start.min()), np.minimum(intervals.right, rows.end)
+
+
+def in_pieces(stretches: Intervals, rows: Rows) -> Intervals:
+    """Each is halved, and a stratum's first again and again, since a hazard may start from zero or infinity."""
+    low, high = _ends(stretches, rows)
+    cut = np.append(np.arange(len(stretches)), np.repeat(stretches.edges[:-1], len(_EARLY_CUTS)))
+    shares = np.append(np.full(len(stretches), 0.5), np.tile(_EARLY_CUTS, len(stretches.edges) - 1))
+    return stretches.also_cut(stretches.stratum[cut], low[cut] + shares * (high - low)[cut])
+
+
 @dataclass(frozen=True, eq=False)
 class Smoothing:
-    """Each stratum's log levels are a line in log time, as a Weibull hazard's are, whose slope takes a random walk.
+    """Each stratum's log hazard is a line in log time, as a Weibull's is, whose slope takes a random walk.
 
-    They are `line @ trend + walk @ steps`, over the crude rate. The trend holds each stratum's mean and slope. The
-    steps are normal, and their standard deviation is the *drift* of the slope from the first level to the last. A walk
-    of the levels themselves would leave neighbours free to trade places, which visits hardly see.
+    The trend holds each stratum's mean and slope. The steps are normal, and their standard deviation is the *drift* of
+    the slope over follow-up. A walk of the levels themselves would leave neighbours free to trade places, which visits
+    hardly see.
+
+    The walk takes a step in the middle of each *stretch* that the data can tell apart, and its value there is the
+    stretch's mean hazard. The walk also shares that mean out among the stretch's pieces. So a curve between two visits
+    bends as it does around them, and is as unsure as the walk, at no cost to the sampler.
+
+    Attributes
+    ----------
+    of_stretches, of_pieces : array (stretches or pieces, parameters)
+        The walk at the middle of each, from the trend and then the steps.
+    shares : array (stretches, pieces)
+        Those of each stretch's length.
     """
 
-    line: Array
-    walk: Array
+    of_stretches: Array
+    of_pieces: Array
+    shares: Array
 
     @classmethod
-    def of(cls, intervals: Intervals, rows: Rows) -> Smoothing:
+    def of(cls, stretches: Intervals, pieces: Intervals, rows: Rows) -> Smoothing:
         lines, walks = [], []
-        middles = (np.maximum(intervals.left, rows.start.min()) + np.minimum(intervals.right, rows.end)) / 2
-        for low, high in pairwise(intervals.edges):
-            log_time = np.log(middles[low:high])
-            log_time = (log_time - log_time.mean()) / (log_time.std() or 1.0)
-            line = np.column_stack([np.ones(high - low), log_time])
+        at_stretch, at_piece = (np.log(np.mean(_ends(one, rows), axis=0)) for one in (stretches, pieces))
+        for s, (low, high) in enumerate(pairwise(stretches.edges)):
+            line, walk = _line_and_walk(at_stretch[low:high], at_piece[pieces.stratum == s])
+            lines.append(np.split(line, [high - low]))
+            walks.append(np.split(walk, [high - low]))
+        of_stretches, of_pieces = (
+            np.hstack([block_diag(*(own[k] for own in part)) for part in (lines, walks)]) for k in range(2)
+        )
 
-            share = np.gradient(log_time) / np.ptp(log_time) if high - low > 1 else np.zeros(1)
-            bends = np.maximum(log_time[:, None] - log_time, 0.0) * np.sqrt(share)
-            lines.append(line)
-            walks.append(bends - line @ (line.T @ bends) / len(line))
-        return cls(block_diag(*lines), block_diag(*walks))
+        opening, closing = _ends(pieces, rows)
+        owner = stretches.locate(pieces.stratum, np.minimum(pieces.right, pieces.left + rows.end))
+        lengths = (owner == np.arange(len(stretches))[:, None]) * np.maximum(closing - opening, TINY)
+        return cls(of_stretches, of_pieces, lengths / lengths.sum(axis=1, keepdims=True))
+
+    @property
+    def n_steps(self) -> int:
+        return len(self.of_stretches)
 
     @property
     def trend_prior(self) -> PriorSet:
-        return PriorSet.normal(0.0, np.tile([LEVEL_SD, _SLOPE_SD], self.line.shape[1] // 2))
+        n_strata = (self.of_stretches.shape[1] - self.n_steps) // 2
+        return PriorSet.normal(0.0, np.tile([LEVEL_SD, _SLOPE_SD], n_strata))
 
-    def log_levels(self, trend: Array, steps: Array) -> Array:
-        """For one point, or for a batch along the first axes."""
-        return trend @ self.line.T + steps @ self.walk.T
+    @cached_property
+    def _owner(self) -> Array:
+        return self.shares.argmax(axis=0)
+
+    def log_levels(self, trend: Array, steps: Array, xp: Any = np) -> Array:
+        """Those of the pieces, over the crude rate: for one point, or for a batch along the first axes."""
+        theta = xp.concatenate([trend, steps], axis=-1)
+        shape = theta @ self.of_pieces.T
+        correction = theta @ self.of_stretches.T - xp.log(xp.exp(shape) @ self.shares.T)
+        return shape + correction[..., self._owner]
+
+    def slopes(self, log_levels: Array, on_levels: Array) -> Array:
+        """From a function's slopes in some `log_levels`, those in the trend and then the steps."""
+        on_stretches = np.bincount(self._owner, on_levels)
+        parts = self.shares * np.exp(log_levels)
+        on_shape = on_levels - (on_stretches / parts.sum(axis=1)) @ parts
+        return on_stretches @ self.of_stretches + on_shape @ self.of_pieces
+
+
+def _line_and_walk(knots: Array, others: Array) -> tuple[Array, Array]:
+    """Their bases at the `knots` and then at some `others`, all log times. At the knots, the walk holds no line."""
+    size = len(knots)
+    log_time = (np.append(knots, others) - knots.mean()) / (knots.std() or 1.0)
+    knots = log_time[:size]
+    line = np.column_stack([np.ones(len(log_time)), log_time])
+
+    share = np.gradient(knots) / np.ptp(knots) if size > 1 else np.zeros(1)
+    bends = np.maximum(log_time[:, None] - knots, 0.0) * np.sqrt(share)
+    return line, bends - line @ (line[:size].T @ bends[:size]) / size
 
 
 def drift_prior(spec: CoxSpec) -> HalfNormal:

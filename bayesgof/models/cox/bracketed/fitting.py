@@ -17,7 +17,7 @@ from bayesgof.inference.hierarchical import Hierarchy, Target, WeightDraws
 from bayesgof.inference.newton import Optimum, maximise
 from bayesgof.inference.posterior import Posterior
 from bayesgof.models.cautions import Displacement
-from bayesgof.models.cox.bracketed.baseline import Smoothing, drift_prior, intervals_of, trend_labels
+from bayesgof.models.cox.bracketed.baseline import Smoothing, drift_prior, in_pieces, intervals_of, trend_labels
 from bayesgof.models.cox.bracketed.likelihood import BracketLikelihood
 from bayesgof.models.cox.bracketed.model import BracketedModel
 from bayesgof.models.cox.spec import CoxSpec
@@ -47,7 +47,10 @@ def fit_brackets(spec: CoxSpec, table: SurvivalTable) -> BracketedModel:
 def restore_brackets(spec: CoxSpec, choices: dict[str, Any], **fields: Any) -> BracketedModel:
     prior = None if choices["coefficient_prior"] is None else PriorSet(*choices["coefficient_prior"])
     intervals = Intervals(choices["interval_starts"], choices["first_intervals"])
-    return BracketedModel(spec=spec, intervals=intervals, levels=choices["levels"], prior=prior, **fields)
+    stretches = None if prior is None else Intervals(choices["stretch_starts"], choices["first_stretches"])
+    return BracketedModel(
+        spec=spec, intervals=intervals, stretches=stretches, levels=choices["levels"], prior=prior, **fields
+    )
 
 
 def _require_suited(spec: CoxSpec, table: SurvivalTable) -> None:
@@ -125,7 +128,7 @@ class _Target(Target):
         self.group_events = np.empty(0) if rows.frailty is None else np.bincount(rows.frailty, rows.weight * rows.ended)
         self.n_rows = len(rows)
         self.cost = 0  # NumPy holds the GIL for most of the time
-        self._ends = np.cumsum([len(prior.loc), smoothing.line.shape[1], len(smoothing.walk)])
+        self._ends = np.cumsum([len(prior.loc), len(smoothing.trend_prior.loc), smoothing.n_steps])
 
     def parts(self, theta: Array) -> list[Array]:
         """The coefficients, the trend, the steps and the terms' weights of points (..., k)."""
@@ -135,12 +138,11 @@ class _Target(Target):
     def __call__(self, theta: Array) -> tuple[float, Array]:
         smoothing = self.smoothing
         beta, trend, steps, weights = self.parts(theta)
-        value, on_beta, on_levels, on_weights = self.likelihood.with_gradient(
-            beta, smoothing.log_levels(trend, steps), weights
-        )
-        log_prior, on_fixed, _ = self.prior(theta[: len(self.start)])
-        on_fixed += np.append(on_beta, on_levels @ smoothing.line)
-        gradient = np.concatenate([on_fixed, on_levels @ smoothing.walk, on_weights])
+        log_levels = smoothing.log_levels(trend, steps)
+        value, on_beta, on_levels, on_weights = self.likelihood.with_gradient(beta, log_levels, weights)
+        log_prior, of_prior, _ = self.prior(theta[: len(self.start)])
+        gradient = np.concatenate([on_beta, smoothing.slopes(log_levels, on_levels), on_weights])
+        gradient[: len(self.start)] += of_prior
         return (value + log_prior if np.isfinite(gradient).all() else -np.inf), gradient
 
     def batch(self, theta: Array) -> tuple[Array, Array]:
@@ -158,9 +160,10 @@ def _sample(plan: BracketedModel) -> BracketedModel:
     plan = plan.given(scaling=scaling, axes=scaling.axes, prior=prior)
 
     rows = plan.table.rows
-    smoothing = Smoothing.of(plan.intervals, rows)
+    pieces = in_pieces(plan.intervals, rows) if spec.cuts is None else plan.intervals
+    smoothing = Smoothing.of(plan.intervals, pieces, rows)
     target = _Target(
-        BracketLikelihood(rows.weighted(rows.weight * plan.tempering), scaling, plan.intervals, terms), smoothing, prior
+        BracketLikelihood(rows.weighted(rows.weight * plan.tempering), scaling, pieces, terms), smoothing, prior
     )
     term_of_weight = np.append(np.zeros(len(plan.intervals), dtype=int), 1 + terms.term_of_weight)
     scales = np.append(drift_prior(spec).sigma, terms.half_normal_scales)
@@ -181,11 +184,12 @@ def _sample(plan: BracketedModel) -> BracketedModel:
             "baseline_hazard": ["interval"],
             "drift": [],
             "baseline_trend": ["trend_of"],
-            "baseline_steps": ["interval"],
+            "baseline_steps": ["stretch"],
         },
         coords={
             "term": plan.names,
-            "interval": interval_labels(plan.intervals, strata),
+            "interval": interval_labels(pieces, strata),
+            "stretch": interval_labels(plan.intervals, strata),
             "trend_of": trend_labels(strata),
         },
         stats=draws.stats,
@@ -196,7 +200,8 @@ def _sample(plan: BracketedModel) -> BracketedModel:
     record = _with_trouble(plan, Record(sampler=draws.sampler, priors=priors), beta.mean(axis=(0, 1)), bool(chosen))
 
     of_terms = WeightDraws(beta, weights, draws.sd[:, :, 1:], draws.stats, draws.sampler) if terms.penalised else None
-    return with_penalised_draws(plan.given(posterior=posterior, record=record), of_terms)
+    model = replace(plan, intervals=pieces, stretches=plan.intervals, posterior=posterior, record=record)
+    return with_penalised_draws(model.given(scaling=scaling), of_terms)
 
 
 def _with_trouble(plan: BracketedModel, record: Record, beta: Array, has_own_priors: bool) -> Record:

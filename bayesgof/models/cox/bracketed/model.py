@@ -35,11 +35,13 @@ _NO_EVENTS = 0.01  # a level that accounts for fewer is zero
 class BracketedModel(Model):
     """`fixed` holds the inner coefficients, and then the log levels of the likelihood.
 
-    A maximum has `levels`, and a posterior has a `prior` of its coefficients.
+    A maximum has `levels`, and a posterior has a `prior` of its coefficients, and the `stretches` of which its
+    `intervals` are pieces.
     """
 
     spec: CoxSpec
     intervals: Intervals
+    stretches: Intervals | None = None
     levels: Array | None = None
     prior: PriorSet | None = None
 
@@ -84,6 +86,8 @@ class BracketedModel(Model):
             "interval_starts": self.intervals.left,
             "first_intervals": self.intervals.edges,
             "levels": self.levels,
+            "stretch_starts": None if self.stretches is None else self.stretches.left,
+            "first_stretches": None if self.stretches is None else self.stretches.edges,
         }
 
     def statement(self, effects: Effects | None) -> Statement:

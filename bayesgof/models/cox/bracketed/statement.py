@@ -15,7 +15,7 @@ from bayesgof.terms.priors import Distribution
 def bracketed_statement(model: Any) -> Statement:
     """Of a `BracketedModel`."""
     posterior = model.posterior
-    smoothing = Smoothing.of(model.intervals, model.table.rows)
+    smoothing = Smoothing.of(model.stretches, model.intervals, model.table.rows)
     coefficients = coefficient_block(model)
     drift_scale = drift_prior(model.spec).sigma
     drift = posterior.flat("drift")
@@ -31,7 +31,7 @@ def bracketed_statement(model: Any) -> Statement:
     steps = Free(
         "baseline_standardised",
         Distribution.of("Normal", mu=0.0, sigma=1.0),
-        {"interval": posterior.coords["interval"]},
+        {"stretch": posterior.coords["stretch"]},
         lambda: posterior.flat("baseline_steps") / drift[:, None],
     )
 
@@ -40,8 +40,8 @@ def bracketed_statement(model: Any) -> Statement:
         beta = coefficients.declare(scope)
         own_drift = pm.Deterministic("drift", drift_scale * scope.free[scale.name])
         own_trend = pm.Deterministic("baseline_trend", scope.free[trend.name], dims="trend_of")
-        own_steps = pm.Deterministic("baseline_steps", own_drift * scope.free[steps.name], dims="interval")
-        log_levels = pt.dot(smoothing.line, own_trend) + pt.dot(smoothing.walk, own_steps)
+        own_steps = pm.Deterministic("baseline_steps", own_drift * scope.free[steps.name], dims="stretch")
+        log_levels = smoothing.log_levels(own_trend, own_steps, pt)
         levels = pm.Deterministic("baseline_hazard", model.crude * pt.exp(log_levels), dims="interval")
         return piecewise_likelihood(model, scope, beta, levels)
 
