@@ -203,9 +203,10 @@ def test_visit_times_are_intervals_for_a_family_and_refused_by_an_additive_model
 
 @pytest.mark.parametrize("model", [cell("cox", quick=True), cell("weibull", quick=False)])
 def test_both_samplers_give_one_posterior(model):
-    quick, nuts = (
-        FITS[model](FORMULA, drawn(), method="mcmc", sampler=name, **RUN).summary() for name in ("auto", "nuts")
-    )
+    fits = [FITS[model](FORMULA, drawn(), method="mcmc", sampler=name, **RUN) for name in ("auto", "nuts")]
+    assert [fit.sampler for fit in fits] == ["metropolis", "nuts"]
+
+    quick, nuts = (fit.summary() for fit in fits)
     assert_allclose((quick["coef"] - nuts["coef"]) / nuts["se"], 0, atol=0.15)
     assert_allclose(quick["se"], nuts["se"], rtol=0.1)
 
@@ -217,7 +218,7 @@ def test_a_posterior_that_is_far_from_normal_is_that_of_nuts(n):
     quick, nuts = (bg.fit_cox(FORMULA, data, sampler=name, chains=2, draws=4000, **RUN) for name in ("auto", "nuts"))
     assert quick.sampler == "metropolis"
 
-    one, other = (fit.survival(data[:1], [0.1, 0.5, 1.9])[["lower", "estimate", "upper"]] for fit in (quick, nuts))
+    one, other = (np.log(fit.cumulative_hazard(data[:1], [0.1, 0.5, 1.9])[["lower", "upper"]]) for fit in (quick, nuts))
     assert_allclose(one.sub(other).div(other["upper"] - other["lower"], axis=0), 0, atol=0.08)
     assert_allclose(*(fit.idata["posterior"]["drift"].mean() for fit in (quick, nuts)), rtol=0.1)
 

@@ -29,7 +29,7 @@ _SPREADS = 10
 _NO_SPREAD = 1e-12
 _WALL_WEIGHTS = (1.0, 1e-2, 1e-4, 1e-6)  # of the barrier, as a search closes in on a wall; the last is what it costs
 _NARROW = 1e-4  # the width of a bracket over its time
-_HOPELESS = 1e100  # a cumulative hazard
+_HOPELESS = 1e30  # a cumulative hazard
 _CELLS = 400_000  # rows times points of the stencil, at a time
 
 
