@@ -119,16 +119,22 @@ class HazardMartingales(LinearMartingales):
         model = estimate.model
         table = model.table
         is_shrunken = model.traits.hierarchical
+        is_smoothed = model.traits.continuous and model.posterior is not None and not is_shrunken
         are_spread = model.takes_ties_for_exact
         cells = Cells.of(_at_midpoints(table.rows) if are_spread else table.rows, closings)
-        spread = estimate.spread(int(np.clip(_EVALUATIONS // len(cells), _LEAST_DRAWS, _DRAWS[is_shrunken])))
+        n_draws = int(np.clip(_EVALUATIONS // len(cells), _LEAST_DRAWS, _DRAWS[is_shrunken]))
+
+        # Draws of a smoothed baseline vary so much where no visit sees it that they would blur the coefficients.
+        spread = estimate.steps if is_smoothed else estimate.spread(n_draws)
         evaluated = evaluate(cells, spread, progressbar)
         scores = model.risk_score()
         return cls(
             table=table,
             separated=model.record.separated,
             robust=estimate.robust,
-            own=own_regression(Counts.of(cells, evaluated), evaluated.deviations, estimate.tempering, is_shrunken),
+            own=own_regression(
+                Counts.of(cells, evaluated), evaluated.deviations, estimate.tempering, is_shrunken, is_smoothed
+            ),
             pace=evaluated.pace,
             so_far=evaluated.so_far,
             scores=_without_effects(scores, table.rows) if is_shrunken and model.traits.reads_frame else scores,

@@ -148,12 +148,18 @@ class CellEngine(Multipliers):
         return self._spread.T @ columns - (self._loadings(columns.T) @ self._scores).T
 
 
-def own_regression(counts: Counts, deviations: Array, tempering: float, is_shrunken: bool) -> Regression:
-    """A direction's eigenvalue is its posterior variance times its information: one if the data alone decide it."""
+def own_regression(
+    counts: Counts, deviations: Array, tempering: float, is_shrunken: bool, is_smoothed: bool
+) -> Regression:
+    """A direction's eigenvalue is its posterior variance times its information: one if the data alone decide it.
+
+    The directions of a smoothed baseline mix with those of the coefficients. To drop one for being
+    held by its prior would leave a part of each coefficient unestimated, so all are then free.
+    """
     deviations = counts.pooled(deviations)
     values, vectors = np.linalg.eigh(gram(deviations, counts.expected))
     shares = values * tempering
-    kept = np.flatnonzero(shares > (_NEGLIGIBLE if is_shrunken else FREE))[
+    kept = np.flatnonzero(shares > (_NEGLIGIBLE if is_shrunken or is_smoothed else FREE))[
         -max(int(_MOST_ENTRIES // len(counts)), 50) :
     ]
     directions = (deviations @ (vectors[:, kept] / np.sqrt(values[kept])).astype(np.float32)).astype(float)

@@ -240,8 +240,8 @@ class Estimate(ABC):
         """Observed minus expected events in each group, with a reference from the infinitesimal jackknife."""
         self.model.require_testable()
         expected, draws = self.expected_draws(groups, options)
-        nearby = groups.expected(self._steps.hazard, self.model.table.rows)
-        return self._jackknife_process(groups, options, expected, draws, self._steps, nearby)
+        nearby = groups.expected(self.steps.hazard, self.model.table.rows)
+        return self._jackknife_process(groups, options, expected, draws, self.steps, nearby)
 
     def _jackknife_process(
         self, groups: Groups, options: Resampling, expected: Array, draws: Array, spread: Spread, at_spread: Array
@@ -267,10 +267,10 @@ class Estimate(ABC):
 
     def spread(self, most: int) -> Spread:
         """Hazards that stand for the uncertainty under the model's own likelihood, with at `most` so many draws."""
-        return self._steps
+        return self.steps
 
     @cached_property
-    def _steps(self) -> Spread:
+    def steps(self) -> Spread:
         """Small steps from the point along the axes of the covariance: they give covariances of any functions."""
         directions = np.pad(self._axes(), ((1, 0), (0, 0)))
         step = self.model.small_step

@@ -232,7 +232,7 @@ class PosteriorEstimate(Estimate):
         return self.model.tempering
 
     def spread(self, most: int) -> Spread:
-        return Spread(self.model.draws(most)) if self.curved else self._steps
+        return Spread(self.model.draws(most)) if self.curved else self.steps
 
     def _axes(self) -> Array:
         axes = self.model.fixed_axes()

@@ -218,7 +218,9 @@ def test_a_posterior_that_is_far_from_normal_is_that_of_nuts(n):
     quick, nuts = (bg.fit_cox(FORMULA, data, sampler=name, chains=2, draws=4000, **RUN) for name in ("auto", "nuts"))
     assert quick.sampler == "metropolis"
 
-    one, other = (np.log(fit.cumulative_hazard(data[:1], [0.1, 0.5, 1.9])[["lower", "upper"]]) for fit in (quick, nuts))
+    one, other = (
+        np.log(fit.cumulative_hazard(data[:1], [0.1, 0.5, 1.9], prob=0.8)[["lower", "upper"]]) for fit in (quick, nuts)
+    )
     assert_allclose(one.sub(other).div(other["upper"] - other["lower"], axis=0), 0, atol=0.08)
     assert_allclose(*(fit.idata["posterior"]["drift"].mean() for fit in (quick, nuts)), rtol=0.1)
 
@@ -249,3 +251,10 @@ def test_the_pieces_of_a_baseline_share_out_their_stretches():
     assert_allclose(np.add.reduceat(areas, [0, 4, 6, 8]), np.exp(smoothing.of_stretches @ theta) * lengths)
     slopes = [(log_levels(theta + step) - log_levels(theta - step)) @ on_levels / 2e-6 for step in 1e-6 * np.eye(8)]
     assert_allclose(smoothing.slopes(log_levels(theta), on_levels), slopes, atol=1e-7)
+
+
+def test_a_posteriors_tests_hardly_depend_on_its_seed():
+    data = drawn(200)
+    fits = [bg.fit_cox(FORMULA, data, random_seed=seed, progressbar=False) for seed in range(4)]
+    pvalues = [bg.functional_form_test(fit, **RUN).pvalue for fit in (*fits, FITS["cox"](FORMULA, data))]
+    assert np.ptp(pvalues[:4]) < 0.03 and np.ptp(pvalues) < 0.1
