@@ -18,6 +18,7 @@ from bayesgof.core.rows import Array, Rows, batches
 from bayesgof.errors import FitError
 from bayesgof.inference.posterior import thinned
 from bayesgof.inference.progress import track
+from bayesgof.terms.baseline import cuts_closer_at_ends
 from bayesgof.uncertainty.jackknife import Spread
 
 _PERIODS = (5, 24)  # the least and the most, unless there are too few events
@@ -84,8 +85,7 @@ def _edges(rows: Rows) -> Array:
     """Quantiles of the event times, closer together at both ends, and one more cut through the follow-up after them."""
     times = rows.event_times
     count = max(min(int(np.clip(_BUDGET // len(rows), *_PERIODS)), len(times) // _EVENTS_IN_PERIOD), 1)
-    even = np.arange(1, count) / count
-    cuts = np.quantile(times, (even + (1 - np.cos(np.pi * even)) / 2) / 2, method="inverted_cdf")
+    cuts = cuts_closer_at_ends(times, count)
     exits = rows.repeated(rows.last_seen)
     later = exits[exits > cuts.max(initial=0.0)]
     if len(later):

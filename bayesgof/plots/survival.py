@@ -218,10 +218,11 @@ class _Scene:
         ticks = curves.round_times(self.start, self.until)
         shown = []
         for g, rows in enumerate(self.members(model)):
-            known = _from_time(model.table.rows.take(self.group == g).exact_part, self.given)
+            whole = model.table.rows.take(self.group == g)
+            known = _from_time(whole.exact_part, self.given)
             at_risk = _at_risk(known, model.table.copies, ticks)
             if model.table.rows.has_brackets:
-                corners = turnbull_curve(model.table.rows.take(self.group == g), self.start, model.table.recurrent)
+                corners = turnbull_curve(whole, self.start, model.table.recurrent)
                 shown.append(Observed(corners[0], corners[1], at_risk, rows.end, steps=False))
                 continue
 

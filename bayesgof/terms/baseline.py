@@ -36,13 +36,19 @@ def intervals_for(cuts: Cuts, table: SurvivalTable, default_count: int | None = 
     n_strata = len(table.strata)
     if isinstance(cuts, list):
         times = np.array(cuts)
-        times = times[(times > 0) & (times < table.rows.last_seen.max())]  # the others would bound empty intervals
+        times = times[(times > 0) & (times < table.rows.end)]  # the others would bound empty intervals
         limits.enforce("baseline levels", (len(times) + 1) * n_strata, limits.BASELINE_LEVELS, "use fewer cuts")
         return Intervals.from_cuts([times] * n_strata)
     intervals = Intervals.automatic(table.rows, n_strata, cuts or default_count)
     remedy = "use fewer cuts or strata, or method='mle'"
     limits.enforce("baseline levels", len(intervals), limits.BASELINE_LEVELS, remedy)
     return intervals
+
+
+def cuts_closer_at_ends(times: Array, count: int) -> Array:
+    """Quantiles that part some times into `count` spans, which hold fewer at both ends. They may repeat."""
+    even = np.arange(1, count) / count
+    return np.quantile(times, (even + (1 - np.cos(np.pi * even)) / 2) / 2, method="inverted_cdf")
 
 
 def span_labels(stratum: Array, left: Array, right: Array, strata: list[str]) -> list[str]:
@@ -72,7 +78,7 @@ class Windows(NamedTuple):
         """For a hazard: the automatic intervals that hold `times`."""
         rows = table.rows.take(table.rows.stratum == stratum)
         cuts = Intervals.automatic(table.rows, len(table.strata)).cuts(stratum)
-        edges = np.concatenate([[rows.start.min()], cuts, [rows.last_seen.max()]])
+        edges = np.concatenate([[rows.start.min()], cuts, [rows.end]])
         k = np.searchsorted(cuts, times)
         width = np.maximum(edges[k + 1] - edges[k], 1e-300)
         return cls(low=np.where(k > 0, edges[k], -1.0), high=edges[k + 1], width=width)

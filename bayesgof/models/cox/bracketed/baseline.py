@@ -19,7 +19,7 @@ from bayesgof.core.rows import Array, Rows
 from bayesgof.data.table import SurvivalTable
 from bayesgof.models.cox.baselines.random_walk import LEVEL_SD, RandomWalk
 from bayesgof.models.cox.spec import CoxSpec
-from bayesgof.terms.baseline import Cuts, intervals_for
+from bayesgof.terms.baseline import Cuts, cuts_closer_at_ends, intervals_for
 from bayesgof.terms.linear import PriorSet
 from bayesgof.terms.priors import HalfNormal
 
@@ -51,8 +51,7 @@ def _cuts_of(rows: Rows, count: int | None) -> Array:
     wanted = count or _resolved(len(found), coarseness(rows))
     cuts = np.unique(found)
     if len(cuts) > (count or 2 * wanted):
-        even = np.arange(1, wanted) / wanted
-        cuts = np.unique(np.quantile(found, (even + (1 - np.cos(np.pi * even)) / 2) / 2, method="inverted_cdf"))
+        cuts = np.unique(cuts_closer_at_ends(found, wanted))
         cuts = cuts[cuts < rows.outcome.lower.max()]  # somebody must be seen free of the event in the last interval
     return cuts[(cuts > 0) & (cuts < found[-1])]
 
