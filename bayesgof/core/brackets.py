@@ -13,7 +13,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import exprel
 
 from bayesgof.core.hazard import TINY, Hazard
 from bayesgof.core.rows import Array, Rows, batches
@@ -23,7 +22,8 @@ _MOST_LOAD = 700.0
 
 def surprise(load: Array) -> Array:
     """What a bracket adds to its row's residual, `load / expm1(load)`: one if it is narrow, and none if it is sure."""
-    return 1 / exprel(np.clip(load, 0.0, _MOST_LOAD))
+    load = np.clip(load, TINY, _MOST_LOAD)
+    return load / np.expm1(load)
 
 
 def coarseness(rows: Rows) -> float:
@@ -56,8 +56,10 @@ def expected(hazard: Hazard, rows: Rows, group: Array, n_groups: int, grid: Arra
     for batch in batches(len(bracketed), hazard.width, budget=500_000):
         some = bracketed[batch]
         member = (group[some, None] == np.arange(n_groups)) * rows.weight[some, None]
-        for k, (own, values) in enumerate(_in_brackets(hazard, rows.take(some).brackets, grid)):
-            total[:, :, k] += values @ member[own]
+        so_far = np.zeros((hazard.size, n_groups))
+        for k, (closed, for_good, still_open, for_now) in enumerate(_in_brackets(hazard, rows.take(some), grid)):
+            so_far += for_good @ member[closed]
+            total[:, :, k] += so_far + for_now @ member[still_open]
     return total
 
 
@@ -66,22 +68,25 @@ def paths(hazard: Hazard, rows: Rows, grid: Array) -> Array:
     total = hazard.paths(rows.exact_part, grid)
     bracketed = np.flatnonzero(rows.outcome.bracketed)
     if len(bracketed):
-        for k, (own, values) in enumerate(_in_brackets(hazard, rows.brackets, grid)):
-            total[bracketed[own], k] += values.mean(axis=0)
+        for k, (closed, for_good, still_open, for_now) in enumerate(_in_brackets(hazard, rows.take(bracketed), grid)):
+            total[bracketed[closed], k:] += for_good.mean(axis=0)[:, None]
+            total[bracketed[still_open], k] += for_now.mean(axis=0)
     return total
 
 
-def _in_brackets(hazard: Hazard, brackets: Rows, grid: Array) -> Iterator[tuple[Array, Array]]:
-    """For each time, the brackets that have opened, and what they add (draws, those) to the expected events."""
-    at_opening = hazard.at_entry(brackets)
+def _in_brackets(hazard: Hazard, rows: Rows, grid: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """For each time: the brackets that have closed since the last, and what they add (draws, those) to the expected
+    events from then on; and the same, at that time alone, for those that are open."""
+    brackets = rows.brackets
+    at_opening = np.broadcast_to(hazard.at_entry(brackets), (hazard.size, len(rows)))
     load = np.maximum(hazard.cumulative(brackets, brackets.stop) - at_opening, TINY)
     whole = surprise(load)
-    for time in grid:
-        opened = np.flatnonzero(brackets.start < time)
-        values = 1 - whole[:, opened]
-        is_open = brackets.stop[opened] > time
-        if is_open.any():
-            own = opened[is_open]
+    closing = np.searchsorted(grid, brackets.stop)
+    for k, time in enumerate(grid):
+        closed = np.flatnonzero(closing == k)
+        own = np.flatnonzero((brackets.start < time) & (closing > k))
+        for_now = np.empty((hazard.size, 0))
+        if len(own):
             so_far = hazard.cumulative(brackets.take(own), np.full(len(own), time)) - at_opening[:, own]
-            values[:, is_open] = -whole[:, own] * np.clip(so_far, 0.0, load[:, own]) / load[:, own]
-        yield opened, values
+            for_now = -whole[:, own] * np.clip(so_far / load[:, own], 0.0, 1.0)
+        yield closed, 1 - whole[:, closed], own, for_now

@@ -12,6 +12,10 @@ from bayesgof.core.compiling import kernel, step
 from bayesgof.core.rows import Array
 from bayesgof.core.vector_math import exponentiate
 
+_SMALL_LOAD = 1e-4  # below it, three terms of the series for a chance are more exact than a subtraction
+_MOST_FACTORS = 10
+_LEAST_CHANCE = 1e-30  # so that a product of that many does not underflow
+
 
 @kernel
 def search(values: Array, edges: Array, stratum: Array, times: Array, inclusive: bool) -> Array:
@@ -128,6 +132,48 @@ def accumulate_risks(width: Array, opens: Array, changes: Array, errors: Array, 
         _add(total[c], width[c], changes[c])
         if len(errors):
             _add(total[c], width[c], errors[c])
+
+
+@kernel(fastmath={"contract", "nsz"})
+def add_log_chances(
+    row: Array, low: Array, high: Array, before: Array, after: Array, weight: Array, closes: Array,
+    x: Array, offset: Array, index: Array, amount: Array, coefficients: Array,
+    levels: Array, so_far: Array, total: Array,
+) -> None:  # fmt: skip
+    """Add `weight log(1 - exp(-load))` of each bracket to `total` (draws,), with risks as in `scatter_risks`.
+
+    A bracket is some spans, the last of which `closes` it. `levels` and their integrals up to each cell, `so_far`, are
+    (cells, draws). Logs are slow, so a few chances of the same weight are multiplied first.
+    """
+    n_draws = len(total)
+    risk, load, product = np.empty(n_draws), np.zeros(n_draws), np.ones(n_draws)
+    powers = np.empty(n_draws, np.int64)
+    scales = powers.view(np.float64)
+    n_factors = 0
+    for s in range(len(row)):
+        _relative_risks(x, index, amount, row[s], offset[row[s]], coefficients, risk, powers, scales)
+        at_first, at_end = levels[low[s]], levels[high[s]]
+        to_first, to_end = so_far[low[s]], so_far[high[s]]
+        head, tail = before[s], after[s]
+        for d in range(n_draws):
+            load[d] += risk[d] * ((to_end[d] - to_first[d]) + (tail * at_end[d] - head * at_first[d]))
+        if not closes[s]:
+            continue
+
+        for d in range(n_draws):
+            risk[d] = -load[d]
+        exponentiate(risk, powers, scales)
+        for d in range(n_draws):
+            if_small = max(load[d] * (1 - load[d] * (0.5 - load[d] * (1 / 6))), _LEAST_CHANCE)
+            product[d] *= if_small if load[d] < _SMALL_LOAD else 1 - risk[d]
+            load[d] = 0.0
+
+        n_factors += 1
+        if n_factors == _MOST_FACTORS or s + 1 == len(row) or weight[s + 1] != weight[s]:
+            for d in range(n_draws):
+                total[d] += weight[s] * np.log(product[d])
+                product[d] = 1.0
+            n_factors = 0
 
 
 @step(fastmath={"contract", "nnan", "nsz"})

@@ -104,23 +104,25 @@ class Exposure:
 
     def risk_totals(self, x: Array, log_weight: Array, beta: Array, lookups: Lookups | None = None) -> Array:
         """`Y' exp(x beta + log_weight + lookups)` for a batch `beta` (draws, p), as (draws, cells)."""
-        if lookups is None:
-            lookups = Lookups(np.empty((len(x), 0), dtype=np.int64), np.empty((len(x), 0)), beta[:, :0])
         total = np.zeros((self.n_cells, len(beta)))
-        coefficients = np.ascontiguousarray(np.hstack([beta, lookups.entries]).T)
-        index = np.ascontiguousarray(lookups.index + beta.shape[1])
-        factor = _columns(lookups.factor)
-        x = _columns(x)
-        log_weight = np.ascontiguousarray(_columns(log_weight)[:, 0])
+        predictor = predictor_for_kernels(x, log_weight, beta, lookups)
         for part in self.parts:
             changes = np.zeros_like(total)
             # Rounding errors matter only if some span starts late. An empty array tells the kernels to skip them.
             errors = changes[:0] if part.opens[part.low].all() else np.zeros_like(total)
             for some in batches(len(part.row), len(beta), budget=20_000_000):  # Ctrl-C is heard between calls
-                predictor = x, log_weight, index, factor, coefficients
                 span_kernels.scatter_risks(*part.take(some), *predictor, changes, errors, total)
             span_kernels.accumulate_risks(part.width, part.opens, changes, errors, total)
         return np.maximum(total, 0.0).T
+
+
+def predictor_for_kernels(x: Array, offset: Array, beta: Array, lookups: Lookups | None) -> tuple[Array, ...]:
+    """`x beta + offset + lookups` for a batch `beta` (draws, p), as the five arrays that the kernels take."""
+    if lookups is None:
+        lookups = Lookups(np.empty((len(x), 0), dtype=np.int64), np.empty((len(x), 0)), beta[:, :0])
+    coefficients = np.ascontiguousarray(np.hstack([beta, lookups.entries]).T)
+    index = np.ascontiguousarray(lookups.index + beta.shape[1])
+    return _columns(x), np.ascontiguousarray(_columns(offset)[:, 0]), index, _columns(lookups.factor), coefficients
 
 
 def _columns(values: Array) -> Array:

@@ -12,7 +12,7 @@ given the weights.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -71,6 +71,10 @@ class Target(ABC):
     @abstractmethod
     def __call__(self, theta: Array) -> tuple[float, Array]:
         """The value and its gradient."""
+
+    def near(self, theta: Array) -> Callable[[Array], tuple[float, Array]]:
+        """Itself, or a quicker function with the same first two derivatives at `theta`."""
+        return self
 
     def batch(self, theta: Array) -> tuple[Array, Array]:
         """The values (draws,) at points (draws, p) with no frailties, and any by-products (draws, k) worth keeping."""
@@ -238,9 +242,10 @@ class _Curvature(NamedTuple):
         n_groups = len(target.group_events)
         n_dense = len(theta) - n_groups if n_groups > _MOST_ROTATED else len(theta)
         rows = np.empty((n_dense, len(theta)))
+        near = target.near(theta)
         for j in range(n_dense):
             step = _STEP * (np.arange(len(theta)) == j)
-            rows[j] = (target(theta - step)[1] - target(theta + step)[1]) / (2 * _STEP)
+            rows[j] = (near(theta - step)[1] - near(theta + step)[1]) / (2 * _STEP)
         if not np.isfinite(rows).all():
             raise FitError("the likelihood is not finite near its mode; look for extreme values, or use fewer terms")
         rows[:, :n_dense] = (rows[:, :n_dense] + rows[:, :n_dense].T) / 2

@@ -158,16 +158,17 @@ def _of_chunk(cells: Cells, chunk: slice, own: slice, spread: Spread) -> Evaluat
     at_opening, at_closing = at_both_ends(spread.hazard)
     whole = np.maximum(at_closing - at_opening, 0.0)
     mean = spread.centre(whole)
-    at_exit = spread.hazard.cumulative(rows, rows.last_seen)
+    central = spread.central
+    at_exit = central.cumulative(rows, rows.last_seen)
     followed = mean.copy()
-    followed[last] = np.maximum(spread.centre(at_exit - at_opening[:, last]), 0.0)
+    followed[last] = np.maximum(at_exit.mean(axis=0) - spread.centre(at_opening[:, last]), 0.0)
 
     lasted, row_surprise = followed, np.ones(len(rows))
     if rows.has_brackets:
-        at_lower = spread.hazard.cumulative(rows, rows.outcome.lower)
-        before_bracket = np.clip(spread.centre(at_lower)[owner] - spread.centre(at_opening), 0.0, followed)
+        at_lower = central.cumulative(rows, rows.outcome.lower)
+        before_bracket = np.clip(at_lower.mean(axis=0)[owner] - spread.centre(at_opening), 0.0, followed)
         lasted = np.where(rows.outcome.bracketed[owner], before_bracket, followed)
-        row_surprise = spread.centre(brackets.surprise(at_exit - at_lower))
+        row_surprise = brackets.surprise(at_exit - at_lower).mean(axis=0)
 
     few = slice(1) if spread.step else thinned(spread.hazard.size, _CLOCK_DRAWS)
     before = np.maximum(whole[few].mean(axis=0), TINY)

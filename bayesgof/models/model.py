@@ -87,7 +87,7 @@ class Traits:
     has_cure
         Whether its hazard has `cure_logits`.
     continuous
-        Whether a point estimate's cumulative hazard has no jumps, though the model is semiparametric.
+        Whether a semiparametric baseline is seen only at visits, so that it has no jumps and its shape is a guess.
     """
 
     ratio_name: str | None = None

@@ -21,7 +21,7 @@ from bayesgof.errors import NotApplicableError
 from bayesgof.inference.running import Resampling, stream
 from bayesgof.terms.penalised import Effects
 from bayesgof.uncertainty.jackknife import Spread, jackknife_reference
-from bayesgof.uncertainty.of_hazards import DeltaMethod, NormalDraws, Uncertainty
+from bayesgof.uncertainty.of_hazards import AboutMaximum, DeltaMethod, NormalDraws, Uncertainty
 from bayesgof.uncertainty.passed_over import PassedOver
 from bayesgof.uncertainty.residual_process import Groups, ResidualProcess
 from bayesgof.uncertainty.sandwich import Sandwich
@@ -46,8 +46,6 @@ class Estimate(ABC):
 
     interval_name: ClassVar[str]
     criterion: ClassVar[str]
-    _uncertainty: ClassVar[type[Uncertainty]]
-    _sampled: ClassVar[type[Uncertainty]]
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -215,11 +213,14 @@ class Estimate(ABC):
         self.model.require_finite("predictions have no valid intervals")
         if background := self.model.table.background:
             background.require_known_until(rows, times.max(initial=0.0), frame.index)
-        return self._uncertainty(self.model, frame, rows, times, **options)
+        return self._uncertainty(sampled=False)(self.model, frame, rows, times, **options)
 
     def sampled(self, frame: pd.DataFrame, rows: Rows, times: Array, **options: Any) -> Uncertainty:
         """The same, with draws as its versions."""
-        return self._sampled(self.model, frame, rows, times, **options)
+        return self._uncertainty(sampled=True)(self.model, frame, rows, times, **options)
+
+    @abstractmethod
+    def _uncertainty(self, sampled: bool) -> type[Uncertainty]: ...
 
     @property
     @abstractmethod
@@ -288,8 +289,11 @@ class Maximum(Estimate):
 
     interval_name = "confidence"
     criterion = "aic"
-    _uncertainty = DeltaMethod
-    _sampled = NormalDraws
+
+    def _uncertainty(self, sampled: bool) -> type[Uncertainty]:
+        if self.model.traits.continuous:
+            return AboutMaximum
+        return NormalDraws if sampled else DeltaMethod
 
     @property
     def infinite(self) -> tuple[str, ...]:

@@ -30,6 +30,11 @@ class Spread(NamedTuple):
     hazard: Hazard
     step: float | None = None
 
+    @property
+    def central(self) -> Hazard:
+        """Those over which `centre` averages."""
+        return self.hazard if self.step is None else self.hazard.take(slice(1))
+
     def centre(self, values: Array) -> Array:
         """From values (hazards, ...) to their posterior mean, or to those at the point."""
         return values.mean(axis=0) if self.step is None else values[0]

@@ -228,6 +228,17 @@ class PosteriorUncertainty(Uncertainty):
         return interval(transform(draws), level.prob)
 
 
+class AboutMaximum(PosteriorUncertainty):
+    """Of a point estimate whose draws are too skewed for the delta method."""
+
+    @property
+    def averaged(self) -> Hazard:
+        return self.point
+
+    def estimate(self, values: Array) -> Array:
+        return values[0]
+
+
 class DeltaMethod(Uncertainty):
     """Of a point estimate."""
 
@@ -249,7 +260,7 @@ class DeltaMethod(Uncertainty):
 
     @property
     def _has_steps(self) -> bool:
-        return self.model.traits.semiparametric and not self.model.traits.continuous
+        return self.model.traits.semiparametric
 
     @property
     def step_times(self) -> Array | None:

@@ -20,7 +20,7 @@ from bayesgof.terms.labelled_draws import weights_in
 from bayesgof.terms.penalised import Effects, scale_labels
 from bayesgof.uncertainty.estimate import Estimate
 from bayesgof.uncertainty.jackknife import Spread
-from bayesgof.uncertainty.of_hazards import PosteriorUncertainty
+from bayesgof.uncertainty.of_hazards import PosteriorUncertainty, Uncertainty
 from bayesgof.uncertainty.residual_process import (
     Groups,
     ResidualProcess,
@@ -40,8 +40,9 @@ class PosteriorEstimate(Estimate):
 
     interval_name = "credibility"
     criterion = "loo"
-    _uncertainty = PosteriorUncertainty
-    _sampled = PosteriorUncertainty
+
+    def _uncertainty(self, sampled: bool) -> type[Uncertainty]:
+        return PosteriorUncertainty
 
     @property
     def posterior(self) -> Posterior:

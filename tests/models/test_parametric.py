@@ -67,7 +67,7 @@ def test_the_density_for_nuts_is_the_posterior_with_its_gradient(family, formula
     formula = formula if FAMILIES[family].has_scale else formula.removesuffix(" + strata(g)")
     table = build_table(formula, cohort(), counts="w")
     layout = layout_of(table, family)
-    likelihood = Likelihood(layout, table.rows, mixed_prior(layout, {1: bg.StudentT(3, 0.1, 0.2)}))
+    likelihood = Likelihood(layout, table.rows, mixed_prior(layout, {1: bg.StudentT(3, 0.1, 0.2)}, table.rows))
     density = Density(likelihood, likelihood.optimum())
     gaps = []
     for x in np.random.default_rng(0).normal(size=(3, layout.size)):
@@ -83,7 +83,7 @@ def test_numpy_and_pymc_give_the_documented_likelihood(family):
     data = cohort().assign(o=lambda frame: frame["o"] * (not additive))
     table = build_table(FORMULA + " + offset(o)", data, counts="w")
     layout = layout_of(table, family.split()[-1], additive)
-    likelihood = Likelihood(layout, table.rows, mixed_prior(layout, {}))
+    likelihood = Likelihood(layout, table.rows, mixed_prior(layout, {}, table.rows))
     labels = layout.labels
     points = np.random.default_rng(0).normal(0, 0.1, (3, layout.size))
     points[:, 0] += additive

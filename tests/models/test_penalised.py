@@ -152,7 +152,7 @@ def test_the_target_is_the_likelihood_of_the_hazard_that_is_checked(kind):
         assert not steps.likelihood.saturated.any()
         log_prior = steps.prior.log_density(fixed[:, :p])
     else:
-        log_prior = model.prior.each.log_density(fixed @ model.prior.mix.T)
+        log_prior = model.prior.log_density(fixed)
     values = [target(theta)[0] for theta in np.hstack([fixed, model.estimate.weights])]
     assert np.ptp(values - log_prior - model.draws().of_episodes.log_likelihood(rows) @ rows.weight) < 1e-6
 

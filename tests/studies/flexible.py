@@ -213,7 +213,7 @@ def _ranks(rng, **options):
     spec = ParametricSpec(**options).checked()
     table = spec.table(cohort(rng, weibull, 80))
     layout = spec.layout(table)
-    prior = priors.mixed_prior(layout, priors.chosen_priors(spec.priors, layout, table))
+    prior = priors.mixed_prior(layout, priors.chosen_priors(spec.priors, layout, table), table.rows)
     walls = Walls.of(layout, table.rows)
     theta = None
     while theta is None or (walls and not walls.hold(theta)):

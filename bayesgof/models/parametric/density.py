@@ -98,8 +98,6 @@ class Density:
         self._slopes = np.vstack(by_channel)
         self._steps = central_steps(n_channels)
         self._log_times = {name: np.log(likelihood.data[name]) for name in ("stop", "start") if self._has_logs(name)}
-        self._prior_origin = self.prior.mix @ mode.x
-        self._prior_slopes = self.prior.mix @ self.root
 
     def _has_logs(self, name: str) -> bool:
         return name in self.likelihood.data and self.likelihood.layout.family.with_slopes is not None
@@ -132,13 +130,12 @@ class Density:
     def __call__(self, x: Array) -> tuple[float, Array]:
         """The log density, up to a constant, and its gradient."""
         value, slopes = self._by_row(self._origin + (self._slopes @ x).reshape(self._origin.shape))
-        prior = self.prior.each
-        mixed = self._prior_origin + self._prior_slopes @ x
-        prior_slope = prior.precision(mixed) * (prior.loc - mixed)
-        gradient = slopes.ravel() @ self._slopes + prior_slope @ self._prior_slopes
-        value += float(prior.log_density(mixed))
+        theta = self.mode + self.root @ x
+        log_prior, prior_slope = self.prior.with_gradient(theta)
+        gradient = slopes.ravel() @ self._slopes + prior_slope @ self.root
+        value += log_prior
         if self.likelihood.walls:
-            value += float(self.likelihood.walls.log_indicator(self.mode + self.root @ x))
+            value += float(self.likelihood.walls.log_indicator(theta))
         return (value, gradient) if np.isfinite(value + gradient.sum()) else (-np.inf, np.zeros(len(x)))
 
     def sample(self, options: Sampling) -> tuple[Array, dict[str, Array]]:

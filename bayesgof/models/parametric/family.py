@@ -36,6 +36,8 @@ class Shape(NamedTuple):
         The scale of the default prior of its terms, for a standard deviation of a column. With none, it takes none.
     is_log_scale
         Whether it is the log of the spread of log time. Each stratum then has its own.
+    log_spread
+        How far the log of the spread of log time moves with it.
     straight_within
         With a larger standard error, it trades off with the other parameters along a ridge that curves.
     largest
@@ -51,12 +53,13 @@ class Shape(NamedTuple):
     df: float = np.inf
     terms_sd: float | None = None
     is_log_scale: bool = False
+    log_spread: float = 0.0
     straight_within: float = np.inf
     largest: float = np.inf
     inner_meaning: str = ""
 
 
-LOG_SCALE = Shape("log_scale", NO_UNIT, mean=0.0, sd=2.0, terms_sd=1.0, is_log_scale=True)
+LOG_SCALE = Shape("log_scale", NO_UNIT, mean=0.0, sd=2.0, terms_sd=1.0, is_log_scale=True, log_spread=1.0)
 
 
 class Effect(NamedTuple):

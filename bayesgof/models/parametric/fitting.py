@@ -55,7 +55,8 @@ def _fit(spec: ParametricSpec, table: SurvivalTable) -> Model:
 @restore.register
 def _restore(spec: ParametricSpec, choices: dict[str, Any], **fields: Any) -> ParametricModel:
     if spec.bayesian:
-        fields["prior"] = MixedPrior(PriorSet(*choices["parameter_prior"]), choices["prior_combinations"])
+        mix = choices["prior_combinations"]
+        fields["prior"] = MixedPrior(PriorSet(*choices["parameter_prior"]), mix, choices.get("prior_units", 0 * mix))
     fields |= {"held": tuple(choices["vanished"]), "inverse": choices["inverse_information"]}
     if choices.get("log_knots") is not None:
         fields["basis"] = Basis(choices["log_knots"], choices["spline_basis"], float(np.log(choices["time_unit"])))
@@ -102,7 +103,7 @@ def _maximum(spec: ParametricSpec, table: SurvivalTable) -> ParametricModel:
 def _sample(spec: ParametricSpec, table: SurvivalTable) -> Model:
     layout = spec.layout(table)
     chosen = priors.chosen_priors(without_scales(spec.priors, table), layout, table)
-    likelihood = Likelihood(layout, table.rows, priors.mixed_prior(layout, chosen), table.tempering)
+    likelihood = Likelihood(layout, table.rows, priors.mixed_prior(layout, chosen, table.rows), table.tempering)
     spec.sampling.require_room(layout.size)
     mode = likelihood.optimum()
     terms = Terms.of(table, spec.priors, bayesian=True)
@@ -125,11 +126,11 @@ def _with_draws(
     spec: ParametricSpec, table: SurvivalTable, likelihood: Likelihood, mode: Optimum, chosen: Chosen, draws: _Draws
 ) -> ParametricModel:
     layout = likelihood.layout
-    labels = layout.labels
+    assert likelihood.prior is not None
     theta, stats, sampler = draws
     plain = Likelihood(layout, table.rows)
     boundary = Boundary.of(plain, plain.maximised(mode.x, tolerance=1e-7))
-    record = Record(sampler=sampler, priors=priors.describe(layout, chosen, labels))
+    record = Record(sampler=sampler, priors=priors.describe(layout, chosen, likelihood.prior))
     record = record.with_separation(boundary.held_by_prior()).with_reasons(*boundary.remarks_on_prior())
     if chosen and not needs_pymc(spec.priors) and not record.separated:
         record = record.with_cautions(*_moved_by_priors(layout, table, mode))
@@ -183,7 +184,7 @@ def _labelled(layout: Layout, theta: Array, stats: dict[str, Array]) -> Posterio
 
 def _moved_by_priors(layout: Layout, table: SurvivalTable, mode: Optimum) -> list[str]:
     """The caution, if any, that the user's priors move a coefficient from where the default ones leave it."""
-    default = Likelihood(layout, table.rows, priors.mixed_prior(layout, {}), table.tempering).optimum()
+    default = Likelihood(layout, table.rows, priors.mixed_prior(layout, {}, table.rows), table.tempering).optimum()
     unit, mix, _ = layout.to_user
     displacement = Displacement.between(mode.x, default, (unit[:, None] * mix)[layout.slopes], table.names)
     return displacement.cautions("your priors move", "the default prior")

@@ -156,7 +156,7 @@ GENERALISED_GAMMA = _family(
 # Its linear predictor is minus the log of the rate.
 GAMMA = _family(
     "Gamma",
-    (Shape("log_shape", NO_UNIT, mean=0.0, sd=2.5, terms_sd=1.0),),
+    (Shape("log_shape", NO_UNIT, mean=0.0, sd=2.5, terms_sd=1.0, log_spread=-0.5),),
     lambda xp, eta, log_shape: (eta + log_shape, -log_shape / 2, xp.exp(-log_shape / 2)),
     within={"family": "generalised_gamma"},
 )

@@ -248,7 +248,7 @@ class Likelihood:
     def batch(self, theta: Array, added: Callable[[slice], Array] | None = None) -> Array:
         """Log posterior densities (draws,). `added` gives what else is in the linear predictor of some rows."""
         assert self.prior is not None
-        total = self.prior.each.log_density(theta @ self.prior.mix.T)
+        total = self.prior.log_density(theta)
         for some in batches(len(self.rows), len(theta), budget=50_000):
             channels = self._channels_in(some, theta)
             if added:

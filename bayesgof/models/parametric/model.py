@@ -117,6 +117,7 @@ class ParametricModel(Model):
             "inverse_information": self.inverse,
             "parameter_prior": self.prior and self.prior.each.array,
             "prior_combinations": self.prior and self.prior.mix,
+            "prior_units": self.prior and self.prior.units,
         }
 
     # Parameters.

@@ -65,7 +65,7 @@ class ParametricTarget(DeclaredTarget):
         assert likelihood.prior is not None
         with np.errstate(all="ignore"):
             values, slopes, on_frailty = self.by_row(theta)
-            value, on_fixed, _ = likelihood.prior(theta[: len(self.start)])
+            value, on_fixed = likelihood.prior.with_gradient(theta[: len(self.start)])
             on_fixed += np.einsum("rj,jr->j", likelihood.jacobian, slopes[likelihood.channel])
             on_groups = np.bincount(self.group, on_frailty[: len(self.group)])
             gradient = np.concatenate([on_fixed, slopes[0] @ self.bend_design, on_groups])
@@ -85,12 +85,14 @@ class ParametricTarget(DeclaredTarget):
     def data(self) -> dict[str, Array]:
         prior = self.likelihood.prior
         assert prior is not None
-        own = {"prior": prior.each.array, "mix": prior.mix}
+        own = {"prior": prior.each.array, "mix": prior.mix, "units": prior.units}
         return channel_data(self.likelihood) | symbolic_terms.data(self.terms, self.likelihood.rows) | own
 
     def declare(self, pm: Any, pt: Any, data: dict[str, Any], fixed: Any, weights: Any) -> None:
         layout = self.likelihood.layout
-        pm.Potential("fixed_prior", log_prior(pt, data["prior"], pt.dot(data["mix"], fixed)))
+        mixed = pt.dot(data["mix"], fixed)
+        log_units = pt.dot(data["units"], mixed)
+        pm.Potential("fixed_prior", log_prior(pt, data["prior"], mixed * pt.exp(-log_units)) - log_units.sum())
         channels = declare_channels(pm, pt, layout, data, fixed)
         channels[0] = channels[0] + symbolic_terms.of_smooths(pt, self.terms, data, weights)
         log_frailty = symbolic_terms.looked_up(pt, self.terms, data, weights)
@@ -142,7 +144,8 @@ class SmoothRefit:
         # The bends' priors are listed last, but in the inner vector they come before the shapes.
         order = np.insert(np.arange(layout.size), layout.n_linear, layout.size + np.arange(size))
         mix = block_diag(prior.mix, np.eye(size))[:, order]
-        wider_prior = MixedPrior(each=prior.each.with_normal(estimate.sd[terms.term_of_weight]), mix=mix)
+        each = prior.each.with_normal(estimate.sd[terms.term_of_weight])
+        wider_prior = MixedPrior(each, mix, np.pad(prior.units, (0, size)))
         return cls(layout, wider, wider_prior, estimate.centre[order], terms)
 
     def __call__(self, rows: Rows) -> ParametricHazard:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesgof.core.rows import Array
+from bayesgof.core.brackets import coarseness
+from bayesgof.core.rows import Array, Rows
 from bayesgof.core.whitening import whitening_axes
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import OptionError
@@ -21,15 +22,46 @@ _INTERCEPT_SD = 10.0
 
 @dataclass(frozen=True)
 class MixedPrior:
-    """Independent priors on `mix @ inner`."""
+    """Independent priors on `mix @ inner`, each in a unit of its own, whose logs are `units @ mix @ inner`.
+
+    An entry that sets the units of others has a unit of one.
+    """
 
     each: PriorSet
     mix: Array
+    units: Array
+
+    def log_density(self, theta: Array) -> Array:
+        """Up to a constant, for points (..., k)."""
+        mixed = theta @ self.mix.T
+        log_units = mixed @ self.units.T
+        return self.each.log_density(mixed * np.exp(-log_units)) - log_units.sum(axis=-1)
+
+    def independent(self, theta: Array) -> Array:
+        """The values (..., k) that have the priors of `each`."""
+        mixed = theta @ self.mix.T
+        return mixed * np.exp(-mixed @ self.units.T)
+
+    def with_gradient(self, theta: Array) -> tuple[float, Array]:
+        """The log density and its gradient."""
+        mixed = self.mix @ theta
+        log_units = self.units @ mixed
+        shrink = np.exp(-log_units)
+        independent = mixed * shrink
+        slope = self.each.precision(independent) * (self.each.loc - independent)
+        on_mixed = slope * shrink - (slope * independent + 1) @ self.units
+        return float(self.each.log_density(independent) - log_units.sum()), on_mixed @ self.mix
 
     def __call__(self, theta: Array) -> tuple[float, Array, Array]:
-        """The log density, its gradient and its negative Hessian."""
-        value, gradient, information = self.each(self.mix @ theta)
-        return value, gradient @ self.mix, self.mix.T @ information @ self.mix
+        """Those, and the negative Hessian."""
+        shrink = np.exp(-self.units @ self.mix @ theta)
+        independent = self.independent(theta)
+        _, slope, information = self.each(independent)
+
+        jacobian = np.diag(shrink) - independent[:, None] * self.units
+        across = (slope * shrink)[:, None] * self.units
+        bend = across + across.T - (self.units.T * slope * independent) @ self.units
+        return *self.with_gradient(theta), self.mix.T @ (jacobian.T @ information @ jacobian + bend) @ self.mix
 
 
 def chosen_priors(priors: Priors, layout: Layout, table: SurvivalTable) -> Chosen:
@@ -42,7 +74,7 @@ def chosen_priors(priors: Priors, layout: Layout, table: SurvivalTable) -> Chose
     return chosen
 
 
-def mixed_prior(layout: Layout, chosen: Chosen) -> MixedPrior:
+def mixed_prior(layout: Layout, chosen: Chosen, rows: Rows) -> MixedPrior:
     """The user's priors on their own scale, and the defaults on the inner one."""
     mean = np.zeros(layout.size)
     sd = np.full(layout.size, _INTERCEPT_SD)
@@ -59,11 +91,27 @@ def mixed_prior(layout: Layout, chosen: Chosen) -> MixedPrior:
     return MixedPrior(
         each=PriorSet.student(mean, sd, df).replaced(chosen, unit, origin),
         mix=np.where(is_chosen[:, None], user_mix, _default_mix(layout, chosen)),
+        units=np.outer((np.arange(layout.size) < layout.n_linear) & ~is_chosen, _log_unit(layout, rows)),
     )
 
 
-def describe(layout: Layout, chosen: Chosen, labels: list[str]) -> dict[str, str]:
+def _log_unit(layout: Layout, rows: Rows) -> Array:
+    """That of the default priors of coefficients on log time, as a combination of the parameters.
+
+    One visit each measures a coefficient only over the spread of log time. A prior that took no account of that would
+    favour wide spreads, and so large coefficients, the more the more terms there are. So the unit is a power of the
+    spread: one for current status, where a bracket holds half of all events, and down to zero for exact times.
+    """
+    power = min(2 * coarseness(rows), 1.0) if rows.has_brackets else 0.0
+    log_unit = np.zeros(layout.size)
+    for block in layout.shape_blocks:
+        log_unit[block.levels] = power * block.shape.log_spread / block.n_levels
+    return log_unit
+
+
+def describe(layout: Layout, chosen: Chosen, prior: MixedPrior) -> dict[str, str]:
     """Priors in words, by what they apply to."""
+    labels = layout.labels
     n_default = sum(j not in chosen for j in range(layout.size)[layout.slopes])
     words = linear.describe(chosen, labels, n_default)
     in_units = f"with time in units of {layout.time_unit:.4g}"
@@ -73,6 +121,8 @@ def describe(layout: Layout, chosen: Chosen, labels: list[str]) -> dict[str, str
     elif layout.family.intercept and 0 not in chosen:
         words[labels[0]] = f"Normal(0, {_INTERCEPT_SD:g}){where}"
     for shape, _, levels, slopes in layout.shape_blocks:
+        if power := max(prior.units[:, levels].sum(axis=1), key=abs):
+            words["unit of the default priors of coefficients"] = f"exp({power:.2g} {shape.name})"
         meaning = shape.inner_meaning or ("" if shape.unit == NO_UNIT else where)
         for j in sorted(set(range(levels.start, levels.stop)).difference(chosen)):
             words[labels[j]] = _law(shape.mean, shape.sd, shape.df) + meaning

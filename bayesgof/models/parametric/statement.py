@@ -34,7 +34,7 @@ def parametric_statement(model: Any) -> Statement:
         coords={"parameter": layout.labels[first:]},
         prior_of=lambda places: prior_among(model.prior.each, places + first),
         chosen={j - first: prior for j, prior in chosen.items()},
-        draws=lambda: (model.fixed @ model.prior.mix.T)[:, first:],
+        draws=lambda: model.prior.independent(model.fixed)[:, first:],
         to_user=(origin[first:], unit[first:]),
     )
     corners = np.unique(model.likelihood.linear_design, axis=0) if additive else np.empty((0, layout.n_linear))
@@ -45,7 +45,7 @@ def parametric_statement(model: Any) -> Statement:
 
     def declare(scope: Scope) -> RowLikelihood:
         pm, pt = scope.pm, scope.pt
-        theta = pt.dot(np.linalg.inv(model.prior.mix)[first:, first:], mixed.declare(scope))
+        theta = _from_independent(pt, _unmixing(model.prior, first), mixed.declare(scope))
         if additive:
             lowest = pt.dot(corners[:, 1:], theta[: layout.n_linear - 1]).min() if layout.n_linear > 1 else 0.0
             theta = pt.concatenate([(scope.free[floor.name] - lowest)[None], theta])
@@ -76,13 +76,10 @@ def recipe(likelihood: Likelihood, mode: Optimum) -> bridge.Recipe:
     assert prior is not None
     normal = prior.each.is_normal
     first = int(layout.family.effect.additive)  # an additive hazard's intercept is not sampled
-    data = channel_data(likelihood) | {
-        "prior": prior.each.array[:, first:],
-        "unmix": np.linalg.inv(prior.mix)[first:, first:],
-    }
+    data = channel_data(likelihood) | _unmixing(prior, first) | {"prior": prior.each.array[:, first:]}
 
     def build(pm: Any, pt: Any, data: dict[str, Any]) -> None:
-        theta = pt.dot(data["unmix"], declare(pm, "standardised", data["prior"], layout.size - first, normal))
+        theta = _from_independent(pt, data, declare(pm, "standardised", data["prior"], layout.size - first, normal))
         if layout.family.effect.additive:
             theta = _with_intercept(pm, pt, layout, data["design0"], theta)
         pm.Deterministic("inner", theta)
@@ -90,6 +87,16 @@ def recipe(likelihood: Likelihood, mode: Optimum) -> bridge.Recipe:
         pm.Potential("likelihood", row_terms(layout.family, symbolic(pt), data, channels).sum())
 
     return bridge.Recipe((graph_key(likelihood), normal), build, data, *_start(likelihood, prior, mode))
+
+
+def _unmixing(prior: MixedPrior, first: int) -> dict[str, Array]:
+    """What `_from_independent` reads, for the parameters from the `first` on."""
+    return {"unmix": np.linalg.inv(prior.mix)[first:, first:], "units": prior.units[first:, first:]}
+
+
+def _from_independent(pt: Any, data: dict[str, Any], independent: Any) -> Any:
+    """The inverse of `MixedPrior.independent`, in PyTensor."""
+    return pt.dot(data["unmix"], independent * pt.exp(pt.dot(data["units"], independent)))
 
 
 def graph_key(likelihood: Likelihood) -> Hashable:
@@ -136,7 +143,7 @@ def _start(likelihood: Likelihood, prior: MixedPrior, mode: Optimum) -> tuple[Ar
     The spreads are conditional ones: a chain that began off the ridge of two collinear parameters would be far out.
     """
     layout = likelihood.layout
-    start = prior.mix @ mode.x
+    start = prior.independent(mode.x)
     unmix = np.linalg.inv(prior.mix)
     precision = np.abs(np.diag(unmix.T @ mode.information @ unmix))
     spread = np.minimum(1 / np.sqrt(precision + 1e-12), _WIDEST_START)

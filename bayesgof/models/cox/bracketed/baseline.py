@@ -26,7 +26,8 @@ from bayesgof.terms.priors import HalfNormal
 _SLOPE_SD = 2.5  # of a stratum's trend, per standard deviation of log time
 _MOST_INTERVALS = 40  # in a stratum, by default
 _MOST_LEVELS = 600
-_EARLY_CUTS = (1 / 8, 1 / 4)  # shares of the first stretch
+_LEAST_FIRST = 5  # events in the first stretch of a maximum
+_EARLY_CUTS = np.array([2, 4, 6, 8, 12, 24]) / 32  # shares of the first stretch
 
 
 def intervals_of(cuts: Cuts, table: SurvivalTable) -> Intervals:
@@ -77,6 +78,34 @@ def in_pieces(stretches: Intervals, rows: Rows) -> Intervals:
     return stretches.also_cut(stretches.stratum[cut], low[cut] + shares * (high - low)[cut])
 
 
+def finer_at_start(stretches: Intervals, rows: Rows) -> Intervals:
+    """With each stratum's first cut where a third of its events had been found, again and again while there are enough.
+
+    A hazard may start from zero or infinity. Many events would show the bias of one level there, in the next ones too.
+    """
+    strata, times = [], []
+    for s, first in enumerate(stretches.edges[:-1]):
+        found = np.sort(rows.take(rows.stratum == s).event_times)
+        n_early = int(np.searchsorted(found, stretches.right[first], side="right"))
+        while (n_early := n_early // 3) >= _LEAST_FIRST:
+            if 0 < found[n_early - 1] < found[-1]:
+                strata.append(s)
+                times.append(found[n_early - 1])
+    return stretches.also_cut(np.array(strata, dtype=int), np.array(times))
+
+
+def log_middles(intervals: Intervals, rows: Rows) -> Array:
+    return np.log(np.mean(_ends(intervals, rows), axis=0))
+
+
+def shares_of(stretches: Intervals, pieces: Intervals, rows: Rows) -> Array:
+    """Those (stretches, pieces) of each stretch's length."""
+    opening, closing = _ends(pieces, rows)
+    owner = stretches.locate(pieces.stratum, np.minimum(pieces.right, pieces.left + rows.end))
+    lengths = (owner == np.arange(len(stretches))[:, None]) * np.maximum(closing - opening, TINY)
+    return lengths / lengths.sum(axis=1, keepdims=True)
+
+
 @dataclass(frozen=True, eq=False)
 class Smoothing:
     """Each stratum's log hazard is a line in log time, as a Weibull's is, whose slope takes a random walk.
@@ -104,7 +133,7 @@ class Smoothing:
     @classmethod
     def of(cls, stretches: Intervals, pieces: Intervals, rows: Rows) -> Smoothing:
         lines, walks = [], []
-        at_stretch, at_piece = (np.log(np.mean(_ends(one, rows), axis=0)) for one in (stretches, pieces))
+        at_stretch, at_piece = log_middles(stretches, rows), log_middles(pieces, rows)
         for s, (low, high) in enumerate(pairwise(stretches.edges)):
             line, walk = _line_and_walk(at_stretch[low:high], at_piece[pieces.stratum == s])
             lines.append(np.split(line, [high - low]))
@@ -112,11 +141,7 @@ class Smoothing:
         of_stretches, of_pieces = (
             np.hstack([block_diag(*(own[k] for own in part)) for part in (lines, walks)]) for k in range(2)
         )
-
-        opening, closing = _ends(pieces, rows)
-        owner = stretches.locate(pieces.stratum, np.minimum(pieces.right, pieces.left + rows.end))
-        lengths = (owner == np.arange(len(stretches))[:, None]) * np.maximum(closing - opening, TINY)
-        return cls(of_stretches, of_pieces, lengths / lengths.sum(axis=1, keepdims=True))
+        return cls(of_stretches, of_pieces, shares_of(stretches, pieces, rows))
 
     @property
     def n_steps(self) -> int:

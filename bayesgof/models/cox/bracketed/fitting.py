@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +19,15 @@ from bayesgof.inference.hierarchical import Hierarchy, Target, WeightDraws
 from bayesgof.inference.newton import Optimum, maximise
 from bayesgof.inference.posterior import Posterior
 from bayesgof.models.cautions import Displacement
-from bayesgof.models.cox.bracketed.baseline import Smoothing, drift_prior, in_pieces, intervals_of, trend_labels
-from bayesgof.models.cox.bracketed.likelihood import BracketLikelihood
+from bayesgof.models.cox.bracketed.baseline import (
+    Smoothing,
+    drift_prior,
+    finer_at_start,
+    in_pieces,
+    intervals_of,
+    trend_labels,
+)
+from bayesgof.models.cox.bracketed.likelihood import BracketLikelihood, Quadratic
 from bayesgof.models.cox.bracketed.model import BracketedModel
 from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.fitting import require_sampler_for, with_penalised_draws
@@ -39,7 +48,7 @@ def fit_brackets(spec: CoxSpec, table: SurvivalTable) -> BracketedModel:
     terms = Terms.of(table, spec.priors, spec.bayesian)
     intervals = intervals_of(spec.cuts, table)
     if spec.cuts is None and not spec.bayesian:
-        intervals = _without_empty_levels(intervals, table)
+        intervals = _without_empty_levels(finer_at_start(intervals, table.rows), table)
     plan = BracketedModel(table=table, spec=spec, record=Record(), terms=terms, intervals=intervals)
     return _sample(plan) if spec.bayesian else _maximum(plan)
 
@@ -94,9 +103,9 @@ def _without_empty_levels(intervals: Intervals, table: SurvivalTable) -> Interva
         intervals = Intervals(intervals.left[kept], np.searchsorted(kept, intervals.edges))
 
 
-def _optimum(plan: BracketedModel) -> Optimum:
+def _optimum(plan: BracketedModel, start: Array) -> Optimum:
     """Of the likelihood alone, with no penalised terms."""
-    return maximise(plan.likelihood, np.zeros(len(plan.names) + len(plan.intervals)), most=200)
+    return maximise(plan.likelihood, start, most=200)
 
 
 def _of_coefficients(plan: BracketedModel, optimum: Optimum) -> Optimum:
@@ -105,7 +114,7 @@ def _of_coefficients(plan: BracketedModel, optimum: Optimum) -> Optimum:
 
 
 def _maximum(plan: BracketedModel) -> BracketedModel:
-    optimum = _optimum(plan)
+    optimum = _optimum(plan, np.zeros(len(plan.names) + len(plan.intervals)))
     beta, log_levels = np.split(optimum.x, [len(plan.names)])
     record = Record(log_likelihood=optimum.value, n_parameters=len(optimum.x))
     return plan.given(
@@ -134,12 +143,21 @@ class _Target(Target):
         """The coefficients, the trend, the steps and the terms' weights of points (..., k)."""
         return np.split(theta, self._ends, axis=-1)
 
-    @np.errstate(all="ignore")  # far from the mode, NUTS only needs to see that the density is nil
     def __call__(self, theta: Array) -> tuple[float, Array]:
+        return self._with_gradient(self.likelihood, theta)
+
+    def near(self, theta: Array) -> Callable[[Array], tuple[float, Array]]:
+        beta, trend, steps, weights = self.parts(theta)
+        if len(weights):
+            return self
+        return partial(self._with_gradient, self.likelihood.near(beta, self.smoothing.log_levels(trend, steps)))
+
+    @np.errstate(all="ignore")  # far from the mode, NUTS only needs to see that the density is nil
+    def _with_gradient(self, likelihood: BracketLikelihood | Quadratic, theta: Array) -> tuple[float, Array]:
         smoothing = self.smoothing
         beta, trend, steps, weights = self.parts(theta)
         log_levels = smoothing.log_levels(trend, steps)
-        value, on_beta, on_levels, on_weights = self.likelihood.with_gradient(beta, log_levels, weights)
+        value, on_beta, on_levels, on_weights = likelihood.with_gradient(beta, log_levels, weights)
         log_prior, of_prior, _ = self.prior(theta[: len(self.start)])
         gradient = np.concatenate([on_beta, smoothing.slopes(log_levels, on_levels), on_weights])
         gradient[: len(self.start)] += of_prior
@@ -197,20 +215,22 @@ def _sample(plan: BracketedModel) -> BracketedModel:
     )
     priors = linear.describe(chosen, plan.names, len(plan.names) - len(chosen))
     priors["drift of the log baseline's slope in log time"] = repr(drift_prior(spec))
-    record = _with_trouble(plan, Record(sampler=draws.sampler, priors=priors), beta.mean(axis=(0, 1)), bool(chosen))
+    centre = np.concatenate([beta, np.dstack([trend, steps]) @ smoothing.of_stretches.T], axis=2).mean(axis=(0, 1))
+    record = _with_trouble(plan, Record(sampler=draws.sampler, priors=priors), centre, bool(chosen))
 
     of_terms = WeightDraws(beta, weights, draws.sd[:, :, 1:], draws.stats, draws.sampler) if terms.penalised else None
     model = replace(plan, intervals=pieces, stretches=plan.intervals, posterior=posterior, record=record)
     return with_penalised_draws(model.given(scaling=scaling), of_terms)
 
 
-def _with_trouble(plan: BracketedModel, record: Record, beta: Array, has_own_priors: bool) -> Record:
-    """The record with any separation, or else with how far the user's choices move the inner coefficients."""
-    optimum = _optimum(plan)
+def _with_trouble(plan: BracketedModel, record: Record, centre: Array, has_own_priors: bool) -> Record:
+    """The record with any separation, or else with how far the user's choices move the posterior's `centre`."""
+    optimum = _optimum(plan, centre)
     separation = Separation.held_by_prior(_of_coefficients(plan, optimum), plan.names)
     if separation.labels or plan.terms.penalised:
         return record.with_separation(separation)
     if not has_own_priors or needs_pymc(plan.spec.priors):
         return record
-    displacement = Displacement.between(np.append(beta, optimum.x[len(beta) :]), optimum, plan.to_user, plan.names)
+    p = len(plan.names)
+    displacement = Displacement.between(np.append(centre[:p], optimum.x[p:]), optimum, plan.to_user, plan.names)
     return record.with_cautions(*displacement.cautions("your priors move", "the likelihood alone"))

@@ -17,8 +17,9 @@ from bayesgof import limits
 from bayesgof.core.brackets import surprise
 from bayesgof.core.hazard import TINY, log_chance
 from bayesgof.core.intervals import Intervals
-from bayesgof.core.rows import Array, Rows, batches, sum_by, sum_runs, weighted_products
-from bayesgof.core.spans import Exposure
+from bayesgof.core.rows import Array, Rows, plain, sum_by, sum_runs, weighted_products
+from bayesgof.core.span_kernels import add_log_chances
+from bayesgof.core.spans import Exposure, predictor_for_kernels
 from bayesgof.terms.penalised import Effects, Terms, with_effects
 from bayesgof.terms.scaling import Scaling
 
@@ -80,6 +81,21 @@ class _State(NamedTuple):
     levels: Array
     load: Array
     parts: tuple[_Part, _Part]
+
+
+class Quadratic(NamedTuple):
+    """A stand-in for a likelihood, with the same `value`, `gradient` and `information` at a `point`."""
+
+    point: Array
+    value: float
+    gradient: Array
+    information: Array
+
+    def with_gradient(self, beta: Array, log_levels: Array, weights: Array) -> tuple[float, Array, Array, Array]:
+        step = np.append(beta, log_levels) - self.point
+        gradient = self.gradient - self.information @ step
+        value = self.value + step @ (self.gradient + gradient) / 2
+        return value, gradient[: len(beta)], gradient[len(beta) :], weights
 
 
 class BracketLikelihood:
@@ -170,16 +186,27 @@ class BracketLikelihood:
         if effects:
             values += weights @ (lasted.of_weights.T @ events)
 
+        return values + self._log_chances(beta, levels, effects)
+
+    def _log_chances(self, beta: Array, levels: Array, effects: Effects | None) -> Array:
+        """Their weighted sums (draws,) over the brackets."""
         inside = self.inside
-        for some in batches(len(beta), len(inside.z), budget=500_000):
-            loads = inside.z @ beta[some].T
-            loads += inside.offset[:, None]
-            if effects:
-                loads += inside.of_weights @ weights[some].T
-            np.exp(loads, out=loads)
-            loads *= inside.exposure.integrate(levels[some].T)
-            values[some] += self._weight @ log_chance(sum_runs(loads, self._first))
-        return values
+        (spans,) = inside.exposure.parts
+        x, coefficients, lookups = with_effects(effects, inside.rows, inside.z, beta)
+        closes = np.diff(inside.owner, append=-1) != 0
+        total = np.zeros(len(beta))
+        add_log_chances(
+            *plain(spans.row, spans.low, spans.high, spans.before, spans.after, inside.rows.weight, closes),
+            *predictor_for_kernels(x, inside.offset, coefficients, lookups),
+            *plain(levels.T, self.intervals.accumulate(levels).T),
+            total,
+        )
+        return total
+
+    def near(self, beta: Array, log_levels: Array) -> Quadratic:
+        """With no penalised terms, its expansion about a point."""
+        point = np.append(beta, log_levels)
+        return Quadratic(point, *self(point))
 
     def products_with_scores(self, theta: Array, matrix: Array) -> Array:
         """Each row's weighted score in all the parameters, times a `matrix` (parameters, k): (rows, k)."""

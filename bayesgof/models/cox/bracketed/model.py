@@ -16,6 +16,7 @@ from bayesgof.data.columns import counted
 from bayesgof.inference.newton import invert
 from bayesgof.models.cox.bracketed.likelihood import BracketLikelihood, crude_rate
 from bayesgof.models.cox.bracketed.statement import bracketed_statement
+from bayesgof.models.cox.bracketed.tilts import Tilts
 from bayesgof.models.cox.model import linear_predictor
 from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.in_pymc.statement import Statement
@@ -165,13 +166,32 @@ class BracketedModel(Model):
         return covariance_axes(without_unbounded(covariance) if self.record.separated else covariance)
 
     def fixed_axes(self) -> Array | None:
-        return None if self.posterior else self._axes(self._inverse)
+        """A posterior's are those of the parameters that were sampled, which are fewer than the levels."""
+        if self.posterior is None:
+            return self._axes(self._inverse)
+        if self.terms.penalised:
+            return None
+        sampled = np.hstack([self.posterior.flat(name) for name in ("beta", "baseline_trend", "baseline_steps")])
+        basis, _ = np.linalg.qr(sampled - sampled.mean(axis=0))
+        return basis.T @ (self.fixed - self.fixed.mean(axis=0)) / np.sqrt(max(len(sampled) - 1, 1))
 
-    def perturbed(self, strata: Array, times: Array) -> Hazard:
-        return self.hazard_at(self.fixed + PERTURBATION * self._axes(self.estimate.inner_covariance))
+    @property
+    def n_free(self) -> int:
+        """Unless the cuts are the user's, the hazard of a maximum also has an unknown tilt between each two."""
+        return super().n_free + len(self.intervals) * (self.spec.cuts is None and self.posterior is None)
 
     def about_maximum(self, noise: Array) -> Hazard:
-        return Linearised(self.point, self.perturbed(np.empty(0), np.empty(0)), noise)
+        of_fixed, of_tilts = np.split(noise, [self.fixed.shape[1]], axis=1)
+        moved = self.hazard_at(self.fixed + PERTURBATION * self._axes(self.estimate.inner_covariance))
+        return Linearised(self.point, moved, of_fixed, about=self._tilted(of_tilts) if of_tilts.size else None)
+
+    @cached_property
+    def _tilts(self) -> Tilts:
+        return Tilts.of(self.likelihood, self.scaling, self.fixed[0], self._inverse)
+
+    def _tilted(self, noise: Array) -> Hazard:
+        fixed = self._tilts.drawn(noise)
+        return self.given(intervals=self._tilts.pieces, fixed=fixed).hazard_at(fixed)
 
     @cached_property
     def response(self) -> Array:
