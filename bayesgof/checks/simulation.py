@@ -217,7 +217,7 @@ def _columns_of(rows: Rows, as_intervals: bool) -> dict[str, Array]:
     """Those of the rows' outcomes."""
     columns = {"subject": rows.subject, "start": rows.start} if rows.has_entry else {}
     if as_intervals:
-        return columns | {"lower": rows.outcome.lower, "upper": np.where(rows.ended, rows.last_seen, np.inf)}
+        return columns | {"lower": rows.outcome.lower, "upper": rows.outcome.ended_by}
     return columns | {"time": rows.last_seen, "event": rows.ended.astype(int)}
 
 

@@ -34,6 +34,11 @@ def coarseness(rows: Rows) -> float:
     return float(within.mean() / len(found))
 
 
+def binary_share(rows: Rows) -> float:
+    """From zero for exact times to one for current status, where a typical bracket holds half of all events."""
+    return min(2 * coarseness(rows), 1.0) if rows.has_brackets else 0.0
+
+
 def loads(hazard: Hazard, rows: Rows) -> Array:
     """Each row's load (draws, rows), which is zero if it has no bracket."""
     total = np.zeros((hazard.size, len(rows)))
@@ -88,5 +93,5 @@ def _in_brackets(hazard: Hazard, rows: Rows, grid: Array) -> Iterator[tuple[Arra
         for_now = np.empty((hazard.size, 0))
         if len(own):
             so_far = hazard.cumulative(brackets.take(own), np.full(len(own), time)) - at_opening[:, own]
-            for_now = -whole[:, own] * np.clip(so_far / load[:, own], 0.0, 1.0)
+            for_now = -whole[:, own] * np.clip(so_far, 0.0, load[:, own]) / load[:, own]
         yield closed, 1 - whole[:, closed], own, for_now

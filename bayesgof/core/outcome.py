@@ -148,6 +148,11 @@ class Outcome:
         return self.lower if self.upper is None else self.upper
 
     @property
+    def ended_by(self) -> Array:
+        """When each row's event was found, which is infinite if it had none: the `upper` of `between`."""
+        return np.where(self.ended, self.last_seen, np.inf)
+
+    @property
     def as_found(self) -> Outcome:
         """With each event at the time when it was found. It says who was followed when, and must not be fitted."""
         return self if self.upper is None else replace(self, lower=self.upper, upper=None)

@@ -91,7 +91,7 @@ class Visits:
         """For some `subjects`, the last visit before each one's time, or zero, and the next, or infinity."""
         rows = self.rows.take(subjects)
         lower = rows.outcome.lower.copy()
-        upper = np.where(rows.ended, rows.last_seen, np.inf)
+        upper = rows.outcome.ended_by
 
         # Of a censored subject, it is not known whether it was watched.
         events = np.flatnonzero(self.rows.ended)

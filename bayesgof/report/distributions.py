@@ -106,7 +106,7 @@ class Rivals:
         model = self.trials.model
         rows = model.table.rows.take(self._kept)
         scores = self.scores[self._kept]
-        upper = np.where(rows.ended, rows.last_seen, np.inf)
+        upper = rows.outcome.ended_by
         frame = pd.DataFrame({"start": rows.start, "lower": rows.outcome.lower, "upper": upper, "score": scores})
         has_scores = bool(np.ptp(scores) > 1e-8)
         formula = f"Surv(lower, upper, type='interval2', entry=start) ~ {'score' if has_scores else 1}"

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesgof.core.rows import Array
+from bayesgof.core.brackets import binary_share
+from bayesgof.core.rows import Array, Rows
 from bayesgof.data.columns import some
 from bayesgof.errors import OptionError, ValidityWarning, warn
 from bayesgof.terms.priors import CoefficientPrior, Priors, StudentT, stand_in
@@ -147,10 +148,21 @@ def still_applying(priors: Priors, names: Collection[str]) -> Priors:
     return {name: prior for name, prior in priors.items() if name in names} or None
 
 
-def describe(chosen: Chosen, labels: list[str], n_default: int) -> dict[str, str]:
+def default_sd(rows: Rows, n_parameters: int, estimate: Array) -> float:
+    """That of the default prior, given an `estimate` of the inner coefficients. It is narrower for wide brackets.
+
+    Their rows are near to binary outcomes, where a wide prior overstates effects, and the more so the more parameters
+    there are. Jeffreys's prior is about `(2 + |beta|^2)^(-n_parameters / 4)` there, and would halve that bias (Firth,
+    1993). This one has twice its slope at the estimate.
+    """
+    precision = binary_share(rows) * n_parameters / (2 + estimate @ estimate)
+    return DEFAULT_SD / float(np.sqrt(1 + DEFAULT_SD**2 * precision))
+
+
+def describe(chosen: Chosen, labels: list[str], n_default: int, sd: float = DEFAULT_SD) -> dict[str, str]:
     """Priors in words, by what they apply to. `n_default` is how many coefficients take the default."""
     words = {labels[j]: repr(prior) for j, prior in sorted(chosen.items())}
     if n_default:
         name = "other coefficients" if chosen else "coefficients"
-        words[name] = f"Normal(0, {DEFAULT_SD:g}) per standard deviation of any combination of the columns"
+        words[name] = f"Normal(0, {sd:.2g}) per standard deviation of any combination of the columns"
     return words

@@ -1,5 +1,6 @@
 """Fits and checks of events in intervals, against likelihoods that are written out and against exact times."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -225,15 +226,61 @@ def test_a_posterior_that_is_far_from_normal_is_that_of_nuts(n):
     assert_allclose(*(fit.idata["posterior"]["drift"].mean() for fit in (quick, nuts)), rtol=0.1)
 
 
-def test_a_curve_between_visits_bends_and_is_less_sure():
+@pytest.mark.parametrize("method", ["mcmc", "mle"])
+def test_a_curve_between_visits_is_less_sure(method):
     """A hazard that was constant up to the first visit would put the risk at 0.15 four times too high."""
     times = np.array([0.15, 0.3, 0.45])
-    fit = bg.fit_cox(FORMULA, drawn(2000, "common visits", baseline="humped"), **RUN)
+    fit = bg.fit_cox(FORMULA, drawn(2000, "common visits", baseline="humped"), method=method, **RUN)
     curve = fit.survival(pd.DataFrame({"x": [0.0], "arm": [1]}), times)
     assert curve["lower"].lt(truth := true_survival("humped", times)).all() and curve["upper"].gt(truth).all()
 
     relative_width = (curve["upper"] - curve["lower"]) / (1 - curve["estimate"])
     assert relative_width[0] > 2 * relative_width[1]
+
+
+def test_a_maximums_curves_are_widened_between_cuts_alone_and_never_rise():
+    data = drawn(400, "common visits")
+    automatic, own = (FITS["cox"](FORMULA, data, cuts=cuts) for cuts in (None, [0.3, 0.6, 1.0, 1.5]))
+    new, times = pd.DataFrame({"x": [0.0], "arm": [1]}), np.arange(1, 21) / 20
+    widened, plain = (fit.survival(new, times).set_index("time") for fit in (automatic, own))
+    assert_allclose(widened["estimate"], plain["estimate"])
+    assert_allclose(widened.loc[[0.3, 0.6, 1.0]], plain.loc[[0.3, 0.6, 1.0]], atol=0.004)
+    if_cubic = plain.loc[0.3, "estimate"] ** (1 / 3**3)
+    assert widened.loc[0.1, "upper"] > if_cubic > plain.loc[0.1, "upper"]
+    assert (widened.diff().iloc[1:] <= 0).all(axis=None)
+
+
+@pytest.mark.parametrize("terms", ["x + arm", "s(x) + tv(arm) + strata(z > 0)"])
+def test_the_kernel_of_many_likelihoods_is_the_one_with_a_gradient(terms):
+    data = drawn().assign(w=lambda frame: 1 + frame["g"] % 3)
+    data.loc[:9, "lower"] = np.where(np.isfinite(data["upper"]), data["upper"] - 1e-9, data["lower"])[:10]
+    model = bg.fit_cox(f"{INTERVALS} ~ {terms}", data, counts="w", **RUN)._model
+    parts = np.split(model.estimate.theta[:40], [len(model.names), model.fixed.shape[1]], axis=1)
+    one_by_one = [model.likelihood.with_gradient(*point)[0] for point in zip(*parts, strict=True)]
+    assert_allclose(np.diff(model.likelihood.batch(*parts)), np.diff(one_by_one), atol=1e-8)
+
+
+def test_with_current_status_the_prior_of_coefficients_on_log_time_is_in_units_of_the_scale():
+    fit = bg.fit_parametric(FORMULA, drawn(80, "current status"), family="weibull", **RUN)
+    prior = fit._model.prior
+    points = np.random.default_rng(0).normal(0, 0.5, (4, 4))
+    sd = prior.each.scale * np.exp(points[:, 3:] * [1, 1, 1, 0] * prior.units[0, 3])
+    assert prior.units[0, 3] > 0.95
+    assert_allclose(np.diff(prior.log_density(points)), np.diff(stats.norm(0, sd).logpdf(points).sum(axis=1)))
+
+    _, gradient, information = prior(points[0])
+    steps = 1e-5 * np.eye(4)
+    assert_allclose(gradient, (prior.log_density(points[0] + steps) - prior.log_density(points[0] - steps)) / 2e-5)
+    slopes = [prior(points[0] - step)[1] - prior(points[0] + step)[1] for step in steps]
+    assert_allclose(information, np.array(slopes) / 2e-5, atol=1e-7)
+
+
+def test_a_posterior_does_not_overstate_effects_in_small_studies_of_current_status():
+    """The widest default prior gives a mean of about 1.9."""
+    studies = (study(rng, 80, "current status", effect=1.5) for rng in np.random.default_rng(1).spawn(40))
+    with warnings.catch_warnings(action="ignore"):
+        fits = [bg.fit_cox(FORMULA, data, chains=1, draws=200, **RUN) for data in studies]
+    assert np.mean([fit.coef["x"] for fit in fits]) == pytest.approx(1.5, abs=0.15)
 
 
 def test_the_pieces_of_a_baseline_share_out_their_stretches():
@@ -248,7 +295,7 @@ def test_the_pieces_of_a_baseline_share_out_their_stretches():
 
     areas = np.exp(log_levels(theta)) * (np.minimum(pieces.right, rows.end) - pieces.left)
     lengths = [0.4, 0.6, rows.end - 1, rows.end]
-    assert_allclose(np.add.reduceat(areas, [0, 4, 6, 8]), np.exp(smoothing.of_stretches @ theta) * lengths)
+    assert_allclose(np.add.reduceat(areas, [0, 8, 10, 12]), np.exp(smoothing.of_stretches @ theta) * lengths)
     slopes = [(log_levels(theta + step) - log_levels(theta - step)) @ on_levels / 2e-6 for step in 1e-6 * np.eye(8)]
     assert_allclose(smoothing.slopes(log_levels(theta), on_levels), slopes, atol=1e-7)
 

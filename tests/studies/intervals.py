@@ -21,11 +21,6 @@ def fitted(rng, data, model, method, formula=FORMULA):
     return bg.fit_parametric(formula, data, family=model, **options)
 
 
-def _replicates(model, method, schedule, **_):
-    """A Cox posterior of current status is slow to sample."""
-    return 200 if (model, method, schedule) == ("cox", "mcmc", "current status") else 400
-
-
 def _covers(rng, n, schedule, model, baseline, method, effect=0.5, as_visits=False):
     data = study(rng, n, schedule, baseline, effect)
     formula = FORMULA
@@ -53,9 +48,7 @@ def _row(runner, name, **options):
     """Coverage by both methods, and the mean error of the coefficient of x in standard errors."""
     row = {"Design": name}
     for method, label in (("mcmc", "Posterior"), ("mle", "Maximum")):
-        frame = runner.cell(
-            f"{name}, {method}", _replicates(method=method, **options), _covers, method=method, **options
-        )
+        frame = runner.cell(f"{name}, {method}", 400, _covers, method=method, **options)
         if frame is None:
             return None
         row[f"{label}: x, arm, survival, early survival"] = ", ".join(rates(frame.drop(columns="bias")).values())
@@ -108,7 +101,7 @@ def interval_size(runner):
     for schedule, (model, method, n) in product(SCHEDULES, fits):
         options = {"n": n, "schedule": schedule, "model": model, "method": method}
         cells = {f"{model}, {method}, {schedule}, {n} rows": options}
-        rows += runner.table("Model and design", cells, _replicates(**options), _alarms)
+        rows += runner.table("Model and design", cells, 400, _alarms)
     return rows
 
 

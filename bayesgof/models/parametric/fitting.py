@@ -28,7 +28,7 @@ from bayesgof.models.parametric.spec import ParametricSpec
 from bayesgof.models.parametric.spline import Basis
 from bayesgof.models.parametric.statement import recipe
 from bayesgof.models.record import Record
-from bayesgof.terms.linear import Chosen, PriorSet
+from bayesgof.terms.linear import Chosen, PriorSet, default_sd
 from bayesgof.terms.penalised import Terms, without_scales
 from bayesgof.terms.priors import needs_pymc
 
@@ -103,15 +103,27 @@ def _maximum(spec: ParametricSpec, table: SurvivalTable) -> ParametricModel:
 def _sample(spec: ParametricSpec, table: SurvivalTable) -> Model:
     layout = spec.layout(table)
     chosen = priors.chosen_priors(without_scales(spec.priors, table), layout, table)
-    likelihood = Likelihood(layout, table.rows, priors.mixed_prior(layout, chosen, table.rows), table.tempering)
     spec.sampling.require_room(layout.size)
-    mode = likelihood.optimum()
+    likelihood, mode = _posterior_and_mode(layout, table, chosen)
     terms = Terms.of(table, spec.priors, bayesian=True)
     if not terms.penalised:
         return _with_draws(spec, table, likelihood, mode, chosen, _draw(likelihood, mode, spec.sampling))
     draws = sample_hierarchy(ParametricTarget(likelihood, terms, mode.x), terms, spec.sampling)
     model = _with_draws(spec, table, likelihood, mode, chosen, _Draws(draws.fixed, draws.stats, draws.sampler))
     return with_penalised_draws(replace(model, terms=terms), draws)
+
+
+def _posterior_and_mode(layout: Layout, table: SurvivalTable, chosen: Chosen) -> tuple[Likelihood, Optimum]:
+    """With brackets, the mode under the widest default prior decides how wide it is."""
+    rows = table.rows
+    prior = priors.mixed_prior(layout, chosen, rows)
+    likelihood = Likelihood(layout, rows, prior, table.tempering)
+    mode = likelihood.optimum()
+    if not rows.has_brackets:
+        return likelihood, mode
+    sd = default_sd(rows, layout.size, prior.independent(mode.x)[layout.slopes])
+    likelihood = Likelihood(layout, rows, priors.mixed_prior(layout, chosen, rows, sd), table.tempering)
+    return likelihood, likelihood.maximised(mode.x, most=200)
 
 
 class _Draws(NamedTuple):
@@ -184,7 +196,7 @@ def _labelled(layout: Layout, theta: Array, stats: dict[str, Array]) -> Posterio
 
 def _moved_by_priors(layout: Layout, table: SurvivalTable, mode: Optimum) -> list[str]:
     """The caution, if any, that the user's priors move a coefficient from where the default ones leave it."""
-    default = Likelihood(layout, table.rows, priors.mixed_prior(layout, {}, table.rows), table.tempering).optimum()
+    _, default = _posterior_and_mode(layout, table, {})
     unit, mix, _ = layout.to_user
     displacement = Displacement.between(mode.x, default, (unit[:, None] * mix)[layout.slopes], table.names)
     return displacement.cautions("your priors move", "the default prior")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesgof.core.brackets import coarseness
+from bayesgof.core.brackets import binary_share
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.whitening import whitening_axes
 from bayesgof.data.table import SurvivalTable
@@ -74,12 +74,12 @@ def chosen_priors(priors: Priors, layout: Layout, table: SurvivalTable) -> Chose
     return chosen
 
 
-def mixed_prior(layout: Layout, chosen: Chosen, rows: Rows) -> MixedPrior:
+def mixed_prior(layout: Layout, chosen: Chosen, rows: Rows, slopes_sd: float = DEFAULT_SD) -> MixedPrior:
     """The user's priors on their own scale, and the defaults on the inner one."""
     mean = np.zeros(layout.size)
     sd = np.full(layout.size, _INTERCEPT_SD)
     df = np.full(layout.size, np.inf)
-    sd[layout.slopes] = DEFAULT_SD
+    sd[layout.slopes] = slopes_sd
     for shape, _, levels, slopes in layout.shape_blocks:
         mean[levels] = shape.mean
         sd[levels] = shape.sd
@@ -100,9 +100,9 @@ def _log_unit(layout: Layout, rows: Rows) -> Array:
 
     One visit each measures a coefficient only over the spread of log time. A prior that took no account of that would
     favour wide spreads, and so large coefficients, the more the more terms there are. So the unit is a power of the
-    spread: one for current status, where a bracket holds half of all events, and down to zero for exact times.
+    spread: one for current status, and zero for exact times.
     """
-    power = min(2 * coarseness(rows), 1.0) if rows.has_brackets else 0.0
+    power = binary_share(rows)
     log_unit = np.zeros(layout.size)
     for block in layout.shape_blocks:
         log_unit[block.levels] = power * block.shape.log_spread / block.n_levels
@@ -112,8 +112,8 @@ def _log_unit(layout: Layout, rows: Rows) -> Array:
 def describe(layout: Layout, chosen: Chosen, prior: MixedPrior) -> dict[str, str]:
     """Priors in words, by what they apply to."""
     labels = layout.labels
-    n_default = sum(j not in chosen for j in range(layout.size)[layout.slopes])
-    words = linear.describe(chosen, labels, n_default)
+    defaults = [prior.each.scale[j] for j in range(layout.size)[layout.slopes] if j not in chosen]
+    words = linear.describe(chosen, labels, len(defaults), *defaults[:1])
     in_units = f"with time in units of {layout.time_unit:.4g}"
     where = f" at the mean covariates, {in_units}"
     if layout.family.effect.additive:

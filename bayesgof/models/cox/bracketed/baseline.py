@@ -23,7 +23,7 @@ from bayesgof.terms.baseline import Cuts, cuts_closer_at_ends, intervals_for
 from bayesgof.terms.linear import PriorSet
 from bayesgof.terms.priors import HalfNormal
 
-_SLOPE_SD = 2.5  # of a stratum's trend, per standard deviation of log time
+_SLOPE_SD = 1.25  # of a stratum's trend, per standard deviation of log time
 _MOST_INTERVALS = 40  # in a stratum, by default
 _MOST_LEVELS = 600
 _LEAST_FIRST = 5  # events in the first stretch of a maximum

@@ -103,9 +103,9 @@ def _without_empty_levels(intervals: Intervals, table: SurvivalTable) -> Interva
         intervals = Intervals(intervals.left[kept], np.searchsorted(kept, intervals.edges))
 
 
-def _optimum(plan: BracketedModel, start: Array) -> Optimum:
+def _optimum(plan: BracketedModel) -> Optimum:
     """Of the likelihood alone, with no penalised terms."""
-    return maximise(plan.likelihood, start, most=200)
+    return maximise(plan.likelihood, np.zeros(len(plan.names) + len(plan.intervals)), most=200)
 
 
 def _of_coefficients(plan: BracketedModel, optimum: Optimum) -> Optimum:
@@ -114,7 +114,7 @@ def _of_coefficients(plan: BracketedModel, optimum: Optimum) -> Optimum:
 
 
 def _maximum(plan: BracketedModel) -> BracketedModel:
-    optimum = _optimum(plan, np.zeros(len(plan.names) + len(plan.intervals)))
+    optimum = _optimum(plan)
     beta, log_levels = np.split(optimum.x, [len(plan.names)])
     record = Record(log_likelihood=optimum.value, n_parameters=len(optimum.x))
     return plan.given(
@@ -174,10 +174,13 @@ def _sample(plan: BracketedModel) -> BracketedModel:
     require_sampler_for(terms, spec.sampling)
     chosen = linear.choose(without_scales(spec.priors, episodes), episodes.names, episodes.terms)
     scaling = Scaling.whitening(episodes.rows, kept=chosen)
-    prior = PriorSet.default(len(plan.names)).replaced(chosen, 1 / scaling.scale)
-    plan = plan.given(scaling=scaling, axes=scaling.axes, prior=prior)
+    plan = plan.given(scaling=scaling, axes=scaling.axes)
 
-    rows = plan.table.rows
+    rows, p = plan.table.rows, len(plan.names)
+    optimum = _optimum(plan)
+    sd = linear.default_sd(rows, len(optimum.x), optimum.x[:p])
+    prior = PriorSet.normal(np.zeros(p), sd).replaced(chosen, 1 / scaling.scale)
+
     pieces = in_pieces(plan.intervals, rows) if spec.cuts is None else plan.intervals
     smoothing = Smoothing.of(plan.intervals, pieces, rows)
     target = _Target(
@@ -213,24 +216,22 @@ def _sample(plan: BracketedModel) -> BracketedModel:
         stats=draws.stats,
         monitored=("beta", "drift"),
     )
-    priors = linear.describe(chosen, plan.names, len(plan.names) - len(chosen))
+    priors = linear.describe(chosen, plan.names, p - len(chosen), sd)
     priors["drift of the log baseline's slope in log time"] = repr(drift_prior(spec))
-    centre = np.concatenate([beta, np.dstack([trend, steps]) @ smoothing.of_stretches.T], axis=2).mean(axis=(0, 1))
-    record = _with_trouble(plan, Record(sampler=draws.sampler, priors=priors), centre, bool(chosen))
+    record = Record(sampler=draws.sampler, priors=priors)
+    record = _with_trouble(plan, record, optimum, beta.mean(axis=(0, 1)), bool(chosen))
 
     of_terms = WeightDraws(beta, weights, draws.sd[:, :, 1:], draws.stats, draws.sampler) if terms.penalised else None
-    model = replace(plan, intervals=pieces, stretches=plan.intervals, posterior=posterior, record=record)
+    model = replace(plan, intervals=pieces, stretches=plan.intervals, posterior=posterior, record=record, prior=prior)
     return with_penalised_draws(model.given(scaling=scaling), of_terms)
 
 
-def _with_trouble(plan: BracketedModel, record: Record, centre: Array, has_own_priors: bool) -> Record:
-    """The record with any separation, or else with how far the user's choices move the posterior's `centre`."""
-    optimum = _optimum(plan, centre)
+def _with_trouble(plan: BracketedModel, record: Record, optimum: Optimum, beta: Array, has_own_priors: bool) -> Record:
+    """The record with any separation, or else with how far the user's choices move the inner coefficients."""
     separation = Separation.held_by_prior(_of_coefficients(plan, optimum), plan.names)
     if separation.labels or plan.terms.penalised:
         return record.with_separation(separation)
     if not has_own_priors or needs_pymc(plan.spec.priors):
         return record
-    p = len(plan.names)
-    displacement = Displacement.between(np.append(centre[:p], optimum.x[p:]), optimum, plan.to_user, plan.names)
+    displacement = Displacement.between(np.append(beta, optimum.x[len(beta) :]), optimum, plan.to_user, plan.names)
     return record.with_cautions(*displacement.cautions("your priors move", "the likelihood alone"))

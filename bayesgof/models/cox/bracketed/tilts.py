@@ -1,6 +1,6 @@
 """What a maximum does not know of its hazard: the shape between two cuts, where it takes the hazard for constant.
 
-In each stretch between cuts, the log hazard gets a normal slope in log time. The parameters then move as the estimate
+In each stretch between cuts, the log hazard gets a normal slope in log time. The levels then move as the estimate
 would, to make up for that at the visits. So a curve is widened where no visit sees it, and most before the first.
 """
 
@@ -30,8 +30,8 @@ class Tilts:
     ----------
     shares, shapes : array (stretches, pieces)
         Those of each stretch's length; and the change in the log levels for a standard deviation of its slope.
-    response : array (pieces, parameters)
-        How far the parameters move to make up for a relative change in each level.
+    response : array (pieces, pieces)
+        The relative changes in the levels that make up for one in each.
     """
 
     pieces: Intervals
@@ -55,15 +55,16 @@ class Tilts:
 
         _, gradient, information = BracketLikelihood(rows, scaling, pieces, likelihood.terms)(maximum[places])
         in_relative_levels = (information + np.diag(gradient))[p:]
-        response = -in_relative_levels @ inverse[np.ix_(places, places)]
+        response = -in_relative_levels @ inverse[np.ix_(places, places[p:])]
         return cls(pieces, maximum[places], shares, shapes, response)
 
     def drawn(self, noise: Array) -> Array:
         """Draws (draws, parameters) of `fixed`, from standard normal `noise` (draws, stretches)."""
         shape = noise @ self.shapes
         shape -= np.log(np.exp(shape) @ self.shares.T)[:, self.shares.argmax(axis=0)]
-        of_beta, lost = np.split(np.expm1(shape) @ self.response, [-len(self.pieces)], axis=1)
-        return self.fixed + np.hstack([of_beta, shape - np.log1p(-np.minimum(lost, _MOST_LOST))])
+        lost = np.minimum(np.expm1(shape) @ self.response, _MOST_LOST)
+        changes = shape - np.log1p(-lost)
+        return self.fixed + np.pad(changes, ((0, 0), (len(self.fixed) - len(self.pieces), 0)))
 
 
 def _slopes(stretches: Intervals, log_times: Array, log_levels: Array) -> Array:
