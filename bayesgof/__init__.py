@@ -22,20 +22,26 @@ if TYPE_CHECKING:
     from bayesgof.checks.homogeneity import homogeneity_test
     from bayesgof.checks.multipliers import functional_form_test, link_test, omnibus_test, proportionality_test
     from bayesgof.checks.nelson_aalen import nelson_aalen
+    from bayesgof.checks.observed import observed_curves
+    from bayesgof.checks.occupancy import occupancy_bands
     from bayesgof.checks.power import power
     from bayesgof.checks.predictive import predictive_check
     from bayesgof.checks.residuals import generalised_residuals, residual_density, residual_draws, residuals
     from bayesgof.checks.schoenfeld import schoenfeld_test
     from bayesgof.checks.simulation import simulate
     from bayesgof.checks.survival_test import martingale_survival_test
+    from bayesgof.data.event_times import multistate_rows
     from bayesgof.fits.aalen import fit_aalen
     from bayesgof.fits.cox import fit_cox, fit_fine_gray
-    from bayesgof.fits.fit import Fit, load
+    from bayesgof.fits.fit import Fit
+    from bayesgof.fits.loading import load
+    from bayesgof.fits.multistate import MultiStateFit, fit_multistate
     from bayesgof.fits.parametric import fit_parametric
     from bayesgof.io.reading import read_table
     from bayesgof.plots.effect import plot_effect
     from bayesgof.plots.parameters import plot_change_points, plot_coefficients, plot_posterior
     from bayesgof.plots.residuals import plot_residuals
+    from bayesgof.plots.states import plot_states
     from bayesgof.plots.survival import plot_hazard, plot_survival
     from bayesgof.report import check, repair, validate
     from bayesgof.terms.priors import Gamma, HalfNormal, Normal, StudentT
@@ -44,6 +50,7 @@ __all__ = [
     "Fit",
     "Gamma",
     "HalfNormal",
+    "MultiStateFit",
     "Normal",
     "StudentT",
     "__version__",
@@ -54,6 +61,7 @@ __all__ = [
     "fit_aalen",
     "fit_cox",
     "fit_fine_gray",
+    "fit_multistate",
     "fit_parametric",
     "from_bambi",
     "from_lifelines",
@@ -65,7 +73,10 @@ __all__ = [
     "link_test",
     "load",
     "martingale_survival_test",
+    "multistate_rows",
     "nelson_aalen",
+    "observed_curves",
+    "occupancy_bands",
     "omnibus_test",
     "plot_change_points",
     "plot_coefficients",
@@ -73,6 +84,7 @@ __all__ = [
     "plot_hazard",
     "plot_posterior",
     "plot_residuals",
+    "plot_states",
     "plot_survival",
     "power",
     "predictive_check",
@@ -107,7 +119,13 @@ _HOMES = {
     "io.reading": ("read_table",),
     "fits.aalen": ("fit_aalen",),
     "fits.cox": ("fit_cox", "fit_fine_gray"),
-    "fits.fit": ("Fit", "load"),
+    "fits.fit": ("Fit",),
+    "fits.loading": ("load",),
+    "fits.multistate": ("MultiStateFit", "fit_multistate"),
+    "data.event_times": ("multistate_rows",),
+    "checks.observed": ("observed_curves",),
+    "checks.occupancy": ("occupancy_bands",),
+    "plots.states": ("plot_states",),
     "adapters.lifelines": ("from_lifelines",),
     "adapters.posterior": ("from_posterior",),
     "adapters.bambi": ("from_bambi",),

@@ -102,6 +102,24 @@ robust : bool
     True says that `weights` which are whole numbers are sampling weights."""
 ARGUMENTS["fits"] = """fit : Fit or dict
     One fit, or several fits of the same rows by name, which are drawn over one another."""
+ARGUMENTS["states"] = """censored : int, str or None
+    The value of `state` for a row that ends in no transition, or None if there is none. By default it is 0 or
+    "censored".
+initial : str or int, optional
+    The label of the state that all start in, by default "start"; give it if that state can be entered again. Or the
+    name of a column with each subject's first state.
+absorbing : list, optional
+    The states after which no row may follow. By default they are those where most who enter are followed no further."""
+ARGUMENTS["newdata_of_states"] = """newdata : DataFrame or dict, optional
+    One row for each set of covariates. It may be left out if the model has none."""
+ARGUMENTS["times_of_states"] = """times : float or sequence of float, optional
+    By default, up to 50 quantiles of the transitions' times. Past the data, a Cox model gives NaN and a warning."""
+ARGUMENTS["starting"] = """state : optional
+    The state to start from. By default it is that in which the subjects start.
+given : float, optional
+    The time at which that state is known. Times stay on the fit's own scale, and are not counted from this one.
+entered : float, optional
+    When that state was entered, if a hazard depends on it. By default it is the time `given`."""
 _PLACEHOLDER = re.compile(r"^\$(\w+)$", re.MULTILINE)
 
 

@@ -169,7 +169,7 @@ def pointwise(table: SurvivalTable, rows: Rows, prob: float) -> tuple[LifeTable,
         plain_se = np.sqrt(robust_variance(rows, counts, table.cluster_copies))
     else:
         plain_se = np.sqrt(np.cumsum(counts.hazard / np.maximum(counts.at_risk, 1)))
-    correction = _correction(table, rows, counts)
+    correction = correction_for(table, rows, counts)
     se = plain_se * correction.inflation
     # The standard error of the log of the estimate is se / estimate.
     factor = np.exp(correction.critical(prob) * se / np.where(estimate > 0, estimate, 1.0))
@@ -179,7 +179,7 @@ def pointwise(table: SurvivalTable, rows: Rows, prob: float) -> tuple[LifeTable,
     return counts, pd.DataFrame({"time": counts.times} | columns)
 
 
-def _correction(table: SurvivalTable, rows: Rows, counts: LifeTable) -> Correction:
+def correction_for(table: SurvivalTable, rows: Rows, counts: LifeTable) -> Correction:
     """That of the robust errors of some rows' estimate, for few or uneven clusters."""
     if not (table.robust and rows.event.any()):
         return Correction.none(1)
@@ -201,7 +201,7 @@ def _curve(label: str, table: SurvivalTable, rows: Rows, prob: float) -> pd.Data
         places = time_grid(np.arange(len(curve)), _BAND_TIMES)
         covariance = robust_covariance(rows, counts, table.cluster_copies, places)
         half_width = _simulated_half_width(variance, covariance, places, n_subjects, prob)
-        half_width *= _correction(table, rows, counts).stretch(prob)
+        half_width *= correction_for(table, rows, counts).stretch(prob)
     else:
         half_width = _hall_wellner_half_width(variance, n_subjects, prob)
     curve.insert(0, "stratum", label)

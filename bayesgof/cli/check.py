@@ -17,19 +17,22 @@ from bayesgof.errors import BayesgofError, FileFormatError, OptionError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from bayesgof.report import Repair, Report
-
-_SEMIPARAMETRIC = ("cox", "fine-gray", "aalen")
+_SEMIPARAMETRIC = ("cox", "fine-gray", "aalen", "multistate")
 _OF_FAMILIES = ("knots", "scale", "shape", "cure", "background", "age")
+_OF_STATES = ("initial", "absorbing", "restart", "family")
 
 
 def add_arguments(check: argparse.ArgumentParser) -> None:
     """Give the subcommand's parser its flags."""
     check.add_argument("file", metavar="FILE", help="a CSV, TSV, Excel, Parquet or Stata file, or - for standard input")
     check.add_argument("--formula", required=True, help="such as 'Surv(time, status == 2) ~ age + log(bili)'")
-    check.add_argument("--model", default="cox", help="cox (default), fine-gray, aalen or a family such as weibull")
+    check.add_argument(
+        "--model", default="cox", help="cox (default), fine-gray, aalen, multistate or a family such as weibull"
+    )
     check.add_argument("--cause", metavar="CODE", help="for fine-gray: the status of the event of interest")
-    check.add_argument("--censored", metavar="CODE", help="for fine-gray: the censored status, or none; default: 0")
+    check.add_argument(
+        "--censored", metavar="CODE", help="for fine-gray or multistate: that status, or none; default: 0"
+    )
     check.add_argument("--repair", action="store_true", help="apply the remedies, checking again after each")
     check.add_argument("--exposure", metavar="COL", help="the column whose effect the study is about")
     check.add_argument("--tolerance", type=float, metavar="RISK", help="a change too small to matter; default: 0.03")
@@ -54,6 +57,12 @@ def add_arguments(check: argparse.ArgumentParser) -> None:
     family.add_argument("--background", metavar="FILE", help="a life table, with the columns age and rate")
     family.add_argument("--age", metavar="COL", help="with --background: the ages at time zero, or 0")
 
+    states = check.add_argument_group("for multistate")
+    states.add_argument("--initial", metavar="STATE", help="the state that all start in, or a column of first states")
+    states.add_argument("--absorbing", action="append", metavar="STATE", help="a final state; may be repeated")
+    states.add_argument("--restart", action="store_true", default=None, help="count time from entry into each state")
+    states.add_argument("--family", help="a parametric family for every transition; default: Cox models")
+
     reading = check.add_argument_group("where the file is ambiguous")
     reading.add_argument("--encoding", help="such as cp1250")
     reading.add_argument("--sep", help="one character, or tab or space")
@@ -76,7 +85,7 @@ def run(options: argparse.Namespace) -> None:
         decimal=options.decimal,
         sheet=options.sheet,
     )
-    if options.method == "mcmc":
+    if options.method == "mcmc" and options.model != "multistate":
         _require_valid_columns(options, data)
 
     fit = _fit(options, data)
@@ -88,7 +97,7 @@ def run(options: argparse.Namespace) -> None:
     }
     if options.tolerance is not None:
         questions["tolerance"] = options.tolerance
-    report: Report | Repair
+    report: Any
     if options.repair:
         report = bg.repair(fit, random_seed=options.seed, **questions)
         fit = report.fit
@@ -111,13 +120,15 @@ def _require_consistent(options: argparse.Namespace) -> None:
     is_fine_gray = options.model == "fine-gray"
     if is_fine_gray and options.cause is None:
         raise OptionError("--model fine-gray needs --cause, the status of the event of interest")
-    ignored = [*(_by_row(options) if is_fine_gray else ("cause", "censored"))]
-    for name in [*ignored, *_OF_FAMILIES] if options.model in _SEMIPARAMETRIC else ignored:
+    ignored = [*(_by_row(options) if is_fine_gray else ("cause", "censored")), *_OF_STATES]
+    if options.model == "multistate":
+        ignored = ["cause"]
+    for name in [*ignored, *_OF_FAMILIES] if options.model in _SEMIPARAMETRIC and not options.family else ignored:
         if getattr(options, name) is not None:
             raise OptionError(f"--{name} does not go with --model {options.model}")
 
 
-def _fit(options: argparse.Namespace, data: pd.DataFrame) -> bg.Fit:
+def _fit(options: argparse.Namespace, data: pd.DataFrame) -> bg.Fit | bg.MultiStateFit:
     shared = {"method": options.method, "robust": options.robust, "random_seed": options.seed}
     if options.ties is not None:
         shared["ties"] = options.ties
@@ -129,6 +140,9 @@ def _fit(options: argparse.Namespace, data: pd.DataFrame) -> bg.Fit:
     if options.model == "aalen":
         return bg.fit_aalen(options.formula, data, **shared)
     shared |= {name: value for name in _OF_FAMILIES if (value := getattr(options, name)) is not None}
+    if options.model == "multistate":
+        shared |= {name: value for name in _OF_STATES if (value := getattr(options, name)) is not None}
+        return bg.fit_multistate(options.formula, data, censored=_causes(options, data)["censored"], **shared)
     if options.age == "0":
         shared["age"] = 0
     return bg.fit_parametric(options.formula, data, family=options.model, **shared)
@@ -173,7 +187,7 @@ def _columns_needed(options: argparse.Namespace) -> list[str]:
     from bayesgof.data.formula import SurvivalFormula
 
     columns = list(SurvivalFormula(options.formula).columns)
-    columns += [name for name in _by_row(options).values() if name]
+    columns += [name for name in (*_by_row(options).values(), options.initial) if name]
     for name in ("shape", "cure"):
         if isinstance(terms := getattr(options, name), str):
             columns += side_terms.parsed(options.formula, name, terms).columns

@@ -118,7 +118,7 @@ def normal_draws(covariance: Array, size: int, rng: np.random.Generator) -> Arra
     return rng.standard_normal((size, len(covariance))) @ covariance_axes(covariance)
 
 
-def shaped_scale(variance: Array, one_event: float) -> Array:
+def shaped_scale(variance: Array, one_event: Array | float) -> Array:
     """The shape (..., times) of an envelope that follows a process's `variance`, and so can see an early fault.
 
     The two added terms keep it from closing in where the process rests on a few events of size `one_event`.

@@ -66,6 +66,12 @@ class Turnbull(NamedTuple):
         corners, heights = self.corners(-1.0, max(times.max(), self.right.max(initial=0.0)), self.survival, 1.0)
         return np.interp(times, corners, heights)
 
+    def bounds_at(self, times: Array) -> Array:
+        """The lowest and the highest values (2, times) that the curve may have."""
+        heights = np.append(1.0, self.survival)
+        fallen = np.searchsorted(self.right, times, side="right")
+        return heights[np.array([np.maximum(np.searchsorted(self.left, times), fallen), fallen])]
+
 
 def _innermost(lower: Array, closings: Array, ended: Array) -> tuple[Array, Array]:
     """The ends of the intervals that run from any row's `lower` to the next of the `closings`, within some bracket."""

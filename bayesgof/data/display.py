@@ -56,14 +56,18 @@ class Shown:
         """The title, the lines above the table, the table if there is one, and the notes below it."""
         raise NotImplementedError
 
+    def _tables_above(self) -> list[pd.DataFrame]:
+        """Any that stand between the lines and the table."""
+        return []
+
     def __repr__(self) -> str:
         title, lines, table, notes = self._parts()
         body = [] if table is None else [table_text(table)]
-        return "\n".join([title, *lines, *body, *notes])
+        return "\n".join([title, *lines, *map(table_text, self._tables_above()), *body, *notes])
 
     def _repr_html_(self) -> str:
         title, lines, table, notes = self._parts()
         head = "<br>".join([f"<strong>{html.escape(title)}</strong>", *map(html.escape, lines)])
-        body = "" if table is None else table_html(table)
+        body = "".join(map(table_html, self._tables_above())) + ("" if table is None else table_html(table))
         foot = "<br>".join(map(html.escape, notes))
         return f'<div class="{_NO_MATHEMATICS}"><p>{head}</p>{body}<p><small>{foot}</small></p></div>'

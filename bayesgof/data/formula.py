@@ -321,7 +321,7 @@ def _type_of_censoring(response: Expression, node: ast.expr) -> str:
 
     advice = f"the types are {', '.join(map(repr, _N_ARGUMENTS))}"
     if kind == "mstate":
-        advice = "for competing risks use fit_fine_gray, or fit_cox for each cause"
+        advice = "leave it out, and use fit_multistate"
     raise FormulaError(f"type={response.source(node)} is not supported in {response.text}: {advice}")
 
 

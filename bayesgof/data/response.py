@@ -94,6 +94,7 @@ def _event_coding_error(formula: SurvivalFormula, levels: list[Any]) -> DataErro
     return DataError(
         f"{event} holds {some([repr(level) for level in levels], 6)}, but events must be 0/1 or True/False; "
         f"say which marks the event: {' or '.join(codings)}{more}"
+        + ("; or for all causes together, use fit_multistate" if len(levels) > 2 else "")
     )
 
 

@@ -76,8 +76,8 @@ def added_terms(before: str, after: str) -> list[str]:
 def replayed(formula: str, before: str, after: str) -> str:
     """With the change that took one formula to another, as far as it applies."""
     left, summands = _parts(formula)
-    old = _parts(before)[1]
-    new = _parts(after)[1]
+    (old_left, old), (new_left, new) = _parts(before), _parts(after)
+    left = left if old_left == new_left else new_left
     for index, term in enumerate(new):
         replaced = old[index] if index < len(old) and old[index] not in new else None
         if term in old:

@@ -276,7 +276,8 @@ def _refuse_overlap(subjects: _Labelled, outcome: Outcome, index: pd.Index) -> N
             f"subject {labels[subject[a]]} has overlapping rows {index[a]} ({start[a]:g} to {stop[a]:g}) and "
             f"{index[b]} ({start[b]:g} to {stop[b]:g}); in Surv(start, stop, event) a subject's rows must follow "
             "one another; for gap times, or for members of a group, leave out subject= and add "
-            f"cluster({quote(str(labels.name))}) to the formula"
+            f"cluster({quote(str(labels.name))}) to the formula; for several states, give fit_multistate one row "
+            "for each stay, and not one for each transition"
         )
 
 

@@ -11,6 +11,7 @@ __all__ = [
     "load_heart",
     "load_lung",
     "load_metal_fatigue",
+    "load_mgus2",
     "load_motorettes",
     "load_pbc",
     "load_rotterdam",
@@ -139,6 +140,27 @@ def load_rotterdam() -> pd.DataFrame:
     {'recur': 1518, 'death': 1272}
     """
     return _read("rotterdam")
+
+
+def load_mgus2() -> pd.DataFrame:
+    """Load the natural history of patients with a monoclonal gammopathy, who may progress to a cancer of plasma cells.
+
+    Source: Kyle et al. (2002), *New England Journal of Medicine* 346, as `mgus2` in Therneau's R package
+    survival (LGPL 2 or later).
+
+    Returns
+    -------
+    DataFrame
+        One row for each of 1,384 patients. `ptime` and `pstat` are the months to progression and its indicator, and
+        `futime` and `death` those of death. The covariates include `age`, `sex`, `hgb` and `mspike`.
+
+    Examples
+    --------
+    >>> import bayesgof as bg
+    >>> bg.datasets.load_mgus2()[["pstat", "death"]].sum().to_dict()
+    {'pstat': 115, 'death': 963}
+    """
+    return _read("mgus2")
 
 
 def load_gbsg() -> pd.DataFrame:

@@ -173,6 +173,14 @@ def _top(groups: list[Observed], curves: list[Curve], quantity: str) -> float | 
     return 1.15 * float(np.clip(fitted, highest, _HEADROOM * highest) or fitted or 1.0)
 
 
+def numbers_at_risk(ax: Any, ticks: Array, counts: list[Array]) -> None:
+    """Write each group's under the time axis, in the group's colour."""
+    ax.set_xticks(ticks)
+    _write_at_risk(ax, 0, ticks[:1], ["At risk"], "black")
+    for k, own in enumerate(counts):
+        _write_at_risk(ax, k + 1, ticks, [f"{count:,.0f}" for count in own], style.cycle_colour(k))
+
+
 def _write_at_risk(ax: Any, line: int, ticks: Array, texts: list[str], colour: str) -> None:
     below = {"xytext": (0, -32 - _LINE_POINTS * line), "textcoords": "offset points", "ha": "center", "va": "top"}
     for tick, text in zip(ticks, texts, strict=True):

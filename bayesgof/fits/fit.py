@@ -1,4 +1,4 @@
-"""The object that every fitting function returns, and `load`."""
+"""The object that every fitting function returns."""
 
 from __future__ import annotations
 
@@ -9,13 +9,12 @@ from typing import Any
 
 import pandas as pd
 
-from bayesgof import limits, models
+from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.data.display import Shown
-from bayesgof.discovery import import_contents
 from bayesgof.errors import NotApplicableError
 from bayesgof.fits.predictions import Predicting
-from bayesgof.io.saving.files import read_model, write_model
+from bayesgof.io.saving.files import write_model
 from bayesgof.io.saving.withholding import as_saved, with_codes
 from bayesgof.models import summary
 from bayesgof.models.fitting import refitted
@@ -223,41 +222,12 @@ class Fit(Predicting, Shown):
 def model_of(fit: Any) -> Model:
     """The model inside a fit, for the checks."""
     if not isinstance(fit, Fit):
+        if hasattr(fit, "transitions"):
+            example = f"fit.transitions[{next(iter(fit.transitions))!r}]"
+            raise NotApplicableError(
+                f"this takes the fit of one transition, such as {example}; "
+                "for all together there are check, repair, validate, occupancy_bands and plot_states"
+            )
         hint = "wrap it with from_lifelines" if type(fit).__module__.startswith("lifelines") else "fit a model first"
         raise NotApplicableError(f"expected a bayesgof fit, not {type(fit).__name__}; {hint}")
     return fit._model
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit written by `Fit.save`, in this release or any earlier one.
-
-    No code in the file is run.
-
-    Parameters
-    ----------
-    path : str or path
-        The file.
-
-    Returns
-    -------
-    Fit
-        The fit with the columns that were saved, ready for any check, prediction or `refit`.
-
-    Raises
-    ------
-    FileFormatError
-        If the file is missing, damaged, of another kind, or from a newer release.
-
-    Examples
-    --------
-    >>> import pathlib, tempfile
-    >>> import bayesgof as bg
-    >>> fit = bg.fit_cox("Surv(time, status == 2) ~ sex", bg.datasets.load_lung(), method="mle")
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     fit.save(pathlib.Path(folder, "lung.nc"))
-    ...     bg.load(pathlib.Path(folder, "lung.nc")).formula
-    'Surv(time, status == 2) ~ sex'
-    """
-    # Each model's folder registers its call when it is imported.
-    import_contents(models.__name__, models.__path__)
-    return Fit(read_model(path))

@@ -34,6 +34,7 @@ from bayesgof.martingales.regression import (
 )
 from bayesgof.martingales.weighted import Departure, OverTime
 from bayesgof.uncertainty.estimate import Estimate
+from bayesgof.uncertainty.jackknife import Spread
 
 _DRAWS = (200, 1000)  # without shrunken effects, and with them
 _LEAST_DRAWS = 100
@@ -114,8 +115,13 @@ class HazardMartingales(LinearMartingales):
     has_free_baseline: bool
 
     @classmethod
-    def of(cls, estimate: Estimate, progressbar: bool = False, closings: Array | None = None) -> HazardMartingales:
-        """Its periods have these `closings`, or else about equal numbers of events."""
+    def of(
+        cls, estimate: Estimate, progressbar: bool = False, closings: Array | None = None, by_terms: bool = False
+    ) -> HazardMartingales:
+        """Its periods have these `closings`, or else about equal numbers of events.
+
+        `by_terms`, the estimate's own directions are not sought, and the design with a level for each period stands in.
+        """
         model = estimate.model
         table = model.table
         is_shrunken = model.traits.hierarchical
@@ -125,7 +131,10 @@ class HazardMartingales(LinearMartingales):
         n_draws = int(np.clip(_EVALUATIONS // len(cells), _LEAST_DRAWS, _DRAWS[is_shrunken]))
 
         # Draws of a smoothed baseline vary so much where no visit sees it that they would blur the coefficients.
-        spread = estimate.steps if is_smoothed else estimate.spread(n_draws)
+        if by_terms:
+            spread = Spread(model.point, step=1.0)
+        else:
+            spread = estimate.steps if is_smoothed else estimate.spread(n_draws)
         evaluated = evaluate(cells, spread, progressbar)
         scores = model.risk_score()
         return cls(
@@ -313,6 +322,14 @@ class HazardMartingales(LinearMartingales):
         running = np.kron(np.eye(n_groups), np.tri(cells.n_periods))
         residuals = running @ observed.sums(within)(np.ones((1, 1)))
         return residuals.reshape(n_groups, -1), running @ simulated.covariance(within) @ running.T
+
+    def of_weights(self, weights: Any, beside_terms: bool) -> tuple[Array, Array, Array | None]:
+        """The sums (k,) under sparse `weights` (k, cells), their covariance, and if robust each cluster's part."""
+        regression = self._of_terms if beside_terms else self.own
+        spread = self._by_cluster(regression) if self.robust else sparse.diags_array(np.sqrt(regression.expected))
+        observed, simulated = self._engines(regression, spread)
+        by_cluster = simulated.unit_scores(self.counts.pooled(weights.T.toarray())) if self.robust else None
+        return observed.sums(weights)(np.ones((1, 1)))[:, 0], simulated.covariance(weights), by_cluster
 
     def _sums_within(self, codes: Array, size: int, as_terms: bool, engine: CellEngine) -> LinearMap:
         return engine.sums(membership(codes[self.cells.owner], size, self._form if as_terms else 1.0))

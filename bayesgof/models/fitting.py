@@ -1,7 +1,7 @@
 """From a spec and data to a diagnosed model, for a first fit and for a refit."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import singledispatch
 from typing import Any, TypeVar
@@ -159,7 +159,7 @@ def refitted(model: Model, changes: Mapping[str, Any]) -> Model:
     earlier = model.table
     if not isinstance(model.spec, MethodSpec):
         raise model.refusal("call to repeat", "change and sample the model yourself, then wrap its posterior again")
-    _require_known(model.spec, changes)
+    require_known(model.spec, changes)
     if data is not None:
         _require_given_again(model.spec, changes)
     spec = model.spec.to_repeat(earlier).changed(changes).checked()
@@ -188,13 +188,14 @@ def _without_priors_of_other_meaning(earlier: MethodSpec, spec: MethodSpec, chan
     return spec.changed({"priors": None})
 
 
-def _require_known(spec: Spec, changes: Mapping[str, Any]) -> None:
+def require_known(spec: Spec, changes: Iterable[str]) -> None:
+    """Refuse the name of any argument that a call lacks."""
     known = ["data", *spec.arguments()]
     for name in changes:
         if name not in known:
             close = difflib.get_close_matches(name, known, 1)
             hint = f"did you mean {close[0]}?" if close else f"it takes {', '.join(known)}"
-            raise OptionError(f"{name} is no argument of {spec.function}, which made this fit; {hint}")
+            raise OptionError(f"{name} is no argument of {spec.function}, which makes this fit; {hint}")
 
 
 def _require_given_again(spec: Spec, changes: Mapping[str, Any]) -> None:

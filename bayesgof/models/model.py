@@ -486,7 +486,7 @@ class Model(ABC):
         if self.table.subdistribution:
             raise NotApplicableError(
                 f"{purpose} needs the hazards of all causes, which a Fine-Gray fit leaves open; "
-                "fit a Cox model for each cause"
+                "fit_multistate has a model for each cause"
             )
         if self.table.recurrent:
             raise NotApplicableError(f"{purpose} needs at most one event a subject, and these data have more")

@@ -246,13 +246,17 @@ class Standardised:
         return np.sqrt(variances)
 
 
-def _widened(values: Array, error: Array, level: Level) -> Array:
-    """An estimate and its limits (3, levels, times), with an independent `error` added to each side in quadrature."""
+def widened(values: Array, reach: Array) -> Array:
+    """An estimate and its limits (3, ...), with the `reach` of an independent error added in quadrature."""
     estimate, lower, upper = values
-    reach = level.where_known().reach[:, None] * error
     return np.array(
         [estimate, estimate - np.hypot(estimate - lower, reach), estimate + np.hypot(upper - estimate, reach)]
     )
+
+
+def _widened(values: Array, error: Array, level: Level) -> Array:
+    """The same for values (3, levels, times), with an `error` at the level of each."""
+    return widened(values, level.where_known().reach[:, None] * error)
 
 
 def standardised(

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesgof.core.aalen_johansen import AalenJohansen
 from bayesgof.core.hazard import TINY, Hazard
-from bayesgof.core.life_tables import life_table, step_at
+from bayesgof.core.life_tables import life_table
 from bayesgof.core.rows import Array, Rows
 from bayesgof.core.turnbull import Turnbull
 from bayesgof.models.model import Model
@@ -138,11 +139,9 @@ def _typical_at_risk(model: Model, rows: Rows, times: Array) -> Array:
 
 def observed_curve(rows: Rows, start: float) -> Array:
     """The times and values (2, steps) of one minus Aalen and Johansen's curve; with one cause, Kaplan-Meier's."""
-    of_any_cause = life_table(rows.observed(event=~rows.outcome.censored))
-    times = of_any_cause.times
-    just_before = step_at(times, of_any_cause.survival, times, initial=1.0, left=True)
-    curve = np.append(1.0, 1 - np.cumsum(just_before * life_table(rows, times).hazard))
-    return np.array([[start, *times, rows.end], [*curve, curve[-1]]])
+    estimate = AalenJohansen.of_causes(rows)
+    curve = 1 - estimate.chances[:, 1]
+    return np.array([[start, *estimate.times, rows.end], [*curve, curve[-1]]])
 
 
 def turnbull_curve(rows: Rows, start: float, is_count: bool) -> Array:

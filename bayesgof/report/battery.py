@@ -33,7 +33,7 @@ _OF_TERMS = "functional_form, proportionality, schoenfeld, link, omnibus, intera
 
 @dataclass(frozen=True, kw_only=True)
 class Questions:
-    """The arguments of `check` that say what to test, and what matters."""
+    """The arguments of `check` that say what to test, and what matters. A fit `of_states` is one transition."""
 
     by: Any = None
     candidates: tuple[str, ...] = ()
@@ -41,6 +41,7 @@ class Questions:
     censoring: Any = "censored"
     closing: Any = "auto"
     stakes: Stakes = field(default_factory=Stakes)
+    of_states: bool = False
 
     @classmethod
     def checked(

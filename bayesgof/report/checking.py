@@ -3,24 +3,22 @@
 from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
-
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.fits.fit import Fit, model_of
+from bayesgof.fits.multistate import MultiStateFit
 from bayesgof.inference.running import Resampling, Seed
-from bayesgof.models import summary
-from bayesgof.report import influence
 from bayesgof.report.battery import Battery, Questions
-from bayesgof.report.findings import findings
 from bayesgof.report.report import Report
 from bayesgof.report.stakes import TOLERANCE
+from bayesgof.report.states.checking import check_states
 from bayesgof.report.testing import run_checks
+from bayesgof.report.wording import make_report
 
 
 @shared_arguments
 def check(
-    fit: Fit,
+    fit: Fit | MultiStateFit,
     by: Any = None,
     *,
     candidates: Sequence[str] | str | None = None,
@@ -39,6 +37,9 @@ def check(
 
     A true model gets any finding with probability at most about `alpha`, since the tests share that chance between
     them. On large data, costly tests are trimmed or skipped, and the report says so.
+
+    A multi-state fit shares it among all its transitions, with a Markov test for each that can be entered at different
+    times, and `occupancy_bands` for the whole.
 
     Parameters
     ----------
@@ -72,34 +73,10 @@ def check(
     """
     alpha = limits.probability("alpha", alpha)
     options = Resampling.checked(n_resamples, random_seed, n_jobs, progressbar)
-    questions = Questions.checked(
-        model_of(fit),
-        by=by,
-        candidates=candidates,
-        groups=groups,
-        censoring=censoring,
-        closing=closing,
-        exposure=exposure,
-        tolerance=tolerance,
-    )
-    battery = Battery(fit, options, questions)
+    asked = {"by": by, "candidates": candidates, "groups": groups, "censoring": censoring, "closing": closing}
+    asked |= {"exposure": exposure, "tolerance": tolerance}
+    if isinstance(fit, MultiStateFit):
+        return check_states(fit, options, alpha, **asked)
+
+    battery = Battery(fit, options, Questions.checked(model_of(fit), **asked))
     return make_report(battery, run_checks(battery, alpha), alpha)
-
-
-def make_report(battery: Battery, tests: pd.DataFrame, alpha: float) -> Report:
-    """Word what a battery's `tests` have found."""
-    cautions = [f"The fit: {message}." for message in summary.cautions(battery.model)]
-    found = findings(battery, tests, alpha)
-    influential = influence.of_coefficients(battery)
-    return Report(
-        table=tests.drop(columns="within_check"),
-        pvalue=float(tests["adjusted"].min()),
-        results=battery.results,
-        skipped=battery.skipped,
-        notes=(*cautions, *battery.model.table.notes_on_empty_levels(battery.model.record.separated), *battery.notes),
-        influence=tuple(influential),
-        alpha=alpha,
-        random_seed=battery.options.seed,
-        _fit=battery.fit,
-        _findings=found,
-    )

@@ -20,8 +20,9 @@ from bayesgof.checks.bands import ResidualBands
 from bayesgof.core.rows import Array
 from bayesgof.data.columns import counted
 from bayesgof.data.writing import write_atomically
-from bayesgof.fits.fit import Fit, model_of
+from bayesgof.fits.fit import model_of
 from bayesgof.models import summary
+from bayesgof.models.model import Model
 from bayesgof.report import page
 from bayesgof.report.findings import Finding
 from bayesgof.report.records.base import CHECKS, WHOLE_MODEL
@@ -66,7 +67,7 @@ class Report:
     influence: tuple[str, ...]
     alpha: float
     random_seed: int
-    _fit: Fit
+    _fit: Any
     _findings: list[Finding]
 
     @property
@@ -108,11 +109,7 @@ class Report:
             text += (
                 f" Each fault is slight, but together they may move risks by {100 * together:.2g} percentage points."
             )
-        model = model_of(self._fit)
-        n_harmless = int(
-            bool(model.table.notes_on_empty_levels(model.record.separated))
-        )  # that of separation, for which the tests allow
-        if len(self._problems) > n_harmless:
+        if any(map(_is_unreliable, self._models)):
             text += " But the fit itself has problems, so do not rely on this yet."
         return text
 
@@ -124,9 +121,12 @@ class Report:
         test = self.table.sort_values(["adjusted", "pvalue"], kind="stable").iloc[0]
         about = "" if test["term"] == WHOLE_MODEL else f" for {test['term']}"
         return (
-            f"The closest call is the {CHECKS[test['check']].title}{about}, "
+            f"The closest call is the {self._title_of(test)}{about}, "
             f"whose own p-value, with no allowance for the others, is {test['pvalue']:.2g}."
         )
+
+    def _title_of(self, test: pd.Series) -> str:
+        return CHECKS[test["check"]].title
 
     @shared_arguments
     def plot(self, finding: int = 0, *, ax: Any = None) -> Array:
@@ -217,17 +217,25 @@ class Report:
         return text
 
     @property
+    def _models(self) -> list[Model]:
+        return [model_of(self._fit)]
+
+    @property
     def _problems(self) -> list[str]:
         return [problem.message for problem in model_of(self._fit).record.problems]
 
     @cached_property
     def _about(self) -> dict[str, Any]:
         """What is needed to repeat the report."""
-        model = model_of(self._fit)
         packages = ["numpy", "scipy", "pandas", "numba"]
-        if model.posterior is not None:
+        if any(model.posterior is not None for model in self._models):
             packages += ["pymc", "nutpie", "arviz"]
         versions = {"bayesgof": __version__, "Python": platform.python_version()}
+        versions |= {name: metadata.version(name) for name in packages}
+        return self._about_fit() | {"random_seed": self.random_seed, "versions": versions}
+
+    def _about_fit(self) -> dict[str, Any]:
+        model = model_of(self._fit)
         return {
             "formula": model.table.formula,
             "model": model.title,
@@ -236,8 +244,6 @@ class Report:
             "n_dropped": model.table.n_dropped,
             "priors": model.record.priors,
             "fit_seed": summary.seed_of(model),
-            "random_seed": self.random_seed,
-            "versions": versions | {name: metadata.version(name) for name in packages},
         }
 
     @cached_property
@@ -269,7 +275,7 @@ class Report:
             lines=heading[1:],
             problems=self._problems,
             summary=parameters,
-            tests=self.table.set_index(["check", "term"]),
+            tests=self.table.set_index(list(self.table.columns[:-2])),
             results=[(name, result._parts()) for name, result in self.results.items()],
             skipped=self.skipped,
             notes=self.notes,
@@ -290,6 +296,11 @@ class Report:
         lines += [wrapped(f"Skipped {name}: {reason}") for name, reason in self.skipped.items()]
         lines += [wrapped(note) for note in self.notes]
         return "\n".join(lines)
+
+
+def _is_unreliable(model: Model) -> bool:
+    """Whether it has any problem but that of a level with no events, for which the tests allow."""
+    return len(model.record.problems) > bool(model.table.notes_on_empty_levels(model.record.separated))
 
 
 def _details(finding: Finding, alpha: float) -> list[str]:

@@ -8,8 +8,11 @@ from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.checks import validation
 from bayesgof.checks.validation import Validation
+from bayesgof.checks.validation.of_state import validated_state
 from bayesgof.core.rows import Array
+from bayesgof.errors import OptionError
 from bayesgof.fits.fit import Fit, model_of
+from bayesgof.fits.multistate import MultiStateFit, states_of
 from bayesgof.inference.running import Seed, resolve_seed
 from bayesgof.models.fitting import fit_some_rows
 from bayesgof.models.model import Model
@@ -19,10 +22,11 @@ from bayesgof.report.repairing.search import questions_of, repaired_again
 
 @shared_arguments
 def validate(
-    fit: Fit,
+    fit: Fit | MultiStateFit,
     newdata: Any = None,
     *,
     time: Any,
+    state: Any = None,
     censoring: str | None = "auto",
     weights: Any = None,
     counts: Any = None,
@@ -46,6 +50,9 @@ def validate(
         Other subjects, with the columns of the whole formula and one row each. Any entry times must all be the same.
     time : float
         The horizon, up to the end of follow-up. Only what happens by then counts.
+    state : optional
+        For a multi-state fit, the state whose risk is scored: that of having entered it by then, as forecast from each
+        subject's first row at the point estimates. `newdata` then has whole histories, and without it there are folds.
     censoring : str or None
         What being censored before the horizon depends on. By default that is tested, against the predicted risk and the
         fit's terms and strata, and what is found goes into a Cox model of the censoring weights. Or name its terms,
@@ -76,10 +83,7 @@ def validate(
     >>> bg.validate(fit, pbc[312:], time=1826).table.loc["harrell_c"].round(2).to_dict()
     {'estimate': 0.79, 'lower': 0.7, 'upper': 0.86}
     """
-    model = model_of(fit)
     seed = resolve_seed(random_seed)
-    if newdata is None and model.record.repair is not None:
-        questions_of(model, model.record.repair["settings"])  # a saved fit may lack the columns that were examined
     request = validation.Request(
         time=time,
         censoring=censoring,
@@ -90,6 +94,14 @@ def validate(
         progressbar=progressbar,
         refit=partial(_made_again, seed),
     )
+    if isinstance(fit, MultiStateFit):
+        return validated_state(states_of(fit), state, newdata, request)
+
+    model = model_of(fit)
+    if state is not None:
+        raise OptionError("state is for a fit from fit_multistate; remove it")
+    if newdata is None and model.record.repair is not None:
+        questions_of(model, model.record.repair["settings"])  # a saved fit may lack the columns that were examined
     return validation.validated(model, newdata, request)
 
 

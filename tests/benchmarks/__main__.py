@@ -9,6 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
+from tests.benchmarks.states import rotterdam_rows
 from tests.benchmarks.work import cohort
 from tests.studies.common import markdown
 from tests.studies.visits import SCHEDULES
@@ -183,6 +184,25 @@ def interval_speed():
         yield row
 
 
+def _states(work):
+    return measure([sys.executable, "-m", "tests.benchmarks.states", str(work)])
+
+
+def state_speed():
+    """BAYESGOF_FLEXSURV may name another Rscript, which has mstate."""
+    with tempfile.TemporaryDirectory() as folder:
+        rotterdam_rows().to_csv(Path(folder, "rows.csv"), index=False)
+        peer = measure([os.environ.get("BAYESGOF_FLEXSURV", "Rscript"), HERE / "states.R", Path(folder, "rows.csv")])
+    for method, words in (("mle", "maximum"), ("mcmc", "posterior")):
+        yield row(f"100 subjects, {words}", _states(method), "`msfit` and `probtrans`", peer)
+
+
+def state_scaling():
+    for n in (10_000, 30_000, 100_000):
+        one = _states(n)
+        yield {"Subjects": f"{n:,}", "Fit": f"{one['fit']:.3g} s", "`check`": cell(one)}
+
+
 def repair_speed():
     """BAYESGOF_PEER may name a checkout of another version, which is then timed on the same work."""
     script = HERE / "repair.py"
@@ -264,6 +284,7 @@ def waiting():
 
 def main():
     fitting = speed, refits, million, scaling, terms_speed, terms_scaling, flexible, interval_speed
+    fitting += state_speed, state_scaling
     tables = {
         table.__name__: table for table in (*fitting, outside, repair_speed, measures, validation_scaling, waiting)
     }

@@ -20,6 +20,7 @@ STUDIES = {
     "term_calibration": ["sbc_terms"],
     "flexible": ["flexible_size", "flexible_blame", "sbc_families", "spare_knots"],
     "intervals": ["interval_coverage", "interval_size", "interval_other", "interval_power"],
+    "states": ["state_coverage", "state_size", "state_power", "turnbull_coverage"],
     "ridges": ["ridges"],
     "classical": ["classical"],
     "report": ["check_size", "check_faults"],

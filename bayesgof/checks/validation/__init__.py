@@ -15,6 +15,7 @@ from bayesgof.checks.validation.forecasts import Forecasts, fitted_scores, is_pr
 from bayesgof.checks.validation.panel import Panel
 from bayesgof.checks.validation.result import Validation
 from bayesgof.core.life_tables import life_table
+from bayesgof.core.rows import Array
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError, OptionError
 from bayesgof.models.model import Model
@@ -40,20 +41,20 @@ class Request(NamedTuple):
     refit: left_out.Refit
 
 
-class _Scored(NamedTuple):
-    """The `forecasts` that are set against some `outcomes`, the whole fit's `uncertainty`, and how they were made."""
+class Scored(NamedTuple):
+    """The `forecasts` that are set against some `outcomes`, any one hazard's `uncertainty`, and how they were made."""
 
     outcomes: AtHorizon
     forecasts: Forecasts
-    uncertainty: Uncertainty
+    uncertainty: Uncertainty | None
     method: str
     notes: list[str]
 
 
 def validated(model: Model, newdata: Any, request: Request) -> Validation:
     """On new data, or without any on the model's own rows."""
-    horizon = _read_horizon(request.time)
-    censoring, weighting, prob, seed = request.censoring, request.weighting, request.prob, request.seed
+    horizon = read_horizon(request.time)
+    weighting = request.weighting
     require_absolute_risks(model)
     if newdata is None:
         _require_outcomes(model.table.as_recorded)
@@ -65,6 +66,13 @@ def validated(model: Model, newdata: Any, request: Request) -> Validation:
         raise OptionError("folds is for validation on the fit's own rows; remove it, or newdata")
     else:
         scored = _on_new_rows(model, newdata, weighting, horizon)
+    known_scores = None if scored.forecasts.apparent else fitted_scores(model, scored.outcomes)
+    return measured(scored, request, known_scores)
+
+
+def measured(scored: Scored, request: Request, known_scores: Array | None = None) -> Validation:
+    """Scores that lie far outside the `known_scores` of the fitted rows must not decide the result."""
+    censoring, prob, seed = request.censoring, request.prob, request.seed
     outcomes, forecasts = scored.outcomes, scored.forecasts
     apparent = forecasts.apparent
 
@@ -74,9 +82,9 @@ def validated(model: Model, newdata: Any, request: Request) -> Validation:
     else:
         followed, pvalue = Censoring(outcomes, censoring), None
 
-    suits_cox = _suits_cox(followed, scored.uncertainty)
+    suits_cox = scored.uncertainty is not None and _suits_cox(followed, scored.uncertainty)
     panel = Panel(followed, forecasts, suits_cox, prob, seed)
-    known_scores = fitted_scores(model, outcomes) if apparent is None else apparent.score
+    known_scores = (apparent or forecasts).score if known_scores is None else known_scores
     panel.require_steady_slope(outlying(outcomes.rows, forecasts.score, known_scores) & (forecasts.risk > 0))
     followed.require_follow_up()
 
@@ -87,7 +95,7 @@ def validated(model: Model, newdata: Any, request: Request) -> Validation:
         table=measures,
         curve=panel.curve(),
         risk=pd.Series(forecasts.risk, index=outcomes.table.frame.index, name="risk"),
-        time=horizon,
+        time=outcomes.horizon,
         prob=prob,
         censoring_pvalue=pvalue,
         notes=(*scored.notes, *forecasts.notes, *result.on_censoring(followed, pvalue), *result.on_measures(panel)),
@@ -106,7 +114,7 @@ def _require_outcomes(table: SurvivalTable) -> None:
     )
 
 
-def _read_horizon(time: Any) -> float:
+def read_horizon(time: Any) -> float:
     times = prediction.read_times(time, "time")
     if len(times) > 1:
         raise OptionError("time must be one horizon; call validate once for each")
@@ -137,15 +145,15 @@ def _outcomes_within_reach(model: Model, table: SurvivalTable, horizon: float) -
     return outcomes
 
 
-def _on_new_rows(model: Model, newdata: Any, weighting: Weighting, horizon: float) -> _Scored:
+def _on_new_rows(model: Model, newdata: Any, weighting: Weighting, horizon: float) -> Scored:
     table, remarks = new_cohort(model, newdata, weighting)
     _require_outcomes(table)
     outcomes = _outcomes_within_reach(model, table, horizon)
     uncertainty = uncertainty_for(model, table, table.rows, horizon)
-    return _Scored(outcomes, Forecasts.of_hazards(predicted(uncertainty, outcomes)), uncertainty, "New data", remarks)
+    return Scored(outcomes, Forecasts.of_hazards(predicted(uncertainty, outcomes)), uncertainty, "New data", remarks)
 
 
-def _on_own_rows(model: Model, horizon: float, request: Request) -> _Scored:
+def _on_own_rows(model: Model, horizon: float, request: Request) -> Scored:
     """Leave subjects out by weighting a posterior's draws where that is reliable, and otherwise by refitting.
 
     A cluster moves a posterior too far for weights to undo. They are tried only for a model that cannot be refitted.
@@ -160,7 +168,7 @@ def _on_own_rows(model: Model, horizon: float, request: Request) -> _Scored:
     if folds is None and model.estimate.criterion == "loo" and is_weighted and not is_repaired:
         forecasts = left_out.by_importance_sampling(model, outcomes, progressbar)
         if forecasts is not None:
-            return _Scored(outcomes, forecasts, uncertainty, "Leave-one-out from the posterior", remarks)
+            return Scored(outcomes, forecasts, uncertainty, "Leave-one-out from the posterior", remarks)
         remarks.append("Weighting the draws could not leave these subjects out, so the model was refitted.")
     if not can_refit:
         unit = "groups" if has_clusters else "subjects"
@@ -178,7 +186,7 @@ def _on_own_rows(model: Model, horizon: float, request: Request) -> _Scored:
     forecasts = left_out.by_refitting(uncertainty, outcomes, request.refit, n_folds, seed, progressbar)
     method = f"{n_folds}-fold cross-validation{' by whole clusters' * has_clusters}"
     method += f"{', with the repair repeated in each fold' * is_repaired}, seed {seed}"
-    return _Scored(outcomes, forecasts, uncertainty, method, remarks)
+    return Scored(outcomes, forecasts, uncertainty, method, remarks)
 
 
 def _own_outcomes(model: Model, horizon: float) -> tuple[AtHorizon, Uncertainty]:

@@ -7,6 +7,7 @@ A left-out score therefore takes only the part of the move that is no shift or s
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -141,8 +142,22 @@ def by_refitting(
     whole: Uncertainty, outcomes: AtHorizon, refit: Refit, n_folds: int, seed: int, progressbar: bool
 ) -> Forecasts:
     """Cross-validate the model of the `whole` fit's uncertainty, with each cluster in one fold."""
-    rows = outcomes.table.rows
     apparent = Forecasts.of_hazards(predicted(whole, outcomes))
+    return by_folds(
+        apparent, outcomes, partial(_without_fold, whole.model, outcomes, refit), n_folds, seed, progressbar
+    )
+
+
+def by_folds(
+    apparent: Forecasts,
+    outcomes: AtHorizon,
+    leaving_out: Callable[[Array], Forecasts],
+    n_folds: int,
+    seed: int,
+    progressbar: bool,
+) -> Forecasts:
+    """From the forecasts of the whole fit, and those for all rows from `leaving_out` the ones that are marked."""
+    rows = outcomes.table.rows
     fold = _folds(outcomes, n_folds, seed)
 
     risk = np.empty(len(rows))
@@ -150,7 +165,7 @@ def by_refitting(
     jackknife = 0.0
     for number in track(range(n_folds), n_folds, "Cross-validation", progressbar):
         held = fold == number
-        without = _without_fold(whole.model, outcomes, refit, held)
+        without = leaving_out(held)
         shift, stretch = _lines(apparent.score, without.score[None])
         risk[held] = without.risk[held]
         own_part = without.score - shift - stretch * apparent.score

@@ -62,6 +62,10 @@ def draw_groups(posterior: Posterior) -> dict[str, Any]:
 
 def write(contents: Contents, path: Any) -> None:
     """Write the file whole, or leave any old one as it is."""
+    write_atomically(path, as_bytes(contents))
+
+
+def as_bytes(contents: Contents) -> bytes:
     import xarray
 
     posterior = contents.posterior
@@ -86,7 +90,7 @@ def write(contents: Contents, path: Any) -> None:
     xarray.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf")
     content = buffer.getvalue()
     limits.enforce("bytes in a saved fit", len(content), limits.FILE_BYTES, "keep fewer columns or draws")
-    write_atomically(path, content)
+    return content
 
 
 def read(stream: Any, path: Any, size: int, newest: int) -> Contents:

@@ -28,7 +28,7 @@ def as_saved(model: Model, keep: Any) -> Model:
     """The model as its file is to hold it. `keep` is the argument of `Fit.save`."""
     if isinstance(keep, str) and keep == "all":
         return model
-    kept = _kept_columns(model.table.frame, keep)
+    kept = kept_columns(model.table.frame, keep)
     read = _columns_read(model)
     subject = _subject_column(model)
     if subject in read and subject not in kept and not _are_row_numbers(model.table.subject_index):
@@ -47,6 +47,25 @@ def as_saved(model: Model, keep: Any) -> Model:
         frame.attrs[COLUMNS_WITHHELD] = True
     by_row = {name: _in_use(getattr(model.spec, name)) for name in model.spec.given_by_row()}
     return replace(model, table=replace(table, frame=frame), spec=replace(model.spec, **by_row))
+
+
+def table_as_saved(table: SurvivalTable, read: Collection[Any], subject: str | None) -> SurvivalTable:
+    """A table with no model of its own: with the columns that are `read`, and codes for its subjects and clusters."""
+    mark = _mark(table)
+    coded = {subject, table.parsed.cluster} - {*read, None}
+    frame = table.frame.set_axis(_codes_for(table.frame.index, ""))
+    columns = {
+        name: _coded_values(column, mark) if name in coded else _in_use(column, is_compared=True)
+        for name, column in frame.items()
+        if name in coded or name in read
+    }
+    frame = pd.DataFrame(columns)
+    frame.attrs[COLUMNS_WITHHELD] = True
+    labels = {"subjects": (table.subjects, subject), "clusters": (table.clusters, table.parsed.cluster)}
+    codes = {
+        name: _codes_for(own, mark) for name, (own, column) in labels.items() if own is not None and column in coded
+    }
+    return replace(table, frame=frame, **codes)
 
 
 def with_codes(model: Model, kept: Collection[str] = ()) -> Model:
@@ -84,7 +103,7 @@ def with_codes(model: Model, kept: Collection[str] = ()) -> Model:
     return replace(model, table=table, spec=spec, posterior=posterior)
 
 
-def _kept_columns(frame: pd.DataFrame, keep: Any) -> list[str]:
+def kept_columns(frame: pd.DataFrame, keep: Any) -> list[str]:
     """The names in `keep`, each of which must be a column."""
     if keep is None:
         return []

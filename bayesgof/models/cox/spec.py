@@ -161,7 +161,7 @@ class FineGraySpec(CoxSpec):
         if self.weights is not None or self.counts is not None:
             raise NotApplicableError(
                 "a Fine-Gray fit takes no weights or counts; for counts, repeat the rows, as in "
-                "data.loc[data.index.repeat(data['n'])]; for sampling weights, fit a Cox model for each cause"
+                "data.loc[data.index.repeat(data['n'])]; for sampling weights, use fit_multistate"
             )
         return super().checked()
 
@@ -170,7 +170,7 @@ class FineGraySpec(CoxSpec):
         if table.rows.has_entry:
             raise NotApplicableError(
                 "Fine and Gray's weights allow for right censoring only, not delayed entry or start/stop rows; "
-                "write Surv(time, status), or fit a Cox model for each cause"
+                "write Surv(time, status), or use fit_multistate"
             )
         if len(table.strata) > 1:
             raise NotApplicableError(

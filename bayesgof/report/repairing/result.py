@@ -79,21 +79,7 @@ class Repair:
         "aic", "robust_aic" (which allows for weights or clusters) or "loo". It is NaN if the two models cannot be
         ranked, as after a step that adds strata to a Cox model.
         """
-        rows = []
-        for step in self._steps:
-            finding = step.finding
-            found = (finding.kind.name, finding.term, finding.message, finding.pvalue)
-            rows.append(
-                (
-                    *found,
-                    step.change.advice,
-                    step.version.formula,
-                    step.criterion,
-                    step.gain,
-                    dict(step.version.options),
-                )
-            )
-        return pd.DataFrame(rows, columns=_STEP_COLUMNS)
+        return steps_table(self._steps)
 
     @property
     def exposure(self) -> pd.DataFrame | None:
@@ -214,19 +200,7 @@ class Repair:
 
     @property
     def _outcome(self) -> str:
-        """What was done, and what remains wrong."""
-        done = f"After {counted(len(self._steps), 'step')}," if self._steps else "Nothing was changed:"
-        causes = [finding for finding in self.report._findings if not finding.side_effect]
-        slight = "; ".join(finding.message for finding in causes if finding.slight)
-        serious = "; ".join(finding.message for finding in causes if not finding.slight)
-        if not causes:
-            return f"{done} there is no evidence of misfit."
-        if not serious:
-            return f"{done} the misfit that remains is slight, and was left: {slight}."
-        has_remedy = any(finding.remedy for finding in causes if not finding.slight)
-        why = "no other change was found worth making" if has_remedy else "no remedy is left"
-        why = "max_steps was reached" if self._at_limit else why
-        return f"{done} {why}. Still wrong: {serious}." + (f" Slight, and left: {slight}." if slight else "")
+        return outcome_of(self.report, len(self._steps), self._at_limit)
 
     @property
     def _exposure_words(self) -> list[str]:
@@ -271,7 +245,10 @@ class Repair:
             "exposure_words": self._exposure_words,
             "exposure": self.exposure,
             "outcome": self._outcome,
-            "steps": [(step, _details(step), image) for step, image in zip(self._steps, self._pictures, strict=True)],
+            "steps": [
+                (step.finding.message, details_of(step), image)
+                for step, image in zip(self._steps, self._pictures, strict=True)
+            ],
             "conclusions": self._what_moved,
             "coefficients": self.coefficients,
             "cautions": self._cautions,
@@ -285,7 +262,7 @@ class Repair:
         lines = [f"Model repair: {self._original.formula}", *map(wrapped, [*self._exposure_words, self._outcome])]
         for number, step in enumerate(self._steps, 1):
             lines.append(f"{number}. {step.finding.message}")
-            lines += [wrapped(text, indent=3) for text in _details(step)]
+            lines += [wrapped(text, indent=3) for text in details_of(step)]
         if self._steps:
             last = ", ".join(filter(None, [self.fit.formula, as_arguments(self._steps[-1].version.options)]))
             lines += [f"Repaired: {last}", wrapped(" ".join(self._what_moved))]
@@ -295,7 +272,32 @@ class Repair:
         return "\n".join([*lines, "", repr(self.report)])
 
 
-def _details(step: Step) -> list[str]:
+def steps_table(steps: list[Step]) -> pd.DataFrame:
+    rows = []
+    for step in steps:
+        finding, version = step.finding, step.version
+        found = finding.kind.name, finding.term, finding.message, finding.pvalue
+        rows.append((*found, step.change.advice, version.formula, step.criterion, step.gain, dict(version.options)))
+    return pd.DataFrame(rows, columns=_STEP_COLUMNS)
+
+
+def outcome_of(report: Report, n_steps: int, at_limit: bool) -> str:
+    """What was done, and what remains wrong."""
+    done = f"After {counted(n_steps, 'step')}," if n_steps else "Nothing was changed:"
+    causes = [finding for finding in report._findings if not finding.side_effect]
+    slight = "; ".join(finding.message for finding in causes if finding.slight)
+    serious = "; ".join(finding.message for finding in causes if not finding.slight)
+    if not causes:
+        return f"{done} there is no evidence of misfit."
+    if not serious:
+        return f"{done} the misfit that remains is slight, and was left: {slight}."
+    has_remedy = any(finding.remedy for finding in causes if not finding.slight)
+    why = "no other change was found worth making" if has_remedy else "no remedy is left"
+    why = "max_steps was reached" if at_limit else why
+    return f"{done} {why}. Still wrong: {serious}." + (f" Slight, and left: {slight}." if slight else "")
+
+
+def details_of(step: Step) -> list[str]:
     details = [f"Change: {step.change.advice} {_gain_in_words(step)}"]
     if step.finding.rests_on:
         details.append(f"Caution: this finding rests on {step.finding.rests_on}.")

@@ -78,7 +78,7 @@ class Search:
     @property
     def result(self) -> Fit:
         """The last fit. To change nothing is a choice too, which it records if a missed fault could well matter."""
-        if self.steps:
+        if self.steps or not any(self.first.tested.values()):
             return self.current.fit
         marked = self._marked(self.original)
         is_close = self.alpha < run_checks(self.first, self.alpha)["adjusted"].min() <= _CLOSE_CALL
@@ -271,7 +271,8 @@ class Search:
         questions = self.questions
         asked = {"by": questions.by if isinstance(questions.by, str) else None, "groups": questions.groups}
         limits = {"alpha": self.alpha, "max_steps": self.max_steps, "n_resamples": self.options.size}
-        return asked | {"candidates": list(questions.candidates)} | vars(questions.stakes) | limits
+        of_states = {"of_states": True} if questions.of_states else {}
+        return asked | of_states | {"candidates": list(questions.candidates)} | vars(questions.stakes) | limits
 
 
 def _are_alike(first: Fit, second: Fit) -> bool:
@@ -283,7 +284,8 @@ def _are_alike(first: Fit, second: Fit) -> bool:
 def questions_of(model: Model, settings: dict[str, Any]) -> Questions:
     """Those that a search with these `settings` asks of a model."""
     asked = {name: settings[name] for name in ("by", "candidates", "groups", "exposure", "tolerance", "time")}
-    return Questions.checked(model, censoring="censored", closing="auto", **asked)
+    questions = Questions.checked(model, censoring="censored", closing="auto", **asked)
+    return replace(questions, of_states="of_states" in settings)
 
 
 def repaired_again(first: Model, settings: dict[str, Any], held_out: pd.DataFrame, seed: int) -> Model:
