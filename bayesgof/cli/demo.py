@@ -39,6 +39,7 @@ def run(options: argparse.Namespace) -> None:
     show(f"\n{report}")
 
     repaired = bg.repair(fit, random_seed=1)
+    assert isinstance(repaired.fit, bg.Fit)
     repaired.to_html(folder / "repair.html")
     show(f"\n{repaired}")
     _save_plot(bg.residual_bands(repaired.fit, "bili", random_seed=1).plot, folder / "bands-log.png")

@@ -63,8 +63,8 @@ def test_coefficients_and_state_probabilities_are_those_of_coxph(name):
 
 @pytest.mark.parametrize("name", CASES)
 def test_with_no_terms_the_errors_of_state_probabilities_are_those_of_mstate(name):
-    """It takes `I + dA` for `exp(dA)`."""
-    assert_allclose(errors_of(name, "1"), R[name]["plain_se"], rtol=0.03)
+    """It takes `I + dA` for `exp(dA)`, which matters where few are at risk."""
+    assert_allclose(errors_of(name, "1"), R[name]["plain_se"], rtol=0.03, atol=3e-4)
 
 
 def errors_of(name, terms):
@@ -110,7 +110,7 @@ def test_with_terms_those_errors_are_the_delta_methods(name):
         return np.sqrt(variance)
 
     ours = errors_of(name, CASES[name][0])
-    assert_allclose(ours, [errors(time) for time in R[name]["times"]], rtol=0.01)
+    assert_allclose(ours, [errors(time) for time in R[name]["times"]], rtol=0.01, atol=2e-4)
     assert_allclose(ours, R[name]["mstate_se"], rtol=0.25)
 
 

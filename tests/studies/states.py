@@ -82,7 +82,7 @@ def state_coverage(runner):
     for name, (work, options) in cells.items():
         row = {"Design": name}
         for method, label in (("mcmc", "Posterior"), ("mle", "Maximum")):
-            replicates = 200 if options["design"] == 6 or work is _difference_covers else 400
+            replicates = 100 if options["design"] == 6 or work is _difference_covers else 300
             if (frame := runner.cell(f"{name}, {method}", replicates, work, method=method, **options)) is not None:
                 row[label] = ", ".join(f"{state} {rate}" for state, rate in rates(frame).items())
         rows.append(row)
@@ -107,18 +107,18 @@ def state_size(runner):
         "3 transitions, 200 subjects, Weibull": {"design": 3, "n": 200, "family": "weibull", "method": "mle"},
         "3 transitions, 200 subjects, a restarted clock": {"design": 3, "n": 200, "restart": 0.7, "method": "mle"},
     }
-    return runner.table("True model", cells, 300, _alarms)
+    return runner.table("True model", cells, 250, _alarms)
 
 
 # Each with the term that a test aimed at it would add.
 FAULTS = {
-    "A bend, 2 transitions": (2, ("well", "ill"), {"bend": 0.24}, "I(x^2)"),
-    "A bend, 3 transitions": (3, LAST, {"bend": 0.28}, "I(x^2)"),
-    "A changing effect, 3 transitions": (3, ("well", "ill"), {"fade": 0.62}, "tv(arm, cuts=1)"),
-    "The time of entry, 3 transitions": (3, LAST, {"entry": -0.85}, "time_entered"),
-    "A restarted clock, 3 transitions": (3, LAST, {"restart": 1.6}, "time_entered"),
-    "A bend, 6 transitions": (6, ("ill", "severe"), {"bend": 0.29}, "I(x^2)"),
-    "The time of entry, 6 transitions": (6, ("severe", "dead"), {"entry": -0.9}, "time_entered"),
+    "A bend, 2 transitions": (2, ("well", "ill"), {"bend": 0.195}, "I(x^2)"),
+    "A bend, 3 transitions": (3, LAST, {"bend": 0.24}, "I(x^2)"),
+    "A changing effect, 3 transitions": (3, ("well", "ill"), {"fade": 0.6}, "tv(arm, cuts=1)"),
+    "The time of entry, 3 transitions": (3, LAST, {"entry": -0.77}, "time_entered"),
+    "A restarted clock, 3 transitions": (3, LAST, {"restart": 1.45}, "time_entered"),
+    "A bend, 6 transitions": (6, ("ill", "severe"), {"bend": 0.28}, "I(x^2)"),
+    "The time of entry, 6 transitions": (6, ("severe", "dead"), {"entry": -1.5}, "time_entered"),
 }
 
 

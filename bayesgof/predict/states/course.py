@@ -140,7 +140,7 @@ class Course:
         )
 
     def grid(self, n_steps: int) -> Grid:
-        """With steps that are short where events are dense, at the start and before each of a few times, and never long."""
+        """Its steps are short where events are dense, at the start and before each of a few times."""
         if self._has_visits:
             return self._visits()
         span = self.times.max() - self.start
