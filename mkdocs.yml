@@ -27,6 +27,7 @@ nav:
       - Effects and curves for a paper: effects.md
       - Flexible families, cure and extrapolation: extrapolation.md
       - Events found at visits: visits.md
+      - Competing risks and several states: states.md
   - Models and data:
       - Data and formulas: data.md
       - Models and priors: models.md

@@ -17,11 +17,13 @@ from tests.every.calls import CALLS, INTERVALS, PVALUE, RESAMPLES, ROUGH, SAME, 
 from tests.every.fits import DESIGNS, KINDS, LEFT_OUT
 from tests.marks import cell
 
-# These take no fit, or are about one kind of model alone, and have tests of their own.
+# These take no fit, or are about one kind of model alone, and have tests of their own. Multi-state fits have
+# their grid in models/test_states.py.
 ELSEWHERE = """
     Fit Gamma HalfNormal Normal StudentT __version__ datasets errors read_table homogeneity_test nelson_aalen
     residual_density fit_aalen fit_cox fit_fine_gray fit_parametric from_bambi from_lifelines from_posterior from_pymc
     plot_change_points plot_coefficients plot_posterior pymc_model data formula n_dropped sampler
+    observed_curves multistate_rows fit_multistate MultiStateFit occupancy_bands plot_states
 """
 
 

@@ -181,7 +181,7 @@ def occupancy_bands(
         random_seed=options.seed,
         curves=_frame(curves, [*keys, times], ["group", "state", "time"]).reset_index(),
         prob=prob,
-        _time_name=histories.table.time_name,
+        _time_name=histories.time_name,
     )
 
 

@@ -52,6 +52,11 @@ class Histories:
         pairs = np.column_stack([self.origin, self.target])[self.target != STAYS]
         return [(origin, target) for origin, target in np.unique(pairs, axis=0).tolist()]
 
+    @property
+    def time_name(self) -> str:
+        """To name an axis."""
+        return "time" if self.rows.has_entry else self.table.time_name
+
     def label(self, move: Move) -> str:
         return " -> ".join(str(self.states[state]) for state in move)
 

@@ -77,7 +77,7 @@ def differences(curves: pd.DataFrame, pvalues: pd.Series, time_name: str, prob: 
         dashes, _ = panel.plot(times, np.outer(envelope, [-1, 1]), color=style.ORANGE, linestyle="--", linewidth=1.4)
         title = f"{key[1]}, {style.p_text(pvalues[key])}" + f"\n{_title(key[0])}" * (curves["group"].nunique() > 1)
         style.label(panel, time_name, "Observed - predicted", title)
-    style.legend(axes, {"Share in the state": line, f"{prob:.0%} envelope, for all panels at once": dashes})
+    style.legend(axes, {"Share in the state": line, f"{100 * prob:.4g}% envelope, for all panels at once": dashes})
     return axes
 
 

@@ -86,7 +86,7 @@ def plot_states(
     table = table.assign(name=np.asarray(names), state=table["state"].map(str))
     limits.enforce("curves", table["name"].nunique(), len(CYCLE), "draw fewer at a time")
 
-    time_name = model.histories.table.time_name
+    time_name = model.histories.time_name
     if stacked:
         return states.stacked(states.split(table, "name", "state"), time_name, False, ax)
     is_as_seen = newdata is None and by is None and state is None and given is None

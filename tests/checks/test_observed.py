@@ -74,6 +74,7 @@ def test_a_small_curve_on_paper():
         curves = bg.observed_curves("Surv(time, event)", data, times=[0, 2, 5])
     assert_allclose(curves.table[["estimate", "se", "at_risk"]], [[1, 0, 4], [0.5, 0.25, 3], [np.nan, np.nan, 0]])
     assert curves.summary[["median", "restricted_mean"]].to_numpy().tolist() == [[3.0, 1 + 0.75 + 2 * 0.5]]
+    assert bg.observed_curves("Surv(time, event)", data).table["upper"].isna().tolist() == [False] * 3 + [True]
     assert [text.get_text() for text in curves.plot()[0].texts][:2] == ["At risk", "4"]
 
 

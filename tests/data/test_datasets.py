@@ -11,6 +11,7 @@ import bayesgof as bg
         ("pbc", 418, "status == 2", 161),
         ("lung", 228, "status == 2", 165),
         ("heart", 172, "event == 1", 75),
+        ("mgus2", 1384, "pstat == 1", 115),
         ("motorettes", 40, "cens == 1", 17),
     ],
 )

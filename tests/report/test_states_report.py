@@ -29,6 +29,7 @@ def fitted(data, formula=FORMULA, **options):
         ({"bend": 0.4, "faulty": ("well", "ill")}, {}, "well -> ill", "functional_form", "s(x)"),
         ({"entry": -1.2}, {}, "ill -> dead", "markov", "+ time_entered"),
         ({"restart": 2.5}, {}, "ill -> dead", "markov", "stop - time_entered"),
+        ({"restart": 2.5, "entry": -1.2}, {}, "ill -> dead", "markov", "'dead') ~ x + arm + time_entered"),
         ({"restart": 2.5}, {"family": "weibull"}, "ill -> dead", "markov", "stop - time_entered"),
         ({"restart": 2.5, "design": 6, "faulty": ("ill", "well")}, {}, "ill -> well", "markov", "stop - time_entered"),
     ],

@@ -41,7 +41,7 @@ class ObservedCurves(Shown):
         "Kaplan-Meier", "Aalen-Johansen", "Turnbull", or for mean counts "Nelson-Aalen".
     table : DataFrame
         By `group`, `time` and any `state`: the `estimate`, its `se`, its limits `lower` and `upper`, and the number of
-        subjects `at_risk` just before.
+        subjects `at_risk` just before. A curve that has fallen to zero has no limits.
     summary : DataFrame
         By group and any state: the `subjects` and their `events`; any `median`; and the `restricted_mean` time from the
         start up to `until`, or the `mean_count` by then; each with its limits.
@@ -93,7 +93,7 @@ class ObservedCurves(Shown):
         limits.enforce("groups to draw", len(self._groups), len(CYCLE), "use fewer")
         first = next(iter(self._groups.values()))
         table = pd.concat([own.curve(own.own_times).assign(group=name) for name, own in self._groups.items()])
-        names = first.table.time_name, first.quantity
+        names = "time" if first.rows.has_entry else first.table.time_name, first.quantity
         if stacked and "state" not in table:
             raise OptionError("stacked=True is for several states, and this outcome has one kind of event")
         if stacked:

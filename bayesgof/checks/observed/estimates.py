@@ -105,6 +105,12 @@ class OfStates(GroupEstimate):
         half_width = self._correction[1] * se / np.abs(inside * np.log(inside))
         lower, upper = np.where(is_sure, estimate, LOG_LOG.back(LOG_LOG.forward(inside) + [[[1]], [[-1]]] * half_width))
 
+        # Once a curve has moved, only a lack of subjects can make it sure again.
+        chances = self.estimate.chances
+        has_moved = np.maximum.accumulate(np.abs(chances - chances[0]) > _TIE)
+        is_unknown = is_sure & has_moved[np.searchsorted(self.estimate.times, times, side="right")]
+        lower, upper = np.where(is_unknown, np.nan, [lower, upper])
+
         at_risk = np.column_stack([self.at_risk(times, self.estimate.origin == s) for s in range(estimate.shape[1])])
         keys = {"time": times.repeat(estimate.shape[1]), "state": pd.Index(self.states * len(times), dtype=object)}
         values = dict(zip([*COLUMNS, "at_risk"], (estimate, se, lower, upper, at_risk), strict=True))
@@ -196,7 +202,8 @@ class OfBrackets(GroupEstimate):
         """Where a resample does not say how far its curve has fallen, the limits take the worst case."""
         straight = np.array([own.survival_at(times) for own in self._estimates])
         lowest, highest = np.swapaxes([own.bounds_at(times) for own in self._estimates[1:]], 0, 1)
-        lower, upper = interval(lowest, self.prob)[0], interval(highest, self.prob)[1]
+        limits = interval(lowest, self.prob)[0], interval(highest, self.prob)[1]
+        lower, upper = np.where(straight[0] > 0, limits, np.nan)
         values = straight[0], straight[1:].std(axis=0), np.minimum(lower, straight[0]), np.maximum(upper, straight[0])
         return pd.DataFrame(
             {"time": times} | dict(zip(COLUMNS, values, strict=True)) | {"at_risk": self.at_risk(times)}

@@ -7,6 +7,7 @@ from scipy.special import xlogy
 
 from bayesgof.checks.added_terms import candidate_columns
 from bayesgof.core.intervals import Intervals
+from bayesgof.data import rewriting
 from bayesgof.data.histories import TIME_ENTERED
 from bayesgof.martingales.weighted import Departure
 from bayesgof.models.model import Model
@@ -15,7 +16,7 @@ from bayesgof.report.battery import Battery
 from bayesgof.report.records.base import Kind, TermTest, Words
 from bayesgof.report.records.forms import ways_to_add
 from bayesgof.report.records.of_terms import TermCheck
-from bayesgof.report.remedies import Change
+from bayesgof.report.remedies import CHOSEN, Change
 
 _MOST_LEVELS = 12
 
@@ -55,18 +56,26 @@ class Markov(TermCheck):
 
 
 def _remedies(battery: Battery) -> list[Change]:
-    """The other clock, if that does better than the best term in the time of entry."""
-    model, trials = battery.model, battery.trials
+    """The terms in the time of entry; or the other clock, with or without such a term, if that does better."""
+    model = battery.model
     terms = ways_to_add(model, TIME_ENTERED)
-    advice = "Count time from the start." if restarts(model) else "Restart the clock on entry into the state."
-    clock = Change(formula=on_other_clock(model), advice=advice, comparable=False)
     if not terms:  # some times of entry are unknown
         return []
-    other = trials.of(clock.formula)
-    rivals = [own for change in terms if (own := trials.of(change.formula))]
-    if other and _full_aic(other) < min(map(_full_aic, rivals), default=np.inf):
-        return [replace(clock, aside=f"Or add {TIME_ENTERED} to its terms.")]
-    return terms
+
+    def cost(change: Change) -> float:
+        fitted = battery.trials.of(change.formula)
+        return np.inf if fitted is None else _full_aic(fitted) + change.handicap
+
+    advice = "Count time from the start." if restarts(model) else "Restart the clock on entry into the state."
+    clock = Change(formula=on_other_clock(model), advice=advice, comparable=False)
+    both = replace(
+        clock,
+        formula=rewriting.with_term(clock.formula, TIME_ENTERED),
+        advice=f"{advice} {terms[0].advice}",
+        handicap=CHOSEN,
+    )
+    best = min([*terms, clock, both], key=cost)
+    return terms if best.comparable else [best]
 
 
 def _full_aic(model: Model) -> float:
