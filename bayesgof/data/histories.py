@@ -225,10 +225,11 @@ def _followed(table: SurvivalTable, entered: list[Any], initial: Any) -> Histori
     stated = _stated(frame, initial, order[is_first])
     begun = list(dict.fromkeys(map(int_if_whole, levels_of(as_values(stated.iloc[order[is_first]]))[1])))
     states = [*(state for state in begun if str(state) not in map(str, entered)), *entered]
-    states.sort(key=lambda state: str(state) not in map(str, begun))
+    codes, levels = read_status(table.parsed, frame)
+    continued = [int_if_whole(levels[code]) for code in np.unique(codes[order][~np.roll(is_first, -1)])]
+    states.sort(key=lambda state: (str(state) not in map(str, begun), state not in continued))
     place = {str(state): code for code, state in enumerate(states)}
 
-    codes, levels = read_status(table.parsed, frame)
     target = np.where(
         rows.event, np.array([place.get(str(int_if_whole(level)), STAYS) for level in levels])[codes], STAYS
     )

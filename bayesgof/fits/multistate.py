@@ -65,7 +65,7 @@ class MultiStateFit(Shown):
 
     @property
     def states(self) -> list[Any]:
-        """Their labels, with those that subjects start in first."""
+        """Their labels: first those that subjects start in, and last those that end follow-up."""
         return list(self._model.histories.states)
 
     @property

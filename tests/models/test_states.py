@@ -12,7 +12,7 @@ from scipy.linalg import expm
 
 import bayesgof as bg
 from bayesgof.core.forward_equation import advance
-from bayesgof.errors import BayesgofError, DataError, ExtrapolationWarning, ValidityWarning
+from bayesgof.errors import BayesgofError, DataError, DroppedRowsWarning, ExtrapolationWarning, ValidityWarning
 from tests.marks import cell
 from tests.studies.histories import FORMULA, LAST, READING, histories
 
@@ -199,6 +199,17 @@ def test_the_order_of_rows_and_counts_change_nothing():
     curves = bg.observed_curves(formula, data, counts="n", **READING), bg.observed_curves(formula, twice, **READING)
     pd.testing.assert_frame_equal(*(own.table for own in curves))
     pd.testing.assert_frame_equal(*(own.test for own in curves))
+
+
+def test_a_subject_whose_first_row_lacks_a_covariate_is_left_out_of_the_mean():
+    data = drawn()
+    data.loc[data.index[data["state"] == "ill"][0], "x"] = np.nan
+    with pytest.warns(DroppedRowsWarning, match="well -> .*: dropped 1 of 300"):
+        fit = bg.fit_multistate(FORMULA, data, method="mle", **READING)
+    with pytest.warns(DroppedRowsWarning, match="left out 1 subject with no x"):
+        means = fit.standardised(times=1.5)["estimate"]
+    assert_allclose(means, fit_of("cox mle").standardised(times=1.5)["estimate"], atol=0.01)
+    assert fit.states == ["well", "ill", "dead"]
 
 
 def test_past_follow_up_a_cox_model_says_nothing():

@@ -33,6 +33,8 @@ def is_markov(model: Model) -> bool:
 
 def with_typical_entry(frame: pd.DataFrame, model: Model) -> pd.DataFrame:
     """New rows for a transition, where one time of entry must stand for all."""
+    if TIME_ENTERED not in model.table.parsed.covariate_columns:
+        return frame
     return frame.assign(**{TIME_ENTERED: model.table.frame[TIME_ENTERED].median()})
 
 

@@ -35,7 +35,8 @@ def baseline_subjects(model: MultiStateModel, by: str | None = None) -> Array:
     columns = [name for name in model.covariate_columns if name != by]
     for name in columns:
         codes, _ = pd.factorize(column_of(frame, name))
-        if ((codes != codes[first][histories.rows.subject]) & (codes >= 0)).any():
+        at_first = codes[first][histories.rows.subject]
+        if ((codes != at_first) & (codes >= 0) & (at_first >= 0)).any():
             raise DataError(
                 f"{name} changes within subjects, so its course is unknown at their start; "
                 "use state_probabilities for fixed covariates"
@@ -45,6 +46,10 @@ def baseline_subjects(model: MultiStateModel, by: str | None = None) -> Array:
     missing = missing_in(frame.iloc[first], columns)
     for where in missing.values():
         is_known &= ~where
+    if not is_known.any():
+        raise DataError(
+            f"no subject has {some(list(missing))} at the start; use state_probabilities for fixed covariates"
+        )
     if missing:
         warn(f"left out {counted(int((~is_known).sum()), 'subject')} with no {some(list(missing))}", DroppedRowsWarning)
     return first[is_known]
