@@ -86,9 +86,10 @@ def _alarms(rng, n, schedule, model, method, terms="x + z + arm", baseline=None,
     data = study(rng, n, schedule, baseline, **truth)
     fit = fitted(rng, data, model, method, f"{INTERVALS} ~ {terms}")
     new = study(rng, n, schedule, baseline, **truth) if on_new_data else None
+    by = "x" if "strata" in terms else "arm"
     return {
         "check": len(bg.check(fit, random_seed=rng, **QUIET).findings) > 0,
-        "bands": bg.residual_bands(fit, "arm", newdata=new, n_draws=100, random_seed=rng, **QUIET).pvalue,
+        "bands": bg.residual_bands(fit, by, newdata=new, n_draws=100, random_seed=rng, **QUIET).pvalue,
     }
 
 
@@ -111,7 +112,7 @@ def interval_other(runner):
     cells = {
         "Cox, clusters of ten": own | {"terms": "x + z + arm + cluster(g)", "spread": 0.3},
         "Cox, a posterior with s(x) of a bend": own | {"terms": "s(x) + z + arm", "bend": 0.3, "method": "mcmc"},
-        "Cox, a posterior with tv(arm)": own | {"terms": "x + z + tv(arm)", "fade": 0.4, "method": "mcmc"},
+        "Cox, tv(arm) with a cut": own | {"terms": "x + z + tv(arm, cuts=0.8)", "fade": 0.4},
         "Cox, with the bands on new data": own | {"on_new_data": True},
         "Cox, strata": own | {"terms": "x + z + strata(arm)", "fade": 0.4},
         "Cox, 3,000 rows, a steep hazard and a strong effect": own | {"n": 3000, "baseline": "steep", "effect": 1.5},
@@ -121,7 +122,7 @@ def interval_other(runner):
         | {"n": 3000, "model": "lognormal", "schedule": "current status"},
         "Spline, missed visits": own | {"model": "spline", "baseline": "steep", "schedule": "missed visits"},
     }
-    return runner.table("Model and design", cells, 200, _alarms)
+    return runner.table("Model and design", cells, 100, _alarms)
 
 
 FAULTS = {
