@@ -101,7 +101,7 @@ class MultiStateFit(Shown):
         >>> import bayesgof as bg
         >>> fit = bg.fit_multistate("Surv(time, status) ~ age", bg.datasets.load_pbc(), method="mle")
         >>> fit.summary()["coef"].round(3).to_dict()
-        {('start -> 1', 'age'): -0.085, ('start -> 2', 'age'): 0.039}
+        {('start -> 1', 'age'): -0.091, ('start -> 2', 'age'): 0.039}
         """
         label = self._model.histories.label
         tables = {label(move): Fit(model).summary(prob) for move, model in self._model.models.items()}

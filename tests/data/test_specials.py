@@ -82,7 +82,7 @@ def test_refusals_name_the_way_forward(terms, message):
     ("fit", "formula", "options", "message"),
     [
         (bg.fit_aalen, "Surv(entry, time, type='interval2') ~ x", {}, "needs the exact time"),
-        (bg.fit_cox, "Surv(time, status, type='mstate') ~ x", {}, "fit_fine_gray"),
+        (bg.fit_cox, "Surv(time, status, type='mstate') ~ x", {}, "fit_multistate"),
         (bg.fit_cox, "Surv(entry, time, event) ~ x + (1 | c)", {}, r"delayed entry.*cluster\(c\)"),
         (bg.fit_cox, "Surv(time, event) ~ x + (1 | c)", {"robust": True}, "already allows"),
         (bg.fit_cox, "Surv(time, event) ~ x", {"robust": "yes"}, "True or False"),

@@ -277,7 +277,7 @@ def test_the_advice_on_those_runs():
     assert_allclose(wide(rare.state_probabilities(NEW, 2.0)).sum(axis=1), 1.0)
 
     left = bg.fit_multistate(FORMULA, after_death(), method="mle", absorbing=[], **READING)
-    assert_allclose(left.summary()["coef"], fit_of("cox mle").summary()["coef"])
+    assert_allclose(*(fit.summary()["coef"].sort_index() for fit in (left, fit_of("cox mle"))))
 
 
 def test_rows_from_the_times_of_events():
