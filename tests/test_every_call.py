@@ -50,14 +50,14 @@ def answer(kind, design, version, call):
     return numbers if isinstance(numbers, BayesgofError) else np.asarray(numbers, dtype=float)
 
 
-def agrees(numbers, ours, theirs, is_sampled):
+def agrees(numbers, ours, theirs, is_sampled, may_be_narrower=False):
     """Two estimates differ by rounding and resampling. A posterior differs by its prior, its steps and its draws."""
     if ours.shape != theirs.shape or np.isnan(ours).any() or np.isnan(theirs).any():
         return False
     if numbers == INTERVALS and is_sampled:
         width, their_width = ours[:, 2] - ours[:, 1], theirs[:, 2] - theirs[:, 1]
         is_near = np.abs(ours[:, 0] - theirs[:, 0]) <= 0.25 * their_width  # about one error
-        return bool((is_near & (width <= 1.35 * their_width) & (their_width <= 1.35 * width)).all())
+        return bool((is_near & (width <= 1.35 * their_width) & (may_be_narrower | (their_width <= 1.35 * width))).all())
     monte_carlo = 4 * np.sqrt(2 * 0.25 / RESAMPLES)
     tolerances = {
         INTERVALS: 1e-4,
@@ -83,7 +83,10 @@ def surprise(kind, design, call):
     theirs = answer(maximum, design, "study", call) if has_maximum else answer(kind, design, "twin", call)
     if isinstance(theirs, BayesgofError):
         return f"its twin was refused: {theirs}"
-    if not agrees(CALLS[call].numbers, ours, theirs, is_sampled="posterior" in traits):
+    # Between the cuts of a baseline that is seen at visits, a maximum's curve allows for more shapes than a walk.
+    is_curve = not any(word in CALLS[call].names for word in ("summary", "ratio", "coef"))
+    may_be_narrower = bool(has_maximum) and is_curve and {"intervals", "free"} <= traits
+    if not agrees(CALLS[call].numbers, ours, theirs, "posterior" in traits, may_be_narrower):
         return f"gave {ours.round(4).tolist()} against {theirs.round(4).tolist()}"
     return None
 

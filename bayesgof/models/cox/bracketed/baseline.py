@@ -179,7 +179,6 @@ def _line_and_walk(knots: Array, others: Array) -> tuple[Array, Array]:
     line = np.column_stack([np.ones(len(log_time)), log_time])
 
     share = np.gradient(knots) / np.ptp(knots) if size > 1 else np.zeros(1)
-    share[0] = 1.0  # before the first knot no other bends the line, however far back it goes
     bends = np.maximum(log_time[:, None] - knots, 0.0) * np.sqrt(share)
     return line, bends - line @ (line[:size].T @ bends[:size]) / size
 
