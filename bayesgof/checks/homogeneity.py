@@ -45,6 +45,8 @@ class HomogeneityTest(Result):
     curves: pd.DataFrame
     _panels: list[processes.Panel]
 
+    _alternative = "a difference between the groups"
+
     @shared_arguments
     def plot(self, *, ax: Any = None) -> Array:
         """Draw each stratum's standardised process over simulated ones, with a simultaneous band.

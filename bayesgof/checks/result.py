@@ -1,6 +1,7 @@
 """What every test result has."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import pandas as pd
 
@@ -33,6 +34,8 @@ class Result(Shown):
     n_resamples: int | None
     random_seed: int | None
 
+    _alternative: ClassVar[str] = "misfit"  # what a small p-value is evidence of
+
     @property
     def mc_error(self) -> float:
         """The Monte Carlo standard error of `pvalue`, which is zero if nothing was simulated."""
@@ -50,5 +53,5 @@ class Result(Shown):
         if self.n_resamples:
             line += f" (Monte Carlo error {self.mc_error:.2g}; {self.n_resamples:,} resamples, seed {self.random_seed})"
         verdict = "evidence" if self.pvalue <= self._level else "no evidence"
-        line += f": {verdict} of misfit at {self._level:.3g}"
+        line += f": {verdict} of {self._alternative} at {self._level:.3g}"
         return self._title, [line], self.table, list(self.notes)

@@ -35,10 +35,11 @@ class Transitions(Mapping[Any, Fit]):
         self._model = model
         states = model.histories.states
         self._keys = [(states[origin], states[target]) for origin, target in model.transitions]
+        self._fits = {move: Fit(own) for move, own in model.models.items()}
 
     def __getitem__(self, key: Any) -> Fit:
         try:
-            return Fit(self._model.models[self._model.histories.move_of(key)])
+            return self._fits[self._model.histories.move_of(key)]
         except OptionError as error:
             raise KeyError(str(error)) from None
 
@@ -57,6 +58,7 @@ class MultiStateFit(Shown):
 
     def __init__(self, model: MultiStateModel) -> None:
         self._model = model
+        self._transitions = Transitions(model)
 
     @property
     def formula(self) -> str:
@@ -71,7 +73,7 @@ class MultiStateFit(Shown):
     @property
     def transitions(self) -> Transitions:
         """The `Fit` of each, as in `transitions["ill", "dead"]`. It takes every check and plot of an ordinary fit."""
-        return Transitions(self._model)
+        return self._transitions
 
     @property
     def transition_counts(self) -> pd.DataFrame:

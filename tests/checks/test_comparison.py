@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesgof as bg
+from bayesgof.checks.comparison.scales import gain_by_periods
 from bayesgof.checks.loo import leave_one_out
 from bayesgof.errors import NotApplicableError, OptionError, ParetoKWarning
 from bayesgof.inference import bridge
@@ -156,11 +157,53 @@ def test_a_term_is_not_charged_for_the_levels_that_it_adds_to_the_baseline(rotte
 
 def test_a_baseline_of_the_users_own_is_scored(rotterdam):
     text = repr(bg.compare({"default": rotterdam, "coarse": rotterdam.refit(cuts=2)}))
-    assert "who fails" not in text and "levels" not in text
+    assert "who fails" not in text and "periods" not in text
 
 
-def test_the_cost_of_more_strata_is_explained(rotterdam):
-    stratified = rotterdam.refit("Surv(dtime, death) ~ age + strata(meno)")
-    counts = [fit.idata["posterior"].sizes["interval"] for fit in (rotterdam, stratified)]
-    text = " ".join(repr(bg.compare({"plain": rotterdam, "strata": stratified})).split())
-    assert f"from {counts[0]} to {counts[1]} levels" in text
+def test_a_free_baseline_is_charged_for_five_levels_beside_a_true_parametric_one(rng):
+    """A parameter too many costs half a unit of elpd on average, so the whole baseline would cost about 18."""
+    behind = []
+    for _ in range(4):
+        x = rng.normal(size=1500)
+        data = pd.DataFrame({"x": x, "time": rng.weibull(1.5, 1500) * np.exp(-0.4 * x), "event": True})
+        options = METROPOLIS | {"random_seed": rng}
+        fits = {"cox": bg.fit_cox("Surv(time, event) ~ x", data, **options)}
+        fits["weibull"] = bg.fit_parametric("Surv(time, event) ~ x", data, family="weibull", **options)
+        fits["exponential"] = fits["weibull"].refit(family="exponential")
+        result = bg.compare(fits)
+        assert result.table.index[-1] == "exponential" and "five periods" in str(result)
+        behind.append(result.table.loc["weibull", "elpd"] - result.table.loc["cox", "elpd"])
+    assert -2 < np.mean(behind) < 5
+
+
+def test_the_score_by_periods_is_that_of_a_loop_over_the_events():
+    model = estimated(family="lognormal")._model
+    rows, hazard = model.table.rows, model.point
+    edges = np.quantile(rows.event_times, [0, 0.2, 0.4, 0.6, 0.8, 0.98])
+    edges[0] = rows.start.min()
+    score = (hazard.log_likelihood(rows) + gain_by_periods(hazard, rows) + hazard.accumulated(rows))[0]
+    assert_allclose(score[~rows.event], 0, atol=1e-12)
+    for row in np.flatnonzero(rows.event):
+        time = rows.stop[row]
+        period = np.searchsorted(edges[1:-1], time)
+        risk = np.diff(hazard.on_grid(rows, edges[period : period + 2])[0])[:, 0]
+        share = risk[row] / risk[(rows.start < time) & (time <= rows.stop)].sum()
+        ends = [np.clip(edge, rows.start, rows.stop) for edge in [*edges[:-1], np.inf][period : period + 2]]
+        expected = np.sum(hazard.cumulative(rows, ends[1]) - hazard.cumulative(rows, ends[0]))
+        assert score[row] == pytest.approx(np.log(share * expected))
+
+
+def test_strata_are_not_charged_for_all_their_levels(rotterdam, rng):
+    """Four strata by chance have 15 more levels in five periods, and about 30 more in all."""
+    data = rotterdam.data.assign(chance=rng.integers(4, size=len(rotterdam.data)))
+    stratified = rotterdam.refit("Surv(dtime, death) ~ age + strata(chance)", data=data)
+    result = bg.compare({"plain": rotterdam, "strata": stratified})
+    assert "five periods" in str(result)
+    assert result.table.loc["strata", "difference"] < 15
+
+
+def test_matched_sets_are_not_ranked_against_a_model_of_times():
+    data = DATA.assign(pair=np.arange(len(DATA)) // 2)
+    matched = bg.fit_cox("Surv(time, event) ~ x + strata(pair)", data, random_seed=1)
+    with pytest.raises(NotApplicableError, match="only against Cox fits with the same strata"):
+        bg.compare({"weibull": bayesian("Surv(time, event) ~ x"), "matched": matched})

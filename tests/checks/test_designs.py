@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesgof as bg
-from bayesgof.checks.loo import by_partial_likelihood, on_steps
+from bayesgof.checks.comparison.scales import by_partial_likelihood, on_steps
 from bayesgof.checks.matched import MatchedSets
 from bayesgof.checks.residuals import KINDS
 from bayesgof.errors import DataError, OptionError

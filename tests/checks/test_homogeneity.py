@@ -117,3 +117,8 @@ def test_plots_draw_the_tables():
 def test_refusals(options, error, message):
     with pytest.raises(error, match=message):
         run(**options)
+
+
+def test_the_verdict_is_of_a_difference_and_not_of_misfit():
+    text = str(bg.homogeneity_test("Surv(time, status == 2) ~ 1", bg.datasets.load_lung(), "sex", random_seed=1))
+    assert ": evidence of a difference between the groups at 0.05" in text and "misfit" not in text

@@ -160,6 +160,11 @@ def compare(fit, study):
     return 1.0 if fit.sampler or "elpd" in table else table["n_parameters"].iloc[0]
 
 
+def compared_means(fit, study):
+    table = bg.compare({"one": fit, "same": fit}, time=TIME * study.unit, progressbar=False).table
+    return table[["restricted_mean", "lower", "upper"]][:1] / study.unit
+
+
 def check(fit, study):
     findings = bg.check(fit, candidates=["strong"], n_resamples=200, **RUN).findings
     assert "strong" in set(findings["term"])
@@ -293,6 +298,9 @@ CALLS = {
     "simulate": Call("simulate power", ROUGH, simulate, bar=SIMULATES),
     "validate": Call("validate", INTERVALS, validate, bar="entry, intervals"),
     "compare": Call("compare", VALUES, compare, bar="weights, posterior+clusters, least squares", own="posterior"),
+    "compare, with means": Call(
+        "compare", INTERVALS, compared_means, bar=f"weights, posterior+clusters, least squares, {ONE_EVENT}"
+    ),
     "check": Call("check", SAME, check, own="posterior"),
     "repair": Call("repair", SAME, repair, bar="outside"),
     "refit": Call("refit", INTERVALS, refit, bar="outside"),

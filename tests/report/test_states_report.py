@@ -48,6 +48,11 @@ def test_a_fault_is_named_with_its_transition_and_mended(truth, options, transit
     assert repaired.steps[["transition", "formula"]].to_numpy().tolist() == [[transition, first["remedy"]]]
     assert json.loads(repaired.to_json())["repair"]["outcome"] == "After 1 step, there is no evidence of misfit."
     assert f"Repaired {transition}" in str(repaired) and "percentage" in repaired.to_html()
+    for label, moved in repaired.coefficients.iterrows():
+        key, term = label.split(": ")
+        assert moved["before"] == fit.transitions[key].coef[term]
+        assert moved["after"] == repaired.fit.transitions[key].coef[term]
+    assert len(json.loads(repaired.to_json())["repair"]["coefficients"]) == len(repaired.coefficients) > 0
 
 
 def test_a_repaired_posterior_is_repaired_again_in_each_fold():

@@ -21,6 +21,7 @@ STUDIES = {
     "flexible": ["flexible_size", "flexible_blame", "sbc_families", "spare_knots"],
     "intervals": ["interval_coverage", "interval_size", "interval_other", "interval_power"],
     "states": ["state_coverage", "state_size", "state_power", "turnbull_coverage"],
+    "rankings": ["rankings"],
     "ridges": ["ridges"],
     "classical": ["classical"],
     "report": ["check_size", "check_faults"],

@@ -14,7 +14,7 @@ from bayesgof.core.rows import Array, Rows
 from bayesgof.models.aalen.hazards import AdditiveHazard, AdditiveSteps, piecewise_fit
 from bayesgof.models.aalen.least_squares import design_of
 from bayesgof.models.aalen.model import AdditiveModel
-from bayesgof.models.model import Support, Traits
+from bayesgof.models.traits import Support, Traits
 from bayesgof.terms.baseline import Windows
 
 

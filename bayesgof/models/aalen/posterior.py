@@ -18,7 +18,7 @@ from bayesgof.models.aalen.hazards import AdditiveHazard, piecewise_fit
 from bayesgof.models.aalen.model import AdditiveModel
 from bayesgof.models.aalen.slice_sampler import AdditiveDensity
 from bayesgof.models.in_pymc.statement import Free, RowLikelihood, Scope, Statement, integrated
-from bayesgof.models.model import Traits
+from bayesgof.models.traits import Traits
 from bayesgof.terms.baseline import VAGUE
 from bayesgof.terms.penalised import Effects
 from bayesgof.terms.priors import Distribution

@@ -18,7 +18,7 @@ from bayesgof.inference.running import Resampling
 from bayesgof.models.cox.model import CoxModel
 from bayesgof.models.cox.statement import grouped_statement
 from bayesgof.models.in_pymc.statement import Statement
-from bayesgof.models.model import Support, Traits
+from bayesgof.models.traits import Support, Traits
 from bayesgof.proportional.breslow import StepHazard
 from bayesgof.proportional.grouped_hazard import GroupedHazard
 from bayesgof.proportional.refits import QuickFit, QuickGroupedFit, best_hazard

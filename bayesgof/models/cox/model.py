@@ -23,8 +23,9 @@ from bayesgof.martingales import risk_set_sizes
 from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.cox.working_fit import LeadingRefit, working_fit
 from bayesgof.models.fitting import restore
-from bayesgof.models.model import Model, Timing, Traits
+from bayesgof.models.model import Model, Timing
 from bayesgof.models.record import Record
+from bayesgof.models.traits import Traits
 from bayesgof.proportional.breslow import BreslowCurve, StepHazard, breslow_timing, interpolated
 from bayesgof.proportional.hazard import ProportionalHazard
 from bayesgof.proportional.modes import risk_set_covariance

@@ -23,7 +23,7 @@ from bayesgof.models.cox.density import PiecewiseDensity
 from bayesgof.models.cox.model import CoxModel
 from bayesgof.models.cox.statement import piecewise_statement
 from bayesgof.models.in_pymc.statement import Statement
-from bayesgof.models.model import Traits
+from bayesgof.models.traits import Traits
 from bayesgof.proportional.hazard import ProportionalHazard
 from bayesgof.proportional.refits import QuickFit
 from bayesgof.terms.baseline import VAGUE

@@ -19,7 +19,8 @@ from bayesgof.errors import DataError, NotApplicableError
 from bayesgof.inference.posterior import thinned
 from bayesgof.models.advice import Author
 from bayesgof.models.external.inverting import TabulatedHazard, inverse_by_secants
-from bayesgof.models.model import Model, Support, Traits
+from bayesgof.models.model import Model
+from bayesgof.models.traits import Support, Traits
 
 UserFunction = Callable[[Array, pd.DataFrame, dict[str, Array]], Any]
 _POINT_DRAWS = 400

@@ -17,7 +17,7 @@ from bayesgof.data.columns import some
 from bayesgof.errors import DataError
 from bayesgof.inference.newton import invert
 from bayesgof.models.in_pymc.statement import Statement
-from bayesgof.models.model import Model, Support, Traits
+from bayesgof.models.model import Model
 from bayesgof.models.parametric.hazard import ParametricHazard
 from bayesgof.models.parametric.layout import Layout
 from bayesgof.models.parametric.likelihood import Likelihood, refit
@@ -28,6 +28,7 @@ from bayesgof.models.parametric.spline import Basis
 from bayesgof.models.parametric.statement import parametric_statement
 from bayesgof.models.parametric.walls import Walls
 from bayesgof.models.plateau import remarks_on_plateau
+from bayesgof.models.traits import Support, Traits
 from bayesgof.terms.penalised import Effects
 from bayesgof.uncertainty.linearised import Linearised
 from bayesgof.uncertainty.sandwich import with_prior

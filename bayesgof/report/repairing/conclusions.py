@@ -56,7 +56,7 @@ class Conclusions:
     def of(cls, before: Fit, after: Fit, steps: list[Step], stakes: Stakes) -> Self:
         old = model_of(before)
         time = stakes.time or float(np.median(old.table.rows.event_times))
-        coefficients, why_no_coefficients = _coefficients(before, after, steps)
+        coefficients, why_no_coefficients = kept_coefficients(before, after, steps)
         risks, why_no_risks = _risks(before, after, time)
         tail, why_no_tail = _tail(before, after, time) if steps else (None, "")
         return cls(
@@ -122,7 +122,7 @@ class Conclusions:
         return (self.coefficients[f"{when}_lower"] > 0) | (self.coefficients[f"{when}_upper"] < 0)
 
 
-def _coefficients(before: Fit, after: Fit, steps: list[Step]) -> tuple[pd.DataFrame, str]:
+def kept_coefficients(before: Fit, after: Fit, steps: list[Step]) -> tuple[pd.DataFrame, str]:
     """Those that mean the same in both fits."""
     old = model_of(before)
     new = model_of(after)

@@ -20,7 +20,8 @@ from bayesgof.models.cox.bracketed.tilts import Tilts
 from bayesgof.models.cox.model import linear_predictor
 from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.in_pymc.statement import Statement
-from bayesgof.models.model import Model, Support, Traits
+from bayesgof.models.model import Model
+from bayesgof.models.traits import Support, Traits
 from bayesgof.proportional.hazard import ProportionalHazard
 from bayesgof.terms.linear import PriorSet
 from bayesgof.terms.penalised import Effects
