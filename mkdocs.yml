@@ -18,35 +18,39 @@ validation:
   anchors: warn
 
 nav:
-  - Start: index.md
-  - Check, repair, validate:
-      - Checking a model: checks.md
-      - A gallery of faults: gallery.md
-      - Repairing a model: repair.md
-      - Validating predictions: predictions.md
-      - Effects and curves for a paper: effects.md
-      - Flexible families, cure and extrapolation: extrapolation.md
-      - Events found at visits: visits.md
-      - Competing risks and several states: states.md
-  - Models and data:
-      - Data and formulas: data.md
-      - Models and priors: models.md
-      - Changing effects, curves and groups: terms.md
-      - With PyMC and ArviZ: pymc.md
-      - Outside models: outside.md
-      - The command line: command.md
-      - Reading files: files.md
-      - Coming from R or lifelines: migrating.md
-  - Evidence:
-      - Methods: methods.md
-      - Validation: validation.md
-      - Performance: performance.md
+  - Your task:
+      - index.md
+      - outside.md
+      - trial.md
+      - predictions.md
+      - extrapolation.md
+      - visits.md
+      - states.md
   - Reference:
-      - API: api.md
-      - Limits: limits.md
-      - Saving a fit: saving.md
-      - Upgrading: changelog.md
-      - Architecture: architecture.md
+      - report.md
+      - checks.md
+      - gallery.md
+      - repair.md
+      - effects.md
+      - data.md
+      - models.md
+      - terms.md
+      - pymc.md
+      - command.md
+      - files.md
+      - saving.md
+      - migrating.md
+      - limits.md
+      - changelog.md
+      - api.md
+  - Methods:
+      - methods.md
+      - methods-checks.md
+      - sources.md
+      - architecture.md
+  - Evidence:
+      - validation.md
+      - performance.md
 
 markdown_extensions:
   - pymdownx.snippets:

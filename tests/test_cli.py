@@ -1,5 +1,6 @@
 import json
 import os
+import shlex
 import signal
 import subprocess
 import sys
@@ -115,6 +116,14 @@ def test_demo(tmp_path, capsys):
     assert "bili: the effect is not linear" in printed and "After 2 steps, there is no evidence of misfit" in printed
     assert "Model repair" in (tmp_path / "repair.html").read_text(encoding="utf-8")
     assert (tmp_path / "bands.png").read_bytes().startswith(b"\x89PNG") and (tmp_path / "report.html").exists()
+    assert main([*shlex.split(printed.splitlines()[-1])[3:], "--method", "mle"]) == 0
+    assert "bili: the effect is not linear" in capsys.readouterr().out
+
+
+def test_the_demo_keeps_a_table_of_the_users_own(tmp_path, capsys):
+    (tmp_path / "pbc.csv").write_text("mine")
+    assert main(["demo", "--out", str(tmp_path)]) == 2 and "will not overwrite" in capsys.readouterr().err
+    assert (tmp_path / "pbc.csv").read_text() == "mine"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import io
+import shlex
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -27,8 +28,9 @@ def run(options: argparse.Namespace) -> None:
         raise FileFormatError(f"cannot make the folder {folder}: {error.strerror}") from None
     for name, kind in _FILES.items():
         require_replaceable(folder / name, kind)
-    show("Fitting the Mayo PBC data. The first run compiles some code, which can take a minute.", sys.stderr)
     pbc = bg.datasets.load_pbc().dropna(subset=["protime"])
+    _write_once(folder / "pbc.csv", pbc.to_csv(index=False).encode())
+    show("Fitting the Mayo PBC data. The first run compiles some code, which can take a minute.", sys.stderr)
 
     fit = bg.fit_cox(DEMO_FORMULA, pbc, random_seed=1)
     bands = bg.residual_bands(fit, "bili", random_seed=1)
@@ -43,7 +45,15 @@ def run(options: argparse.Namespace) -> None:
     repaired.to_html(folder / "repair.html")
     show(f"\n{repaired}")
     _save_plot(bg.residual_bands(repaired.fit, "bili", random_seed=1).plot, folder / "bands-log.png")
-    show(f"\nWrote bands.png, bands-log.png, report.html and repair.html in {folder}")
+    show(f"\nWrote pbc.csv, bands.png, bands-log.png, report.html and repair.html in {folder}")
+    command = [sys.executable, "-m", "bayesgof", "check", str(folder / "pbc.csv"), "--formula", DEMO_FORMULA]
+    show(f"This checks the same model. Put your own file and formula in their places:\n{shlex.join(command)}")
+
+
+def _write_once(path: Path, content: bytes) -> None:
+    """A table cannot be told for ours, so any but this very one is refused."""
+    if not (path.is_file() and path.read_bytes() == content):
+        write_atomically(path, content)
 
 
 def _save_plot(plot: Callable[[], Any], image_path: Path) -> None:

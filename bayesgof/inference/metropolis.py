@@ -43,6 +43,7 @@ _MOST_STEPS = 16  # for each draw; with more, NUTS is as quick
 _LONGEST_STAY = 10.0  # in draws, of a chain at its heaviest point
 _MOST_PARETO_K = 0.5
 _MOST_PILOT_K = 0.7  # A pilot run is short, and so its k is noisy. A mixture has been out along the tails already.
+_WIDEST_LOG_DENSITY = 1e100  # whose square is still finite
 _LOWEST_FITTED = 4.0  # Log weights that lie further than this below their median would rule a regression.
 
 
@@ -217,10 +218,10 @@ class _Run:
 
 
 def _finite(density: BatchDensity, points: Array, rng: np.random.Generator | None) -> tuple[Array, Array]:
-    """What the density returns, with -inf for any log density that is not finite."""
+    """What the density returns, with -inf for any log density that is not finite, or is too low to compute with."""
     with np.errstate(all="ignore"):
         log_density, extras = density(points, rng)
-    return np.where(np.isfinite(log_density), log_density, -np.inf), extras
+    return np.where(np.abs(log_density) < _WIDEST_LOG_DENSITY, log_density, -np.inf), extras
 
 
 def _slope_of_weights(pilot: _Proposed) -> Array:
@@ -229,7 +230,7 @@ def _slope_of_weights(pilot: _Proposed) -> Array:
     points = pilot.points[matter] - pilot.points[matter].mean(axis=0)
     log_weights = pilot.log_weights[matter] - pilot.log_weights[matter].mean()
     slope = np.linalg.lstsq(points, log_weights, rcond=None)[0]
-    spread = np.hypot.reduce(points @ slope) / np.sqrt(len(points))  # squares of wild weights would overflow
+    spread = np.hypot.reduce(points @ slope) / np.sqrt(len(points))
     return slope / max(spread / _LONGEST_TILT, 1.0)
 
 

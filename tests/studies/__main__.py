@@ -1,9 +1,11 @@
-"""Run studies and write their tables to docs/tables, which the manual includes."""
+"""Run studies and write their tables to docs/tables, with the summaries that the manual shows."""
 
 import argparse
 import importlib
+import inspect
 from pathlib import Path
 
+from tests.studies import summary
 from tests.studies.common import Runner, markdown
 
 STUDIES = {
@@ -42,15 +44,16 @@ def main():
     parser.add_argument("--jobs", type=int, default=-1, help="processes; the numbers do not depend on it")
     parser.add_argument("--share", type=float, default=1.0, help="run this share of the replicates, and write nothing")
     parser.add_argument("--only", default="", help="run the cells whose names hold this text, and write nothing")
-    parser.add_argument("--out", type=Path, default=Path(__file__).parents[2] / "docs" / "tables")
+    parser.add_argument("--out", type=Path, default=summary.TABLES)
     options = parser.parse_args()
     for name in options.names or homes:
         study = getattr(importlib.import_module(f"tests.studies.{homes[name]}"), name)
         text = markdown(study(Runner(name, options.jobs, options.share, options.only)))
-        print(f"\n{name}\n{text}", flush=True)
+        print(f"\n{name}: {inspect.getdoc(study) or inspect.getdoc(inspect.getmodule(study))}\n{text}", flush=True)
         if options.share == 1 and not options.only:
             options.out.mkdir(parents=True, exist_ok=True)
             (options.out / f"{name}.md").write_text(text)
+            summary.main()
 
 
 if __name__ == "__main__":

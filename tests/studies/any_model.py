@@ -115,6 +115,7 @@ def _percentages(frames):
 
 
 def any_model_size(runner):
+    """How often a true model gets any finding. "Outside" is the same posterior, through `from_posterior`."""
     rows = []
     for name, design in DESIGNS.items():
         count = 100 if "frailty" in design else 200
@@ -225,6 +226,10 @@ def _named_first(rng, fault, model, size):
 
 
 def any_model_power(runner):
+    """How often a planted fault is named first. No weight in `check` was chosen with these faults in view.
+
+    Each has about 95% power in the aimed test: Wald's of the square or the product, or else the term's own KS test.
+    """
     rows = []
     everything = {model: [] for model in ("cox", *FAMILIES)}
     for name, fault in FAULTS.items():
@@ -271,6 +276,7 @@ def _blamed(rng, life, model):
 
 
 def any_model_blame(runner):
+    """What the first finding is about when the whole distribution is wrong. A Cox fit sees only that effects fade."""
     cells = {
         f"{name}; {model}": {"life": life, "model": model}
         for name, life in CAUSES.items()

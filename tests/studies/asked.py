@@ -47,6 +47,7 @@ def _frailty(rng, fit):
 
 
 def frailty_test(runner):
+    """Its own p-value, in maximum-likelihood fits."""
     sizes = ((2, 300), (10, 300), (50, 300))
     fits = {f"{n // size} groups of {size}": partial(_shared, n=n, size=size) for size, n in sizes}
     fits |= {
@@ -72,6 +73,7 @@ def _candidate(rng, column):
 
 
 def candidates(runner):
+    """One of six mixed terms is the candidate, and is either shuffled or left out of the model."""
     columns = {"Normal": "age", "Log-normal": "marker", "Mostly zero": "count", "Rare": "rare", "Four levels": "stage"}
     cells = {label: {"column": column} for label, column in columns.items()}
     return runner.table("Candidate, n = 300", cells, 600, _candidate)
@@ -97,6 +99,7 @@ def _envelopes(rng, fit, by):
 
 
 def shaped_bands(runner):
+    """The overall p-value of `residual_bands` under each envelope."""
     bayesian = partial(bg.fit_cox, **SAMPLING | {"draws": 1000})
     estimate = partial(bg.fit_cox, method="mle")
     weibull = partial(bg.fit_parametric, family="weibull", method="mle")

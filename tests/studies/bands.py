@@ -27,6 +27,7 @@ def _bayesian(rng, n, groupings=GROUPINGS, plain=True, **design):
 
 
 def bands(runner):
+    """False alarms of Bayesian Cox fits. The last columns are how often zero leaves the simultaneous credibility band."""
     cells = {f"n = {n}, shape {shape}": {"n": n, "shape": shape} for n in (60, 300) for shape in (0.7, 1.5)}
     cells["n = 300, shape 1.5, 12 distinct times"] = {"n": 300, "shape": 1.5, "step": 0.125}
     cells["n = 300, shape 0.7, delayed entry"] = {"n": 300, "shape": 0.7, "entry": True}
@@ -59,6 +60,7 @@ def _other(rng, kind, n=300, **design):
 
 
 def bands_other(runner):
+    """False alarms of maximum-likelihood fits, with n = 300 unless stated."""
     cells = {
         "Cox, n = 60": {"kind": "cox", "n": 60},
         "Cox": {"kind": "cox"},
@@ -105,6 +107,7 @@ def _frailty(rng, size):
 
 
 def frailty(runner):
+    """An exponential model with gamma frailties, through `from_posterior`, whose envelope is that of total variance."""
     return runner.table(
         "Subjects sharing a frailty", {str(size): {"size": size} for size in (1, 2, 10, 50)}, 600, _frailty
     )

@@ -34,6 +34,7 @@ def _ranks(rng, sampler):
 
 
 def sbc(runner):
+    """The p-values of chi-square tests that the true value's rank among the draws is uniform (Talts et al., 2018)."""
     rows = []
     for sampler in ("auto", "nuts"):
         frame = runner.cell(sampler, 500, _ranks, sampler=sampler)
@@ -58,4 +59,5 @@ def _covers(rng, rate):
 
 
 def coverage(runner):
+    """How often the 95% intervals of a Fine-Gray fit hold the truth."""
     return runner.table("Censoring rate, n = 200", {str(rate): {"rate": rate} for rate in (0.2, 1.0)}, 500, _covers)

@@ -1,4 +1,9 @@
-"""The replicate loop and the data of the studies. A cell's seed is a checksum of its name."""
+"""The replicate loop and the data of the studies. A cell's seed is a checksum of its name.
+
+Unless a study says otherwise, its figures are percentages of replicates with p at most 0.05. Bayesian fits may use one
+chain, and tests fewer resamples than their defaults, on which a Monte Carlo test's level does not depend. "Refused"
+counts the replicates that ended in one of our errors, such as an empty stratum.
+"""
 
 import sys
 import time

@@ -137,10 +137,17 @@ def _table(runner, cells):
 
 
 def defaults(runner):
+    """`fit_cox` and then `check`, with no options, on the true models of `designs.py`.
+
+    Bias and coverage are for the coefficient that the design makes hard. The rule that `check` does not count the
+    Schoenfeld test on grouped times in many strata was made on the cell with strata of 20, so that figure may flatter
+    it.
+    """
     return _table(runner, COX)
 
 
 def defaults_other(runner):
+    """As `defaults`, for other fits and for designs at the edge of what can be estimated."""
     return _table(runner, OTHERS)
 
 
@@ -176,6 +183,10 @@ def _dated_entry_test(rng, n, fault=None):
 
 
 def survival_designs(runner):
+    """Designs on which the martingale survival test and `predictive_check` work differently.
+
+    With visits or in pairs neither sees a term's wrong form, since a free baseline absorbs it.
+    """
     visits = {"design": partial(designs.visits, n=300, count=4), "formula": PLAIN}
     pairs = {"design": partial(designs.matched, n=400, size=2, dropout=0.7), "formula": SETS}
     true = {

@@ -135,6 +135,11 @@ def _of_true_model(rng, law, end, n, formula, options):
 
 
 def flexible_size(runner):
+    """The default fit and `check` of true models. The mean is one subject's, up to twice the longest follow-up.
+
+    A maximum that is refused counts as not covering. A true spline's knots are not where the fit puts its own, so its
+    tail is only nearly the model's.
+    """
     return runner.table("True model", TRUE, 120, _of_true_model)
 
 
@@ -185,6 +190,7 @@ def _blamed(rng, law, family, n, aimed, wanted, end):
 
 
 def flexible_blame(runner):
+    """What `check` finds first. Each n gives about 95% power to the likelihood ratio that is aimed at the fault."""
     return runner.table("Fault", FAULTS, 80, _blamed)
 
 
@@ -228,6 +234,7 @@ def _ranks(rng, **options):
 
 
 def sbc_families(runner):
+    """As `sbc`, under the default priors with their scales fixed before the data are drawn."""
     rows = []
     for name, options in CALIBRATED.items():
         frame = runner.cell(name, 200, _ranks, **options)
@@ -254,6 +261,7 @@ def _errors_of_hazard(rng, law):
 
 
 def spare_knots(runner):
+    """The root mean square error of a spline's log hazard at six times."""
     laws = {"Weibull": weibull, "One bend": spline, "Two kinds": two_kinds}
     frames = {name: runner.cell(name, 60, _errors_of_hazard, law=law) for name, law in laws.items()}
     return [

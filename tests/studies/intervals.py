@@ -57,6 +57,10 @@ def _row(runner, name, **options):
 
 
 def interval_coverage(runner):
+    """How often 95% intervals hold the truth. The bias is that of the coefficient of x, in standard errors.
+
+    Early survival is before any visit but those of current status, where a Cox interval rests on a guess at the shape.
+    """
     cells = {}
     for schedule in SCHEDULES:
         for n in (80, 400):
@@ -144,6 +148,7 @@ def _names(rng, schedule, model, truth, fault):
 
 
 def interval_power(runner):
+    """How often `check` has a finding, and in brackets how often its first names the fault."""
     rows = []
     for name, (model, truth, fault) in FAULTS.items():
         row = {"Fault": name}

@@ -34,6 +34,7 @@ def _mean_counts(rng, n, frailty):
 
 
 def mean_count_coverage(runner):
+    """How often 95% intervals hold the mean count of recurrent events with a gamma frailty."""
     designs = [(300, 0.0), (300, 1.0), (100, 1.0)]
     cells = {f"{n} subjects, frailty variance {frailty:g}": {"n": n, "frailty": frailty} for n, frailty in designs}
     return runner.table("Design", cells, 400, _mean_counts)
@@ -60,6 +61,7 @@ def _standardised(rng, n, strength, sampled):
 
 
 def standardised_coverage(runner):
+    """How often the 95% intervals of `standardised` hold the population's curve."""
     cells = {
         "Weak covariate": {"n": 400, "strength": 0.5, "sampled": 1},
         "Strong covariate": {"n": 400, "strength": 2.0, "sampled": 1},

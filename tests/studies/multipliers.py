@@ -31,6 +31,7 @@ def _published(rng, model, n, share, rate):
 
 
 def table2(runner):
+    """With the default multipliers. The paper's figure for the same multipliers is in brackets."""
     rows = []
     for paper in pd.read_csv(Path(__file__).with_name("sfumato_table2.csv"), comment="#").to_dict("records"):
         model, n = paper["model"], paper["n"]
@@ -74,6 +75,7 @@ def _tests(rng, kind="cox", n=200, multipliers=None, **design):
 
 
 def multipliers(runner):
+    """How often each test's overall p-value rejects a true model, and a faulty one."""
     true = {
         "True model": {},
         "True, prior Normal(0, 0.1) on coefficients of 0.5": {"kind": "tight"},

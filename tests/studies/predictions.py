@@ -160,6 +160,7 @@ def _cells(runner, designs, count, work, heading="Design"):
 
 
 def effect_coverage(runner):
+    """How often 95% intervals hold the truth. With visits a quantile can only be one of them, so it is conservative."""
     return _cells(runner, DESIGNS, 500, _effects)
 
 
@@ -175,6 +176,7 @@ def _whole_terms(rng, design):
 
 
 def whole_terms(runner):
+    """How often `term_tests` rejects."""
     right = "log(x) + tv(arm) + C(five) + s(skewed)"
     designs = {
         "Cox, n = 200": Design(right=right, n=200),
@@ -204,6 +206,7 @@ def _outside_bands(rng, design, n_new, fault):
 
 
 def outside_bands(runner):
+    """False alarms of bands on new data, and their power against a cohort whose hazard is 35% higher."""
     designs = {name: (design, design.n) for name, design in DESIGNS.items()}
     designs["Aalen"] = Design(Population(strength=0.0), kind="aalen"), 400
     designs["Cox, new n = 4,000"] = Design(), 4000
@@ -233,7 +236,10 @@ def _validation(rng, design, new, n, censoring=None):
 
 
 def validation_coverage(runner):
-    """The fit is fixed, so each measure has a true value. Most new populations are at higher and less varied risk."""
+    """The fit is fixed, so each measure has a true value. Most new populations are at higher and less varied risk.
+
+    The upper limit of the ICI was set with the design of rare events in view, so that cell may flatter it.
+    """
 
     def shifted(design, n=500, **changes):
         new = Population(**vars(design.population) | {"level": 0.3, "strength": 0.7} | changes)

@@ -42,6 +42,7 @@ def _siler(rng, model):
 
 
 def examples(runner):
+    """How often each example is rejected."""
     first = {
         "1: constant hazard (paper: not rejected)": {"slope": 0.0},
         "2: linear hazard (rejected)": {"slope": 0.005},
@@ -71,6 +72,7 @@ def _calibrated(data, rng):
 
 
 def example3(runner):
+    """The sample size that the linear hazard needs, through `power`."""
     rows = []
     for name, test, sizes, count in (
         ("Tabled (paper: 223 and 271)", _tabled, [200, 225, 250, 275, 300], 12_000),

@@ -37,6 +37,7 @@ def _lead_of_cox(rng, truth="weibull", family="weibull", n=1000):
 
 
 def rankings(runner):
+    """The Cox fit's mean lead in elpd, and in brackets how often it comes first."""
     rows = []
     for name, design in CELLS.items():
         frame = runner.cell(name, 60, _lead_of_cox, **design)

@@ -45,4 +45,8 @@ def for_each_model(work, only, script="real_models.R"):
 
 
 def real_models(runner):
+    """The reference is `coxph`, or the cloglog `glm` where the fit took the times as grouped.
+
+    The largest gaps are of terms with one or two events on one side, whose likelihood is skewed.
+    """
     return for_each_model(_compared, runner.only)

@@ -82,6 +82,7 @@ def _fine_gray(rng, n, terms):
 
 
 def shapes(runner):
+    """False alarms beside a coefficient that fades smoothly and an effect through `log1p(z)`, where z is a third zeros."""
     heading = "True model, n = 300"
     fading, curved = {"n": 300, "fading": True}, {"n": 300, "curved": True}
     cells = {
@@ -110,6 +111,7 @@ def _recurrent(rng, n):
 
 
 def frailties(runner):
+    """False alarms with a log-normal frailty. Strata cut *across* the groups, or run *along* them and hold whole ones."""
     shared = {"terms": "x + (1 | g)", "sd": 0.7}
     sizes = ((2, 300), (10, 300), (50, 500))
     cells = {f"{n // size} groups of {size}": shared | {"size": size, "n": n} for size, n in sizes}
@@ -125,6 +127,7 @@ def _power(rng, **options):
 
 
 def remedies_power(runner):
+    """How often a fault in another term is still found, in Bayesian fits."""
     models = {
         "plain": {"terms": "x"},
         "`tv(x) + s(z)`": {"terms": "tv(x) + s(z)", "fading": True, "curved": True},

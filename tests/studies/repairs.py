@@ -112,6 +112,12 @@ def _table(runner, cells):
 
 
 def repairs(runner):
+    """How often 95% intervals hold the truth, whether or not anything was changed.
+
+    They are of the treatment's hazard ratio, of the risk of a patient where these faults bite, and of the risks of
+    random patients. If the treatment's effect is split, that counts as a miss. Width is that of the risks' intervals
+    over the first fit's. The prior of the terms that are passed over was set on these faults.
+    """
     return _table(runner, {name: (300 if own else 1000, {"planted": own}) for name, own in CELLS.items()})
 
 
@@ -198,4 +204,5 @@ def _real_repair(case, data):
 
 
 def real_repairs(runner):
+    """The last column is the scaled Brier score on half of the rows, before and after a repair of the other half."""
     return for_each_model(_real_repair, runner.only, script="real_repairs.R")

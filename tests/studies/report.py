@@ -109,6 +109,7 @@ def _in_four_terms(rng, design, fault):
 
 
 def check_faults(runner):
+    """The weights in `check` were chosen with these faults in view, so the last column may flatter it."""
     heading = "Planted fault, n = 500"
     cells = {name.format(**design): {"kind": kind, **design} for kind, (name, design) in FAULTS.items()}
     in_four_terms = {

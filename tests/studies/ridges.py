@@ -46,6 +46,7 @@ def _sites(rng):
 
 
 def ridges(runner):
+    """ "Interval misses" is how often a 95% interval leaves out the true cumulative hazard."""
     truths, rows = {"a bathtub": True, "a Gompertz law": False}, []
     for label, method, count in (("ML", "mle", 500), ("Bayes", "mcmc", 200)):
         cells = {f"Siler on {name}, {label}": {"bathtub": truth, "method": method} for name, truth in truths.items()}

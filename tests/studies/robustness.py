@@ -140,6 +140,7 @@ def _finding(rng, design, model):
 
 
 def robust_check(runner):
+    """How often a true model gets any finding."""
     names = [
         "10 uneven clusters",
         "30 uneven clusters",
@@ -151,6 +152,7 @@ def robust_check(runner):
 
 
 def robust_power(runner):
+    """How often each test rejects a faulty maximum-likelihood fit with clusters of uneven size."""
     faults = {"a bend in x": {"bend": 0.25}, "a fading effect of x": {"fade": 0.3}}
     cells = {
         f"{count} clusters, {name}": {"n_clusters": count, **faults[name]} for count in (10, 30) for name in faults

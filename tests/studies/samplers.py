@@ -69,6 +69,7 @@ def _compared(rng, design, formula, fit):
 
 
 def samplers(runner):
+    """Gaps are in Monte Carlo errors, so if the two agree the typical one is 1. "Metropolis" is how often it ran."""
     rows = []
     for name, (design, formula, fit) in CELLS.items():
         frame = runner.cell(name, 8 if "50 terms" in name else 20, _compared, design=design, formula=formula, fit=fit)

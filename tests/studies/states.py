@@ -65,6 +65,7 @@ def _difference_covers(rng, n, design, method):
 
 
 def state_coverage(runner):
+    """How often 95% intervals hold each state's chance at one time, and that of death from a *later* illness."""
     cells = {
         f"{k} transitions, {n} subjects": (_covers, {"design": k, "n": n})
         for k, n in ((2, 100), (3, 150), (3, 600), (6, 300))
@@ -145,6 +146,7 @@ def _names(rng, design, faulty, truth, term):
 
 
 def state_power(runner):
+    """How often `check` names the right transition, and any fault of the Markov assumption. The aimed test is Wald's."""
     cells = {name: dict(zip(("design", "faulty", "truth", "term"), own, strict=True)) for name, own in FAULTS.items()}
     return runner.table("Fault", cells, 100, _names)
 

@@ -35,6 +35,7 @@ def _size(rng, model, method, **design):
 
 
 def survival_size(runner):
+    """False alarms with the default options. The staggered closing times are not given to the test."""
     rows = []
     for name, design in DESIGNS.items():
         row = {"True model, n = 150": name}
@@ -115,6 +116,7 @@ UNUSUAL = {
 
 
 def survival_options(runner):
+    """False alarms of other options and harder designs, by Kolmogorov-Smirnov, Cramer-von Mises and Anderson-Darling."""
     fits = {"Weibull, ML": ("weibull", "mle"), "Cox, ML": ("cox", "mle"), "Cox, Bayes": ("cox", "mcmc")}
     rows = []
     for name, design in UNUSUAL.items():

@@ -98,6 +98,7 @@ def _changing(rng):
 
 
 def sbc_terms(runner):
+    """As `sbc`. The periods of `tv(x)` are fixed before the data are drawn, as the method requires."""
     cells = {
         "`tv(x)`": (_changing, {}),
         "`s(x)`": (_smooth, {}),

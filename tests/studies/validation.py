@@ -135,6 +135,7 @@ def _found(rng, cohort):
 
 
 def censoring_test(runner):
+    """How often `validate` finds that censoring depends on the covariates."""
     cohorts = {
         "Independent": Cohort(),
         "Independent, n = 100": Cohort(n=100),
@@ -160,6 +161,10 @@ CLUSTERS = {
 
 
 def dependent_censoring(runner):
+    """How often its intervals hold the truth. "Modelled" is how often it took a model of censoring.
+
+    The limit at which a horizon is refused was chosen on designs with stronger dropout.
+    """
     new = {
         "The sick drop out a little": Cohort(on_z=0.2),
         "The sick drop out": Cohort(on_z=0.9),
@@ -174,6 +179,7 @@ def dependent_censoring(runner):
 
 
 def clustered_validation(runner):
+    """As `dependent_censoring`, with clusters."""
     new = CLUSTERS | {"10 even clusters, the sick drop out": Cohort(n_clusters=10, on_z=0.5)}
     own = {
         f"Own rows, {name}": CLUSTERS[name] for name in ("10 even clusters", "10 uneven clusters", "30 uneven clusters")
@@ -197,6 +203,7 @@ def _bands(rng, cohort, source):
 
 
 def clustered_outside_bands(runner):
+    """As `outside_bands`, with clusters in both cohorts. Power is against twice the hazard."""
     large = Cohort(n=2000, n_clusters=500)
     few = CLUSTERS["10 even clusters"]
     pairs = {
