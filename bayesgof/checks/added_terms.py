@@ -1,4 +1,8 @@
-"""The columns with which a model is tested for an interaction of two terms, or for a covariate that it leaves out."""
+"""The columns with which a model is tested for an interaction of two terms, or for a covariate that it leaves out.
+
+Choosing the pairs of a long formula by their main effects does not bias their tests, since an efficient score is
+independent of the fitted coefficients in large samples.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

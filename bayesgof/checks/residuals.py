@@ -1,7 +1,4 @@
-"""Residuals of every kind, in the user's row order.
-
-The formulas are in `residual_kinds` and `residual_integrals`. This module checks arguments and labels the results.
-"""
+"""Residuals of every kind, in the user's row order."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -5,6 +5,9 @@ The fit is taken for the weighted least squares of its last Newton step. A contr
 residuals. That is a quadratic form, whose mean and variance follow from the design (Bell and McCaffrey, 2002). The mean
 gives the factor that makes it unbiased, and the variance its degrees of freedom (Satterthwaite, 1946). Rows of one
 cluster are taken to share a random effect, whose variance is estimated (Imbens and Kolesar, 2016).
+
+The jackknife with `G - 1` degrees of freedom does as well for a term that is spread over all G clusters, but misses
+over twice as often as it should for one that lives in two or three.
 """
 
 from __future__ import annotations

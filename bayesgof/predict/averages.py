@@ -1,4 +1,8 @@
-"""Survival curves averaged over many rows, and their standardisation to each level of a column."""
+"""Survival curves averaged over many rows, and their standardisation to each level of a column.
+
+The error of averaging over a sample of subjects is added to the fit's in quadrature. That takes the two for
+independent, which they are under a true model unless sampling depends on the outcome.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""From failed tests to findings in plain words, with the likely cause first."""
+"""From failed tests to findings in plain words, with the likely cause first.
+
+An explanation's *gain* is its statistic less twice its degrees of freedom, and less more if the data chose a cut point.
+A common drift gets twice the log of the number of terms more, since its rival is the best of one drift for each.
+"""
 
 import math
 from collections.abc import Callable, Container, Iterator

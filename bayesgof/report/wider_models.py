@@ -2,6 +2,11 @@
 
 The residuals see these faults too. But most of the evidence lies in the earliest and the latest events, whose scores
 are far from normal, so a refit is much sharper.
+
+The exponential is tested within the Weibull, the log-logistic within an odds spline with one knot, and the Weibull,
+log-normal and gamma within the generalised gamma. Each statistic is divided by `1 + parameters / events`, as a rough
+Bartlett factor. No cure is a boundary, so that p-value is halved. Such ratios run high with few, wide brackets; the
+power by which those discount the events was chosen by simulation.
 """
 
 from typing import NamedTuple

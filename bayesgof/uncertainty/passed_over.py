@@ -6,6 +6,10 @@ a size that a test could miss, it has a posterior mean square, and so has the bi
 estimate. That is added to the estimate's variance, as in model averaging (Buckland, Burnham and Augustin, 1997).
 
 The fit is taken for the weighted least squares of its last Newton step, in which the log hazard is linear.
+
+Let u (k,) be a term's efficient score in units of its error, and a what one such unit adds to an estimate. The term is
+there with prior chance p, and its coefficients then have v times their sampling variance. With `s = v / (1 + v)`, its
+posterior odds are `p / (1 - p) (1 + v)^(-k/2) exp(s u'u / 2)`, and its mean square bias is `(s a'u)^2 + s a'a`.
 """
 
 from __future__ import annotations

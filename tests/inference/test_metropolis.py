@@ -9,8 +9,9 @@ from scipy import stats
 
 from bayesgof.errors import FitError
 from bayesgof.inference.hierarchy_proposal import HierarchyProposal
-from bayesgof.inference.metropolis import metropolis, metropolis_around
+from bayesgof.inference.metropolis import metropolis, metropolis_around, metropolis_by_mixture
 from bayesgof.inference.mixing import diagnose
+from bayesgof.inference.mixture_proposal import Mixture
 from bayesgof.inference.newton import Optimum
 from bayesgof.inference.posterior import Sampling
 from bayesgof.inference.proposals import AroundMode, Noise
@@ -57,6 +58,14 @@ def test_points_without_a_density_are_never_kept():
     assert sample(nowhere, AUTO) is None
     with pytest.raises(FitError, match="finite density"):
         sample(nowhere)
+
+
+def test_a_density_too_low_to_compute_with_counts_as_none():
+    def steep(x, _):
+        return np.where(x[:, 1] > 0, density(x)[0], -1.7e308), x
+
+    mixture = Mixture(np.ones(1), MODE.x[None], np.linalg.inv(MODE.information)[None])
+    assert metropolis_by_mixture(mixture, steep, 10, OPTIONS).points[:, :, 1].min() > 0
 
 
 def test_the_seed_decides_the_draws_and_the_threads_do_not():

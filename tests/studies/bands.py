@@ -27,7 +27,7 @@ def _bayesian(rng, n, groupings=GROUPINGS, plain=True, **design):
 
 
 def bands(runner):
-    """False alarms of Bayesian Cox fits. The last columns are how often zero leaves the simultaneous credibility band."""
+    """False alarms of Bayesian Cox fits. The last columns are how often zero leaves the simultaneous band."""
     cells = {f"n = {n}, shape {shape}": {"n": n, "shape": shape} for n in (60, 300) for shape in (0.7, 1.5)}
     cells["n = 300, shape 1.5, 12 distinct times"] = {"n": 300, "shape": 1.5, "step": 0.125}
     cells["n = 300, shape 0.7, delayed entry"] = {"n": 300, "shape": 0.7, "entry": True}

@@ -82,7 +82,7 @@ def _fine_gray(rng, n, terms):
 
 
 def shapes(runner):
-    """False alarms beside a coefficient that fades smoothly and an effect through `log1p(z)`, where z is a third zeros."""
+    """False alarms beside a fading coefficient and an effect through `log1p(z)`, where z is a third zeros."""
     heading = "True model, n = 300"
     fading, curved = {"n": 300, "fading": True}, {"n": 300, "curved": True}
     cells = {
@@ -111,7 +111,7 @@ def _recurrent(rng, n):
 
 
 def frailties(runner):
-    """False alarms with a log-normal frailty. Strata cut *across* the groups, or run *along* them and hold whole ones."""
+    """False alarms with a log-normal frailty. Strata cut *across* the groups, or hold whole ones (*along*)."""
     shared = {"terms": "x + (1 | g)", "sd": 0.7}
     sizes = ((2, 300), (10, 300), (50, 500))
     cells = {f"{n // size} groups of {size}": shared | {"size": size, "n": n} for size, n in sizes}

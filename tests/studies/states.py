@@ -146,7 +146,7 @@ def _names(rng, design, faulty, truth, term):
 
 
 def state_power(runner):
-    """How often `check` names the right transition, and any fault of the Markov assumption. The aimed test is Wald's."""
+    """How often `check` names the right transition, and any fault of its clock. The aimed test is Wald's."""
     cells = {name: dict(zip(("design", "faulty", "truth", "term"), own, strict=True)) for name, own in FAULTS.items()}
     return runner.table("Fault", cells, 100, _names)
 

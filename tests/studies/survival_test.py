@@ -116,7 +116,7 @@ UNUSUAL = {
 
 
 def survival_options(runner):
-    """False alarms of other options and harder designs, by Kolmogorov-Smirnov, Cramer-von Mises and Anderson-Darling."""
+    """False alarms of other options and harder designs, by the KS, CvM and AD statistics in turn."""
     fits = {"Weibull, ML": ("weibull", "mle"), "Cox, ML": ("cox", "mle"), "Cox, Bayes": ("cox", "mcmc")}
     rows = []
     for name, design in UNUSUAL.items():

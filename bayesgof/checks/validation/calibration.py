@@ -1,4 +1,9 @@
-"""Regressions of the outcome on the complementary log-log of the predicted risk: the slope, the curve and its ICI."""
+"""Regressions of the outcome on the complementary log-log of the predicted risk: the slope, the curve and its ICI.
+
+A Cox or Fine-Gray regression would give a true model a slope other than 1 if its hazards were not proportional, or if
+ties were heavy. Cox's allows for censoring that depends on the score, but not on other terms, and Fine and Gray's for
+neither. In those cases the regression is binomial, at the horizon.
+"""
 
 from __future__ import annotations
 

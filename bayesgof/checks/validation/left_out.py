@@ -3,6 +3,10 @@
 Leaving out a subject moves everybody's risk away from that subject's outcome. Scores from different left-out fits are
 compared with each other, so this would count against the model: one with no terms would get a concordance near zero.
 A left-out score therefore takes only the part of the move that is no shift or stretch of all the scores alike.
+
+Each outcome enters a left-out measure twice: it is scored, and it shapes the others' predictions. Errors that take the
+predictions as fixed count only the first. So their variances are multiplied by one plus the share of the scores'
+variance that is noise of estimation.
 """
 
 from collections.abc import Callable

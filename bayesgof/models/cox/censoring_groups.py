@@ -1,4 +1,8 @@
-"""Which groups of a Fine-Gray fit get censoring curves of their own."""
+"""Which groups of a Fine-Gray fit get censoring curves of their own.
+
+Each group has its own Kaplan-Meier curve, which is zero after its last exit. As in R's `crr`, the errors let a group's
+curve act only through that group's own events; the tests and dfbeta count all events.
+"""
 
 from dataclasses import replace
 from typing import Any
