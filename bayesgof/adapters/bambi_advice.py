@@ -22,6 +22,10 @@ class BambiAuthor(Author):
     other: tuple[str, ...]
     family: str
 
+    @property
+    def formula(self) -> str:
+        return "; ".join([self.main, *self.other])
+
     def adding(self, term: str, size: str) -> Rewrite:
         written = re.sub(r"^log1p\((.*)\)$", r"log(\1 + 1)", term)
         return _rewrite(f"Add {written}, with {size}.", rewriting.with_term(self.main, written), *self.other)
@@ -81,4 +85,4 @@ def _rewrite(advice: str, *formulas: str) -> Rewrite:
 
 
 def _in_pymc(rewrite: Rewrite) -> Rewrite:
-    return Rewrite(f"No family of Bambi's does this, so write the model in PyMC. {rewrite.advice}")
+    return Rewrite(f"{rewrite.advice} Your Bambi has no family for that, so write the model in PyMC.")

@@ -30,6 +30,7 @@ from bayesgof.uncertainty.residual_process import Groups, Reference, ResidualPro
 FEW_EVENTS = 3  # With fewer events in a group, its p-value is called rough.
 FEW_IN_ALL = 10  # With fewer events in the whole fit, the envelope is widened.
 _MOST_CELLS = 1_000_000
+_ENVELOPES = {"flat": "reference", "shaped": "shaped"}  # as a legend names them
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -173,7 +174,7 @@ def residual_bands(
             "robust bands rest on the spread between subjects or clusters, and there is only one; if its events are "
             "independent, fit with no cluster() and with subject=range(len(data))"
         )
-    if limits.choice("envelope", envelope, ("flat", "shaped")) == "shaped":
+    if limits.choice("envelope", envelope, tuple(_ENVELOPES)) == "shaped":
         options = replace(options, shaped_for=data.weight_of_one_event)
     groups, labels = _lay_out(cohort, by, bins, cuts, options)
 
@@ -200,7 +201,7 @@ def residual_bands(
         curves=_curves(groups, labels, observed, process, testable, prob),
         expected_draws=process.draws,
         prob=prob,
-        _words=processes.BandWords(prob, model.estimate.interval_name, model.table.time_name),
+        _words=processes.BandWords(prob, model.estimate.interval_name, model.table.time_name, _ENVELOPES[envelope]),
     )
 
 

@@ -368,13 +368,14 @@ def _requested_columns(table: SurvivalTable, terms: Sequence[str] | str | None) 
 def _columns_with_a_form(table: SurvivalTable, columns: dict[str, Array]) -> tuple[dict[str, Array], list[str]]:
     """Leave out the model's own two-valued columns. The notes name those, and any missing values."""
     kept = {}
-    notes = []
+    two_valued = []
     for name, values in columns.items():
         in_model = name in table.users.names or name in table.terms
         if in_model and has_two_values(values):
-            notes.append(f"{name} has two values, so it has no form to test.")
+            two_valued.append(name)
         else:
             kept[name] = values
+    notes = [f"A column with two values has no form to test: {', '.join(two_valued)}."] if two_valued else []
     for name, values in columns.items():
         n_missing = np.isnan(values).sum()
         if n_missing:

@@ -214,10 +214,14 @@ def _residuals(model: MultiStateModel, group: Array, n_groups: int, times: Array
     """Those (transitions, groups x periods) of the periods that end at the `times`, and their covariance."""
     histories = model.histories
     sums, covariances, by_cluster = [], [], []
-    for own, places in model.transitions.values():
+    for move, (own, places) in model.transitions.items():
         own.require_testable()
         if own.traits.step_times is not None or own.table.takes_visits:
-            raise NotApplicableError("bands of occupancy need exact times; use residual_bands on each transition")
+            ties = "exact" if own.table.takes_visits else "efron"
+            raise NotApplicableError(
+                f"bands of occupancy need exact times, and {histories.label(move)} takes its times as grouped; use "
+                f"residual_bands on each transition, or if they are exact, first refit(ties={ties!r})"
+            )
         rows, is_free = own.table.rows, own.traits.semiparametric
         closings = (
             None if restarts(own) else np.append(times[(rows.start.min() < times) & (times < rows.end)], rows.end)

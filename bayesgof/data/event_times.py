@@ -89,8 +89,10 @@ def multistate_rows(
 def _read_states(events: Any, absorbing: Any) -> tuple[list[str], Array]:
     """The names of the states, and which of them are absorbing."""
     is_text = isinstance(events, Mapping) and all(isinstance(text, str) for pair in events.items() for text in pair)
-    if not is_text or not events or CENSORED in events:
-        raise OptionError("events must name each state but censoring, as in {'death': 'Surv(dtime, death)'}")
+    if not is_text or not events or CENSORED in events or not all("Surv" in text for text in events.values()):
+        raise OptionError(
+            "events must name each state but censoring with its outcome, as in {'death': 'Surv(dtime, death)'}"
+        )
     names = list(events)
     ends = names[-1:] if absorbing is None else [absorbing] if isinstance(absorbing, str) else list(absorbing)
     return names, np.isin(names, [limits.choice("absorbing", name, names) for name in ends])

@@ -165,7 +165,7 @@ def _by_level(name: str, values: Any) -> Grouping:
         negation = f"not ({name})" if " " in name else f"not {name}"
         return codes, [name if level else negation for level in levels]
     if isinstance(levels[0], float):
-        levels = distinct_roundings(np.array(levels))
+        levels = distinct_roundings(np.array(levels) + 0.0)  # with no sign on a zero
     return codes, [f"{name} = {level}" for level in levels]
 
 

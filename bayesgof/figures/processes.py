@@ -16,6 +16,7 @@ class BandWords(NamedTuple):
     prob: float
     interval: str
     time: str
+    envelope: str
 
 
 def residual_bands(curves: pd.DataFrame, pvalues: pd.Series, words: BandWords, ax: Any) -> Array:
@@ -46,7 +47,7 @@ def _draw_strata(
     axes: Array, curves: pd.DataFrame, pvalues: pd.Series, words: BandWords, prefix: str = ""
 ) -> dict[str, Any]:
     """Draw a stratum in each panel, and return the legend's entries."""
-    prob, interval, time_name = words
+    prob, interval, time_name, kind = words
     entries: dict[str, Any] = {}
     for panel, (stratum, pvalue) in zip(axes, pvalues.items(), strict=True):
         curve = _stratum_from_zero(curves, stratum)
@@ -54,7 +55,7 @@ def _draw_strata(
 
         half_width = curve["envelope"]
         half_width[0] = half_width[1]  # unlike the residual, the envelope does not start from zero
-        entries[f"{prob:.0%} reference envelope (the verdict)"] = style.envelope_along(panel, curve["time"], half_width)
+        entries[f"{prob:.0%} {kind} envelope (the verdict)"] = style.envelope_along(panel, curve["time"], half_width)
         title = f"{prefix}{style.stratum_title(stratum)}\n{style.p_text(pvalue)}"
         outside = np.abs(curve["tested"]) > half_width
         if outside.any():
@@ -91,7 +92,7 @@ def _describe_largest(curve: dict[str, Array]) -> str:
 def expected_counts(curves: pd.DataFrame, pvalues: pd.Series, words: BandWords, ax: Any) -> Array:
     """Draw expected against observed events, in a panel for each stratum. The arguments are as in `residual_bands`."""
     axes = style.panels(len(pvalues), ax)
-    prob, interval, _ = words
+    prob, interval, _, kind = words
     entries = {}
     for panel, (stratum, pvalue) in zip(axes, pvalues.items(), strict=True):
         curve = _stratum_from_zero(curves, stratum)
@@ -109,7 +110,7 @@ def expected_counts(curves: pd.DataFrame, pvalues: pd.Series, words: BandWords, 
         half_width = curve["envelope"][-1]
         for sign in (-1, 1):
             envelope = panel.plot(diagonal, diagonal + sign * half_width, "--", color=ORANGE)[0]
-        entries[f"{prob:.0%} reference envelope (the verdict)"] = envelope
+        entries[f"{prob:.0%} {kind} envelope (the verdict)"] = envelope
         style.label(
             panel, "Observed events", "Expected events", f"{style.stratum_title(stratum)}\n{style.p_text(pvalue)}"
         )

@@ -16,6 +16,11 @@ class Rewrite(NamedTuple):
 class Author:
     """Advice for a model that is written as code. Terms and variables are spelt as in our formulas."""
 
+    @property
+    def formula(self) -> str | None:
+        """The model as its author wrote it, if that was a formula."""
+        return None
+
     def adding(self, term: str, size: str) -> Rewrite:
         """`size` is that of its coefficients."""
         written = term.replace(":", " * ")

@@ -147,6 +147,8 @@ def _means(uncertainty: Uncertainty, rows: Rows, times: Array, given: float | No
         if (has_none := np.isinf(areas[0]).any(axis=1)).any():  # the mean is only known to exceed any part of it
             last_exit = np.array([uncertainty.model.table.rows.end])
             whole[1, has_none] = _means(uncertainty, rows.take(has_none), last_exit, given, prob)[1]
+            if uncertainty.model.traits.has_cure:  # any cured share at all makes it infinite
+                whole[1, has_none & (never_failing(uncertainty, rows, given) > 0)] = np.inf
     means[:, :, is_whole] = whole
     return means
 
@@ -177,7 +179,7 @@ def _warn_of_tails(uncertainty: Uncertainty, given: float | None, is_late: Array
         consequence = (
             "later quantiles are not reached at any time, and are given as inf"
             if mean is None
-            else "the restricted mean grows without bound, and the mean is inf"
+            else "the restricted mean grows without bound, and the whole mean life is inf"
         )
         has_cure = uncertainty.model.traits.has_cure
         cause = f"{shares} are cured and" if has_cure else f"the fitted hazard falls so fast that {shares}"

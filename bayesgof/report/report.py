@@ -33,6 +33,7 @@ _COLUMNS = [
 ]  # fmt: skip
 MOST_PLOTS = 12
 _WIDTH = 100
+_CLOSE_CALL = (0.7, 1.5)  # of the overall p-value, over the level
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,6 +110,8 @@ class Report:
             text += (
                 f" Each fault is slight, but together they may move risks by {100 * together:.2g} percentage points."
             )
+        if _CLOSE_CALL[0] < self.pvalue / self.alpha < _CLOSE_CALL[1]:
+            text += " It is a close call, which another seed or more n_resamples may turn."
         if any(map(_is_unreliable, self._models)):
             text += " But the fit itself has problems, so do not rely on this yet."
         return text
@@ -285,7 +288,8 @@ class Report:
         return self._page(whole=False)
 
     def __repr__(self) -> str:
-        lines = [f"Model check: {self._fit.formula}", wrapped(self.verdict)]
+        author = self._models[0].author
+        lines = [f"Model check: {(author and author.formula) or self._fit.formula}", wrapped(self.verdict)]
         if self.closest_call:
             lines.append(wrapped(self.closest_call))
         for number, finding in enumerate(self._findings, 1):

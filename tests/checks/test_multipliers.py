@@ -128,7 +128,7 @@ def test_default_multipliers():
 def test_which_forms_are_tested():
     result = bg.functional_form_test(cox("ns(x, df=3) + z + o", response="Surv(untied, status)"), **RUN)
     assert list(result.table.index) == ["x", "o"]
-    assert result.notes == ("z has two values, so it has no form to test.",)
+    assert result.notes == ("A column with two values has no form to test: z.",)
     assert list(bg.omnibus_test(cox("x + z"), **RUN).table.index) == ["x", "z", "risk_score"]
 
 

@@ -345,3 +345,11 @@ def test_a_change_of_family_leaves_its_options_and_unsuited_priors_behind():
     assert "Normal(mu=-0.4" in repr(spline.refit(family="gompertz"))
     with pytest.warns(ValidityWarning, match="priors were left behind"):
         assert spline.refit(family="weibull").coef["hormon"] == pytest.approx(0.31, abs=0.02)
+
+
+def test_a_cured_share_makes_even_the_lower_limit_of_the_mean_infinite():
+    gbsg = bg.datasets.load_gbsg()
+    fit = bg.fit_parametric("Surv(rfstime, status) ~ hormon", gbsg, family="lognormal", cure=True, method="mle")
+    with pytest.warns(bg.errors.ExtrapolationWarning, match="never fail"):
+        means = fit.restricted_mean({"hormon": [0, 1]}, np.inf)
+    assert np.isinf(means[["estimate", "lower", "upper"]]).all(axis=None)

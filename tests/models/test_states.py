@@ -1,6 +1,7 @@
 """Multi-state fits: reading histories, and predictions against formulas, an ODE solver and simulated paths."""
 
 import pickle
+import warnings
 from functools import cache
 
 import numpy as np
@@ -291,3 +292,25 @@ def test_rows_from_the_times_of_events():
     ]  # fmt: skip
     with pytest.raises(DataError, match="an event follows an absorbing one"):
         bg.multistate_rows(data.assign(a=7), events)
+
+
+@pytest.mark.parametrize("options", [{"method": "mle"}, {"method": "mle", "family": "weibull"}])
+def test_the_log_of_the_time_of_entry_predicts_as_with_a_tiny_shift(options):
+    """Nobody is ill at time zero, so its log is never needed."""
+    fits = (
+        bg.fit_multistate(FORMULA, drawn(), formulas={LAST: f"~ x + log({entry})"}, **READING, **options)
+        for entry in ("time_entered", "time_entered + 1e-12")
+    )
+    plain, shifted = (fit.state_probabilities(NEW, [0, 0.5, 1.5])[["estimate", "lower", "upper"]] for fit in fits)
+    assert_allclose(plain, shifted, atol=1e-6)
+
+
+@pytest.mark.parametrize(("family", "ties"), [(None, "efron"), ("weibull", "exact")])
+def test_the_advice_for_occupancy_of_grouped_times_runs(family, ties):
+    data = drawn(design=2)
+    data = data.assign(stop=np.ceil(data["stop"] * 3))
+    fit = bg.fit_multistate(FORMULA, data, family=family, method="mle", **READING)
+    with pytest.raises(BayesgofError, match=f"well -> .* takes its times as grouped.*ties='{ties}'"):
+        bg.occupancy_bands(fit, "arm", **RUN)
+    with warnings.catch_warnings(action="ignore", category=ValidityWarning):
+        assert 0 < bg.occupancy_bands(fit.refit(ties=ties), "arm", **RUN).pvalue <= 1

@@ -59,6 +59,7 @@ COX = {
     "3,000 events at 4 visits": cell(designs.visits, PLAIN, 0.7, n=4000, count=4),
 }
 EFRON = partial(bg.fit_cox, method="mle", ties="efron")
+SLOW = {"4 visits, strata of 5"}  # it often needs NUTS, and so gets an eighth of the replicates
 OTHERS = {
     "Efron, 4 visits": cell(designs.visits, PLAIN, None, EFRON, n=1500, count=4),
     "4 visits, strata of 5": cell(designs.visits, PLAIN + " + strata(centre)", 0.7, n=300, count=4, centres=60),
@@ -118,7 +119,7 @@ def _choices(used):
 def _table(runner, cells):
     rows = []
     for name, options in cells.items():
-        frame = runner.cell(name, REPLICATES, _fit_and_check, **options)
+        frame = runner.cell(name, REPLICATES // 8 if name in SLOW else REPLICATES, _fit_and_check, **options)
         if frame is None:
             continue
         shares, used = rates(frame), frame["likelihood"].value_counts(normalize=True)

@@ -121,7 +121,7 @@ def describe(layout: Layout, chosen: Chosen, prior: MixedPrior) -> dict[str, str
     elif layout.family.intercept and 0 not in chosen:
         words[labels[0]] = f"Normal(0, {_INTERCEPT_SD:g}){where}"
     for shape, _, levels, slopes in layout.shape_blocks:
-        if power := max(prior.units[:, levels].sum(axis=1), key=abs):
+        if defaults and (power := max(prior.units[:, levels].sum(axis=1), key=abs)):
             words["unit of the default priors of coefficients"] = f"exp({power:.2g} {shape.name})"
         meaning = shape.inner_meaning or ("" if shape.unit == NO_UNIT else where)
         for j in sorted(set(range(levels.start, levels.stop)).difference(chosen)):

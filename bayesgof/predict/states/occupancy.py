@@ -103,13 +103,17 @@ class _Loads:
 class _CohortLoads:
     """The same for one that depends on when its state was entered. Steps must be asked for in order."""
 
-    def __init__(self, leg: Leg, frame: pd.DataFrame, grid: Grid, entries: Array) -> None:
+    def __init__(self, leg: Leg, frame: pd.DataFrame, grid: Grid, entries: Array, is_first: bool) -> None:
+        """`is_first` says whether any row starts in its state."""
         self._leg, self._grid, self._n_rows = leg, grid, len(frame)
         self._zero = entries * restarts(leg.model)
         each = np.tile(np.arange(len(frame)), len(entries))
         table = leg.model.table
         if TIME_ENTERED in table.parsed.covariate_columns:
-            self._rows = table.new_rows(frame.iloc[each].assign(**{TIME_ENTERED: np.repeat(entries, len(frame))}))
+            entered = entries.copy()
+            if not is_first:  # the first cohort's time of entry, such as zero, may then be outside a term's domain
+                entered[0] = max(entered[0], table.frame[TIME_ENTERED].min())
+            self._rows = table.new_rows(frame.iloc[each].assign(**{TIME_ENTERED: np.repeat(entered, len(frame))}))
         else:
             self._rows = table.new_rows(frame).take(each)
         self._totals = self._at(slice(0, 1), grid.edges[0])
@@ -140,8 +144,10 @@ class _Walk:
         self.entries = np.append(grid.entered, edges[1:] if grid.has_visits else (edges[:-1] + edges[1:]) / 2)
         self.origin, self.target = (np.array(side, dtype=np.int64) for side in zip(*legs, strict=True))
         self.loads = [
-            _Loads(leg, frame, grid) if is_markov(leg.model) else _CohortLoads(leg, frame, grid, self.entries)
-            for leg in legs.values()
+            _Loads(leg, frame, grid)
+            if is_markov(leg.model)
+            else _CohortLoads(leg, frame, grid, self.entries, start[:, origin].any())
+            for (origin, _), leg in legs.items()
         ]
         self.free = np.tile(start, (size, 1, 1))
         self.cohorts = {

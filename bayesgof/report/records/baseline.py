@@ -205,4 +205,4 @@ def baseline_advice(model: Model) -> str:
         return model.author.distribution(None).advice
     if model.traits.semiparametric:
         return "Use more cuts, or leave them automatic."
-    return "No other family fits clearly better. Mend the terms first, or use fit_cox, whose baseline is free."
+    return "No other family fits clearly better. Mend any faulty terms first, or use fit_cox, whose baseline is free."

@@ -20,9 +20,9 @@ class Link(TermCheck):
     def words(self, battery: Battery, term: str, failed: set[str]) -> Words:
         plot = battery.results[self.name].plot
         if battery.model.traits.proportional:
-            advice = "Try an accelerated-time model with fit_parametric."
+            advice = "Try an accelerated-time model, as by fit_parametric with family='lognormal'."
             if battery.model.traits.partial_likelihood and battery.model.traits.step_times is None:
-                advice = "Try an additive model with fit_aalen, or an accelerated-time one with fit_parametric."
+                advice += " Or try an additive one, by fit_aalen."
             return Words(message="The hazard does not rise exponentially with the risk score", advice=advice, plot=plot)
         advice = "Look for a missing interaction or curve, or try a model in which the terms act in another way."
         return Words(message="The risk does not follow the risk score as the model has it", advice=advice, plot=plot)

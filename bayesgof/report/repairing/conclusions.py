@@ -81,7 +81,8 @@ class Conclusions:
 
         sentences = []
         if moved or len(self.coefficients) or len(change):
-            sentences.append("The conclusions moved." if moved else "What could be compared hardly moved.")
+            which = "Other" if self.exposure and not self.exposure.moved else "The"
+            sentences.append(f"{which} conclusions moved." if moved else "What could be compared hardly moved.")
         if len(change):
             sentences.append(
                 f"Predicted risks by time {self.time:.4g} moved by {100 * change.mean():.1f} percentage points on "
@@ -100,7 +101,7 @@ class Conclusions:
             sentences.append(f"Of the other effects, that which moved most is {self._move_of(most)}.")
         for name in crossed:
             state = "now excludes" if self._excludes_zero("after")[name] else "no longer excludes"
-            sentences.append(f"The 95% interval of {name} {state} zero.")
+            sentences.append(f"The 95% interval of {name} {state} no effect.")
         return sentences + self.not_compared
 
     @property
