@@ -146,7 +146,7 @@ class _Walk:
         self.loads = [
             _Loads(leg, frame, grid)
             if is_markov(leg.model)
-            else _CohortLoads(leg, frame, grid, self.entries, start[:, origin].any())
+            else _CohortLoads(leg, frame, grid, self.entries, bool(start[:, origin].any()))
             for (origin, _), leg in legs.items()
         ]
         self.free = np.tile(start, (size, 1, 1))

@@ -196,9 +196,7 @@ def _outcome_of(report: Report, n_steps: int, at_limit: bool) -> str:
     if not serious:
         return f"{done} the misfit that remains is slight, and was left: {slight}."
     has_remedy = any(finding.remedy for finding in causes if not finding.slight)
-    why = (
-        "no other remedy gains enough for what it adds, though you may apply one" if has_remedy else "no remedy is left"
-    )
+    why = "no other remedy gains enough for what it adds" if has_remedy else "no remedy is left"
     why = "max_steps was reached" if at_limit else why
     return f"{done} {why}. Still wrong: {serious}." + (f" Slight, and left: {slight}." if slight else "")
 
