@@ -358,6 +358,10 @@ class Model(ABC):
         """Who must make any change to a model that cannot be refitted here."""
         return None
 
+    @property
+    def can_refit(self) -> bool:
+        return isinstance(self.spec, MethodSpec)
+
     def spec_to_repeat(self) -> MethodSpec | None:
         """The call that `refit` would repeat."""
         return self.spec.to_repeat(self.table) if isinstance(self.spec, MethodSpec) else None

@@ -9,7 +9,8 @@ import pandas as pd
 from bayesgof import limits
 from bayesgof.arguments import shared_arguments
 from bayesgof.checks.nelson_aalen import pointwise
-from bayesgof.checks.residuals import earlier_intensity, residuals
+from bayesgof.checks.residual_kinds import earlier_intensity
+from bayesgof.checks.residuals import residuals
 from bayesgof.checks.schoenfeld import schoenfeld_test
 from bayesgof.checks.terms import as_names, chosen, model_orderings, ordering
 from bayesgof.core import brackets

@@ -9,7 +9,6 @@ from bayesgof.fits.fit import Fit, model_of
 from bayesgof.fits.multistate import MultiStateFit
 from bayesgof.inference.progress import status_line
 from bayesgof.inference.running import Resampling, Seed
-from bayesgof.models.spec import MethodSpec
 from bayesgof.report import influence
 from bayesgof.report.battery import Questions
 from bayesgof.report.repairing.conclusions import Conclusions
@@ -100,7 +99,7 @@ def repair(
             return repair_states(fit, options, alpha, max_steps, say, **asked)
 
     model = model_of(fit)
-    if not isinstance(model.spec, MethodSpec):
+    if not model.can_refit:
         raise model.refusal("call to repeat, so it cannot be repaired", "use check, and change the model yourself")
     questions = Questions.checked(model, **asked)
     with status_line(progressbar) as say:

@@ -9,7 +9,7 @@ from scipy import stats
 import bayesgof as bg
 from bayesgof.checks.comparison.scales import by_partial_likelihood, on_steps
 from bayesgof.checks.matched import MatchedSets
-from bayesgof.checks.residuals import KINDS
+from bayesgof.checks.residual_kinds import KINDS
 from bayesgof.errors import DataError, OptionError
 from tests.checks.calibration import N_RESAMPLES, look_uniform, piled_up_near_zero, seeded_fits, survival_tests
 from tests.models.support import METROPOLIS, short_chains

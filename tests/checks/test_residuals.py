@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bayesgof as bg
-from bayesgof.checks.residuals import KINDS
+from bayesgof.checks.residual_kinds import KINDS
 from bayesgof.errors import DataError, DroppedRowsWarning, NotApplicableError, OptionError
 from bayesgof.fits.fit import model_of
 from tests.core.dense import Paper

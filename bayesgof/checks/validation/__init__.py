@@ -19,7 +19,6 @@ from bayesgof.core.rows import Array
 from bayesgof.data.table import SurvivalTable
 from bayesgof.errors import NotApplicableError, OptionError
 from bayesgof.models.model import Model
-from bayesgof.models.spec import MethodSpec
 from bayesgof.predict import extrapolation, prediction
 from bayesgof.predict.new_data import Weighting, new_cohort, require_absolute_risks
 from bayesgof.predict.prediction import require_one_event
@@ -163,14 +162,13 @@ def _on_own_rows(model: Model, horizon: float, request: Request) -> Scored:
     outcomes, uncertainty = _own_outcomes(model, horizon)
     remarks = result.on_own_rows(model)
     has_clusters = left_out.has_shared_clusters(model.table)
-    can_refit = isinstance(model.spec, MethodSpec)
-    is_weighted = not has_clusters if can_refit else model.table.frailties is None
+    is_weighted = not has_clusters if model.can_refit else model.table.frailties is None
     if folds is None and model.estimate.criterion == "loo" and is_weighted and not is_repaired:
         forecasts = left_out.by_importance_sampling(model, outcomes, progressbar)
         if forecasts is not None:
             return Scored(outcomes, forecasts, uncertainty, "Leave-one-out from the posterior", remarks)
         remarks.append("Weighting the draws could not leave these subjects out, so the model was refitted.")
-    if not can_refit:
+    if not model.can_refit:
         unit = "groups" if has_clusters else "subjects"
         raise model.refusal(
             "call to repeat, so it cannot be refitted by folds"

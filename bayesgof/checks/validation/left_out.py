@@ -126,7 +126,7 @@ def _log_likelihoods(model: Model, table: SurvivalTable, hazard: Hazard, rows: R
 def _notes_on_weights(model: Model, n_unreliable: float, n_subjects: float) -> list[str]:
     if not n_unreliable:
         return []
-    remedy = f"pass folds={FOLDS} to refit instead" if isinstance(model.spec, MethodSpec) else "validate on new data"
+    remedy = f"pass folds={FOLDS} to refit instead" if model.can_refit else "validate on new data"
     message = (
         f"Pareto k is above {PARETO_LIMIT} for {n_unreliable:,.0f} of {n_subjects:,.0f} subjects, "
         f"so a little optimism may remain; {remedy}"

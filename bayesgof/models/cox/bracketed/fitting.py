@@ -28,7 +28,9 @@ from bayesgof.models.cox.bracketed.baseline import (
     trend_labels,
 )
 from bayesgof.models.cox.bracketed.likelihood import BracketLikelihood, Quadratic
+from bayesgof.models.cox.bracketed.maximum import BracketedMaximum
 from bayesgof.models.cox.bracketed.model import BracketedModel
+from bayesgof.models.cox.bracketed.posterior import BracketedPosterior
 from bayesgof.models.cox.spec import CoxSpec
 from bayesgof.models.fitting import require_sampler_for, with_penalised_draws
 from bayesgof.models.record import Record
@@ -49,17 +51,17 @@ def fit_brackets(spec: CoxSpec, table: SurvivalTable) -> BracketedModel:
     intervals = intervals_of(spec.cuts, table)
     if spec.cuts is None and not spec.bayesian:
         intervals = _without_empty_levels(finer_at_start(intervals, table.rows), table)
-    plan = BracketedModel(table=table, spec=spec, record=Record(), terms=terms, intervals=intervals)
-    return _sample(plan) if spec.bayesian else _maximum(plan)
+    fields: dict[str, Any] = {"table": table, "spec": spec, "record": Record(), "terms": terms, "intervals": intervals}
+    return _sample(BracketedPosterior(**fields)) if spec.bayesian else _maximum(BracketedMaximum(**fields))
 
 
 def restore_brackets(spec: CoxSpec, choices: dict[str, Any], **fields: Any) -> BracketedModel:
-    prior = None if choices["coefficient_prior"] is None else PriorSet(*choices["coefficient_prior"])
     intervals = Intervals(choices["interval_starts"], choices["first_intervals"])
-    stretches = None if prior is None else Intervals(choices["stretch_starts"], choices["first_stretches"])
-    return BracketedModel(
-        spec=spec, intervals=intervals, stretches=stretches, levels=choices["levels"], prior=prior, **fields
-    )
+    if not spec.bayesian:
+        return BracketedMaximum(spec=spec, intervals=intervals, levels=choices["levels"], **fields)
+    stretches = Intervals(choices["stretch_starts"], choices["first_stretches"])
+    prior = PriorSet(*choices["coefficient_prior"])
+    return BracketedPosterior(spec=spec, intervals=intervals, stretches=stretches, prior=prior, **fields)
 
 
 def _require_suited(spec: CoxSpec, table: SurvivalTable) -> None:
@@ -113,7 +115,7 @@ def _of_coefficients(plan: BracketedModel, optimum: Optimum) -> Optimum:
     return optimum.among(np.arange(len(plan.names))).turned(plan.scaling.axes)
 
 
-def _maximum(plan: BracketedModel) -> BracketedModel:
+def _maximum(plan: BracketedMaximum) -> BracketedModel:
     optimum = _optimum(plan)
     beta, log_levels = np.split(optimum.x, [len(plan.names)])
     record = Record(log_likelihood=optimum.value, n_parameters=len(optimum.x))
@@ -169,7 +171,7 @@ class _Target(Target):
         return values + self.prior.log_density(theta[:, : len(self.start)]), theta[:, :0]
 
 
-def _sample(plan: BracketedModel) -> BracketedModel:
+def _sample(plan: BracketedPosterior) -> BracketedModel:
     spec, terms, episodes = plan.spec, plan.terms, plan.episodes
     require_sampler_for(terms, spec.sampling)
     chosen = linear.choose(without_scales(spec.priors, episodes), episodes.names, episodes.terms)

@@ -13,7 +13,7 @@ from bayesgof.terms.priors import Distribution
 
 
 def bracketed_statement(model: Any) -> Statement:
-    """Of a `BracketedModel`."""
+    """Of a `BracketedPosterior`."""
     posterior = model.posterior
     smoothing = Smoothing.of(model.stretches, model.intervals, model.table.rows)
     coefficients = coefficient_block(model)
