@@ -11,10 +11,12 @@ power by which those discount the events was chosen by simulation.
 
 from typing import NamedTuple
 
+import numpy as np
 from scipy.special import chdtrc
 
 from bayesgof.core.brackets import coarseness
 from bayesgof.data.table import SurvivalTable
+from bayesgof.models.model import Model
 from bayesgof.report.trials import LARGE, Options, Trials, gain_in_aic
 
 _LEAST_EVENTS = 20
@@ -54,7 +56,30 @@ def likelihood_ratio(trials: Trials, options: Options | None) -> Ratio | None:
     df = size - (base.record.n_parameters or 0)
     if df < 1 or n_events < _EVENTS_PER_PARAMETER * size:
         return None
+    sharpening = _sharpening(base, wider)
+    if np.isnan(sharpening):
+        return None
     gain = gain_in_aic(base, wider)
-    statistic = max(gain + 2 * df, 0.0) / (1 + size / n_events)  # about Bartlett's factor
+    statistic = max(gain + 2 * df - sharpening, 0.0) / (1 + size / n_events)  # about Bartlett's factor
     is_on_boundary = wider.traits.has_cure and not base.traits.has_cure and statistic > 0
     return Ratio(float(chdtrc(df, statistic)) / (2 if is_on_boundary else 1), gain)
+
+
+def _sharpening(base: Model, wider: Model) -> float:
+    """The rise in the log determinant of the coefficients' information, as in Cox and Reid's (1987) adjustment.
+
+    Coefficients on log time can be bent to fit a few rows closely, such as those with an extreme covariate or those
+    at the edge of a skewed law. A wider model then gains by trusting those rows, and the plain ratio of a true model
+    runs high in small studies. It is NaN if that has gone so far that the wider model has no errors.
+    """
+    if not base.traits.ratio_name == wider.traits.ratio_name == "time_ratio":
+        return 0.0
+    terms = [name for name in base.episodes.names if name not in base.record.separated]
+    log_determinants = []
+    for model in (base, wider):
+        places = [model.labels.index(name) for name in terms]
+        covariance = model.estimate.covariance[np.ix_(places, places)]
+        if not np.isfinite(covariance).all():
+            return np.nan
+        log_determinants.append(np.linalg.slogdet(covariance)[1])
+    return max(float(log_determinants[0] - log_determinants[1]), 0.0)

@@ -307,8 +307,8 @@ def test_the_log_of_the_time_of_entry_predicts_as_with_a_tiny_shift(options):
 
 @pytest.mark.parametrize(("family", "ties"), [(None, "efron"), ("weibull", "exact")])
 def test_the_advice_for_occupancy_of_grouped_times_runs(family, ties):
-    data = drawn(design=2)
-    data = data.assign(stop=np.ceil(data["stop"] * 3))
+    data = drawn(design=2).groupby("id").tail(1)
+    data = data.assign(start=0.0, stop=np.ceil(data["stop"] * 3))
     fit = bg.fit_multistate(FORMULA, data, family=family, method="mle", **READING)
     with pytest.raises(BayesgofError, match=f"well -> .* takes its times as grouped.*ties='{ties}'"):
         bg.occupancy_bands(fit, "arm", **RUN)

@@ -7,8 +7,10 @@ import pytest
 
 import bayesgof as bg
 from bayesgof.cli import main
+from bayesgof.report.trials import Trials
+from bayesgof.report.wider_models import likelihood_ratio
 from tests.models.test_flexible import BY_MENO, GBSG, PLAIN
-from tests.studies import flexible
+from tests.studies import any_model, flexible
 from tests.studies.flexible import FORMULA, cohort
 
 RUN = {"random_seed": 1, "progressbar": False}
@@ -68,9 +70,22 @@ def test_the_likelihood_ratios_are_those_of_the_refits():
         ("cured_share", {"cure": True}, 2),
         ("shape", {"shape": "~ hormon"}, 1),
     ):
-        statistic = 2 * (fit.refit(**changes).log_likelihood - fit.log_likelihood) / (1 + 4 / 299)
+        wider = fit.refit(**changes)
+        sharpening = max(2 * np.log(fit.se["hormon"] / wider.se["hormon"]), 0)
+        statistic = (2 * (wider.log_likelihood - fit.log_likelihood) - sharpening) / (1 + 4 / 299)
         assert tests[name] == pytest.approx(chi2.sf(statistic, 1) / sides)
     assert "wider_family" not in set(bg.check(fit.refit(robust=True), **RUN).table["check"])
+
+
+def test_a_wider_family_seldom_rejects_a_small_true_weibull(rng):
+    """The plain ratio is below 0.01 in about a tenth of such studies, since the generalised gamma finds an edge."""
+    n_small = 0
+    for _ in range(100):
+        data = any_model.cohort(rng, 80, "weibull")
+        fit = bg.fit_parametric(any_model.FORMULA, data, family="weibull", method="mle")
+        ratio = likelihood_ratio(Trials(fit._model), {"family": "generalised_gamma"})
+        n_small += ratio is not None and ratio.pvalue < 0.01
+    assert n_small <= 3
 
 
 def test_the_command_takes_the_same_options(tmp_path, capsys):
