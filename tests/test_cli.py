@@ -160,6 +160,7 @@ def test_the_report_replaces_only_a_report(file, capsys):
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
 @pytest.mark.parametrize(("failure", "status"), [("full", 2), ("closed", 141)])
+@pytest.mark.exhaustive
 def test_the_report_is_written_though_the_output_fails(file, failure, status):
     reading, writing = os.pipe()
     os.close(reading)

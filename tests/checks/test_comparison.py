@@ -160,6 +160,7 @@ def test_a_baseline_of_the_users_own_is_scored(rotterdam):
     assert "who fails" not in text and "periods" not in text
 
 
+@pytest.mark.exhaustive
 def test_a_free_baseline_is_charged_for_five_levels_beside_a_true_parametric_one(rng):
     """A parameter too many costs half a unit of elpd on average, so the whole baseline would cost about 18."""
     behind = []

@@ -189,6 +189,7 @@ def test_a_shaped_envelope_gives_the_verdict_of_its_pvalue(kind, rng):
         bg.residual_bands(fit, envelope="round")
 
 
+@pytest.mark.exhaustive
 def test_shaped_envelopes_see_early_harm_better_than_flat_ones(rng):
     pvalues = []
     for seed in range(8):

@@ -49,6 +49,7 @@ TRUE_MODELS = {
 
 @pytest.mark.filterwarnings("ignore:rows seem to continue")
 @pytest.mark.parametrize("name", TRUE_MODELS)
+@pytest.mark.exhaustive
 def test_a_true_model_gets_every_check_and_no_finding(name):
     fit = TRUE_MODELS[name](rng(), METROPOLIS)
     report = bg.check(fit, n_resamples=500, **RUN)
@@ -75,6 +76,7 @@ def test_a_true_models_simulated_pvalues_are_not_piled_up_near_zero(name):
 
 
 @pytest.mark.parametrize("options", [METROPOLIS, {"method": "mle"}], ids=["grouped", "efron"])
+@pytest.mark.exhaustive
 def test_faults_are_still_found_in_grouped_times(options):
     data = designs.visits(rng(), 1500, 5)
     bent = bg.check(bg.fit_cox(PLAIN, data.assign(x=np.exp(data["x"] / 2)), **options), n_resamples=200, **RUN)

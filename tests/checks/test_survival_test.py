@@ -249,6 +249,7 @@ def test_bayesian_fits_of_every_kind():
 
 
 @pytest.mark.parametrize("case", ["cox", "aalen", "dropout"])
+@pytest.mark.exhaustive
 def test_the_steps_of_a_free_hazard_do_not_pass_for_misfit(case):
     def make_fit(rng):
         data = cox_data(rng, 4000, shape=0.5 if case == "dropout" else 3.0)
@@ -341,6 +342,7 @@ def test_refusals():
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.exhaustive
 def test_a_dask_cluster_gives_the_serial_numbers():
     from distributed import Client, LocalCluster
 

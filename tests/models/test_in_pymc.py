@@ -84,6 +84,7 @@ def test_pymc_computes_the_same_log_densities(kind):
 
 
 @pytest.mark.parametrize("kind", ["partial", "own priors", "random walk", "grouped", "penalised grouped", "fine gray"])
+@pytest.mark.exhaustive
 def test_our_draws_are_from_the_pymc_models_posterior(kind):
     """Under any smooth density the gradient of its log has mean zero, and covariance minus one with the variable."""
     with warnings.catch_warnings():

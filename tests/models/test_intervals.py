@@ -203,6 +203,7 @@ def test_visit_times_are_intervals_for_a_family_and_refused_by_an_additive_model
 
 
 @pytest.mark.parametrize("model", [cell("cox", quick=True), cell("weibull", quick=False)])
+@pytest.mark.exhaustive
 def test_both_samplers_give_one_posterior(model):
     fits = [FITS[model](FORMULA, drawn(), method="mcmc", sampler=name, **RUN) for name in ("auto", "nuts")]
     assert [fit.sampler for fit in fits] == ["metropolis", "nuts"]
@@ -251,6 +252,7 @@ def test_a_maximums_curves_are_widened_between_cuts_alone_and_never_rise():
 
 
 @pytest.mark.parametrize("terms", ["x + arm", "s(x) + tv(arm) + strata(z > 0)"])
+@pytest.mark.exhaustive
 def test_the_kernel_of_many_likelihoods_is_the_one_with_a_gradient(terms):
     data = drawn().assign(w=lambda frame: 1 + frame["g"] % 3)
     data.loc[:9, "lower"] = np.where(np.isfinite(data["upper"]), data["upper"] - 1e-9, data["lower"])[:10]

@@ -64,6 +64,7 @@ def test_the_default_fit_of_pbc(pbc):
     ],
     ids=["full", "partial", "grouped", "weibull"],
 )
+@pytest.mark.exhaustive
 def test_penalised_terms_by_both_samplers(fit, terms, options):
     rng = np.random.default_rng(0)
     data = designs.visits(rng, 300, 4) if "ties" in options else designs.weibull(rng, 200)
@@ -75,6 +76,7 @@ def test_penalised_terms_by_both_samplers(fit, terms, options):
         assert_same_posterior(default, nuts, name)
 
 
+@pytest.mark.exhaustive
 def test_a_posterior_with_long_ridges_goes_to_a_mixture_and_failing_that_to_nuts():
     data = designs.few_events(np.random.default_rng(0), 2)
     with warnings.catch_warnings(record=True):
@@ -103,6 +105,7 @@ def test_the_usual_fit_and_check_import_no_sampler_or_plot():
     "options", [{"cuts": 4, "priors": {"edema": bg.Normal(0, 0.1)}}, {"likelihood": "partial"}], ids=str
 )
 @pytest.mark.filterwarnings("ignore:your priors move")
+@pytest.mark.exhaustive
 def test_a_compiled_sampler_takes_new_data_and_priors(pbc, options):
     nuts, metropolis = (
         bg.fit_cox(PBC, pbc[100:], sampler=name, random_seed=2, **options) for name in ("nuts", "metropolis")

@@ -139,6 +139,7 @@ def test_an_illness_death_model_is_its_integrals(options):
     assert wide(later)["ill"].item() == pytest.approx(still_ill(0.4, 1.0, 2.0), abs=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_with_constant_hazards_the_clock_does_not_matter_however_short_the_stays():
     data = drawn(design=6)
     forward, restarted = (
@@ -311,6 +312,6 @@ def test_the_advice_for_occupancy_of_grouped_times_runs(family, ties):
     data = data.assign(start=0.0, stop=np.ceil(data["stop"] * 3))
     fit = bg.fit_multistate(FORMULA, data, family=family, method="mle", **READING)
     with pytest.raises(BayesgofError, match=f"well -> .* takes its times as grouped.*ties='{ties}'"):
-        bg.occupancy_bands(fit, "arm", **RUN)
+        bg.occupancy_bands(fit, "arm")
     with warnings.catch_warnings(action="ignore", category=ValidityWarning):
-        assert 0 < bg.occupancy_bands(fit.refit(ties=ties), "arm", **RUN).pvalue <= 1
+        assert 0 < bg.occupancy_bands(fit.refit(ties=ties), "arm", random_seed=1).pvalue <= 1

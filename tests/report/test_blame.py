@@ -24,6 +24,7 @@ def test_a_cured_share_is_named_and_measured(rng):
 
 
 @pytest.mark.parametrize("cause", ["A hidden frailty", "Log-normal times"])
+@pytest.mark.exhaustive
 def test_effects_that_all_fade_are_one_finding(cause, rng):
     data = cohort(rng, 3000, "weibull", fault=CAUSES[cause])
     for fit in (

@@ -41,6 +41,7 @@ def text(result):
 # Few and readable changes.
 
 
+@pytest.mark.exhaustive
 def test_rotterdam_gets_a_log_a_smooth_and_no_cut():
     data = bg.datasets.load_rotterdam()
     data = data.assign(e=data[["recur", "death"]].max(axis=1), t=data["rtime"].where(data["recur"] == 1, data["dtime"]))
@@ -128,6 +129,7 @@ def test_no_step_is_taken_out_from_under_one_that_rewrote_it():
     assert without(steps, 1, first)[-1].version.formula == "Surv(t, e) ~ s(log(x)) + b"
 
 
+@pytest.mark.exhaustive
 def test_the_result_is_the_same_however_the_study_is_written():
     gbsg = load("gbsg")
     plain = repair(cox(GBSG, gbsg))
@@ -186,6 +188,7 @@ def test_a_trivial_fault_on_large_data_is_told_as_slight_and_left(trivial):
     assert "slight, and was left: x: the effect is not linear" in text(repaired) and "(slight)" in text(repaired)
 
 
+@pytest.mark.exhaustive
 def test_with_no_tolerance_it_is_mended_and_the_size_is_that_of_the_refit(trivial):
     repaired = repair(trivial, tolerance=0)
     assert terms(repaired)[0] == "s(x)"

@@ -29,6 +29,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.exhaustive
 def test_each_fault_gets_its_own_remedy_which_mends_it(case):
     law, options, words, remedy = CASES[case]
     data = cohort(np.random.default_rng(1), law, 1500, end=8.0)
@@ -44,6 +45,7 @@ def test_each_fault_gets_its_own_remedy_which_mends_it(case):
     assert bg.check(mended, **RUN).findings.empty
 
 
+@pytest.mark.exhaustive
 def test_a_spline_with_too_few_knots_gets_more():
     data = cohort(
         np.random.default_rng(1), lambda t, arm, x, age: flexible.two_kinds(t, 0, 0 * x, age, early=0.4), 4000
