@@ -175,8 +175,9 @@ class Likelihood:
         for weight in _WALL_WEIGHTS if self.prior is None else _WALL_WEIGHTS[:1]:  # a sampler needs room
             optimum = maximise(partial(self._with_barrier, self.walls, weight), start, **options)
             start = optimum.x
-        value, _, information = self(optimum.x)
-        curves_down = np.linalg.eigvalsh(information)[0] > 0
+        with np.errstate(invalid="ignore"):  # so near a wall, a step of the stencil may cross it
+            value, _, information = self(optimum.x)
+        curves_down = np.isfinite(information).all() and np.linalg.eigvalsh(information)[0] > 0
         return optimum._replace(value=value, information=information if curves_down else optimum.information)
 
     def _with_barrier(self, walls: Walls, weight: float, theta: Array) -> tuple[float, Array, Array]:
