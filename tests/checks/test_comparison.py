@@ -208,3 +208,14 @@ def test_matched_sets_are_not_ranked_against_a_model_of_times():
     matched = bg.fit_cox("Surv(time, event) ~ x + strata(pair)", data, random_seed=1)
     with pytest.raises(NotApplicableError, match="only against Cox fits with the same strata"):
         bg.compare({"weibull": bayesian("Surv(time, event) ~ x"), "matched": matched})
+
+
+def test_a_ranking_by_periods_takes_counts_as_repeated_rows_and_any_unit_of_time():
+    counted = DATA.assign(n=1 + np.arange(len(DATA)) % 3)
+    repeated = counted.loc[counted.index.repeat(counted["n"])].reset_index(drop=True)
+    repeated[["entry", "time"]] *= 100
+    tables = []
+    for data, options in ((counted, {"counts": "n"}), (repeated, {})):
+        fits = {"cox": bg.fit_cox(FORMULA, data, **METROPOLIS, **options), "weibull": bayesian(data=data, **options)}
+        tables.append(bg.compare(fits).table.sort_index()[["elpd", "se"]])
+    assert_allclose(*tables, atol=0.5)
