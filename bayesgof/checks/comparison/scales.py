@@ -107,7 +107,7 @@ def by_periods(model: Model, name: str, progressbar: bool) -> Scores:
     which costs it elpd for each level, though the noise averages out of its risks. Any warning begins with `name`.
     """
     rows = model.table.rows
-    hazard = model.draws(_draws_for(rows.n_subjects))
+    hazard = model.draws(_draws_for(rows.n_subjects, "compare fits to a random sample of the subjects"))
     gain = np.empty((rows.n_subjects, hazard.size))
     for batch in batches(hazard.size, len(rows)):
         gain[:, batch] = rows.by_subject(gain_by_periods(hazard.take(batch), rows).T)
@@ -153,10 +153,10 @@ def _total_at_risk(risk: Array, rows: Rows, times: Array) -> Array:
     return not_before(rows.stop) - not_before(rows.start) if rows.has_entry else not_before(rows.stop)
 
 
-def _draws_for(n_scores: int) -> int:
+def _draws_for(n_scores: int, remedy: str) -> int:
     """As many as can be held for so many subjects or events at once."""
     n_draws = int(np.clip(20_000_000 // n_scores, 400, MOST_DRAWS))
-    limits.enforce("scores x draws", n_draws * n_scores, limits.ARRAY_CELLS // 2, "compare fits by method='mle'")
+    limits.enforce("scores x draws", n_draws * n_scores, limits.ARRAY_CELLS // 2, remedy)
     return n_draws
 
 
@@ -191,7 +191,7 @@ def _log_partial_likelihood(model: Model, sets: RiskSets) -> Array:
     """Each event's linear predictor, less the log of the total risk of its risk set: (events, draws)."""
     posterior = model.require_posterior()
     rows = model.episodes.rows
-    most_draws = _draws_for(len(sets.ended))
+    most_draws = _draws_for(len(sets.ended), "compare fits by method='mle'")
     scaling = Scaling.of(rows)
     beta = scaling.inner(posterior.flat("beta")[thinned(posterior.size, most_draws)])
 
