@@ -78,10 +78,9 @@ class StatesRepair(Account):
     @property
     def _pairs(self) -> list[tuple[str, Fit, Fit]]:
         """Each transition's label, and its fits before and after."""
-        before, after = states_of(self._original), states_of(self.fit)
-        return [
-            (before.histories.label(move), Fit(own), Fit(after.models[move])) for move, own in before.models.items()
-        ]
+        model = states_of(self.fit)
+        labels = map(model.histories.label, model.transitions)
+        return list(zip(labels, self._original.transitions.values(), self.fit.transitions.values(), strict=True))
 
     @property
     def _headings(self) -> list[str]:
